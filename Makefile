@@ -1,0 +1,29 @@
+# Every target sets up .venv first. PYTHON=/path/to/python chooses the interpreter.
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+RANKS ?= 2
+
+.PHONY: demo test lint bench setup clean
+
+demo:
+	@sh scripts/setup.sh wheels
+	mpiexec -n $(RANKS) $(BIN)/python demos/demo_settlement.py $(ARGS)
+
+test:
+	@sh scripts/setup.sh wheels dev
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint:
+	@sh scripts/setup.sh wheels dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+setup:
+	@sh scripts/setup.sh wheels dev bench
+
+clean:
+	rm -rf .venv build dist out *.egg-info

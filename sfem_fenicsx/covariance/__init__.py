@@ -1,0 +1,1 @@
+"""The covariance between a space's dofs: local averages, point values and the mesh check."""

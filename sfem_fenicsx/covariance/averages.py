@@ -1,0 +1,225 @@
+"""Covariances of averages over cells of any shape, by adaptive quadrature."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from sfem_fenicsx.covariance import rules
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
+
+TOLERANCE = 2e-5
+"""The estimated error at which an integral stops. The promise to users is five times this."""
+
+_FLAT = 8.0  # cells flatter than this have ten times the tolerance
+_NEAR_POINTS = 8000  # pairs of points that touching cells need, per unit of roughness
+_FREE_POINTS = 1e7  # so few pairs of points cost nothing, and small problems use them all
+
+
+class CellAverages:
+    """The averages of a field of unit variance over each of some cells."""
+
+    def __init__(self, cells: Cells, kernel: Kernel) -> None:
+        self.cells, self.kernel = cells, kernel
+        self._radii = cells.radii(np.eye(cells.gdim))
+        self._scaled_radii = cells.radii(kernel.metric)
+        self._centroids = cells.centroids - cells.centroids[0]
+
+    @functools.cached_property
+    def variances(self) -> Floats:
+        """The variance of each average."""
+        variances = self._affine_variances.copy()
+        others = np.flatnonzero(~(self.cells.affine & self.kernel.stationary))
+        for part in chunks(len(others), 1e5):
+            variances[others[part]] = self._between(others[part], others[part], None)
+        return variances
+
+    def between(self, i: Ints, j: Ints, shifts: Floats | None = None) -> Floats:
+        """The covariance of cells `i` with cells `j` moved by `shifts`, pair by pair."""
+        values = np.empty(len(i))
+        for part in chunks(len(i), 2e5):
+            values[part] = self._between(i[part], j[part], None if shifts is None else shifts[part])
+        same = i == j if shifts is None else (i == j) & ~shifts.any(axis=1)
+        values[same] = self.variances[i[same]]
+        return values
+
+    def matrix(self) -> Floats:
+        """The covariance of every cell with every other."""
+        n = len(self.cells)
+        matrix = np.diag(self.variances)
+        for rows in chunks(n - 1, 2e5 / n):
+            i, j = np.nonzero(np.arange(rows.start, rows.stop)[:, None] < np.arange(n))
+            i += rows.start
+            matrix[i, j] = matrix[j, i] = self._between(i, j, None, pairs=n * n // 2)
+        return matrix
+
+    def with_points(self, points: Floats, i: Ints, j: Ints) -> Floats:
+        """The covariance of the values at `points[i]` with the averages over cells `j`."""
+        single = Clouds(points[:, None], np.ones((len(points), 1)), np.ones(len(points), np.int64))
+        values = np.empty(len(i))
+        for part in chunks(len(i), 2e5):
+            lags = self.cells.centroids[j[part]] - points[i[part]]
+            plan = self._plan(lags, j[part], None)
+            values[part] = self._climb(single, i[part], j[part], None, *plan, pairs=len(i))
+        return values
+
+    def _between(self, i: Ints, j: Ints, shifts: Floats | None, pairs: int = 0) -> Floats:
+        lags = self._centroids.take(j, axis=0) - self._centroids.take(i, axis=0)
+        if shifts is not None:
+            lags += shifts
+        return self._climb(None, i, j, shifts, *self._plan(lags, j, i), pairs=pairs or len(i))
+
+    def _plan(self, lags: Floats, j: Ints, i: Ints | None) -> tuple[Bools, Floats, Floats]:
+        """Whether the lowest rule will do, the least work otherwise, and the tolerance.
+
+        Two rules can agree by chance where the cusp lies within the integral, so there the work
+        has a floor, from how much the field varies within the cells.
+        """
+
+        def both(values: Floats) -> Floats:
+            return values[j] if i is None else values[j] + values[i]
+
+        def larger(values: Floats) -> Floats:
+            return values[j] if i is None else np.maximum(values[j], values[i])
+
+        near = np.einsum("pg,pg->p", lags, lags) < np.square(1.017 * both(self._radii))
+        cusp = near.astype(float)
+        easy = np.zeros(len(j), dtype=bool)
+        if isinstance(self.kernel, StationaryKernel):
+            scaled = lags @ self.kernel.metric
+            gap = np.sqrt(np.einsum("pg,pg->p", scaled, scaled)) - both(self._scaled_radii)
+            error = 0.01 * both(self._scaled_radii**3) * self.kernel.third_derivative(gap)
+            easy = (error < TOLERANCE) & ~near
+            if self.kernel.norm == 1:  # its cusps lie along whole axes
+                gaps = np.abs(scaled) - both(self._scaled_extents)
+                crossed = np.flatnonzero((gaps < 0).any(axis=1))
+                decay = self.kernel.correlation.profile(np.maximum(gaps[crossed], 0).sum(axis=1))
+                cusp[crossed] = np.maximum(cusp[crossed], 2 * decay)
+                easy[crossed] &= decay < TOLERANCE
+        least = np.maximum(_NEAR_POINTS * cusp * larger(self._roughness), 100 * near)
+        if self.cells.tdim == 1:
+            least = np.maximum(least, 500)
+        return easy, least if i is not None else least / 8, larger(self._tolerances)
+
+    def _climb(
+        self,
+        points: Clouds | None,
+        i: Ints,
+        j: Ints,
+        shifts: Floats | None,
+        easy: Bools,
+        least: Floats,
+        tolerance: Floats,
+        *,
+        pairs: int,
+    ) -> Floats:
+        """Take each pair up the ladder of rules until the last changes are within tolerance."""
+        shape = self.cells.shape
+        values = np.zeros(len(i))
+        active, before = np.arange(len(i)), np.zeros(len(i))
+        for level in range(rules.levels(shape)):
+            sizes = [len(rules.ladder_rule(shape, level, side)[1]) for side in (0, 1)]
+            work = sizes[1] * (sizes[0] if points is None else 1)
+            new = np.empty(len(active))
+            few_cells = len(self.cells) * sizes[1] < 4e6
+            for part in chunks(len(active), len(active) if few_cells else 4e6 / sizes[1]):
+                chosen = active[part] if level else part
+                a, p = (points, i[chosen]) if points else self._clouds(i[chosen], level, 0)
+                b, q = self._clouds(j[chosen], level, 1)
+                new[part] = self.kernel.sums(a, b, p, q, None if shifts is None else shifts[chosen])
+            change = np.abs(new - values[active])
+            values[active] = new
+            if level == 0:
+                error, change = np.where(easy, 0.0, np.inf), np.zeros(len(i))
+            elif level == 1 and not self.kernel.stationary:
+                error = 4 * change
+            else:
+                error = np.maximum(change, before / 8)
+            more = (error > tolerance[active]) | ((work < least[active]) & ~easy[active])
+            if 5 * work * pairs < _FREE_POINTS and level < rules.levels(shape) - 3:
+                more[:] = True
+            active, before = active[more], change[more]
+            if not len(active):
+                return values
+        if (before > 25 * tolerance[active]).any():
+            warnings.warn(
+                f"Some covariances of cell averages are uncertain by {before.max():.0e}, because "
+                "their cells are very flat or many correlation lengths across. Refine those cells.",
+                stacklevel=2,
+            )
+        return values
+
+    def _clouds(self, indices: Ints, level: int, side: int) -> tuple[Clouds, Ints]:
+        """The rule on each cell that `indices` names, and where each index is among them."""
+        if level < 2 and len(self.cells) <= len(indices):
+            return self._all_clouds[level], indices
+        used = np.zeros(len(self.cells), dtype=bool)
+        used[indices] = True
+        return self._make_clouds(np.flatnonzero(used), level, side), (np.cumsum(used) - 1)[indices]
+
+    @functools.cached_property
+    def _all_clouds(self) -> list[Clouds]:
+        return [self._make_clouds(np.arange(len(self.cells)), level, 0) for level in (0, 1)]
+
+    def _make_clouds(self, which: Ints, level: int, side: int) -> Clouds:
+        kinds, kind_of = self._thinness
+        present = {
+            kind: rules.ladder_rule(self.cells.shape, level, side, kinds[kind])
+            for kind in np.unique(kind_of[which])
+        }
+        length = max(len(weights) for _, weights in present.values())
+        points = self.cells.centroids[which, None].repeat(length, axis=1)
+        weights, counts = np.zeros((len(which), length)), np.empty(len(which), dtype=np.int64)
+        for kind, rule in present.items():
+            rows, n = kind_of[which] == kind, len(rule[1])
+            points[rows, :n], weights[rows, :n] = self.cells[which[rows]].quadrature(rule)
+            counts[rows] = n
+        return Clouds(points, weights, counts)
+
+    @functools.cached_property
+    def _thinness(self) -> tuple[list[tuple[int, ...]], Ints]:
+        if self.cells.shape in rules.SIMPLICES or not self.kernel.stationary:
+            return [()], np.zeros(len(self.cells), dtype=int)
+        lengths = np.linalg.norm(self.cells.axes @ self.kernel.metric, axis=2)
+        halvings = np.log2(lengths.max(axis=1, keepdims=True) / lengths / 1.07)
+        kinds, kind_of = np.unique(np.clip(halvings, 0, 3).astype(int), axis=0, return_inverse=True)
+        return [tuple(kind) for kind in kinds.tolist()], kind_of
+
+    @functools.cached_property
+    def _tolerances(self) -> Floats:
+        sides = self.cells.sides(self.kernel.metric)
+        return np.where(sides[:, 0] > 1.013 * _FLAT * sides[:, -1], 10 * TOLERANCE, TOLERANCE)
+
+    @functools.cached_property
+    def _scaled_extents(self) -> Floats:
+        lags = (self.cells.nodes - self.cells.centroids[:, None]) @ self.kernel.metric
+        return np.abs(lags).max(axis=1) * (1 - 1e-6)
+
+    @functools.cached_property
+    def _roughness(self) -> Floats:
+        """About 0.4 times the cell's diameter over the length, for the exponential model."""
+        variances = np.maximum(self._affine_variances, 0.05)
+        return (1 - variances) / np.sqrt(variances)
+
+    @functools.cached_property
+    def _affine_variances(self) -> Floats:
+        """Each cell's variance if it were affine and the field stationary, to 1e-6 relative."""
+        cells = self.cells
+        values, active = np.zeros(len(cells)), np.arange(len(cells))
+        exact = cells.affine & self.kernel.stationary
+        counts = (3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
+        for n in counts:
+            lags, weights = rules.lag_rule(cells.shape, n)
+            new = np.empty(len(active))
+            for part in chunks(len(active), 1e5 / len(weights)):
+                half = np.tensordot(cells.axes[active[part]], lags / 2, (1, 1)).mT
+                centres = 0.0 if self.kernel.stationary else cells.centroids[active[part], None]
+                new[part] = self.kernel(centres - half, centres + half) @ weights
+            more = np.abs(new - values[active]) > np.where(exact[active], 1e-6, 1e-2) * new
+            values[active] = new
+            active = active[more]
+            if not len(active):
+                break
+        return values

@@ -1,0 +1,75 @@
+"""Find the cell that holds a point, and the point's place in it."""
+
+import basix
+import numpy as np
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.rules import SIMPLICES
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+
+_OFF_SURFACE = 0.05  # how far from a surface a point may be, in radii of its cell
+
+
+def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
+    """The first of the cells that holds each point, or −1, and the reference coordinates.
+
+    DOLFINx's own search sees the local cells only and gives them in an order that depends on the
+    partition, which would decide on which side of a facet a point falls.
+    """
+    found, reference = np.full(len(points), -1), np.zeros((len(points), cells.tdim))
+    radii = cells.radii(np.eye(cells.gdim))
+    # Cells of like size are searched together, so that large ones do not widen every search.
+    band = np.ceil(np.log2(radii / radii.max()))
+    groups = [np.flatnonzero(band == value) for value in np.unique(band)]
+    trees = [KDTree(cells.centroids[group]) for group in groups]
+    for part in chunks(len(points), 20_000):
+        wanted = KDTree(points[part])
+        hits = [
+            wanted.sparse_distance_matrix(tree, 1.2 * radii[group].max(), output_type="ndarray")
+            for group, tree in zip(groups, trees, strict=True)
+        ]
+        i = np.concatenate([hit["i"] for hit in hits]) + part.start
+        j = np.concatenate([group[hit["j"]] for group, hit in zip(groups, hits, strict=True)])
+        X, miss = _pull_back(cells[j], points[i])
+        excess = np.maximum(-X, X - 1).max(axis=1)
+        if cells.shape in SIMPLICES:
+            excess = np.maximum(excess, X.sum(axis=1) - 1)
+        slack = _OFF_SURFACE if cells.tdim < cells.gdim else 1e-7
+        slack = slack + 100 * cells.rounding / radii[j]
+        distance = np.maximum(excess, miss / radii[j])
+        order = np.lexsort((j, np.round(np.maximum(distance, 0), 6), i))
+        order = order[distance[order] <= slack[order]]
+        best = order[np.unique(i[order], return_index=True)[1]]
+        found[i[best]], reference[i[best]] = j[best], X[best]
+    return found, reference
+
+
+def locate_all(cells: Cells, points: Floats, where: str = "the mesh") -> tuple[Ints, Floats]:
+    """As `locate`, but a point outside every cell is an error."""
+    found, reference = locate(cells, points)
+    if (found < 0).any():
+        low, high = cells.nodes.min(axis=(0, 1)), cells.nodes.max(axis=(0, 1))
+        raise ValueError(
+            f"The point {points[found < 0][0].tolist()} lies outside {where}, which spans "
+            f"{low.tolist()} to {high.tolist()}."
+        )
+    return found, reference
+
+
+def _pull_back(cells: Cells, points: Floats) -> tuple[Floats, Floats]:
+    """Gauss-Newton for the reference point of each cell's own point, and the distance left."""
+    X = np.tile(basix.geometry(cells.element.cell_type).mean(axis=0), (len(points), 1))
+    if not len(points):
+        return X, np.zeros(0)
+    nodes, target = cells.nodes - cells.nodes[:, :1], points - cells.nodes[:, 0]
+    for _ in range(15):
+        x, *derivatives = np.einsum("dpn,png->dpg", cells.element.tabulate(1, X)[..., 0], nodes)
+        J = np.stack(derivatives, axis=1)
+        gram = J @ J.mT
+        gram += 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(cells.tdim)
+        moved = np.clip(X + np.linalg.solve(gram, J @ (target - x)[..., None])[..., 0], -0.2, 1.2)
+        step, X = np.abs(moved - X).max(), moved
+        if step < 1e-12:
+            break
+    return X, np.linalg.norm(target - x, axis=1)

@@ -1,0 +1,115 @@
+"""An order of cells and dofs that does not depend on how the mesh is partitioned."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.rules import DIMENSION
+from sfem_fenicsx.runtime.archives import Streamed
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.mpi import summed
+
+
+def global_indices(index_map: "mesh.IndexMap") -> Ints:
+    """DOLFINx's global index of each local entry, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def local_cells(msh: mesh.Mesh) -> Cells:
+    """This rank's cells, ghosts included."""
+    shape, geometry = msh.topology.cell_name(), msh.geometry
+    if shape not in DIMENSION or geometry.x.dtype != np.float64:
+        raise ValueError(
+            f"The mesh has {shape} cells and {geometry.x.dtype} coordinates. Use float64 "
+            f"coordinates and one of: {', '.join(DIMENSION)}."
+        )
+    cmap = geometry.cmaps[0]
+    variant = int(getattr(cmap.variant, "value", cmap.variant))
+    return Cells(shape, geometry.x[:, : geometry.dim][geometry.dofmaps[0]], cmap.degree, variant)
+
+
+def cell_order(msh: mesh.Mesh) -> Ints:
+    """The place of each local cell, ghosts included, among all cells. Collective."""
+    cell_map = msh.topology.index_map(msh.topology.dim)
+    try:
+        keys = msh.topology.original_cell_index[: cell_map.size_local, None]
+    except RuntimeError:  # A submesh has no original indices, so its cells go by position.
+        nodes = msh.geometry.x[msh.geometry.dofmaps[0][: cell_map.size_local]]
+        keys = np.sort(nodes, axis=1).sum(axis=1)
+    everyone = np.concatenate(msh.comm.allgather(keys))
+    place = np.empty(len(everyone), dtype=np.int64)
+    place[np.lexsort(everyone.T)] = np.arange(len(everyone))
+    return place[global_indices(cell_map)]
+
+
+def all_cells(msh: mesh.Mesh, order: Ints) -> Cells:
+    """The cells of every rank, in the order from `cell_order`. Collective."""
+    cells, owned = local_cells(msh), msh.topology.index_map(msh.topology.dim).size_local
+    nodes = np.concatenate(msh.comm.allgather(cells.nodes[:owned]))
+    places = np.concatenate(msh.comm.allgather(order[:owned]))
+    return Cells(cells.shape, nodes[np.argsort(places)], cells.degree, cells.variant)
+
+
+def first_appearances(V: fem.FunctionSpace, order: Ints, cells: Ints | None = None) -> Ints:
+    """Where each block of dofs first appears, by DOLFINx's global index. Collective.
+
+    The answer is the cell's place × dofs per cell + the dof's number in the cell, or the largest
+    integer for a dof that none of `cells` has.
+    """
+    dofmap = getattr(V, "_cpp_object", V).dofmap  # Compiled forms keep only the C++ space.
+    dofs, index_map = dofmap.map(), dofmap.index_map
+    keys = order[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+    if cells is not None:
+        dofs, keys = dofs[cells], keys[cells]
+    first = np.full(index_map.size_global, np.iinfo(np.int64).max)
+    np.minimum.at(first, global_indices(index_map)[dofs.ravel()], keys.ravel())
+    V.mesh.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    return first
+
+
+def dof_order(V: fem.FunctionSpace) -> Ints:
+    """The place of each entry of a local array, ghosts included, among all dofs. Collective."""
+    first = first_appearances(V, cell_order(V.mesh))
+    place = np.empty_like(first)
+    place[np.argsort(first)] = np.arange(len(first))
+    block = V.dofmap.index_map_bs
+    return (place[global_indices(V.dofmap.index_map), None] * block + np.arange(block)).ravel()
+
+
+def owned_size(V: fem.FunctionSpace) -> int:
+    """The number of entries at the start of a local array that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def global_size(V: fem.FunctionSpace) -> int:
+    """The number of dofs on all ranks."""
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
+def blocks_of(places: Ints, total: int, size: float) -> Iterator[tuple[int, Ints, Ints]]:
+    """Cut `range(total)` into blocks, so that no rank need hold all of a distributed array.
+
+    Yields:
+        A block's length, the entries of `places` that fall in it, and where in it they fall.
+    """
+    order = np.argsort(places, kind="stable")
+    ordered = places[order]
+    for part in chunks(total, size):
+        taken = slice(*np.searchsorted(ordered, [part.start, part.stop]))
+        yield part.stop - part.start, order[taken], ordered[taken] - part.start
+
+
+def in_order(comm: MPI.Comm, places: Ints, rows: Floats, total: int) -> Streamed:
+    """The rows of all ranks, each at its place. Rows whose place is −1 are left out."""
+
+    def blocks() -> Iterator[Floats]:
+        for length, taken, at in blocks_of(places, total, 2**20 / max(rows.shape[1], 1)):
+            block = np.zeros((length, rows.shape[1]))
+            block[at] = rows[taken]
+            yield summed(comm, block)
+
+    return Streamed((total, rows.shape[1]), blocks())

@@ -1,0 +1,235 @@
+"""What the dofs of a space stand for: averages over cells, or values at points."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance import ordering
+from sfem_fenicsx.covariance.averages import CellAverages
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
+from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.memory import require_memory
+
+
+class Sites:
+    """The distinct cells or points at which a space samples a field. Collective to make.
+
+    Every rank knows all sites, in an order that the partition does not change.
+
+    Attributes:
+        cells: The cells that the field covers.
+        averaged: Whether the sites are the averages over `cells`.
+        points: The sites' positions; for averages, the centroids.
+        of_cell: The site of each dof of each cell.
+        local: The sites of this rank's dofs, in increasing order.
+        of_dof: Each local dof's position in `local`, or −1 outside the field's cells.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        correlation: Any,
+        average: bool | None = None,
+        cells: npt.ArrayLike | None = None,
+    ) -> None:
+        self.space, self.comm = V, _checked(V).mesh.comm
+        self.cellwise = is_cellwise(V)
+        if average and not self.cellwise:
+            raise ValueError(
+                f'average=True needs the space ("DG", 0), but {V.ufl_element()} holds point values.'
+            )
+        self.averaged = self.cellwise and average is not False
+        order = ordering.cell_order(V.mesh)
+        everywhere = ordering.all_cells(V.mesh, order)
+        self._cell_order, self.region = order, self._region(order, len(everywhere), cells)
+        self.cells = everywhere if cells is None else everywhere[self.region]
+
+        inside = np.flatnonzero(np.isin(order, self.region))
+        first = ordering.first_appearances(V, order, inside)
+        keys = np.unique(first[first < np.iinfo(np.int64).max])
+        self.points = self.cells.centroids if self.cellwise else _dof_points(V, everywhere, keys)
+        site = np.arange(len(keys))
+        if V.ufl_element().discontinuous and not self.cellwise and not is_quadrature(V):
+            self.points, site = distinct(self.points, everywhere.rounding)
+        place = np.searchsorted(keys, first[ordering.global_indices(V.dofmap.index_map)])
+        self._site_of_dof = np.append(site, -1)[place]
+        self.local = np.unique(self._site_of_dof[self._site_of_dof >= 0])
+        self.of_dof = np.where(
+            self._site_of_dof >= 0, np.searchsorted(self.local, self._site_of_dof), -1
+        )
+        self.kernel: Kernel = kernel_of(correlation, self.points)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def _region(self, order: Ints, total: int, cells: npt.ArrayLike | None) -> Ints:
+        if cells is None:
+            return np.arange(total)
+        chosen = np.asarray(cells)
+        valid = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not len(chosen))
+        valid = valid and bool(((chosen >= 0) & (chosen < len(order))).all())
+        parts = self.comm.allgather(order[chosen.astype(int)] if valid else None)
+        if any(part is None for part in parts):
+            raise ValueError("cells must be indices of local cells, such as cell_tags.find(1).")
+        if not sum(len(part) for part in parts):
+            raise ValueError("cells is empty on every rank. Check the tag or the marker.")
+        return np.unique(np.concatenate(parts))
+
+    @functools.cached_property
+    def of_cell(self) -> Ints:
+        """Shape `(cells, dofs per cell)`. Collective."""
+        if self.cellwise:
+            return np.arange(len(self))[:, None]
+        owned = self.space.mesh.topology.index_map(self.cells.tdim).size_local
+        places = np.concatenate(self.comm.allgather(self._cell_order[:owned]))
+        rows = self._site_of_dof[self.space.dofmap.list[:owned]]
+        return np.concatenate(self.comm.allgather(rows))[np.argsort(places)][self.region]
+
+    def to_dofs(self, values: Floats) -> Floats:
+        """Take values at the local sites, along the last axis, to the local dofs."""
+        if not len(self.local):
+            return np.zeros((*values.shape[:-1], len(self.of_dof)))
+        at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
+        at_dofs[..., self._outside] = 0.0
+        return at_dofs
+
+    @functools.cached_property
+    def _outside(self) -> Ints:
+        return np.flatnonzero(self.of_dof < 0)
+
+    @functools.cached_property
+    def averages(self) -> CellAverages:
+        """The averages over the field's cells, whether or not they are the sites."""
+        return CellAverages(self.cells, self.kernel)
+
+    @functools.cached_property
+    def lattice(self) -> Lattice | None:
+        """The uniform grid of the sites, if there is one and the field is stationary."""
+        if not self.kernel.stationary:
+            return None
+        if self.cellwise:
+            return find_cell_lattice(self.cells)
+        tolerance = 4 * self.cells.rounding + 1e-9 * np.abs(self.cells.axes[0]).max()
+        kind = np.zeros(len(self), dtype=int)
+        frames = (np.eye(self.cells.gdim), self.cells.axes[0])
+        found = (find_lattice(self.points, kind, frame, tolerance) for frame in frames)
+        return next((lattice for lattice in found if lattice is not None), None)
+
+    def lag_table(self, reach: tuple[int, ...]) -> Floats:
+        """The covariances on `lattice` at lags of up to `reach` steps."""
+        assert self.lattice is not None and isinstance(self.kernel, StationaryKernel)
+        items: Cells | Floats = self.cells if self.averaged else self.points
+        return lag_table(self.lattice, items, self.kernel, reach)
+
+    @functools.cached_property
+    def variances(self) -> Floats:
+        """The exact variance at each site."""
+        if not self.averaged:
+            return np.ones(len(self))
+        if self.lattice is None:
+            return self.averages.variances
+        table = self.lag_table((0,) * len(self.lattice.shape))
+        return table.reshape(table.shape[:2]).diagonal()[self.lattice.kind]
+
+    def require_dense(self, copies: float) -> None:
+        """Refuse at once if `copies` dense matrices of the sites cannot fit in memory."""
+        require_memory(
+            8.0 * copies * len(self) ** 2,
+            f"The dense covariance matrix of {len(self):,} values",
+            "Use method=CirculantEmbedding() for a short correlation length, or "
+            "KarhunenLoeve(error=...) for a long one. Neither forms the matrix.",
+        )
+
+    def covariance(self) -> Floats:
+        """The exact covariance of all sites, in an array of its own."""
+        self.require_dense(1)
+        if not self.averaged:
+            return self.kernel.matrix(self.points, self.points)
+        if self.lattice is None:
+            return self.averages.matrix()
+        return self.lattice.expand(self.lag_table(tuple(n - 1 for n in self.lattice.shape)))
+
+    def covariance_with(self, points: Floats, sites: Ints) -> Floats:
+        """The covariance of some sites with the values at points: `(sites, points)`."""
+        if not self.averaged:
+            return self.kernel.matrix(self.points[sites], points)
+        values = np.empty((len(sites), len(points)))
+        for rows in chunks(len(sites), 2e5 / max(len(points), 1)):
+            j, i = np.indices(values[rows].shape).reshape(2, -1)
+            values[rows].flat = self.averages.with_points(points, i, sites[rows][j])
+        return values
+
+
+def is_quadrature(V: fem.FunctionSpace) -> bool:
+    """Whether V holds values at quadrature points."""
+    return bool(V.ufl_element().family_name == "quadrature")
+
+
+def is_cellwise(V: fem.FunctionSpace) -> bool:
+    """Whether V holds one scalar for each cell."""
+    element = V.ufl_element()
+    return not V.value_shape and element.family_name == "P" and element.degree == 0
+
+
+def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
+    """The points without repeats, in order of first appearance, and where each point went."""
+    pairs = KDTree(points).query_pairs(tolerance, output_type="ndarray")
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
+    label = connected_components(graph, directed=False)[1]
+    first = np.unique(label, return_index=True)[1]
+    return points[np.sort(first)], np.argsort(np.argsort(first))[label]
+
+
+def _checked(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(
+            f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
+            f"{type(V).__name__}."
+        )
+    element = V.ufl_element()
+    nodal = element.family_name in ("P", "quadrature") and V.element.interpolation_ident
+    if V.value_shape or V.component() or not nodal:
+        raise ValueError(
+            f"A random field needs a scalar Lagrange, DG or quadrature space, but got {element}. "
+            "Build a vector or tensor from scalar fields, with ufl.as_vector or ufl.as_matrix."
+        )
+    return V
+
+
+def _dof_points(V: fem.FunctionSpace, cells: Cells, keys: Ints) -> Floats:
+    reference = V.element.interpolation_points
+    cell, number = np.divmod(keys, len(reference))
+    points = np.empty((len(keys), cells.gdim))
+    for k in np.unique(number):
+        points[number == k] = cells[cell[number == k]].points(reference[k : k + 1])[:, 0]
+    return points
+
+
+def covariance_matrix(
+    V: fem.FunctionSpace, correlation: Any, *, average: bool | None = None
+) -> Floats:
+    """The covariance of the Gaussian field z at a space's dofs. Collective.
+
+    Args:
+        V: A scalar Lagrange, DG or quadrature space.
+        correlation: A model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
+        average: Whether DG0 holds cell averages, which is the default, or midpoint values.
+
+    Returns:
+        A dense symmetric matrix over the local dofs, ghosts included, in their order.
+    """
+    sites = Sites(V, correlation, average)
+    sites.require_dense(1 + (len(sites.of_dof) / len(sites)) ** 2)
+    matrix, order = sites.covariance(), sites.local[sites.of_dof]
+    ordered = np.empty((len(order), len(order)))
+    for rows in chunks(len(order), 1e5 / len(sites)):
+        matrix[order[rows]].take(order, axis=1, out=ordered[rows], mode="clip")
+    return ordered

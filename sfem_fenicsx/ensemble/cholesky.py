@@ -1,0 +1,161 @@
+"""A multifrontal Cholesky factorisation of several matrices with one pattern."""
+
+import numpy as np
+
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.dense import factor_panel, subtract_gram
+from sfem_fenicsx.ensemble.lanes import load, splat, store
+from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.caches import helper, kernel
+
+_LOST = 1e14
+"""A pivot this many times smaller than its diagonal entry is rounding error."""
+
+
+class EnsembleCholesky:
+    """Factorises one matrix in each lane. Lanes never touch each other.
+
+    Args:
+        symbolic: The pattern's analysis. Unknowns are numbered by its `place`.
+        positions: The increasing positions, from `symbolic.position`, of the lower entries.
+    """
+
+    def __init__(self, symbolic: Symbolic, positions: Ints) -> None:
+        self.symbolic, self._positions = symbolic, positions
+        self._entry_start = np.searchsorted(positions, symbolic.fronts.panel_start)
+        self._factor, self._stack = (
+            lanes.zeros(symbolic.factor_size),
+            lanes.zeros(symbolic.stack_size),
+        )
+        self._scratch = lanes.zeros(int(np.diff(symbolic.fronts.columns).max()) + 1)
+
+    @staticmethod
+    def bytes_for(symbolic: Symbolic) -> int:
+        """The memory that the factors take."""
+        return 8 * lanes.WIDTH * (symbolic.factor_size + symbolic.stack_size)
+
+    def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
+        """Factorise, and replace the right-hand sides `x` by the solutions.
+
+        Returns:
+            Whether each lane's matrix is positive definite.
+        """
+        fronts = self.symbolic.fronts
+        matrix = (entries, self._positions, self._entry_start)
+        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
+        _backward(fronts, self._factor, x)
+        return self._scratch[0] < _LOST
+
+    def solve(self, x: Floats) -> None:
+        """Replace `x` by the solutions, with the last factors."""
+        _forward(self.symbolic.fronts, self._factor, x)
+        _backward(self.symbolic.fronts, self._factor, x)
+
+
+@kernel
+def _factor(
+    fronts: Fronts,
+    entries: Floats,
+    positions: Ints,
+    entry_start: Ints,
+    factor: Floats,
+    stack: Floats,
+    scratch: Floats,
+    x: Floats,
+) -> None:
+    """Factorise and substitute forward. `scratch[0]` gets the sum of diagonal entry / pivot."""
+    zero = loss = splat(0.0)
+    for front in range(len(fronts.sibling)):
+        k = fronts.columns[front + 1] - fronts.columns[front]
+        r = fronts.border_start[front + 1] - fronts.border_start[front]
+        panel, update = fronts.panel_start[front], fronts.update_start[front]
+        for at in range(panel, panel + (k + r) * k):
+            store(factor, at, zero)
+        for entry in range(np.uint64(entry_start[front]), np.uint64(entry_start[front + 1])):
+            store(factor, positions[entry], load(entries, entry))
+        for j in range(k):
+            store(scratch, j, load(factor, panel + j * k + j))
+        _add_children(fronts, front, stack, factor, panel, k, 0, k)
+        factor_panel(factor, panel, k + r, k)
+        for j in range(k):
+            reciprocal = load(factor, panel + j * k + j)
+            loss = loss + load(scratch, j) * reciprocal * reciprocal
+        _forward_front(fronts, front, factor, x)
+        subtract_gram(stack, update, r, r, r, factor, panel + k * k, k, k, False)
+        _add_children(fronts, front, stack, stack, update - k * r - k, r, k, k + r)
+    store(scratch, 0, loss)
+
+
+@helper
+def _add_children(
+    fronts: Fronts, front: int, stack: Floats, to: Floats, start: int, stride: int, low: int,
+    high: int,
+) -> None:  # fmt: skip
+    """Add the columns of the children's updates that are columns `low` to `high` of the front."""
+    rows = fronts.in_parent
+    child = fronts.first_child[front]
+    while child >= 0:
+        base, stop = fronts.border_start[child], fronts.border_start[child + 1]
+        first = base
+        while first < stop and rows[first] < low:
+            first += 1
+        end = first
+        while end < stop and rows[end] < high:
+            end += 1
+        for i in range(first, stop):
+            source = fronts.update_start[child] + (i - base) * (stop - base) - base
+            target = start + rows[i] * stride
+            for j in range(np.uint64(first), np.uint64(min(end, i + 1))):
+                at = target + rows[j]
+                store(to, at, load(to, at) + load(stack, source + np.int64(j)))
+        child = fronts.sibling[child]
+
+
+@helper
+def _forward_front(fronts: Fronts, front: int, factor: Floats, x: Floats) -> None:
+    first, at = fronts.columns[front], fronts.panel_start[front]
+    k = fronts.columns[front + 1] - first
+    for i in range(k):
+        rest = load(x, first + i) - _dot(factor, at, x, first, i)
+        store(x, first + i, rest * load(factor, at + i))
+        at += k
+    for i in range(fronts.border_start[front], fronts.border_start[front + 1]):
+        row = fronts.border[i]
+        store(x, row, load(x, row) - _dot(factor, at, x, first, k))
+        at += k
+
+
+@helper
+def _dot(a: Floats, i: int, b: Floats, j: int, n: int) -> Floats:
+    even = odd = splat(0.0)
+    for p in range(0, n - 1, 2):
+        even = even + load(a, i + p) * load(b, j + p)
+        odd = odd + load(a, i + p + 1) * load(b, j + p + 1)
+    if n & 1:
+        even = even + load(a, i + n - 1) * load(b, j + n - 1)
+    return even + odd
+
+
+@kernel
+def _forward(fronts: Fronts, factor: Floats, x: Floats) -> None:
+    for front in range(len(fronts.sibling)):
+        _forward_front(fronts, front, factor, x)
+
+
+@kernel
+def _backward(fronts: Fronts, factor: Floats, x: Floats) -> None:
+    for front in range(len(fronts.sibling) - 1, -1, -1):
+        first, at = fronts.columns[front], fronts.panel_start[front + 1]
+        k = fronts.columns[front + 1] - first
+        for i in range(fronts.border_start[front + 1] - 1, fronts.border_start[front] - 1, -1):
+            at -= k
+            value = load(x, fronts.border[i])
+            for j in range(k - 1, -1, -1):
+                store(x, first + j, load(x, first + j) - load(factor, at + j) * value)
+        for i in range(k - 1, -1, -1):
+            at -= k
+            value = load(x, first + i) * load(factor, at + i)
+            store(x, first + i, value)
+            for j in range(i - 1, -1, -1):
+                store(x, first + j, load(x, first + j) - load(factor, at + j) * value)

@@ -1,0 +1,47 @@
+"""Sparse products with one sample in each lane."""
+
+import numpy as np
+from scipy import sparse
+
+from sfem_fenicsx.ensemble.lanes import WIDTH, load, splat, store
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import kernel
+
+
+class SharedMatrix:
+    """One sparse matrix that multiplies every lane."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        rows = sparse.csr_array(matrix)
+        self.shape, self.nnz = rows.shape, rows.nnz
+        self._arrays = (rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), rows.data)
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        """The product with `x` of shape `(columns, WIDTH)`."""
+        out = np.empty((self.shape[0], WIDTH)) if out is None else out
+        _multiply(*self._arrays, x, out)
+        return out
+
+
+@kernel
+def _multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
+    for row in range(len(indptr) - 1):
+        total = splat(0.0)
+        for entry in range(indptr[row], indptr[row + 1]):
+            total = total + splat(data[entry]) * load(x, indices[entry])
+        store(out, row, total)
+
+
+@kernel
+def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    """Subtract A x from `out`, where each lane has its own entries of A."""
+    for entry in range(len(rows)):
+        term = load(entries, entry) * load(x, columns[entry])
+        store(out, rows[entry], load(out, rows[entry]) - term)
+
+
+def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats) -> Floats:
+    """xᵀ A x in each lane."""
+    product = np.zeros_like(x)
+    subtract_product(rows, columns, entries, x, product)
+    return -np.einsum("iw,iw->w", x, product)

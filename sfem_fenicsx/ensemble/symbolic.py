@@ -1,0 +1,215 @@
+"""The part of a sparse Cholesky factorisation that depends only on the pattern."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from sfem_fenicsx.runtime.arrays import Ints
+from sfem_fenicsx.runtime.caches import kernel
+
+
+class Fronts(NamedTuple):
+    """The dense fronts of a multifrontal factorisation, children before their parent.
+
+    A front eliminates consecutive columns. Its rows are those columns and then its border, the
+    later rows that they touch. Its panel, rows × columns and row by row, is its part of the
+    factor. Its update, border × border, waits on a stack for its parent.
+    """
+
+    columns: Ints  # where each front's columns start, and the last one's end
+    border_start: Ints  # where each front's part of `border` starts
+    border: Ints
+    in_parent: Ints  # for each entry of `border`, its row in the parent's front
+    first_child: Ints  # or −1
+    sibling: Ints  # the parent's next child, or −1
+    panel_start: Ints
+    update_start: Ints
+
+
+class Symbolic:
+    """A fill-reducing order and its fronts.
+
+    Args:
+        pattern: The positions of a symmetric matrix's entries, in both triangles.
+
+    Attributes:
+        place: The position of each unknown in the order of elimination.
+        factor_size: Entries in the panels.
+        stack_size: Entries in the stack of updates.
+        flops: Floating-point operations of one factorisation.
+    """
+
+    def __init__(self, pattern: sparse.sparray) -> None:
+        entries = sparse.coo_array(pattern)
+        off = entries.row != entries.col
+        edges = (np.ones(off.sum(), dtype=bool), (entries.row[off], entries.col[off]))
+        graph = sparse.csr_array(edges, shape=entries.shape)
+        n = graph.shape[0]
+
+        order = _nested_dissection(graph)
+        parent = _elimination_tree(*_permuted(graph, order))
+        counts = _column_counts(*_permuted(graph, order), parent)
+        visit, columns = _amalgamate(parent, counts)
+        order = order[visit]
+        self.place = np.argsort(order)
+
+        indptr, indices = _permuted(graph, order)
+        widths, last = np.diff(columns), visit[columns[1:] - 1]
+        front_of = np.repeat(np.arange(len(widths)), widths)
+        above = np.where(parent[last] < 0, -1, front_of[np.argsort(visit)[parent[last]]])
+        heights = counts[last] - 1
+        border_start = np.append(0, np.cumsum(heights))
+        border = _borders(indptr, indices, front_of, above, border_start)
+        self._keys = np.repeat(np.arange(len(widths)), heights) * n + border
+        first_child, sibling, update_start, self.stack_size = _schedule(above, heights**2)
+        panel_start = np.append(0, np.cumsum(widths * (widths + heights)))
+        self.fronts = Fronts(
+            columns, border_start, border, border, first_child, sibling, panel_start, update_start
+        )
+        self._front_of = front_of
+        in_parent = self._row_in(np.repeat(above, heights), border)
+        self.fronts = self.fronts._replace(in_parent=in_parent)
+        self.factor_size = int(panel_start[-1])
+        k, r = widths.astype(float), heights.astype(float)
+        self.flops = float((k**3 / 3 + k * k * r + k * r * r).sum())
+
+    def _row_in(self, front: Ints, row: Ints) -> Ints:
+        start, end = self.fronts.columns[front], self.fronts.columns[front + 1]
+        found = np.searchsorted(self._keys, front * len(self.place) + row)
+        return np.where(row < end, row, end + found - self.fronts.border_start[front]) - start
+
+    def position(self, row: Ints, column: Ints) -> Ints:
+        """Where entries lie in the panels. Both indices are places, with `row` ≥ `column`."""
+        front, columns = self._front_of[column], self.fronts.columns
+        width = columns[front + 1] - columns[front]
+        offset = self._row_in(front, row) * width + column - columns[front]
+        return self.fronts.panel_start[front] + offset
+
+
+def _nested_dissection(graph: sparse.csr_array) -> Ints:
+    """METIS's order, through PETSc. A second METIS in the process would clash with PETSc's."""
+    n = graph.shape[0]
+    if not graph.nnz:
+        return np.arange(n)
+    full = sparse.csr_array(graph + sparse.eye_array(n))
+    arrays = (full.indptr.astype(PETSc.IntType), full.indices.astype(PETSc.IntType), full.data)
+    A = PETSc.Mat().createAIJWithArrays((n, n), arrays, comm=PETSc.COMM_SELF)
+    rows, columns = A.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")
+    order = rows.getIndices().astype(np.int64)
+    for item in (rows, columns, A):
+        item.destroy()
+    return order
+
+
+def _permuted(graph: sparse.csr_array, order: Ints) -> tuple[Ints, Ints]:
+    rows = graph[order]
+    return rows.indptr.astype(np.int64), np.argsort(order)[rows.indices]
+
+
+@kernel
+def _elimination_tree(indptr: Ints, indices: Ints) -> Ints:
+    """Liu's algorithm, with path compression."""
+    n = len(indptr) - 1
+    parent, ancestor = np.full(n, -1), np.full(n, -1)
+    for row in range(n):
+        for node in indices[indptr[row] : indptr[row + 1]]:
+            while 0 <= node < row:
+                above = ancestor[node]
+                ancestor[node] = row
+                if above < 0:
+                    parent[node] = row
+                node = above
+    return parent
+
+
+@kernel
+def _column_counts(indptr: Ints, indices: Ints, parent: Ints) -> Ints:
+    """Entries in each column of the factor: a row's entries are the paths up to its diagonal."""
+    counts, seen = np.full(len(parent), 1), np.full(len(parent), -1)
+    for row in range(len(parent)):
+        for node in indices[indptr[row] : indptr[row + 1]]:
+            while node < row and seen[node] != row:
+                seen[node] = row
+                counts[node] += 1
+                node = parent[node]
+    return counts
+
+
+_COST_OF_UPDATE = 3.0  # of handing one entry to the parent, in multiply-adds
+_COST_OF_ENTRY = 6.0  # of clearing one entry of the factor and solving with it
+
+
+@kernel
+def _amalgamate(parent: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """Merge a front into its parent wherever the zeros that this adds cost less than its update.
+
+    Returns:
+        The columns in postorder with each front's together, and where the fronts start.
+    """
+    n = len(parent)
+    width, size, merged = np.full(n, 1), np.full(n, 1), np.full(n, False)
+    for node in range(n):
+        above = parent[node]
+        if above >= 0:
+            k, border = width[node], counts[node] - 1
+            grown = width[above] + counts[above] - 1
+            extra = k * (grown - border) * ((grown + border + k) / 2 + _COST_OF_ENTRY)
+            merged[node] = extra <= _COST_OF_UPDATE * border * border / 2 + 40
+            width[above] += k * merged[node]
+            size[above] += size[node]
+    # From the root down, each front takes the end of its subtree's range and its children the rest.
+    top, visit = np.full(n, 0), np.full(n, 0)
+    next_column, next_child, starts = np.full(n, 0), np.full(n + 1, n), np.full(n + 1, True)
+    for node in range(n - 1, -1, -1):
+        holder = top[parent[node]] if parent[node] >= 0 else n
+        top[node] = holder if merged[node] else node
+        if not merged[node]:
+            next_column[node] = next_child[holder]
+            next_child[node] = next_child[holder] - width[node]
+            next_child[holder] -= size[node]
+        next_column[top[node]] -= 1
+        visit[next_column[top[node]]] = node
+    for place in range(1, n):
+        starts[place] = top[visit[place]] != top[visit[place - 1]]
+    return visit, np.nonzero(starts)[0]
+
+
+@kernel
+def _borders(indptr: Ints, indices: Ints, front_of: Ints, above: Ints, start: Ints) -> Ints:
+    border, filled, seen = np.full(start[-1], 0), start.copy(), np.full(len(above), -1)
+    for row in range(len(front_of)):
+        for column in indices[indptr[row] : indptr[row + 1]]:
+            front = front_of[column]
+            while front < front_of[row] and seen[front] != row:
+                seen[front] = row
+                border[filled[front]] = row
+                filled[front] += 1
+                front = above[front]
+    return border
+
+
+@kernel
+def _schedule(above: Ints, sizes: Ints) -> tuple[Ints, Ints, Ints, int]:
+    """Link the children, and place the updates on two stacks, for odd and for even depths.
+
+    A front then never writes over the updates that it is reading.
+    """
+    n = len(above)
+    first_child, sibling, side = np.full(n, -1), np.full(n, -1), np.full(n, 0)
+    for front in range(n - 1, -1, -1):
+        if above[front] >= 0:
+            side[front] = 1 - side[above[front]]
+            sibling[front] = first_child[above[front]]
+            first_child[above[front]] = front
+    start, top, peak = np.full(n, 0), np.full(2, 0), np.full(2, 0)
+    for front in range(n):
+        start[front] = top[side[front]]
+        top[side[front]] += sizes[front]
+        peak[side[front]] = max(peak[side[front]], top[side[front]])
+        if first_child[front] >= 0:
+            top[1 - side[front]] = start[first_child[front]]
+    for front in range(n):
+        start[front] += side[front] * peak[0]
+    return first_child, sibling, start, peak[0] + peak[1]

@@ -1,0 +1,1 @@
+"""Random inputs: fields that are DOLFINx Functions, and variables that are Constants."""

@@ -1,0 +1,228 @@
+"""What a study knows of a random input, and how it finds the inputs of a problem.
+
+Compiled forms and boundary conditions keep only the C++ object of a Function or Constant. So that
+object carries the input's `Source`, which then lives exactly as long as anything uses the input.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import cpp, fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from sfem_fenicsx.probability import streams
+from sfem_fenicsx.probability.streams import Seed
+from sfem_fenicsx.runtime.arrays import Floats, count
+
+
+class Source(ABC):
+    """A map from ξ to the values of one input.
+
+    Attributes:
+        name: The input's name.
+        stream: The name from which ξ is drawn. Cross-correlated fields share theirs.
+        owner: What the inputs that rightly share a stream have in common.
+        dimension: The length of ξ.
+        support: The least and the greatest value.
+        mesh: The input's mesh.
+        space: The space of a field, or None.
+        definition: What the user asked for, as text.
+        description: That, with what came of it.
+    """
+
+    name: str
+    stream: str
+    owner: object
+    dimension: int
+    support: tuple[float, float]
+    mesh: Any
+    space: fem.FunctionSpace | None = None
+    definition: str
+    description: str
+
+    def __init__(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"name must be a non-empty string, but got {name!r}.")
+        self.name = self.stream = name
+        self.owner = object()
+
+    @abstractmethod
+    def values(self, xi: Floats) -> Floats:
+        """Take ξ of shape `(n, dimension)` to values of shape `(n, local dofs)`. Collective."""
+
+    def facts(self) -> dict[str, str]:
+        """What a reviewer should know of the input's discretisation."""
+        return {}
+
+    def require_current(self) -> None:
+        """Raise if something that the input was made from has changed since."""
+        return
+
+    def medians(self) -> Floats:
+        """The values at ξ = 0. Collective."""
+        return self.values(np.zeros((1, self.dimension)))[0]
+
+
+class TaggedFunction(cpp.fem.Function_float64):
+    """The C++ side of a random field."""
+
+    source: Source
+
+
+class TaggedConstant(cpp.fem.Constant_float64):
+    """The C++ side of a random variable."""
+
+    source: Source
+
+
+class Input(NamedTuple):
+    """A source, and the array that its values go into."""
+
+    source: Source
+    array: Floats
+
+
+class RandomInput:
+    """What random fields and random variables have in common.
+
+    It must come second among their bases, since FFCx knows a class by its first.
+    """
+
+    _cpp_object: Any
+
+    @property
+    def dimension(self) -> int:
+        """The length of ξ, which is the same on every rank."""
+        return self._cpp_object.source.dimension
+
+    def values(self, xi: npt.ArrayLike) -> Floats:
+        """The values for given standard normals, with no side effect. Collective.
+
+        Args:
+            xi: Shape `(dimension,)`, or `(n, dimension)` for several samples.
+
+        Returns:
+            The local dofs, ghosts included, with shape `(dofs,)` or `(n, dofs)`.
+        """
+        source, given = self._cpp_object.source, np.asarray(xi, dtype=float)
+        if given.ndim not in (1, 2) or given.shape[-1] != source.dimension:
+            raise ValueError(
+                f"xi for {source.name!r} must have shape ({source.dimension},) or "
+                f"(n, {source.dimension}), but got {given.shape}."
+            )
+        if not np.isfinite(given).all():
+            raise ValueError(f"xi for {source.name!r} must be finite, but holds NaN or infinity.")
+        values = source.values(np.ascontiguousarray(np.atleast_2d(given)))
+        return values if given.ndim == 2 else values[0]
+
+    def realize(self, xi: npt.ArrayLike) -> None:
+        """Take on the values for one ξ of shape `(dimension,)`, ghosts included. Collective."""
+        if np.ndim(xi) != 1:
+            raise ValueError(
+                f"realize takes one xi of shape ({self.dimension},), but got {np.shape(xi)}. "
+                "Use values for several."
+            )
+        array_of(self)[:] = self.values(xi)
+
+    def draw(self, seed: Seed, index: int = 0) -> None:
+        """Take on sample `index` of a Monte Carlo run with this seed. Collective."""
+        stream, indices = self._cpp_object.source.stream, [count("index", index, least=0)]
+        self.realize(streams.normals(seed, stream, indices, self.dimension)[0])
+
+
+def array_of(coefficient: Any) -> Floats:
+    """A flat view of the values of a Function or a Constant, or of its C++ object."""
+    native = getattr(coefficient, "_cpp_object", coefficient)
+    return native.x.array if hasattr(native, "x") else native.value.reshape(-1)
+
+
+def source_of(coefficient: Any) -> Source | None:
+    """The source of a Function or a Constant, or None if it is not random."""
+    return getattr(getattr(coefficient, "_cpp_object", coefficient), "source", None)
+
+
+def coefficients_in(thing: Any) -> list[Any]:
+    """The Functions and Constants in forms, expressions, boundary conditions, or lists of them."""
+    if isinstance(thing, ufl.form.BaseForm | ufl.core.expr.Expr):
+        return [*extract_coefficients(thing), *extract_constants(thing)]
+    if isinstance(thing, fem.Form):
+        return [*thing._cpp_object.coefficients, *thing._cpp_object.constants]
+    if isinstance(thing, fem.DirichletBC):
+        return [thing.g]
+    if isinstance(thing, Sequence) and not isinstance(thing, str):
+        return [found for part in thing for found in coefficients_in(part)]
+    return []
+
+
+def inputs_in(thing: Any) -> list[Input]:
+    """The random inputs among `coefficients_in(thing)`, by name."""
+    found = ((source_of(c), c) for c in coefficients_in(thing))
+    return unique_inputs(Input(source, array_of(c)) for source, c in found if source is not None)
+
+
+def unique_inputs(inputs: Iterable[Input]) -> list[Input]:
+    """Each input once, by name. Two inputs with one name are an error."""
+    unique = sorted({item.source: item for item in inputs}.values(), key=lambda i: i.source.name)
+    names: dict[str, Source] = {}
+    owners: dict[str, object] = {}
+    for source, _ in unique:
+        repeated = names.setdefault(source.name, source) is not source
+        if repeated or owners.setdefault(source.stream, source.owner) is not source.owner:
+            raise ValueError(
+                f"Two random inputs have the name {source.name if repeated else source.stream!r}, "
+                "so they would get the same random numbers. Give each a name of its own."
+            )
+    return unique
+
+
+@contextmanager
+def restored(arrays: Iterable[Floats]) -> Iterator[None]:
+    """Put the arrays' present values back when the block ends."""
+    saved = [(array, array.copy()) for array in arrays]
+    try:
+        yield
+    finally:
+        for array, values in saved:
+            array[:] = values
+
+
+@contextmanager
+def at_medians(inputs: Sequence[Input]) -> Iterator[None]:
+    """Hold the inputs at their medians during the block. Collective."""
+    with restored(array for _, array in inputs):
+        for source, array in inputs:
+            array[:] = source.medians()
+        yield
+
+
+def trial_values(inputs: Sequence[Input]) -> dict[Source, Floats]:
+    """One mild sample, of shape `(1, dofs)` for each input, for checks at set-up. Collective."""
+    return {s: s.values(0.3 * streams.normals(0, s.stream, [0], s.dimension)) for s, _ in inputs}
+
+
+class Snapshot:
+    """Tells whether any of some arrays has changed."""
+
+    def __init__(self, arrays: Iterable[Floats], comm: MPI.Comm) -> None:
+        self._arrays, self._comm = list(arrays), comm
+        self._copies: list[Floats] | None = None
+
+    def changed(self) -> bool:
+        """Whether the values differ, on any rank, from those last recorded. Collective."""
+        same = self._copies is not None and all(map(np.array_equal, self._arrays, self._copies))
+        return not (same if self._comm.size == 1 else self._comm.allreduce(same, MPI.LAND))
+
+    def record(self) -> None:
+        """Remember the present values."""
+        self._copies = [array.copy() for array in self._arrays]
+
+    def forget(self) -> None:
+        """Count the values as changed until they are recorded again."""
+        self._copies = None

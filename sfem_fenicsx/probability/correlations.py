@@ -1,0 +1,229 @@
+"""Stationary correlation models."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import numpy.typing as npt
+from scipy import integrate, special
+
+from sfem_fenicsx.runtime.arrays import Floats, finite, positive
+
+CorrelationFunction = Callable[[Floats, Floats], Floats]
+"""ρ(x, y) of two arrays of points of shape `(n, gdim)`, row by row, with shape `(n,)`."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Correlation(ABC):
+    """A correlation that depends only on r, the distance in units of `length`.
+
+    Give exactly one of `length` and `scale_of_fluctuation`; both can be read afterwards. A new
+    model is a subclass with one method, `profile`.
+
+    Args:
+        length: The length in the model's formula: one number, or one for each axis.
+        scale_of_fluctuation: θ, the integral of ρ along a whole line: one number, or one for each
+            axis.
+        rotation: Radians anticlockwise in 2D, or a matrix whose columns are the correlation's axes.
+    """
+
+    length: Any = None
+    scale_of_fluctuation: Any = None
+    rotation: Any = None
+
+    norm: ClassVar[int] = 2
+    """r is the Euclidean norm of the scaled lag (2), or the sum of its absolute entries (1)."""
+
+    def __post_init__(self) -> None:
+        if (self.length is None) == (self.scale_of_fluctuation is None):
+            raise ValueError(
+                f"{type(self).__name__} takes exactly one of length= and scale_of_fluctuation=, "
+                f"but got {'neither' if self.length is None else 'both'}. For this model, "
+                f"scale_of_fluctuation = {self._line_integral():.4g} × length."
+            )
+        given, other = "length", "scale_of_fluctuation"
+        factor = self._line_integral()
+        if self.length is None:
+            given, other, factor = other, given, 1 / factor
+        value = getattr(self, given)
+        if np.ndim(value) == 0:
+            value = positive(given, value)
+            derived: Any = value * factor
+        elif np.ndim(value) == 1 and 1 <= len(value) <= 3:
+            value = tuple(positive(given, entry) for entry in value)
+            derived = tuple(entry * factor for entry in value)
+        else:
+            raise ValueError(f"{given} must be one number or one for each axis, but got {value}.")
+        object.__setattr__(self, given, value)
+        object.__setattr__(self, other, derived)
+        object.__setattr__(self, "_derived", other)
+        object.__setattr__(self, "rotation", _checked_rotation(self.rotation))
+
+    @abstractmethod
+    def profile(self, r: Floats) -> Floats:
+        """ρ at distances r ≥ 0 in units of `length`, with the shape of `r`."""
+
+    def __call__(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Floats:
+        """ρ between points of shape `(..., gdim)`, which broadcast against each other."""
+        lag = self._scale(np.atleast_1d(np.subtract(x, y, dtype=float)))
+        if self.norm == 1:
+            return self.profile(np.abs(lag).sum(axis=-1))
+        return self.profile(np.sqrt(np.einsum("...i,...i->...", lag, lag)))
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del values[vars(self)["_derived"]]
+        shown = (f"{name}={value!r}" for name, value in values.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _line_integral(self) -> float:
+        """θ / length."""
+        return 2 * integrate.quad(lambda r: self.profile(np.array([r]))[0], 0, np.inf, limit=200)[0]
+
+    def _metric(self, dim: int) -> Floats:
+        """The matrix M that takes a row of coordinates x to x M, in which r is measured."""
+        if np.ndim(self.length) and len(self.length) != dim:
+            raise ValueError(
+                f"{self!r} has {len(self.length)} lengths, but the mesh or the points have "
+                f"dimension {dim}. Give one length, or {dim}."
+            )
+        axes = np.eye(dim)
+        if isinstance(self.rotation, float):
+            cos, sin = math.cos(self.rotation), math.sin(self.rotation)
+            axes = np.array([[cos, -sin], [sin, cos]])
+        elif self.rotation is not None:
+            axes = np.array(self.rotation)
+        if len(axes) != dim:
+            raise ValueError(
+                f"{self!r} has a rotation in {len(axes)} dimensions, but the mesh or the points "
+                f"have dimension {dim}. Give a {dim} × {dim} matrix whose columns are the axes."
+            )
+        return axes / np.asarray(self.length)
+
+    def _scale(self, x: Floats) -> Floats:
+        return x @ self._metric(x.shape[-1])
+
+
+def _checked_rotation(rotation: Any) -> Any:
+    if rotation is None:
+        return None
+    if np.ndim(rotation) == 0:
+        return finite("rotation", rotation)
+    axes = np.asarray(rotation, dtype=float)
+    square = axes.ndim == 2 and axes.shape[0] == axes.shape[1]
+    if not square or not np.allclose(axes.T @ axes, np.eye(len(axes)), atol=1e-4):
+        raise ValueError(
+            "rotation must be an angle in radians, or a square matrix whose columns are "
+            f"perpendicular unit vectors, but got {axes.tolist()}."
+        )
+    return tuple(tuple(row) for row in axes.tolist())
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Exponential(Correlation):
+    """ρ = exp(−r), with θ = 2 length: the Markov model, exp(−2d/θ), usual for soil."""
+
+    def profile(self, r: Floats) -> Floats:
+        return np.exp(-r)
+
+    def _line_integral(self) -> float:
+        return 2.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SeparableExponential(Exponential):
+    """ρ = exp(−Σ |rᵢ|) over the correlation's axes, with θ = 2 length along each."""
+
+    norm: ClassVar[int] = 1
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SquaredExponential(Correlation):
+    """ρ = exp(−r²), with θ = √π length: the Gaussian model, whose samples are smooth."""
+
+    def profile(self, r: Floats) -> Floats:
+        return np.exp(-np.square(r))
+
+    def _line_integral(self) -> float:
+        return math.sqrt(math.pi)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Matern(Correlation):
+    """ρ = 2¹⁻ᵛ sᵛ Kᵥ(s) / Γ(ν) with s = √(2ν) r, and θ = √(2π/ν) Γ(ν + ½) / Γ(ν) length.
+
+    Args:
+        nu: The smoothness ν, up to 100. ν = ½ is `Exponential`.
+    """
+
+    nu: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "nu", positive("nu", self.nu))
+        if self.nu > 100:
+            raise ValueError(f"nu must be at most 100, but got {self.nu}. Use SquaredExponential.")
+        super().__post_init__()
+
+    def profile(self, r: Floats) -> Floats:
+        nu = self.nu
+        s = math.sqrt(2 * nu) * np.minimum(r, 1e5)
+        if nu in (0.5, 1.5, 2.5):
+            return np.exp(-s) * (1 + (nu > 1) * s + (nu > 2) * s**2 / 3)
+        with np.errstate(all="ignore"):
+            scale = nu * np.log(s / 2) - s + math.log(2) - math.lgamma(nu)
+            rho = np.exp(scale + np.log(special.kve(nu, s)))
+        # Kᵥ overflows near zero, where the first terms of the series are exact to rounding.
+        series = 1 - s**2 / (4 * (nu - 1)) * (1 - s**2 / (8 * (nu - 2))) if nu > 2 else 1.0
+        return np.where(np.isfinite(rho), np.minimum(rho, 1.0), series)
+
+    def _line_integral(self) -> float:
+        ratio = math.exp(math.lgamma(self.nu + 0.5) - math.lgamma(self.nu))
+        return math.sqrt(2 * math.pi / self.nu) * ratio
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Sinc(Correlation):
+    """ρ = sin(2.2 r) / (2.2 r), with θ = π length / 2.2: type C of Li and Der Kiureghian."""
+
+    def profile(self, r: Floats) -> Floats:
+        return np.sinc(2.2 / math.pi * r)
+
+    def _line_integral(self) -> float:
+        return math.pi / 2.2
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TruncatedPower(Correlation):
+    """ρ = (1 − r)ᵖ up to r = 1 and zero beyond, with θ = 2 length / (p + 1): Wolff's eq. 9.
+
+    Args:
+        power: p. It is a valid correlation in d dimensions where p ≥ (d + 1) / 2.
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power", positive("power", self.power))
+        self._require_valid(1)
+        super().__post_init__()
+
+    def profile(self, r: Floats) -> Floats:
+        return np.maximum(1 - r, 0.0) ** self.power
+
+    def _line_integral(self) -> float:
+        return 2 / (self.power + 1)
+
+    def _metric(self, dim: int) -> Floats:
+        self._require_valid(dim)
+        return super()._metric(dim)
+
+    def _require_valid(self, dim: int) -> None:
+        if self.power < (dim + 1) / 2:
+            raise ValueError(
+                f"TruncatedPower(power={self.power}) is not a valid correlation in {dim}D, since "
+                f"it is not positive definite. Use a power of at least {(dim + 1) / 2}."
+            )

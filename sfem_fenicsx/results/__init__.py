@@ -1,0 +1,1 @@
+"""What a study returns: statistics, files, plots and the report."""

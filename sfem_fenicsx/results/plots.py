@@ -1,0 +1,164 @@
+"""Matplotlib helpers. Each draws on the axes given, or on new ones, and returns them."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from sfem_fenicsx.covariance.ordering import local_cells
+from sfem_fenicsx.probability import estimates
+from sfem_fenicsx.results.exports import cell_values
+from sfem_fenicsx.results.statistics import ScalarResult, standard_error
+from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.drawing import axes, literal
+
+
+def plot_field(
+    function: fem.Function,
+    *,
+    component: int | None = None,
+    label: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw a Function on its mesh: a line in 1D, a map in 2D, the outer faces in 3D. Collective.
+
+    Args:
+        function: In a Lagrange, DG or quadrature space.
+        component: Of a vector or a flattened tensor. By default its magnitude.
+        label: Of the colour bar. By default the Function's name.
+        ax: The axes; for a mesh in space, with `projection="3d"`.
+        **style: For Matplotlib, such as `cmap`, `clim` or `norm="log"`.
+    """
+    V = function.function_space
+    if V.component():
+        function = function.collapse()
+        V = function.function_space
+    if V.ufl_element().family_name not in ("P", "quadrature"):
+        raise ValueError(f"Cannot draw {V.ufl_element()}. Interpolate it into a DG space first.")
+    if component is not None and count("component", component, least=0) >= V.dofmap.index_map_bs:
+        raise ValueError(
+            f"The Function has {V.dofmap.index_map_bs} components, but got {component}."
+        )
+    x, values = _patches(function)
+    if component is None and V.value_shape:
+        colours = np.linalg.norm(values, axis=2)
+    else:
+        colours = values[..., component or 0]
+    name = literal(function.name if label is None else label)
+    gdim = x.shape[2]
+    ax = axes(ax, solid=gdim == 3)
+    if gdim == 1:
+        order = np.lexsort((x.ravel(), x.mean(axis=(1, 2)).repeat(x.shape[1])))
+        ax.plot(x.ravel()[order], colours.ravel()[order], label=name, **style)
+        ax.set(xlabel="x", ylabel=name)
+        return ax
+    from matplotlib import collections
+    from mpl_toolkits.mplot3d import art3d
+
+    kinds = [
+        [collections.LineCollection, collections.PolyCollection],
+        [art3d.Line3DCollection, art3d.Poly3DCollection],
+    ]
+    style = {"antialiased": False, "linewidth": 2.0 * (x.shape[1] == 2), **style}
+    patches = kinds[gdim - 2][x.shape[1] > 2](x, array=colours.mean(axis=1), **style)
+    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    room = np.where(high > low, 0.0, 0.05 * (high - low).max())
+    limits = np.transpose([low - room, high + room])
+    ax.add_collection(patches)
+    ax.set(**{f"{axis}lim": limit for axis, limit in zip("xyz", limits, strict=False)})
+    if gdim == 3:
+        ax.set_box_aspect(np.ptp(limits, axis=1), zoom=0.9)
+        ax.locator_params(nbins=4)
+        ax.figure.colorbar(patches, ax=ax, label=name, shrink=0.7, pad=0.1)
+    else:
+        ax.set_aspect("equal")
+        ax.figure.colorbar(patches, cax=ax.inset_axes([1.02, 0, 0.025, 1]), label=name)
+    return ax
+
+
+def _patches(function: fem.Function) -> tuple[Floats, Floats]:
+    """The corners and the values of the cells, or of a solid's outer facets, of all ranks."""
+    msh = function.function_space.mesh
+    topology, cell = msh.topology, msh.basix_cell()
+    corners = basix.geometry(cell)
+    x, values = local_cells(msh).points(corners), cell_values(function, corners)
+    if topology.dim == 3:
+        topology.create_connectivity(2, 3)
+        topology.create_connectivity(3, 2)
+        facets = topology.connectivity(3, 2).array.reshape(len(x), len(basix.topology(cell)[2]))
+        rows, sides = np.nonzero(np.isin(facets, mesh.exterior_facet_indices(topology)))
+        chosen: Any = (rows[:, None], np.array(basix.topology(cell)[2])[sides])
+    else:
+        chosen = slice(topology.index_map(topology.dim).size_local)
+    x, values = (np.concatenate(msh.comm.allgather(part[chosen])) for part in (x, values))
+    around = [0, 1, 3, 2] if x.shape[1] == 4 else slice(None)
+    return x[:, around], values[:, around]
+
+
+def plot_spectrum(field: Any, *, ax: Any = None) -> Any:
+    """Draw the eigenvalues of a field that a series generates. For a mode, use `plot_field`."""
+    eigenvalues, ax = field.eigenvalues, axes(ax)
+    ax.semilogy(np.arange(1, len(eigenvalues) + 1), eigenvalues, ".-", label=literal(field.name))
+    title = f"{100 * field.captured_variance:.3g} % of the variance captured"
+    ax.set(xlabel="mode", ylabel="eigenvalue", title=title)
+    return ax
+
+
+def plot_histogram(output: ScalarResult, *, ax: Any = None) -> Any:
+    """Draw the density of a scalar output's samples, with their mean and 5 and 95 % quantiles."""
+    x, ax = _scalar(output)._ordered, axes(ax)
+    bins = int(np.clip(2 * len(x) ** (1 / 3), 5, 80))
+    half = max(np.ptp(x) / 2, 1e-12 * abs(x[0])) or 0.5
+    edges = (x[0] + x[-1]) / 2 + half * np.linspace(-1, 1, bins + 1)
+    ax.hist(np.clip(x, edges[0], edges[-1]), edges, density=True, alpha=0.7)
+    ax.axvline(output.mean, color="black", label="mean")
+    for q, label in ((0.05, "5 % and 95 %"), (0.95, None)):
+        ax.axvline(output.quantile(q), color="black", linestyle=":", label=label)
+    ax.set(xlabel=literal(output.name), ylabel="density")
+    ax.legend()
+    return ax
+
+
+def plot_exceedance(output: ScalarResult, *, ax: Any = None) -> Any:
+    """Draw the probability of exceeding each level, with its pointwise 95 % band."""
+    x, n, ax = _scalar(output)._ordered, len(output.samples), axes(ax)
+    ranks = np.append(np.geomspace(1, len(x), 200), np.linspace(1, len(x), 200))
+    levels = np.unique(x[-np.rint(ranks).astype(int)])
+    hits = len(x) - np.searchsorted(x, levels)
+    lower = estimates.binomial_interval(hits, n)[0]
+    upper = estimates.binomial_interval(hits + output._missing, n)[1]
+    (line,) = ax.semilogy(levels, hits / len(x), drawstyle="steps-pre", label="estimate")
+    ax.fill_between(
+        levels, lower, upper, step="pre", color=line.get_color(), alpha=0.25, label="95 %"
+    )
+    ax.set(xlabel=literal(output.name), ylabel="probability of exceedance", ylim=(0.3 / n, 1.5))
+    ax.legend()
+    return ax
+
+
+def plot_convergence(output: ScalarResult, *, ax: Any = None) -> Any:
+    """Draw the mean of the first n samples against n, with its 95 % band."""
+    x, size, ax = _scalar(output).samples, output._replicate_size or 1, axes(ax)
+    most = max(len(x) // size, 1)
+    ends = np.unique(np.geomspace(min(most, 4 if size > 1 else 10), most, 80).round()).astype(int)
+    ends = size * ends[size * ends > np.argmax(np.isfinite(x))]
+    means = np.array([np.nanmean(x[:end]) for end in ends])
+    half = np.array([np.prod(standard_error(x[:end], size)) for end in ends])
+    (line,) = ax.semilogx(ends, means, label="mean")
+    ax.fill_between(
+        ends, means - half, means + half, color=line.get_color(), alpha=0.25, label="95 %"
+    )
+    ax.set(xlabel="samples", ylabel=literal(output.name))
+    ax.legend()
+    return ax
+
+
+def _scalar(output: Any) -> ScalarResult:
+    if not isinstance(output, ScalarResult):
+        raise TypeError(
+            f"Expected a scalar output of a result, but got a {type(output).__name__}. "
+            "For a field, use plot_field on its mean or std."
+        )
+    return output

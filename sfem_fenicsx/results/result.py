@@ -1,0 +1,183 @@
+"""The result of a Monte Carlo run."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from sfem_fenicsx.results import exports, markup, storage, tables
+from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.runtime.archives import FilePath, open_archive
+from sfem_fenicsx.runtime.arrays import count
+
+_STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
+
+
+class Study(Protocol):
+    """What a result can still ask of the study that made it."""
+
+    def facts(self) -> dict[str, dict[str, str]]:
+        """Each input's discretisation, for people to read."""
+
+    def replay(self, index: int) -> dict[str, Any]:
+        """Run one sample again, and return its outputs."""
+
+    def visit(self, index: int) -> AbstractContextManager[dict[str, fem.Function]]:
+        """The fields of one sample, with everything put back afterwards."""
+
+
+class Result(Mapping[str, Any]):
+    """Maps each output's name to its `ScalarResult` or `FieldResult`. Print it for a table.
+
+    Every rank has the result. The methods that write files are collective over the mesh's ranks
+    only, and each group that calls one writes the whole file, so one group is enough.
+
+    Attributes:
+        samples: The number of samples, failed ones included.
+        failures: The reason for each failed sample, by its index.
+    """
+
+    def __init__(self, record: Record, study: Study | None = None) -> None:
+        self._record, self._study = record, study
+        self.samples, self.failures = len(record.done), dict(sorted(record.failures.items()))
+        replicate_size = record.provenance.get("replicate_size")
+        self._outputs = {
+            name: FieldResult(name, output)
+            if isinstance(output, FieldRecord)
+            else ScalarResult(name, output, replicate_size)
+            for name, output in record.outputs.items()
+        }
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._outputs:
+            raise KeyError(f"There is no output {name!r}. The outputs are {list(self._outputs)}.")
+        return self._outputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outputs)
+
+    def __len__(self) -> int:
+        return len(self._outputs)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The seed, the sampling, the inputs with their methods, the solver and the versions."""
+        if self._study is not None and "discretisation" not in self._record.provenance:
+            self._record.provenance["discretisation"] = self._study.facts()
+        return self._record.provenance
+
+    def replay(self, index: int) -> dict[str, Any]:
+        """Run one sample again, and leave the inputs and the solution at its values.
+
+        Collective over the mesh's ranks. A failed sample raises its error again, with the inputs
+        left in place to be looked at.
+
+        Returns:
+            The sample's outputs: floats, and Functions for fields.
+        """
+        if count("index", index, least=0) >= self.samples:
+            raise IndexError(f"The run has the samples 0 to {self.samples - 1}, but got {index}.")
+        if self._study is None:
+            raise ValueError(
+                "A loaded result has no problem to solve. Call monte_carlo with this file as its "
+                "checkpoint=, which returns at once, and replay from what it returns."
+            )
+        outputs = self._study.replay(int(index))
+        for name, samples in self._record.scalars.items():
+            if abs(outputs[name] - samples[index]) > 1e-5 * np.nanmax(np.abs(samples)) + 1e-12:
+                warnings.warn(
+                    f"Sample {index} gave {name} = {samples[index]:.8g} in the run, and gives "
+                    f"{outputs[name]:.8g} now. The problem has changed since.",
+                    stacklevel=2,
+                )
+        return outputs
+
+    def save(self, path: FilePath) -> None:
+        """Save everything, the mesh of the fields included, for `load_result` or `checkpoint=`."""
+        self._record.provenance = self.provenance
+        storage.RecordWriter(self._record).write(path)
+
+    def write_csv(self, path: FilePath) -> None:
+        """Write the scalar outputs, one sample a row. Not collective."""
+        exports.write_csv(self._record, path)
+
+    def write_fields(self, folder: FilePath) -> dict[str, Path]:
+        """Write the moments of each field output for ParaView, and return the files to open."""
+        if not self._record.fields:
+            raise ValueError("The result has no field output. Use write_csv for its scalars.")
+        return {
+            name: exports.write_vtu(
+                {label: getattr(self[name], label) for label in _STATISTICS}, Path(folder, stem)
+            )
+            for name, stem in exports.file_names(self._record.fields).items()
+        }
+
+    def write_report(
+        self,
+        path: FilePath,
+        *,
+        title: str = "Monte Carlo study",
+        above: Mapping[str, float | Sequence[float]] | None = None,
+        below: Mapping[str, float | Sequence[float]] | None = None,
+        worst: int | None = None,
+    ) -> None:
+        """Write one self-contained HTML page for a reviewer.
+
+        Args:
+            path: The file.
+            title: The page's heading.
+            above: For scalar outputs by name, levels whose probability of exceedance to show.
+            below: The same for falling short of a level.
+            worst: The sample to show. By default, that in which the first scalar output is
+                farthest from its median.
+        """
+        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+
+        report.write(self, path, title, {"above": above or {}, "below": below or {}}, worst)
+
+    def _heading(self) -> list[str]:
+        """What was run, and then whatever the reader must not miss."""
+        made = self._record.provenance
+        seed = made["seed"][0] if len(made["seed"]) == 1 else tuple(made["seed"])
+        lines = [f"{self.samples:,} samples, seed {seed}"]
+        if size := made.get("replicate_size"):
+            kind = made["sampling"].capitalize()
+            lines[0] += f", {kind} sampling in {self.samples // size} replicates of {size:,}"
+        if left := int((~self._record.done).sum()):
+            lines.append(f"Unfinished: {left:,} samples are still to run, and count as unknown.")
+        if self.failures:
+            index, why = next(iter(self.failures.items()))
+            lines.append(
+                f"{len(self.failures):,} samples failed. The moments leave them out, and the "
+                f"intervals of quantiles and probabilities allow for them. Sample {index}: {why}"
+            )
+        return lines + made.get("notes", [])
+
+    def __repr__(self) -> str:
+        parts = map(tables.as_text, tables.summary_tables(self._outputs))
+        return "\n\n".join(["\n".join(self._heading()), *parts])
+
+    def _repr_html_(self) -> str:
+        parts = map(markup.table, tables.summary_tables(self._outputs))
+        return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
+
+
+def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Result:
+    """Open a saved result or a checkpoint.
+
+    Args:
+        path: The file.
+        mesh: The study's mesh, on any partition, for the fields to live on; the call is then
+            collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
+    """
+    with open_archive(path, storage.KIND) as archive:
+        record = storage.read_record(archive, storage.stored_fields(archive, mesh))
+    if record.done.sum() == len(record.failures):
+        raise ValueError(f"{path} is a checkpoint with no finished sample. Run its study again.")
+    return Result(record)

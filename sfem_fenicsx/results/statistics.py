@@ -1,0 +1,149 @@
+"""The statistics of one output."""
+
+import math
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.probability import estimates
+from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.results.record import FieldRecord
+from sfem_fenicsx.runtime.arrays import Floats, finite
+
+_ENOUGH_HITS = 30  # with fewer, the scatter between replicates says little of a probability
+
+
+class ScalarResult:
+    """The samples of a scalar output, and their statistics. What is undefined is NaN.
+
+    Attributes:
+        name: The output's name.
+        samples: The values in index order. A failed sample is NaN, and is left out of the moments.
+        mean: The mean, an `Estimate` with its 95 % interval.
+        std: The standard deviation, with n − 1.
+        skewness: The third standardised moment.
+        kurtosis: The fourth, which is 3 for a normal distribution.
+        standard_error: The sampling error of the mean. For Sobol and Latin sampling it comes from
+            the scatter between the replicates.
+    """
+
+    def __init__(self, name: str, samples: Floats, replicate_size: int | None = None) -> None:
+        self.name, self.samples, self._replicate_size = name, samples, replicate_size
+        self._ordered = np.sort(samples[np.isfinite(samples)])
+        self._missing = len(samples) - len(self._ordered)
+        mean, self.std, self.skewness, self.kurtosis = map(
+            float, Moments.of(self._ordered[:, None]).summary()[:, 0]
+        )
+        self.standard_error, factor = standard_error(samples, replicate_size)
+        half = factor * self.standard_error
+        self.mean = Estimate(mean, (mean - half, mean + half))
+
+    def quantile(self, q: float) -> Estimate:
+        """The value that a share `q` of the samples lies below, with its 95 % interval.
+
+        The interval comes from order statistics, and assumes nothing of the distribution. An end
+        that so few samples cannot bound is infinite.
+        """
+        if not 0 <= finite("q", q) <= 1:
+            raise ValueError(f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95.")
+        unknown = np.full(self._missing, np.inf)
+        least, most = np.append(-unknown, self._ordered), np.append(self._ordered, unknown)
+        interval = estimates.quantile_interval(least, q)[0], estimates.quantile_interval(most, q)[1]
+        estimate = Estimate(float(np.quantile(self._ordered, q)), interval)
+        if self._missing:
+            low, high = np.quantile(least, q, method="lower"), np.quantile(most, q, method="higher")
+            estimate.bounds = (float(low), float(high))
+        return estimate
+
+    def probability(self, *, above: float | None = None, below: float | None = None) -> Estimate:
+        """The probability of a value strictly above, or below, a level, with its 95 % interval.
+
+        The interval is Clopper and Pearson's, so with no exceedance it is an upper bound. Where
+        samples have failed, it covers both that all of them exceed and that none does.
+        """
+        sign, level = estimates.threshold(above, below)
+        exceeds = sign * self.samples > sign * level
+        hits, n = int(exceeds.sum()), len(self.samples)
+        weight = 1.0
+        if self._replicate_size and not self._missing and min(hits, n - hits) >= _ENOUGH_HITS:
+            # Korn and Graubard's effective sample size, for samples that are not independent.
+            error, factor = standard_error(exceeds.astype(float), self._replicate_size)
+            half = max(factor * error, 1 / n) / estimates.student(math.inf)
+            weight = hits * (n - hits) / n**3 / half**2
+        lower = estimates.binomial_interval(hits * weight, n * weight)[0]
+        upper = estimates.binomial_interval((hits + self._missing) * weight, n * weight)[1]
+        estimate = Estimate(hits / len(self._ordered), (lower, upper))
+        if self._missing:
+            estimate.bounds = (hits / n, (hits + self._missing) / n)
+        return estimate
+
+    def __repr__(self) -> str:
+        return (
+            f"ScalarResult({self.name!r}: mean {self.mean:.6g} ± {self.standard_error:.2g}, "
+            f"std {self.std:.4g}, {len(self._ordered):,} samples)"
+        )
+
+
+def standard_error(samples: Floats, replicate_size: int | None) -> tuple[float, float]:
+    """The standard error of the mean, and how many of them make half of its 95 % interval."""
+    rows = samples[: len(samples) - len(samples) % (replicate_size or 1)]
+    rows = rows.reshape(-1, replicate_size or 1)
+    rows = rows[np.isfinite(rows).any(axis=1)]
+    if len(rows) < 2:
+        return math.nan, math.nan
+    means = np.nanmean(rows - np.nanmax(rows[0]), axis=1)
+    return float(means.std(ddof=1) / math.sqrt(len(means))), estimates.student(len(means) - 1)
+
+
+class FieldResult:
+    """The moments of a field output, dof by dof, as Functions.
+
+    Where a dof never varies, as on a support, its skewness and kurtosis are NaN.
+
+    Attributes:
+        name: The output's name.
+        mean: The mean.
+        std: The standard deviation, with n − 1.
+        skewness: The third standardised moment.
+        kurtosis: The fourth, which is 3 for a normal distribution.
+        standard_error: std / √n, the sampling error of the mean. Sobol and Latin sampling usually
+            do better than this.
+    """
+
+    def __init__(self, name: str, record: FieldRecord) -> None:
+        def function(label: str, values: Any) -> fem.Function:
+            made = fem.Function(record.space, name=label)
+            made.x.array[:] = values
+            return made
+
+        self.name = name
+        mean, std, skewness, kurtosis = record.moments.summary()
+        self.mean, self.std = function("mean", mean), function("std", std)
+        self.skewness, self.kurtosis = (
+            function("skewness", skewness),
+            function("kurtosis", kurtosis),
+        )
+        error = std / math.sqrt(record.moments.count or math.nan)
+        self.standard_error = function("standard_error", error)
+        self._hot_spot = _hot_spot(record, mean, std, error)
+
+    def __repr__(self) -> str:
+        return f"FieldResult({self.name!r}: largest std {self._hot_spot['std']:.4g})"
+
+
+def _hot_spot(record: FieldRecord, mean: Floats, std: Floats, error: Floats) -> dict[str, Any]:
+    """The dof that varies most, over all ranks. Collective."""
+    V, candidates = record.space, []
+    if len(std):
+        dof = int(np.argmax(np.nan_to_num(std)))
+        block, component = divmod(dof, V.dofmap.index_map_bs)
+        cell, number = np.argwhere(V.dofmap.list == block)[0]
+        nodes = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cell]]
+        reference = V.element.interpolation_points[number : number + 1]
+        point = V.mesh.geometry.cmaps[0].push_forward(reference, nodes)[0, : V.mesh.geometry.dim]
+        spot = {"mean": mean[dof], "std": std[dof], "error": error[dof], "point": point}
+        candidates.append({**spot, "component": component if V.value_shape else None})
+    everyone = [spot for part in V.mesh.comm.allgather(candidates) for spot in part]
+    return max(everyone, key=lambda spot: np.nan_to_num(spot["std"]))

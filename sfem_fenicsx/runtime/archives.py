@@ -1,0 +1,166 @@
+"""Files that appear whole or not at all, and the versioned archive of arrays that we store."""
+
+import glob
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.lib import format as npy
+
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import together
+
+FilePath = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+_HEADER = "header.json"
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Yield a temporary file, which takes the place of `path` once it is safely on the disk."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror or error}. What was saved there before is "
+            "unchanged. Free some space, or choose another path",
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def remove_partial(path: FilePath) -> None:
+    """Delete the temporary files of writers that were killed."""
+    target = Path(os.path.realpath(path))
+    for stale in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 12}.partial"):
+        with suppress(OSError):
+            stale.unlink()
+
+
+class Streamed(NamedTuple):
+    """An array of floats that arrives in consecutive blocks of rows, by collective calls."""
+
+    shape: tuple[int, ...]
+    blocks: Iterable[Floats]
+
+
+def write_archive(
+    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], comm: MPI.Comm
+) -> None:
+    """Write a ZIP file of one JSON header and NumPy arrays. Collective; the first rank writes."""
+    header = {"format": f"sfem-fenicsx {kind}", "format_version": FORMAT_VERSION, **header}
+    streams = {name: iter(a.blocks) for name, a in arrays.items() if isinstance(a, Streamed)}
+    with together(comm):
+        try:
+            if comm.rank == 0:
+                with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+                    archive.writestr(_HEADER, json.dumps(header, indent=1))
+                    for name, array in arrays.items():
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                            _write_array(member, array, streams.get(name))
+        finally:  # The ranks stay in step even when the writer has failed.
+            for stream in streams.values():
+                for _ in stream:
+                    pass
+
+
+def _write_array(member: Any, array: Any, stream: Iterator[Floats] | None) -> None:
+    if stream is None:
+        npy.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
+        return
+    shape = tuple(int(n) for n in array.shape)
+    npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    for block in stream:
+        member.write(block.astype("<f8", copy=False).tobytes())
+
+
+class Archive:
+    """An archive that is open for reading.
+
+    Attributes:
+        header: What the writer recorded beside the arrays.
+    """
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._zip = archive
+        self.header = json.loads(archive.read(_HEADER))
+
+    def array(self, name: str) -> Any:
+        """A whole array."""
+        require_memory(self._zip.getinfo(f"{name}.npy").file_size, name, "Use a larger machine.")
+        with self._zip.open(f"{name}.npy") as member:
+            array = npy.read_array(member, allow_pickle=False)
+            member.read()  # The checksum is compared at the end of a member.
+        return array
+
+    def rows(self, name: str, wanted: Ints) -> Floats:
+        """Some rows of a matrix of floats, without holding the rest."""
+        with self._zip.open(f"{name}.npy") as member:
+            npy.read_magic(member)
+            (height, width), _, _ = npy.read_array_header_1_0(member)
+            if wanted.max(initial=-1) >= height:
+                raise EOFError(f"{name} is too short")
+            order = np.argsort(wanted)
+            ordered, found = wanted[order], np.empty((len(wanted), width))
+            for part in chunks(height, 2**20 / max(width, 1)):
+                size = part.stop - part.start
+                block = np.frombuffer(member.read(8 * size * width), "<f8").reshape(size, width)
+                taken = slice(*np.searchsorted(ordered, [part.start, part.stop]))
+                found[order[taken]] = block[ordered[taken] - part.start]
+            member.read()
+        return found
+
+
+class MismatchError(ValueError):
+    """A sound file does not belong where it is used."""
+
+
+@contextmanager
+def open_archive(path: FilePath, kind: str) -> Iterator[Archive]:
+    """Open an archive. Whatever shows it to be damaged, in the block too, gives one clear error."""
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as members:
+                archive = Archive(members)
+                found, version = archive.header["format"], archive.header["format_version"]
+                if found != f"sfem-fenicsx {kind}":
+                    raise MismatchError(f"{path} holds an {found}, and not the {kind} expected.")
+                if version > FORMAT_VERSION:
+                    raise MismatchError(
+                        f"{path} has format version {version}, and this release reads up to "
+                        f"{FORMAT_VERSION}. Upgrade sfem-fenicsx."
+                    )
+                yield archive
+        except MismatchError:
+            raise
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is damaged, or is no sfem-fenicsx {kind} ({type(error).__name__}: "
+                f"{error}). It has not been changed. Restore a copy, or move it away to start "
+                "again."
+            ) from error
+
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, NotImplementedError, OSError),
+    *(RuntimeError, SyntaxError, TypeError, ValueError),
+)

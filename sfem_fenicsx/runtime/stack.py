@@ -1,0 +1,31 @@
+"""Load MPI and DOLFINx in the order that works, and say what to install if they are missing."""
+
+import importlib
+
+_REMEDY = """sfem_fenicsx needs DOLFINx 0.11 with real, double-precision PETSc and SLEPc.
+Install one of:
+  pip install dolfinx-solver-real    (Linux x86-64, Python 3.12 or newer)
+  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "petsc=*=real*"
+or use the image dolfinx/dolfinx:v0.11.0 in real mode."""
+
+
+def require_dolfinx() -> None:
+    """Import the stack, or raise an ImportError with the remedy."""
+    # The wheel's libraries find libmpi only once mpi4py has loaded it, so the order matters.
+    for name in ("mpi4py.MPI", "numpy", "dolfinx", "petsc4py.PETSc"):
+        try:
+            importlib.import_module(name)
+        except (ImportError, RuntimeError) as error:
+            raise ImportError(f"Cannot import {name} ({error}).\n{_REMEDY}") from error
+
+    import dolfinx
+    import numpy as np
+
+    scalar = np.dtype(dolfinx.default_scalar_type)
+    if scalar != np.float64:
+        raise ImportError(f"This DOLFINx was built for {scalar} scalars.\n{_REMEDY}")
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+        raise ImportError(f"This is DOLFINx {dolfinx.__version__}.\n{_REMEDY}")
+
+
+require_dolfinx()

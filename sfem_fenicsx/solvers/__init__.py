@@ -1,0 +1,1 @@
+"""K V = F, many times: tabulated assembly, the ensemble Cholesky solver, and PETSc."""

@@ -1,0 +1,74 @@
+"""Scalar forms that are linear or quadratic in the solution, evaluated by batch."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl.algorithms import expand_derivatives
+
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.products import SharedMatrix, bilinear
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.pointwise import Values
+from sfem_fenicsx.solvers.tables import Table
+from sfem_fenicsx.solvers.terms import degrees_in
+
+
+class BatchFunctional:
+    """A scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with as many factors u as its degree.
+
+    Raises:
+        UnsuitedError: The form is neither affine in `u` nor a pure quadratic. A mixed quadratic,
+            such as (u − u₀)², would lose its digits when multiplied out.
+    """
+
+    def __init__(self, form: ufl.Form, u: fem.Function) -> None:
+        degrees = degrees_in(form, u)
+        if degrees is None or not (degrees <= {0, 1} or degrees == {2}):
+            raise UnsuitedError("it is neither linear nor a pure quadratic in the solution")
+        self._parts: list[tuple[Table, SharedMatrix, list[Ints]]] = []
+        V = u.function_space
+        if 0 in degrees:
+            table = Table(_by_cell(ufl.replace(form, {u: fem.Function(V)})))
+            self._add(table, sparse.csr_array(table.tabulate().sum(axis=0)[None]), [])
+        if degrees - {0}:
+            derived = ufl.derivative(form, u, ufl.TestFunction(V))
+            if 2 in degrees:
+                derived = ufl.derivative(derived, u, ufl.TrialFunction(V))
+            table = Table(expand_derivatives(derived))
+            S = table.tabulate()
+            if 2 in degrees:  # the second derivative is symmetric, and twice the form's matrix
+                S = sparse.diags_array(np.sign(table.rows - table.columns) / 2 + 0.5) @ S
+                S.eliminate_zeros()
+            used = np.flatnonzero(np.diff(S.indptr))
+            indices = [table.rows, table.columns][: max(degrees)]
+            self._add(table, S[used], [index[used] for index in indices])
+
+    def _add(self, table: Table, S: sparse.csr_array, indices: list[Ints]) -> None:
+        self._parts.append((table, SharedMatrix(S), indices))
+
+    def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
+        """The form's value in each sample, for `u` of shape `(groups, dofs, WIDTH)`."""
+        totals = np.zeros((len(u), lanes.WIDTH))
+        for table, S, indices in self._parts:
+            for total, factors, x in zip(totals, table.factors(values, samples), u, strict=True):
+                entries = S(factors)
+                if len(indices) == 2:
+                    total += bilinear(*indices, entries, x)
+                else:
+                    total += (
+                        np.einsum("ew,ew->w", entries, x[indices[0]]) if indices else entries[0]
+                    )
+        return totals.ravel()[:samples]
+
+
+def _by_cell(form: ufl.Form) -> ufl.Form:
+    """A linear form whose entries add up to a scalar form."""
+    if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
+        raise UnsuitedError("it has integrals over interior facets or vertices")
+    functions = [c for c in form.coefficients() if isinstance(c, fem.Function)]
+    if not functions:
+        raise UnsuitedError("it has no Function")
+    v = ufl.TestFunction(fem.functionspace(functions[0].function_space.mesh, ("DG", 0)))
+    return ufl.Form([i.reconstruct(i.integrand() * v) for i in form.integrals()])

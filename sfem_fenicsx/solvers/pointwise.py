@@ -1,0 +1,78 @@
+"""Evaluate, for a batch of samples, UFL expressions that have one value at each dof of a space."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import special
+from ufl import classes as nodes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from sfem_fenicsx.covariance.sites import is_cellwise, is_quadrature
+from sfem_fenicsx.fields.inputs import Source, array_of, source_of
+from sfem_fenicsx.runtime.arrays import Floats
+
+Values = Mapping[Source, Floats]
+"""Each input's values, with shape `(samples, dofs)`."""
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    nodes.Sum: np.add, nodes.Product: np.multiply, nodes.Division: np.divide,
+    nodes.Power: np.float_power, nodes.Abs: np.abs, nodes.Sqrt: np.sqrt, nodes.Exp: np.exp,
+    nodes.Ln: np.log, nodes.Sin: np.sin, nodes.Cos: np.cos, nodes.Tan: np.tan,
+    nodes.Sinh: np.sinh, nodes.Cosh: np.cosh, nodes.Tanh: np.tanh, nodes.Asin: np.arcsin,
+    nodes.Acos: np.arccos, nodes.Atan: np.arctan, nodes.Atan2: np.arctan2, nodes.Erf: special.erf,
+    nodes.MinValue: np.fmin, nodes.MaxValue: np.fmax, nodes.Conditional: np.where,
+    nodes.LT: np.less, nodes.LE: np.less_equal, nodes.GT: np.greater, nodes.GE: np.greater_equal,
+    nodes.EQ: np.equal, nodes.NE: np.not_equal, nodes.AndCondition: np.logical_and,
+    nodes.OrCondition: np.logical_or, nodes.NotCondition: np.logical_not,
+}  # fmt: skip
+
+
+def same_dofs(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Whether the arrays of two spaces mean the same."""
+    alike = V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
+    return V is W or (alike and np.array_equal(V.dofmap.list, W.dofmap.list))
+
+
+def spaces_in(expression: Any) -> list[fem.FunctionSpace]:
+    """The distinct spaces of an expression's Functions."""
+    spaces: list[fem.FunctionSpace] = []
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, nodes.Coefficient):
+            V = node.ufl_function_space()
+            spaces += [] if any(same_dofs(V, W) for W in spaces) else [V]
+    return spaces
+
+
+def is_pointwise(expression: Any) -> bool:
+    """Whether it is a scalar function of Constants and of one DG0 or quadrature space."""
+
+    def known(node: Any) -> bool:
+        if node.ufl_shape or node.ufl_free_indices:
+            return False
+        if isinstance(node, nodes.Coefficient):
+            V = node.ufl_function_space()
+            return not V.component() and (is_cellwise(V) or is_quadrature(V))
+        if isinstance(node, nodes.Indexed):
+            return isinstance(node.ufl_operands[0], nodes.Constant)
+        if isinstance(node, nodes.RealValue | nodes.Zero | nodes.Constant):
+            return True
+        return type(node) in _OPERATIONS and all(map(known, node.ufl_operands))
+
+    return known(expression) and len(spaces_in(expression)) <= 1
+
+
+def evaluate(expression: Any, values: Values) -> Floats:
+    """The values of a pointwise expression, which broadcast to `(samples, dofs)`."""
+    if isinstance(expression, nodes.Coefficient | nodes.Constant):
+        source = source_of(expression)
+        return array_of(expression)[None] if source is None else values[source]
+    if isinstance(expression, nodes.Indexed):
+        constant, indices = expression.ufl_operands
+        return np.full((1, 1), constant.value[tuple(int(index) for index in indices)])
+    if isinstance(expression, nodes.RealValue | nodes.Zero):
+        return np.full((1, 1), float(expression))
+    operands = [evaluate(operand, values) for operand in expression.ufl_operands]
+    with np.errstate(all="ignore"):  # a NaN fails its own sample later
+        return _OPERATIONS[type(expression)](*operands)

@@ -1,0 +1,154 @@
+"""Assembly as one sparse product: a form's entries = S · its random factors."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.fields.inputs import Input, array_of, restored, trial_values
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import compile_form, kernel
+from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.pointwise import Values, evaluate
+from sfem_fenicsx.solvers.terms import separate
+
+
+class Table:
+    """A linear or bilinear form on a mesh of one rank, as a linear map of its random factors.
+
+    S comes from DOLFINx's own assembler. The dofs of a factor are coloured so that no two of one
+    colour reach the same row, and one assembly for each colour then gives all their columns.
+
+    Attributes:
+        rows: The row of each entry.
+        columns: The column of each entry of a matrix.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        rewritten, self._terms = separate(form)
+        if rewritten.empty():
+            raise UnsuitedError("it is zero")
+        self._form = compile_form(rewritten)
+        self._space = form.arguments()[0].ufl_function_space()
+        self._facets = any(i.integral_type() == "interior_facet" for i in form.integrals())
+        self._sizes = [len(array_of(term.stand_in)) for term in self._terms]
+        self._matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
+        self.rows, self.columns = _positions(self._matrix, size_of(self._space))
+
+    @property
+    def factor_count(self) -> int:
+        """The number of S's columns."""
+        return sum(self._sizes)
+
+    def factors(self, values: Values, samples: int) -> Floats:
+        """The random factors of a batch, with shape `(groups, factor_count, WIDTH)`."""
+        parts = [
+            np.broadcast_to(evaluate(term.factor, values), (samples, size))
+            for term, size in zip(self._terms, self._sizes, strict=True)
+        ]
+        return lanes.pack(parts[0] if len(parts) == 1 else np.hstack(parts))
+
+    def tabulate(self) -> sparse.csr_array:
+        """S, for the present values of the deterministic coefficients."""
+        entries, factors, data = [], [], []
+        for term, first in zip(self._terms, np.cumsum([0, *self._sizes]), strict=False):
+            weights, reach = array_of(term.stand_in), self._reach(term.stand_in)
+            by_row = sparse.csr_array(reach.T)
+            colours = _colours(reach.indptr, reach.indices, by_row.indptr, by_row.indices)
+            for colour in range(colours.max() + 1):
+                weights[:] = colours == colour
+                assembled = self._assemble()
+                owner = (by_row @ (weights * np.arange(len(weights)))).astype(np.int32)
+                touched = np.flatnonzero(assembled).astype(np.int32)
+                entries.append(touched)
+                factors.append(owner[self.rows[touched]] + np.int32(first))
+                data.append(assembled[touched])
+            weights[:] = 0.0
+        positions = (np.concatenate(entries), np.concatenate(factors))
+        shape = (len(self.rows), self.factor_count)
+        return sparse.csr_array((np.concatenate(data), positions), shape=shape)
+
+    def verify(self, S: sparse.csr_array, original: fem.Form, inputs: list[Input]) -> Floats:
+        """Compare with DOLFINx's assembly of the original form, and return the trial entries."""
+        values = trial_values(inputs)
+        with restored(array for _, array in inputs):
+            for source, array in inputs:
+                array[:] = values[source][0]
+            assemble = fem.assemble_vector if self._matrix is None else fem.assemble_matrix
+            assembled = assemble(original)
+        expected = assembled.array if self._matrix is None else assembled.data
+        entries = S @ self.factors(values, 1)[0, :, 0]
+        scale = np.bincount(self.rows, np.abs(entries))[self.rows]
+        if self._matrix is None:
+            scale = scale + 1e-3 * scale.max()
+        if expected.shape != entries.shape or not (abs(expected - entries) <= 1e-10 * scale).all():
+            raise UnsuitedError("its tabulated assembly differs from that of DOLFINx")
+        return entries
+
+    def _assemble(self) -> Floats:
+        if self._matrix is None:
+            return fem.assemble_vector(self._form).array
+        self._matrix.data[:] = 0.0
+        return fem.assemble_matrix(self._matrix, self._form).data
+
+    def _reach(self, stand_in: Any) -> sparse.csr_array:
+        """Ones at the rows that each dof of a stand-in can contribute to."""
+        if isinstance(stand_in, fem.Constant):
+            return sparse.csr_array(np.ones((1, size_of(self._space))))
+        reach = _incidence(stand_in.function_space).T
+        if self._facets:
+            topology = self._space.mesh.topology
+            topology.create_connectivity(topology.dim, topology.dim - 1)
+            facets = topology.connectivity(topology.dim, topology.dim - 1)
+            sides = sparse.csr_array((np.ones(len(facets.array)), facets.array, facets.offsets))
+            reach = reach @ sides @ sides.T
+        reach = sparse.csr_array(reach @ _incidence(self._space))
+        reach.data[:] = 1.0
+        return reach
+
+
+def size_of(V: fem.FunctionSpace) -> int:
+    """The length of a Function's local array."""
+    index_map = V.dofmap.index_map
+    return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
+
+
+def cell_dofs(V: fem.FunctionSpace) -> Ints:
+    """The positions in a Function's array of each cell's dofs."""
+    blocks, block = V.dofmap.list, V.dofmap.bs
+    return (blocks[:, :, None] * block + np.arange(block)).reshape(-1, blocks.shape[1] * block)
+
+
+def _incidence(V: fem.FunctionSpace) -> sparse.csr_array:
+    dofs = cell_dofs(V)
+    starts = np.arange(0, dofs.size + 1, dofs.shape[1])
+    return sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), (len(dofs), size_of(V)))
+
+
+def _positions(matrix: Any, size: int) -> tuple[Ints, Ints]:
+    if matrix is None:
+        return np.arange(size, dtype=np.int32), np.zeros(0, dtype=np.int32)
+    high, wide = matrix.block_size
+    block_rows = np.arange(len(matrix.indptr) - 1, dtype=np.int32).repeat(np.diff(matrix.indptr))
+    i, j = np.indices((high, wide), dtype=np.int32).reshape(2, -1)
+    return (block_rows[:, None] * high + i).ravel(), (matrix.indices[:, None] * wide + j).ravel()
+
+
+@kernel
+def _colours(row_start: Ints, rows: Ints, dof_start: Ints, dofs: Ints) -> Ints:
+    """Greedy colours such that dofs which share a row differ."""
+    n = len(row_start) - 1
+    colours, taken_by = np.full(n, -1), np.full(n + 1, -1)
+    for dof in range(n):
+        for row in rows[row_start[dof] : row_start[dof + 1]]:
+            for other in dofs[dof_start[row] : dof_start[row + 1]]:
+                if colours[other] >= 0:
+                    taken_by[colours[other]] = dof
+        colour = 0
+        while taken_by[colour] == dof:
+            colour += 1
+        colours[dof] = colour
+    return colours

@@ -1,0 +1,1 @@
+"""Monte Carlo and reliability: outputs, the schedule over the ranks, and checkpoints."""

@@ -1,0 +1,95 @@
+"""Outputs that are fields."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from sfem_fenicsx.covariance.sites import is_quadrature
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.caches import compile_expression
+from sfem_fenicsx.solvers.tables import cell_dofs
+from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression, is_nodal
+
+_HIGHEST_DEGREE = 3
+
+
+class FunctionOutput(Output):
+    """A Function whose dofs are values at points."""
+
+    def __init__(self, function: fem.Function) -> None:
+        self._function, self.definition, self.space = function, [function], function.function_space
+        self._dofs: Any = slice(None)
+        if self.space.component():
+            self.space, dofs = self.space.collapse()
+            self._dofs = np.ravel(dofs)
+
+    def __call__(self) -> Floats:
+        return self._function.x.array[self._dofs]
+
+    def batched(self, u: fem.Function) -> Batched | None:
+        if source := source_of(self._function):
+            return lambda values, _, samples: values[source]
+        if np.shares_memory(self._function.x.array, u.x.array):
+            return lambda _, x, samples: lanes.unpack(x[:, self._dofs], samples)
+        return None
+
+
+class ExpressionOutput(Output):
+    """A UFL expression at the dofs of a space."""
+
+    def __init__(self, name: str, expression: Any, space: Any, msh: Any) -> None:
+        expression, msh = checked_expression(name, expression, msh)
+        shape = expression.ufl_shape
+        self.space = _own_space(expression, msh) if space is None else space
+        usable = isinstance(self.space, fem.FunctionSpace) and is_nodal(self.space)
+        if not usable or self.space.component() or tuple(self.space.value_shape) != shape:
+            raise ValueError(
+                f"The output {name!r} needs a Lagrange, DG or quadrature space of shape {shape}."
+            )
+        self.definition, self._function = [expression], fem.Function(self.space)
+        points = self.space.element.interpolation_points
+        self._compiled = compile_expression(expression, points, msh.comm)
+        self._cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
+        self._mean = None
+        if not self.space.ufl_element().discontinuous:
+            self._mean = _NodalMean(self.space)
+
+    def __call__(self) -> Floats:
+        if self._mean is not None:
+            return self._mean(self._compiled.eval(self.space.mesh, self._cells), self._function)
+        self._function.interpolate(self._compiled, self._cells)
+        return self._function.x.array
+
+
+class _NodalMean:
+    """The mean over the cells at each node. Interpolation would let the partition pick a cell."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), 1.0
+        self._counts = self(np.ones(cell_dofs(V).shape), fem.Function(V)).copy()
+
+    def __call__(self, values: Floats, out: fem.Function) -> Floats:
+        out.x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(out.x.array))
+        out.x.scatter_reverse(la.InsertMode.add)
+        out.x.scatter_forward()
+        out.x.array[:] /= self._counts
+        return out.x.array
+
+
+def _own_space(expression: Any, msh: Any) -> fem.FunctionSpace:
+    """The quadrature space that an expression uses, or else DG of its estimated degree."""
+    shape = expression.ufl_shape
+    for used in coefficients_in(expression):
+        if isinstance(used, fem.Function) and is_quadrature(used.function_space):
+            points, weights = used.ufl_element().custom_quadrature()
+            cell = msh.topology.cell_name()
+            element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
+            return fem.functionspace(msh, element)
+    degree = estimate_total_polynomial_degree(expand_derivatives(expression), 0)
+    return fem.functionspace(msh, ("DG", min(int(np.max(degree)), _HIGHEST_DEGREE), shape))

@@ -1,0 +1,128 @@
+"""What tells one study from another, whatever the ranks and the partition."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx.covariance import ordering
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of, trial_values
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.studies.outputs import PointOutput
+from sfem_fenicsx.studies.problems import OwnProblem
+
+Fingerprint = dict[str, Any]
+"""For each part of a study, text that must be equal or a mark that must be close."""
+
+
+def mark(values: Floats, places: Ints, comm: Any) -> list[float]:
+    """The norm of a distributed array, and three pseudo-random projections. Collective."""
+    values = np.nan_to_num(values, posinf=1e100, neginf=-1e100)
+    weights = np.cos(
+        np.outer([0.7548776662, 1.5698402910, 2.4142135624], (places + 1) ** 2 % 999_999_937)
+    )
+    totals = summed(comm, np.append(values @ values, weights @ values))
+    return [float(np.sqrt(totals[0])), *totals[1:].tolist()]
+
+
+def differences(
+    stored: Fingerprint, present: Fingerprint, tolerance: float = 1e-9
+) -> Iterator[str]:
+    """Say in words what differs."""
+    for key in {**stored, **present}:
+        old, new = stored.get(key), present.get(key)
+        if old is None or new is None:
+            yield f"{key} ({'new' if old is None else 'gone'})"
+        elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+            if np.abs(np.subtract(old, new)).max() > tolerance * max(abs(old[0]), abs(new[0])):
+                yield key + (f" ({old[0]:.10g}, now {new[0]:.10g})" if len(old) == 1 else "")
+        elif old != new:
+            yield key + ("" if str(old).startswith("#") else f" ({old}, now {new})")
+
+
+class _Marker:
+    def __init__(self) -> None:
+        self._orders: dict[int, tuple[Any, Ints]] = {}
+
+    def __call__(self, V: Any, values: Floats) -> list[float]:
+        """The mark of the values of a Constant, where V is None, or of a Function."""
+        if V is None:
+            return [float(np.linalg.norm(values))] * (len(values) > 1) + values.tolist()
+        V = getattr(V, "_cpp_object", V)
+        if V.component() or not V.element.interpolation_ident:
+            return [0.0]  # Such dofs mean something else on each partition. The probe covers them.
+        if id(V) not in self._orders:
+            self._orders[id(V)] = (V, ordering.dof_order(V))
+        owned = ordering.owned_size(V)
+        return mark(values[:owned], self._orders[id(V)][1][:owned], V.mesh.comm)
+
+
+def fingerprint_of(model: Model) -> Fingerprint:
+    """The mesh, the inputs, the forms with their parameter values, and the outputs. Collective."""
+    marker, problem = _Marker(), model.problem
+    found: Fingerprint = {"the mesh": _mesh_mark(model.mesh)}
+    for name, output in model.outputs.items():
+        V = output.space
+        found[f"output {name!r}"] = "a scalar" if V is None else f"{ordering.global_size(V)} dofs"
+    for source, values in trial_values(model.inputs).items():
+        found[f"input {source.name!r}"] = source.definition
+        found[f"the realisations of {source.name!r}"] = [*marker(source.space, values[0]), 0.0]
+    definitions = dict(problem.forms)
+    definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
+    # What a callable writes may hold anything when the run starts.
+    known = bool(problem.forms) and not any(x.opaque for x in model.outputs.values())
+    written = [u.x.array for u in problem.unknowns]
+    for label, definition in definitions.items():
+        found[f"the terms of {label}"] = _signature(definition)
+        for number, used in enumerate(coefficients_in(definition) if known else ()):
+            values = array_of(used)
+            is_written = any(np.shares_memory(values, array) for array in written)
+            if not source_of(used) and not model.group.allreduce(is_written):
+                V = getattr(used, "function_space", None)
+                found[f"the value of parameter {number + 1} in {label}"] = marker(V, values)
+    if len(problem.unknowns) == 1 and problem.bcs:
+        V = problem.unknowns[0].function_space
+        fixed, values = np.zeros((2, len(written[0])))
+        for bc in problem.bcs:
+            fixed[bc.dof_indices()[0]] = 1.0
+            if not source_of(bc.g):
+                bc.set(values)
+        found["the fixed dofs"], found["the boundary values"] = marker(V, fixed), marker(V, values)
+    if isinstance(problem, OwnProblem):
+        found["petsc_options"] = str(sorted((problem.linear._options or {}).items()))
+    for name, output in model.outputs.items():
+        if isinstance(output, PointOutput):
+            found[f"the point of output {name!r}"] = str(
+                np.ravel(output.point).astype(float).tolist()
+            )
+    return found
+
+
+def _mesh_mark(msh: Any) -> list[float]:
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    nodes = ordering.local_cells(msh).nodes[:owned]
+    size = nodes.shape[1] * nodes.shape[2]
+    places = ordering.cell_order(msh)[:owned, None] * size + np.arange(size)
+    # Each cell's edges are marked apart from its position, which in map coordinates drowns them.
+    parts = (nodes - nodes[:, :1], nodes)
+    edges, positions = (np.array(mark(x.ravel(), places.ravel(), msh.comm)) for x in parts)
+    return [*edges.tolist(), *(positions[1:] * edges[0] / positions[0]).tolist()]
+
+
+def _signature(definition: Any) -> str:
+    if isinstance(definition, ufl.Form):
+        text = definition.signature()
+    elif isinstance(definition, fem.Form):
+        text = definition.module.ffi.string(definition.ufcx_form.signature).decode()
+    elif isinstance(definition, ufl.core.expr.Expr) and ufl.domain.extract_domains(definition):
+        text = (ufl.inner(definition, definition) * ufl.dx).signature()
+    elif isinstance(definition, list | tuple):
+        text = " ".join(map(_signature, definition))
+    else:
+        text = ""
+    return "#" + hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,88 @@
+"""Solve a problem again and again, for samples of its random inputs."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.probability.streams import Seed, checked_seed
+from sfem_fenicsx.results.result import Result
+from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.arrays import count, positive
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.studies.replay import Replayer
+from sfem_fenicsx.studies.run import Plan, Run
+from sfem_fenicsx.studies.sampling import replicate_size_for
+from sfem_fenicsx.studies.team import team_for
+
+
+def monte_carlo(
+    problem: Any,
+    outputs: Mapping[str, Any],
+    *,
+    samples: int,
+    seed: Seed,
+    inputs: Sequence[Any] | None = None,
+    sampling: str = "random",
+    replicate_size: int | None = None,
+    tolerance: Mapping[str, float] | None = None,
+    record_failures: bool = False,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Result:
+    """Estimate the distributions of a problem's outputs. Collective over `comm`.
+
+    A sample depends on the seed, the inputs' names and its index, and on nothing else. The mesh's
+    communicator says which ranks solve a sample together. The inputs and the solution hold their
+    earlier values again afterwards.
+
+    Args:
+        problem: A `LinearProblem`, a DOLFINx linear or nonlinear problem, or a callable without
+            arguments that runs once the inputs are realised.
+        outputs: By name: a scalar UFL form, a Function, a UFL expression, a `PointValue`,
+            `Interpolated` or `Derived`, or a callable without arguments that returns a number.
+        samples: How many; with `tolerance`, how many at most.
+        seed: A non-negative integer, or a tuple of them.
+        inputs: Random inputs beside those in the forms, the outputs and the boundary conditions.
+        sampling: `"random"`, `"sobol"` or `"latin"`. The last two run whole replicates, which are
+            randomised independently and give the error bars.
+        replicate_size: Samples in one replicate. By default the run has 8 to 24 replicates.
+        tolerance: For scalar outputs by name, the standard error of the mean at which to stop.
+        record_failures: Go on after a failed sample, and list it in the result.
+        checkpoint: A file in which the run is kept, and from which the same call goes on.
+        progress: Whether to show a progress bar. By default, on a terminal.
+        comm: The ranks that share the samples.
+
+    Raises:
+        SampleError: A sample has failed. It is the first that does, on any number of ranks.
+    """
+    with together(checked_comm(comm)):
+        plan = Plan(
+            count("samples", samples), checked_seed(seed), sampling, replicate_size,
+            {} if tolerance is None else tolerance, record_failures, checkpoint,
+        )  # fmt: skip
+        replicate_size_for(sampling, plan.samples, replicate_size)
+        require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
+    with team_for(comm, (problem, outputs, inputs), vars(plan)) as (team, model):
+        _check_tolerance(plan.tolerance, model)
+        run = Run(team, model, plan)
+        record = run.finish(progress)
+    normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
+    return Result(record, Replayer((problem, dict(outputs), inputs), model.inputs, normals))
+
+
+def _check_tolerance(tolerance: Any, model: Model) -> None:
+    scalars = [name for name, output in model.outputs.items() if output.space is None]
+    if not isinstance(tolerance, Mapping) or not set(tolerance) <= set(scalars):
+        raise ValueError(
+            f"tolerance must map names of scalar outputs, here {scalars}, to standard errors, but "
+            f"got {tolerance!r}."
+        )
+    for name, value in tolerance.items():
+        positive(f"The tolerance of {name!r}", value)

@@ -1,0 +1,157 @@
+"""Each kind of problem that a study can solve, behind one interface."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
+from sfem_fenicsx.solvers.errors import NOT_FINITE, SolveError
+from sfem_fenicsx.solvers.general import require_converged, require_regular
+from sfem_fenicsx.solvers.guards import SignGuard
+from sfem_fenicsx.solvers.problem import LinearProblem
+from sfem_fenicsx.solvers.tuned import TunedPath
+
+
+class Problem:
+    """A callable that runs once the inputs are realised. The other kinds build on it.
+
+    Attributes:
+        forms: The forms, by what they are called in messages.
+        bcs: The boundary conditions.
+        unknowns: The Functions that a solve writes.
+        inputs: The random inputs that it is known to use.
+        description: How it is solved.
+    """
+
+    def __init__(self, run: Callable[[], Any]) -> None:
+        self._run = run
+        self.forms: dict[str, Any] = {}
+        self.bcs: list[Any] = []
+        self.unknowns: list[fem.Function] = []
+        self.inputs: list[Input] = []
+        self.description = f"the callable {getattr(run, '__name__', type(run).__name__)}"
+
+    def prepare(self, inputs: list[Input]) -> TunedPath | None:
+        """Get ready for the samples, and return the tuned path if it can be taken. Collective."""
+        warn_of_hidden_inputs(self._run, inputs)
+        return None
+
+    def solve(self) -> None:
+        """Solve for the values that the inputs now hold. Collective."""
+        self._run()
+
+
+class OwnProblem(Problem):
+    """This library's `LinearProblem`."""
+
+    def __init__(self, problem: LinearProblem) -> None:
+        super().__init__(problem.solve)
+        self.linear, system = problem, problem._system
+        self.forms, self.bcs = {"form a": system.a, "form L": system.L}, system.bcs
+        self.unknowns, self.inputs = [problem.u], problem._inputs
+
+    def prepare(self, inputs: list[Input]) -> TunedPath | None:
+        tuned = self.linear._prepare()
+        self.description = repr(self.linear)
+        self._start = self.linear.u.x.array.copy() if self.linear._uses_own_solution() else None
+        return tuned
+
+    def solve(self) -> None:
+        if self._start is not None:
+            self.linear.u.x.array[:] = self._start
+        self._run()
+
+
+class _DolfinxProblem(Problem):
+    def __init__(self, problem: Any) -> None:
+        super().__init__(problem.solve)
+        self._problem, self._linear = problem, isinstance(problem, petsc.LinearProblem)
+        if self._linear:
+            self.forms, self.bcs = {"form a": problem.a, "form L": problem.L}, list(problem.bcs)
+        else:  # Only the residual's callback keeps the conditions.
+            self.forms = {"form F": problem.F}
+            self.bcs = list(problem.solver.getFunction()[1][2].get("bcs", ()))
+        self.unknowns = list(problem.u) if isinstance(problem.u, Sequence) else [problem.u]
+        self.inputs = inputs_in([*self.forms.values(), self.bcs, problem.preconditioner])
+        self.description = f"DOLFINx's {type(problem).__name__}"
+
+    def prepare(self, inputs: list[Input]) -> None:
+        problem = self._problem
+        self._starts = [u.x.array.copy() for u in self.unknowns]
+        matrix = problem.a if self._linear else problem.J
+        self._signs = (
+            SignGuard(matrix, problem.A.comm.tompi4py()) if isinstance(matrix, fem.Form) else None
+        )
+        # A first solve at the medians keeps whatever the solver reuses from depending on a sample.
+        with at_medians(inputs), restored(u.x.array for u in self.unknowns):
+            with suppress(SolveError):  # The samples will say so themselves.
+                self.solve()
+            if self._linear:
+                require_regular(problem.solver)
+
+    def solve(self) -> None:
+        for u, start in zip(self.unknowns, self._starts, strict=True):
+            u.x.array[:] = start
+        if self._signs is not None:
+            for reason in self._signs({source: x[None] for source, x in self.inputs}).values():
+                raise SolveError(reason)
+        if self._linear:
+            self._problem.x.zeroEntries()
+        try:
+            self._run()
+        except PETSc.Error:
+            require_converged(self._problem.solver)
+            raise
+        require_converged(self._problem.solver)
+        if not np.isfinite(self._problem.x.norm()):
+            raise SolveError(NOT_FINITE)
+
+
+_KNOWN = (LinearProblem, petsc.LinearProblem, petsc.NonlinearProblem)
+
+
+def problem_of(problem: Any) -> Problem:
+    """Wrap what a user gives as the problem."""
+    if inspect.ismethod(problem) and problem.__name__ == "solve":
+        problem = problem.__self__ if isinstance(problem.__self__, _KNOWN) else problem
+    if isinstance(problem, LinearProblem):
+        return OwnProblem(problem)
+    if isinstance(problem, _KNOWN):
+        return _DolfinxProblem(problem)
+    if not callable(problem) or isinstance(problem, ufl.Form | ufl.core.expr.Expr):
+        hint = " Pass its attribute problem." * hasattr(problem, "problem")
+        raise TypeError(
+            "problem must be a LinearProblem, a DOLFINx linear or nonlinear problem, or a callable "
+            f"without arguments, but got a {type(problem).__name__}.{hint}"
+        )
+    return Problem(problem)
+
+
+def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
+    """Warn where a function names a random input that the study would leave fixed."""
+    if not inspect.isfunction(function):
+        return
+    try:
+        names = inspect.getclosurevars(function)
+    except ValueError:  # one of its variables has no value yet
+        return
+    known = {source for source, _ in inputs}
+    for thing in (*names.nonlocals.values(), *names.globals.values()):
+        if isinstance(thing, petsc.LinearProblem | petsc.NonlinearProblem):
+            used = _DolfinxProblem(thing).inputs
+        else:
+            used = [] if isinstance(thing, Sequence) else inputs_in(thing)
+        for source in (source for source, _ in used if source not in known):
+            warnings.warn(
+                f"{function.__name__} uses the random input {source.name!r}, which the study does "
+                "not know of, so it stays fixed. Add it to inputs= if it should vary.",
+                stacklevel=2,
+            )

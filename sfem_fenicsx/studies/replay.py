@@ -1,0 +1,61 @@
+"""Run single samples again, after a study has ended."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.studies.model import Model, Normals, SampleError, reason_of
+
+
+class Replayer:
+    """Keeps a study's definition, and none of what it compiled or the communicators that took."""
+
+    def __init__(
+        self,
+        definition: tuple[Any, Any, Any],
+        inputs: list[Input],
+        normals: Callable[[int], Normals],
+    ) -> None:
+        self._definition, self._inputs, self._normals = definition, inputs, normals
+
+    def facts(self) -> dict[str, dict[str, str]]:
+        """Each input's discretisation, for people to read."""
+        return {source.name: source.facts() for source, _ in self._inputs}
+
+    def replay(self, index: int) -> dict[str, Any]:
+        """Solve one sample, and leave everything at its values. Collective over the mesh."""
+        model = Model(*self._definition)
+        with model.running(restore=False, batches=False):
+            return self._outputs(model, index)
+
+    @contextmanager
+    def visit(self, index: int) -> Iterator[dict[str, fem.Function]]:
+        """The random fields and the field outputs of one sample. Collective over the mesh."""
+        model = Model(*self._definition)
+        with model.running(batches=False):
+            outputs = self._outputs(model, index)
+            fields = {s.name: _function(s.space, s.name, x) for s, x in model.inputs if s.space}
+            yield fields | {name: x for name, x in outputs.items() if isinstance(x, fem.Function)}
+
+    def _outputs(self, model: Model, index: int) -> dict[str, Any]:
+        batch = model.evaluate(self._normals(index), np.arange(1))
+        for error in batch.failures.values():
+            raise SampleError(f"Sample {index} failed: {reason_of(error)}", index) from error
+        spaces = {name: output.space for name, output in model.outputs.items()}
+        return {
+            name: float(batch.outputs[name][0])
+            if V is None
+            else _function(V, name, batch.outputs[name][0])
+            for name, V in spaces.items()
+        }
+
+
+def _function(V: fem.FunctionSpace, name: str, values: Floats) -> fem.Function:
+    function = fem.Function(V, name=name)
+    function.x.array[:] = values
+    return function

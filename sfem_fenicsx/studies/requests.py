@@ -1,0 +1,100 @@
+"""What users can ask for as an output."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx.studies.field_outputs import ExpressionOutput, FunctionOutput
+from sfem_fenicsx.studies.outputs import (
+    CallableOutput,
+    ConstantOutput,
+    DerivedOutput,
+    FormOutput,
+    Output,
+    PointOutput,
+    is_nodal,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PointValue:
+    """The output that is the value of a scalar at one point.
+
+    Where the point lies between cells and the value jumps, the cell that comes first in the
+    mesh's input gives it, on any partition.
+
+    Args:
+        expression: A scalar Function or UFL expression, such as `u[1]`.
+        point: Coordinates of shape `(gdim,)`.
+    """
+
+    expression: Any
+    point: npt.ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """The output that is a UFL expression in a space of your choice.
+
+    A bare expression goes into the discontinuous space of its own degree.
+
+    Args:
+        expression: A UFL expression with the space's shape.
+        space: A Lagrange, DG or quadrature space.
+    """
+
+    expression: Any
+    space: fem.FunctionSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """The output that is a function of other scalar outputs.
+
+    Unlike a callable, it keeps the batched evaluation and the adjoint gradients of its parts.
+
+    Args:
+        function: Takes one float for each part, and returns a float.
+        parts: Scalar outputs.
+    """
+
+    function: Callable[..., float]
+    parts: Sequence[Any]
+
+
+def output_of(name: str, request: Any, msh: Any) -> Output:
+    """Compile what a user asks for. `msh` serves where it names no mesh. Collective."""
+    if isinstance(request, ufl.Form | fem.Form):
+        return FormOutput(name, request)
+    if isinstance(request, PointValue):
+        return PointOutput(name, request.expression, request.point, msh)
+    if isinstance(request, Derived):
+        return DerivedOutput(
+            name, request.function, [output_of(name, p, msh) for p in request.parts]
+        )
+    if isinstance(request, Interpolated):
+        return ExpressionOutput(name, request.expression, request.space, msh)
+    if isinstance(request, fem.Constant) and not request.ufl_shape:
+        return ConstantOutput(request)
+    if isinstance(request, fem.Function) and is_nodal(request.function_space):
+        return FunctionOutput(request)
+    if isinstance(request, ufl.core.expr.Expr):
+        return ExpressionOutput(name, request, None, msh)
+    if callable(request) and not isinstance(request, ufl.Measure):
+        return CallableOutput(name, request)
+    raise TypeError(
+        f"The output {name!r} is a {type(request).__name__}, which cannot change from sample to "
+        "sample. Give a scalar UFL form, a Function, a UFL expression, a PointValue, or a callable "
+        "without arguments."
+    )
+
+
+def parts_of(request: Any) -> list[Any]:
+    """The forms, expressions and callables that a request is made of."""
+    if isinstance(request, Derived):
+        return [found for part in request.parts for found in parts_of(part)]
+    return [request.expression if isinstance(request, PointValue | Interpolated) else request]

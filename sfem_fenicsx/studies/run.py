@@ -1,0 +1,176 @@
+"""One Monte Carlo run, from the checkpoint that it finds to the record that it leaves."""
+
+import math
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.results.statistics import standard_error
+from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.versions import versions
+from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.studies.model import Model, SampleError
+from sfem_fenicsx.studies.progress import progress_bar
+from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
+from sfem_fenicsx.studies.tally import Tally
+from sfem_fenicsx.studies.team import Team
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `monte_carlo` on which all ranks must agree."""
+
+    samples: int
+    seed: tuple[int, ...]
+    sampling: str
+    replicate_size: int | None
+    tolerance: Mapping[str, float]
+    record_failures: bool
+    checkpoint: FilePath | None
+
+
+class Run:
+    """Opens the checkpoint, or else an empty record. All of it is collective.
+
+    Attributes:
+        sampler: The ξ of each sample.
+    """
+
+    def __init__(self, team: Team, model: Model, plan: Plan) -> None:
+        self._team, self._plan, self._start = team, plan, time.monotonic()
+        spaces = {name: output.space for name, output in model.outputs.items()}
+        outputs = {n: np.zeros(0) if V is None else FieldRecord.empty(V) for n, V in spaces.items()}
+        record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
+        self._checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, team)
+        settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
+        record.fingerprint = settings | team.fingerprint
+        if self._checkpoint is not None and (stored := self._checkpoint.read(record)):
+            record, size = stored, stored.provenance["replicate_size"]
+            sizes = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
+            self._checkpoint.require_same(*sizes)
+        self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
+        self._samples = whole_replicates(plan.samples, size)
+        self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
+        self._seconds = record.provenance.get("seconds", 0.0)
+        record.provenance = {
+            "seed": list(plan.seed),
+            "sampling": plan.sampling,
+            "replicate_size": size,
+            "inputs": {source.name: source.description for source, _ in model.inputs},
+            "problem": model.problem.description,
+            "ranks": f"{team.comm.size}, in {team.size} group{'s' * (team.size > 1)}",
+            "versions": versions(),
+        }
+        self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
+        if self._reached > self._samples and record.fields:
+            raise ValueError(
+                f"The checkpoint has the field moments of {self._reached:,} samples, which cannot "
+                f"be cut to {self._samples:,}. Ask for that many or more, or give another path."
+            )
+        if not plan.record_failures:  # They run again, and stop the run if they still fail.
+            record.done[list(record.failures)] = False
+            record.failures = {}
+        self._record = record
+        self._tally = Tally(team, model, self.sampler, record, stop=not plan.record_failures)
+        if self._checkpoint is not None:
+            with together(team.comm):
+                self._checkpoint.require_same(*self._tally.probe_again(), tolerance=1e-4)
+            if not self._reached:
+                self._save()  # A path that cannot be written should not wait to say so.
+
+    def finish(self, progress: bool | None) -> Record:
+        """Run until the samples are done, or the accuracy is reached."""
+        record, tolerance = self._record, self._plan.tolerance
+        done = int(record.done[: self._samples].sum())
+        with (
+            deferred_signals(self._checkpoint is not None) as signals,
+            progress_bar(self._team.comm, self._samples, done, progress) as bar,
+        ):
+            for end in self._milestones():
+                record.resize(max(end, self._reached))
+                self._run_to(end, signals, bar)
+                errors = {
+                    n: standard_error(record.scalars[n][:end], self._size)[0] for n in tolerance
+                }
+                unmet = [name for name in tolerance if not errors[name] <= tolerance[name]]
+                if not unmet:
+                    break
+            if record.done[: self._samples].sum() > done:
+                self._save()
+        self._stamp()
+        record.resize(end)
+        record.provenance["notes"] = [
+            f"The standard error of {name} is {errors[name]:.3g} after {end:,} samples, which "
+            f"{'does not meet' if name in unmet else 'meets'} its tolerance of {limit:.3g}."
+            for name, limit in tolerance.items()
+        ]
+        if unmet:
+            warnings.warn(
+                " ".join(record.provenance["notes"]) + " Allow more samples.", stacklevel=3
+            )
+        if len(record.failures) == end:
+            raise SampleError(f"All {end:,} samples failed. Sample 0: {record.failures[0]}", 0)
+        return record
+
+    def _milestones(self) -> Iterator[int]:
+        """The sample counts at which the accuracy is tested. They do not depend on the ranks."""
+        size, units = (1, 100) if self._size is None else (self._size, 8)
+        while self._plan.tolerance and units * size < self._samples:
+            if units * size >= self._reached or not self._record.fields:
+                yield units * size
+            units = math.ceil(1.1 * units)
+        yield self._samples
+
+    def _run_to(self, end: int, signals: list[int], bar: Any) -> None:
+        record, tally = self._record, self._tally
+        pending, failed = tally.pending(end), None
+        while len(pending):
+            done, pending = tally.round(pending, end, signals)
+            bar.update(done)
+            if not self._plan.record_failures and min(record.failures, default=end) < end:
+                failed = end = min(record.failures)  # An earlier one may still be found.
+                pending = tally.pending(end)
+            if self._checkpoint is not None:
+                if number := self._team.comm.allreduce(max(signals, default=0), max):
+                    self._stop(number)
+                if len(pending) and self._checkpoint.is_due():
+                    self._save()
+        if failed is not None:
+            self._save()
+            raise SampleError(
+                f"Sample {failed} failed: {record.failures[failed]} To go on after failed samples, "
+                "and have them counted in the result, give record_failures=True.",
+                failed,
+            ) from tally.errors.get(failed)
+
+    def _stop(self, number: int) -> None:
+        self._save()
+        name, done = signal.Signals(number).name, int(self._record.done.sum())
+        if self._team.comm.rank == 0:
+            print(
+                f"\nStopped by {name} with {done:,} of {self._samples:,} samples saved in "
+                f"{self._plan.checkpoint}. Run the same script again to go on.",
+                file=sys.stderr,
+                flush=True,
+            )
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    def _stamp(self) -> None:
+        self._tally.merge()
+        seconds = round(self._seconds + time.monotonic() - self._start, 2)
+        stamp = {"seconds": seconds, "finished": time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime())}
+        self._record.provenance |= self._team.comm.bcast(stamp)
+
+    def _save(self) -> None:
+        if self._checkpoint is not None:
+            since = time.monotonic()
+            self._stamp()
+            self._checkpoint.write(self._record, since)

@@ -1,0 +1,142 @@
+"""Share blocks of samples among groups of ranks, in rounds that even out their costs."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.runtime.arrays import Ints
+from sfem_fenicsx.runtime.mpi import checked_comm, portable, together
+from sfem_fenicsx.runtime.threads import one_thread
+from sfem_fenicsx.studies.fingerprint import Fingerprint, differences, fingerprint_of
+from sfem_fenicsx.studies.model import Model
+
+_SHORTEST, _LONGEST = 0.25, 30.0  # seconds in a round
+_BLOCKS_A_ROUND = 25  # A round's end costs each group about half a block of waiting.
+
+Work = Callable[[int], tuple[Any, bool]]
+"""Does a block, and returns what the others should know of it, and whether to end the round."""
+
+
+class Team:
+    """The groups of a study.
+
+    Each round deals the pending blocks out. A group works through its share until the round's
+    time is up and every other group has said so too; what is left is dealt again. No rank is spent
+    as a master, and nothing relies on MPI making progress in the background.
+
+    Attributes:
+        comm: All ranks of the study.
+        group: The ranks that solve one sample together.
+        number: This group's place among the `size` groups.
+        fingerprint: That of the study on which all ranks agree.
+    """
+
+    fingerprint: Fingerprint
+
+    def __init__(self, comm: MPI.Intracomm, group: MPI.Intracomm) -> None:
+        self.comm, self.group = comm, group
+        own, everyone = group.Get_group(), comm.Get_group()
+        members = own.Translate_ranks(list(range(group.size)), everyone)
+        own.Free()
+        everyone.Free()
+        leaders = comm.allgather(-1 if MPI.UNDEFINED in members else members[0])
+        if -1 in leaders:
+            raise ValueError(
+                "The mesh is distributed over ranks that are not in the study's comm. Give a comm "
+                "that holds them, or build the mesh on MPI.COMM_SELF."
+            )
+        self.size, self.number = len(set(leaders)), sorted(set(leaders)).index(members[0])
+        self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
+        self._block_time, self._share = 0.0, 256
+
+    def round(self, pending: Ints, work: Work) -> tuple[dict[int, Any], Ints]:
+        """Do some of the pending blocks, the early ones first. Collective.
+
+        Returns:
+            What `work` returned for each block that any group did, and the blocks that remain.
+        """
+        dealt = pending[: self._share * self.size]
+        stripe, place = np.divmod(np.arange(len(dealt)), self.size)
+        # A turn that varies from stripe to stripe keeps a periodic cost from falling on one group.
+        turn = (np.modf(stripe**2 * 0.6180339887)[0] * self.size).astype(int)
+        mine = dealt[(place + turn) % self.size == self.number].tolist()
+        span = max(
+            _SHORTEST, min(_BLOCKS_A_ROUND * self._block_time, _LONGEST), 4 * self._block_time
+        )
+        span = min(span, max(self._block_time * len(pending) / self.size / 2, 0.02))
+        start = time.monotonic()
+        done, error = self._work(mine, work, start + span)
+        report = (done, time.monotonic() - start) if self.group.rank == 0 else ({}, 0.0)
+        reports = self.comm.allgather((*report, None if error is None else portable(error)))
+        for sent in (error, *(sent for _, _, sent in reports)):
+            if sent is not None:
+                raise sent
+        finished = {block: news for part, _, _ in reports for block, news in part.items()}
+        if finished:
+            self._block_time = sum(seconds for _, seconds, _ in reports) / len(finished)
+            self._share = max(256, 8 * max(len(part) for part, _, _ in reports))
+        left = dealt[~np.isin(dealt, list(finished))]
+        pending = pending[len(dealt) - len(left) :]
+        pending[: len(left)] = left
+        return finished, pending
+
+    def _work(self, blocks: list[int], work: Work, deadline: float) -> tuple[dict[int, Any], Any]:
+        done, error, barrier = {}, None, None
+        waits = self.size > 1 and self.group.rank == 0
+        try:
+            for block in blocks:
+                done[block], halt = work(block)
+                if time.monotonic() > deadline and self.group.rank == 0:
+                    if waits and barrier is None:
+                        barrier = self._leaders.Ibarrier()
+                    halt = halt or barrier is None or barrier.Test()
+                if halt if self.group.size == 1 else self.group.allreduce(halt, MPI.LOR):
+                    break
+        except (Exception, SystemExit) as caught:
+            error = caught
+        if waits:
+            (self._leaders.Ibarrier() if barrier is None else barrier).Wait()
+        return done, error
+
+    def close(self) -> None:
+        """Free the communicator. Collective."""
+        if self._leaders != MPI.COMM_NULL:
+            self._leaders.Free()
+
+
+@contextmanager
+def team_for(
+    comm: MPI.Intracomm, definition: tuple[Any, Any, Any], settings: Mapping[str, Any]
+) -> Iterator[tuple[Team, Model]]:
+    """Build and prepare a model on every rank. An error on any rank is raised on all.
+
+    Args:
+        comm: The study's ranks.
+        definition: The problem, the outputs and the further inputs.
+        settings: Arguments that must be the same on every rank.
+    """
+    with ExitStack() as stack:
+        own = checked_comm(comm).Dup()
+        stack.callback(own.Free)
+        stack.enter_context(one_thread())
+        with together(own, may_block=True):
+            model = Model(*definition)
+            stack.enter_context(model.running())
+        team = Team(own, model.group)
+        stack.callback(team.close)
+        team.fingerprint = fingerprint_of(model)
+        study = team.fingerprint | {name: str(value) for name, value in settings.items()}
+        first = own.bcast(study)
+        with together(own):
+            if found := list(differences(first, study)):
+                raise ValueError(
+                    f"Rank {own.rank} has another study than rank 0. What differs: "
+                    f"{'; '.join(found)}. The ranks share the samples of one study, so give them "
+                    "the same arguments. For a study on each rank, give comm=MPI.COMM_SELF."
+                )
+        yield team, model
