@@ -6,10 +6,21 @@ The public names are those of this module and of `sfem_fenicsx.soil`.
 from sfem_fenicsx.runtime import stack as _stack  # noqa: F401  (loads MPI before DOLFINx)
 
 # isort: split
+from sfem_fenicsx import approximations
 from sfem_fenicsx.covariance.boxes import box_covariance, variance_function
-from sfem_fenicsx.covariance.sites import covariance_matrix
+from sfem_fenicsx.covariance.matrices import covariance_matrix, covariance_with_points
+from sfem_fenicsx.covariance.mesh_check import MeshCheck, check_mesh, induced_anisotropy
 from sfem_fenicsx.expansions.cholesky import Cholesky
+from sfem_fenicsx.expansions.circulant import CirculantEmbedding
+from sfem_fenicsx.expansions.estimation import EOLE, OLE, Spectral
+from sfem_fenicsx.expansions.fourier import FourierKL
+from sfem_fenicsx.expansions.karhunen_loeve import KarhunenLoeve
+from sfem_fenicsx.expansions.merged import MergedCells
+from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
+from sfem_fenicsx.expansions.storage import SavedExpansion
 from sfem_fenicsx.fields.field import RandomField
+from sfem_fenicsx.fields.groups import correlated_fields, layered
+from sfem_fenicsx.fields.modes import modal_assurance
 from sfem_fenicsx.fields.variable import RandomVariable
 from sfem_fenicsx.probability.correlations import (
     Correlation,
@@ -34,6 +45,7 @@ from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.versions import __version__ as __version__
+from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.solvers.errors import SolveError
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.solvers.problem import LinearProblem
@@ -45,32 +57,50 @@ from sfem_fenicsx.studies.requests import Derived, Interpolated, PointValue
 from sfem_fenicsx import soil  # It is written with the names above.
 
 __all__ = [
+    "EOLE",
+    "OLE",
     "Cholesky",
+    "CirculantEmbedding",
     "Correlation",
     "Derived",
     "Estimate",
     "Exponential",
     "FieldResult",
+    "FourierKL",
     "Interpolated",
+    "KarhunenLoeve",
     "LinearProblem",
     "LogNormal",
     "Matern",
+    "Measurements",
+    "MergedCells",
+    "MeshCheck",
     "Normal",
     "PointValue",
     "RandomField",
     "RandomVariable",
     "Result",
     "SampleError",
+    "SavedExpansion",
     "ScalarResult",
     "SeparableExponential",
     "Sinc",
     "SolveError",
+    "SparseCholesky",
+    "Spectral",
     "SquaredExponential",
     "TruncatedPower",
+    "approximations",
     "box_covariance",
+    "check_mesh",
+    "correlated_fields",
     "covariance_matrix",
+    "covariance_with_points",
     "dirac_delta",
+    "induced_anisotropy",
+    "layered",
     "load_result",
+    "modal_assurance",
     "monte_carlo",
     "plot_convergence",
     "plot_exceedance",

@@ -2,8 +2,10 @@
 
 import functools
 import warnings
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance import rules
 from sfem_fenicsx.covariance.cells import Cells
@@ -31,10 +33,35 @@ class CellAverages:
     def variances(self) -> Floats:
         """The variance of each average."""
         variances = self._affine_variances.copy()
-        others = np.flatnonzero(~(self.cells.affine & self.kernel.stationary))
-        for part in chunks(len(others), 1e5):
-            variances[others[part]] = self._between(others[part], others[part], None)
+        others = ~(self.cells.affine & self.kernel.stationary)
+        mild = others & (variances > 0.6) & (getattr(self.kernel, "norm", None) == 2)
+        for part in chunks(len(variances), 2e4):
+            if len(which := part.start + np.flatnonzero(mild[part])):
+                variances[which] += self._distortions(which)
+            if len(which := part.start + np.flatnonzero(others[part] & ~mild[part])):
+                variances[which] = self._between(which, which, None)
         return variances
+
+    def _distortions(self, which: Ints) -> Floats:
+        """Each cell's variance less its affine twin's. In one rule, their errors mostly cancel."""
+        cells = self.cells[which]
+        reference = cells.element.points - cells.element.points.mean(axis=0)
+        twins = replace(cells, nodes=cells.centroids[:, None] + reference @ cells.axes)
+        both = [CellAverages(x, self.kernel) for x in (cells, twins)]
+        values, active = np.zeros(len(cells)), np.arange(len(cells))
+        for level in range(1, rules.levels(cells.shape)):
+            before = values[active]
+            for part in chunks(len(active), 2e6 / len(rules.ladder_rule(cells.shape, level, 1)[1])):
+                each = np.arange(len(active[part]))
+                clouds = (
+                    [x._make_clouds(active[part], level, side) for side in (0, 1)] for x in both
+                )
+                own, twin = (self.kernel.sums(a, b, each, each, None) for a, b in clouds)
+                values[active[part]] = own - twin
+            active = active[np.abs(values[active] - before) > TOLERANCE]
+            if not len(active):
+                break
+        return values
 
     def between(self, i: Ints, j: Ints, shifts: Floats | None = None) -> Floats:
         """The covariance of cells `i` with cells `j` moved by `shifts`, pair by pair."""
@@ -48,21 +75,60 @@ class CellAverages:
     def matrix(self) -> Floats:
         """The covariance of every cell with every other."""
         n = len(self.cells)
-        matrix = np.diag(self.variances)
-        for rows in chunks(n - 1, 2e5 / n):
-            i, j = np.nonzero(np.arange(rows.start, rows.stop)[:, None] < np.arange(n))
-            i += rows.start
-            matrix[i, j] = matrix[j, i] = self._between(i, j, None, pairs=n * n // 2)
+        matrix = np.empty((n, n))
+        for rows in chunks(n, 5e5 / n):
+            block = matrix[rows, rows.start :]
+            wanted = np.arange(rows.start, rows.stop)[:, None] < np.arange(rows.start, n)
+            if isinstance(self.kernel, StationaryKernel) and self.kernel.norm == 2 and n > 1000:
+                wanted &= ~self._fill_far(self.kernel, rows, block)
+            i, j = np.nonzero(wanted)
+            block[i, j] = self._between(i + rows.start, j + rows.start, None, pairs=n * n // 2)
+            square = np.triu(block[:, : len(block)], 1)
+            block[:, : len(block)] = square + square.T + np.diag(self.variances[rows])
+            matrix[rows.stop :, rows] = block[:, len(block) :].T
         return matrix
+
+    def _fill_far(self, kernel: StationaryKernel, rows: slice, block: Floats) -> Bools:
+        """Fill a block of the matrix by the lowest rule, and say where that is surely enough.
+
+        It is what `_plan` would find for most pairs, at a fraction of the cost.
+        """
+        columns, block[:] = slice(rows.start, None), kernel.block_sums(self._all_clouds[0], rows)
+        x, radii = self._centroids @ kernel.metric, self._scaled_radii
+        clear = kernel.gap_for(TOLERANCE / (0.02 * radii**3)) + 2.1 * radii
+        return cdist(x[rows], x[columns]) > np.maximum.outer(clear[rows], clear[columns])
 
     def with_points(self, points: Floats, i: Ints, j: Ints) -> Floats:
         """The covariance of the values at `points[i]` with the averages over cells `j`."""
         single = Clouds(points[:, None], np.ones((len(points), 1)), np.ones(len(points), np.int64))
-        values = np.empty(len(i))
+        # The rules must not depend on how many pairs one rank happens to ask for.
+        values, pairs = np.empty(len(i)), 100 * len(self.cells)
         for part in chunks(len(i), 2e5):
             lags = self.cells.centroids[j[part]] - points[i[part]]
             plan = self._plan(lags, j[part], None)
-            values[part] = self._climb(single, i[part], j[part], None, *plan, pairs=len(i))
+            values[part] = self._climb(single, i[part], j[part], None, *plan, pairs=pairs)
+        return values
+
+    def with_all_points(self, points: Floats, j: Ints) -> Floats:
+        """The covariance of the averages over cells `j` with the values at points, as a matrix.
+
+        Under a smooth kernel each cell has one rule for all points. Errors that differed from
+        point to point would be magnified by the inverse of the points' nearly singular matrix.
+        """
+        values = np.empty((len(j), len(points)))
+        if self.kernel.smooth:
+            cells = self.cells[j]
+            rates = 4 / self.kernel.lengths if isinstance(self.kernel, StationaryKernel) else None
+            degree = 6 if rates is not None else 10
+            rates = np.zeros(cells.gdim) if rates is None else rates
+            for rows, rule in cells.in_batches(rates, degree, 4e6 / max(len(points), 1)):
+                x, w = cells[rows].quadrature(rule)
+                rho = self.kernel.matrix(x.reshape(-1, cells.gdim), points)
+                values[rows] = (w[:, None] @ rho.reshape(*w.shape, len(points)))[:, 0]
+            return values
+        for part in chunks(len(j), 1e6 / max(len(points), 1)):
+            rows, i = np.indices(values[part].shape).reshape(2, -1)
+            values[part].flat = self.with_points(points, i, j[part][rows])
         return values
 
     def _between(self, i: Ints, j: Ints, shifts: Floats | None, pairs: int = 0) -> Floats:
@@ -208,16 +274,12 @@ class CellAverages:
         """Each cell's variance if it were affine and the field stationary, to 1e-6 relative."""
         cells = self.cells
         values, active = np.zeros(len(cells)), np.arange(len(cells))
-        exact = cells.affine & self.kernel.stationary
-        counts = (3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
+        counts = (2, 3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
+        tolerance = 1e-6 if self.kernel.stationary else 1e-2
         for n in counts:
             lags, weights = rules.lag_rule(cells.shape, n)
-            new = np.empty(len(active))
-            for part in chunks(len(active), 1e5 / len(weights)):
-                half = np.tensordot(cells.axes[active[part]], lags / 2, (1, 1)).mT
-                centres = 0.0 if self.kernel.stationary else cells.centroids[active[part], None]
-                new[part] = self.kernel(centres - half, centres + half) @ weights
-            more = np.abs(new - values[active]) > np.where(exact[active], 1e-6, 1e-2) * new
+            new = self.kernel.lag_means(cells.axes[active], lags, weights, cells.centroids[active])
+            more = np.abs(new - values[active]) > tolerance * new
             values[active] = new
             active = active[more]
             if not len(active):

@@ -178,7 +178,7 @@ def _tensor_sum(
 ) -> Floats:
     dim = len(rules)
     along = [
-        np.expand_dims(offsets[:, k, None] + x, [1 + other for other in range(dim) if other != k])
+        np.expand_dims(offsets[:, k, None] + x, tuple(1 + j for j in range(dim) if j != k))
         for k, (x, _) in enumerate(rules)
     ]
     lags = [sum(c * z for c, z in zip(column, along, strict=True) if c) for column in unit.T]

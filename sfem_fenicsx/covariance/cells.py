@@ -1,14 +1,15 @@
 """The geometry of a set of cells, apart from any mesh."""
 
 import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
 import numpy as np
 
-from sfem_fenicsx.covariance.rules import Rule, ladder_rule
-from sfem_fenicsx.runtime.arrays import Bools, Floats, chunks
+from sfem_fenicsx.covariance.rules import Rule, ladder_rule, rule_of_degree
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 
 
 @functools.cache
@@ -25,10 +26,11 @@ def measure(jacobians: Floats) -> Floats:
         return np.linalg.norm(rows[0], axis=-1)
     if jacobians.shape[-1] == 2:
         return np.abs(rows[0][..., 0] * rows[1][..., 1] - rows[0][..., 1] * rows[1][..., 0])
-    normal = np.cross(rows[0], rows[1])
+    a, b = rows[:2]
+    normal = [a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))]
     if len(rows) == 2:
-        return np.linalg.norm(normal, axis=-1)
-    return np.abs(np.einsum("...i,...i->...", normal, rows[2]))
+        return np.sqrt(sum(part**2 for part in normal))
+    return np.abs(sum(part * rows[2][..., k] for k, part in enumerate(normal)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,43 @@ class Cells:
         scaled = measure(self.jacobians(reference)) * weights
         return self.points(reference), scaled / scaled.sum(axis=1, keepdims=True)
 
+    def in_batches(self, rates: Floats, degree: int, size: float) -> Iterator[tuple[Ints, Rule]]:
+        """Groups of cells, each with a rule that resolves a function over them.
+
+        Args:
+            rates: The reciprocal of the function's shortest scale along each coordinate axis.
+            degree: The rule's degree on a cell that is much smaller than that.
+            size: The number of points in one group.
+        """
+        spans = (np.ptp(self.nodes, axis=1) * rates).max(axis=1)
+        degrees = np.minimum(
+            degree + (self.degree - 1) * self.tdim + (2.01 * spans).astype(int), 30
+        )
+        for value in np.unique(degrees):
+            which, rule = np.flatnonzero(degrees == value), rule_of_degree(self.shape, int(value))
+            for part in chunks(len(which), size / len(rule[1])):
+                yield which[part], rule
+
+    def means(self, function: Callable[[Floats], Floats], rates: Floats, width: int) -> Floats:
+        """The mean over each cell of a function that has `width` values at each point."""
+        values = np.empty((len(self), width))
+        for which, rule in self.in_batches(rates, 3, 4e6 / width):
+            x, w = self[which].quadrature(rule)
+            at_points = function(x.reshape(-1, self.gdim)).reshape(*w.shape, width)
+            values[which] = (w[:, None] @ at_points)[:, 0]
+        return values
+
+    @functools.cached_property
+    def bounds(self) -> Floats:
+        """The lowest and the highest corner of a box around the cells, as rows."""
+        x = self.nodes.reshape(-1, self.gdim)
+        if self.degree > 1:  # A curved cell bulges past its nodes.
+            lattice = basix.create_lattice(
+                self.element.cell_type, 8, basix.LatticeType.equispaced, True
+            )
+            x = self.points(lattice).reshape(-1, self.gdim)
+        return np.array([[f(column) for column in x.T] for f in (np.min, np.max)])
+
     @functools.cached_property
     def axes(self) -> Floats:
         """The Jacobian at each cell's reference centre, with shape `(cells, tdim, gdim)`."""
@@ -102,6 +141,11 @@ class Cells:
     def rounding(self) -> float:
         """The error that coordinates may carry. It is larger far from the origin."""
         return 16 * float(np.spacing(np.abs(self.nodes).max(initial=0.0)))
+
+    @property
+    def nearness(self) -> float:
+        """The distance below which two points count as one."""
+        return self.rounding + 1e-10 * float(np.ptp(self.bounds, axis=0).max())
 
     @functools.cached_property
     def affine(self) -> Bools:

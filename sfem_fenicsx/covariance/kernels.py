@@ -1,4 +1,4 @@
-"""Weighted sums of a correlation over pairs of point clouds: the inner loop of every integral."""
+"""A correlation as the integrals need it: checked, scaled, and summed over clouds of points."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sfem_fenicsx.probability.correlations import Correlation, CorrelationFunction
+from sfem_fenicsx.covariance.sums import block_sums, lag_sums, pair_sums
+from sfem_fenicsx.probability.correlations import (
+    Correlation,
+    CorrelationFunction,
+    SeparableExponential,
+    SquaredExponential,
+)
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.caches import kernel
 
 NEGLIGIBLE = 1e-15
 """A correlation below this counts as zero."""
@@ -51,7 +56,7 @@ class Kernel:
 
     def __init__(self, correlation: CorrelationFunction, probes: Floats) -> None:
         self.correlation = correlation
-        self.metric = np.eye(probes.shape[1])
+        self.metric, self._probes = np.eye(probes.shape[1]), probes
         self._validate(probes)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
@@ -89,11 +94,33 @@ class Kernel:
                 total[pairs] += (inner * a.weights[i[pairs], rows]).sum(axis=1)
         return total
 
-    def _validate(self, probes: Floats) -> None:
-        """Test the function on points spread over the domain, and on a tight cluster."""
+    def lag_means(self, axes: Floats, lags: Floats, weights: Floats, centres: Floats) -> Floats:
+        """Σ w ρ across each lag, given in the `axes` of each cell, and about the cell's centre."""
+        means = np.empty(len(axes))
+        for part in chunks(len(axes), 1e5 / len(weights)):
+            half = np.tensordot(axes[part], lags / 2, (1, 1)).mT
+            means[part] = self(centres[part, None] - half, centres[part, None] + half) @ weights
+        return means
+
+    @functools.cached_property
+    def smooth(self) -> bool:
+        """Whether ρ has no cusp at zero lag, so that its samples are differentiable."""
+        x = self._probes[:: max(1, len(self._probes) // 20)]
+        lags = np.roll(x, 1, axis=0) - x
+        drops = 1 - self(x, x + 0.5 ** np.arange(30)[:, None, None] * lags).min(axis=1)
+        small = np.flatnonzero(drops[:-1] > 1e-7)
+        return not len(small) or drops[small[-1]] > 3.7 * drops[small[-1] + 1]
+
+    def probe_matrix(self, probes: Floats, size: int) -> Floats:
+        """ρ at about `size` of the points: some spread over the domain, and a tight cluster."""
         order = np.argsort(np.linalg.norm(probes - probes[len(probes) // 2], axis=1), kind="stable")
-        chosen = np.union1d(order[:100], order[:: max(1, len(order) // 200)])
-        rho = self.matrix(probes[chosen], probes[chosen])
+        chosen = np.union1d(order[: size // 3], order[:: -(-3 * len(order) // (2 * size))])
+        return self.matrix(probes[chosen], probes[chosen])
+
+    def _validate(self, probes: Floats) -> None:
+        if getattr(self.correlation, "may_be_indefinite", False):
+            return
+        rho = self.probe_matrix(probes, 300)
         if np.abs(rho.diagonal() - 1).max() > 1e-9:
             raise InvalidCorrelationError(self.correlation, f"ρ(x, x) is {rho.diagonal().min():g}")
         if np.abs(rho - rho.T).max() > 1e-9:
@@ -134,6 +161,34 @@ class StationaryKernel(Kernel):
         """Whether the model is one of this library's, which are known to be valid."""
         return type(self.correlation).__module__ == Correlation.__module__
 
+    @functools.cached_property
+    def smooth(self) -> bool:
+        near, nearer = 1 - self.correlation.profile(np.array([1e-3, 5e-4]))
+        return self.norm == 2 and near > 3.7 * nearer
+
+    def factors(self) -> list["StationaryKernel"] | None:
+        """The kernel along each coordinate axis, if ρ is their product."""
+        model, gram = self.correlation, self.metric @ self.metric.T
+        scales = np.sqrt(gram.diagonal())
+        if type(model) is SeparableExponential:
+            separable = np.allclose(np.abs(self.metric).max(axis=1), scales, rtol=1e-13, atol=0)
+        else:
+            crossed = np.abs(gram / np.outer(scales, scales) - np.eye(len(gram))).max()
+            separable = type(model) is SquaredExponential and crossed < 1e-13
+        if not separable:
+            return None
+        return [StationaryKernel(type(model)(length=1 / s), np.zeros((1, 1))) for s in scales]
+
+    @property
+    def lengths(self) -> Floats:
+        """Half of the scale of fluctuation along each coordinate axis: 1/β of the papers."""
+        rates = np.linalg.norm(self.metric, ord=self.norm, axis=1)
+        return self.correlation._line_integral() / 2 / rates
+
+    def steps_within_reach(self, steps: Floats) -> Floats:
+        """How many of each of a grid's steps, its rows, a lag can have before ρ is negligible."""
+        return self.reach * np.linalg.norm(np.linalg.pinv(steps @ self.metric), axis=0)
+
     def __call__(self, x: Floats, y: Floats) -> Floats:
         return self.correlation(x, y)
 
@@ -149,16 +204,36 @@ class StationaryKernel(Kernel):
     def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
         origin = a.points[0, 0]
         metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
-        x, y = (np.ascontiguousarray(((c.points - origin) @ metric).mT) for c in (a, b))
+        x, y = (metric.T @ (c.points - origin).mT for c in (a, b))
         moved = np.zeros((0, 3)) if shifts is None else shifts @ metric
         span = sum(np.abs(v).max(initial=0.0) for v in (x, y, moved)) * 3
+        first, second = (x, a.weights, a.counts), (y, b.weights, b.counts)
+        return pair_sums(
+            *first, *second, np.int64(i), np.int64(j), moved, *self._lookup(span), self.norm
+        )
+
+    def block_sums(self, clouds: Clouds, rows: slice) -> Floats:
+        """`sums` between some clouds and all from the first of them on, in the Euclidean norm."""
+        metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
+        x = (clouds.points - clouds.points[0, 0]) @ metric
+        later = (np.ascontiguousarray(a[rows.start :].T) for a in (x.mT, clouds.weights))
+        return block_sums(*later, rows.stop - rows.start, *self._lookup(6 * np.abs(x).max()))
+
+    def lag_means(self, axes: Floats, lags: Floats, weights: Floats, _: Floats) -> Floats:
+        scaled = np.pad(
+            axes @ self.metric, ((0, 0), (0, 3 - axes.shape[1]), (0, 3 - axes.shape[2]))
+        )
+        columns = np.ascontiguousarray(np.pad(lags, ((0, 0), (0, 3 - lags.shape[1]))).T)
+        return lag_sums(
+            scaled, columns, weights, *self._lookup(9 * np.abs(scaled).max()), self.norm
+        )
+
+    def _lookup(self, span: float) -> tuple[Floats, float]:
+        """A table that reaches the scaled distance `span`, and its rows for each unit of √r."""
         end = 1.0 if self.compact else min(self.reach, 4.0 ** np.ceil(np.log2(span + 1e-30) / 2))
         if end not in self._tables:
             self._tables[end] = self._table(end)
-        table = self._tables[end]
-        first, second = (x, a.weights, a.counts), (y, b.weights, b.counts)
-        scale = (len(table) - 1) / np.sqrt(end)
-        return _sums(*first, *second, np.int64(i), np.int64(j), moved, table, scale, self.norm)
+        return self._tables[end], (len(self._tables[end]) - 1) / np.sqrt(end)
 
     def _table(self, end: float) -> Floats:
         """Rows of cubic coefficients on equal steps of √r up to `end`, then a row of zeros."""
@@ -181,6 +256,13 @@ class StationaryKernel(Kernel):
         bound = third + 3 * second / r + 3 * first / r**2 if self.norm == 2 else 5 * third
         return r, np.maximum.accumulate(np.maximum(bound, np.abs(f[0]))[::-1])[::-1]
 
+    def gap_for(self, bound: Floats) -> Floats:
+        """The scaled distance beyond which `third_derivative` is below a bound."""
+        r, envelope = self._envelope
+        return np.append(r, np.inf)[
+            np.minimum(np.searchsorted(-envelope, -bound, "right") + 1, len(r))
+        ]
+
     def third_derivative(self, gap: Floats) -> Floats:
         """A bound on the third derivatives of ρ at scaled distances beyond `gap`."""
         r, bound = self._envelope
@@ -198,54 +280,3 @@ def kernel_of(correlation: Any, probes: Floats) -> Kernel:
             f"of two arrays of points, but got {correlation!r}."
         )
     return Kernel(correlation, probes)
-
-
-@kernel
-def _sums(
-    x: Floats,
-    x_weights: Floats,
-    x_counts: Ints,
-    y: Floats,
-    y_weights: Floats,
-    y_counts: Ints,
-    first: Ints,
-    second: Ints,
-    shifts: Floats,
-    table: Floats,
-    scale: float,
-    norm: int,
-) -> Floats:
-    totals = np.empty(len(first))
-    size = max(512, y.shape[2])
-    position, weight = np.empty(size), np.empty(size)
-    last = float(len(table) - 1)
-    s0 = s1 = s2 = 0.0
-    for pair in range(len(first)):
-        i, j = first[pair], second[pair]
-        if len(shifts):
-            s0, s1, s2 = shifts[pair, 0], shifts[pair, 1], shifts[pair, 2]
-        n = np.uint64(y_counts[j])
-        total, filled = 0.0, np.uint64(0)
-        for p in range(x_counts[i]):
-            x0, x1, x2, w = x[i, 0, p] - s0, x[i, 1, p] - s1, x[i, 2, p] - s2, x_weights[i, p]
-            for q in range(n):
-                d0, d1, d2 = x0 - y[j, 0, q], x1 - y[j, 1, q], x2 - y[j, 2, q]
-                taxicab = abs(d0) + abs(d1) + abs(d2)
-                position[filled + q] = d0 * d0 + d1 * d1 + d2 * d2 if norm == 2 else taxicab**2
-                weight[filled + q] = w * y_weights[j, q]
-            filled += n
-            # The square roots have a loop of their own, which the compiler vectorises.
-            if filled + n > size or p == x_counts[i] - 1:
-                for k in range(filled):
-                    t = np.sqrt(np.sqrt(position[k])) * scale
-                    position[k] = t if t < last else last
-                for k in range(filled):
-                    row = np.uint32(np.int32(position[k]))
-                    t = position[k] - row
-                    total += weight[k] * (
-                        table[row, 0]
-                        + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
-                    )
-                filled = np.uint64(0)
-        totals[pair] = total
-    return totals

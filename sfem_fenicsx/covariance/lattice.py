@@ -10,7 +10,7 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.rules import SIMPLICES
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _MOST_KINDS = 8
 _EMPTIEST = 8  # grid positions per item, beyond which the grid saves nothing
@@ -37,16 +37,15 @@ class Lattice:
         """The number of positions along each axis."""
         return tuple(int(n) + 1 for n in self.index.max(axis=0))
 
-    def expand(self, table: Floats) -> Floats:
-        """The matrix of all items, from a table over the lags from 1 − n to n − 1."""
+    def addresses(self, table: Floats) -> tuple[Ints, Ints]:
+        """Each item's offsets as a row and as a column, in a table of the lags 1 − n to n − 1.
+
+        The covariance of items i and j is at `rows[i] + columns[j]` in the flattened table.
+        """
         strides = np.array(np.empty(table.shape, dtype=bool).strides)
         place = self.index @ strides[2:]
         rows = self.kind * strides[0] - place + (np.array(self.shape) - 1) @ strides[2:]
-        columns = self.kind * strides[1] + place
-        matrix = np.empty((len(rows), len(rows)))
-        for part in chunks(len(rows), 1e5 / len(rows)):
-            matrix[part] = table.ravel()[rows[part, None] + columns]
-        return matrix
+        return rows, self.kind * strides[1] + place
 
 
 def find_cell_lattice(cells: Cells) -> Lattice | None:

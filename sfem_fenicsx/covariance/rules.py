@@ -76,6 +76,16 @@ def ladder_rule(shape: str, level: int, side: int, thinness: tuple[int, ...] = (
     return product(*map(gauss, counts))
 
 
+@functools.cache
+def rule_of_degree(shape: str, degree: int) -> Rule:
+    """Basix's rule for polynomials of a degree."""
+    # The default rule of degree three on a tetrahedron has a negative weight.
+    gimbutas = shape in SIMPLICES and 0 < degree <= (30 if shape == "triangle" else 15)
+    kind = basix.QuadratureType.xiao_gimbutas if gimbutas else basix.QuadratureType.gauss_jacobi
+    x, w = basix.make_quadrature(basix.CellType[shape], degree, kind)
+    return x, w / w.sum()
+
+
 def _subdivided(shape: str, degree: int, parts: int) -> Rule:
     """A simplex rule repeated on each of the partsᵈ simplices of Freudenthal's subdivision."""
     x, w = basix.make_quadrature(basix.CellType[shape], degree, basix.QuadratureType.xiao_gimbutas)

@@ -1,7 +1,10 @@
 """What the dofs of a space stand for: averages over cells, or values at points."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -15,8 +18,10 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
+from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import summed
 
 
 class Sites:
@@ -26,11 +31,14 @@ class Sites:
 
     Attributes:
         cells: The cells that the field covers.
+        region: Their places among the `total` cells of the mesh.
         averaged: Whether the sites are the averages over `cells`.
         points: The sites' positions; for averages, the centroids.
-        of_cell: The site of each dof of each cell.
         local: The sites of this rank's dofs, in increasing order.
         of_dof: Each local dof's position in `local`, or −1 outside the field's cells.
+        owner: The rank that answers for each site.
+        owned: Whether this rank does, for each of `local`.
+        inside: The local cells that the field covers.
     """
 
     def __init__(
@@ -40,7 +48,7 @@ class Sites:
         average: bool | None = None,
         cells: npt.ArrayLike | None = None,
     ) -> None:
-        self.space, self.comm = V, _checked(V).mesh.comm
+        self.space, self.comm = V, checked_space(V).mesh.comm
         self.cellwise = is_cellwise(V)
         if average and not self.cellwise:
             raise ValueError(
@@ -49,14 +57,15 @@ class Sites:
         self.averaged = self.cellwise and average is not False
         order = ordering.cell_order(V.mesh)
         everywhere = ordering.all_cells(V.mesh, order)
-        self._cell_order, self.region = order, self._region(order, len(everywhere), cells)
+        self._cell_order, self.total = order, len(everywhere)
+        self.region = self._region(order, self.total, cells)
         self.cells = everywhere if cells is None else everywhere[self.region]
 
-        inside = np.flatnonzero(np.isin(order, self.region))
+        self.inside = inside = np.flatnonzero(np.isin(order, self.region))
         first = ordering.first_appearances(V, order, inside)
         keys = np.unique(first[first < np.iinfo(np.int64).max])
         self.points = self.cells.centroids if self.cellwise else _dof_points(V, everywhere, keys)
-        site = np.arange(len(keys))
+        site: Ints = np.arange(len(keys))
         if V.ufl_element().discontinuous and not self.cellwise and not is_quadrature(V):
             self.points, site = distinct(self.points, everywhere.rounding)
         place = np.searchsorted(keys, first[ordering.global_indices(V.dofmap.index_map)])
@@ -66,6 +75,10 @@ class Sites:
             self._site_of_dof >= 0, np.searchsorted(self.local, self._site_of_dof), -1
         )
         self.kernel: Kernel = kernel_of(correlation, self.points)
+        self.owner = np.full(len(self), self.comm.size, dtype=np.int32)
+        self.owner[self.local] = self.comm.rank
+        self.comm.Allreduce(MPI.IN_PLACE, self.owner, MPI.MIN)
+        self.owned = self.owner[self.local] == self.comm.rank
 
     def __len__(self) -> int:
         return len(self.points)
@@ -85,13 +98,16 @@ class Sites:
 
     @functools.cached_property
     def of_cell(self) -> Ints:
-        """Shape `(cells, dofs per cell)`. Collective."""
+        """The site of each dof of each cell. Collective."""
         if self.cellwise:
             return np.arange(len(self))[:, None]
+        return self.by_cell(self._site_of_dof[self.space.dofmap.list])
+
+    def by_cell(self, rows: Any) -> Any:
+        """One row for each of `cells`, from each rank's rows for its local cells. Collective."""
         owned = self.space.mesh.topology.index_map(self.cells.tdim).size_local
         places = np.concatenate(self.comm.allgather(self._cell_order[:owned]))
-        rows = self._site_of_dof[self.space.dofmap.list[:owned]]
-        return np.concatenate(self.comm.allgather(rows))[np.argsort(places)][self.region]
+        return np.concatenate(self.comm.allgather(rows[:owned]))[np.argsort(places)][self.region]
 
     def to_dofs(self, values: Floats) -> Floats:
         """Take values at the local sites, along the last axis, to the local dofs."""
@@ -100,6 +116,55 @@ class Sites:
         at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
         at_dofs[..., self._outside] = 0.0
         return at_dofs
+
+    def from_dofs(self, values: Floats) -> Floats:
+        """The transpose of `to_dofs`: the sum over each local site's dofs."""
+        inside = np.flatnonzero(self.of_dof >= 0)
+        entries = (np.ones(len(inside)), (inside, self.of_dof[inside]))
+        return values @ sparse.csr_array(entries, shape=(len(self.of_dof), len(self.local)))
+
+    def streamed(self, rows: Floats) -> Streamed:
+        """The rows of all sites in order, from each rank's rows for its local ones."""
+        return ordering.in_order(self.comm, np.where(self.owned, self.local, -1), rows, len(self))
+
+    def everywhere(self, values: Floats) -> Floats:
+        """One value for each of all sites, from those at the local ones. Collective."""
+        return np.concatenate(list(self.streamed(values[:, None]).blocks))[:, 0]
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """The volume that each site stands for. Collective."""
+        nodes = self.of_cell
+        return (
+            np.bincount(nodes.ravel(), self.cells.volumes.repeat(nodes.shape[1])) / nodes.shape[1]
+        )
+
+    def mean(self, values: Floats) -> Floats:
+        """The mean over the domain of values at the local sites, their first axis. Collective."""
+        weights = self.weights[self.local] * self.owned / self.weights.sum()
+        return summed(self.comm, np.atleast_1d(weights @ values))
+
+    def sample(self, function: Callable[[Floats], Floats], rates: Floats, width: int) -> Floats:
+        """A function's `width` values at the local sites, or their averages over those cells.
+
+        `rates` are as for `Cells.in_batches`.
+        """
+        if self.averaged:
+            return self.cells[self.local].means(function, rates, width)
+        values = np.empty((len(self.local), width))
+        for rows in chunks(len(values), 4e6 / width):
+            values[rows] = function(self.points[self.local[rows]])
+        return values
+
+    def at_local(self, values: Floats) -> Floats:
+        """The columns for the local sites, of rows over all sites."""
+        return values if len(self.local) == len(self) else values[:, self.local]
+
+    def from_local(self, values: Floats) -> Floats:
+        """The transpose of `at_local`, summed over the ranks. Collective."""
+        total = np.zeros((len(values), len(self)))
+        total[:, self.local] = values
+        return summed(self.comm, total)
 
     @functools.cached_property
     def _outside(self) -> Ints:
@@ -139,33 +204,44 @@ class Sites:
         table = self.lag_table((0,) * len(self.lattice.shape))
         return table.reshape(table.shape[:2]).diagonal()[self.lattice.kind]
 
-    def require_dense(self, copies: float) -> None:
-        """Refuse at once if `copies` dense matrices of the sites cannot fit in memory."""
-        require_memory(
-            8.0 * copies * len(self) ** 2,
-            f"The dense covariance matrix of {len(self):,} values",
-            "Use method=CirculantEmbedding() for a short correlation length, or "
-            "KarhunenLoeve(error=...) for a long one. Neither forms the matrix.",
-        )
+    @functools.cached_property
+    def _lookup(self) -> tuple[Floats, Ints, Ints]:
+        assert self.lattice is not None
+        table = self.lag_table(tuple(n - 1 for n in self.lattice.shape))
+        return table.ravel(), *self.lattice.addresses(table)
 
-    def covariance(self) -> Floats:
-        """The exact covariance of all sites, in an array of its own."""
-        self.require_dense(1)
+    def between(self, i: Ints, j: Ints) -> Floats:
+        """The exact covariances of sites `i` with sites `j`, which broadcast."""
         if not self.averaged:
-            return self.kernel.matrix(self.points, self.points)
+            return self.kernel(self.points[i], self.points[j])
+        if self.lattice is not None:
+            table, rows, columns = self._lookup
+            return table[rows[i] + columns[j]]
+        i, j = np.broadcast_arrays(i, j)
+        return self.averages.between(i.ravel(), j.ravel()).reshape(i.shape)
+
+    def covariance(self, which: Ints | None = None) -> Floats:
+        """The exact covariance of all sites, or of some in rising order, in a new array."""
+        if which is None:
+            require_dense(len(self), 1)
+        chosen = np.arange(len(self)) if which is None else which
+        if not self.averaged:
+            return self.kernel.matrix(self.points[chosen], self.points[chosen])
         if self.lattice is None:
-            return self.averages.matrix()
-        return self.lattice.expand(self.lag_table(tuple(n - 1 for n in self.lattice.shape)))
+            whole = len(chosen) == len(self)
+            return (
+                self.averages if whole else CellAverages(self.cells[chosen], self.kernel)
+            ).matrix()
+        matrix = np.empty((len(chosen), len(chosen)))
+        for rows in chunks(len(chosen), 1e5 / len(chosen)):
+            matrix[rows] = self.between(chosen[rows, None], chosen)
+        return matrix
 
-    def covariance_with(self, points: Floats, sites: Ints) -> Floats:
+    def covariance_with(self, points: Floats, which: Ints) -> Floats:
         """The covariance of some sites with the values at points: `(sites, points)`."""
-        if not self.averaged:
-            return self.kernel.matrix(self.points[sites], points)
-        values = np.empty((len(sites), len(points)))
-        for rows in chunks(len(sites), 2e5 / max(len(points), 1)):
-            j, i = np.indices(values[rows].shape).reshape(2, -1)
-            values[rows].flat = self.averages.with_points(points, i, sites[rows][j])
-        return values
+        if self.averaged:
+            return self.averages.with_all_points(points, which)
+        return self.kernel.matrix(self.points[which], points)
 
 
 def is_quadrature(V: fem.FunctionSpace) -> bool:
@@ -188,7 +264,18 @@ def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
     return points[np.sort(first)], np.argsort(np.argsort(first))[label]
 
 
-def _checked(V: fem.FunctionSpace) -> fem.FunctionSpace:
+def require_dense(size: int, copies: float) -> None:
+    """Refuse at once if `copies` dense matrices of `size` values cannot fit in memory."""
+    require_memory(
+        8.0 * copies * size**2,
+        f"The dense covariance matrix of {size:,} values",
+        "Use method=CirculantEmbedding() for a short correlation length, or "
+        "KarhunenLoeve(error=...) for a long one. Neither forms the matrix.",
+    )
+
+
+def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """Raise unless a random field can live on V."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(
             f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
@@ -211,25 +298,3 @@ def _dof_points(V: fem.FunctionSpace, cells: Cells, keys: Ints) -> Floats:
     for k in np.unique(number):
         points[number == k] = cells[cell[number == k]].points(reference[k : k + 1])[:, 0]
     return points
-
-
-def covariance_matrix(
-    V: fem.FunctionSpace, correlation: Any, *, average: bool | None = None
-) -> Floats:
-    """The covariance of the Gaussian field z at a space's dofs. Collective.
-
-    Args:
-        V: A scalar Lagrange, DG or quadrature space.
-        correlation: A model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
-        average: Whether DG0 holds cell averages, which is the default, or midpoint values.
-
-    Returns:
-        A dense symmetric matrix over the local dofs, ghosts included, in their order.
-    """
-    sites = Sites(V, correlation, average)
-    sites.require_dense(1 + (len(sites.of_dof) / len(sites)) ** 2)
-    matrix, order = sites.covariance(), sites.local[sites.of_dof]
-    ordered = np.empty((len(order), len(order)))
-    for rows in chunks(len(order), 1e5 / len(sites)):
-        matrix[order[rows]].take(order, axis=1, out=ordered[rows], mode="clip")
-    return ordered

@@ -33,6 +33,7 @@ class Symbolic:
 
     Args:
         pattern: The positions of a symmetric matrix's entries, in both triangles.
+        order: The unknowns in a good order of elimination. By default METIS finds one.
 
     Attributes:
         place: The position of each unknown in the order of elimination.
@@ -41,14 +42,14 @@ class Symbolic:
         flops: Floating-point operations of one factorisation.
     """
 
-    def __init__(self, pattern: sparse.sparray) -> None:
+    def __init__(self, pattern: sparse.sparray, order: Ints | None = None) -> None:
         entries = sparse.coo_array(pattern)
         off = entries.row != entries.col
         edges = (np.ones(off.sum(), dtype=bool), (entries.row[off], entries.col[off]))
         graph = sparse.csr_array(edges, shape=entries.shape)
         n = graph.shape[0]
 
-        order = _nested_dissection(graph)
+        order = _nested_dissection(graph) if order is None else order
         parent = _elimination_tree(*_permuted(graph, order))
         counts = _column_counts(*_permuted(graph, order), parent)
         visit, columns = _amalgamate(parent, counts)

@@ -1,38 +1,74 @@
 """What every method provides."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.interpolation import interpolation_error
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.expansions.interpolation import Places, interpolation_error
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+
+LOCAL = {"local": True}
+"""Marks a dataclass field that has one row for each local site."""
 
 
+@dataclass(eq=False, repr=False)
 class Expansion(ABC):
-    """A linear map from ξ to z at this rank's sites.
+    """An affine map from ξ to z at this rank's sites.
 
     Attributes:
         sites: Where z is sampled.
-        dimension: The length of ξ, which is the same on every rank.
+        deviation: How far any covariance may be from its target, apart from truncation.
         notes: What was approximated, for people to read.
     """
 
     sites: Sites
-    dimension: int
-    notes: tuple[str, ...] = ()
+    deviation: float = field(default=0.0, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The length of ξ, which is the same on every rank."""
 
     @abstractmethod
     def apply(self, xi: Floats) -> Floats:
-        """Take ξ of shape `(n, dimension)` to z of shape `(n, local sites)`."""
+        """Take ξ of shape `(n, dimension)` to z of shape `(n, local sites)`. Collective."""
+
+    @abstractmethod
+    def transpose(self, weights: Floats) -> Floats:
+        """The gradient in ξ of the sum of weights · z over all ranks, row by row. Collective."""
+
+    @property
+    def truncated(self) -> bool:
+        """Whether some of the variance may be left out."""
+        return False
 
     def variances(self) -> Floats:
-        """The variance of z at the local sites."""
+        """The variance that z has at the local sites."""
+        return self.target_variances()
+
+    def target_variances(self) -> Floats:
+        """The variance that it should have."""
         return self.sites.variances[self.sites.local]
 
-    def error_variance(self, points: Floats) -> Floats:
+    def target_covariance(self, which: Ints) -> Floats:
+        """The covariance that some of all sites should have. Collective."""
+        return self.sites.covariance(which)
+
+    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+        """That of some sites with the field's values at points."""
+        return self.sites.covariance_with(points, which)
+
+    def target_correlation(self, points: Floats) -> Floats:
+        """That of the field's values at points with each other."""
+        return self.sites.kernel.matrix(points, points)
+
+    def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
         """Var[z − ẑ] at points. Where the dofs are exact, it is the error of the space alone."""
-        return np.maximum(interpolation_error(self.sites, points), 0.0)
+        return np.maximum(interpolation_error(self.sites, points, places), 0.0)
 
 
 class Method(ABC):
@@ -41,3 +77,14 @@ class Method(ABC):
     @abstractmethod
     def _expand(self, sites: Sites) -> Expansion:
         """Do the set-up. Collective."""
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if isinstance(value, np.ndarray) and value.size > 6:
+                return f"<array of shape {value.shape}>"
+            if hasattr(value, "ufl_domain"):
+                return "<mesh>"
+            return repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+        given = (f"{k}={shown(v)}" for k, v in vars(self).items() if v is not None and k[0] != "_")
+        return f"{type(self).__name__}({', '.join(given)})"

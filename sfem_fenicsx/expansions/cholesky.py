@@ -1,19 +1,18 @@
 """The exact method: z = L ξ, with L Lᵀ the dense covariance matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from scipy.linalg import blas
 
-from sfem_fenicsx.covariance.kernels import InvalidCorrelationError
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.base import Expansion, Method
-from sfem_fenicsx.expansions.roots import square_root
+from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
+from sfem_fenicsx.expansions.roots import checked_root
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.mpi import summed
 
-_QUADRATURE_ERROR = 2e-3  # the most that clipping changes a valid matrix of cell averages
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Cholesky(Method):
     """Factorise the dense covariance matrix of the dofs. Exact, with one variable for each dof.
 
@@ -22,26 +21,33 @@ class Cholesky(Method):
     """
 
     def _expand(self, sites: Sites) -> Expansion:
-        return _Dense(sites)
-
-
-class _Dense(Expansion):
-    def __init__(self, sites: Sites) -> None:
-        self.sites, self.dimension = sites, len(sites)
-        root = square_root(sites.covariance())
-        if root.change > _QUADRATURE_ERROR:
-            raise InvalidCorrelationError(
-                sites.kernel.correlation,
-                "its matrix on this mesh is not positive semi-definite, and mending that would "
-                f"move an entry by {root.change:.2g}",
-            )
-        if root.change:
-            self.notes = (f"singular matrix: entries moved by at most {root.change:.0e}",)
+        root = checked_root(sites.covariance(), sites.kernel.correlation)
         whole = len(sites.local) == len(sites)
-        self._triangular = root.triangular and whole
-        self._rows = root.matrix if whole else root.matrix[sites.local]
+        rows = root.matrix if whole else root.matrix[sites.local]
+        return Factor(sites, rows, root.triangular, deviation=root.change, notes=root.notes)
+
+
+@dataclass(eq=False, repr=False)
+class Factor(Expansion):
+    """z = rows · ξ, with a dense or a sparse matrix.
+
+    Attributes:
+        triangular: Whether the rows of all sites make a dense lower triangle.
+    """
+
+    rows: Any = field(metadata=LOCAL)
+    triangular: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return self.rows.shape[1]
 
     def apply(self, xi: Floats) -> Floats:
-        if self._triangular and len(xi) > 1:
-            return blas.dtrmm(1.0, self._rows.T, xi.T, trans_a=True).T
-        return xi @ self._rows.T
+        if not self.triangular or len(self.rows) < self.dimension or not len(xi):
+            return xi @ self.rows.T
+        if len(xi) == 1:
+            return blas.dtrmv(self.rows.T, xi[0], trans=True)[None]
+        return blas.dtrmm(1.0, self.rows.T, xi.T, trans_a=True).T
+
+    def transpose(self, weights: Floats) -> Floats:
+        return summed(self.sites.comm, weights @ self.rows)

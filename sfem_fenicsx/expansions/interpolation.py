@@ -4,31 +4,40 @@ These are the midpoint, spatial average and shape function methods of Li and Der
 to 3.
 """
 
+import basix
 import numpy as np
 
 from sfem_fenicsx.covariance.locate import locate_all
 from sfem_fenicsx.covariance.sites import Sites, is_quadrature
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
+_PROBES = 30_000
 
-def shape_functions(sites: Sites, points: Floats) -> tuple[Ints, Floats]:
-    """The sites and the weights, each `(n, k)`, that give the field at points. Collective.
+Places = tuple[Ints, Floats]
+"""The cell of each of some points, and its reference coordinates there."""
+
+
+def places_of(sites: Sites, points: Floats) -> Places:
+    """Where points lie among a field's cells."""
+    return locate_all(sites.cells, points, "the field's cells")
+
+
+def shape_functions(sites: Sites, points: Floats, places: Places) -> Floats:
+    """The weight of each dof of a point's cell in the Function's value there.
 
     A quadrature space has no shape functions, so the nearest point of the cell stands in.
     """
-    cells, reference = locate_all(sites.cells, points, "the field's cells")
-    nodes = sites.of_cell[cells]
-    if sites.cellwise:
-        return nodes, np.ones(nodes.shape)
-    if is_quadrature(sites.space):
-        nearest = np.linalg.norm(sites.points[nodes] - points[:, None], axis=2).argmin(axis=1)
-        return np.take_along_axis(nodes, nearest[:, None], axis=1), np.ones((len(points), 1))
-    return nodes, sites.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    cells, reference = places
+    if not is_quadrature(sites.space):
+        return sites.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    x = sites.cells[cells].points(sites.space.element.interpolation_points)
+    return np.eye(x.shape[1])[np.linalg.norm(x - points[:, None], axis=2).argmin(axis=1)]
 
 
-def interpolation_error(sites: Sites, points: Floats) -> Floats:
+def interpolation_error(sites: Sites, points: Floats, places: Places | None) -> Floats:
     """Var[z(x) − Σ Nᵢ(x) zᵢ] at each point. Collective."""
-    nodes, weights = shape_functions(sites, points)
+    places = places or places_of(sites, points)
+    nodes, weights = sites.of_cell[places[0]], shape_functions(sites, points, places)
     if sites.averaged:
         cross = sites.averages.with_points(points, np.arange(len(points)), nodes[:, 0])
         return 1 - 2 * cross + sites.variances[nodes[:, 0]]
@@ -36,3 +45,21 @@ def interpolation_error(sites: Sites, points: Floats) -> Floats:
     cross = np.einsum("pi,pi->p", weights, sites.kernel(x, points[:, None]))
     own = np.einsum("pi,pij,pj->p", weights, sites.kernel(x[:, :, None], x[:, None]), weights)
     return 1 - 2 * cross + own
+
+
+def probe_places(sites: Sites, lost: Floats) -> tuple[Floats, Places]:
+    """A lattice of points in the cells where the error is likely to be largest. Collective.
+
+    Those are the largest cells, those whose sites have `lost` the most variance, and a sample.
+    """
+    cells, steps = sites.cells, (12, 6, 4)[sites.cells.tdim - 1]
+    lattice = basix.create_lattice(
+        cells.element.cell_type, steps, basix.LatticeType.equispaced, True
+    )
+    each = _PROBES // len(lattice) // 3
+    ranks = (-cells.radii(sites.kernel.metric), -lost[sites.of_cell].max(axis=1))
+    likely = [np.argsort(rank, kind="stable")[:each] for rank in ranks]
+    sample = np.arange(0, len(cells), 1 if len(cells) < 3 * each else len(cells) // each)
+    chosen = np.unique(np.concatenate([*likely, sample]))
+    places = chosen.repeat(len(lattice)), np.tile(lattice, (len(chosen), 1))
+    return cells[chosen].points(lattice).reshape(-1, cells.gdim), places

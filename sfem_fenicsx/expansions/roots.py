@@ -1,15 +1,20 @@
 """Square roots of covariance matrices, also of those that are singular to rounding."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from sfem_fenicsx.covariance.kernels import InvalidCorrelationError, name_of
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
 _SHRINKAGES = (0.0, 1e-10, 1e-8, 1e-6)
 _LEAST_PIVOT = 1e-11
+_QUADRATURE_ERROR = 2e-3  # the most that clipping changes a valid matrix of cell averages
+
+MOST_CLIPPING = 0.02
+"""How far an entry of a correlation that Nataf's model has mapped may be moved."""
 
 
 class Root(NamedTuple):
@@ -18,6 +23,50 @@ class Root(NamedTuple):
     matrix: Floats
     triangular: bool
     change: float
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the matrix, for people to read."""
+        if not self.change:
+            return ()
+        what = "singular matrix" if self.triangular else "negative eigenvalues clipped"
+        return (f"{what}: entries moved by at most {self.change:.1g}",)
+
+
+def checked_root(covariance: Floats, correlation: Any) -> Root:
+    """As `square_root`, but a matrix that is too far from a valid one is refused."""
+    root = square_root(covariance)
+    require_small(root.change, correlation)
+    return root
+
+
+def require_small(change: float, correlation: Any) -> None:
+    """Refuse a correlation whose matrix had to be moved too far to become a valid one."""
+    if getattr(correlation, "may_be_indefinite", False):
+        if change > MOST_CLIPPING:
+            raise ValueError(
+                f"{name_of(correlation)} is not positive definite, and clipping it would move an "
+                f"entry by {change:.2g}, more than {MOST_CLIPPING}. No field has these values' "
+                'correlation: lower the variation, or use correlation_of="gaussian".'
+            )
+    elif change > _QUADRATURE_ERROR:
+        raise InvalidCorrelationError(
+            correlation,
+            "its matrix on this mesh is not positive semi-definite, and mending that would move an "
+            f"entry by {change:.2g}",
+        )
+
+
+def regularised(covariance: Floats, least: float = 0.0) -> tuple[Floats, float]:
+    """The Cholesky factor of covariance + τ I, for the least τ of a ladder that works, and τ."""
+    for jitter in (least, *(10.0**power for power in range(-10, 2) if 10.0**power > least)):
+        shifted = covariance.copy()
+        shifted.flat[:: len(shifted) + 1] += jitter
+        upper, info = linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True)
+        # A pivot that only just survives would magnify rounding as much as one that does not.
+        if info == 0 and upper.diagonal().min(initial=1.0) ** 2 > max(_LEAST_PIVOT, jitter / 2):
+            return upper.T, jitter
+    raise ValueError("A covariance matrix holds NaN, or is far from positive definite.")
 
 
 def square_root(covariance: Floats) -> Root:

@@ -1,29 +1,30 @@
 """A coefficient that varies at random from place to place."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.base import Expansion, Method
-from sfem_fenicsx.expansions.cholesky import Cholesky
-from sfem_fenicsx.fields.inputs import RandomInput, Source, TaggedFunction
-from sfem_fenicsx.probability.marginals import Normal, Transform, describe, transform_of
+from sfem_fenicsx.expansions import noise, storage
+from sfem_fenicsx.expansions.base import Method
+from sfem_fenicsx.expansions.scatter import ScatterShapes
+from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.fields import generator
+from sfem_fenicsx.fields.generator import FieldSource
+from sfem_fenicsx.fields.inputs import RandomInput, TaggedFunction, checked_name
+from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
+from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
+from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal, describe
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
 from sfem_fenicsx.runtime.threads import own_cores
+from sfem_fenicsx.site.measurements import Measurements
 
 _STANDARD = Normal(mean=0.0, std=1.0)
-
-
-class _FieldSource(Source):
-    expansion: Expansion
-    transform: Transform
-
-    def values(self, xi: Floats) -> Floats:
-        return self.transform(self.expansion.sites.to_dofs(self.expansion.apply(xi)))
 
 
 class RandomField(fem.Function, RandomInput):
@@ -42,6 +43,15 @@ class RandomField(fem.Function, RandomInput):
         name: Unique within a study. With the seed, it fixes the random numbers.
         method: How z is generated. With None the field chooses, and its `repr` says what.
         average: False gives DG0 the midpoint values in place of the averages.
+        restore_variance: Add independent noise at each dof for the variance that a series leaves
+            out.
+        correlation_of: `"gaussian"` if the correlation is that of z, or `"values"` if it is that of
+            the values at points, by Nataf's model.
+        measurements: Readings on which the field is conditioned.
+        cells: The local cells to which the field is confined, as `cell_tags.find(1)`. It is zero
+            elsewhere.
+        nugget: The share of the variance of z that no two points have in common. It is part of
+            each point value and each reading, and averages out of a cell.
     """
 
     def __init__(
@@ -53,39 +63,162 @@ class RandomField(fem.Function, RandomInput):
         name: str,
         method: Method | None = None,
         average: bool | None = None,
+        restore_variance: bool = False,
+        correlation_of: str = "gaussian",
+        measurements: Measurements | None = None,
+        cells: npt.ArrayLike | None = None,
+        nugget: float = 0.0,
     ) -> None:
-        source = _FieldSource(name)
-        source.transform = transform_of(marginal)
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
-        with own_cores():
-            sites = Sites(V, correlation, average)
-            method = method or Cholesky()
-            source.expansion = method._expand(sites)
-        source.dimension, source.mesh, source.space = source.expansion.dimension, V.mesh, V
-        source.support = source.transform.support
-        kind = "cell averages" if sites.averaged else "point values"
-        facts = (f"{len(sites):,} {kind}", f"dimension {source.dimension:,}")
-        source.description = (
-            f"RandomField({name_of(correlation)}, {describe(marginal)}, name={name!r}, "
-            f"method={method!r}: {'; '.join(facts + source.expansion.notes)})"
+        checked_name(name)
+        if correlation_of not in ("gaussian", "values"):
+            raise ValueError(
+                f'correlation_of is "gaussian" or "values", but got {correlation_of!r}.'
+            )
+        if correlation_of == "values" and nugget:
+            raise ValueError('A nugget is a share of z, so it needs correlation_of="gaussian".')
+        local = LocalMarginal(marginal)
+        of_z = (
+            local.gaussian_correlation(correlation) if correlation_of == "values" else correlation
         )
-        source.definition = f"{name_of(correlation)}, {describe(marginal)}, {method!r}"
+        with own_cores():
+            sites = generator.sites_for(V, of_z, average, cells, method, nugget)
+            transform = local.on(sites)
+            readings = (
+                {} if measurements is None else {0: local.readings(measurements, sites, name)}
+            )
+            method, base, inner = generator.expand(sites, method, nugget)
+            (expansion,) = generator.finish(inner, [inner], np.eye(1), readings, restore_variance)
+        stated = generator.statement(correlation, describe(marginal), correlation_of)
+        self._adopt(FieldSource(name, stated, method, base, expansion, transform, local))
+        self.correlation, self.marginal = correlation, marginal
+
+    def _adopt(self, source: FieldSource) -> None:
+        V = source.sites.space
         fem.Function.__init__(self, V, dtype=np.float64)
         self._cpp_object = TaggedFunction(V._cpp_object, self.x._cpp_object)
         self._cpp_object.source = self._source = source
-        self.name, self.correlation, self.marginal, self.method = (
-            name,
-            correlation,
-            marginal,
-            method,
+        self.name, self.method, self.correlation, self.marginal = (
+            source.name,
+            source.method,
+            None,
+            None,
         )
         self.x.array[:] = source.medians()
 
+    @classmethod
+    def from_samples(
+        cls,
+        V: fem.FunctionSpace,
+        samples: npt.ArrayLike | Sequence[fem.Function],
+        *,
+        name: str,
+        modes: int | None = None,
+        error: float | None = None,
+        lognormal: bool = False,
+        restore_variance: bool = False,
+    ) -> "RandomField":
+        """A field with the mean and the covariance of measured or simulated ones. Collective.
+
+        Its `modes` are their scatter shapes, orthonormal with the lumped mass matrix.
+
+        Args:
+            V: A scalar space.
+            samples: Functions in V, or their local arrays as rows.
+            name: As for any field.
+            modes: How many shapes to keep. By default all.
+            error: In place of that, the share of the variance that may be left out.
+            lognormal: Decompose the logarithms, so that the new fields are positive too.
+            restore_variance: As for any field.
+        """
+        checked_name(name)
+        sites = Sites(V, ANY_CORRELATION, average=False)
+        rows = samples_at(sites, samples, lognormal)
+        method = ScatterShapes(modes=modes, error=error, _deviations=rows - rows.mean(axis=0))
+        base = method._expand(sites)
+        transform = (Exponentiated if lognormal else Affine)(
+            rows.mean(axis=0), rows.std(axis=0, ddof=1)
+        )
+        expansion = noise.restored(base) if restore_variance else base
+        field = cls.__new__(cls, V)
+        field._adopt(
+            FieldSource(name, f"{len(rows):,} samples", method, base, expansion, transform)
+        )
+        return field
+
+    @property
+    def captured_variance(self) -> float:
+        """The share of the variance that truncation keeps: one for an exact method."""
+        return self._source.captured
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """Those of a series, largest first."""
+        return np.array(self._series(with_modes=True).eigenvalues)
+
+    @property
+    def modes(self) -> Sequence[fem.Function]:
+        """The modes of a series, as Functions. Taking one is collective."""
+        return Modes(self._series(with_modes=True))
+
+    @property
+    def mean(self) -> fem.Function:
+        """The mean of the values, given the measurements if there are any. Collective."""
+        return self._moments[0]
+
+    @property
+    def std(self) -> fem.Function:
+        """Their standard deviation, after averaging, truncation and conditioning. Collective."""
+        return self._moments[1]
+
+    @functools.cached_property
+    def _moments(self) -> list[fem.Function]:
+        source = self._source
+        centre = source.expansion.apply(np.zeros((1, source.dimension)))[0]
+        both = source.transform.moments(centre, np.sqrt(source.expansion.variances()))
+        return [function_of(source.sites, x, n) for x, n in zip(both, ("mean", "std"), strict=True)]
+
     def error_variance(self, points: npt.ArrayLike) -> Floats:
-        """Var[z − ẑ] at points of shape `(n, gdim)`, the same on every rank. Collective."""
-        expansion = self._source.expansion
-        return expansion.error_variance(as_points("points", points, expansion.sites.cells.gdim))
+        """Var[z − ẑ] of the method at points of shape `(n, gdim)`, on every rank. Collective.
+
+        For a series, ẑ is the series at the point itself. For a method whose dofs are exact, ẑ is
+        the Function: this is the error of the midpoint, the spatial average or the shape functions.
+        Conditioning and restored variance are not counted.
+        """
+        x = as_points("points", points, self._source.sites.cells.gdim)
+        return self._source.expansion.error_variance(x)
+
+    def max_error_variance(self) -> float:
+        """The supremum of `error_variance`: eq. 18 of Li and Der Kiureghian. Collective.
+
+        It is sought on a lattice of points in each cell; on a large mesh, in the likeliest cells.
+        """
+        return self._source.largest_error()
+
+    def values_at(self, points: npt.ArrayLike, xi: npt.ArrayLike) -> Floats:
+        """The values of a series at points of shape `(n, gdim)`, for ξ as in `values`."""
+        source, series = self._source, self._series(with_modes=False)
+        if source.expansion is not series or source.marginal is None:
+            raise ValueError(
+                "values_at needs a plain series, with no measurements, nugget, cross-correlation "
+                "or restored variance. Use realize and then eval."
+            )
+        x = as_points("points", points, source.sites.cells.gdim)
+        return source.marginal.at(x)(self._checked(xi) @ series.at(x).T)
+
+    def save(self, path: FilePath) -> None:
+        """Save what the method has computed, for `method=SavedExpansion(path)`. Collective."""
+        if self._source.marginal is None:
+            raise ValueError("A field from samples is quick to make again. Save the samples.")
+        storage.save(self._source.base, repr(self.method), path)
+
+    def _series(self, *, with_modes: bool) -> Series:
+        base = self._source.base
+        if not isinstance(base, Series) or (with_modes and base.eigenvalues is None):
+            raise AttributeError(
+                f"{self.name!r} is generated by {self.method!r}, which has no modes. Use "
+                "KarhunenLoeve, FourierKL, Spectral or EOLE."
+            )
+        return base
 
     def __repr__(self) -> str:
-        return self._cpp_object.source.description
+        return self._source.description

@@ -22,6 +22,13 @@ from sfem_fenicsx.probability.streams import Seed
 from sfem_fenicsx.runtime.arrays import Floats, count
 
 
+def checked_name(name: str) -> str:
+    """Raise unless this can be an input's name."""
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"name must be a non-empty string, but got {name!r}.")
+    return name
+
+
 class Source(ABC):
     """A map from ξ to the values of one input.
 
@@ -48,14 +55,16 @@ class Source(ABC):
     description: str
 
     def __init__(self, name: str) -> None:
-        if not isinstance(name, str) or not name:
-            raise TypeError(f"name must be a non-empty string, but got {name!r}.")
-        self.name = self.stream = name
+        self.name = self.stream = checked_name(name)
         self.owner = object()
 
     @abstractmethod
     def values(self, xi: Floats) -> Floats:
         """Take ξ of shape `(n, dimension)` to values of shape `(n, local dofs)`. Collective."""
+
+    @abstractmethod
+    def gradient(self, xi: Floats, weights: Floats) -> Floats:
+        """The gradient, at one ξ, of the sum of weights · values over all ranks. Collective."""
 
     def facts(self) -> dict[str, str]:
         """What a reviewer should know of the input's discretisation."""
@@ -111,16 +120,20 @@ class RandomInput:
         Returns:
             The local dofs, ghosts included, with shape `(dofs,)` or `(n, dofs)`.
         """
+        given = self._checked(xi)
+        values = self._cpp_object.source.values(np.ascontiguousarray(np.atleast_2d(given)))
+        return values if given.ndim == 2 else values[0]
+
+    def _checked(self, xi: npt.ArrayLike) -> Floats:
         source, given = self._cpp_object.source, np.asarray(xi, dtype=float)
-        if given.ndim not in (1, 2) or given.shape[-1] != source.dimension:
+        if given.ndim not in (1, 2) or given.shape[-1] != source.dimension or not given.size:
             raise ValueError(
                 f"xi for {source.name!r} must have shape ({source.dimension},) or "
                 f"(n, {source.dimension}), but got {given.shape}."
             )
         if not np.isfinite(given).all():
             raise ValueError(f"xi for {source.name!r} must be finite, but holds NaN or infinity.")
-        values = source.values(np.ascontiguousarray(np.atleast_2d(given)))
-        return values if given.ndim == 2 else values[0]
+        return given
 
     def realize(self, xi: npt.ArrayLike) -> None:
         """Take on the values for one ξ of shape `(dimension,)`, ghosts included. Collective."""
@@ -130,6 +143,8 @@ class RandomInput:
                 "Use values for several."
             )
         array_of(self)[:] = self.values(xi)
+        if isinstance(self, fem.Function):  # Each rank has rounded its ghosts in its own way.
+            self.x.scatter_forward()
 
     def draw(self, seed: Seed, index: int = 0) -> None:
         """Take on sample `index` of a Monte Carlo run with this seed. Collective."""

@@ -7,8 +7,10 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from sfem_fenicsx.fields.inputs import RandomInput, Source, TaggedConstant
-from sfem_fenicsx.probability.marginals import describe, transform_of
+from sfem_fenicsx.probability.marginals import describe
+from sfem_fenicsx.probability.quantiles import transform_of
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.mpi import summed
 
 
 class _VariableSource(Source):
@@ -20,6 +22,9 @@ class _VariableSource(Source):
 
     def values(self, xi: Floats) -> Floats:
         return self.transform(xi)
+
+    def gradient(self, xi: Floats, weights: Floats) -> Floats:
+        return summed(self.mesh.comm, weights * self.transform.slope(xi))
 
 
 class RandomVariable(fem.Constant, RandomInput):

@@ -1,16 +1,21 @@
 """Marginal distributions, and the maps from a standard normal z to their values."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+def varies(parameter: Any) -> bool:
+    """Whether a marginal's parameter is a function of position."""
+    return callable(parameter) and not hasattr(parameter, "value")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class _ByMoments:
     mean: Any
     std: Any = None
@@ -22,22 +27,55 @@ class _ByMoments:
                 f"{type(self).__name__} takes exactly one of std= and cv= (which is std / mean), "
                 f"but got {'neither' if self.std is None else 'both'}."
             )
-        mean = finite("mean", self.mean)
-        if self.std is None:
-            if mean == 0:
-                raise ValueError("cv= has no meaning where the mean is zero. Give std=.")
-            object.__setattr__(self, "std", positive("cv", self.cv, or_zero=True) * abs(mean))
+        given = "cv" if self.std is None else "std"
+        object.__setattr__(self, "_given", ("mean", given))
+        if not varies(self.mean):
+            self._check_mean(finite("mean", self.mean))
+        if not varies(getattr(self, given)):
+            positive(given, getattr(self, given), or_zero=True)
+        if any(map(varies, self._parameters().values())):
+            return
+        if given == "std":
+            object.__setattr__(self, "cv", self.std / abs(self.mean) if self.mean else math.inf)
+        elif self.mean == 0:
+            raise ValueError("cv= has no meaning where the mean is zero. Give std=.")
         else:
-            std = positive("std", self.std, or_zero=True)
-            object.__setattr__(self, "cv", std / abs(mean) if mean else math.inf)
+            object.__setattr__(self, "std", self.cv * abs(self.mean))
+
+    def _check_mean(self, least: float) -> None:
+        return
+
+    def _parameters(self) -> dict[str, Any]:
+        """The mean, and whichever of std and cv was given."""
+        return {name: getattr(self, name) for name in vars(self)["_given"]}
+
+    def _transform(self, parameters: dict[str, Any]) -> "Transform":
+        """The map for given values of `_parameters`, which may be arrays."""
+        for name, values in parameters.items():
+            for extreme in (np.min(values, initial=1.0), np.max(values, initial=1.0)):
+                finite(name, extreme) if name == "mean" else positive(name, extreme, or_zero=True)
+        mean = parameters["mean"]
+        self._check_mean(np.min(mean, initial=1.0))
+        std = parameters["std"] if "std" in parameters else parameters["cv"] * np.abs(mean)
+        if isinstance(self, Normal):
+            return Affine(mean, std)
+        variance = np.log1p(np.square(std / mean))
+        return Exponentiated(np.log(mean) - variance / 2, np.sqrt(variance))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(mean={self.mean:.12g}, std={self.std:.12g})"
+        def shown(value: Any) -> str:
+            return "<function of position>" if varies(value) else f"{value:.12g}"
+
+        parts = (f"{name}={shown(value)}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Normal(_ByMoments):
     """The normal distribution: value = mean + std z.
+
+    For a field, each parameter may vary in space. It is then a scalar Function, or a callable that
+    takes x of shape `(3, n)` as for DOLFINx's `interpolate`. It is read when the field is made.
 
     Args:
         mean: The mean.
@@ -46,9 +84,11 @@ class Normal(_ByMoments):
     """
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LogNormal(_ByMoments):
     """The lognormal distribution: value = exp(μ + σ z), σ² = ln(1 + cv²), μ = ln mean − σ²/2.
+
+    Each parameter may vary in space, as for `Normal`.
 
     Args:
         mean: The mean of the value itself, not of its logarithm.
@@ -56,82 +96,97 @@ class LogNormal(_ByMoments):
         cv: std / mean, in place of `std`.
     """
 
-    def __post_init__(self) -> None:
-        positive("The mean of a LogNormal", self.mean)
-        super().__post_init__()
+    def _check_mean(self, least: float) -> None:
+        positive("The mean of a LogNormal", least)
 
 
-class Transform(Protocol):
-    """The increasing map F⁻¹(Φ(z))."""
+class Transform(ABC):
+    """The increasing map F⁻¹(Φ(z)). Its parameters broadcast along the last axis.
 
-    @property
-    def support(self) -> tuple[float, float]:
-        """The least and the greatest value."""
+    Attributes:
+        support: The least and the greatest value.
+    """
 
+    support: tuple[float, float] = (-math.inf, math.inf)
+
+    @abstractmethod
     def __call__(self, z: Floats) -> Floats:
         """The values, in an array of their own."""
 
+    @abstractmethod
+    def slope(self, z: Floats) -> Floats:
+        """Their derivatives."""
+
+    @abstractmethod
+    def inverse(self, values: Floats) -> Floats:
+        """The z of values. It is not finite outside the support."""
+
+    def error_in_z(self, error: Floats, z: Floats) -> Floats:
+        """The deviation in z that a reading's error stands for."""
+        return error / self.slope(z)
+
+    def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """The mean and the deviation of the values, where z has this mean and deviation."""
+        x, w = np.polynomial.hermite_e.hermegauss(48)
+        middle, first, second = self(centre), 0.0, 0.0
+        for node, weight in zip(x, w / w.sum(), strict=True):
+            if weight > 1e-17:
+                offset = self(centre + spread * node) - middle
+                first, second = first + weight * offset, second + weight * offset**2
+        return middle + first, np.sqrt(np.maximum(second - first**2, 0.0))
+
 
 @dataclass(frozen=True)
-class _Affine:
+class Affine(Transform):
+    """location + scale z."""
+
     location: Any
     scale: Any
-    support = (-math.inf, math.inf)
 
     def __call__(self, z: Floats) -> Floats:
         values = z * self.scale
         values += self.location
         return values
 
+    def slope(self, z: Floats) -> Floats:
+        return self.scale + np.zeros_like(z)
+
+    def inverse(self, values: Floats) -> Floats:
+        return (values - self.location) / self.scale
+
+    def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        return self(centre), self.scale * spread
+
 
 @dataclass(frozen=True)
-class _Exponentiated(_Affine):
+class Exponentiated(Affine):
+    """exp(location + scale z)."""
+
     support = (0.0, math.inf)
 
     def __call__(self, z: Floats) -> Floats:
         values = super().__call__(z)
         return np.exp(values, out=values)
 
+    def slope(self, z: Floats) -> Floats:
+        return self.scale * self(z)
 
-class _Quantiles:
-    def __init__(self, distribution: Any) -> None:
-        names = ("icdf", "iccdf") if hasattr(distribution, "icdf") else ("ppf", "isf")
-        self._lower, self._upper = (getattr(distribution, name) for name in names)
-        if np.ndim(self._lower(0.5)) or not np.isfinite(self._lower(0.5)):
-            raise ValueError(
-                f"The marginal {describe(distribution)} has the median {self._lower(0.5)}. "
-                "Its parameters must be single numbers within their ranges."
-            )
-        lower, upper = distribution.support()
-        self.support = (float(lower), float(upper))
+    def inverse(self, values: Floats) -> Floats:
+        return super().inverse(np.log(values))
 
-    def __call__(self, z: Floats) -> Floats:
-        # Each tail comes from its own small probability, since Φ(z) rounds to 1 beyond z = 8.
-        values, upper = np.empty_like(z), z > 0
-        values[upper] = self._upper(special.ndtr(-z[upper]))
-        values[~upper] = self._lower(special.ndtr(z[~upper]))
-        return values
+    def error_in_z(self, error: Floats, z: Floats) -> Floats:
+        return error / self.scale
 
-
-def transform_of(marginal: Any) -> Transform:
-    """The map from z to the values of a `Normal`, a `LogNormal` or a SciPy distribution."""
-    if isinstance(marginal, Normal):
-        return _Affine(marginal.mean, marginal.std)
-    if isinstance(marginal, LogNormal):
-        variance = np.log1p(np.square(marginal.cv))
-        return _Exponentiated(np.log(marginal.mean) - variance / 2, np.sqrt(variance))
-    frozen = hasattr(marginal, "dist") or hasattr(marginal, "icdf")
-    if not frozen or isinstance(marginal, type):
-        raise TypeError(
-            "A marginal is Normal(...), LogNormal(...) or a scipy.stats distribution with its "
-            f"parameters, such as scipy.stats.gamma(2.0, scale=3.0), but got {marginal!r}."
-        )
-    return _Quantiles(marginal)
+    def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        variance = np.square(self.scale * spread)
+        mean = self(centre) * np.exp(variance / 2)
+        return mean, mean * np.sqrt(np.expm1(variance))
 
 
 def describe(marginal: Any) -> str:
     """A marginal with its parameters, as text."""
     if not hasattr(marginal, "dist"):
-        return repr(marginal)
+        return str(marginal) if hasattr(marginal, "icdf") else repr(marginal)
     keywords = (f"{name}={value}" for name, value in sorted(marginal.kwds.items()))
-    return f"{marginal.dist.name}({', '.join([*map(str, marginal.args), *keywords])})"
+    name = marginal.dist.name or type(marginal.dist).__name__
+    return f"{name}({', '.join([*map(str, marginal.args), *keywords])})"

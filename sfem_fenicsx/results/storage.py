@@ -36,7 +36,8 @@ class RecordWriter:
 
     def write(self, path: FilePath) -> None:
         """Replace the file at `path`."""
-        record, outputs = self._record, []
+        record = self._record
+        outputs: list[dict[str, Any]] = []
         arrays = {"done": record.done, **self._geometry}
         for number, (name, output) in enumerate(record.outputs.items()):
             outputs.append({"name": name})

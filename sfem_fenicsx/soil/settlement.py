@@ -144,9 +144,10 @@ class Settlement:
         e = ufl.sym(ufl.grad(u))
         if len(u) == 3:
             return e
-        hoop = 0
-        if self._radius is not None:  # On the axis, u / r tends to ∂u/∂r.
-            hoop = ufl.conditional(self._radius > 1e-12, u[0] / self._radius, e[0, 0])
+        hoop = 0 if self._radius is None else u[0] / self._radius
+        if self._radius is not None and isinstance(u, fem.Function):
+            # An output is also evaluated on the axis, where u / r tends to ∂u/∂r.
+            hoop = ufl.conditional(self._radius > 1e-12, hoop, e[0, 0])
         return ufl.as_matrix([[e[0, 0], e[0, 1], 0], [e[1, 0], e[1, 1], 0], [0, 0, hoop]])
 
     def _stress(self, u: Any) -> Any:

@@ -55,7 +55,7 @@ class BatchFunctional:
             for total, factors, x in zip(totals, table.factors(values, samples), u, strict=True):
                 entries = S(factors)
                 if len(indices) == 2:
-                    total += bilinear(*indices, entries, x)
+                    total += bilinear(indices[0], indices[1], entries, x)
                 else:
                     total += (
                         np.einsum("ew,ew->w", entries, x[indices[0]]) if indices else entries[0]

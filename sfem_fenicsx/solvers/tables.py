@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.algorithms.check_arities import ArityMismatch
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import Input, array_of, restored, trial_values
@@ -31,7 +32,10 @@ class Table:
         rewritten, self._terms = separate(form)
         if rewritten.empty():
             raise UnsuitedError("it is zero")
-        self._form = compile_form(rewritten)
+        try:
+            self._form = compile_form(rewritten)
+        except (KeyError, ArityMismatch) as error:  # as for a condition with one empty branch
+            raise UnsuitedError("FFCx cannot compile its terms apart") from error
         self._space = form.arguments()[0].ufl_function_space()
         self._facets = any(i.integral_type() == "interior_facet" for i in form.integrals())
         self._sizes = [len(array_of(term.stand_in)) for term in self._terms]

@@ -12,7 +12,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
-from sfem_fenicsx.solvers.tables import cell_dofs
+from sfem_fenicsx.solvers.tables import cell_dofs, size_of
 from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression, is_nodal
 
 _HIGHEST_DEGREE = 3
@@ -55,13 +55,13 @@ class ExpressionOutput(Output):
         points = self.space.element.interpolation_points
         self._compiled = compile_expression(expression, points, msh.comm)
         self._cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
-        self._mean = None
+        self._mesh, self._mean = msh, None
         if not self.space.ufl_element().discontinuous:
             self._mean = _NodalMean(self.space)
 
     def __call__(self) -> Floats:
         if self._mean is not None:
-            return self._mean(self._compiled.eval(self.space.mesh, self._cells), self._function)
+            return self._mean(self._compiled.eval(self._mesh, self._cells), self._function)
         self._function.interpolate(self._compiled, self._cells)
         return self._function.x.array
 
@@ -71,7 +71,7 @@ class _NodalMean:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), 1.0
+        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), np.ones(size_of(V))
         self._counts = self(np.ones(cell_dofs(V).shape), fem.Function(V)).copy()
 
     def __call__(self, values: Floats, out: fem.Function) -> Floats:

@@ -23,8 +23,9 @@ def progress_bar(comm: MPI.Comm, total: int, done: int, wanted: bool | None) -> 
 
 def _is_watched() -> bool:
     """Whether stderr is a terminal. Under MPI it is a pipe, so the launcher's counts."""
-    if sys.stderr is not sys.__stderr__ or sys.stderr.isatty():
-        return sys.stderr is not None and sys.stderr.isatty()
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    if terminal or sys.stderr is not sys.__stderr__:
+        return terminal
     process = os.getppid()
     with suppress(OSError, ValueError):
         for _ in range(3):

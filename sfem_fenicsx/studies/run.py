@@ -54,8 +54,8 @@ class Run:
         record.fingerprint = settings | team.fingerprint
         if self._checkpoint is not None and (stored := self._checkpoint.read(record)):
             record, size = stored, stored.provenance["replicate_size"]
-            sizes = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
-            self._checkpoint.require_same(*sizes)
+            then, now = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
+            self._checkpoint.require_same(then, now)
         self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
         self._samples = whole_replicates(plan.samples, size)
         self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)

@@ -1,0 +1,179 @@
+"""Uniform background grids of B-splines, and fast products with the correlation on them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.interpolate import BSpline
+
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+
+_MOST_SAMPLES = 2e8  # of the correlation, for one grid
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Splines of degree one or two, centred at `lower + index × spacing`."""
+
+    lower: Floats
+    spacing: Floats
+    shape: tuple[int, ...]
+    degree: int
+
+    @classmethod
+    def around(cls, bounds: Floats, spacing: Floats, degree: int) -> "Grid":
+        """The least grid that covers a box, and shares its symmetries."""
+        counts = np.floor((bounds[1] - bounds[0]) / spacing + 1e-6).astype(int) + degree + 1
+        lower = bounds.mean(axis=0) - spacing * (counts - 1) / 2
+        return cls(lower, spacing, tuple(counts.tolist()), degree)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def points(self, indices: Ints) -> Floats:
+        """The centres of some splines, by their flat indices."""
+        return self.lower + np.stack(np.unravel_index(indices, self.shape), axis=-1) * self.spacing
+
+    def at(self, points: Floats) -> sparse.csr_array:
+        """The splines' values at points, with shape `(points, splines)`."""
+        n, k = len(points), self.degree + 1
+        columns, values = np.zeros((n, 1), dtype=np.int64), np.ones((n, 1))
+        for x, size in zip(((points - self.lower) / self.spacing).T, self.shape, strict=True):
+            x = x - (self.degree - 1) / 2
+            first = np.clip(np.floor(x), 0, size - k)
+            t = x - first
+            if ((t < -0.05) | (t > 1.05)).any():
+                raise ValueError(
+                    f"The point {points[np.argmax(abs(t - 0.5))].tolist()} lies outside the region "
+                    "on which the expansion was computed."
+                )
+            parts = [1 - t, t] if k == 2 else [(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2]
+            own = first.astype(np.int64)[:, None] + np.arange(k)
+            columns = (columns[:, :, None] * size + own[:, None]).reshape(n, columns.shape[1] * k)
+            values = (values[:, :, None] * np.transpose(parts)[:, None]).reshape(columns.shape)
+        starts = np.arange(n + 1) * columns.shape[1]
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(n, len(self)))
+
+    def integrals(
+        self, cells: Cells, rows: Ints, size: int, element: Any = None
+    ) -> sparse.csr_array:
+        """The integrals of the splines against basis functions on cells.
+
+        Args:
+            cells: The cells.
+            rows: The row of each cell's basis functions, or −1 to leave one out.
+            size: The number of rows.
+            element: The Basix element. By default one function, which averages over the cell.
+        """
+        total, parts = sparse.csr_array((size + 1, len(self))), []
+        degree = getattr(element, "degree", 0) + 1
+        for which, rule in cells.in_batches(1 / self.spacing, max(degree, 2), 2e5):
+            x, w = cells[which].quadrature(rule)
+            basis = np.ones((w.shape[1], 1))
+            if element is not None:
+                basis = element.tabulate(0, rule[0])[0, :, :, 0]
+                w = w * cells.volumes[which, None]
+            used, inverse = np.unique(rows[which] % (size + 1), return_inverse=True)
+            targets = np.broadcast_to(inverse[:, None], (*w.shape, basis.shape[1]))
+            starts = np.arange(w.size + 1) * basis.shape[1]
+            spread = sparse.csc_array(((w[..., None] * basis).ravel(), targets.ravel(), starts))
+            block = sparse.coo_array(spread.tocsr() @ self.at(x.reshape(-1, cells.gdim)))
+            parts.append((block.data, used[block.row], block.col))
+        if parts:
+            data, i, j = map(np.concatenate, zip(*parts, strict=True))
+            total = sparse.csr_array((data, (i.astype(np.int32), j.astype(np.int32))), total.shape)
+        return total[:size]
+
+
+def wrapped(table: Floats, periods: tuple[int, ...]) -> Floats:
+    """Make periodic a table whose last axes run over the lags from −period // 2 to period // 2."""
+    for axis, period in enumerate(periods, start=table.ndim - len(periods)):
+        table = np.moveaxis(table, axis, 0)
+        if period % 2 == 0:  # Its two ends are one lag.
+            table = np.concatenate([(table[:1] + table[-1:]) / 2, table[1:-1]])
+        table = np.moveaxis(np.roll(table, -(period // 2), axis=0), 0, axis)
+    return table
+
+
+def periods_for(shape: tuple[int, ...], reach: Floats, margin: int = 0) -> tuple[int, ...]:
+    """The least fast FFT sizes in which no two points of a grid feel each other's copies."""
+    halves = [min(n - 1, math.ceil(min(r, n))) + margin for n, r in zip(shape, reach, strict=True)]
+    sizes = (max(2 * half + 1, n + half) for n, half in zip(shape, halves, strict=True))
+    return tuple(fft.next_fast_len(size, real=True) for size in sizes)
+
+
+class Convolution:
+    """The correlation as an operator on quadratic splines, applied by FFT.
+
+    It takes the integrals of a function f against the splines to the spline coefficients of
+    ∫ ρ(x, y) f(y) dy, with f and the result both projected onto the splines.
+    """
+
+    def __init__(self, grid: Grid, kernel: StationaryKernel) -> None:
+        self.grid = grid
+        # The inverse of the splines' mass matrix decays by 0.43 a step, hence the margin.
+        reach = kernel.steps_within_reach(np.diag(grid.spacing))
+        self._periods = periods_for(grid.shape, reach, margin=8)
+        if len(grid.shape) > 1 and (factors := kernel.factors()):
+            table = np.ones(())
+            for factor, step, period in zip(factors, grid.spacing, self._periods, strict=True):
+                table = np.multiply.outer(table, _spline_means(factor, np.array([step]), (period,)))
+        else:
+            table = _spline_means(kernel, grid.spacing, self._periods)
+        self._symbol = fft.rfftn(wrapped(table, self._periods)).real
+        for axis, period in enumerate(self._periods):
+            k = 2 * np.pi * np.arange(self._symbol.shape[axis]) / period
+            mass = (66 + 52 * np.cos(k) + 2 * np.cos(2 * k)) / 120
+            self._symbol /= (mass**2).reshape(-1, *[1] * (len(self._periods) - axis - 1))
+
+    def __call__(self, integrals: Floats) -> Floats:
+        """Apply it to one vector."""
+        spectrum = fft.rfftn(integrals.reshape(self.grid.shape), self._periods)
+        spectrum *= self._symbol
+        full = fft.irfftn(spectrum, self._periods, overwrite_x=True)
+        return full[tuple(map(slice, self.grid.shape))].ravel()
+
+
+def _spline_means(kernel: StationaryKernel, spacing: Floats, periods: tuple[int, ...]) -> Floats:
+    """The mean of ρ between two quadratic splines at each lag, by a fine midpoint rule."""
+    least = 3 if kernel.smooth else (64, 8, 3)[len(periods) - 1]
+    finer = np.ceil(least * np.maximum(spacing / kernel.lengths, 1)).astype(int)
+    if np.prod((np.array(periods) + 6.0) * finer) > _MOST_SAMPLES:
+        raise ValueError(
+            f"{kernel.correlation!r} is too short against the domain for a series with a practical "
+            "number of modes. Use method=CirculantEmbedding()."
+        )
+    quintic = BSpline.basis_element(np.arange(-3.0, 4.0))
+    lags, weights = [], []
+    for step, period, s in zip(spacing, periods, finer, strict=True):
+        size = 2 * (period // 2) + 1
+        lags.append(((np.arange((size + 5) * s) + 0.5) / s - period // 2 - 3) * step)
+        window = quintic((np.arange(6 * s) + 0.5) / s - 3) / s
+        columns = np.arange(size)[:, None] * s + np.arange(6 * s)
+        weights.append(
+            sparse.csr_array((np.tile(window, size), columns.ravel(), np.arange(size + 1) * 6 * s))
+        )
+    rest = np.zeros((1, len(spacing)))
+    for axis in range(1, len(spacing)):
+        rest = (rest[:, None] + lags[axis][:, None] * np.eye(len(spacing))[axis]).reshape(
+            -1, len(spacing)
+        )
+    slabs = []
+    for part in chunks(len(lags[0]), 2e6 / len(rest)):
+        first = -lags[0][part, None] * np.eye(len(spacing))[0]
+        slab = kernel.matrix(first, rest).reshape(len(first), *map(len, lags[1:]))
+        for axis in range(1, len(spacing)):
+            slab = along(weights[axis], slab, axis)
+        slabs.append(slab)
+    return along(weights[0], np.concatenate(slabs), 0)
+
+
+def along(matrix: Any, array: Floats, axis: int) -> Floats:
+    """Multiply one axis of an array by a matrix."""
+    moved = np.moveaxis(array, axis, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)

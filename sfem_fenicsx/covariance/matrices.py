@@ -1,0 +1,55 @@
+"""The exact covariances of a space's dofs, for users."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from sfem_fenicsx.covariance.ordering import global_size
+from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
+from sfem_fenicsx.runtime.arrays import Floats, as_points, chunks
+from sfem_fenicsx.runtime.memory import require_memory
+
+
+def covariance_matrix(
+    V: fem.FunctionSpace, correlation: Any, *, average: bool | None = None
+) -> Floats:
+    """The covariance of the Gaussian field z at a space's dofs. Collective.
+
+    Args:
+        V: A scalar Lagrange, DG or quadrature space.
+        correlation: A model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
+        average: Whether DG0 holds cell averages, which is the default, or midpoint values.
+
+    Returns:
+        A dense symmetric matrix over the local dofs, ghosts included, in their order.
+    """
+    require_dense(global_size(checked_space(V)), 1 + V.mesh.comm.size**-2)
+    sites = Sites(V, correlation, average)
+    matrix, order = sites.covariance(), sites.local[sites.of_dof]
+    ordered = np.empty((len(order), len(order)))
+    for rows in chunks(len(order), 1e5 / len(sites)):
+        matrix[order[rows]].take(order, axis=1, out=ordered[rows], mode="clip")
+    return ordered
+
+
+def covariance_with_points(
+    V: fem.FunctionSpace, correlation: Any, points: npt.ArrayLike, *, average: bool | None = None
+) -> Floats:
+    """The covariance of z at a space's dofs with its values at points. Collective.
+
+    Args:
+        V: As for `covariance_matrix`.
+        correlation: The same.
+        points: Shape `(n, gdim)`, inside the mesh or not.
+        average: The same.
+
+    Returns:
+        Shape `(local dofs, n)`, ghosts included.
+    """
+    x = as_points("points", points, checked_space(V).mesh.geometry.dim)
+    size = 16.0 * len(x) * global_size(V) / V.mesh.comm.size
+    require_memory(size, f"The covariance with {len(x):,} points", "Ask for fewer at a time.")
+    sites = Sites(V, correlation, average)
+    return sites.covariance_with(x, sites.local)[sites.of_dof]

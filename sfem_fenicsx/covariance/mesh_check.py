@@ -1,0 +1,161 @@
+"""Judge a mesh against a correlation, by the rules of Knabe and Różyński."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from sfem_fenicsx.covariance.averages import CellAverages
+from sfem_fenicsx.covariance.boxes import box_covariance, checked_sides, stationary_kernel
+from sfem_fenicsx.covariance.cells import Cells
+from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.probability.correlations import Correlation
+from sfem_fenicsx.runtime.arrays import Floats, positive
+
+FAR_TOO_COARSE = 4.0
+"""The βl beyond which a field warns: twice the limit for squares. Less than a fifth of the
+variance is then left between the cells."""
+
+_ROUNDING = 1 + 1e-6
+
+
+def induced_anisotropy(
+    correlation: Correlation, size: npt.ArrayLike, diagonals: float = 1
+) -> float:
+    """How much the covariance of two equal rectangles depends on the direction between them.
+
+    This is the measure of Knabe and Różyński, "Anisotropy of random fields in stochastic FEM":
+    100 (max − min) / max over the directions 0°, 15°, … 90°.
+
+    Args:
+        correlation: A stationary model.
+        size: The sides `(l, t)`.
+        diagonals: The distance between the centres, in diagonals of a rectangle.
+
+    Returns:
+        A percentage.
+    """
+    sides = checked_sides(size)
+    if len(sides) != 2:
+        raise ValueError(f"The measure is for rectangles, but size is {size}.")
+    angles, distance = np.radians(np.arange(0, 91, 15)), positive("diagonals", diagonals)
+    offsets = distance * np.hypot(*sides) * np.transpose([np.cos(angles), np.sin(angles)])
+    values = np.asarray(box_covariance(correlation, sides, offsets))
+    return float(100 * np.ptp(values) / values.max()) if values.any() else 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class MeshCheck:
+    """The cells of a mesh against a correlation, as DG0 Functions. Print it for the summary.
+
+    Lengths are measured in the correlation's own axes, with β = 2 / θ. A cell counts as the box
+    that has its second moments, with l its longest side and t its shortest.
+
+    Attributes:
+        variance_reduction: The variance of the cell's average, for a field of unit variance.
+        beta_l: βl.
+        aspect_ratio: l / t.
+        utilisation: βl over its limit: 2 for squares (l/t up to 1.05), 1 up to l/t = 1.25, and 0.5
+            beyond. A cell above one is too coarse by that factor.
+        passed: Whether no cell is.
+        cell_size: The largest sides along the correlation's axes that would pass.
+        summary: All this in words.
+    """
+
+    variance_reduction: fem.Function
+    beta_l: fem.Function
+    aspect_ratio: fem.Function
+    utilisation: fem.Function
+    passed: bool
+    cell_size: tuple[float, ...]
+    summary: str
+
+    def __repr__(self) -> str:
+        return self.summary
+
+
+def check_mesh(msh: mesh.Mesh, correlation: Correlation) -> MeshCheck:
+    """Check whether a mesh's cells are small and square enough for local averages. Collective."""
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"Expected a DOLFINx mesh, but got a {type(msh).__name__}.")
+    kernel = stationary_kernel(correlation, msh.geometry.dim)
+    sites = Sites(V := fem.functionspace(msh, ("DG", 0)), correlation)
+    measures = _measures(sites.cells, kernel)
+    names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
+    functions = [fem.Function(V, name=name) for name in names]
+    for function, values in zip(functions, (sites.variances, *measures), strict=True):
+        function.x.array[:] = sites.to_dofs(values[sites.local])
+    passed = bool(measures[2].max() <= _ROUNDING)
+    summary = _summary(kernel, sites.variances, *measures)
+    return MeshCheck(
+        functions[0], functions[1], functions[2], functions[3], passed, _sizes(kernel), summary
+    )
+
+
+def _measures(cells: Cells, kernel: StationaryKernel) -> tuple[Floats, Floats, Floats]:
+    sides = cells.sides(kernel.metric) * 2 / kernel.correlation._line_integral()
+    beta_l, aspect = sides[:, 0], sides[:, 0] / sides[:, -1]
+    limit = np.select([aspect <= 1.05, aspect <= 1.25 * _ROUNDING], [2.0, 1.0], 0.5)
+    return beta_l, aspect, beta_l / limit
+
+
+def _sizes(kernel: StationaryKernel) -> tuple[float, ...]:
+    theta: Any = np.broadcast_to(kernel.correlation.scale_of_fluctuation, len(kernel.metric))
+    return tuple(theta.tolist())
+
+
+def _summary(
+    kernel: StationaryKernel, variances: Floats, beta_l: Floats, aspect: Floats, used: Floats
+) -> str:
+    def span(values: Floats) -> str:
+        return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (values.min(), values.max())))
+
+    def size(factor: float) -> str:
+        return " × ".join(f"{factor * side:.3g}" for side in _sizes(kernel))
+
+    coarse = int((used > _ROUNDING).sum())
+    verdict = f"All {len(used):,} cells meet the rules of Knabe and Różyński."
+    if coarse:
+        verdict = (
+            f"{coarse:,} of {len(used):,} cells are too coarse by the rules of Knabe and Różyński, "
+            f"the worst by a factor of {used.max():.3g}. This matters near the loads, and little "
+            "far from them."
+        )
+    return (
+        f"{verdict} βl is {span(beta_l)}, the aspect ratio {span(aspect)}, and the variance "
+        f"reduction {span(variances)}. A cell size of {size(1)} along the correlation's axes would "
+        f"do in just those proportions, or up to {size(0.25)} in any shape."
+    )
+
+
+def summary_of(sites: Sites) -> str | None:
+    """The summary for a field's cells, if its correlation is a model."""
+    if not isinstance(sites.kernel, StationaryKernel):
+        return None
+    measures = _measures(sites.cells, sites.kernel)
+    extremes = np.argsort(measures[0])[
+        [*range(-min(len(sites.cells), 50), min(len(sites.cells), 50))]
+    ]
+    variances = CellAverages(sites.cells[extremes], sites.kernel).variances
+    return _summary(sites.kernel, variances, *measures)
+
+
+def coarseness(sites: Sites) -> str | None:
+    """A warning's text, if some of a field's cells are far too coarse."""
+    kernel, cells = sites.kernel, sites.cells
+    if not isinstance(kernel, StationaryKernel):
+        return None
+    # A cell is no longer than the diagonal of the box around it, which is cheaper to find.
+    longest = np.ptp(cells.nodes, axis=1) @ (1 / kernel.lengths)
+    suspects = cells[longest > FAR_TOO_COARSE]
+    beta_l = _measures(suspects, kernel)[0] if len(suspects) else np.zeros(0)
+    if not (coarse := int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum())):
+        return None
+    return (
+        f"{coarse:,} of {len(cells):,} cells are far too coarse for {kernel.correlation!r}: up to "
+        f"{beta_l.max() / 2:.3g} scales of fluctuation across. Refine them, unless they are far "
+        "from what you measure. check_mesh(mesh, correlation) says what size would do."
+    )

@@ -1,0 +1,114 @@
+"""Compiled sums of a tabulated correlation: the inner loop of every integral."""
+
+import numpy as np
+
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import helper, kernel
+
+
+@kernel
+def pair_sums(
+    x: Floats,
+    x_weights: Floats,
+    x_counts: Ints,
+    y: Floats,
+    y_weights: Floats,
+    y_counts: Ints,
+    first: Ints,
+    second: Ints,
+    shifts: Floats,
+    table: Floats,
+    scale: float,
+    norm: int,
+) -> Floats:
+    """As `Kernel.sums`, for points of shape `(clouds, 3, length)` in scaled coordinates."""
+    totals = np.empty(len(first))
+    size = max(512, y.shape[2])
+    position, weight = np.empty(size), np.empty(size)
+    s0 = s1 = s2 = 0.0
+    for pair in range(len(first)):
+        i, j = first[pair], second[pair]
+        if len(shifts):
+            s0, s1, s2 = shifts[pair, 0], shifts[pair, 1], shifts[pair, 2]
+        n = np.uint64(y_counts[j])
+        total, filled = 0.0, np.uint64(0)
+        for p in range(x_counts[i]):
+            x0, x1, x2, w = x[i, 0, p] - s0, x[i, 1, p] - s1, x[i, 2, p] - s2, x_weights[i, p]
+            for q in range(n):
+                d0, d1, d2 = x0 - y[j, 0, q], x1 - y[j, 1, q], x2 - y[j, 2, q]
+                position[filled + q] = _squared(d0, d1, d2, norm)
+                weight[filled + q] = w * y_weights[j, q]
+            filled += n
+            if filled + n > size or p == x_counts[i] - 1:
+                total += _weighted_sum(position, weight, filled, table, scale)
+                filled = np.uint64(0)
+        totals[pair] = total
+    return totals
+
+
+@kernel
+def block_sums(x: Floats, weights: Floats, rows: int, table: Floats, scale: float) -> Floats:
+    """The same between the first few small clouds and all, for points `(length, 3, clouds)`."""
+    n = x.shape[2]
+    totals, position = np.zeros((rows, n)), np.empty(n)
+    for i in range(rows):
+        for p in range(len(x)):
+            x0, x1, x2, w = x[p, 0, i], x[p, 1, i], x[p, 2, i], weights[p, i]
+            for q in range(len(x)):
+                for j in range(n):
+                    position[j] = _squared(x0 - x[q, 0, j], x1 - x[q, 1, j], x2 - x[q, 2, j], 2)
+                _to_positions(position, n, table, scale)
+                for j in range(n):
+                    totals[i, j] += w * weights[q, j] * _cubic(table, position[j])
+    return totals
+
+
+@kernel
+def lag_sums(
+    axes: Floats, lags: Floats, weights: Floats, table: Floats, scale: float, norm: int
+) -> Floats:
+    """As `Kernel.lag_means`, for scaled axes of shape `(cells, 3, 3)` and lags `(3, n)`."""
+    totals, position = np.empty(len(axes)), np.empty(len(weights))
+    for cell in range(len(axes)):
+        (a0, a1, a2), (b0, b1, b2), (c0, c1, c2) = axes[cell, 0], axes[cell, 1], axes[cell, 2]
+        for q in range(len(weights)):
+            x, y, z = lags[0, q], lags[1, q], lags[2, q]
+            d0, d1, d2 = (
+                x * a0 + y * b0 + z * c0,
+                x * a1 + y * b1 + z * c1,
+                x * a2 + y * b2 + z * c2,
+            )
+            position[q] = _squared(d0, d1, d2, norm)
+        totals[cell] = _weighted_sum(position, weights, np.uint64(len(weights)), table, scale)
+    return totals
+
+
+@helper
+def _squared(d0: float, d1: float, d2: float, norm: int) -> float:
+    return d0 * d0 + d1 * d1 + d2 * d2 if norm == 2 else (abs(d0) + abs(d1) + abs(d2)) ** 2
+
+
+@helper
+def _weighted_sum(squares: Floats, weights: Floats, n: int, table: Floats, scale: float) -> float:
+    """Σ weight × ρ at the first n squared distances, which are overwritten."""
+    _to_positions(squares, n, table, scale)
+    total = 0.0
+    for k in range(n):
+        total += weights[k] * _cubic(table, squares[k])
+    return total
+
+
+@helper
+def _to_positions(squares: Floats, n: int, table: Floats, scale: float) -> None:
+    """The square roots have a loop of their own, which the compiler vectorises."""
+    last = float(len(table) - 1)
+    for k in range(n):
+        t = np.sqrt(np.sqrt(squares[k])) * scale
+        squares[k] = t if t < last else last
+
+
+@helper
+def _cubic(table: Floats, position: float) -> float:
+    row = np.uint32(np.int32(position))
+    t = position - row
+    return table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))

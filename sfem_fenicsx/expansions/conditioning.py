@@ -1,0 +1,208 @@
+"""Condition any expansion on readings: z + K (readings − the readings that z would give).
+
+K holds the exact kriging weights, so the mean is exact for every method. The readings that a sample
+would give are its regression on the sites, plus one variable each for what the sites leave open.
+"""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.expansions.base import Expansion
+from sfem_fenicsx.expansions.noise import Wrapper, coincident
+from sfem_fenicsx.expansions.roots import regularised
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import summed
+
+_NEAR_SITES = 4000  # on which the readings are regressed, where there are more than twice as many
+_MOST_ERROR = 0.03  # of a conditional variance
+
+
+class Readings(NamedTuple):
+    """Values of z at points, their errors' variances, and the field of a group that each is of."""
+
+    points: Floats
+    z: Floats
+    noise: Floats
+    field: Ints
+
+
+class Kriging:
+    """What the fields of a group share. Collective to make.
+
+    Args:
+        inner: The field of which the members are combinations.
+        members: The unconditioned fields.
+        cross: Their correlation at one point.
+        readings: Of all of them.
+    """
+
+    def __init__(
+        self, inner: Expansion, members: Sequence[Expansion], cross: Floats, readings: Readings
+    ) -> None:
+        sites, (points, z, noise, field) = inner.sites, readings
+        self.inner, self.members, self.cross, self.readings = inner, members, cross, readings
+        require_dense(len(points), 6)
+        size = 16.0 * len(points) * len(members) * len(sites) / sites.comm.size
+        require_memory(size, f"Conditioning on {len(points):,} readings", "Thin them out.")
+        between, correlation = cross[field[:, None], field], inner.target_correlation(points)
+        self.L, jitter = regularised(between * correlation + np.diag(noise))
+        self.whitened = self.whiten(z[None])[0]
+        self._require_plausible(jitter)
+
+        self._near = _near_sites(sites, points)
+        self._regression, rest = _regress(inner, self._near, points, correlation)
+        values, vectors = linalg.eigh(between * rest + np.diag(noise + jitter))
+        vectors *= np.where(values > 1e-13, values, 0.0) ** 0.25
+        self.rest = vectors @ vectors.T
+        self._mine = np.flatnonzero(sites.owner[self._near] == sites.comm.rank)
+        self._at = np.searchsorted(sites.local, self._near[self._mine])
+        self._regression = np.ascontiguousarray(self._regression[:, self._mine])
+        self.with_sites = inner.target_covariance_with(points, sites.local)
+
+    def whiten(self, rows: Floats, trans: int = 0) -> Floats:
+        """Multiply each row by L⁻¹, or by its transpose."""
+        return linalg.solve_triangular(self.L, rows.T, trans, lower=True, check_finite=False).T
+
+    def _require_plausible(self, jitter: float) -> None:
+        misfit = jitter * np.abs(self.whiten(self.whitened[None], 1)).max()
+        if misfit > 1e-3:
+            raise ValueError(
+                "The readings are too close together, and too different, for so smooth a "
+                "correlation to pass through them all. Give them an error=, or use a rougher model "
+                "such as Exponential."
+            )
+        if (spread := np.sqrt(np.mean(self.whitened**2))) > 5:
+            warnings.warn(
+                f"The readings scatter {spread:.3g} times as much as the field's marginal and "
+                "correlation allow. Check their units and their error=, or fit the field to them.",
+                stacklevel=5,
+            )
+
+    def simulate(self, xi: Floats, known: dict[int, Floats]) -> Floats:
+        """The readings that samples would give, where some members' values are already known."""
+        first, field = self.members[0].dimension, self.readings.field
+        readings = np.zeros((len(xi), len(field)))
+        for k in np.unique(field).tolist():
+            z = known[k] if k in known else self.members[k].apply(xi[:, :first])
+            readings[:, field == k] = (z[:, self._at] @ self._regression.T)[:, field == k]
+        return summed(self.inner.sites.comm, readings) + xi[:, first:] @ self.rest
+
+    def transpose(self, weights: Floats) -> Floats:
+        """The transpose of `simulate`, for weights that are the same on every rank."""
+        total, field = np.zeros((len(weights), self.members[0].dimension)), self.readings.field
+        for k in np.unique(field).tolist():
+            on_sites = np.zeros((len(weights), len(self.inner.sites.local)))
+            on_sites[:, self._at] = (weights * (field == k)) @ self._regression
+            total += self.members[k].transpose(on_sites)
+        return np.hstack([total, weights @ self.rest])
+
+
+def _near_sites(sites: Sites, points: Floats) -> Ints:
+    """All sites, or as many of those nearest to the points as a dense matrix can take."""
+    most = max(_NEAR_SITES, min(4 * len(points), 2 * _NEAR_SITES))
+    if len(sites) <= 2 * _NEAR_SITES:
+        return np.arange(len(sites))
+    x, y = ((p - points[0]) @ sites.kernel.metric for p in (sites.points, points))
+    near = KDTree(x).query(y, int(np.clip(40 * most / len(points), 8, 200)))[1].T.ravel()
+    return np.sort(near[np.sort(np.unique(near, return_index=True)[1])][:most])
+
+
+def _regress(
+    inner: Expansion, near: Ints, points: Floats, correlation: Floats
+) -> tuple[Floats, Floats]:
+    """The weights of the values at points on the sites, and the covariance that they leave."""
+    sites = inner.sites
+    # Errors of the method's own would be magnified by directions in which the sites hardly vary.
+    L, jitter = regularised(inner.target_covariance(near), inner.deviation / 10)
+    half = linalg.solve_triangular(L, inner.target_covariance_with(points, near), lower=True)
+    weights = linalg.solve_triangular(L, half, trans=1, lower=True).T
+    rest = correlation - half.T @ half + jitter * weights @ weights.T
+    if not sites.averaged:
+        same = coincident(sites, points, sites.points[near])
+        rows, first = np.unique(same.row, return_index=True)
+        weights[rows] = rest[rows] = rest[:, rows] = 0.0
+        weights[rows, same.col[first]] = 1.0
+    return weights, rest
+
+
+@dataclass(eq=False, repr=False)
+class Conditioned(Wrapper):
+    """One member of a group, given the readings of all. Collective to make."""
+
+    kriging: Kriging
+    member: int
+
+    def __post_init__(self) -> None:
+        kriging = self.kriging
+        cross = kriging.cross[self.member, kriging.readings.field]
+        self._gain = kriging.whiten(kriging.with_sites * cross)
+        self._mean = self._gain @ kriging.whitened
+        self.notes = (f"conditioned on {len(cross):,} reading{'s' * (len(cross) > 1)}",)
+        error = self._sampled_error()
+        if error > _MOST_ERROR + self.inner.deviation:
+            raise ValueError(
+                f"Conditioning magnifies the errors of this method, to {error:.2g} in a variance. "
+                "Use method=Cholesky(), or give the readings an error=."
+            )
+        self.notes += (f"conditional variances within about {error:.1g}",) * bool(error > 1e-6)
+        super().__post_init__()
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension + len(self.kriging.L)
+
+    def apply(self, xi: Floats) -> Floats:
+        z = self.inner.apply(xi[:, : self.inner.dimension])
+        simulated = self.kriging.whiten(self.kriging.simulate(xi, {self.member: z}))
+        return z + self._mean - simulated @ self._gain.T
+
+    def transpose(self, weights: Floats) -> Floats:
+        on_readings = self.kriging.whiten(summed(self.sites.comm, weights @ self._gain), 1)
+        total = -self.kriging.transpose(on_readings)
+        total[:, : self.inner.dimension] += self.inner.transpose(weights)
+        return total
+
+    def target_variances(self) -> Floats:
+        explained = np.einsum("ij,ij->i", self._gain, self._gain)
+        return np.maximum(self.inner.target_variances() - explained, 0.0)
+
+    def variances(self) -> Floats:
+        return self._kept if self.truncated else self.target_variances()
+
+    @functools.cached_property
+    def _kept(self) -> Floats:
+        """Var[z − gain · w], where w are the simulated readings, whitened."""
+        kriging, first = self.kriging, self.inner.dimension
+        cross, own = np.empty_like(self._gain), np.empty_like(kriging.L)
+        for part in chunks(len(own), 2e7 / max(self.dimension, len(self.sites))):
+            rows = kriging.transpose(kriging.whiten(np.eye(len(own))[part], 1))
+            z = self.inner.apply(rows[:, :first])
+            cross[:, part] = z.T
+            own[part] = kriging.whiten(kriging.simulate(rows, {self.member: z}))
+        change = np.einsum("ij,ij->i", self._gain, self._gain @ own - 2 * cross)
+        return np.maximum(self.inner.variances() + change, 0.0)
+
+    def _sampled_error(self) -> float:
+        """The error of the variance at a few sites, near the readings and far from them."""
+        sites = self.sites
+        distances = KDTree(self.kriging.readings.points).query(sites.points)[0]
+        ranks = np.unique(np.geomspace(1, len(sites), 12).astype(int)) - 1
+        chosen = np.argsort(distances, kind="stable")[ranks]
+        picks = (sites.local == chosen[:, None]) * sites.owned * 1.0
+        found = np.concatenate(
+            [
+                (self.transpose(picks[p]) ** 2).sum(axis=1)
+                for p in chunks(len(picks), 1e7 / self.dimension)
+            ]
+        )
+        excess = found - summed(sites.comm, picks @ self.target_variances())
+        return float((excess if self.truncated else np.abs(excess)).max(initial=0.0))

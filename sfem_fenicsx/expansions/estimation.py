@@ -1,0 +1,198 @@
+"""Optimal linear estimation from a few supports: OLE, EOLE and the spectral decomposition."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sfem_fenicsx.covariance import ordering
+from sfem_fenicsx.covariance.sites import Sites, distinct, require_dense
+from sfem_fenicsx.expansions import eigen
+from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.roots import regularised
+from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
+from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
+from sfem_fenicsx.runtime.arrays import Floats, as_points, count
+from sfem_fenicsx.runtime.memory import require_memory
+
+_CANDIDATES = 40_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Supported(Method):
+    points: Any = None
+    grid: Any = None
+    averages: Any = None
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("points", "grid", "averages") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"Give one of points=, grid= and averages=, but got {given}.")
+        if self.points is not None and np.ndim(self.points) == 0:
+            count("points", self.points)
+        elif self.points is not None:
+            object.__setattr__(self, "points", np.array(self.points, dtype=float))
+        if self.grid is not None:
+            counts = tuple(count("grid", n) for n in np.atleast_1d(self.grid).tolist())
+            object.__setattr__(self, "grid", counts)
+        if self.averages is not None and not hasattr(self.averages, "topology"):
+            raise TypeError(
+                f"averages must be a DOLFINx mesh, but got a {type(self.averages).__name__}."
+            )
+
+    def _supports(self, sites: Sites) -> Supports:
+        cells = sites.cells
+        if self.averages is not None:
+            coarse = ordering.all_cells(self.averages, ordering.cell_order(self.averages))
+            require_dense(len(coarse), 4)
+            return Supports(
+                sites.kernel, as_points("averages", coarse.centroids, cells.gdim), coarse
+            )
+        counts, (low, high) = self.grid, cells.bounds
+        if np.ndim(self.points) == 0 and self.points is not None and cells.gdim == 1:
+            counts = (self.points,)
+        if counts is not None:
+            counts = counts * cells.gdim if len(counts) == 1 else counts
+            if len(counts) != cells.gdim:
+                raise ValueError(
+                    f"grid needs a count for each of {cells.gdim} axes, but got {counts}."
+                )
+            require_dense(int(np.prod(counts, dtype=float)), 4)
+            lines = [np.linspace(0, 1, n) if n > 1 else [0.5] for n in counts]
+            x = low + (high - low) * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        elif np.ndim(self.points):
+            x = as_points("points", self.points, cells.gdim)
+        else:
+            x = cells.vertices if sites.cellwise or self.points is None else sites.points
+        x = distinct(x.reshape(-1, cells.gdim), cells.nearness)[0]
+        if counts is None and np.ndim(self.points) == 0 and self.points is not None:
+            x = _spread_out(x, self.points, sites.kernel.metric)
+        if not len(x):
+            raise ValueError("points is empty. Give at least one support point.")
+        require_dense(len(x), 4)
+        return Supports(sites.kernel, x)
+
+
+def _spread_out(x: Floats, wanted: int, metric: Floats) -> Floats:
+    """Points of `x`, each the farthest from those before it."""
+    if wanted > len(x):
+        raise ValueError(
+            f"points={wanted:,} is more than the mesh's {len(x):,} nodes. Ask for fewer, or give "
+            "grid=."
+        )
+    require_dense(wanted, 4)
+    # In a shuffled order, the ties of a regular mesh favour none of its sides.
+    x = x[np.random.default_rng(0).permutation(len(x))[: max(_CANDIDATES, 4 * wanted)]]
+    scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
+    chosen, distances = [int(np.argmin((scaled**2).sum(axis=0)))], np.full(len(x), np.inf)
+    while len(chosen) < wanted:
+        distances = np.minimum(distances, ((scaled - scaled[:, chosen[-1], None]) ** 2).sum(axis=0))
+        chosen.append(int(np.argmax(distances > distances.max() * (1 - 1e-6))))
+    return x[chosen]
+
+
+def require_rows(sites: Sites, terms: int) -> None:
+    """Refuse a series whose terms at the local sites do not fit in memory."""
+    what = f"A series of {terms:,} terms for {len(sites):,} values"
+    remedy = "Keep fewer terms, or use CirculantEmbedding()."
+    require_memory(8.0 * terms * len(sites) / sites.comm.size, what, remedy)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OLE(_Supported):
+    """Optimal linear estimation of the field from supports: Li and Der Kiureghian, eq. 14.
+
+    It has one variable for each distinct support. By default these are the mesh's vertices.
+
+    Args:
+        points: Support points of shape `(n, gdim)`, or how many to spread evenly over the mesh.
+        grid: In place of that, the number of points along each axis of a box around the mesh.
+        averages: In place of that, a coarser mesh, whose cell averages are the supports.
+        neighbours: Estimate each value from this many nearest supports alone. One average is their
+            eq. 23.
+    """
+
+    neighbours: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.neighbours is not None:
+            count("neighbours", self.neighbours)
+
+    def _expand(self, sites: Sites) -> Expansion:
+        supports = self._supports(sites)
+        require_rows(sites, len(supports.points))
+        L, _ = regularised(supports.covariance())
+        if self.neighbours is None:
+            shapes = Estimator(supports, linalg.solve_triangular(L, np.eye(len(L)), lower=True).T)
+        else:
+            shapes = LocalEstimator(supports, L, neighbours=self.neighbours)
+        return Series(sites, shapes.on(sites), shapes=shapes).capped()
+
+
+def _decompose(method: Truncated, C: Floats, x: Floats, sites: Sites, what: str) -> eigen.Pairs:
+    pencil = eigen.Pencil(C, len(C), np.arange(len(C)), eigen.plane_waves(x, sites.cells.bounds))
+    return method._solve(lambda _: pencil, float(C.trace()), what)[1]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class EOLE(_Supported, Truncated):
+    """OLE with the supports' covariance cut to its leading modes: Li and Der Kiureghian, eq. 29.
+
+    The eigenvalues are those of the supports' matrix. By default every mode is kept.
+
+    Args:
+        points: As for `OLE`.
+        grid: The same.
+        averages: The same.
+        modes: How many modes to keep.
+        error: In place of that, the share of the variance on the mesh that may be left out.
+    """
+
+    def __post_init__(self) -> None:
+        _Supported.__post_init__(self)
+        Truncated.__post_init__(self)
+
+    def _expand(self, sites: Sites) -> Expansion:
+        supports = self._supports(sites)
+        require_rows(sites, min(self.modes or len(supports.points), len(supports.points)))
+        values, vectors = _decompose(
+            Spectral(modes=self.modes), supports.covariance(), supports.points, sites, "supports"
+        )
+        shapes = Estimator(supports, vectors.T * inverse_roots(values))
+        rows = shapes.on(sites)
+        if self.error is not None:
+            shares = sites.mean(rows**2) / sites.mean(sites.variances[sites.local])
+            kept, _ = self._next(shares, 1.0, self.error, len(shares), "supports")
+            shapes.weights, rows, values = (
+                shapes.weights[:, :kept],
+                rows[:, :kept].copy(),
+                values[:kept],
+            )
+        return Series(sites, rows, shapes=shapes, eigenvalues=values).capped()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Spectral(Truncated):
+    """The leading modes of the dofs' dense covariance matrix: Wolff's section 3.2.
+
+    Every dof counts the same, whatever its cell's size. By default every mode is kept, and the
+    method is exact.
+
+    Args:
+        modes: How many modes to keep.
+        error: In place of that, the share of the matrix's trace that may be left out.
+    """
+
+    def _expand(self, sites: Sites) -> Expansion:
+        require_dense(len(sites), 1 if self.modes or self.error else 7)
+        values, vectors = _decompose(self, sites.covariance(), sites.points, sites, "dofs")
+        supports = Supports(sites.kernel, sites.points, sites.cells if sites.averaged else None)
+        shapes = Estimator(supports, vectors.T * (inverse := inverse_roots(values)))
+        rows = np.ascontiguousarray(vectors.T[sites.local] * (values * inverse))
+        captured = min(values.sum() / sites.variances.sum(), 1.0)
+        modes = None if inverse.all() else vectors.T[sites.local]
+        return Series(
+            sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes
+        ).capped()

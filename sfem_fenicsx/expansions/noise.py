@@ -1,0 +1,139 @@
+"""Expansions made from another: with a nugget, with restored variance, or mixed for a group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.expansions.base import Expansion
+from sfem_fenicsx.expansions.interpolation import Places
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+
+
+def coincident(sites: Sites, x: Floats, y: Floats) -> sparse.coo_array:
+    """Ones where a point of `x` is one of `y`, but for rounding."""
+    hits = KDTree(x).sparse_distance_matrix(KDTree(y), sites.cells.nearness, output_type="ndarray")
+    return sparse.coo_array((np.ones(len(hits)), (hits["i"], hits["j"])), shape=(len(x), len(y)))
+
+
+@dataclass(eq=False, repr=False)
+class Wrapper(Expansion):
+    """An expansion that is another, but for what a subclass changes."""
+
+    inner: Expansion
+
+    def __post_init__(self) -> None:
+        self.deviation, self.notes = self.inner.deviation, self.inner.notes + self.notes
+
+    @property
+    def truncated(self) -> bool:
+        return self.inner.truncated
+
+    def variances(self) -> Floats:
+        return self.inner.variances()
+
+    def target_variances(self) -> Floats:
+        return self.inner.target_variances()
+
+    def target_covariance(self, which: Ints) -> Floats:
+        return self.inner.target_covariance(which)
+
+    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+        return self.inner.target_covariance_with(points, which)
+
+    def target_correlation(self, points: Floats) -> Floats:
+        return self.inner.target_correlation(points)
+
+    def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
+        return self.inner.error_variance(points, places)
+
+
+@dataclass(eq=False, repr=False)
+class PlusNoise(Wrapper):
+    """z = scale · inner + white · (a unit combination of further variables for each site)."""
+
+    scale: float
+    white: Floats
+    weights: Floats
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension + len(self.sites) * len(self.weights)
+
+    def apply(self, xi: Floats) -> Floats:
+        first = self.inner.dimension
+        noise = xi[:, first:].reshape(len(xi), len(self.sites), len(self.weights)) @ self.weights
+        return self.scale * self.inner.apply(xi[:, :first]) + self.white * self.sites.at_local(
+            noise
+        )
+
+    def transpose(self, weights: Floats) -> Floats:
+        own = self.sites.from_local(weights * self.white)[..., None] * self.weights
+        return np.hstack([self.inner.transpose(self.scale * weights), own.reshape(len(own), -1)])
+
+    def variances(self) -> Floats:
+        return self.scale**2 * self.inner.variances() + self.white**2
+
+
+def restored(inner: Expansion, weights: Floats | None = None) -> Expansion:
+    """Wolff's section 4.2: independent noise for the variance that truncation has left out."""
+    if not inner.truncated:
+        return inner
+    missing = inner.target_variances() - inner.variances()
+    white = np.sqrt(np.where(missing > 1e-12, missing, 0.0))
+    weights = np.ones(1) if weights is None else weights
+    return PlusNoise(inner.sites, inner, 1.0, white, weights, notes=("variance restored",))
+
+
+class Nugget(PlusNoise):
+    """A share of the variance that no two points have in common, and no cell's average has."""
+
+    def __init__(self, inner: Expansion, share: float) -> None:
+        sites, self._share = inner.sites, share
+        self._at_sites = 0.0 if sites.averaged else share
+        white, weights = (
+            np.full(len(sites.local), self._at_sites**0.5),
+            np.ones(int(not sites.averaged)),
+        )
+        note = f"nugget {share:g}" + ", which averages out of the cells" * sites.averaged
+        super().__init__(sites, inner, (1 - share) ** 0.5, white, weights, notes=(note,))
+
+    def target_variances(self) -> Floats:
+        return self.scale**2 * self.inner.target_variances() + self._at_sites
+
+    def target_covariance(self, which: Ints) -> Floats:
+        return self.scale**2 * self.inner.target_covariance(which) + self._at_sites * np.eye(
+            len(which)
+        )
+
+    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+        covariance = self.scale**2 * self.inner.target_covariance_with(points, which)
+        same = coincident(self.sites, self.sites.points[which], points)
+        covariance[same.row, same.col] += self._at_sites
+        return covariance
+
+    def target_correlation(self, points: Floats) -> Floats:
+        same = coincident(self.sites, points, points).toarray()
+        return self.scale**2 * self.inner.target_correlation(points) + self._share * same
+
+    def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
+        return self.scale**2 * self.inner.error_variance(points, places)
+
+
+@dataclass(eq=False, repr=False)
+class Mixed(Wrapper):
+    """A unit combination of independent copies of a field, whose variables alternate in ξ."""
+
+    weights: Floats
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension * len(self.weights)
+
+    def apply(self, xi: Floats) -> Floats:
+        return self.inner.apply(xi.reshape(len(xi), -1, len(self.weights)) @ self.weights)
+
+    def transpose(self, weights: Floats) -> Floats:
+        return (self.inner.transpose(weights)[..., None] * self.weights).reshape(len(weights), -1)

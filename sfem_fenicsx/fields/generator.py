@@ -1,0 +1,169 @@
+"""The map from ξ to a field's values, and how it is put together from the user's arguments."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.covariance import mesh_check
+from sfem_fenicsx.covariance.kernels import name_of
+from sfem_fenicsx.covariance.ordering import global_size
+from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
+from sfem_fenicsx.expansions import noise
+from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.choice import choose
+from sfem_fenicsx.expansions.cholesky import Cholesky
+from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings
+from sfem_fenicsx.expansions.estimation import Spectral
+from sfem_fenicsx.expansions.interpolation import probe_places
+from sfem_fenicsx.expansions.roots import require_small, square_root
+from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.spatial import LocalMarginal
+from sfem_fenicsx.probability.marginals import Transform
+from sfem_fenicsx.runtime.arrays import Floats, finite
+
+
+class FieldSource(Source):
+    """values = transform(expansion(ξ)).
+
+    Attributes:
+        base: What the method alone has computed.
+        expansion: That, with the nugget, the cross-correlation, the readings and restored variance.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        stated: str,
+        method: Method,
+        base: Expansion,
+        expansion: Expansion,
+        transform: Transform,
+        marginal: LocalMarginal | None = None,
+    ) -> None:
+        super().__init__(name)
+        self.sites = sites = base.sites
+        self.method, self.base, self.expansion, self.transform = method, base, expansion, transform
+        self.dimension, self.support, self.marginal = (
+            expansion.dimension,
+            transform.support,
+            marginal,
+        )
+        self.space, self.mesh = sites.space, sites.space.mesh
+        self.captured = float(base.captured) if isinstance(base, Series) else 1.0
+        kind = "cell averages" if sites.averaged else "point values"
+        facts = [f"{len(sites):,} {kind}", f"dimension {self.dimension:,}"]
+        facts += [f"{100 * self.captured:.4g} % of the variance captured"] * base.truncated
+        self.definition = f"{stated}, method={method!r}"
+        notes = "; ".join([*facts, *expansion.notes])
+        self.description = f"RandomField({stated}, name={name!r}, method={method!r}: {notes})"
+        self._largest_error: float | None = None
+
+    def values(self, xi: Floats) -> Floats:
+        return self.sites.to_dofs(self.transform(self.expansion.apply(xi)))
+
+    def gradient(self, xi: Floats, weights: Floats) -> Floats:
+        return self.expansion.transpose(self.weights_on_z(xi, weights)[None])[0]
+
+    def weights_on_z(self, xi: Floats, weights: Floats) -> Floats:
+        """Take the derivatives by the local dofs to those by z at the local sites. Collective."""
+        return self.sites.from_dofs(weights) * self.transform.slope(
+            self.expansion.apply(xi[None])[0]
+        )
+
+    def largest_error(self) -> float:
+        """The largest error variance on a lattice in each cell, or in the likeliest. Collective."""
+        if self._largest_error is None:
+            base, sites = self.base, self.sites
+            lost = sites.everywhere(base.target_variances() - base.variances())
+            points, places = probe_places(sites, lost)
+            self._largest_error = float(self.expansion.error_variance(points, places).max())
+        return self._largest_error
+
+    def facts(self) -> dict[str, str]:
+        base = self.base
+        error = f"{100 * self.captured:.4g} % of the variance is captured."
+        if not base.truncated:
+            within = f"within {base.deviation:.1g}" if base.deviation > 1e-9 else "exact"
+            error = f"Nothing is truncated, and the dofs' covariances are {within}."
+        if self.sites.cellwise and self.marginal is not None:
+            error += " What varies within a cell is not represented; see the variance reduction."
+        check = None if self.marginal is None else mesh_check.summary_of(self.sites)
+        return {"discretisation error": error} | ({"mesh check": check} if check else {})
+
+    def require_current(self) -> None:
+        if self.marginal is not None and self.marginal.has_changed():
+            raise ValueError(
+                f"A Function in the marginal of {self.name!r} has changed since the field read it. "
+                "Make the field again, or multiply the field by that Function in the form."
+            )
+
+
+def sites_for(
+    V: fem.FunctionSpace,
+    correlation: Any,
+    average: bool | None,
+    cells: Any,
+    method: Any,
+    nugget: float,
+) -> Sites:
+    """Check the arguments that cost nothing, and then find the sites. Collective."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
+    if not 0 <= finite("nugget", nugget) < 1:
+        raise ValueError(f"nugget is a share of the variance, from 0 to below 1, but got {nugget}.")
+    if isinstance(method, Cholesky | Spectral) and cells is None:
+        require_dense(global_size(checked_space(V)), 1)
+    return Sites(V, correlation, average, cells)
+
+
+def expand(
+    sites: Sites, method: Method | None, nugget: float
+) -> tuple[Method, Expansion, Expansion]:
+    """The method, what it computes, and that with the nugget. Collective."""
+    correlation, clipping = sites.kernel.correlation, 0.0
+    if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
+        clipping = square_root(sites.kernel.probe_matrix(sites.points, 1500)).change
+        require_small(clipping, correlation)
+    method, base = choose(sites) if method is None else (method, method._expand(sites))
+    if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
+        base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
+    if text := mesh_check.coarseness(sites):
+        warnings.warn(text, stacklevel=3)
+    return method, base, noise.Nugget(base, nugget) if nugget else base
+
+
+def mixing(cross: Floats) -> Floats:
+    """The symmetric root of a cross-correlation, which may be singular."""
+    values, vectors = np.linalg.eigh(cross)
+    return (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
+
+
+def finish(
+    inner: Expansion,
+    members: Sequence[Expansion],
+    cross: Floats,
+    readings: dict[int, tuple[Floats, Floats, Floats]],
+    restore_variance: bool,
+) -> Sequence[Expansion]:
+    """Condition the members of a group on the readings of some of them, and restore variance."""
+    if readings:
+        columns = [(*parts, np.full(len(parts[0]), k)) for k, parts in readings.items()]
+        kriging = Kriging(
+            inner, members, cross, Readings(*map(np.concatenate, zip(*columns, strict=True)))
+        )
+        members = [Conditioned(inner.sites, member, kriging, k) for k, member in enumerate(members)]
+        del kriging.with_sites
+    if restore_variance:
+        members = [
+            noise.restored(m, weights) for m, weights in zip(members, mixing(cross), strict=True)
+        ]
+    return members
+
+
+def statement(correlation: Any, marginal: str, correlation_of: str = "gaussian") -> str:
+    """A field's correlation and marginal as text."""
+    return f"{name_of(correlation)}{' of the values' * (correlation_of == 'values')}, {marginal}"

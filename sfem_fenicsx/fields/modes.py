@@ -1,0 +1,81 @@
+"""Modes as Functions, samples from Functions, and the comparison of two sets of modes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.covariance.ordering import owned_size
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.expansions.series import Series, inverse_roots
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.mpi import summed, together
+
+
+def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:
+    """The Function with these values at the local sites."""
+    function = fem.Function(sites.space, name=name)
+    function.x.array[:] = sites.to_dofs(values)
+    return function
+
+
+class Modes(Sequence[fem.Function]):
+    """Makes each Function when it is asked for, since a Function takes communicators."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+
+    def __len__(self) -> int:
+        return self._series.dimension
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        k, series = range(len(self))[index], self._series
+        if series.coefficients is not None:
+            values = series.coefficients[:, k]
+        else:
+            values = series.rows[:, k] * inverse_roots(np.asarray(series.eigenvalues))[k]
+        return function_of(series.sites, values, f"mode {k + 1}")
+
+
+def samples_at(sites: Sites, samples: Any, logarithm: bool) -> Floats:
+    """Samples of a Function as rows over the local sites, checked on every rank."""
+    with together(sites.comm):
+        rows = np.array(
+            [x.x.array if isinstance(x, fem.Function) else x for x in samples], dtype=float
+        )
+        if rows.ndim != 2 or len(rows) < 2 or rows.shape[1] != len(sites.of_dof):
+            raise ValueError(
+                f"samples must be two or more rows of {len(sites.of_dof):,} local dofs, ghosts "
+                f"included, but has shape {rows.shape}."
+            )
+        if not (np.isfinite(rows) & ((rows > 0) | (not logarithm))).all():
+            raise ValueError(f"samples must be finite{' and positive' * logarithm}.")
+    at_sites = sites.from_dofs(np.log(rows) if logarithm else rows)
+    return at_sites / sites.from_dofs(np.ones(rows.shape[1]))
+
+
+def modal_assurance(first: Sequence[fem.Function], second: Sequence[fem.Function]) -> Floats:
+    """The modal assurance criterion (a · b)² / (a · a)(b · b) of each pair of modes. Collective.
+
+    Args:
+        first: Functions, such as `field.modes`.
+        second: Functions in the same space.
+
+    Returns:
+        Shape `(len(first), len(second))`. One means parallel, and zero orthogonal.
+    """
+    spaces, parts = [], []
+    for modes in (first, second):
+        spaces.append(modes[0].function_space)
+        parts.append(np.array([mode.x.array[: owned_size(spaces[-1])].copy() for mode in modes]))
+    V, W = spaces
+    if V.mesh is not W.mesh or V.ufl_element() != W.ufl_element():
+        raise ValueError(
+            "The two sets of modes must be in one space. Interpolate one of them first."
+        )
+    a, b = parts
+    sizes = (summed(V.mesh.comm, np.einsum("ij,ij->i", x, x)) for x in (a, b))
+    return summed(V.mesh.comm, a @ b.T) ** 2 / np.maximum(np.outer(*sizes), np.finfo(float).tiny)

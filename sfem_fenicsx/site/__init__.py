@@ -1,0 +1,1 @@
+"""Measurements from a site: reading them, and fitting a field to them."""

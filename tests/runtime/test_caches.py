@@ -1,0 +1,37 @@
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx.runtime.caches import compile_form
+
+from support import box, on_ranks, run
+
+
+def area():
+    return fem.assemble_scalar(compile_form(3.0 * ufl.dx(box((2, 2)))))
+
+
+def test_ranks_share_an_empty_cache_and_survive_a_killed_compilation(tmp_path):
+    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    assert np.allclose(on_ranks(3, area, env=env), 3.0)
+    (ready,) = tmp_path.rglob("ready")
+    # A process that is killed while it compiles leaves the source, and nothing else.
+    for file in ready.parent.iterdir():
+        if file.suffix != ".c":
+            file.unlink()
+    assert np.allclose(on_ranks(2, area, env=env), 3.0)
+
+
+def test_kernels_compile_at_once_on_many_ranks_where_their_folder_cannot_be_written(tmp_path):
+    (tmp_path / "__pycache__").write_text("A file in its place stops even root.")
+    script = tmp_path / "kernels.py"
+    script.write_text(
+        "from sfem_fenicsx.runtime.caches import kernel\n"
+        "@kernel\n"
+        "def double(x):\n"
+        "    return 2 * x\n"
+        "assert double(2) == 4 and double(0.25) == 0.5\n"
+    )
+    run(3, script, env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
+    assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 2
+    run(None, script, env={"XDG_CACHE_HOME": str(script / "nowhere")})

@@ -1,0 +1,186 @@
+"""Every path gives the answers of a plain DOLFINx solve."""
+
+from types import SimpleNamespace
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from ufl import dS, ds, dx, grad, inner
+
+import sfem_fenicsx as sfem
+
+from support import (
+    box,
+    dg0,
+    flow,
+    held,
+    interval,
+    lagrange,
+    plain_solve,
+    scattered,
+    shaken,
+    soil_field,
+)
+
+
+def assert_solves_plainly(a, L, bcs, inputs, path, tolerance=1e-9, samples=11, **keywords):
+    problem = sfem.LinearProblem(a, L, bcs=bcs, **keywords)
+    assert problem.path == path, problem.reason
+    assert problem.reason.startswith(f"{path} path, because") and problem.reason in repr(problem)
+    seen = []
+    outputs = {"u": problem.u, "seen": lambda: seen.append(problem.u.x.array.copy()) or 0}
+    sfem.monte_carlo(problem, outputs, samples=samples, seed=3)
+    for index in (0, samples - 1):
+        for item in inputs:
+            item.draw(3, index)
+        expected = plain_solve(a, L, bcs)
+        for found in (seen[index], problem.solve().x.array):
+            assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
+    return problem
+
+
+@pytest.fixture
+def p():
+    msh = shaken(box((5, 4), shape="triangle"))
+    V, Q = lagrange(msh), dg0(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k, c = soil_field(Q, cv=3.0), soil_field(Q, name="c")
+    load = sfem.RandomVariable(msh, stats.gumbel_r(2.0), name="load")
+    x, laplace = ufl.SpatialCoordinate(msh), inner(grad(u), grad(v))
+    bcs, L = [held(V, 0.5, 0.0)], v * dx
+    return SimpleNamespace(**locals())
+
+
+TUNED = {
+    "a field": lambda p: p.k * p.laplace * dx,
+    "a sum of terms": lambda p: (p.k + 2) * p.laplace * dx + p.c * p.u * p.v * ds,
+    "a product with a variable": lambda p: p.k * p.load**2 * (1 + p.x[0]) * p.laplace * dx,
+    "a cellwise expression": lambda p: ufl.exp(-p.k) / (1 + p.c) * p.laplace * dx,
+    "a tensor": lambda p: (
+        inner(ufl.as_matrix([[p.k + 1, 0.1 * p.c], [0.1 * p.c, 1 + p.c]]) * grad(p.u), grad(p.v))
+        * dx
+    ),
+    "a choice of fields": lambda p: ufl.conditional(p.x[0] < 0.5, p.k, p.c) * p.laplace * dx,
+    "interior facets": lambda p: (
+        p.laplace * dx + ufl.avg(p.k) * inner(ufl.jump(grad(p.u)), ufl.jump(grad(p.v))) * dS
+    ),
+}
+GENERAL = {
+    "not symmetric": lambda p: p.k * p.laplace * dx + p.u.dx(0) * p.v * dx,
+    "not positive definite": lambda p: p.c * p.laplace * dx - 40 * p.u * p.v * dx,
+    "neither linear": lambda p: ufl.exp(p.c * p.x[0]) * p.laplace * dx,
+}
+
+
+@pytest.mark.parametrize("name", TUNED)
+def test_tuned_forms(p, name):
+    assert_solves_plainly(TUNED[name](p), p.L, p.bcs, [p.k, p.c, p.load], "tuned")
+
+
+@pytest.mark.parametrize("why", GENERAL)
+def test_other_forms_go_to_petsc_and_say_why(p, why):
+    assert why in assert_solves_plainly(GENERAL[why](p), p.L, p.bcs, [p.k, p.c], "general").reason
+
+
+def test_petsc_options_give_petsc(p):
+    options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+    a = p.k * p.laplace * dx
+    assert_solves_plainly(a, p.L, p.bcs, [p.k], "general", 1e-7, petsc_options=options)
+
+
+@pytest.mark.parametrize("kind", ["P1", "P2", "DG1", "quadrature"])
+def test_fields_of_point_values(p, kind):
+    points = basix.ufl.quadrature_element("triangle", degree=2)
+    element = {"P1": ("P", 1), "P2": ("P", 2), "DG1": ("DG", 1), "quadrature": points}[kind]
+    k = soil_field(fem.functionspace(p.msh, element))
+    assert_solves_plainly(k * p.laplace * dx(degree=2), p.L, p.bcs, [k], "tuned")
+
+
+def test_random_loads_and_boundary_values(p):
+    g = soil_field(p.V, name="g")
+    bcs = [held(p.V, g, 0.0), held(p.V, p.load, 1.0), held(p.V, 2.0, 0.0, axis=1)]
+    L = p.c * p.load * p.v * dx + p.x[1] * p.v * ds
+    assert_solves_plainly(p.k * p.laplace * dx, L, bcs, [p.k, p.c, p.load, g], "tuned")
+    fixed = assert_solves_plainly(p.laplace * dx, L, bcs, [p.c, p.load, g], "tuned")
+    assert "factorised once" in fixed.reason
+
+
+def test_lame_constants_from_two_fields():
+    msh = shaken(box((3, 2, 2)))
+    V = fem.functionspace(msh, ("P", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    E = soil_field(dg0(msh))
+    nu = sfem.RandomField(
+        dg0(msh), sfem.Exponential(length=0.5), stats.uniform(0.1, 0.3), name="nu"
+    )
+    lam, mu = E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 * (1 + nu))
+    a = (lam * ufl.div(u) * ufl.div(v) + 2 * mu * inner(ufl.sym(grad(u)), grad(v))) * dx
+    bcs = [held(V, fem.Constant(msh, [0.1, 0.0, -0.2]), 0.0)]
+    assert_solves_plainly(a, v[2] * dx, bcs, [E, nu], "tuned")
+
+
+def test_a_saddle_point_problem():
+    msh = box((4, 4), shape="triangle")
+    parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
+    W, k = fem.functionspace(msh, basix.ufl.mixed_element(parts)), soil_field(dg0(msh))
+    (q, h), (r, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(q, r) / k - h * ufl.div(r) - ufl.div(q) * w) * dx
+    problem = assert_solves_plainly(a, -w * dx, [], [k], "general")
+    result = sfem.monte_carlo(
+        problem, {"q": problem.u.sub(0), "h": problem.u.sub(1)}, samples=3, seed=1
+    )
+    outflow = fem.assemble_scalar(fem.form(inner(result["q"].mean, ufl.FacetNormal(msh)) * ds))
+    assert outflow == pytest.approx(1.0) and result["h"].mean.x.array.min() > 0
+
+
+@settings(max_examples=8)
+@given(st.integers(4, 300), st.integers(0, 99), st.sampled_from([1, 2]))
+def test_random_meshes_with_layers_a_million_times_apart(points, seed, degree):
+    msh = scattered(points, seed)
+    k, layers = soil_field(dg0(msh), cv=3.0, average=False), fem.Function(dg0(msh))
+    layers.interpolate(lambda x: np.where(x[1] > 0.5, 1.0, 1e-6))
+    s = flow(msh, k * layers, degree)
+    assert_solves_plainly(s.a, s.L, s.bcs, [k], "tuned")
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "preonly", "pc_type": "lu"}])
+def test_changes_between_runs_are_honoured(p, options):
+    scale, weight, level = fem.Constant(p.msh, 1.0), fem.Function(p.Q), fem.Constant(p.msh, 0.0)
+    weight.x.array[:] = 1.0
+    a, L = scale * weight * p.k * p.laplace * dx, weight * p.v * dx
+    bcs = [held(p.V, level, 0.0)]
+    problem = sfem.LinearProblem(a, L, bcs=bcs, petsc_options=options)
+    outputs = {"u": problem.u, "total": scale * problem.u * dx}
+    for array in ([0.0], scale.value, weight.x.array[:9], level.value, p.msh.geometry.x[:, 1]):
+        array += np.float64(0.7)
+        result = sfem.monte_carlo(problem, outputs, samples=1, seed=1)
+        p.k.draw(1)
+        problem.u.x.array[:] = plain_solve(a, L, bcs)
+        assert result["u"].mean.x.array == pytest.approx(problem.u.x.array, rel=1e-9)
+        total = fem.assemble_scalar(fem.form(outputs["total"]))
+        assert result["total"].mean == pytest.approx(total, rel=1e-9)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_random_point_load_between_nodes(degree):
+    msh = interval(4)
+    V, load = lagrange(msh, degree), sfem.RandomVariable(msh, stats.weibull_min(2.0), name="P")
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    L = load * sfem.dirac_delta(V, [0.3]) * v * dx
+    problem = sfem.LinearProblem(u.dx(0) * v.dx(0) * dx, L, bcs=[held(V, 0.0, 0.0)])
+    outputs = {"tip": sfem.PointValue(problem.u, [1.0]), "load": load}
+    result = sfem.monte_carlo(problem, outputs, samples=2000, seed=1)
+    assert result["tip"].samples == pytest.approx(0.3 * result["load"].samples)
+    assert stats.kstest(result["load"].samples, stats.weibull_min(2.0).cdf).pvalue > 1e-3
+
+
+def test_tagged_measures(p):
+    left = mesh.locate_entities(p.msh, 2, lambda x: x[0] < 0.7)
+    part = ufl.Measure("dx", p.msh, subdomain_data=mesh.meshtags(p.msh, 2, left, 1))
+    a = p.k * p.laplace * part(1) + p.c * p.laplace * part
+    assert_solves_plainly(a, p.v * part(1), p.bcs, [p.k, p.c], "tuned")
