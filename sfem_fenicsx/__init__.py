@@ -45,7 +45,10 @@ from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.versions import __version__ as __version__
+from sfem_fenicsx.site.fitting import FieldFit, fit_field
 from sfem_fenicsx.site.measurements import Measurements
+from sfem_fenicsx.site.reading import read_measurements
+from sfem_fenicsx.site.variograms import plot_variogram
 from sfem_fenicsx.solvers.errors import SolveError
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.solvers.problem import LinearProblem
@@ -65,6 +68,7 @@ __all__ = [
     "Derived",
     "Estimate",
     "Exponential",
+    "FieldFit",
     "FieldResult",
     "FourierKL",
     "Interpolated",
@@ -97,6 +101,7 @@ __all__ = [
     "covariance_matrix",
     "covariance_with_points",
     "dirac_delta",
+    "fit_field",
     "induced_anisotropy",
     "layered",
     "load_result",
@@ -107,6 +112,8 @@ __all__ = [
     "plot_field",
     "plot_histogram",
     "plot_spectrum",
+    "plot_variogram",
+    "read_measurements",
     "soil",
     "split_comm",
     "variance_function",

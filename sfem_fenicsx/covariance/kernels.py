@@ -146,15 +146,18 @@ class StationaryKernel(Kernel):
         self.correlation = correlation
         self.metric = correlation._metric(probes.shape[1])
         self.norm = correlation.norm
-        r = np.geomspace(1e-3, 1e9, 1201)
-        alive = np.flatnonzero(~(np.abs(correlation.profile(r)) < NEGLIGIBLE))
-        self.reach = float(np.append(r, np.inf)[alive.max(initial=0) + 1])
+        self.reach = self._reach(NEGLIGIBLE)
         """The scaled distance beyond which ρ is zero or negligible."""
         self.compact = not correlation.profile(np.array([1.0, 1.2, 1.5])).any()
         """Whether ρ ends at r = 1, where it may have a kink."""
         self._tables: dict[float, Floats] = {}
         if not self.is_builtin:
             self._validate(probes)
+
+    def _reach(self, negligible: float) -> float:
+        r = np.geomspace(1e-3, 1e9, 1201)
+        alive = np.flatnonzero(~(np.abs(self.correlation.profile(r)) < negligible))
+        return float(np.append(r, np.inf)[alive.max(initial=0) + 1])
 
     @property
     def is_builtin(self) -> bool:
@@ -185,9 +188,9 @@ class StationaryKernel(Kernel):
         rates = np.linalg.norm(self.metric, ord=self.norm, axis=1)
         return self.correlation._line_integral() / 2 / rates
 
-    def steps_within_reach(self, steps: Floats) -> Floats:
+    def steps_within_reach(self, steps: Floats, negligible: float = NEGLIGIBLE) -> Floats:
         """How many of each of a grid's steps, its rows, a lag can have before ρ is negligible."""
-        return self.reach * np.linalg.norm(np.linalg.pinv(steps @ self.metric), axis=0)
+        return self._reach(negligible) * np.linalg.norm(np.linalg.pinv(steps @ self.metric), axis=0)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         return self.correlation(x, y)

@@ -17,6 +17,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
 
 _MOST_POINTS = 2**25  # of a periodic background grid
+_ECHO = 0.05  # the share of the tolerance that a point may feel of its periodic copies
 _TRIED = 600  # sites of each sort on which a background grid is tried
 
 
@@ -92,9 +93,9 @@ class Embedded(Expansion):
         return np.hstack(parts)
 
 
-def _steps(kernel: StationaryKernel, steps: Floats) -> tuple[Floats, Floats]:
-    """The steps along each axis of a grid within the kernel's reach, and within its length."""
-    return kernel.steps_within_reach(steps), 1 / np.linalg.norm(steps @ kernel.metric, axis=1)
+def _lengths(kernel: StationaryKernel, steps: Floats) -> Floats:
+    """The steps along each axis of a grid in one correlation length."""
+    return 1 / np.linalg.norm(steps @ kernel.metric, axis=1)
 
 
 def _clipping(change: float) -> tuple[str, ...]:
@@ -104,7 +105,7 @@ def _clipping(change: float) -> tuple[str, ...]:
 def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
     lattice = sites.lattice
     assert lattice is not None
-    reach, lengths = _steps(kernel, lattice.steps)
+    reach, lengths = kernel.steps_within_reach(lattice.steps), _lengths(kernel, lattice.steps)
     spectrum, change = embed(sites.lag_table, lattice.shape, reach + 3, lengths)
     shape = (len(lattice.examples), *lattice.shape)
     flat = np.ravel_multi_index((lattice.kind, *lattice.index.T), shape)[sites.local]
@@ -121,7 +122,8 @@ def _on_background(sites: Sites, kernel: StationaryKernel, tolerance: float) -> 
         rho = kernel.matrix(lags * grid.spacing, np.zeros((1, len(reach))))
         return rho.reshape(1, 1, *(2 * n + 1 for n in reach))
 
-    reach, lengths = _steps(kernel, np.diag(grid.spacing))
+    steps, error = np.diag(grid.spacing), error + _ECHO * tolerance
+    reach, lengths = kernel.steps_within_reach(steps, _ECHO * tolerance), _lengths(kernel, steps)
     spectrum, change = embed(
         table, grid.shape, reach, lengths, max(tolerance - error, tolerance / 10)
     )
@@ -147,7 +149,9 @@ def _fine_enough(sites: Sites, kernel: StationaryKernel, tolerance: float) -> tu
     best = None
     while True:
         grid = Grid.around(sites.cells.bounds, spacing, 1)
-        periods = periods_for(grid.shape, kernel.steps_within_reach(np.diag(spacing)))
+        periods = periods_for(
+            grid.shape, kernel.steps_within_reach(np.diag(spacing), _ECHO * tolerance)
+        )
         if math.prod(periods) > _MOST_POINTS and best is not None:
             return best
         if math.prod(periods) > _MOST_POINTS:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 Indices = npt.NDArray[np.int32]
-_MOST_CELLS = 10**8
+MOST_CELLS = 10**8
 
 
 class Ground:
@@ -120,6 +120,16 @@ class Ground:
         return value
 
 
+def checked_ground(ground: Ground) -> Ground:
+    """Raise unless a model can stand on this."""
+    if not isinstance(ground, Ground):
+        raise TypeError(
+            "ground must be a Stratum, a DamFoundation, or your own mesh as Ground(mesh, tags), "
+            f"but got a {type(ground).__name__}."
+        )
+    return ground
+
+
 class Stratum(Ground):
     """A rectangle of quadrilaterals or a box of hexahedra. Collective to make.
 
@@ -139,8 +149,8 @@ class Stratum(Ground):
             raise ValueError(
                 f"size and cells need two entries each, or three, but got {size} and {cells}."
             )
-        if np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in cells]) > _MOST_CELLS:
-            raise ValueError(f"A Stratum has at most {_MOST_CELLS:,} cells, but got {cells}.")
+        if np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in cells]) > MOST_CELLS:
+            raise ValueError(f"A Stratum has at most {MOST_CELLS:,} cells, but got {cells}.")
         lines = [_grid_lines(*axis) for axis in zip(size, cells, strict=True)]
         lines[-1] = 0.0 - lines[-1][::-1]
         counts = [len(line) - 1 for line in lines]

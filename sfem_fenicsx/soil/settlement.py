@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import Derived, LinearProblem
-from sfem_fenicsx.soil.ground import Ground, Indices
+from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,8 +86,7 @@ class Settlement:
         degree: int = 1,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(ground, Ground):
-            raise TypeError("ground must be a Stratum, or your own mesh as Ground(mesh, tags).")
+        checked_ground(ground)
         footings = [footings] if isinstance(footings, Footing) else list(footings)
         if not footings and unit_weight is None:
             raise ValueError("Nothing loads the ground. Give footings= or unit_weight=.")

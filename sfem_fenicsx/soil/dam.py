@@ -1,0 +1,120 @@
+"""The ground under a dam or a weir, with its cut-off walls."""
+
+import itertools
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import mesh
+
+from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
+
+_FINEST = 1 / 12  # of the cell size, at a corner or a wall's tip
+_GROWTH = 0.45
+
+
+class DamFoundation(Ground):
+    """A pervious layer on an impervious base, under a flat structure. Collective to make.
+
+    The structure rests on the surface, at height zero, from x = 0 to `width`. Water enters upstream
+    of it, where x < 0. The quadrilaterals shrink towards its corners and the walls' tips, where the
+    flow is singular.
+
+    Args:
+        depth: The layer's thickness.
+        width: The structure's. Zero, with a wall at zero, makes a sheet pile.
+        walls: The `(x, depth)` of each impervious wall under the structure.
+        reach: How far the layer extends beyond each end of the structure. The default of three
+            depths counts as endless in isotropic soil; multiply it by √(kx / ky) otherwise.
+        cell_size: That of the largest cells. By default a tenth of the depth.
+        exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
+            By default one small cell if there is a wall at the toe. Without one the gradient is
+            unbounded there, and the default is a tenth of the depth.
+        comm: The ranks that solve each sample together.
+    """
+
+    def __init__(
+        self,
+        *,
+        depth: float,
+        width: float,
+        walls: Sequence[tuple[float, float]] = (),
+        reach: float | None = None,
+        cell_size: float | None = None,
+        exit_length: float | None = None,
+        comm: MPI.Comm = MPI.COMM_SELF,
+    ) -> None:
+        reach = 3 * depth if reach is None else reach
+        size = depth / 10 if cell_size is None else cell_size
+        for name, value in (("depth", depth), ("reach", reach), ("cell_size", size)):
+            if not 0 < value < np.inf:
+                raise ValueError(f"{name} must be a positive number, but got {value}.")
+        if len(walls) and np.shape(walls) != (len(walls), 2):
+            raise ValueError(f"walls must be a list of pairs (x, depth), but got {walls}.")
+        at, tips = np.array(walls, dtype=float).reshape(-1, 2).T
+        if not 0 <= width < np.inf or (width == 0 and not len(at)):
+            raise ValueError(f"width must be positive, or zero with a wall, but got {width}.")
+        if not ((at >= 0) & (at <= width) & (tips > 0) & (tips < depth)).all() or len(
+            set(at)
+        ) < len(at):
+            raise ValueError(
+                f"Each wall needs an x of its own from 0 to {width}, and a depth between 0 and "
+                f"{depth}, but got {walls}."
+            )
+        if exit_length is None and width not in at:
+            exit_length = min(depth / 10, reach)
+        if exit_length is not None and not 0 < exit_length <= reach:
+            raise ValueError(f"exit_length must lie between 0 and {reach}, but got {exit_length}.")
+        if (2 * reach + width) * depth / size**2 > MOST_CELLS:
+            raise ValueError(f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it.")
+        x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
+        z = _graded([-depth], [0, *-tips], size)
+        super().__init__(_slit_mesh(x, z, at, tips, comm))
+
+        top = self._plane(1, 0.0)
+        middle = self._corners(top)[..., 0].mean(axis=1)
+        end = x[x > width][0] if exit_length is None else width + exit_length
+        self._boundaries = {
+            "inlet": top[middle < 0],
+            "outlet": top[middle > width],
+            "exit": top[(middle > width) & (middle < end)],
+        }
+        if width:
+            self._boundaries["structure"] = top[(middle > 0) & (middle < width)]
+
+
+def _graded(plain: list[float], singular: list[float], size: float) -> npt.NDArray[np.float64]:
+    """Grid lines through all these points, closer together near the singular ones."""
+    lines, breaks = [], np.unique([*plain, *singular])
+    for start, end in itertools.pairwise(breaks):
+        x = start + (end - start) * (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
+        distance = np.abs((x[1:] + x[:-1])[:, None] / 2 - singular).min(axis=1)
+        cells = np.append(
+            0, np.cumsum(np.diff(x) / np.minimum(size, size * _FINEST + _GROWTH * distance))
+        )
+        lines.append(
+            np.interp(np.linspace(0, cells[-1], int(np.ceil(cells[-1] - 1e-6)) + 1), cells, x)[:-1]
+        )
+    return np.concatenate([*lines, breaks[-1:]])
+
+
+def _slit_mesh(
+    x: npt.NDArray, z: npt.NDArray, walls: npt.NDArray, tips: npt.NDArray, comm: MPI.Comm
+) -> mesh.Mesh:
+    """A tensor grid in which the cells to the right of a wall have nodes of their own."""
+    points = np.stack(np.meshgrid(x, z, indexing="ij"), axis=-1).reshape(-1, 2)
+    left = np.arange(len(points)).reshape(len(x), len(z))
+    right = left.copy()
+    for at, tip in zip(walls, tips, strict=True):
+        along = (np.argmin(np.abs(x - at)), z > -tip)
+        right[along] = len(points) + np.arange(along[1].sum())
+        points = np.vstack([points, points[left[along]]])
+    corners = [right[:-1, :-1], left[1:, :-1], right[:-1, 1:], left[1:, 1:]]
+    cells = np.stack(corners, axis=-1).reshape(-1, 4)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+    given = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[given], domain, points[given])

@@ -1,0 +1,179 @@
+"""Steady confined flow, by Darcy's law."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx import LinearProblem
+from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
+
+
+class _Darcy:
+    """Flow from one boundary to another, with none across the rest."""
+
+    def __init__(
+        self,
+        ground: Ground,
+        conductivity: Any,
+        ends: tuple[Indices, Indices],
+        heads: tuple[Any, Any],
+        degree: int,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        msh, dim = ground.mesh, ground.mesh.topology.dim
+        K, ranges = _conductivity(ground, conductivity)
+        V = fem.functionspace(msh, ("Lagrange", degree))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        dofs = [fem.locate_dofs_topological(V, dim - 1, facets) for facets in ends]
+        if msh.comm.allreduce(len(np.intersect1d(*dofs))):
+            raise ValueError(
+                "The inlet touches the outlet. Leave a structure or a wall between them."
+            )
+        if not all(isinstance(head, fem.Constant) for head in heads):
+            raise TypeError("A head must be a number, a Constant or a RandomVariable.")
+        self.head = fem.Function(V, name="head")
+        self.problem = LinearProblem(
+            ufl.inner(K * ufl.grad(u), ufl.grad(v)) * ufl.dx,
+            fem.Constant(msh, np.float64(0)) * v * ufl.dx,
+            bcs=[fem.dirichletbc(head, at, V) for head, at in zip(heads, dofs, strict=True)],
+            u=self.head,
+            petsc_options=petsc_options,
+            ranges=ranges,
+        )
+        self.flux = -K * ufl.grad(self.head)
+        # The residual of the equations at a boundary's dofs is the flow that they conserve.
+        rates = []
+        for at, sign in zip(dofs, (-1.0, 1.0), strict=True):
+            w = fem.Function(V)
+            w.x.array[at] = sign
+            rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
+        self.inflow, self.outflow = rates
+
+
+def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
+    dim = ground.mesh.topology.dim
+    if isinstance(given, tuple | list):
+        if len(given) != dim:
+            raise ValueError(
+                f"conductivity needs one entry for each of {dim} axes, but has {len(given)}."
+            )
+        parts = [ground._property("conductivity", part) for part in given]
+        ranges = {f"The conductivity along axis {k}": (x, 0, np.inf) for k, x in enumerate(parts)}
+        return ufl.diag(ufl.as_vector(parts)), ranges
+    K = ground._property("conductivity", given)
+    if not K.ufl_shape:
+        return K, {"The conductivity": (K, 0, np.inf)}
+    if K.ufl_shape != (dim, dim):
+        raise ValueError(
+            f"conductivity must be a scalar or {dim} × {dim}, but has shape {K.ufl_shape}."
+        )
+    minors = [K[0, 0], K[0, 0] * K[1, 1] - K[0, 1] * K[1, 0], ufl.det(K)][:dim]
+    return K, {
+        f"Leading minor {k} of the conductivity": (x, 0, np.inf) for k, x in enumerate(minors, 1)
+    }
+
+
+class Seepage(_Darcy):
+    """Confined flow under a structure. Collective to make.
+
+    Args:
+        ground: A `DamFoundation`, or your own mesh as a `Ground` with an inlet and an outlet.
+        conductivity: A number, a `RandomField`, a `layered` coefficient or a UFL scalar or matrix;
+            or a tuple of scalars, one for each axis. A sample has failed where it is not positive.
+        upstream_head: The total head on the inlet: a number, a Constant or a `RandomVariable`. It
+            is measured from where the last coordinate is zero.
+        downstream_head: That on the outlet.
+        water_weight: The unit weight of water, for the uplift. The default is in kN/m³.
+        degree: Of the head's elements.
+        petsc_options: As for `LinearProblem`.
+
+    Attributes:
+        problem: The `LinearProblem`.
+        outputs: `"flow"`, the rate through the inlet; `"uplift"`, the water's upward force on the
+            structure, if there is one; and `"exit gradient"`, the mean outward gradient on the exit,
+            if there is one. In 2D, flow and force are for each unit of length.
+        head: The solution, a Function.
+        flux: Darcy's velocity, a UFL expression.
+        inflow: The form of `"flow"`.
+        outflow: That of the rate through the outlet. The two agree to rounding.
+    """
+
+    def __init__(
+        self,
+        ground: Ground,
+        *,
+        conductivity: Any,
+        upstream_head: Any,
+        downstream_head: Any = 0.0,
+        water_weight: float = 9.81,
+        degree: int = 1,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        named, msh = checked_ground(ground)._boundaries, ground.mesh
+        if not {"inlet", "outlet"} <= set(named):
+            raise ValueError(
+                'Seepage needs a DamFoundation, or a Ground with boundaries={"inlet": ..., '
+                '"outlet": ...}. For flow across a Stratum, use FlowCell.'
+            )
+        heads = (
+            ground._property("upstream_head", upstream_head),
+            ground._property("downstream_head", downstream_head),
+        )
+        ends = named["inlet"], named["outlet"]
+        super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
+        self.outputs: dict[str, Any] = {"flow": self.inflow}
+        up, n = msh.topology.dim - 1, ufl.FacetNormal(msh)
+        if "structure" in named:
+            weight = ground._property("water_weight", water_weight)
+            pressure = weight * (self.head - ufl.SpatialCoordinate(msh)[up])
+            self.outputs["uplift"] = pressure * n[up] * ground._measure(named["structure"])
+        if "exit" in named:
+            size = fem.Constant(msh, np.float64(ground._size(named["exit"])))
+            gradient = -ufl.dot(ufl.grad(self.head), n)
+            self.outputs["exit gradient"] = gradient / size * ground._measure(named["exit"])
+
+
+class FlowCell(_Darcy):
+    """Flow across a rectangle or a box, between two opposite faces. Collective to make.
+
+    Args:
+        ground: A `Stratum`, or your own mesh of such a shape as a `Ground`.
+        conductivity: As for `Seepage`.
+        axis: The direction of the flow.
+        degree: Of the head's elements.
+        petsc_options: As for `LinearProblem`.
+
+    Attributes:
+        problem: The `LinearProblem`.
+        outputs: `"effective conductivity"`, that of the uniform soil with the same flow.
+        head: The solution, which falls from one to zero.
+        flux: As for `Seepage`.
+        inflow: The same.
+        outflow: The same.
+    """
+
+    def __init__(
+        self,
+        ground: Ground,
+        *,
+        conductivity: Any,
+        axis: int = 0,
+        degree: int = 1,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        msh = checked_ground(ground).mesh
+        if axis not in range(msh.topology.dim):
+            raise ValueError(f"axis must be from 0 to {msh.topology.dim - 1}, but got {axis}.")
+        ends = ground._plane(axis, ground._low[axis]), ground._plane(axis, ground._high[axis])
+        area, other = map(ground._size, ends)
+        if not area or not np.isclose(area, other, rtol=1e-6, atol=0):
+            raise ValueError(
+                "A flow cell needs two equal, flat end faces. For other shapes, use Seepage."
+            )
+        heads = ground._property("head", 1.0), ground._property("head", 0.0)
+        super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
+        factor = fem.Constant(msh, (ground._high[axis] - ground._low[axis]) / area)
+        self.outputs: dict[str, Any] = {"effective conductivity": factor * self.inflow}
