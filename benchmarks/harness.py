@@ -43,10 +43,11 @@ def fastest(function, repeats=3):
 
 def show(label, ratio, target, details):
     """Print one line of the table."""
-    print(f"{label:<46}{ratio:>9}   {target:<16}{details}", flush=True)
+    print(f"{label:<46}{ratio:>9}   {target:<18}{details}", flush=True)
 
 
 if __name__ == "__main__":
     module, name = sys.argv[1].split(".")
     found = runpy.run_path(str(HERE / f"{module}.py"))[name](*json.loads(sys.argv[2]))
-    print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+    if os.environ.get("PMI_RANK", "0") == "0":
+        print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))

@@ -4,6 +4,47 @@ import sys
 
 from harness import measure, show
 
+CASES = [
+    ("elasticity, 60 × 20", [60, 20], 8000, "12, aim 25"),
+    ("elasticity, 192 × 64", [192, 64], 400, "6, aim 12"),
+    ("elasticity, 480 × 160", [480, 160], 48, "4, aim 8"),
+    ("seepage, 20,000 triangles, P1", ["seepage", 20_000, 1], 800, "4, aim 10"),
+    ("seepage, 20,000 triangles, P2", ["seepage", 20_000, 2], 240, "4, aim 10"),
+    ("elasticity, 30 × 30 × 15", [30, 30, 15], 32, "3, aim 8"),
+]
+
+
+def solves():
+    """The whole cost of a sample, against the best reused DOLFINx `LinearProblem`."""
+    speed = measure("solves.dgemm")["speed"]
+    for label, size, samples, target in CASES:
+        own = measure("solves.ours", size, samples)
+        solvers = ["PETSc Cholesky", "PETSc Cholesky, METIS", "MUMPS Cholesky", "CG with GAMG"]
+        # PETSc's own factorisation takes minutes on a large case, and is far from the best there.
+        large = own["flops"] > 1e9
+        tried = {name: measure("solves.baseline", size, name) for name in solvers[2 * large :]}
+        name, best = min(tried.items(), key=lambda pair: pair[1]["seconds"])
+        share = f"{100 * own['flops'] / own['seconds'] / speed:.0f} % of dgemm's speed"
+        details = (
+            f"{own['dofs']:,} dofs: {1e3 * own['seconds']:.3g} ms and {own['GB']:.2f} GB, "
+            f"{'iterative' if 'gradients' in own['reason'] else share}, set-up {own['set-up']:.1f} "
+            f"s; {name} {1e3 * best['seconds']:.3g} ms and {best['GB']:.2f} GB"
+        )
+        show(f"{label}: speed", f"{best['seconds'] / own['seconds']:.1f} ×", target, details)
+
+
+def runs():
+    """What a field output and a checkpoint add, and what a second rank gains."""
+    one, two = (measure("solves.extras", 30_000, ranks=ranks) for ranks in (1, 2))
+    for label, more, less, target in (
+        ("the displacement as an output: cost", "field", "plain", "at most 25 %"),
+        ("a checkpoint: cost", "checkpoint", "field", "under 3 %"),
+    ):
+        details = f"{one[more]:.2f} s against {one[less]:.2f} s for 30,000 samples of 60 × 20"
+        show(label, f"{100 * (one[more] / one[less] - 1):+.1f} %", target, details)
+    details = f"{two['field']:.2f} s against {one['field']:.2f} s, with the displacement"
+    show("two ranks: speed", f"{one['field'] / two['field']:.2f} ×", "at least 1.8", details)
+
 
 def averages():
     """The covariance matrix of 5,000 unstructured triangles."""
@@ -60,7 +101,7 @@ def samples():
     show("sparse Cholesky, 33,000 nodes: set-up", f"{own['set-up']:.1f} s", "seconds", details)
 
 
-BENCHMARKS = {f.__name__: f for f in (averages, modes, million, samples)}
+BENCHMARKS = {f.__name__: f for f in (solves, runs, averages, modes, million, samples)}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

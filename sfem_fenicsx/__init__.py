@@ -52,9 +52,13 @@ from sfem_fenicsx.site.variograms import plot_variogram
 from sfem_fenicsx.solvers.errors import SolveError
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.solvers.problem import LinearProblem
+from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
 from sfem_fenicsx.studies.model import SampleError
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
+from sfem_fenicsx.studies.rare_events import RareEvent, importance_sampling, subset_simulation
 from sfem_fenicsx.studies.requests import Derived, Interpolated, PointValue
+from sfem_fenicsx.studies.response import SearchError
+from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
 
 # isort: split
 from sfem_fenicsx import soil  # It is written with the names above.
@@ -70,6 +74,7 @@ __all__ = [
     "Exponential",
     "FieldFit",
     "FieldResult",
+    "FirstOrder",
     "FourierKL",
     "Interpolated",
     "KarhunenLoeve",
@@ -80,13 +85,16 @@ __all__ = [
     "MergedCells",
     "MeshCheck",
     "Normal",
+    "Perturbation",
     "PointValue",
     "RandomField",
     "RandomVariable",
+    "RareEvent",
     "Result",
     "SampleError",
     "SavedExpansion",
     "ScalarResult",
+    "SearchError",
     "SeparableExponential",
     "Sinc",
     "SolveError",
@@ -101,12 +109,16 @@ __all__ = [
     "covariance_matrix",
     "covariance_with_points",
     "dirac_delta",
+    "first_order_reliability",
     "fit_field",
+    "gradient",
+    "importance_sampling",
     "induced_anisotropy",
     "layered",
     "load_result",
     "modal_assurance",
     "monte_carlo",
+    "perturbation",
     "plot_convergence",
     "plot_exceedance",
     "plot_field",
@@ -116,6 +128,7 @@ __all__ = [
     "read_measurements",
     "soil",
     "split_comm",
+    "subset_simulation",
     "variance_function",
 ]
 

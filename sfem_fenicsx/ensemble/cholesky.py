@@ -5,6 +5,7 @@ import numpy as np
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.dense import factor_panel, subtract_gram
 from sfem_fenicsx.ensemble.lanes import load, splat, store
+from sfem_fenicsx.ensemble.substitution import backward, forward, forward_front
 from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import helper, kernel
@@ -44,13 +45,13 @@ class EnsembleCholesky:
         fronts = self.symbolic.fronts
         matrix = (entries, self._positions, self._entry_start)
         _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
-        _backward(fronts, self._factor, x)
+        backward(fronts, self._factor, x)
         return self._scratch[0] < _LOST
 
     def solve(self, x: Floats) -> None:
         """Replace `x` by the solutions, with the last factors."""
-        _forward(self.symbolic.fronts, self._factor, x)
-        _backward(self.symbolic.fronts, self._factor, x)
+        forward(self.symbolic.fronts, self._factor, x)
+        backward(self.symbolic.fronts, self._factor, x)
 
 
 @kernel
@@ -81,7 +82,7 @@ def _factor(
         for j in range(k):
             reciprocal = load(factor, panel + j * k + j)
             loss = loss + load(scratch, j) * reciprocal * reciprocal
-        _forward_front(fronts, front, factor, x)
+        forward_front(fronts, front, factor, x)
         subtract_gram(stack, update, r, r, r, factor, panel + k * k, k, k, False)
         _add_children(fronts, front, stack, stack, update - k * r - k, r, k, k + r)
     store(scratch, 0, loss)
@@ -110,52 +111,3 @@ def _add_children(
                 at = target + rows[j]
                 store(to, at, load(to, at) + load(stack, source + np.int64(j)))
         child = fronts.sibling[child]
-
-
-@helper
-def _forward_front(fronts: Fronts, front: int, factor: Floats, x: Floats) -> None:
-    first, at = fronts.columns[front], fronts.panel_start[front]
-    k = fronts.columns[front + 1] - first
-    for i in range(k):
-        rest = load(x, first + i) - _dot(factor, at, x, first, i)
-        store(x, first + i, rest * load(factor, at + i))
-        at += k
-    for i in range(fronts.border_start[front], fronts.border_start[front + 1]):
-        row = fronts.border[i]
-        store(x, row, load(x, row) - _dot(factor, at, x, first, k))
-        at += k
-
-
-@helper
-def _dot(a: Floats, i: int, b: Floats, j: int, n: int) -> Floats:
-    even = odd = splat(0.0)
-    for p in range(0, n - 1, 2):
-        even = even + load(a, i + p) * load(b, j + p)
-        odd = odd + load(a, i + p + 1) * load(b, j + p + 1)
-    if n & 1:
-        even = even + load(a, i + n - 1) * load(b, j + n - 1)
-    return even + odd
-
-
-@kernel
-def _forward(fronts: Fronts, factor: Floats, x: Floats) -> None:
-    for front in range(len(fronts.sibling)):
-        _forward_front(fronts, front, factor, x)
-
-
-@kernel
-def _backward(fronts: Fronts, factor: Floats, x: Floats) -> None:
-    for front in range(len(fronts.sibling) - 1, -1, -1):
-        first, at = fronts.columns[front], fronts.panel_start[front + 1]
-        k = fronts.columns[front + 1] - first
-        for i in range(fronts.border_start[front + 1] - 1, fronts.border_start[front] - 1, -1):
-            at -= k
-            value = load(x, fronts.border[i])
-            for j in range(k - 1, -1, -1):
-                store(x, first + j, load(x, first + j) - load(factor, at + j) * value)
-        for i in range(k - 1, -1, -1):
-            at -= k
-            value = load(x, first + i) * load(factor, at + i)
-            store(x, first + i, value)
-            for j in range(i - 1, -1, -1):
-                store(x, first + j, load(x, first + j) - load(factor, at + j) * value)

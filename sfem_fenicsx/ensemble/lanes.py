@@ -74,11 +74,20 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, at: int
     return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
 
 
+def _spread(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]`."""
+    """`array[index]`. An array of single numbers gives the same in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if array.ndim == 1:
+            data = context.make_array(array)(context, builder, arguments[0]).data
+            at = context.cast(builder, arguments[1], index, types.intp)
+            return _spread(builder, builder.load(builder.gep(data, [at])))
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
     return _LANES(array, index), emit
@@ -99,8 +108,7 @@ def splat(_: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        return _spread(builder, arguments[0])
 
     return _LANES(types.float64), emit
 

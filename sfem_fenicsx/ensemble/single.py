@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from sfem_fenicsx.ensemble.substitution import backward, forward
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
@@ -38,6 +39,28 @@ def factorise(symbolic: Symbolic, positions: Ints, entries: Floats) -> Floats | 
             blas.dsyrk(-1.0, rest, beta=1.0, c=update.T, trans=True, overwrite_c=True)
             updates[front] = update
     return factor
+
+
+class SharedFactor:
+    """One matrix's factors, with which every lane is solved. Its arguments are `factorise`'s."""
+
+    def __init__(self, symbolic: Symbolic, positions: Ints) -> None:
+        self.symbolic, self.positions = symbolic, positions
+        self._factor: Floats | None = None
+
+    def factorise(self, entries: Floats) -> bool:
+        """Factorise, and say whether the matrix is positive definite."""
+        self._factor = None
+        if (factor := factorise(self.symbolic, self.positions, entries)) is not None:
+            diagonal = diagonal_positions(self.symbolic)
+            factor[diagonal] = 1 / factor[diagonal]
+        self._factor = factor
+        return factor is not None
+
+    def solve(self, x: Floats) -> None:
+        """Replace `x` by the solutions."""
+        forward(self.symbolic.fronts, self._factor, x)
+        backward(self.symbolic.fronts, self._factor, x)
 
 
 def diagonal_positions(symbolic: Symbolic) -> Ints:

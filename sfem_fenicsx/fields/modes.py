@@ -9,15 +9,14 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.ordering import owned_size
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.series import Series, inverse_roots
+from sfem_fenicsx.fields.inputs import function_with
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed, together
 
 
 def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:
     """The Function with these values at the local sites."""
-    function = fem.Function(sites.space, name=name)
-    function.x.array[:] = sites.to_dofs(values)
-    return function
+    return function_with(sites.space, name, sites.to_dofs(values))
 
 
 class Modes(Sequence[fem.Function]):

@@ -1,11 +1,12 @@
 """The statistics of one output."""
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
+from sfem_fenicsx.fields.inputs import function_with
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.moments import Moments
@@ -113,11 +114,7 @@ class FieldResult:
     """
 
     def __init__(self, name: str, record: FieldRecord) -> None:
-        def function(label: str, values: Any) -> fem.Function:
-            made = fem.Function(record.space, name=label)
-            made.x.array[:] = values
-            return made
-
+        function = functools.partial(function_with, record.space)
         self.name = name
         mean, std, skewness, kurtosis = record.moments.summary()
         self.mean, self.std = function("mean", mean), function("std", std)

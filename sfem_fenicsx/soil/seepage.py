@@ -93,8 +93,8 @@ class Seepage(_Darcy):
     Attributes:
         problem: The `LinearProblem`.
         outputs: `"flow"`, the rate through the inlet; `"uplift"`, the water's upward force on the
-            structure, if there is one; and `"exit gradient"`, the mean outward gradient on the exit,
-            if there is one. In 2D, flow and force are for each unit of length.
+            structure; and `"exit gradient"`, the mean outward gradient on the exit. The last two
+            need those boundaries. In 2D, flow and force are for each unit of length.
         head: The solution, a Function.
         flux: Darcy's velocity, a UFL expression.
         inflow: The form of `"flow"`.

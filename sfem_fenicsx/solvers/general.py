@@ -97,14 +97,23 @@ class GeneralPath:
         petsc.apply_lifting(b, [system.compiled_a], bcs=[system.bcs])
         b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         petsc.set_bc(b, system.bcs)
-        self._solve_for(b, system.u)
+        self._solve_for(b, system.u, self.ksp.solve)
 
-    def _solve_for(self, b: PETSc.Vec, u: Any) -> None:
+    def solve_transposed(self, x: Any) -> None:
+        """Replace the Function x by A⁻ᵀ x, with the last matrix and zero at the fixed dofs."""
+        b = self._b
+        b.array[:] = np.where(self._system.fixed, 0.0, x.x.array)[: b.local_size]
+        # Not every preconditioner has a transpose.
+        self._solve_for(
+            b, x, self.ksp.solve if is_symmetric(self._matrix) else self.ksp.solveTranspose
+        )
+
+    def _solve_for(self, b: PETSc.Vec, u: Any, solve: Any) -> None:
         if self._T is not None:
             self._T.multTranspose(b, self._load)
         self._x.zeroEntries()
         try:
-            self.ksp.solve(b if self._T is None else self._load, self._x)
+            solve(b if self._T is None else self._load, self._x)
         except PETSc.Error:
             require_converged(self.ksp)
             raise

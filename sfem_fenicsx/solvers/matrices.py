@@ -7,6 +7,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from sfem_fenicsx.runtime.arrays import Floats
@@ -35,6 +37,14 @@ def row_maxima(indptr: Any, data: Floats) -> Floats:
     """The largest absolute entry of each row."""
     padded = np.append(np.abs(data), 0.0)
     return np.where(np.diff(indptr) > 0, np.maximum.reduceat(padded, indptr[:-1]), 0.0)
+
+
+def diagonal_of(form: fem.Form) -> Floats:
+    """This rank's part of the diagonal of a bilinear form's matrix."""
+    with destroying(petsc.assemble_matrix(form)) as A:
+        A.assemble()
+        with destroying(A.getDiagonal()) as diagonal:
+            return diagonal.array.copy()
 
 
 def _noise(vector: PETSc.Vec) -> None:

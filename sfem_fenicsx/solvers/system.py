@@ -11,8 +11,16 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.covariance.ordering import owned_size
-from sfem_fenicsx.fields.inputs import Snapshot, array_of, coefficients_in, inputs_in, source_of
-from sfem_fenicsx.runtime.arrays import Bools, Ints
+from sfem_fenicsx.fields.inputs import (
+    Snapshot,
+    Source,
+    array_of,
+    coefficients_in,
+    inputs_in,
+    restored,
+    source_of,
+)
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form
 
 
@@ -61,6 +69,22 @@ class System:
         """A snapshot of the mesh and of the deterministic, or all, coefficients of some forms."""
         chosen = (c for c in coefficients_in(thing) if random or source_of(c) is None)
         return Snapshot([self.space.mesh.geometry.x, *map(array_of, chosen)], self.comm)
+
+    def boundary_values(self) -> tuple[Floats, dict[Source, tuple[Ints, Ints]]]:
+        """The fixed dofs' values; and for each random one, which they are and the dofs it gives."""
+        values, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
+        for number, bc in enumerate(self.bcs):  # The last of two wins, as in DOLFINx.
+            giver[bc.dof_indices()[0]] = number
+            with restored([g := array_of(bc.g)]):
+                if source_of(bc.g):
+                    g[:] = np.arange(len(g))
+                bc.set(values)
+        values, random = values[self.fixed], {}
+        for source, _ in inputs_in(self.bcs):
+            own = [number for number, bc in enumerate(self.bcs) if source_of(bc.g) is source]
+            at = np.flatnonzero(np.isin(giver[self.fixed], own))
+            random[source] = (at, values[at].astype(int))
+        return values, random
 
     def _checked_ties(self, ties: Sequence[npt.ArrayLike]) -> list[Ints]:
         """Each tie's owned dofs."""

@@ -144,16 +144,17 @@ class Model:
                     if np.allclose(found, expected, rtol=1e-9, atol=0):
                         self._batched[name] = batched
 
-    def evaluate(self, xi: Normals, rows: Ints, *, stop: bool = True) -> Batch:
+    def evaluate(self, xi: Normals, rows: Ints, *, stop: bool = True, alone: bool = False) -> Batch:
         """Solve some rows of a block of ξ, and with `stop` none after the first that fails.
 
         The fields come from the whole block, so a sample's bits do not depend on which are wanted.
+        With `alone` they go one at a time, and the last stays in the Functions and in the solver.
         """
         values = {source: source.values(xi[source.stream]) for source, _ in self.inputs}
         if len(rows) < len(next(iter(xi.values()))):
             values = {source: block[rows] for source, block in values.items()}
         batch, solutions = Batch({}, {}), None
-        if self._tuned is not None:
+        if self._tuned is not None and not alone:
             solutions = self._solve_batch(values, len(rows), batch)
         single = {name: x for name, x in self.outputs.items() if name not in batch.outputs}
         for name, output in single.items():

@@ -63,7 +63,7 @@ def checked_expression(name: str, expression: Any, msh: Any) -> tuple[Any, Any]:
     return expression, functions[0].function_space.mesh if functions else msh
 
 
-def _overlaps(definition: Any, u: fem.Function) -> bool:
+def overlaps(definition: Any, u: fem.Function) -> bool:
     """Whether a Function other than `u` and the inputs is a view of one of them, as `u.sub(0)`."""
     used = coefficients_in(definition)
     varying = [array_of(c) for c in [u, *filter(source_of, used)]]
@@ -89,7 +89,7 @@ class FormOutput(Output):
         return local if self._comm.size == 1 else self._comm.allreduce(local)
 
     def batched(self, u: fem.Function) -> Batched | None:
-        if not isinstance(self.form, ufl.Form) or _overlaps(self.form, u):
+        if not isinstance(self.form, ufl.Form) or overlaps(self.form, u):
             return None
         try:
             return BatchFunctional(self.form, u)

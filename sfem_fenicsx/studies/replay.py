@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.fields.inputs import Input, function_with
 from sfem_fenicsx.studies.model import Model, Normals, SampleError, reason_of
 
 
@@ -39,7 +38,7 @@ class Replayer:
         model = Model(*self._definition)
         with model.running(batches=False):
             outputs = self._outputs(model, index)
-            fields = {s.name: _function(s.space, s.name, x) for s, x in model.inputs if s.space}
+            fields = {s.name: function_with(s.space, s.name, x) for s, x in model.inputs if s.space}
             yield fields | {name: x for name, x in outputs.items() if isinstance(x, fem.Function)}
 
     def _outputs(self, model: Model, index: int) -> dict[str, Any]:
@@ -50,12 +49,6 @@ class Replayer:
         return {
             name: float(batch.outputs[name][0])
             if V is None
-            else _function(V, name, batch.outputs[name][0])
+            else function_with(V, name, batch.outputs[name][0])
             for name, V in spaces.items()
         }
-
-
-def _function(V: fem.FunctionSpace, name: str, values: Floats) -> fem.Function:
-    function = fem.Function(V, name=name)
-    function.x.array[:] = values
-    return function

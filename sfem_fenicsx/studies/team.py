@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -102,6 +102,10 @@ class Team:
         if waits:
             (self._leaders.Ibarrier() if barrier is None else barrier).Wait()
         return done, error
+
+    def together(self) -> AbstractContextManager[None]:
+        """Raise on every rank what the block raises on any."""
+        return together(self.comm, may_block=self.group.size > 1)
 
     def close(self) -> None:
         """Free the communicator. Collective."""

@@ -1,0 +1,146 @@
+"""The whole cost of a sample, and that of a reused DOLFINx `LinearProblem`."""
+
+import tempfile
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from harness import fastest
+from meshes import triangle_mesh
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
+SOLVERS = {
+    "PETSc Cholesky": DIRECT | {"pc_factor_mat_ordering_type": "nd"},
+    "PETSc Cholesky, METIS": DIRECT | {"pc_factor_mat_ordering_type": "metisnd"},
+    "MUMPS Cholesky": DIRECT | {"pc_factor_mat_solver_type": "mumps"},
+    "CG with GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+}
+
+
+def case(size, make_field):
+    """The forms, the conditions and the scalar output of a case.
+
+    `size` is the cells along each axis for elasticity, or the triangles and the degree for seepage.
+    """
+    if size[0] == "seepage":
+        msh = triangle_mesh(size[1])
+        V, k = fem.functionspace(msh, ("Lagrange", size[2])), make_field(msh, 0.1, 1.0)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        ends = [
+            fem.locate_dofs_geometrical(V, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 1)
+        ]
+        bcs = [fem.dirichletbc(head, dofs, V) for head, dofs in zip((1.0, 0.0), ends, strict=True)]
+        a, L = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, fem.Constant(msh, 0.0) * v * ufl.dx
+        return a, L, bcs, lambda h: k * ufl.inner(ufl.grad(h), ufl.grad(h)) * ufl.dx
+    dim = len(size)
+    corners = [np.zeros(dim), np.array([30.0] * (dim - 1) + [10.0 if dim == 2 else 15.0])]
+    create, shape = (
+        (mesh.create_rectangle, "quadrilateral") if dim == 2 else (mesh.create_box, "hexahedron")
+    )
+    msh = create(MPI.COMM_SELF, corners, size, mesh.CellType[shape])
+    V, E = (
+        fem.functionspace(msh, ("Lagrange", 1, (dim,))),
+        make_field(msh, 3.0, 1.0 if dim == 2 else 0.5),
+    )
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    e, nu = ufl.sym(ufl.grad(u)), 0.25
+    stress = E / (1 + nu) * (e + nu / (1 - 2 * nu) * ufl.tr(e) * ufl.Identity(dim))
+
+    def held(axis, marker):
+        facets = mesh.locate_entities_boundary(msh, dim - 1, marker)
+        return fem.dirichletbc(
+            0.0, fem.locate_dofs_topological(V.sub(axis), dim - 1, facets), V.sub(axis)
+        )
+
+    bcs = [held(axis, lambda x: x[dim - 1] < 1e-9) for axis in range(dim)]
+    bcs += [held(k, lambda x, k=k: abs(x[k] - 15) > 15 - 1e-9) for k in range(dim - 1)]
+    top = corners[1][-1] - 1e-9
+    loaded = mesh.locate_entities_boundary(
+        msh, dim - 1, lambda x: (x[dim - 1] > top) & (abs(x[: dim - 1] - 15) < 1.01).all(axis=0)
+    )
+    ds = ufl.ds(subdomain_data=mesh.meshtags(msh, dim - 1, loaded, 1))(1)
+    a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
+    return a, -v[dim - 1] * ds, bcs, lambda w: -w[dim - 1] * ds
+
+
+def baseline(size, solver):
+    """Seconds for one solve with a new coefficient, which itself costs nothing."""
+    fields = []
+
+    def plain(msh, *_):
+        fields.append(fem.Function(fem.functionspace(msh, ("DG", 0))))
+        return fields[0]
+
+    a, L, bcs, _ = case(size, plain)
+    options = SOLVERS[solver] | {"ksp_error_if_not_converged": True}
+    problem = petsc.LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="b_")
+    V = problem.u.function_space
+    if V.value_shape and "GAMG" in solver:
+        x = V.tabulate_dof_coordinates()[:, : V.value_shape[0]].copy()
+        coordinates = PETSc.Vec().createWithArray(x, bsize=x.shape[1], comm=MPI.COMM_SELF)
+        problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+    times, rng = [], np.random.default_rng(0)
+    while len(times) < 3 or sum(times[1:]) < 1.0:
+        fields[0].x.array[:] = rng.lognormal(0.0, 0.4, len(fields[0].x.array))
+        times.append(fastest(problem.solve, 1))
+    return {"seconds": float(np.median(times[1:]))}
+
+
+def study(size):
+    """The same case with a random field, and a function that times a run of it."""
+    import sfem_fenicsx as sfem  # The baseline's memory is measured without it.
+
+    def field(msh, theta, cv):
+        rho, marginal = (
+            sfem.Exponential(scale_of_fluctuation=theta),
+            sfem.LogNormal(mean=1.0, cv=cv),
+        )
+        return sfem.RandomField(fem.functionspace(msh, ("DG", 0)), rho, marginal, name="E")
+
+    a, L, bcs, output = case(size, field)
+    problem = sfem.LinearProblem(a, L, bcs=bcs)
+
+    def run(samples, with_field=False, **keywords):
+        outputs = {"scalar": output(problem.u)} | ({"u": problem.u} if with_field else {})
+        start = time.perf_counter()
+        sfem.monte_carlo(problem, outputs, samples=samples, seed=1, **keywords)
+        return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+
+    return problem, run
+
+
+def ours(size, samples):
+    """Seconds for each further sample of a whole study, and for all that comes before them."""
+    start = time.perf_counter()
+    problem, run = study(size)
+    run(8)
+    set_up = time.perf_counter() - start
+    seconds = (min(run(8 + samples) for _ in range(2)) - min(run(8) for _ in range(2))) / samples
+    found = {"seconds": seconds, "set-up": set_up, "dofs": len(problem.u.x.array)}
+    return found | {"flops": problem._tuned_path._symbolic.flops, "reason": problem.reason}
+
+
+def extras(samples):
+    """Whole runs of the smallest case: plain, with a field output, and with a checkpoint too."""
+    _, run = study([60, 20])
+    run(64, True)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = (Path(MPI.COMM_WORLD.bcast(folder), str(k)) for k in range(99))
+        times = [
+            (run(samples), run(samples, True), run(samples, True, checkpoint=next(paths)))
+            for _ in range(4)
+        ]
+    return dict(zip(("plain", "field", "checkpoint"), np.min(times, axis=0).tolist(), strict=True))
+
+
+def dgemm():
+    """The speed of a large dense product, in operations a second."""
+    a = np.random.default_rng(0).random((2000, 2000))
+    return {"speed": 2 * 2000**3 / fastest(lambda: a @ a)}

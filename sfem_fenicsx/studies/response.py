@@ -1,0 +1,163 @@
+"""One scalar output as a function of all inputs' ξ in one vector, for the reliability methods."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.probability import streams
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.studies.adjoint import Adjoint, has_adjoint
+from sfem_fenicsx.studies.model import Model, SampleError, reason_of
+from sfem_fenicsx.studies.replay import Replayer
+from sfem_fenicsx.studies.team import Team, team_for
+
+NAME = "output"
+_MOST_DIFFERENCES = 2000  # variables, where there is no adjoint
+_STEP = 1e-3
+
+
+class SearchError(RuntimeError):
+    """A reliability method has found no answer that can be trusted."""
+
+
+class Response:
+    """Every method is collective over the study's ranks, and gives all of them the same answer.
+
+    Attributes:
+        dimension: The length of ξ.
+        solves: How many systems have been solved, adjoint ones included.
+        weights: From the last adjoint, this rank's share of the derivatives by the inputs' dofs.
+    """
+
+    def __init__(self, team: Team, model: Model, definition: tuple[Any, Any, Any]) -> None:
+        if model.outputs[NAME].space is not None:
+            raise ValueError(
+                "The output must be a scalar, such as a form or a PointValue, and not a field."
+            )
+        self._team, self.model, self._definition = team, model, definition
+        ends = np.cumsum([0, *model.streams.values()]).tolist()
+        self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
+        self.dimension, self.solves = ends[-1], 0
+        self.weights: dict[Source, Floats] = {}
+
+    def by_input(self, xi: Floats) -> dict[str, Floats]:
+        """Each input's part of a vector. Cross-correlated fields have the same."""
+        return {source.name: xi[self._parts[source.stream]] for source, _ in self.model.inputs}
+
+    def by_stream(self, xi: Floats) -> dict[str, Floats]:
+        """Each stream's part of the last axis."""
+        return _split(self._parts, xi)
+
+    def normals(self, seed: tuple[int, ...], indices: Any) -> Floats:
+        """Independent ξ, one row for each index."""
+        return normals_of(self.model.streams, seed, indices)
+
+    def __call__(self, xi: Floats) -> Floats:
+        """The output for each row."""
+        return self.each(len(xi), xi.__getitem__)
+
+    def each(
+        self, count: int, rows_of: Callable[[Ints], Floats], extra: Floats | None = None
+    ) -> Floats:
+        """The output for rows that are made where they are solved; and beside it, row · `extra`."""
+        size = self.model.block
+
+        def work(block: int) -> tuple[Floats, bool]:
+            indices = np.arange(block * size, min((block + 1) * size, count))
+            xi = np.zeros((size, self.dimension))
+            xi[: len(indices)] = rows_of(indices)
+            batch = self.model.evaluate(self.by_stream(xi), np.arange(len(indices)))
+            for row, error in sorted(batch.failures.items()):
+                message = f"A sample of the search has failed: {reason_of(error)}"
+                raise SampleError(message, int(indices[row])) from error
+            values = batch.outputs[NAME]
+            return values if extra is None else np.column_stack(
+                [values, (xi @ extra)[: len(values)]]
+            ), False
+
+        pending, parts = np.arange(-(-count // size)), {}
+        while len(pending):
+            finished, pending = self._team.round(pending, work)
+            parts |= finished
+        self.solves += count
+        return np.concatenate([parts[block] for block in sorted(parts)])
+
+    @functools.cached_property
+    def _adjoint(self) -> Adjoint | None:
+        if has_adjoint(self.model):
+            return Adjoint(self.model)
+        if self.dimension > _MOST_DIFFERENCES:
+            raise ValueError(
+                "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
+                f"with problem.u. Finite differences would take {2 * self.dimension:,} solves. Use "
+                "a series with few modes, or subset_simulation."
+            )
+        return None
+
+    def value(self, xi: Floats) -> float:
+        """The output at one point, in preparation for `gradient` there."""
+        if self._adjoint is None:
+            return float(self(xi[None])[0])
+        self.solves += 1
+        # Every group solves it, so that each has the fields of the result on its own mesh.
+        with self._team.together():
+            batch = self.model.evaluate(self.by_stream(xi[None]), np.arange(1), alone=True)
+            for error in batch.failures.values():
+                raise SampleError(f"The solve has failed: {reason_of(error)}") from error
+        return self._team.comm.bcast(float(batch.outputs[NAME][0]))
+
+    def gradient(self, xi: Floats) -> Floats:
+        """The gradient at the point that `value` was last given."""
+        if self._adjoint is None:
+
+            def shifted(indices: Ints) -> Floats:
+                rows = np.tile(xi, (len(indices), 1))
+                rows[np.arange(len(indices)), indices // 2] += _STEP * (-1.0) ** indices
+                return rows
+
+            return self.each(2 * self.dimension, shifted).reshape(-1, 2) @ [1, -1] / (2 * _STEP)
+        self.solves += 1
+        gradient = np.zeros(self.dimension)
+        with self._team.together():
+            self.weights = self._adjoint()
+            for source, weights in self.weights.items():
+                part = self._parts[source.stream]
+                gradient[part] += source.gradient(xi[part], weights)
+        self._team.comm.Bcast(gradient)
+        return gradient
+
+    def replayer(self, xi_of: Callable[[int], Floats]) -> Replayer:
+        """Runs points again, and keeps nothing of this object alive."""
+        parts = self._parts
+        return Replayer(
+            self._definition, self.model.inputs, lambda k: _split(parts, xi_of(k)[None])
+        )
+
+
+def _split(parts: Mapping[str, slice], xi: Floats) -> dict[str, Floats]:
+    return {name: np.ascontiguousarray(xi[..., part]) for name, part in parts.items()}
+
+
+def normals_of(dimensions: Mapping[str, int], seed: tuple[int, ...], indices: Any) -> Floats:
+    """Independent ξ for some streams side by side, one row for each index."""
+    return np.hstack([streams.normals(seed, name, indices, n) for name, n in dimensions.items()])
+
+
+@contextmanager
+def response_of(
+    problem: Any, output: Any, inputs: Any, comm: MPI.Intracomm, settings: Mapping[str, Any]
+) -> Iterator[Response]:
+    """Prepare a study of one output, and put everything back afterwards. Collective."""
+    if isinstance(output, Mapping):
+        raise TypeError(
+            f"This takes one output, but got a dict of {list(output)}. Pick one of them."
+        )
+    definition = (problem, {NAME: output}, inputs)
+    with team_for(comm, definition, settings) as (team, model):
+        yield Response(team, model, definition)

@@ -1,0 +1,151 @@
+"""Gradients, and the perturbation method."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from sfem_fenicsx.fields.generator import FieldSource
+from sfem_fenicsx.fields.inputs import at_medians
+from sfem_fenicsx.fields.modes import function_of
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.solvers.matrices import diagonal_of
+from sfem_fenicsx.studies.problems import OwnProblem
+from sfem_fenicsx.studies.response import Response, response_of
+
+_SMALL = 0.3  # the variation up to which the first order is usually good to a tenth
+
+
+def gradient(
+    problem: Any,
+    output: Any,
+    xi: Mapping[str, npt.ArrayLike] | None = None,
+    *,
+    inputs: Sequence[Any] | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> tuple[float, dict[str, Floats]]:
+    """A scalar output, and its gradient with respect to ξ. Collective over `comm`.
+
+    For a `LinearProblem` and an output written in UFL it takes one adjoint solve. Anything else
+    takes central differences, for up to 2,000 variables.
+
+    Args:
+        problem: As for `monte_carlo`.
+        output: One scalar output.
+        xi: The point, by the inputs' names. An input that is left out is at zero, its median.
+        inputs: As for `monte_carlo`.
+        comm: The same.
+
+    Returns:
+        The value, and the gradient by the inputs' names. Cross-correlated fields share theirs.
+    """
+    with response_of(problem, output, inputs, comm, {}) as response:
+        point = np.zeros(response.dimension)
+        parts = response.by_input(point)
+        for name, values in (xi or {}).items():
+            if name not in parts or np.shape(values) != parts[name].shape:
+                shapes = {known: part.shape for known, part in parts.items()}
+                raise ValueError(
+                    f"xi needs the names and shapes {shapes}, but has {name!r}: {np.shape(values)}."
+                )
+            parts[name][:] = values
+        return response.value(point), response.by_input(response.gradient(point))
+
+
+@dataclass(frozen=True, repr=False)
+class Perturbation:
+    """The first-order moments of an output.
+
+    Attributes:
+        mean: The output with every input at its median. To first order in ξ that is its mean.
+        std: The norm of its gradient in ξ.
+        shares: Each input's share of the variance. Cross-correlated fields have one, under their
+            names joined by "+".
+        maps: For each field, where its uncertainty matters: a Function whose integral is the
+            field's share. It needs the adjoint, and is empty without one.
+        solves: The number of systems solved.
+    """
+
+    mean: float
+    std: float
+    shares: dict[str, float]
+    maps: dict[str, fem.Function]
+    solves: int
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{name} {100 * share:.3g} %" for name, share in self.shares.items())
+        moments = f"mean {self.mean:.6g}, std {self.std:.4g}"
+        return f"Perturbation({moments}; {shares}; {self.solves} solves)"
+
+
+def perturbation(
+    problem: Any,
+    output: Any,
+    *,
+    inputs: Sequence[Any] | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Perturbation:
+    """The first-order variance of a scalar output, in two solves. Collective over `comm`.
+
+    It warns where the stiffness or an input's slope varies by more than about 0.3, since the terms
+    that it leaves out then matter. The arguments are those of `gradient`.
+    """
+    with response_of(problem, output, inputs, comm, {}) as response:
+        origin = np.zeros(response.dimension)
+        mean, slopes = response.value(origin), response.gradient(origin)
+        variance, parts, maps = float(slopes @ slopes), response.by_stream(slopes), {}
+        for source, weights in response.weights.items():
+            if isinstance(source, FieldSource):
+                maps[source.name] = _density(source, weights, parts[source.stream], variance or 1.0)
+        variation = comm.allreduce(_variation(response), MPI.MAX)
+    if variation > _SMALL:
+        warnings.warn(
+            f"The variation is too large for the perturbation method: about {variation:.2g}, where "
+            f"it is reliable up to {_SMALL}. Use monte_carlo for the moments.",
+            stacklevel=2,
+        )
+    shares = {name: float(part @ part) / (variance or 1.0) for name, part in parts.items()}
+    return Perturbation(mean, math.sqrt(variance), shares, maps, response.solves)
+
+
+def _density(source: FieldSource, weights: Floats, slopes: Floats, variance: float) -> fem.Function:
+    """∂J/∂zᵢ · Cov[zᵢ, J], which sums to the variance, for each unit of volume."""
+    sites, origin = source.sites, np.zeros(source.dimension)
+    by_z = sites.from_local(source.weights_on_z(origin, weights)[None])[0, sites.local]
+    moved, centre = source.expansion.apply(np.array([slopes / math.sqrt(variance), origin]))
+    density = by_z * (moved - centre) / math.sqrt(variance) / sites.weights[sites.local]
+    return function_of(sites, density, f"share of the variance from {source.name}")
+
+
+def _variation(response: Response) -> float:
+    """The root mean square of the relative changes, in some samples, that the first order omits."""
+    model, found = response.model, [0.0]
+    xi = response.by_stream(response.normals((0,), range(16)))
+
+    def relative(changes: Floats, scales: Floats) -> float:
+        totals = summed(model.group, np.array([(changes**2).sum(), (scales**2).sum()]))
+        return math.sqrt(totals[0] / totals[1]) if totals[1] else 0.0
+
+    values = {source: source.values(xi[source.stream]) for source, _ in model.inputs}
+    for source, ahead in values.items():
+        behind = source.values(-xi[source.stream])
+        # For a lognormal input this is σ, whose second order is σ² ξ² / 2.
+        found.append(relative(ahead + behind - 2 * source.medians(), 3**0.5 / 2 * (ahead - behind)))
+    if isinstance(model.problem, OwnProblem):
+        with at_medians(model.inputs):
+            diagonals = [diagonal_of(model.problem.linear._system.compiled_a)]
+            for row in range(16):
+                for source, array in model.inputs:
+                    array[:] = values[source][row]
+                diagonals.append(diagonal_of(model.problem.linear._system.compiled_a))
+        ratios = np.array(diagonals)[:, diagonals[0] != 0] / diagonals[0][diagonals[0] != 0]
+        found.append(relative(np.log(np.maximum(ratios[1:], 0.1)), np.ones_like(ratios[1:])))
+    return max(found)
