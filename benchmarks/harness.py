@@ -50,4 +50,6 @@ if __name__ == "__main__":
     module, name = sys.argv[1].split(".")
     found = runpy.run_path(str(HERE / f"{module}.py"))[name](*json.loads(sys.argv[2]))
     if os.environ.get("PMI_RANK", "0") == "0":
-        print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+        print(
+            json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9})
+        )

@@ -5,12 +5,12 @@ import sys
 from harness import measure, show
 
 CASES = [
-    ("elasticity, 60 × 20", [60, 20], 8000, "12, aim 25"),
-    ("elasticity, 192 × 64", [192, 64], 400, "6, aim 12"),
-    ("elasticity, 480 × 160", [480, 160], 48, "4, aim 8"),
-    ("seepage, 20,000 triangles, P1", ["seepage", 20_000, 1], 800, "4, aim 10"),
-    ("seepage, 20,000 triangles, P2", ["seepage", 20_000, 2], 240, "4, aim 10"),
-    ("elasticity, 30 × 30 × 15", [30, 30, 15], 32, "3, aim 8"),
+    ("elasticity, 60 × 20", [60, 20], 4000, "12, aim 25"),
+    ("elasticity, 192 × 64", [192, 64], 160, "6, aim 12"),
+    ("elasticity, 480 × 160", [480, 160], 24, "4, aim 8"),
+    ("seepage, 20,000 triangles, P1", ["seepage", 20_000, 1], 480, "4, aim 10"),
+    ("seepage, 20,000 triangles, P2", ["seepage", 20_000, 2], 120, "4, aim 10"),
+    ("elasticity, 30 × 30 × 15", [30, 30, 15], 16, "3, aim 8"),
 ]
 
 

@@ -1,5 +1,6 @@
 """Uniform background grids of B-splines, and fast products with the correlation on them."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -34,9 +35,11 @@ class Grid:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def points(self, indices: Ints) -> Floats:
-        """The centres of some splines, by their flat indices."""
-        return self.lower + np.stack(np.unravel_index(indices, self.shape), axis=-1) * self.spacing
+    def axis(self, k: int) -> "Grid":
+        """The grid along one axis."""
+        return Grid(
+            self.lower[k : k + 1], self.spacing[k : k + 1], self.shape[k : k + 1], self.degree
+        )
 
     def at(self, points: Floats) -> sparse.csr_array:
         """The splines' values at points, with shape `(points, splines)`."""
@@ -118,17 +121,10 @@ class Convolution:
         # The inverse of the splines' mass matrix decays by 0.43 a step, hence the margin.
         reach = kernel.steps_within_reach(np.diag(grid.spacing))
         self._periods = periods_for(grid.shape, reach, margin=8)
-        if len(grid.shape) > 1 and (factors := kernel.factors()):
-            table = np.ones(())
-            for factor, step, period in zip(factors, grid.spacing, self._periods, strict=True):
-                table = np.multiply.outer(table, _spline_means(factor, np.array([step]), (period,)))
-        else:
-            table = _spline_means(kernel, grid.spacing, self._periods)
-        self._symbol = fft.rfftn(wrapped(table, self._periods)).real
-        for axis, period in enumerate(self._periods):
-            k = 2 * np.pi * np.arange(self._symbol.shape[axis]) / period
-            mass = (66 + 52 * np.cos(k) + 2 * np.cos(2 * k)) / 120
-            self._symbol /= (mass**2).reshape(-1, *[1] * (len(self._periods) - axis - 1))
+        table = spline_means(kernel, grid, tuple(n // 2 for n in self._periods))
+        self._symbol = (
+            fft.rfftn(wrapped(table, self._periods)).real / masses(grid, self._periods) ** 2
+        )
 
     def __call__(self, integrals: Floats) -> Floats:
         """Apply it to one vector."""
@@ -138,24 +134,43 @@ class Convolution:
         return full[tuple(map(slice, self.grid.shape))].ravel()
 
 
-def _spline_means(kernel: StationaryKernel, spacing: Floats, periods: tuple[int, ...]) -> Floats:
-    """The mean of ρ between two quadratic splines at each lag, by a fine midpoint rule."""
-    least = 3 if kernel.smooth else (64, 8, 3)[len(periods) - 1]
+def masses(grid: Grid, periods: tuple[int, ...]) -> Floats:
+    """The eigenvalues of the splines' mass matrix, over the FFT's half spectrum."""
+    lags = np.arange(-grid.degree, grid.degree + 1)
+    overlaps, total = _overlap(grid.degree)(lags), np.ones(())
+    for axis, period in enumerate(periods, start=1):
+        k = 2 * np.pi * np.arange(period if axis < len(periods) else period // 2 + 1) / period
+        total = np.multiply.outer(total, np.cos(np.outer(k, lags)) @ overlaps)
+    return total
+
+
+def _overlap(degree: int) -> BSpline:
+    """The integral of a spline times another, as a function of the steps between them."""
+    return BSpline.basis_element(np.arange(-degree - 1.0, degree + 2.0))
+
+
+def spline_means(kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...]) -> Floats:
+    """The mean of ρ between two splines at lags from −reach to reach, by a fine midpoint rule."""
+    spacing, half = grid.spacing, grid.degree + 1
+    if len(reach) > 1 and (factors := kernel.factors()):
+        lines = (spline_means(f, grid.axis(k), reach[k : k + 1]) for k, f in enumerate(factors))
+        return functools.reduce(np.multiply.outer, lines)
+    least = 3 if kernel.smooth else (64, 8, 3)[len(reach) - 1]
+    least = least if grid.degree > 1 else min(least, (16, 2, 2)[len(reach) - 1])
     finer = np.ceil(least * np.maximum(spacing / kernel.lengths, 1)).astype(int)
-    if np.prod((np.array(periods) + 6.0) * finer) > _MOST_SAMPLES:
+    if np.prod((2.0 * np.array(reach) + 6) * finer) > _MOST_SAMPLES and grid.degree > 1:
         raise ValueError(
             f"{kernel.correlation!r} is too short against the domain for a series with a practical "
             "number of modes. Use method=CirculantEmbedding()."
         )
-    quintic = BSpline.basis_element(np.arange(-3.0, 4.0))
     lags, weights = [], []
-    for step, period, s in zip(spacing, periods, finer, strict=True):
-        size = 2 * (period // 2) + 1
-        lags.append(((np.arange((size + 5) * s) + 0.5) / s - period // 2 - 3) * step)
-        window = quintic((np.arange(6 * s) + 0.5) / s - 3) / s
-        columns = np.arange(size)[:, None] * s + np.arange(6 * s)
+    for step, most, s in zip(spacing, reach, finer, strict=True):
+        size, width = 2 * most + 1, 2 * half * s
+        lags.append(((np.arange((size - 1) * s + width) + 0.5) / s - most - half) * step)
+        window = _overlap(grid.degree)((np.arange(width) + 0.5) / s - half) / s
+        columns = np.arange(size)[:, None] * s + np.arange(width)
         weights.append(
-            sparse.csr_array((np.tile(window, size), columns.ravel(), np.arange(size + 1) * 6 * s))
+            sparse.csr_array((np.tile(window, size), columns.ravel(), np.arange(size + 1) * width))
         )
     rest = np.zeros((1, len(spacing)))
     for axis in range(1, len(spacing)):

@@ -5,7 +5,7 @@ import numpy as np
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.dense import factor_panel, subtract_gram
 from sfem_fenicsx.ensemble.lanes import load, splat, store
-from sfem_fenicsx.ensemble.substitution import backward, forward, forward_front
+from sfem_fenicsx.ensemble.substitution import backward, forward_front
 from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import helper, kernel
@@ -20,10 +20,15 @@ class EnsembleCholesky:
     Args:
         symbolic: The pattern's analysis. Unknowns are numbered by its `place`.
         positions: The increasing positions, from `symbolic.position`, of the lower entries.
+
+    Attributes:
+        groups: How many groups of lanes it takes at once.
     """
 
+    groups = 1
+
     def __init__(self, symbolic: Symbolic, positions: Ints) -> None:
-        self.symbolic, self._positions = symbolic, positions
+        self.symbolic, self._positions = symbolic, positions.astype(np.uint32)
         self._entry_start = np.searchsorted(positions, symbolic.fronts.panel_start)
         self._factor, self._stack = (
             lanes.zeros(symbolic.factor_size),
@@ -39,19 +44,18 @@ class EnsembleCholesky:
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
         """Factorise, and replace the right-hand sides `x` by the solutions.
 
+        Args:
+            entries: The lower entries, with shape `(groups, entries, WIDTH)`.
+            x: Shape `(groups, unknowns or more, WIDTH)`.
+
         Returns:
             Whether each lane's matrix is positive definite.
         """
         fronts = self.symbolic.fronts
-        matrix = (entries, self._positions, self._entry_start)
-        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
-        backward(fronts, self._factor, x)
-        return self._scratch[0] < _LOST
-
-    def solve(self, x: Floats) -> None:
-        """Replace `x` by the solutions, with the last factors."""
-        forward(self.symbolic.fronts, self._factor, x)
-        backward(self.symbolic.fronts, self._factor, x)
+        matrix = (entries[0], self._positions, self._entry_start)
+        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x[0])
+        backward(fronts, self._factor, x[0])
+        return self._scratch[:1] < _LOST
 
 
 @kernel

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from sfem_fenicsx.ensemble import lanes, single
+from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.lanes import load, splat, store
+from sfem_fenicsx.ensemble.preconditioner import Preconditioner
+from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
@@ -12,84 +14,89 @@ TOLERANCE = 1e-8
 """Of the preconditioned residual against the solution, in the energy and the Euclidean norm."""
 
 
+BATCH = 16
+"""The samples that share one pass through the preconditioner's factors."""
+
+
 class EnsembleCG:
     """Solves one system in each lane. A lane stops at its own convergence, whatever the others do.
 
     Args:
-        typical: The factors of a matrix that is like all of them.
-        rows: The row of each lower entry, as a place. Entries of one row should come together.
+        typical: The factors of a matrix that is like all of them. They are used up.
+        entries: That matrix's lower entries.
+        rows: The row of each, as a place. Entries of one row should come together.
         columns: Its column.
 
     Attributes:
-        iterations: Those of the last solve.
+        groups: How many groups of lanes it takes at once.
     """
 
-    def __init__(self, typical: single.SharedFactor, rows: Ints, columns: Ints) -> None:
-        self._typical, self._size = typical, len(typical.symbolic.place)
+    groups = BATCH // lanes.WIDTH
+
+    def __init__(self, typical: SharedFactor, entries: Floats, rows: Ints, columns: Ints) -> None:
+        self._direct, symbolic = typical, typical.symbolic
+        self._size, on = len(symbolic.place), rows == columns
+        self._precondition = Preconditioner(
+            symbolic, typical.release(), np.bincount(rows[on], entries[on])
+        )
         starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-1))
-        self._pattern = (
-            rows[starts[:-1]].astype(np.uint32),
-            starts.astype(np.uint64),
-            columns.astype(np.uint32),
-        )
-        self._vectors = [lanes.zeros(self._size) for _ in range(4)]
-        self.iterations = 0
+        self._pattern = (np.uint32(rows[starts[:-1]]), np.uint64(starts), np.uint32(columns))
         # After this many iterations it is cheaper to factorise what is left, one lane at a time.
-        self._patience = 50 + int(
-            lanes.WIDTH
-            * single_cost(typical.symbolic)
-            / iteration_cost(typical.symbolic, len(rows))
-        )
+        self._patience = 50 + int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
 
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
-        """Replace the right-hand sides by the solutions, and say which matrices are definite."""
-        b = x[: self._size].copy()
-        solved = self._iterate(entries, x[: self._size], self._patience)
-        for lane in np.flatnonzero(~solved):
-            own = single.SharedFactor(self._typical.symbolic, self._typical.positions)
-            if np.isfinite(entries[:, lane]).all() and own.factorise(entries[:, lane]):
-                own.solve(alone := b.copy())
-                x[: self._size, lane], solved[lane] = alone[:, lane], True
+        """As for `EnsembleCholesky`."""
+        b, x = x[:, : self._size].copy(), x[:, : self._size]
+        solved = self._iterate(entries, x, self._patience)
+        for group, lane in np.argwhere(~solved):
+            own = entries[group, :, lane]
+            if np.isfinite(own).all() and self._direct.factorise(own):
+                self._direct.solve(alone := b[group].copy())
+                x[group, :, lane], solved[group, lane] = alone[:, lane], True
+                self._direct.release()
         return solved
 
     def converges(self, entries: Floats, x: Floats, iterations: int) -> bool:
         """Whether every lane does, within a number of iterations."""
-        return bool(self._iterate(entries, x[: self._size], iterations).all())
+        return bool(self._iterate(entries, x[:, : self._size], iterations).all())
 
     @np.errstate(all="ignore")
     def _iterate(self, entries: Floats, x: Floats, most: int) -> Bools:
-        r, z, p, q = self._vectors
-        r[:], x[:], p[:] = x, 0.0, 0.0
-        converged, active = np.zeros(lanes.WIDTH, dtype=bool), np.ones(lanes.WIDTH, dtype=bool)
-        product, energy = np.ones(lanes.WIDTH), np.zeros(lanes.WIDTH)
-        for iteration in range(most + 1):
-            self.iterations = iteration
-            z[:] = r
-            self._typical.solve(z)
-            before, product = product, _dots(r, z)
+        r, (z, p, q) = x.copy(), np.zeros((3, *x.shape))
+        x[:] = 0.0
+        shape = (len(x), lanes.WIDTH)
+        converged, active = np.zeros(shape, dtype=bool), np.ones(shape, dtype=bool)
+        curvature, energy = np.ones(shape), np.zeros(shape)
+        for _ in range(most + 1):
+            self._precondition(r, z)
+            product = _dots(r, z)
             small = (product <= TOLERANCE**2 * energy) & (_dots(z, z) <= TOLERANCE**2 * _dots(x, x))
             converged |= active & small
             active &= ~small
             if not active.any():
                 break
-            _combine(p, np.where(active, product / before, 0.0), z)
-            _multiply(*self._pattern, entries, p, q)
+            # This form of the factor allows for the preconditioner's rounding.
+            factors = np.where(active, -_dots(z, q) / curvature, 0.0)
+            for k in np.flatnonzero(active.any(axis=1)):
+                _combine(p[k], factors[k], z[k])
+                _multiply(*self._pattern, entries[k], p[k], q[k])
             curvature = _dots(p, q)
             active &= curvature > 0
-            step = np.where(active, product / curvature, 0.0)
-            energy += step * product
-            _advance(x, r, step, p, q)
+            steps = np.where(active, product / curvature, 0.0)
+            energy += steps * product
+            for k in np.flatnonzero(active.any(axis=1)):
+                _advance(x[k], r[k], steps[k], p[k], q[k])
         return converged
 
 
 def iteration_cost(symbolic: Symbolic, entries: int) -> float:
-    """The time of one iteration for all lanes, in floating-point operations of a factorisation."""
-    return 20.0 * symbolic.factor_size + 100.0 * entries
+    """The time of one iteration for one sample, in floating-point operations of a factorisation."""
+    return 4.0 * symbolic.factor_size + 25.0 * entries + 300.0 * len(symbolic.place)
 
 
 def single_cost(symbolic: Symbolic) -> float:
     """The time to factorise one matrix, in the same unit."""
-    return symbolic.flops + 150.0 * symbolic.factor_size
+    return symbolic.flops + 60.0 * symbolic.factor_size
 
 
 @kernel
@@ -110,8 +117,12 @@ def _multiply(
         store(out, row, load(out, row) + total)
 
 
-@kernel
 def _dots(a: Floats, b: Floats) -> Floats:
+    return np.array([_dot(*pair) for pair in zip(a, b, strict=True)])
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> Floats:
     total, out = splat(0.0), np.empty((1, a.shape[1]))
     for i in range(len(a)):
         total = total + load(a, i) * load(b, i)

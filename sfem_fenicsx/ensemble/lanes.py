@@ -22,7 +22,9 @@ def _width() -> int:
     features = config.CPU_FEATURES
     if features is None:
         features = binding.get_host_cpu_features().flatten()
-    return 8 if "+avx512f" in features else 4
+    # Zen 4 runs a 512-bit instruction as two halves, so wider lanes would only crowd its caches.
+    halved = (config.CPU_NAME or binding.get_host_cpu_name()) == "znver4"
+    return 8 if "+avx512f" in features and not halved else 4
 
 
 WIDTH = _width()

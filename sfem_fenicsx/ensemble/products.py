@@ -13,8 +13,10 @@ class SharedMatrix:
 
     def __init__(self, matrix: sparse.sparray) -> None:
         rows = sparse.csr_array(matrix)
-        self.shape, self.nnz = rows.shape, rows.nnz
-        self._arrays = (rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), rows.data)
+        if rows.nnz >= 2**32:
+            raise MemoryError("A table has more than 2³² entries. Distribute the mesh over ranks.")
+        self.shape = rows.shape
+        self._arrays = (rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
         """The product with `x` of shape `(columns, WIDTH)`."""

@@ -57,6 +57,14 @@ class SharedFactor:
         self._factor = factor
         return factor is not None
 
+    def release(self) -> Floats:
+        """Give the factors up, as `factorise` returned them."""
+        factor, self._factor = self._factor, None
+        assert factor is not None
+        diagonal = diagonal_positions(self.symbolic)
+        factor[diagonal] = 1 / factor[diagonal]
+        return factor
+
     def solve(self, x: Floats) -> None:
         """Replace `x` by the solutions."""
         forward(self.symbolic.fronts, self._factor, x)

@@ -1,11 +1,12 @@
 """The part of a sparse Cholesky factorisation that depends only on the pattern."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
+from sfem_fenicsx.ensemble.orders import by_metis
 from sfem_fenicsx.runtime.arrays import Ints
 from sfem_fenicsx.runtime.caches import kernel
 
@@ -33,7 +34,7 @@ class Symbolic:
 
     Args:
         pattern: The positions of a symmetric matrix's entries, in both triangles.
-        order: The unknowns in a good order of elimination. By default METIS finds one.
+        orders: Functions from the pattern's graph to an order. The cheapest order is taken.
 
     Attributes:
         place: The position of each unknown in the order of elimination.
@@ -42,16 +43,17 @@ class Symbolic:
         flops: Floating-point operations of one factorisation.
     """
 
-    def __init__(self, pattern: sparse.sparray, order: Ints | None = None) -> None:
+    def __init__(
+        self, pattern: sparse.sparray, orders: Sequence[Callable[[Any], Ints]] = (by_metis,)
+    ) -> None:
         entries = sparse.coo_array(pattern)
         off = entries.row != entries.col
         edges = (np.ones(off.sum(), dtype=bool), (entries.row[off], entries.col[off]))
         graph = sparse.csr_array(edges, shape=entries.shape)
         n = graph.shape[0]
 
-        order = _nested_dissection(graph) if order is None else order
-        parent = _elimination_tree(*_permuted(graph, order))
-        counts = _column_counts(*_permuted(graph, order), parent)
+        trees = [_tree(graph, method(graph)) for method in orders]
+        order, parent, counts = min(trees, key=lambda tree: np.square(tree[2], dtype=float).sum())
         visit, columns = _amalgamate(parent, counts)
         order = order[visit]
         self.place = np.argsort(order)
@@ -89,19 +91,11 @@ class Symbolic:
         return self.fronts.panel_start[front] + offset
 
 
-def _nested_dissection(graph: sparse.csr_array) -> Ints:
-    """METIS's order, through PETSc. A second METIS in the process would clash with PETSc's."""
-    n = graph.shape[0]
-    if not graph.nnz:
-        return np.arange(n)
-    full = sparse.csr_array(graph + sparse.eye_array(n))
-    arrays = (full.indptr.astype(PETSc.IntType), full.indices.astype(PETSc.IntType), full.data)
-    A = PETSc.Mat().createAIJWithArrays((n, n), arrays, comm=PETSc.COMM_SELF)
-    rows, columns = A.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")
-    order = rows.getIndices().astype(np.int64)
-    for item in (rows, columns, A):
-        item.destroy()
-    return order
+def _tree(graph: sparse.csr_array, order: Ints) -> tuple[Ints, Ints, Ints]:
+    """An order, with its elimination tree and the entries in each column of its factor."""
+    permuted = _permuted(graph, order)
+    parent = _elimination_tree(*permuted)
+    return order, parent, _column_counts(*permuted, parent)
 
 
 def _permuted(graph: sparse.csr_array, order: Ints) -> tuple[Ints, Ints]:
@@ -138,8 +132,8 @@ def _column_counts(indptr: Ints, indices: Ints, parent: Ints) -> Ints:
     return counts
 
 
-_COST_OF_UPDATE = 3.0  # of handing one entry to the parent, in multiply-adds
-_COST_OF_ENTRY = 6.0  # of clearing one entry of the factor and solving with it
+_COST_OF_UPDATE = 5.0  # of handing one entry to the parent, in multiply-adds
+_COST_OF_ENTRY = 10.0  # of clearing one entry of the factor and solving with it
 
 
 @kernel

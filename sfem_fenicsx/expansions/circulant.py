@@ -5,19 +5,21 @@ import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.grids import Grid, periods_for
-from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel, name_of
+from sfem_fenicsx.covariance.grids import Grid, masses, periods_for, spline_means, wrapped
+from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.spectrum import Spectrum, embed
+from sfem_fenicsx.runtime import caches
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
 
 _MOST_POINTS = 2**25  # of a periodic background grid
 _ECHO = 0.05  # the share of the tolerance that a point may feel of its periodic copies
+_MARGIN = 4  # steps, in which the inverse of the hats' mass matrix dies away
 _TRIED = 600  # sites of each sort on which a background grid is tried
 
 
@@ -106,7 +108,11 @@ def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
     lattice = sites.lattice
     assert lattice is not None
     reach, lengths = kernel.steps_within_reach(lattice.steps), _lengths(kernel, lattice.steps)
-    spectrum, change = embed(sites.lag_table, lattice.shape, reach + 3, lengths)
+
+    def table(periods: tuple[int, ...]) -> Floats:
+        return wrapped(sites.lag_table(tuple(n // 2 for n in periods)), periods)
+
+    spectrum, change = embed(table, lattice.shape, periods_for(lattice.shape, reach + 3), lengths)
     shape = (len(lattice.examples), *lattice.shape)
     flat = np.ravel_multi_index((lattice.kind, *lattice.index.T), shape)[sites.local]
     picks = (np.ones(len(flat)), flat, np.arange(len(flat) + 1))
@@ -115,87 +121,94 @@ def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
 
 
 def _on_background(sites: Sites, kernel: StationaryKernel, tolerance: float) -> Embedded:
-    grid, error = _fine_enough(sites, kernel, tolerance)
-
-    def table(reach: tuple[int, ...]) -> Floats:
-        lags = np.indices([2 * n + 1 for n in reach]).reshape(len(reach), -1).T - reach
-        rho = kernel.matrix(lags * grid.spacing, np.zeros((1, len(reach))))
-        return rho.reshape(1, 1, *(2 * n + 1 for n in reach))
-
-    steps, error = np.diag(grid.spacing), error + _ECHO * tolerance
-    reach, lengths = kernel.steps_within_reach(steps, _ECHO * tolerance), _lengths(kernel, steps)
-    spectrum, change = embed(
-        table, grid.shape, reach, lengths, max(tolerance - error, tolerance / 10)
-    )
-    weights, white = _weights(sites, grid, sites.local, sites.variances[sites.local])
-    size = " × ".join(map(str, grid.shape))
-    notes = (f"background grid of {size}: covariances within about {error:.1g}", *_clipping(change))
-    return Embedded(sites, spectrum, weights, white, deviation=error + change, notes=notes)
-
-
-def _fine_enough(sites: Sites, kernel: StationaryKernel, tolerance: float) -> tuple[Grid, float]:
-    """The grid on which the covariances of close pairs of sites are right, and their error."""
+    """Refine a grid until the covariances of a sample of close pairs of sites are right."""
     x = (sites.points - sites.points[0]) @ kernel.metric
-    rng = np.random.default_rng(0)
-    tried = rng.choice(len(x), min(len(x), 20 * _TRIED), replace=False)
+    tried = np.random.default_rng(0).choice(len(x), min(len(x), 20 * _TRIED), replace=False)
     distances, near = KDTree(x).query(x[tried], list(range(1, min(len(x), 7) + 1)))
     closest = np.argsort(distances[:, :2].max(axis=1), kind="stable")[:_TRIED]
     near = near[np.union1d(closest, np.arange(min(len(tried), _TRIED)))]
     which, places = np.unique(near, return_inverse=True)
     i, j = places[:, :1].repeat(near.shape[1] - 1), places[:, 1:].ravel()
-    exact, variances = sites.between(which[i], which[j]), sites.variances[which]
-    step = min(np.median(distances[:, -1]) or 1.0, 0.5)
-    spacing = step / np.linalg.norm(kernel.metric, axis=1)
-    best = None
+    exact, step = (
+        sites.between(which[i], which[j]),
+        min(1.3 * np.median(distances[:, -1]) or 1, 0.5),
+    )
+    spacing, found, error = step / np.linalg.norm(kernel.metric, axis=1), None, math.inf
     while True:
         grid = Grid.around(sites.cells.bounds, spacing, 1)
-        periods = periods_for(
-            grid.shape, kernel.steps_within_reach(np.diag(spacing), _ECHO * tolerance)
-        )
-        if math.prod(periods) > _MOST_POINTS and best is not None:
-            return best
-        if math.prod(periods) > _MOST_POINTS:
+        reach = kernel.steps_within_reach(np.diag(spacing), _ECHO * tolerance)
+        if math.prod(periods_for(grid.shape, reach, _MARGIN)) > _MOST_POINTS:
+            if found is not None:
+                break
             spacing = spacing * 1.2
             continue
-        weights = _weights(sites, grid, which, variances)[0]
-        error = float(np.abs(_implied(kernel, grid, weights, i, j) - exact).max(initial=0.0))
-        best = (grid, error)
-        if error <= 0.8 * tolerance:
-            return best
-        spacing = spacing / np.clip((error / tolerance) ** (0.5 if kernel.smooth else 0.8), 1.15, 2)
+        found = _Background(sites, kernel, grid, reach, tolerance)
+        weights = found.weights(which)[0]
+        error = float(np.abs(found.implied(weights, i, j) - exact).max(initial=0.0))
+        if error <= tolerance or error < 2 * found.clipped:  # A finer grid does not mend clipping.
+            break
+        spacing = spacing / np.clip(
+            (error / tolerance) ** (0.4 if kernel.smooth or sites.averaged else 0.8), 1.1, 2
+        )
+    size, error = " × ".join(map(str, found.grid.shape)), max(error, found.clipped)
+    notes = (
+        f"background grid of {size}: covariances within about {error:.1g}",
+        *_clipping(found.clipped),
+    )
+    return Embedded(
+        sites, found.spectrum, *found.weights(sites.local), deviation=error, notes=notes
+    )
 
 
-def _weights(
-    sites: Sites, grid: Grid, which: Ints, target: Floats
-) -> tuple[sparse.csr_array, Floats]:
-    """Each site's weights on the grid, and the deviation of the noise that completes it."""
-    rows = np.arange(len(which))
-    if sites.averaged:
-        weights = grid.integrals(sites.cells[which], rows[:, None], len(which))
-    else:
-        weights = grid.at(sites.points[which])
-    kept = _implied(sites.kernel, grid, weights, rows, rows)
-    weights.data *= np.sqrt(np.minimum(target / kept, 1.0)).repeat(np.diff(weights.indptr))
-    return weights, np.sqrt(np.maximum(target - kept, 0.0))
+class _Background:
+    """The projection of the field onto a grid's hat functions.
+
+    It loses less than an interpolation of point values does, so a much coarser grid is enough.
+    """
+
+    def __init__(
+        self, sites: Sites, kernel: StationaryKernel, grid: Grid, reach: Floats, tolerance: float
+    ) -> None:
+        def table(periods: tuple[int, ...]) -> Floats:
+            means = wrapped(spline_means(kernel, grid, tuple(n // 2 for n in periods)), periods)
+            return fft.irfftn(fft.rfftn(means) / masses(grid, periods) ** 2, periods)[None, None]
+
+        lengths = _lengths(kernel, np.diag(grid.spacing))
+        self.spectrum, self.clipped = embed(
+            table, grid.shape, periods_for(grid.shape, reach, _MARGIN), lengths, tolerance / 2
+        )
+        self._sites, self.grid = sites, grid
+        lags = np.ix_(*(np.arange(1 - n, n) for n in grid.shape))
+        self._table = self.spectrum.covariances()[0, 0][lags]
+
+    def weights(self, which: Ints) -> tuple[sparse.csr_array, Floats]:
+        """Some sites' weights on the grid, and the deviation of the noise that completes each."""
+        sites, rows = self._sites, np.arange(len(which))
+        if sites.averaged:
+            weights = self.grid.integrals(sites.cells[which], rows[:, None], len(which))
+        else:
+            weights = self.grid.at(sites.points[which])
+        kept, target = self.implied(weights, rows, rows), sites.variances[which]
+        weights.data *= np.sqrt(np.minimum(target / kept, 1.0)).repeat(np.diff(weights.indptr))
+        return weights, np.sqrt(np.maximum(target - kept, 0.0))
+
+    def implied(self, weights: sparse.csr_array, i: Ints, j: Ints) -> Floats:
+        """The covariances of rows `i` of weighted sums of the grid's values with rows `j`."""
+        places = np.ravel_multi_index(
+            np.unravel_index(weights.indices, self.grid.shape), self._table.shape
+        )
+        return _pair_sums(np.int64(weights.indptr), places, weights.data, self._table.ravel(), i, j)
 
 
-def _implied(kernel: Kernel, grid: Grid, weights: sparse.csr_array, i: Ints, j: Ints) -> Floats:
-    """The covariances of rows `i` of the weighted sums of a grid's values with rows `j`."""
-
-    def clouds(rows: sparse.csr_array) -> Clouds:
-        counts = np.diff(rows.indptr).astype(np.int64)
-        filled = np.arange(counts.max()) < counts[:, None]
-        indices, data = np.zeros(filled.shape, dtype=int), np.zeros(filled.shape)
-        indices[filled], data[filled] = rows.indices, rows.data
-        return Clouds(grid.points(indices) - grid.lower, data, counts)
-
-    counts, values = np.diff(weights.indptr), np.empty(len(i))
-    band = np.ceil(np.log2(np.maximum(counts[i], counts[j])))
-    for size in np.unique(band):
-        pairs = np.flatnonzero(band == size)
-        for part in (pairs[part] for part in chunks(len(pairs), 1e6 / 2**size)):
-            each = np.arange(len(part))
-            values[part] = kernel.sums(
-                clouds(weights[i[part]]), clouds(weights[j[part]]), each, each, None
-            )
-    return values
+@caches.kernel
+def _pair_sums(
+    starts: Ints, places: Ints, weights: Floats, table: Floats, i: Ints, j: Ints
+) -> Floats:
+    totals = np.zeros(len(i))
+    for pair in range(len(i)):
+        for p in range(starts[i[pair]], starts[i[pair] + 1]):
+            for q in range(starts[j[pair]], starts[j[pair] + 1]):
+                totals[pair] += (
+                    weights[p] * weights[q] * table[len(table) // 2 + places[q] - places[p]]
+                )
+    return totals

@@ -196,7 +196,7 @@ class _Cosines:
 
 def _integrals(grid: Grid, axis: int, ends: Floats, terms: int) -> Floats:
     """The orthonormal cosines integrated against the splines of an axis: `(splines, terms)`."""
-    line = Grid(grid.lower[axis : axis + 1], grid.spacing[axis : axis + 1], (grid.shape[axis],), 2)
+    line = grid.axis(axis)
     knots = np.unique(np.clip(line.lower + line.spacing * (np.arange(len(line) + 1) - 0.5), *ends))
     x, w = rules.gauss(5)
     points, weights = knots[:-1, None] + np.diff(knots)[:, None] * x, np.diff(knots)[:, None] * w

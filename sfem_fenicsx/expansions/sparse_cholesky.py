@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.ensemble import single
+from sfem_fenicsx.ensemble.orders import by_planes
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Factor
@@ -40,7 +41,10 @@ class SparseCholesky(Method):
         values = np.concatenate([sites.between(i[p], j[p]) for p in chunks(len(i) + 1, 1e6)])
         i, j, values = i[values != 0], j[values != 0], values[values != 0]
         edges = (np.ones(2 * len(i), dtype=bool), (np.append(i, j), np.append(j, i)))
-        symbolic = Symbolic(sparse.coo_array(edges, shape=(n, n)), _dissection(x, 0.5 + radii))
+        # A seed must give the same field with any build of METIS, so that is not used.
+        symbolic = Symbolic(
+            sparse.coo_array(edges, shape=(n, n)), [lambda graph: by_planes(graph, x)]
+        )
         require_memory(48.0 * symbolic.factor_size, f"The sparse factor of {n:,} values", _REMEDY)
         i, j = symbolic.place[i], symbolic.place[j]
         positions = symbolic.position(np.maximum(i, j), np.minimum(i, j))
@@ -75,19 +79,3 @@ def _near_pairs(x: Floats, radii: Floats) -> tuple[Ints, Ints]:
         parts.append(np.sort(np.column_stack([others, np.full(len(others), k)]), axis=1))
     i, j = np.concatenate(parts).astype(np.int32).T
     return i, j
-
-
-def _dissection(x: Floats, radii: Floats) -> Ints:
-    """Nested dissection by slabs. Unlike a graph partitioner's, it is the same on any install."""
-    order, stack = [], [np.arange(len(x))]
-    while stack:
-        which = stack.pop()
-        along = x[which, np.argmax(np.ptp(x[which], axis=0))]
-        offset = along - np.median(along)
-        apart = np.abs(offset) > radii[which]
-        if len(which) < 64 or not apart.any():
-            order.append(which)
-            continue
-        order.append(which[~apart])
-        stack += [side for s in (-1, 1) if len(side := which[apart & (s * offset > 0)])]
-    return np.concatenate(order[::-1])

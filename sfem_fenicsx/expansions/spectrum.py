@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from sfem_fenicsx.covariance.grids import periods_for, wrapped
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import kernel
 
 _FREE_SIZE = 2**18  # A grid may be padded to this many values, or to four times its least.
 _LEADING = 1024  # waves that come first in ξ, by falling variance
 _ROUNDING = 1e-11
 
 Table = Callable[[tuple[int, ...]], Floats]
-"""The covariances at lags of up to some steps each way: `(kinds, kinds, 2 reach₀ + 1, …)`."""
+"""The covariances on a grid with some periods, with shape `(kinds, kinds, *periods)`."""
 
 
 @dataclass(eq=False)
@@ -40,6 +40,13 @@ class Spectrum:
         """The length of ξ."""
         return 2 * len(self.roots) * len(self.waves)
 
+    def covariances(self) -> Floats:
+        """Those that the values have, at each lag: `(kinds, kinds, *periods)`."""
+        S = np.zeros((len(self.roots), *self._half), dtype=complex)
+        products = np.einsum("acw,bcw->abw", self.roots.conj(), self.roots)
+        S.reshape(*products.shape[:2], -1)[..., self.waves] = products
+        return fft.irfftn(S * _copies(self.periods[-1]), self.periods, norm="forward")
+
     @functools.cached_property
     def _half(self) -> tuple[int, ...]:
         return (len(self.roots), *self.periods[:-1], self.periods[-1] // 2 + 1)
@@ -49,10 +56,7 @@ class Spectrum:
         kinds = len(self.roots)
         noise = np.ascontiguousarray(xi).view(complex).reshape(len(xi), -1, kinds)
         x = np.zeros((len(xi), kinds, math.prod(self._half[1:])), dtype=complex)
-        for a, root in enumerate(self.roots):
-            amplitudes = functools.reduce(np.add, (root[b] * noise[..., b] for b in range(kinds)))
-            for row, values in zip(x, amplitudes, strict=True):
-                row[a, self.waves] = values
+        _place(self.roots, self.waves, noise, x)
         x = x.reshape(len(xi), *self._half)
         for axis, size in enumerate(self.shape[:-1], start=2):  # What is not used is dropped early.
             x = fft.ifft(x, axis=axis, norm="forward", overwrite_x=True)
@@ -69,30 +73,43 @@ class Spectrum:
         return np.ascontiguousarray(noise).view(float).reshape(len(x), -1)
 
 
+@kernel
+def _place(roots: Floats, waves: Ints, noise: Floats, out: Floats) -> None:
+    for sample in range(len(noise)):
+        for a in range(len(roots)):
+            for b in range(len(roots)):
+                for k in range(len(waves)):
+                    out[sample, a, np.uint64(waves[k])] += roots[a, b, k] * noise[sample, k, b]
+
+
 def _copies(period: int) -> Floats:
     """How many waves of the whole spectrum each one of the half spectrum's last axis stands for."""
     return np.where(2 * np.arange(period // 2 + 1) % period == 0, 1.0, 2.0)
 
 
 def embed(
-    table: Table, shape: tuple[int, ...], reach: Floats, lengths: Floats, enough: float = _ROUNDING
+    table: Table,
+    shape: tuple[int, ...],
+    periods: tuple[int, ...],
+    lengths: Floats,
+    enough: float = _ROUNDING,
 ) -> tuple[Spectrum, float]:
     """Pad a grid until its spectrum is not negative, or else clip that.
 
     Args:
         table: The covariances.
         shape: The grid.
-        reach: The steps along each axis beyond which the covariance is negligible.
+        periods: The least periodic grid that holds it.
         lengths: The steps in one correlation length.
         enough: The negative part of the spectrum at which to stop padding.
 
     Returns:
         The spectrum, and the most that clipping has changed a covariance on the grid.
     """
-    periods, best = periods_for(shape, reach), None
+    best = None
     most = max(_FREE_SIZE, 4 * math.prod(periods))
     while True:
-        covariances = wrapped(table(tuple(n // 2 for n in periods)), periods)
+        covariances = table(periods)
         S = fft.rfftn(covariances, periods).conj() / math.prod(periods)
         S = np.moveaxis(S.reshape(*S.shape[:2], -1), -1, 0)
         values, vectors = (
@@ -112,22 +129,17 @@ def embed(
     negative, periods, covariances, values, vectors, copies = best
     values = np.where(values > 1e-16 * values.max(), values, 0.0)
     roots = (vectors * np.sqrt(values)[:, None]) @ vectors.conj().mT
-    change = 0.0
-    if negative >= _ROUNDING:
+    if negative >= _ROUNDING:  # Clipping has added variance, which is taken off again.
         target = covariances.reshape(*covariances.shape[:2], -1)[..., 0].diagonal()
         roots *= np.sqrt(target / ((np.abs(roots) ** 2).sum(axis=2).T @ copies))[:, None]
-        change = _change(roots, covariances, shape)
     power = values.sum(axis=1)
     waves = np.flatnonzero(power)
     # Equal powers are rounded together, so that they go by their index.
     rank = np.argsort(-np.round(np.log(power[waves]), 4), kind="stable")[:_LEADING]
     waves = np.append(waves[rank], np.delete(waves, rank))
     roots = np.moveaxis(roots[waves] / np.sqrt(copies[waves, None, None]), 0, -1)
-    return Spectrum(shape, periods, waves, np.ascontiguousarray(roots)), change
-
-
-def _change(roots: Floats, covariances: Floats, shape: tuple[int, ...]) -> float:
-    kinds, periods = covariances.shape[:2], covariances.shape[2:]
-    S = np.moveaxis(roots @ roots.conj().mT, 0, -1).conj().reshape(*kinds, *periods[:-1], -1)
-    misfit = np.abs(fft.irfftn(S, periods, norm="forward") - covariances)
-    return float(misfit[(..., *np.ix_(*(np.arange(1 - n, n) for n in shape)))].max())
+    spectrum = Spectrum(shape, periods, waves, np.ascontiguousarray(roots))
+    if negative < _ROUNDING:
+        return spectrum, 0.0
+    misfit = np.abs(spectrum.covariances() - covariances)
+    return spectrum, float(misfit[(..., *np.ix_(*(np.arange(1 - n, n) for n in shape)))].max())

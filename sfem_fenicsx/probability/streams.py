@@ -1,12 +1,17 @@
 """Independent standard normals as a pure function of a seed, a name and a sample index."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy import special
 
-from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.caches import kernel
+
+_BITS, _TAIL_ROWS = 10, 20
 
 Seed = int | tuple[int, ...]
 
@@ -36,8 +41,38 @@ def generators(seed: Seed, name: str, indices: Iterable[int]) -> Iterable[np.ran
 
 
 def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Floats:
-    """ξ of shape `(len(indices), dimension)`. Its leading columns do not depend on `dimension`."""
+    """ξ of shape `(len(indices), dimension)`. Its leading columns do not depend on `dimension`.
+
+    Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy keeps those words the same from
+    release to release, which it does not promise of its normals, and it is three times as fast.
+    """
     xi = np.empty((len(indices), dimension))
     for row, generator in zip(xi, generators(seed, name, indices), strict=True):
-        generator.standard_normal(out=row)
+        row.view(np.uint64)[:] = generator.bit_generator.random_raw(dimension)
+    flat = xi.reshape(-1)
+    tails, small = _quantiles(flat.view(np.uint64), _table(), flat)
+    flat[tails] *= special.ndtri(small)
     return xi
+
+
+@functools.cache
+def _table() -> Floats:
+    """Cubics for Φ⁻¹ on equal pieces of (0, ½)."""
+    nodes = np.array([0.0, 0.2929, 0.7071, 1.0])
+    z = special.ndtri((np.maximum(np.arange(2**_BITS), 1)[:, None] + nodes) / 2 ** (_BITS + 1))
+    return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), z.T).T)
+
+
+@kernel
+def _quantiles(words: Ints, table: Floats, out: Floats) -> tuple[Ints, Floats]:
+    """A word's last bit is the sign. A tail gets only that, and its probability is returned."""
+    tails, small, count = np.empty(len(words), dtype=np.int64), np.empty(len(words)), 0
+    for k in range(len(words)):
+        row = words[k] >> np.uint64(64 - _BITS)
+        t = np.int64((words[k] << np.uint64(_BITS)) >> np.uint64(11)) * 2.0**-53
+        z = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
+        if row < _TAIL_ROWS:
+            tails[count], small[count], z = k, ((words[k] >> np.uint64(1)) + 0.5) / 2.0**64, 1.0
+            count += 1
+        out[k] = z * (2 * np.int64(words[k] & np.uint64(1)) - 1)
+    return tails[:count], small[:count]

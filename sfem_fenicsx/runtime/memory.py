@@ -1,5 +1,6 @@
 """Refuse an allocation that cannot succeed, before any memory is taken."""
 
+import ctypes
 import os
 import resource
 from contextlib import suppress
@@ -29,3 +30,9 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} needs {size / 1e9:,.1f} GB of memory, and each rank can use "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def return_freed_memory() -> None:
+    """Hand the heap's free pages back, where the C library can, before a large array is filled."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -31,18 +31,18 @@ class BatchFunctional:
         V = u.function_space
         if 0 in degrees:
             table = Table(_by_cell(ufl.replace(form, {u: fem.Function(V)})))
-            self._add(table, sparse.csr_array(table.tabulate().sum(axis=0)[None]), [])
+            self._add(table, sparse.csr_array(table.tabulate()[0].sum(axis=0)[None]), [])
         if degrees - {0}:
             derived = ufl.derivative(form, u, ufl.TestFunction(V))
             if 2 in degrees:
                 derived = ufl.derivative(derived, u, ufl.TrialFunction(V))
             table = Table(expand_derivatives(derived))
-            S = table.tabulate()
+            S, rows, columns = table.tabulate()
             if 2 in degrees:  # the second derivative is symmetric, and twice the form's matrix
-                S = sparse.diags_array(np.sign(table.rows - table.columns) / 2 + 0.5) @ S
+                S = sparse.diags_array(np.sign(rows - columns) / 2 + 0.5) @ S
                 S.eliminate_zeros()
             used = np.flatnonzero(np.diff(S.indptr))
-            indices = [table.rows, table.columns][: max(degrees)]
+            indices = [rows, columns][: max(degrees)]
             self._add(table, S[used], [index[used] for index in indices])
 
     def _add(self, table: Table, S: sparse.csr_array, indices: list[Ints]) -> None:

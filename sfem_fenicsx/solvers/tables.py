@@ -22,10 +22,6 @@ class Table:
 
     S comes from DOLFINx's own assembler. The dofs of a factor are coloured so that no two of one
     colour reach the same row, and one assembly for each colour then gives all their columns.
-
-    Attributes:
-        rows: The row of each entry.
-        columns: The column of each entry of a matrix.
     """
 
     def __init__(self, form: ufl.Form) -> None:
@@ -39,8 +35,6 @@ class Table:
         self._space = form.arguments()[0].ufl_function_space()
         self._facets = any(i.integral_type() == "interior_facet" for i in form.integrals())
         self._sizes = [len(array_of(term.stand_in)) for term in self._terms]
-        self._matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
-        self.rows, self.columns = _positions(self._matrix, size_of(self._space))
 
     @property
     def factor_count(self) -> int:
@@ -55,8 +49,10 @@ class Table:
         ]
         return lanes.pack(parts[0] if len(parts) == 1 else np.hstack(parts))
 
-    def tabulate(self) -> sparse.csr_array:
-        """S, for the present values of the deterministic coefficients."""
+    def tabulate(self) -> tuple[sparse.csr_array, Ints, Ints]:
+        """S for the present deterministic coefficients, and each entry's row and column."""
+        matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
+        rows, columns = _positions(matrix, size_of(self._space))
         entries, factors, data = [], [], []
         for term, first in zip(self._terms, np.cumsum([0, *self._sizes]), strict=False):
             weights, reach = array_of(term.stand_in), self._reach(term.stand_in)
@@ -64,39 +60,41 @@ class Table:
             colours = _colours(reach.indptr, reach.indices, by_row.indptr, by_row.indices)
             for colour in range(colours.max() + 1):
                 weights[:] = colours == colour
-                assembled = self._assemble()
+                assembled = self._assemble(matrix)
                 owner = (by_row @ (weights * np.arange(len(weights)))).astype(np.int32)
                 touched = np.flatnonzero(assembled).astype(np.int32)
                 entries.append(touched)
-                factors.append(owner[self.rows[touched]] + np.int32(first))
+                factors.append(owner[rows[touched]] + np.int32(first))
                 data.append(assembled[touched])
             weights[:] = 0.0
         positions = (np.concatenate(entries), np.concatenate(factors))
-        shape = (len(self.rows), self.factor_count)
-        return sparse.csr_array((np.concatenate(data), positions), shape=shape)
+        shape = (len(rows), self.factor_count)
+        return sparse.csr_array((np.concatenate(data), positions), shape=shape), rows, columns
 
-    def verify(self, S: sparse.csr_array, original: fem.Form, inputs: list[Input]) -> Floats:
+    def verify(
+        self, S: sparse.csr_array, rows: Ints, original: fem.Form, inputs: list[Input]
+    ) -> Floats:
         """Compare with DOLFINx's assembly of the original form, and return the trial entries."""
         values = trial_values(inputs)
         with restored(array for _, array in inputs):
             for source, array in inputs:
                 array[:] = values[source][0]
-            assemble = fem.assemble_vector if self._matrix is None else fem.assemble_matrix
+            assemble = fem.assemble_vector if self._form.rank == 1 else fem.assemble_matrix
             assembled = assemble(original)
-        expected = assembled.array if self._matrix is None else assembled.data
+        expected = assembled.array if self._form.rank == 1 else assembled.data
         entries = S @ self.factors(values, 1)[0, :, 0]
-        scale = np.bincount(self.rows, np.abs(entries))[self.rows]
-        if self._matrix is None:
+        scale = np.bincount(rows, np.abs(entries))[rows]
+        if self._form.rank == 1:
             scale = scale + 1e-3 * scale.max()
         if expected.shape != entries.shape or not (abs(expected - entries) <= 1e-10 * scale).all():
             raise UnsuitedError("its tabulated assembly differs from that of DOLFINx")
         return entries
 
-    def _assemble(self) -> Floats:
-        if self._matrix is None:
+    def _assemble(self, matrix: Any) -> Floats:
+        if matrix is None:
             return fem.assemble_vector(self._form).array
-        self._matrix.data[:] = 0.0
-        return fem.assemble_matrix(self._matrix, self._form).data
+        matrix.data[:] = 0.0
+        return fem.assemble_matrix(matrix, self._form).data
 
     def _reach(self, stand_in: Any) -> sparse.csr_array:
         """Ones at the rows that each dof of a stand-in can contribute to."""

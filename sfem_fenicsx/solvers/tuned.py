@@ -6,24 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
-from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
-from sfem_fenicsx.ensemble.iterative import EnsembleCG, iteration_cost, single_cost
+from sfem_fenicsx.ensemble.iterative import BATCH, EnsembleCG
+from sfem_fenicsx.ensemble.orders import by_metis, by_planes
 from sfem_fenicsx.ensemble.products import SharedMatrix, subtract_product
-from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.fields.inputs import inputs_in
 from sfem_fenicsx.probability import streams
-from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.memory import memory_per_rank, return_freed_memory
 from sfem_fenicsx.solvers import errors
-from sfem_fenicsx.solvers.errors import SolveError, UnsuitedError
-from sfem_fenicsx.solvers.matrices import SINGULAR_BELOW
+from sfem_fenicsx.solvers.choice import solver_for
+from sfem_fenicsx.solvers.errors import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.system import System
-from sfem_fenicsx.solvers.tables import Table
-
-_MOST_FACTORS = 2e9  # bytes that the lanes' factors may take, however large the machine
-_HOPELESS = 70  # iterations; a factorisation that costs fewer wins at any usual variation
+from sfem_fenicsx.solvers.tables import Table, cell_dofs
 
 
 class Solutions(NamedTuple):
@@ -63,17 +59,22 @@ class TunedPath:
         if not self._size:
             raise UnsuitedError("every dof is fixed")
 
+    @property
+    def batch(self) -> int:
+        """The fewest samples that it solves at full speed, on any processor."""
+        return BATCH if isinstance(self._solver, EnsembleCG) else 8
+
     def prepare(self) -> None:
         """Take in the present values of everything that is not random."""
         system = self._system
         if self._watch_a.changed():
             self._watch_a.forget()
-            self._tabulate_matrix()
-            self._choose_solver()
+            self._take_matrix()
+            return_freed_memory()
             self._watch_a.record()
         if self._watch_L.changed():
-            S = self._L.tabulate()
-            self._L.verify(S, system.compiled_L, system.inputs)
+            S, rows, _ = self._L.tabulate()
+            self._L.verify(S, rows, system.compiled_L, system.inputs)
             self._load = SharedMatrix(_summing(self._unknown, self._size) @ S)
             self._watch_L.record()
         self._boundary, self._random_boundary = system.boundary_values()
@@ -87,17 +88,22 @@ class TunedPath:
             boundary[:, at] = values[source][:, taken]
         lifted = bool(boundary.any())
         definite = np.ones((len(u), lanes.WIDTH), dtype=bool)
-        for group, fixed in enumerate(lanes.pack(boundary)):
-            x = self._load(loads[group], self._x)
-            x[self._size :] = fixed
-            if lifted:
-                subtract_product(*self._lift_at, self._lift(stiffness[group]), x, x)
+        fixed = lanes.pack(boundary)
+        for part in chunks(len(u), len(self._x)):
+            groups = range(part.start, part.stop)
+            for group, x, entries in zip(groups, self._x, self._entries, strict=False):
+                self._load(loads[group], x)
+                x[self._size :] = fixed[group]
+                if lifted:
+                    subtract_product(*self._lift_at, self._lift(stiffness[group]), x, x)
+                if self._random_matrix:
+                    self._lower(stiffness[group], entries)
+                else:
+                    self._solver.solve(x)
+            x = self._x[: len(groups)]
             if self._random_matrix:
-                entries = self._lower(stiffness[group], self._entries)
-                definite[group] = self._solver.factor_and_solve(entries, x)
-            else:
-                self._solver.solve(x)
-            x.take(self._slot, axis=0, out=u[group], mode="clip")
+                definite[part] = self._solver.factor_and_solve(self._entries[: len(x)], x)
+            x.take(self._slot, axis=1, out=u[part], mode="clip")
         finite = np.isfinite(np.ones(u.shape[1]) @ u).ravel()[:samples]
         failures = dict.fromkeys(np.flatnonzero(~finite).tolist(), errors.NOT_FINITE)
         for sample in np.flatnonzero(~definite.ravel()[:samples]).tolist():
@@ -105,92 +111,66 @@ class TunedPath:
                 failures[sample] = errors.NOT_DEFINITE
         return Solutions(u, failures)
 
-    def _tabulate_matrix(self) -> None:
-        table, system = self._a, self._system
-        S = table.tabulate()
-        trial = table.verify(S, system.compiled_a, system.inputs)
-        _require_symmetric(sparse.csr_array((trial, (table.rows, table.columns))))
-        if self._symbolic is None:
-            self._analyse()
-        rows, columns = self._unknown[table.rows], self._unknown[table.columns]
-        self._lower = SharedMatrix(_summing(self._entry, len(self._entries)) @ S)
-        lift = np.flatnonzero((rows >= 0) & (columns < 0))
-        self._lift, self._lift_at = (
-            SharedMatrix(S[lift]),
-            (rows[lift], self._slot[table.columns[lift]]),
-        )
+    def _take_matrix(self) -> None:
+        self._solver, inputs = None, self._system.inputs
+        positions, rows, columns = self._tabulate_matrix()
 
-    def _analyse(self) -> None:
-        rows, columns = self._unknown[self._a.rows], self._unknown[self._a.columns]
-        free = (rows >= 0) & (columns >= 0)
+        def entries_for(scale: float) -> Floats:
+            xi = {s: scale * streams.normals(0, s.stream, range(4), s.dimension) for s, _ in inputs}
+            return self._lower(self._a.factors({s: s.values(x) for s, x in xi.items()}, 4)[0])
+
+        assert self._symbolic is not None
+        trial = (lambda: entries_for(1.0)) if self._random_matrix else None
+        self._solver, self.description = solver_for(
+            self._symbolic, positions, rows, columns, entries_for(0.0), trial
+        )
+        groups = getattr(self._solver, "groups", 1)
+        self._x = lanes.zeros(groups, self._size + int(self._system.fixed.sum()))
+        self._entries = lanes.zeros(groups, len(positions) * self._random_matrix)
+
+    def _tabulate_matrix(self) -> tuple[Ints, Ints, Ints]:
+        """Make the products for the lower entries, and return their positions, rows and columns."""
+        system, (S, i, j) = self._system, self._a.tabulate()
+        trial = self._a.verify(S, i, system.compiled_a, system.inputs)
+        _require_symmetric(sparse.csr_array((trial, (i, j))))
+        self._symbolic = self._symbolic or self._analyse(self._unknown[i], self._unknown[j])
+        rows, columns = self._unknown[i], self._unknown[j]
+        lift = np.flatnonzero((rows >= 0) & (columns < 0))
+        self._lift, self._lift_at = SharedMatrix(S[lift]), (rows[lift], self._slot[j[lift]])
+        lower = (columns >= 0) & (rows >= columns)
+        rows, columns = rows[lower], columns[lower]
+        positions, first, inverse = np.unique(
+            self._symbolic.position(rows, columns), return_index=True, return_inverse=True
+        )
+        entry = np.full(len(lower), -1, dtype=np.int32)
+        entry[lower] = inverse
+        self._lower = SharedMatrix(_summing(entry, len(positions)) @ S)
+        return positions, rows[first], columns[first]
+
+    def _analyse(self, rows: Ints, columns: Ints) -> Symbolic:
+        """Find the order of elimination, and number the unknowns by it."""
+        free, fixed = (rows >= 0) & (columns >= 0), self._system.fixed
         pattern = (np.ones(free.sum(), dtype=bool), (rows[free], columns[free]))
-        symbolic = Symbolic(sparse.coo_array(pattern, shape=(self._size,) * 2))
+        orders = (by_metis, lambda graph: by_planes(graph, self._positions_of_unknowns()))
+        symbolic = Symbolic(sparse.coo_array(pattern, shape=(self._size,) * 2), orders)
         if (needed := 24.0 * symbolic.factor_size) > 0.5 * memory_per_rank():
             raise UnsuitedError(f"its factors would take {needed / 1e9:.1f} GB")
         self._unknown = np.append(symbolic.place, -1).astype(np.int32)[self._unknown]
-        rows, columns = self._unknown[self._a.rows], self._unknown[self._a.columns]
-        lower = free & (rows >= columns)
-        rows, columns = rows[lower], columns[lower]
-        positions, first, entry = np.unique(
-            symbolic.position(rows, columns), return_index=True, return_inverse=True
-        )
-        self._entry = np.full(len(lower), -1, dtype=np.int32)
-        self._entry[lower] = entry
-        self._lower_at = rows[first], columns[first]
         # The fixed dofs follow the unknowns in one vector.
-        fixed = self._system.fixed
         self._slot = np.where(fixed, self._size + np.cumsum(fixed) - 1, self._unknown)
-        self._x = lanes.zeros(self._size + int(fixed.sum()))
-        self._entries = lanes.zeros(len(positions))
-        self._symbolic, self._positions = symbolic, positions
+        return symbolic
 
-    def _choose_solver(self) -> None:
-        """Factorise at the medians, and pick what is cheapest by a count of operations."""
-        symbolic, inputs, self._solver = self._symbolic, self._system.inputs, None
-        assert symbolic is not None
-        medians = {source: source.medians()[None] for source, _ in inputs}
-        entries = self._lower(self._a.factors(medians, 1)[0], self._entries)
-        iteration = iteration_cost(symbolic, len(entries)) / lanes.WIDTH
-        fits = EnsembleCholesky.bytes_for(symbolic) < min(0.4 * memory_per_rank(), _MOST_FACTORS)
-        direct = f"the ensemble Cholesky solver factorises {lanes.WIDTH} samples at once"
-        if self._random_matrix and fits and single_cost(symbolic) < _HOPELESS * iteration:
-            self._solver, self.description = EnsembleCholesky(symbolic, self._positions), direct
-            self._require_definite(self._solver.factor_and_solve(entries, self._x).all())
-            return
-        self._solver = SharedFactor(symbolic, self._positions)
-        self._require_definite(self._solver.factorise(entries[:, 0]))
-        self.description = "K is not random, so it is factorised once"
-        if not self._random_matrix:
-            return
-        self._solver = EnsembleCG(self._solver, *self._lower_at)
-        self.description = (
-            f"conjugate gradients solve {lanes.WIDTH} samples at once, preconditioned by the "
-            "factorised stiffness at the medians"
+    def _positions_of_unknowns(self) -> Floats:
+        """The mean of the midpoints of each unknown's cells, which any element has."""
+        V = self._system.space
+        nodes, unknowns = (
+            V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]],
+            self._unknown[cell_dofs(V)] + 1,
         )
-        if fits:  # The number of iterations depends on the variation, which a trial shows.
-            xi = {s: streams.normals(0, s.stream, range(4), s.dimension) for s, _ in inputs}
-            self._lower(self._a.factors({s: s.values(x) for s, x in xi.items()}, 4)[0], entries)
-            self._x[:] = 1.0
-            if not self._solver.converges(entries, self._x, int(single_cost(symbolic) / iteration)):
-                self._solver = None  # Its memory is free before the next is taken.
-                self._solver, self.description = EnsembleCholesky(symbolic, self._positions), direct
-
-    def _require_definite(self, factorised: bool) -> None:
-        """With the factors of the medians, look for a null vector by inverse iteration."""
-        if not factorised:
-            raise UnsuitedError("its matrix is not positive definite at the inputs' medians")
-        entries = self._entries
-        K = sparse.csr_array((entries[:, 0], self._lower_at), shape=(self._size,) * 2)
-        diagonal = K.diagonal()[:, None]
-        x = self._x[: self._size]
-        x[:] = np.random.default_rng(0).uniform(-1, 1, x.shape) / np.sqrt(diagonal)
-        for _ in range(2):
-            x *= diagonal
-            self._solver.solve(self._x)
-            x /= np.linalg.norm(x * np.sqrt(diagonal), axis=0)
-        residual = (K @ x + K.T @ x - diagonal * x) / np.sqrt(diagonal)
-        if not np.linalg.norm(residual, axis=0).min() > SINGULAR_BELOW:
-            raise SolveError(errors.SINGULAR)
+        counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]
+        weights = nodes.mean(axis=1)[:, : V.mesh.geometry.dim].repeat(unknowns.shape[1], axis=0)
+        sums = [np.bincount(unknowns.ravel(), x, self._size + 1)[1:] for x in weights.T]
+        return np.transpose(sums / np.maximum(counts, 1))
 
 
 def _summing(targets: Ints, size: int) -> sparse.csr_array:

@@ -20,12 +20,15 @@ Fingerprint = dict[str, Any]
 """For each part of a study, text that must be equal or a mark that must be close."""
 
 
+_MULTIPLIERS = np.array(
+    [0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB]
+)  # They overflow.
+
+
 def mark(values: Floats, places: Ints, comm: Any) -> list[float]:
     """The norm of a distributed array, and three pseudo-random projections. Collective."""
     values = np.nan_to_num(values, posinf=1e100, neginf=-1e100)
-    weights = np.cos(
-        np.outer([0.7548776662, 1.5698402910, 2.4142135624], (places + 1) ** 2 % 999_999_937)
-    )
+    weights = np.outer(_MULTIPLIERS, (places + 1) ** 2) / 2.0**63
     totals = summed(comm, np.append(values @ values, weights @ values))
     return [float(np.sqrt(totals[0])), *totals[1:].tolist()]
 

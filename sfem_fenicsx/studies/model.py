@@ -128,7 +128,7 @@ class Model:
         if self._tuned is None:
             return
         u = self.problem.unknowns[0]
-        self.block = 8 * int(np.clip(_BLOCK_VALUES / 8 / len(u.x.array), 1, 8))
+        self.block = max(8 * int(min(_BLOCK_VALUES / 8 / len(u.x.array), 8)), self._tuned.batch)
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
             candidates = {n: x for n, x in self.outputs.items() if x.definition == [u]}
         else:

@@ -6,6 +6,8 @@ from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
+from sfem_fenicsx.ensemble.iterative import EnsembleCG
+from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 
 from support import on_ranks
@@ -28,21 +30,28 @@ def random_systems(n, density, seed):
     return A, solver, (rows[at], columns[at]), rng.standard_normal((n, lanes.WIDTH))
 
 
-def residuals(n, density, seed, spoil=None):
+def residuals(n, density, seed, spoil=None, iterative=False):
     A, solver, (rows, columns), b = random_systems(n, density, seed)
     if spoil is not None:
         A[1, n // 2, n // 2] = spoil
-    x, again = b.copy(), 2 * b
-    definite = solver.factor_and_solve(np.ascontiguousarray(A[:, rows, columns].T), x)
-    solver.solve(again)
-    misfit = np.abs(np.einsum("wij,jw->iw", A, x) - b) + np.abs(again - 2 * x)
-    return definite, misfit.max(axis=0), lanes.WIDTH
+    x, entries = b[None].copy(), np.ascontiguousarray(A[:, rows, columns].T)
+    if iterative:
+        typical, mean = (
+            SharedFactor(solver.symbolic, solver._positions),
+            entries[:, 0] + 3 * (rows == columns),
+        )
+        assert typical.factorise(mean)
+        solver = EnsembleCG(typical, mean, rows, columns)
+    definite = solver.factor_and_solve(entries[None], x)[0]
+    return definite, np.abs(np.einsum("wij,jw->iw", A, x[0]) - b).max(axis=0), lanes.WIDTH
 
 
 @given(st.integers(1, 150), st.sampled_from([0.0, 0.01, 0.05, 0.3, 1.0]), st.integers(0, 999))
 def test_any_pattern_is_solved_in_every_lane(n, density, seed):
     definite, misfit, _ = residuals(n, density, seed)
     assert definite.all() and misfit.max() < 1e-10
+    definite, misfit, _ = residuals(n, density, seed, iterative=True)
+    assert definite.all() and misfit.max() < 1e-5
 
 
 def test_fronts_larger_than_the_cache_blocks():
@@ -50,11 +59,14 @@ def test_fronts_larger_than_the_cache_blocks():
     assert definite.all() and misfit.max() < 1e-10
 
 
+@pytest.mark.parametrize("iterative", [False, True])
 @pytest.mark.parametrize("spoil", [-1.0, np.nan])
-def test_a_bad_lane_is_named_and_touches_no_other(spoil):
-    definite, misfit, _ = residuals(60, 0.1, 0, spoil)
+def test_a_bad_lane_is_named_and_touches_no_other(spoil, iterative):
+    definite, misfit, _ = residuals(60, 0.1, 0, spoil, iterative)
     assert np.flatnonzero(~definite).tolist() == [1]
-    assert np.array_equal(np.delete(misfit, 1), np.delete(residuals(60, 0.1, 0)[1], 1))
+    assert np.array_equal(
+        np.delete(misfit, 1), np.delete(residuals(60, 0.1, 0, None, iterative)[1], 1)
+    )
 
 
 def test_a_processor_without_wide_vectors(tmp_path):

@@ -13,6 +13,7 @@ from scipy import stats
 from ufl import dS, ds, dx, grad, inner
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.solvers import choice
 
 from support import (
     box,
@@ -184,3 +185,15 @@ def test_tagged_measures(p):
     part = ufl.Measure("dx", p.msh, subdomain_data=mesh.meshtags(p.msh, 2, left, 1))
     a = p.k * p.laplace * part(1) + p.c * p.laplace * part
     assert_solves_plainly(a, p.v * part(1), p.bcs, [p.k, p.c], "tuned")
+
+
+@pytest.mark.parametrize("cv", [0.5, 3.0])
+@pytest.mark.parametrize("contrast", [1.0, 1e-6])
+def test_the_iterative_solver(monkeypatch, cv, contrast):
+    monkeypatch.setattr(choice, "MOST_FACTORS", 0)
+    msh = box((12, 12, 8))
+    k, layers = soil_field(dg0(msh), cv=cv), fem.Function(dg0(msh))
+    layers.interpolate(lambda x: 1e-9 * np.where(abs(x[0] - 0.5) > 0.25, 1.0, contrast))
+    s = flow(msh, k * layers)
+    problem = assert_solves_plainly(s.a, s.L, s.bcs, [k], "tuned", 1e-7, samples=19)
+    assert "conjugate gradients" in problem.reason
