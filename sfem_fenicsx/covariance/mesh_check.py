@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, mesh
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.boxes import box_covariance, checked_sides, stationary_kernel
@@ -77,12 +78,12 @@ class MeshCheck:
         return self.summary
 
 
-def check_mesh(msh: mesh.Mesh, correlation: Correlation) -> MeshCheck:
+def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     """Check whether a mesh's cells are small and square enough for local averages. Collective."""
-    if not isinstance(msh, mesh.Mesh):
-        raise TypeError(f"Expected a DOLFINx mesh, but got a {type(msh).__name__}.")
-    kernel = stationary_kernel(correlation, msh.geometry.dim)
-    sites = Sites(V := fem.functionspace(msh, ("DG", 0)), correlation)
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
+    kernel = stationary_kernel(correlation, mesh.geometry.dim)
+    sites = Sites(V := fem.functionspace(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
     functions = [fem.Function(V, name=name) for name in names]

@@ -10,7 +10,7 @@ from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
 
-TOLERANCE = 1e-8
+TOLERANCE = 2e-9
 """Of the preconditioned residual against the solution, in the energy and the Euclidean norm."""
 
 

@@ -73,7 +73,9 @@ class Symbolic:
         )
         self._front_of = front_of
         in_parent = self._row_in(np.repeat(above, heights), border)
-        self.fronts = self.fronts._replace(in_parent=in_parent)
+        self.fronts = self.fronts._replace(
+            border=border.astype(np.int32), in_parent=in_parent.astype(np.int32)
+        )
         self.factor_size = int(panel_start[-1])
         k, r = widths.astype(float), heights.astype(float)
         self.flops = float((k**3 / 3 + k * k * r + k * r * r).sum())
@@ -132,7 +134,7 @@ def _column_counts(indptr: Ints, indices: Ints, parent: Ints) -> Ints:
     return counts
 
 
-_COST_OF_UPDATE = 5.0  # of handing one entry to the parent, in multiply-adds
+_COST_OF_UPDATE = 3.5  # of handing one entry to the parent, in multiply-adds
 _COST_OF_ENTRY = 10.0  # of clearing one entry of the factor and solving with it
 
 

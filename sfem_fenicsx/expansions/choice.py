@@ -16,7 +16,7 @@ _MOST_ENTRIES = 4e8  # of a series
 
 def choose(sites: Sites) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
-    n, circulant = len(sites), CirculantEmbedding()
+    n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
     if n > _ALWAYS_DENSE and sites.kernel.stationary and (n > _AFFORDABLY_DENSE or sites.lattice):
         found = circulant._attempt(sites, exact_only=n <= _AFFORDABLY_DENSE)
         if found.deviation <= (1e-9 if n <= _AFFORDABLY_DENSE else 0.75 * TOLERANCE):

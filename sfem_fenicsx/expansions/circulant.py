@@ -1,5 +1,6 @@
 """Circulant embedding: on the mesh's own uniform grid, or on a background grid."""
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass, field
@@ -11,8 +12,10 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.grids import Grid, masses, periods_for, spline_means, wrapped
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.products import SharedMatrix
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
-from sfem_fenicsx.expansions.spectrum import Spectrum, embed
+from sfem_fenicsx.expansions.spectrum import Spectrum, embed, lags_within
 from sfem_fenicsx.runtime import caches
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
@@ -79,10 +82,21 @@ class Embedded(Expansion):
     def dimension(self) -> int:
         return self.spectrum.dimension + len(self.sites) * (self.white is not None)
 
+    @functools.cached_property
+    def _product(self) -> SharedMatrix:
+        return SharedMatrix(self.weights)
+
     def apply(self, xi: Floats) -> Floats:
         z, first = np.empty((len(xi), len(self.sites.local))), self.spectrum.dimension
-        for part in chunks(len(xi), 1e5 / math.prod(self.spectrum.periods)):
-            z[part] = self.spectrum.apply(xi[part, :first]) @ self.weights.T
+        size = math.prod(self.spectrum.periods)
+        for part in chunks(len(xi), lanes.WIDTH * max(1, 2e4 // size)):
+            rows = xi[part, :first]
+            grids = [self.spectrum.apply(rows[few]) for few in chunks(len(rows), 1e5 / size)]
+            if len(rows) == 1:
+                z[part] = self.weights @ grids[0][0]
+            else:
+                packed = lanes.pack(np.concatenate(grids))
+                z[part] = lanes.unpack(np.array([self._product(x) for x in packed]), len(rows))
         if self.white is not None:
             z += self.white * self.sites.at_local(xi[:, first:])
         return z
@@ -178,8 +192,7 @@ class _Background:
             table, grid.shape, periods_for(grid.shape, reach, _MARGIN), lengths, tolerance / 2
         )
         self._sites, self.grid = sites, grid
-        lags = np.ix_(*(np.arange(1 - n, n) for n in grid.shape))
-        self._table = self.spectrum.covariances()[0, 0][lags]
+        self._table = self.spectrum.covariances()[0, 0][lags_within(grid.shape)]
 
     def weights(self, which: Ints) -> tuple[sparse.csr_array, Floats]:
         """Some sites' weights on the grid, and the deviation of the noise that completes each."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.sites import Sites, distinct, require_dense
@@ -67,15 +68,19 @@ class _Supported(Method):
             x = cells.vertices if sites.cellwise or self.points is None else sites.points
         x = distinct(x.reshape(-1, cells.gdim), cells.nearness)[0]
         if counts is None and np.ndim(self.points) == 0 and self.points is not None:
-            x = _spread_out(x, self.points, sites.kernel.metric)
+            x = _spread_out(x, self.points, sites.kernel.metric, isinstance(self, Truncated))
         if not len(x):
             raise ValueError("points is empty. Give at least one support point.")
         require_dense(len(x), 4)
         return Supports(sites.kernel, x)
 
 
-def _spread_out(x: Floats, wanted: int, metric: Floats) -> Floats:
-    """Points of `x`, each the farthest from those before it."""
+def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
+    """Points of `x`, each the farthest from those before it.
+
+    That keeps the largest error small. Leading modes need an even density more than they need the
+    edges, so `relax` moves each point to the middle of the nodes that are nearest to it.
+    """
     if wanted > len(x):
         raise ValueError(
             f"points={wanted:,} is more than the mesh's {len(x):,} nodes. Ask for fewer, or give "
@@ -89,6 +94,15 @@ def _spread_out(x: Floats, wanted: int, metric: Floats) -> Floats:
     while len(chosen) < wanted:
         distances = np.minimum(distances, ((scaled - scaled[:, chosen[-1], None]) ** 2).sum(axis=0))
         chosen.append(int(np.argmax(distances > distances.max() * (1 - 1e-6))))
+    if relax:
+        centres = scaled.T[chosen]
+        for _ in range(20):
+            own = KDTree(centres).query(scaled.T)[1]
+            sizes = np.bincount(own, minlength=wanted)[:, None]
+            sums = np.transpose([np.bincount(own, along, wanted) for along in scaled])
+            centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+        nearest = KDTree(scaled.T).query(centres)[1]
+        chosen = nearest.tolist() if len(set(nearest)) == wanted else chosen
     return x[chosen]
 
 

@@ -82,6 +82,11 @@ def _place(roots: Floats, waves: Ints, noise: Floats, out: Floats) -> None:
                     out[sample, a, np.uint64(waves[k])] += roots[a, b, k] * noise[sample, k, b]
 
 
+def lags_within(shape: tuple[int, ...]) -> tuple[Ints, ...]:
+    """The index that takes the lags from 1 − n to n − 1 out of a periodic table."""
+    return np.ix_(*(np.arange(1 - n, n) for n in shape))
+
+
 def _copies(period: int) -> Floats:
     """How many waves of the whole spectrum each one of the half spectrum's last axis stands for."""
     return np.where(2 * np.arange(period // 2 + 1) % period == 0, 1.0, 2.0)
@@ -142,4 +147,4 @@ def embed(
     if negative < _ROUNDING:
         return spectrum, 0.0
     misfit = np.abs(spectrum.covariances() - covariances)
-    return spectrum, float(misfit[(..., *np.ix_(*(np.arange(1 - n, n) for n in shape)))].max())
+    return spectrum, float(misfit.max(axis=(0, 1))[lags_within(shape)].max())

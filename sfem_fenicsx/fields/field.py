@@ -92,6 +92,12 @@ class RandomField(fem.Function, RandomInput):
         self._adopt(FieldSource(name, stated, method, base, expansion, transform, local))
         self.correlation, self.marginal = correlation, marginal
 
+    @classmethod
+    def _of(cls, source: FieldSource) -> "RandomField":
+        field = fem.Function.__new__(cls, source.space)
+        field._adopt(source)
+        return field
+
     def _adopt(self, source: FieldSource) -> None:
         V = source.sites.space
         fem.Function.__init__(self, V, dtype=np.float64)
@@ -139,11 +145,9 @@ class RandomField(fem.Function, RandomInput):
             rows.mean(axis=0), rows.std(axis=0, ddof=1)
         )
         expansion = noise.restored(base) if restore_variance else base
-        field = cls.__new__(cls, V)
-        field._adopt(
+        return cls._of(
             FieldSource(name, f"{len(rows):,} samples", method, base, expansion, transform)
         )
-        return field
 
     @property
     def captured_variance(self) -> float:

@@ -94,8 +94,7 @@ def correlated_fields(
             name, stated, method, base, expansions[k], transforms[k], local[k]
         )
         source.stream, source.owner = "+".join(names), owner
-        fields.append(field := RandomField.__new__(RandomField, V))
-        field._adopt(source)
+        fields.append(field := RandomField._of(source))
         field.correlation, field.marginal = correlation, marginal
     return tuple(fields)
 

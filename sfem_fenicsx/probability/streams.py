@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -25,15 +26,15 @@ def checked_seed(seed: Seed | Sequence[int]) -> tuple[int, ...]:
         raise TypeError(f"seed must be an integer or a tuple of them, but got {seed!r}.") from None
 
 
-def _state(seed: tuple[int, ...], name: str, index: int) -> dict[str, int]:
+def _state(seed: tuple[int, ...], name: str, index: int) -> dict[str, Any]:
     digest = hashlib.blake2b(json.dumps([seed, name, index]).encode(), digest_size=32).digest()
-    return {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
+    return {"state": np.frombuffer(digest, "<u8")}
 
 
 def generators(seed: Seed, name: str, indices: Iterable[int]) -> Iterable[np.random.Generator]:
     """Yield the generator of each index. It is one object, valid until the next is asked for."""
     parts = checked_seed(seed)
-    bits = np.random.PCG64DXSM(0)
+    bits = np.random.SFC64(0)
     generator, state = np.random.Generator(bits), bits.state
     for index in indices:
         bits.state = {**state, "state": _state(parts, name, int(index))}  # type: ignore[typeddict-item]

@@ -101,9 +101,13 @@ def _maps(fields: list[FieldResult]) -> Iterator[str]:
         component = "" if spot["component"] is None else f", component {spot['component']}"
         figure = _map_figure({"mean": field.mean, "std": field.std}, spot["component"])
         point = spot["point"] if len(spot["point"]) > 1 else [*spot["point"], spot["std"]]
-        figure.axes[-1 if len(spot["point"]) < 3 else -2].plot(
-            *point, "x", color="red", markersize=10, markeredgewidth=2.5, clip_on=False, zorder=10
-        )
+        style: dict[str, Any] = {
+            "markersize": 10,
+            "markeredgewidth": 2.5,
+            "clip_on": False,
+            "in_layout": False,
+        }
+        figure.axes[-1 if len(spot["point"]) < 3 else -2].plot(*point, "rx", zorder=10, **style)
         yield tag("h3", field.name + component)
         yield _image(figure, f"Mean and standard deviation of {field.name}")
 

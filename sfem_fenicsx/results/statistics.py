@@ -13,7 +13,7 @@ from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime.arrays import Floats, finite
 
-_ENOUGH_HITS = 30  # with fewer, the scatter between replicates says little of a probability
+_ENOUGH_HITS = 20  # in each replicate; with fewer, the binomial interval is the safer one
 
 
 class ScalarResult:
@@ -68,9 +68,10 @@ class ScalarResult:
         exceeds = sign * self.samples > sign * level
         hits, n = int(exceeds.sum()), len(self.samples)
         weight = 1.0
-        if self._replicate_size and not self._missing and min(hits, n - hits) >= _ENOUGH_HITS:
+        size = self._replicate_size
+        if size and not self._missing and min(hits, n - hits) * size >= _ENOUGH_HITS * n:
             # Korn and Graubard's effective sample size, for samples that are not independent.
-            error, factor = standard_error(exceeds.astype(float), self._replicate_size)
+            error, factor = standard_error(exceeds.astype(float), size)
             half = max(factor * error, 1 / n) / estimates.student(math.inf)
             weight = hits * (n - hits) / n**3 / half**2
         lower = estimates.binomial_interval(hits * weight, n * weight)[0]

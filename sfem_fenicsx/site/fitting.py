@@ -201,7 +201,7 @@ class _Problem:
         limits = np.reshape(list(bounds.values()), (-1, 2))
         self._likelihood = likelihood = Likelihood(y, X, noise, self._matrix, limits)
         # The likelihood is flat where a length is far too short or too long, so start from a grid.
-        grid = itertools.product(*(np.linspace(*ends, 7)[[1, 2, 3, 4]] for ends in limits))
+        grid = itertools.product(*(np.linspace(low, high, 7)[1:5] for low, high in limits))
         starts = [np.array([likelihood.bounds[0].mean(), *point]) for point in grid]
         self._t, self._fit = likelihood.best(
             min(starts, key=lambda t: likelihood(t, True).deviance)

@@ -24,6 +24,17 @@ _CODE_PAGES = (
     "cp936",
     "cp850",
 )
+_SUMMARIES = {
+    "total",
+    "totals",
+    "subtotal",
+    "grand total",
+    "sum",
+    "mean",
+    "average",
+    "summe",
+    "totaal",
+}
 _HEADER_WITHIN = 200  # lines
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
@@ -69,7 +80,7 @@ def _decodings(path: FilePath) -> Iterator[str]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV first.")
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
+    if not encodings and 5 * data[:200].count(0) > len(data[:200]):
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
     for encoding in encodings or ("utf-8", *_CODE_PAGES, "latin-1"):
         try:
@@ -136,6 +147,10 @@ def _body(
             raise ValueError(
                 f"{path}, line {line} has {len(cells)} cells, and the header {width}. Give each "
                 f"row one cell for each column.{hint * (not shifted)}"
+            )
+        if label := next((cell for cell in cells if _plain(cell).rstrip(":") in _SUMMARIES), None):
+            raise ValueError(
+                f"{path}, line {line} is labelled {label!r}, so it is no reading. Delete it."
             )
         if list(map(_plain, cells)) != list(map(_plain, header)):
             table.lines.append(line)

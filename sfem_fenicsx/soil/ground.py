@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
+from dolfinx import mesh as meshes
 
 Indices = npt.NDArray[np.int32]
 MOST_CELLS = 10**8
@@ -19,7 +20,7 @@ class Ground:
     """Your own mesh of the soil, from Gmsh for instance. Collective to make.
 
     Args:
-        msh: A mesh in 2D or 3D, whose last coordinate points upwards.
+        mesh: A mesh in 2D or 3D, whose last coordinate points upwards.
         facet_tags: Tags of its facets.
         boundaries: The tag, or the tags, of each boundary that a model needs. `Settlement` uses
             `"base"` and `"sides"`, which default to the lowest plane and the outermost vertical
@@ -32,20 +33,20 @@ class Ground:
 
     def __init__(
         self,
-        msh: mesh.Mesh,
-        facet_tags: mesh.MeshTags | None = None,
+        mesh: meshes.Mesh,
+        facet_tags: meshes.MeshTags | None = None,
         boundaries: Mapping[str, int | Sequence[int]] | None = None,
     ) -> None:
-        if not isinstance(msh, mesh.Mesh) or not 2 <= msh.topology.dim == msh.geometry.dim:
+        if not isinstance(mesh, meshes.Mesh) or not 2 <= mesh.topology.dim == mesh.geometry.dim:
             raise ValueError(
                 "The ground must be a DOLFINx mesh of a plane area or of a volume. Read a plane "
                 "Gmsh mesh with gdim=2."
             )
-        self.mesh, self.space = msh, fem.functionspace(msh, ("DG", 0))
-        self._tags, self._dim = facet_tags, msh.topology.dim
-        msh.topology.create_connectivity(self._dim - 1, self._dim)
-        x = msh.geometry.x[:, : self._dim]
-        corners = msh.comm.allgather(
+        self.mesh, self.space = mesh, fem.functionspace(mesh, ("DG", 0))
+        self._tags, self._dim = facet_tags, mesh.topology.dim
+        mesh.topology.create_connectivity(self._dim - 1, self._dim)
+        x = mesh.geometry.x[:, : self._dim]
+        corners = mesh.comm.allgather(
             [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
         )
         self._low, self._high = np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
@@ -73,7 +74,7 @@ class Ground:
 
     def _where(self, marker: Callable[[Any], Any]) -> Indices:
         """The boundary facets all of whose vertices satisfy `marker`."""
-        return mesh.locate_entities_boundary(self.mesh, self._dim - 1, marker)
+        return meshes.locate_entities_boundary(self.mesh, self._dim - 1, marker)
 
     def _plane(self, axis: int, at: float) -> Indices:
         return self._where(lambda x: np.abs(x[axis] - at) <= self._slack)
@@ -87,12 +88,12 @@ class Ground:
         facets = np.concatenate([np.zeros(0, dtype=np.int32), *parts])
         labels = np.arange(len(parts), dtype=np.int32).repeat([len(part) for part in parts])
         order = np.argsort(facets)
-        tags = mesh.meshtags(self.mesh, self._dim - 1, facets[order], labels[order])
+        tags = meshes.meshtags(self.mesh, self._dim - 1, facets[order], labels[order])
         return [ufl.Measure("ds", self.mesh, k, subdomain_data=tags) for k in range(len(parts))]
 
     def _corners(self, facets: Indices) -> npt.NDArray[np.float64]:
         """Shape `(facets, nodes, gdim)`."""
-        nodes = mesh.entities_to_geometry(self.mesh, self._dim - 1, facets)
+        nodes = meshes.entities_to_geometry(self.mesh, self._dim - 1, facets)
         return self.mesh.geometry.x[nodes][..., : self._dim]
 
     def _size(self, facets: Indices) -> float:
@@ -156,12 +157,12 @@ class Stratum(Ground):
         counts = [len(line) - 1 for line in lines]
         box = [np.zeros(len(size)), np.array(counts, dtype=float)]
         if len(size) == 2:
-            msh = mesh.create_rectangle(comm, box, counts, mesh.CellType.quadrilateral)
+            mesh = meshes.create_rectangle(comm, box, counts, meshes.CellType.quadrilateral)
         else:
-            msh = mesh.create_box(comm, box, counts, mesh.CellType.hexahedron)
+            mesh = meshes.create_box(comm, box, counts, meshes.CellType.hexahedron)
         for axis, line in enumerate(lines):
-            msh.geometry.x[:, axis] = line[np.rint(msh.geometry.x[:, axis]).astype(int)]
-        super().__init__(msh)
+            mesh.geometry.x[:, axis] = line[np.rint(mesh.geometry.x[:, axis]).astype(int)]
+        super().__init__(mesh)
 
 
 def _grid_lines(size: float, cells: Any) -> npt.NDArray[np.float64]:

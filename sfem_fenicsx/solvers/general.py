@@ -1,6 +1,7 @@
 """The general path: DOLFINx assembles and PETSc solves, one sample at a time."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +11,20 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import at_medians
 from sfem_fenicsx.solvers import errors
 from sfem_fenicsx.solvers.errors import SolveError
-from sfem_fenicsx.solvers.matrices import everywhere, is_singular, is_symmetric
+from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_singular, is_symmetric
 from sfem_fenicsx.solvers.system import System
 
+ITERATIVE_FROM = {1: math.inf, 2: 2_000_000, 3: 100_000}
+"""By the mesh's dimension, the dofs from which multigrid is tried before a factorisation."""
+
+_MULTIGRID = {
+    "ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+}  # fmt: skip
 _PREFIXES = (f"sfem{number}_" for number in itertools.count())
 
 
@@ -69,6 +78,17 @@ class GeneralPath:
         self._load, self._x = self._A.createVecs()
         self._T = self._tie_matrix() if system.ties else None
         self._definite = False
+        V = system.space
+        large = global_size(V) >= ITERATIVE_FROM[V.mesh.topology.dim]
+        plain = V.ufl_element().family_name == "P" and not V.ufl_element().discontinuous
+        self._multigrid = options is None and large and plain
+
+    @property
+    def description(self) -> str:
+        """How the systems are solved, once `prepare` has run."""
+        pc = self.ksp.getPC()
+        package = f" by {pc.getFactorSolverType()}" if pc.getType() in ("cholesky", "lu") else ""
+        return f"PETSc solves by {self.ksp.getType()} and {pc.getType()}{package}"
 
     def __del__(self) -> None:
         # Destruction is collective, so with several ranks petsc4py's own collector must do it.
@@ -81,10 +101,26 @@ class GeneralPath:
         """Study the matrix at the medians, which also is where a preconditioner starts."""
         if self._studied.changed():
             with at_medians(self._system.inputs):
+                self._forget_multigrid()
                 self._factorise()
+                if self._multigrid and not self._multigrid_converges():
+                    self._forget_multigrid()
+                    self._multigrid = False
+                    self._factorise()
                 require_regular(self.ksp)
                 self._definite = self._negative_pivots() == 0
             self._studied.record()
+
+    def _forget_multigrid(self) -> None:
+        """Its interpolations come from the medians, and are kept for every sample."""
+        if self._multigrid and True in self._solvers:
+            self._solvers.pop(True).destroy()
+        self._assembled.forget()
+
+    def _multigrid_converges(self) -> bool:
+        self._load.set(1.0)
+        self.ksp.solve(self._load, self._x)
+        return self.ksp.getConvergedReason() > 0 and self.ksp.getIterationNumber() < 200
 
     def solve(self) -> None:
         """Write the solution into `u`."""
@@ -117,7 +153,10 @@ class GeneralPath:
         except PETSc.Error:
             require_converged(self.ksp)
             raise
-        if self._definite and self._negative_pivots():
+        indefinite = (
+            self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
+        )
+        if (self._multigrid and indefinite) or (self._definite and self._negative_pivots()):
             raise SolveError(errors.NOT_DEFINITE)
         require_converged(self.ksp)
         if not everywhere(self._system.comm, np.isfinite(self._x.array_r)):
@@ -158,7 +197,10 @@ class GeneralPath:
 
     def _make_solver(self, symmetric: bool) -> PETSc.KSP:
         options = self._options
-        if options is None:
+        if symmetric and self._multigrid:
+            options = _MULTIGRID
+            self._declare_rigid_motions()
+        elif options is None:
             options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
             if PETSc.Sys.hasExternalPackage("mumps"):
                 # The room lets a sample pivot differently from the medians.
@@ -183,6 +225,14 @@ class GeneralPath:
             for key in options:
                 del database[key]
         return ksp
+
+    def _declare_rigid_motions(self) -> None:
+        V = self._system.space
+        if tuple(V.value_shape) == (dim := V.mesh.geometry.dim,):
+            x = self._matrix.createVecRight()
+            x.array[:] = V.tabulate_dof_coordinates()[: x.local_size // dim, :dim].ravel()
+            with destroying(x, PETSc.NullSpace().createRigidBody(x)) as (_, motions):
+                self._matrix.setNearNullSpace(motions)
 
     def _tie_matrix(self) -> PETSc.Mat:
         """T, which copies each tie's first dof to the others."""

@@ -75,9 +75,11 @@ class LinearProblem:
 
     @property
     def reason(self) -> str:
-        """Why the problem takes its path. Collective."""
-        self._prepare()
-        return self._reason
+        """Why the problem takes its path, and which solver it uses there. Collective."""
+        return self._describe(self._prepare())
+
+    def _describe(self, tuned: TunedPath | None) -> str:
+        return f"{self._reason}; {(tuned or self._general).description}"
 
     def solve(self) -> fem.Function:
         """Solve once with PETSc, for the values that the inputs now hold. Collective.
@@ -106,12 +108,11 @@ class LinearProblem:
 
     def __repr__(self) -> str:
         size = global_size(self._system.space)
-        if not self._reason and self._system.comm.size == 1:
-            try:
-                self._prepare()
-            except SolveError as error:
-                return f"LinearProblem({size:,} dofs: {error})"
-        return f"LinearProblem({size:,} dofs: {self._reason or self._obstacle()})"
+        try:  # Printing must not be collective.
+            how = self.reason if self._system.comm.size == 1 else self._obstacle()
+        except SolveError as error:
+            how = str(error)
+        return f"LinearProblem({size:,} dofs: {how})"
 
     @property
     def _general(self) -> GeneralPath:
@@ -155,10 +156,7 @@ class LinearProblem:
                 self._refused.record()
             else:
                 self._refused.forget()
-                self._reason = (
-                    "tuned path, because the forms are linear in their random factors; "
-                    + self._tuned_path.description
-                )
+                self._reason = "tuned path, because the forms are linear in their random factors"
                 return self._tuned_path
         self._general.prepare()
         return None

@@ -79,7 +79,8 @@ class System:
                 if source_of(bc.g):
                     g[:] = np.arange(len(g))
                 bc.set(values)
-        values, random = values[self.fixed], {}
+        values = values[self.fixed]
+        random: dict[Source, tuple[Ints, Ints]] = {}
         for source, _ in inputs_in(self.bcs):
             own = [number for number, bc in enumerate(self.bcs) if source_of(bc.g) is source]
             at = np.flatnonzero(np.isin(giver[self.fixed], own))

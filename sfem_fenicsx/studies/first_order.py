@@ -116,7 +116,7 @@ def design_point(
         to_origin, to_limit = _inverse_hessian(history, xi), _inverse_hessian(history, slope)
         multiplier = (margin - slope @ to_origin) / (slope @ to_limit)
         step = -to_origin - multiplier * to_limit
-        penalty = 2 * max(abs(multiplier), np.linalg.norm(xi) / size)
+        penalty = 2 * max(float(abs(multiplier)), float(np.linalg.norm(xi) / size))
         moved, margin = _search(response, xi, step, margin, penalty, (sign, level))
         new_slope = -sign * response.gradient(moved)
         s, y = moved - xi, moved - xi + multiplier * (new_slope - slope)

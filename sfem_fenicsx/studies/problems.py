@@ -60,7 +60,7 @@ class OwnProblem(Problem):
 
     def prepare(self, inputs: list[Input]) -> TunedPath | None:
         tuned = self.linear._prepare()
-        self.description = repr(self.linear)
+        self.description = f"LinearProblem: {self.linear._describe(tuned)}"
         self._start = self.linear.u.x.array.copy() if self.linear._uses_own_solution() else None
         return tuned
 

@@ -13,12 +13,16 @@ from tqdm import tqdm
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # no thread of its own
+
+
 def progress_bar(comm: MPI.Comm, total: int, done: int, wanted: bool | None) -> Any:
     """A bar on the first rank. Unless asked for, it shows only where a person is watching."""
     if wanted is None:
         wanted = MPI.COMM_WORLD.rank == 0 and _is_watched()
     shown = wanted and comm.rank == 0
-    return tqdm(total=total, initial=done, unit="sample", disable=not shown, smoothing=0.05)
+    return _Bar(total=total, initial=done, unit="sample", disable=not shown, smoothing=0.05)
 
 
 def _is_watched() -> bool:

@@ -100,7 +100,8 @@ def subset_simulation(
         what = f"Keeping {n:,} samples of {response.dimension:,} variables"
         require_memory(24.0 * n * response.dimension, what, "Use fewer, or importance_sampling.")
         xi = response.normals(key, range(n))
-        y, roots, spread = sign * response(xi), np.arange(n), 0.6
+        y, spread = sign * response(xi), 0.6
+        roots: Ints = np.arange(n)
         p, influence = 1.0, np.zeros(n)
         for depth in range(1, _MOST_LEVELS + 1):
             cut = min(np.sort(y)[-(n // _CHAIN) - 1], sign * level)
@@ -123,9 +124,9 @@ def subset_simulation(
         _, distinct = np.unique(-y[kept], return_index=True)
         replayer = response.replayer(xi[kept][distinct].__getitem__)
     # Few ancestors leave few degrees of freedom, and understate the scatter by as much.
-    freedom = (influence @ influence) ** 2 / (influence**4).sum() if influence.any() else math.inf
-    shares = np.bincount(roots[kept]) / kept.sum()
-    cv = math.sqrt(influence @ influence / max(1 - shares @ shares, 0.25))
+    squares, shares = float(influence @ influence), np.bincount(roots[kept]) / kept.sum()
+    freedom = squares**2 / float((influence**4).sum()) if squares else math.inf
+    cv = math.sqrt(squares / max(1 - float(shares @ shares), 0.25))
     return RareEvent(
         _estimate(p, cv, 3 * freedom), cv, response.solves, sign * y[kept][distinct], replayer
     )
@@ -145,7 +146,8 @@ def _next_level(
     """Grow chains above a cut to n samples, with a step of which 44 % are accepted."""
     (shuffler,) = streams.generators(key, "\0chains", [0])
     order = shuffler.permutation(len(y))
-    states, size = [(xi[order], y[order], roots[order])], len(y)
+    states: list[tuple[Any, ...]] = [(xi[order], y[order], roots[order])]
+    size = len(y)
     while size < n:
         xi, y, roots = (x[: n - size] for x in states[-1])
         moved = math.sqrt(1 - spread**2) * xi + spread * response.normals(
@@ -202,7 +204,7 @@ def importance_sampling(
     weights[worst] = np.exp(centre @ centre - along[worst])
     p = weights.mean() * math.exp(-(centre @ centre) / 2)
     cv = float(weights.std(ddof=1) / weights.mean() / math.sqrt(n))
-    if (effective := weights.sum() ** 2 / (weights @ weights)) < 20:
+    if (effective := float(weights.sum() ** 2 / (weights @ weights))) < 20:
         warnings.warn(
             f"The estimate rests on about {effective:.0f} samples, so its error is uncertain too. "
             "Ask for more, or use subset_simulation.",

@@ -81,7 +81,8 @@ class Response:
                 [values, (xi @ extra)[: len(values)]]
             ), False
 
-        pending, parts = np.arange(-(-count // size)), {}
+        pending: Ints = np.arange(-(-count // size))
+        parts: dict[int, Floats] = {}
         while len(pending):
             finished, pending = self._team.round(pending, work)
             parts |= finished

@@ -65,7 +65,7 @@ class Run:
             "sampling": plan.sampling,
             "replicate_size": size,
             "inputs": {source.name: source.description for source, _ in model.inputs},
-            "problem": model.problem.description,
+            "problem": team.comm.bcast(model.problem.description),
             "ranks": f"{team.comm.size}, in {team.size} group{'s' * (team.size > 1)}",
             "versions": versions(),
         }

@@ -133,6 +133,8 @@ def team_for(
             stack.enter_context(model.running())
         team = Team(own, model.group)
         stack.callback(team.close)
+        # A group of one rank may take the tuned path, where a larger group cannot.
+        model.block = own.allreduce(model.block, MPI.MIN)
         team.fingerprint = fingerprint_of(model)
         study = team.fingerprint | {name: str(value) for name, value in settings.items()}
         first = own.bcast(study)

@@ -108,6 +108,7 @@ def test_an_error_column_and_a_declared_decimal_mark(read):
         ("x\tz\tqc\n1\t2\t1,250\n", "line 2.*ambiguous.*decimal="),
         ("x;z;qc\n1,5;2;40.000\n", "line 2.*ambiguous"),
         ('x,z,qc,note\n1,2,3,"open\n4,5,6,a\n7,8,9,b\n', "line 2.*open quote"),
+        ("hole,x,z,qc\nA,1,2,3\nTotal,1,2,3\n", "line 3 is labelled 'Total'"),
         (b"PK\x03\x04rest", "Save the sheet as CSV"),
     ],
 )

@@ -13,15 +13,18 @@ from scipy import stats
 from ufl import dS, ds, dx, grad, inner
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.solvers import choice
+from sfem_fenicsx import soil
+from sfem_fenicsx.solvers import choice, general
 
 from support import (
+    WORLD,
     box,
     dg0,
     flow,
     held,
     interval,
     lagrange,
+    on_ranks,
     plain_solve,
     scattered,
     shaken,
@@ -197,3 +200,25 @@ def test_the_iterative_solver(monkeypatch, cv, contrast):
     s = flow(msh, k * layers)
     problem = assert_solves_plainly(s.a, s.L, s.bcs, [k], "tuned", 1e-7, samples=19)
     assert "conjugate gradients" in problem.reason
+
+
+def large_problems():
+    general.ITERATIVE_FROM[3], found = 100, []
+    stratum = soil.Stratum((8, 8, 4), (8, 8, 4), comm=WORLD)
+    E = soil_field(stratum.space, length=2.0)
+    footing = soil.Footing(centre=(4, 4), width=2, load=1.0)
+    for options in (None, {"ksp_type": "preonly", "pc_type": "lu"}):
+        model = soil.Settlement(
+            stratum, modulus=E, poisson_ratio=0.3, footings=footing, petsc_options=options
+        )
+        result = sfem.monte_carlo(model.problem, model.outputs, samples=3, seed=1)
+        found += [model.problem.reason, result["settlement"].samples]
+    s = flow(k=E)
+    wave = sfem.LinearProblem(s.a - 3 * s.u * s.v * dx, s.L, bcs=s.bcs)
+    return *found, wave.reason
+
+
+def test_a_large_distributed_problem_gets_multigrid_unless_it_is_indefinite():
+    reason, samples, _, direct, indefinite = on_ranks(2, large_problems)[0]
+    assert "cg and gamg" in reason and "cholesky by mumps" in indefinite
+    assert samples == pytest.approx(direct, rel=1e-7)

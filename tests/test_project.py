@@ -1,0 +1,199 @@
+"""The manual and the demos run, imports go one way, and what is released stays."""
+
+import ast
+import re
+import runpy
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import sfem_fenicsx as sfem
+
+from stored.make import METHODS, SEED, field_of, study
+from support import ROOT, run
+
+PACKAGES = [
+    "runtime",
+    "probability",
+    "site",
+    "ensemble",
+    "covariance",
+    "approximations",
+    "expansions",
+    "fields",
+    "solvers",
+    "results",
+    "studies",
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def write_site_files(folder):
+    """Synthetic files for the page on site data."""
+    x = np.array([(at, -z) for at in (2, 4, 8, 15, 26) for z in np.arange(2.2, 10, 0.3)])
+    L = np.linalg.cholesky(sfem.Exponential(scale_of_fluctuation=(10, 1.5))(x[:, None], x))
+    values = 20e3 * np.exp(0.4 * L @ np.random.default_rng(0).standard_normal(len(x)))
+    np.savetxt(
+        folder / "soundings.csv",
+        np.column_stack([x, values]),
+        delimiter=",",
+        header="x,level,modulus",
+    )
+    header = [
+        "GEFID= 1,1,0",
+        "COLUMN= 2",
+        "COLUMNINFO= 1, m, length, 1",
+        "COLUMNINFO= 2, MPa, qc, 2",
+    ]
+    header += [
+        "REPORTCODE= GEF-CPT-Report, 1, 1, 2",
+        "TESTID= A",
+        "XYID= 31000, 0, 0",
+        "ZID= 31000, 0",
+        "EOH=",
+    ]
+    (folder / "sounding.gef").write_text(
+        "".join(f"#{line}\n" for line in header) + "0.1 1.5\n0.2 1.7\n"
+    )
+    groups = [
+        "GROUP LOCA;HEADING LOCA_ID LOCA_NATE LOCA_NATN LOCA_GL;UNIT - m m m;TYPE ID 2DP 2DP "
+        "2DP;DATA A 1.00 2.00 3.00",
+        "GROUP SCPT;HEADING LOCA_ID SCPT_DPTH SCPT_RES;UNIT - m MPa;TYPE ID 2DP 2DP;DATA A 0.50 "
+        "1.50",
+    ]
+    lines = (
+        ",".join(f'"{word}"' for word in line.split()) for line in ";;".join(groups).split(";")
+    )
+    (folder / "site.ags").write_text("\n".join(lines) + "\n")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_every_code_block_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_site_files(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    pyplot.close("all")
+    assert names["sfem"] is sfem
+    if page.name == "site-data.md":
+        assert names["from_gef"].values.tolist() == [1.5, 1.7]
+        assert names["from_ags"].points.tolist() == [[1, 2, 2.5]]
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for target in re.findall(
+            r"\]\((?!https?:)([\w./-]+\.\w+)\)", page.read_text(encoding="utf-8")
+        ):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def numbers_after(label, text):
+    line = next(line for line in text.splitlines() if label in line).split(label, 1)[1]
+    return [float(x) for x in re.findall(r"-?\d+\.\d+(?:e-?\d+)?", line)]
+
+
+DEMOS = {
+    "seepage": (["--samples", 200], "uplift ", 0, pytest.approx(245, abs=4 * 55 / 200**0.5)),
+    "site": (["--samples", 200], "under the footing:", 1, pytest.approx(0, abs=0.004)),
+    "local_averages": (
+        ["--samples", 200],
+        "midpoint values: std",
+        0,
+        pytest.approx(0.31, abs=0.08),
+    ),
+    "methods": (
+        ["--points", 2],
+        "Exponential, l/a = 1, midpoint:",
+        0,
+        pytest.approx(2 - 2 * np.exp(-(0.5**0.5)), abs=1e-4),
+    ),
+    "shell": (["--nodes", 900], "400 ", 2, pytest.approx(1, abs=0.02)),
+    "reliability": (["--samples", 2048], "importance sampling", 0, pytest.approx(0.00166, rel=0.5)),
+}
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_the_demos(name, tmp_path, monkeypatch, capsys):
+    flags, label, which, expected = DEMOS[name]
+    monkeypatch.setattr(sys, "argv", [name, *map(str, flags), "--out", str(tmp_path)])
+    runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
+    assert numbers_after(label, capsys.readouterr().out)[which] == expected
+    assert (tmp_path / f"{name}.png").stat().st_size > 20_000
+
+
+def test_the_settlement_demo_with_and_without_mpi(tmp_path):
+    demo = [ROOT / "demos" / "demo_settlement.py", "--samples", 500, "--seed", 3, "--out", "out"]
+    alone, shared = (run(ranks, "-W", "error", *demo, cwd=tmp_path) for ranks in (None, 2))
+    assert alone.stdout == shared.stdout and not alone.stderr + shared.stderr
+    assert numbers_after("settlement ", alone.stdout)[0] == pytest.approx(
+        0.05497, abs=3.5 * 0.0194 / 500**0.5
+    )
+    assert {path.suffix for path in (tmp_path / "out").iterdir()} == {
+        ".png",
+        ".vtu",
+        ".html",
+        ".csv",
+        ".sfem",
+    }
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
+        f"demo_{n}" for n in [*DEMOS, "settlement"]
+    }
+
+
+def test_imports_go_one_way():
+    for path in (ROOT / "sfem_fenicsx").glob("*/*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        names = [
+            f"{n.module}.{a.name}" for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names
+        ]
+        names += [a.name for n in nodes if isinstance(n, ast.Import) for a in n.names]
+        own, used = (
+            path.parent.name,
+            {name.split(".")[1] for name in names if name.startswith("sfem_")},
+        )
+        assert used <= set(
+            sfem.__all__ if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]
+        ), path
+        if own in ("probability", "site", "ensemble"):
+            assert not any(name.startswith(("dolfinx", "ufl")) for name in names), path
+
+
+def test_the_public_names_and_the_reference_are_as_recorded():
+    for path, text in runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))["files"]().items():
+        assert path.read_text(encoding="utf-8") == text, (
+            "Run scripts/api_reference.py, and read the diff."
+        )
+
+
+def test_a_stored_result_of_version_1_opens_and_extends(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "result-1.sfem", tmp_path)
+    stored, (problem, outputs) = sfem.load_result(path), study()
+    longer = sfem.monte_carlo(problem, outputs, samples=12, seed=SEED, checkpoint=path)
+    fresh = sfem.monte_carlo(problem, outputs, samples=stored.samples, seed=SEED)
+    assert np.array_equal(longer["flow"].samples[:8], stored["flow"].samples)
+    assert stored["flow"].samples == pytest.approx(fresh["flow"].samples, rel=1e-9)
+    assert np.sort(stored["head"].std.x.array) == pytest.approx(
+        np.sort(fresh["head"].std.x.array), abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_stored_expansions_of_version_1_open(name):
+    stored = field_of(name, sfem.SavedExpansion(ROOT / "tests" / "stored" / f"{name}-1.sfem"))
+    fresh = field_of(name, METHODS[name])
+    for field in (stored, fresh):
+        field.draw(1)
+    assert stored.x.array == pytest.approx(fresh.x.array, abs=1e-6)
+    assert stored.error_variance([[0.3, 0.4]]) == pytest.approx(
+        fresh.error_variance([[0.3, 0.4]]), abs=1e-6
+    )
