@@ -1,8 +1,11 @@
 """Run the benchmarks: all of them, or those named. Each figure is a ratio within one run."""
 
+import subprocess
 import sys
+import tempfile
+import time
 
-from harness import measure, show
+from harness import HERE, measure, show
 
 CASES = [
     ("elasticity, 60 × 20", [60, 20], 4000, "12, aim 25"),
@@ -35,15 +38,30 @@ def solves():
 
 def runs():
     """What a field output and a checkpoint add, and what a second rank gains."""
-    one, two = (measure("solves.extras", 30_000, ranks=ranks) for ranks in (1, 2))
+    one, two = (measure("solves.extras", 12_000, ranks=ranks) for ranks in (1, 2))
     for label, more, less, target in (
         ("the displacement as an output: cost", "field", "plain", "at most 25 %"),
         ("a checkpoint: cost", "checkpoint", "field", "under 3 %"),
     ):
-        details = f"{one[more]:.2f} s against {one[less]:.2f} s for 30,000 samples of 60 × 20"
+        details = f"{one[more]:.2f} s against {one[less]:.2f} s for 12,000 samples of 60 × 20"
         show(label, f"{100 * (one[more] / one[less] - 1):+.1f} %", target, details)
     details = f"{two['field']:.2f} s against {one['field']:.2f} s, with the displacement"
+    details += f"; a study of two samples takes {1e3 * two['empty']:.0f} ms with its merge"
     show("two ranks: speed", f"{one['field'] / two['field']:.2f} ×", "at least 1.8", details)
+
+
+def start():
+    """The settlement demo with one sample and warm caches, from Python's start to its table."""
+    with tempfile.TemporaryDirectory() as folder:
+        demo = [HERE.parent / "demos" / "demo_settlement.py", "--samples", "2", "--out", folder]
+        times = []
+        for _ in range(3):
+            begun = time.perf_counter()
+            with subprocess.Popen([sys.executable, "-u", *demo], stdout=subprocess.PIPE) as process:
+                process.stdout.readline()
+                times.append(time.perf_counter() - begun)
+                process.communicate()
+    show("the demo's first samples: time", f"{min(times):.1f} s", "within 5 s", "with warm caches")
 
 
 def averages():
@@ -101,7 +119,7 @@ def samples():
     show("sparse Cholesky, 33,000 nodes: set-up", f"{own['set-up']:.1f} s", "seconds", details)
 
 
-BENCHMARKS = {f.__name__: f for f in (solves, runs, averages, modes, million, samples)}
+BENCHMARKS = {f.__name__: f for f in (solves, runs, start, averages, modes, million, samples)}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

@@ -143,9 +143,10 @@ def extras(samples):
         paths = (Path(MPI.COMM_WORLD.bcast(folder), str(k)) for k in range(99))
         times = [
             (run(samples), run(samples, True), run(samples, True, checkpoint=next(paths)))
-            for _ in range(4)
+            for _ in range(REPEATS)
         ]
-    return dict(zip(("plain", "field", "checkpoint"), np.min(times, axis=0).tolist(), strict=True))
+    found = dict(zip(("plain", "field", "checkpoint"), np.min(times, axis=0).tolist(), strict=True))
+    return found | {"empty": min(run(2, True) for _ in range(5))}
 
 
 def dgemm():

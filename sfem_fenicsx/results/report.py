@@ -112,7 +112,9 @@ def _maps(fields: list[FieldResult]) -> Iterator[str]:
         yield _image(figure, f"Mean and standard deviation of {field.name}")
 
 
-def _map_figure(functions: Mapping[str, fem.Function], component: int | None = None) -> Figure:
+def _map_figure(
+    functions: Mapping[str, fem.Function], component: int | None = None, logarithmic: bool = False
+) -> Figure:
     msh = next(iter(functions.values())).function_space.mesh
     corners = np.concatenate(msh.comm.allgather(msh.geometry.x))
     width, height, _ = np.ptp(corners, axis=0)
@@ -122,7 +124,11 @@ def _map_figure(functions: Mapping[str, fem.Function], component: int | None = N
     for number, (label, function) in enumerate(functions.items(), start=1):
         solid = function.function_space.mesh.geometry.dim == 3
         ax = figure.add_subplot(rows, 2, number, projection="3d" if solid else None)
-        plots.plot_field(function, component=component, label=label, ax=ax)
+        ends = msh.comm.allgather(np.sort(function.x.array)[:: max(len(function.x.array) - 1, 1)])
+        low, high = np.sort(np.concatenate(ends))[[0, -1]]
+        wide = logarithmic and 0 < 20 * low < high and msh.geometry.dim > 1
+        style = {"norm": "log"} if wide else {}
+        plots.plot_field(function, component=component, label=label, ax=ax, **style)
     return figure
 
 
@@ -154,7 +160,7 @@ def _worst_sample(
             yield tag(
                 "p", "Its random fields and field outputs. A vector or tensor shows its magnitude."
             )
-            yield _image(_map_figure(functions), f"The fields of sample {index}")
+            yield _image(_map_figure(functions, logarithmic=True), f"The fields of sample {index}")
 
 
 def _failures(failures: Mapping[int, str]) -> Iterator[str]:
@@ -167,8 +173,9 @@ def _failures(failures: Mapping[int, str]) -> Iterator[str]:
 
 
 def _provenance(provenance: Mapping[str, Any]) -> Iterator[str]:
-    shown = ("seed", "sampling", "problem", "ranks", "seconds", "finished")
-    rows = [[key, provenance[key]] for key in shown if key in provenance]
+    shown = ("sampling", "problem", "ranks", "seconds", "finished")
+    rows = [["seed", ", ".join(map(str, provenance["seed"]))]]
+    rows += [[key, provenance[key]] for key in shown if key in provenance]
     rows.append(["versions", ", ".join(f"{k} {v}" for k, v in provenance["versions"].items())])
     yield tag("h2", "Provenance")
     yield table(rows, headed=False)

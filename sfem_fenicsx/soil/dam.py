@@ -13,7 +13,7 @@ from dolfinx import mesh
 
 from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
 
-_FINEST = 1 / 12  # of the cell size, at a corner or a wall's tip
+_FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
 _GROWTH = 0.45
 
 
