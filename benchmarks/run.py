@@ -38,16 +38,19 @@ def solves():
 
 def runs():
     """What a field output and a checkpoint add, and what a second rank gains."""
-    one, two = (measure("solves.extras", 12_000, ranks=ranks) for ranks in (1, 2))
-    for label, more, less, target in (
-        ("the displacement as an output: cost", "field", "plain", "at most 25 %"),
-        ("a checkpoint: cost", "checkpoint", "field", "under 3 %"),
+    one, two = measure("solves.extras", 12_000), measure("solves.two_ranks", 10_000, ranks=2)
+    for label, key, target in (
+        ("the displacement as an output: cost", "field", "at most 25 %"),
+        ("a checkpoint: cost", "checkpoint", "under 3 %"),
     ):
-        details = f"{one[more]:.2f} s against {one[less]:.2f} s for 12,000 samples of 60 × 20"
-        show(label, f"{100 * (one[more] / one[less] - 1):+.1f} %", target, details)
-    details = f"{two['field']:.2f} s against {one['field']:.2f} s, with the displacement"
-    details += f"; a study of two samples takes {1e3 * two['empty']:.0f} ms with its merge"
-    show("two ranks: speed", f"{one['field'] / two['field']:.2f} ×", "at least 1.8", details)
+        show(
+            label, f"{100 * (one[key] - 1):+.1f} %", target, "whole runs of 12,000 samples, 60 × 20"
+        )
+    details = (
+        f"two unrelated processes gain {two['apart']:.2f} ×; a study of two samples takes "
+        f"{1e3 * two['empty']:.0f} ms with its merge"
+    )
+    show("two ranks: speed", f"{two['shared']:.2f} ×", "at least 1.8", details)
 
 
 def start():

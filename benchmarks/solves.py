@@ -113,11 +113,15 @@ def study(size):
     a, L, bcs, output = case(size, field)
     problem = sfem.LinearProblem(a, L, bcs=bcs)
 
-    def run(samples, with_field=False, **keywords):
+    def run(samples, with_field=False, sleeps=False, **keywords):
         outputs = {"scalar": output(problem.u)} | ({"u": problem.u} if with_field else {})
         start = time.perf_counter()
-        sfem.monte_carlo(problem, outputs, samples=samples, seed=1, **keywords)
-        return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+        if not sleeps:
+            sfem.monte_carlo(problem, outputs, samples=samples, seed=1, **keywords)
+        seconds, others = time.perf_counter() - start, MPI.COMM_WORLD.Ibarrier()
+        while not others.Test():  # A rank that waits in MPI keeps its core busy.
+            time.sleep(1e-3)
+        return MPI.COMM_WORLD.allreduce(seconds, MPI.MAX)
 
     return problem, run
 
@@ -136,17 +140,29 @@ def ours(size, samples):
 
 
 def extras(samples):
-    """Whole runs of the smallest case: plain, with a field output, and with a checkpoint too."""
+    """Whole runs of the smallest case, in turns: the medians of their times over a plain run's."""
     _, run = study([60, 20])
     run(64, True)
+    rounds = []
     with tempfile.TemporaryDirectory() as folder:
-        paths = (Path(MPI.COMM_WORLD.bcast(folder), str(k)) for k in range(99))
-        times = [
-            (run(samples), run(samples, True), run(samples, True, checkpoint=next(paths)))
-            for _ in range(REPEATS)
-        ]
-    found = dict(zip(("plain", "field", "checkpoint"), np.min(times, axis=0).tolist(), strict=True))
-    return found | {"empty": min(run(2, True) for _ in range(5))}
+        for number in range(2 * REPEATS):
+            path = Path(folder, str(number))
+            rounds.append([run(samples), run(samples, True), run(samples, True, checkpoint=path)])
+    plain, field, saved = np.transpose(rounds)
+    return {"field": np.median(field / plain), "checkpoint": np.median(saved / field)}
+
+
+def two_ranks(samples):
+    """The gain of a second rank, and that of two processes which never speak to each other."""
+    _, run = study([60, 20])
+    run(64, True)
+    comm, rounds = MPI.COMM_WORLD, []
+    for _ in range(2 * REPEATS):
+        alone = run(samples, True, comm=MPI.COMM_SELF, sleeps=comm.rank > 0)
+        rounds.append([alone, run(samples, True), run(samples // 2, True, comm=MPI.COMM_SELF)])
+    alone, shared, apart = np.transpose(rounds)
+    empty = min(run(2, True) for _ in range(5))
+    return {"shared": np.median(alone / shared), "apart": np.median(alone / apart), "empty": empty}
 
 
 def dgemm():

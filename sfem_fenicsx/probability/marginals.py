@@ -15,7 +15,7 @@ def varies(parameter: Any) -> bool:
     return callable(parameter) and not hasattr(parameter, "value")
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _ByMoments:
     mean: Any
     std: Any = None
@@ -70,7 +70,7 @@ class _ByMoments:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Normal(_ByMoments):
     """The normal distribution: value = mean + std z.
 
@@ -84,7 +84,7 @@ class Normal(_ByMoments):
     """
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class LogNormal(_ByMoments):
     """The lognormal distribution: value = exp(μ + σ z), σ² = ln(1 + cv²), μ = ln mean − σ²/2.
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.caches import kernel
 
 _BITS, _TAIL_ROWS = 10, 20
+_CACHED = 40_000  # numbers that are worked on while they are still in the cache
 
 Seed = int | tuple[int, ...]
 
@@ -48,11 +49,14 @@ def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Fl
     release to release, which it does not promise of its normals, and it is three times as fast.
     """
     xi = np.empty((len(indices), dimension))
-    for row, generator in zip(xi, generators(seed, name, indices), strict=True):
-        row.view(np.uint64)[:] = generator.bit_generator.random_raw(dimension)
-    flat = xi.reshape(-1)
-    tails, small = _quantiles(flat.view(np.uint64), _table(), flat)
-    flat[tails] *= special.ndtri(small)
+    drawing = iter(generators(seed, name, indices))
+    for rows in chunks(len(xi), _CACHED / max(dimension, 1)):
+        for row in xi[rows]:
+            row.view(np.uint64)[:] = next(drawing).bit_generator.random_raw(dimension)
+        flat = xi[rows].reshape(-1)
+        for part in chunks(len(flat), _CACHED):
+            tails, small = _quantiles(flat[part].view(np.uint64), _table(), flat[part])
+            flat[part][tails] *= special.ndtri(small)
     return xi
 
 

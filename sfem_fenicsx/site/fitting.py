@@ -195,13 +195,18 @@ class _Problem:
             if name not in self._fixed and len(lags := lags[lags > 1e-9 * np.abs(x).max()]):
                 bounds[name] = np.log([lags.min() / 10, lags.max() * 100])
         if nugget:
-            bounds["nugget"] = np.array([-9.0, 6.0])
+            bounds["nugget"] = np.array([-16.0, 6.0])
         self._names, self._x = list(bounds), x
         noise = np.broadcast_to(np.square(readings.error), len(y))
         limits = np.reshape(list(bounds.values()), (-1, 2))
         self._likelihood = likelihood = Likelihood(y, X, noise, self._matrix, limits)
         # The likelihood is flat where a length is far too short or too long, so start from a grid.
-        grid = itertools.product(*(np.linspace(low, high, 7)[1:5] for low, high in limits))
+        grid = itertools.product(
+            *(
+                np.linspace(max(low, -9.0) if name == "nugget" else low, high, 7)[1:5]
+                for name, (low, high) in bounds.items()
+            )
+        )
         starts = [np.array([likelihood.bounds[0].mean(), *point]) for point in grid]
         self._t, self._fit = likelihood.best(
             min(starts, key=lambda t: likelihood(t, True).deviance)

@@ -31,7 +31,7 @@ from sfem_fenicsx.studies.requests import output_of, parts_of
 Normals = Mapping[str, Floats]
 """ξ for each stream, with shape `(samples, dimension)`."""
 
-_BLOCK_VALUES = 2e5  # in the solutions of one block, so that they stay in the cache
+_BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they stay in the cache
 
 
 class SampleError(RuntimeError):
@@ -128,7 +128,8 @@ class Model:
         if self._tuned is None:
             return
         u = self.problem.unknowns[0]
-        self.block = max(8 * int(min(_BLOCK_VALUES / 8 / len(u.x.array), 8)), self._tuned.batch)
+        longest = max(len(u.x.array), *self.streams.values())
+        self.block = max(8 * int(min(_BLOCK_VALUES / 8 / longest, 8)), self._tuned.batch)
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
             candidates = {n: x for n, x in self.outputs.items() if x.definition == [u]}
         else:
