@@ -120,7 +120,7 @@ class Convolution:
         self.grid = grid
         # The inverse of the splines' mass matrix decays by 0.43 a step, hence the margin.
         reach = kernel.steps_within_reach(np.diag(grid.spacing))
-        self._periods = periods_for(grid.shape, reach, margin=8)
+        self._periods = periods_for(grid.shape, reach, margin=8 if len(reach) < 3 else 4)
         table = spline_means(kernel, grid, tuple(n // 2 for n in self._periods))
         self._symbol = (
             fft.rfftn(wrapped(table, self._periods)).real / masses(grid, self._periods) ** 2

@@ -42,8 +42,14 @@ def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out:
         store(out, rows[entry], load(out, rows[entry]) - term)
 
 
+@kernel
 def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats) -> Floats:
-    """xᵀ A x in each lane."""
-    product = np.zeros_like(x)
-    subtract_product(rows, columns, entries, x, product)
-    return -np.einsum("iw,iw->w", x, product)
+    """xᵀ A x in each lane, and below it the sum of its terms' squares."""
+    total = squares = splat(0.0)
+    for entry in range(len(rows)):
+        term = load(entries, entry) * load(x, rows[entry]) * load(x, columns[entry])
+        total, squares = total + term, squares + term * term
+    out = np.empty((2, x.shape[1]))
+    store(out, 0, total)
+    store(out, 1, squares)
+    return out

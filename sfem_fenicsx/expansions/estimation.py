@@ -87,13 +87,14 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
             "grid=."
         )
     require_dense(wanted, 4)
-    # In a shuffled order, the ties of a regular mesh favour none of its sides.
     x = x[np.random.default_rng(0).permutation(len(x))[: max(_CANDIDATES, 4 * wanted)]]
     scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
+    # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
+    scaled += 1e-5 * np.ptp(scaled) * np.random.default_rng(1).standard_normal(scaled.shape)
     chosen, distances = [int(np.argmin((scaled**2).sum(axis=0)))], np.full(len(x), np.inf)
     while len(chosen) < wanted:
         distances = np.minimum(distances, ((scaled - scaled[:, chosen[-1], None]) ** 2).sum(axis=0))
-        chosen.append(int(np.argmax(distances > distances.max() * (1 - 1e-6))))
+        chosen.append(int(np.argmax(distances)))
     if relax:
         centres = scaled.T[chosen]
         for _ in range(20):

@@ -162,7 +162,9 @@ class _Cosines:
         dim, sides = len(corners.T), corners[1] - corners[0]
         waves = wave_number(corners, sides.prod(), dim, kernel.lengths, modes)
         if terms is None:
-            terms = np.ceil((6, 2.5, 2)[dim - 1] * waves * sides / math.pi) + (160, 16, 4)[dim - 1]
+            terms = (
+                np.ceil((6, 2.5, 1.5)[dim - 1] * waves * sides / math.pi) + (160, 16, 4)[dim - 1]
+            )
         self._shape = tuple(np.broadcast_to(terms, dim).astype(int).tolist())
         waves = np.maximum(
             waves, (np.array(self._shape) - 1) * math.pi / sides / (1, 3, 3)[dim - 1]

@@ -21,7 +21,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.mpi import summed
 
-_PHASE = 0.9  # radians of the shortest mode's wave in one step of the grid
+_PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
 _LEAST_SPLINES = 3000
 _EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
 
@@ -151,7 +151,7 @@ def wave_number(bounds: Floats, volume: float, dim: int, lengths: Floats, modes:
 
 def grid_for(bounds: Floats, waves: Floats, least: int = _LEAST_SPLINES) -> Grid:
     """Quadratic splines that resolve some wave numbers, and more where that costs little."""
-    spacing = _PHASE / waves
+    spacing = _PHASE[len(waves) - 1] / waves
     while len(Grid.around(bounds, spacing / 1.1, 2)) < least:
         spacing = spacing / 1.1
     return Grid.around(bounds, spacing, 2)

@@ -1,5 +1,6 @@
 """A field's marginal, whose parameters may vary in space."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -90,6 +91,7 @@ class LocalMarginal:
         x = as_points("The measurements' points", measurements.points, sites.cells.gdim)
         kept = measurements._without_repeats(distinct(x, sites.cells.nearness)[1])
         x = as_points("points", kept.points, sites.cells.gdim)
+        _warn_if_apart(x, sites, name)
         transform = self.at(x)
         with np.errstate(all="ignore"):
             z = transform.inverse(kept.values)
@@ -106,6 +108,20 @@ class LocalMarginal:
             x,
             z,
             np.square(transform.error_in_z(errors, z)) if errors.any() else np.zeros(len(z)),
+        )
+
+
+def _warn_if_apart(x: Floats, sites: Sites, name: str) -> None:
+    """Depths taken for heights, or another origin, would leave a plausible field unconditioned."""
+    low, high = sites.cells.bounds
+    room = np.full(len(low), 3 * (high - low).max())
+    room[-1] = 1e-3 * room[-1] if len(low) > 1 else room[-1]
+    if not ((x >= low - room) & (x <= high + room)).all(axis=1).any():
+        warnings.warn(
+            f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, "
+            f"and miss its cells, which span {low.tolist()} to {high.tolist()}. Give them in the "
+            "mesh's coordinates. If the last axis points up, a depth is a negative height.",
+            stacklevel=4,
         )
 
 

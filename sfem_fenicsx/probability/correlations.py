@@ -89,7 +89,7 @@ class Correlation(ABC):
         if np.ndim(self.length) and len(self.length) != dim:
             raise ValueError(
                 f"{self!r} has {len(self.length)} lengths, but the mesh or the points have "
-                f"dimension {dim}. Give one length, or {dim}."
+                f"dimension {dim}. Give a single number for all axes, or {dim}."
             )
         axes = np.eye(dim)
         if isinstance(self.rotation, float):

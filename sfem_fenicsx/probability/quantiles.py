@@ -97,8 +97,10 @@ class Quantiles(Transform):
         centre, pdf = float(self._lower(0.5)), self._distribution.pdf
         target, given = special.log_ndtr(-z), sign * (x - centre)
         distance = np.where(np.isfinite(given) & (given > 0), given, abs(start - centre))
-        active = np.arange(len(x))
-        for _ in range(30):
+        # Where SciPy's own tail gives the probability back, but for the rounding of x, all is well.
+        own, rounding = (self._above if sign > 0 else self._distribution.cdf)(x), np.spacing(abs(x))
+        active = np.flatnonzero(~(abs(own - np.exp(target)) <= 1e-8 * own + 8 * rounding * pdf(x)))
+        for _ in range(12 * bool(len(active))):
             d = distance[active]
             tail = integrate.tanhsinh(
                 lambda t, d: d * pdf(centre + sign * d * t),
@@ -114,7 +116,7 @@ class Quantiles(Transform):
                 / (d * pdf(centre + sign * d))
             )
             step = np.where(tail.error < 1e-6 * tail.integral, np.nan_to_num(step), 0.0)
-            moves = np.abs(step) > 1e-11
+            moves = np.abs(step) > 1e-10
             active = active[moves]
             distance[active] *= np.exp(np.clip(step[moves], -1, 1))
             if not len(active):

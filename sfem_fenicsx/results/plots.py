@@ -12,6 +12,7 @@ from sfem_fenicsx.results.exports import cell_values
 from sfem_fenicsx.results.statistics import ScalarResult, standard_error
 from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.drawing import axes, literal
+from sfem_fenicsx.runtime.mpi import meet
 
 
 def plot_field(
@@ -31,7 +32,13 @@ def plot_field(
         ax: The axes; for a mesh in space, with `projection="3d"`.
         **style: For Matplotlib, such as `cmap`, `clim` or `norm="log"`.
     """
+    if not isinstance(function, fem.Function):
+        raise TypeError(
+            "Expected a Function, such as a field output's mean or std, but got a "
+            f"{type(function).__name__}."
+        )
     V = function.function_space
+    meet(V.mesh.comm, "plot_field")
     if V.component():
         function = function.collapse()
         V = function.function_space

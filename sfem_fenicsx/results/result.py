@@ -15,6 +15,7 @@ from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.arrays import count
+from sfem_fenicsx.runtime.mpi import meet
 
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
@@ -100,6 +101,7 @@ class Result(Mapping[str, Any]):
 
     def save(self, path: FilePath) -> None:
         """Save everything, the mesh of the fields included, for `load_result` or `checkpoint=`."""
+        self._meet("save")
         self._record.provenance = self.provenance
         storage.RecordWriter(self._record).write(path)
 
@@ -111,6 +113,7 @@ class Result(Mapping[str, Any]):
         """Write the moments of each field output for ParaView, and return the files to open."""
         if not self._record.fields:
             raise ValueError("The result has no field output. Use write_csv for its scalars.")
+        self._meet("write_fields")
         return {
             name: exports.write_vtu(
                 {label: getattr(self[name], label) for label in _STATISTICS}, Path(folder, stem)
@@ -139,7 +142,14 @@ class Result(Mapping[str, Any]):
         """
         from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
 
+        if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
+            raise TypeError('above and below map outputs to levels here, as {"settlement": 0.1}.')
+        self._meet("write_report")
         report.write(self, path, title, {"above": above or {}, "below": below or {}}, worst)
+
+    def _meet(self, call: str) -> None:
+        for field in list(self._record.fields.values())[:1]:
+            meet(field.space.mesh.comm, call)
 
     def _heading(self) -> list[str]:
         """What was run, and then whatever the reader must not miss."""

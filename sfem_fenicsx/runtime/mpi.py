@@ -46,6 +46,23 @@ def summed(comm: MPI.Comm, array: Floats) -> Floats:
     return array
 
 
+def meet(comm: MPI.Comm, call: str) -> None:
+    """Wait for the other ranks to make the same call, and say so if they are long in coming."""
+    if comm.size == 1:
+        return
+    request, start, told = comm.Ibarrier(), time.monotonic(), False
+    while not request.Test():
+        if not told and time.monotonic() > start + 3 * PATIENCE:
+            told = True
+            print(
+                f"Rank {comm.rank} is waiting in {call} for the other ranks of its communicator. "
+                "The call is collective: all of them must make it, outside any `if rank == 0`.",
+                file=sys.stderr,
+                flush=True,
+            )
+        time.sleep(min((time.monotonic() - start) / 20, 0.01))
+
+
 def portable(error: BaseException) -> BaseException:
     """The error itself if it can be sent to another rank, or else one with its message."""
     try:

@@ -92,13 +92,14 @@ class Seepage(_Darcy):
 
     Attributes:
         problem: The `LinearProblem`.
-        outputs: `"flow"`, the rate through the inlet; `"uplift"`, the water's upward force on the
+        outputs: `"flow"`, the rate through the soil; `"uplift"`, the water's upward force on the
             structure; and `"exit gradient"`, the mean outward gradient on the exit. The last two
             need those boundaries. In 2D, flow and force are for each unit of length.
         head: The solution, a Function.
         flux: Darcy's velocity, a UFL expression.
-        inflow: The form of `"flow"`.
-        outflow: That of the rate through the outlet. The two agree to rounding.
+        inflow: The form of the rate through the inlet.
+        outflow: That through the outlet, which is `"flow"`. The two agree to the rounding of the
+            heads; where conductivities differ a millionfold, keep the downstream head near zero.
     """
 
     def __init__(
@@ -124,7 +125,7 @@ class Seepage(_Darcy):
         )
         ends = named["inlet"], named["outlet"]
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
-        self.outputs: dict[str, Any] = {"flow": self.inflow}
+        self.outputs: dict[str, Any] = {"flow": self.outflow}
         up, n = msh.topology.dim - 1, ufl.FacetNormal(msh)
         if "structure" in named:
             weight = ground._property("water_weight", water_weight)
@@ -176,4 +177,4 @@ class FlowCell(_Darcy):
         heads = ground._property("head", 1.0), ground._property("head", 0.0)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (ground._high[axis] - ground._low[axis]) / area)
-        self.outputs: dict[str, Any] = {"effective conductivity": factor * self.inflow}
+        self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}

@@ -14,6 +14,8 @@ from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.tables import Table
 from sfem_fenicsx.solvers.terms import degrees_in
 
+_MOST_CANCELLATION = 2e6  # leaves nine digits
+
 
 class BatchFunctional:
     """A scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with as many factors u as its degree.
@@ -49,13 +51,19 @@ class BatchFunctional:
         self._parts.append((table, SharedMatrix(S), indices))
 
     def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
-        """The form's value in each sample, for `u` of shape `(groups, dofs, WIDTH)`."""
+        """The form's value in each sample, for `u` of shape `(groups, dofs, WIDTH)`.
+
+        It is NaN where a quadratic's terms cancel too far, as for the energy of a head that is far
+        above its datum. DOLFINx takes the gradient before it squares, and keeps those digits.
+        """
         totals = np.zeros((len(u), lanes.WIDTH))
         for table, S, indices in self._parts:
             for total, factors, x in zip(totals, table.factors(values, samples), u, strict=True):
                 entries = S(factors)
                 if len(indices) == 2:
-                    total += bilinear(indices[0], indices[1], entries, x)
+                    value, squares = bilinear(indices[0], indices[1], entries, x)
+                    sound = np.sqrt(squares * len(entries)) <= _MOST_CANCELLATION * np.abs(value)
+                    total += np.where(sound, value, np.nan)
                 else:
                     total += (
                         np.einsum("ew,ew->w", entries, x[indices[0]]) if indices else entries[0]

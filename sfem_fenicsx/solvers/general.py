@@ -68,8 +68,10 @@ def require_regular(ksp: PETSc.KSP) -> None:
 class GeneralPath:
     """Solves with the present values of every coefficient. All methods are collective."""
 
-    def __init__(self, system: System, options: Mapping[str, Any] | None) -> None:
-        self._system, self._options = system, options
+    def __init__(
+        self, system: System, options: Mapping[str, Any] | None, prefix: str | None
+    ) -> None:
+        self._system, self._options, self._prefix = system, options, prefix
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._assembled = system.watch(system.a, random=True)
         self._studied = system.watch(system.a)
@@ -207,7 +209,7 @@ class GeneralPath:
                 options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
         ksp = PETSc.KSP().create(self._A.comm)
         ksp.setOperators(self._matrix)
-        ksp.setOptionsPrefix(next(_PREFIXES))
+        ksp.setOptionsPrefix(self._prefix or next(_PREFIXES))
         database = PETSc.Options(ksp.getOptionsPrefix())
         for key, value in options.items():
             database[key] = value

@@ -130,8 +130,8 @@ class RangeGuard:
         extreme = np.broadcast_to(np.where(least <= self._low, least, most), samples)
         return {
             sample: f"{self._label} reaches {extreme[sample]:.4g}, outside its range of "
-            f"{self._low:g} to {self._high:g}. Keep it inside with a marginal such as LogNormal, "
-            "scipy.stats.beta or scipy.stats.truncnorm"
+            f"{self._low:g} to {self._high:g}. Keep a number inside it, and a random input with a "
+            "marginal such as LogNormal, scipy.stats.beta or scipy.stats.truncnorm"
             for sample in np.flatnonzero((extreme <= self._low) | (extreme >= self._high)).tolist()
         }
 

@@ -35,6 +35,7 @@ class LinearProblem:
         bcs: Dirichlet conditions. Their values may be random.
         u: The Function for the solution. By default a new one.
         petsc_options: Options for PETSc's KSP. Giving them selects the general path.
+        petsc_options_prefix: That KSP's prefix, as for DOLFINx. By default one of its own.
         ties: Arrays of local dofs. The dofs of each array share one value, as under a rigid plate.
         ranges: For each label, `(expression, low, high)`. A sample has failed where the expression
             is not strictly between the two, at any dof or cell midpoint.
@@ -48,11 +49,13 @@ class LinearProblem:
         bcs: Sequence[fem.DirichletBC] = (),
         u: fem.Function | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
         ties: Sequence[npt.ArrayLike] = (),
         ranges: Mapping[str, tuple[Any, float, float]] | None = None,
     ) -> None:
         self._system = system = System(a, L, () if bcs is None else bcs, u, ties)
         self._options = None if petsc_options is None else dict(petsc_options)
+        self._prefix = petsc_options_prefix
         self._signs = SignGuard(system.compiled_a, system.comm)
         self._signs_known = system.watch(a)
         bounded = range_guards(ranges, system.space.mesh)
@@ -117,7 +120,7 @@ class LinearProblem:
     @property
     def _general(self) -> GeneralPath:
         if self._general_path is None:
-            self._general_path = GeneralPath(self._system, self._options)
+            self._general_path = GeneralPath(self._system, self._options, self._prefix)
         return self._general_path
 
     def _check(self, values: Values) -> dict[int, str]:
@@ -144,6 +147,10 @@ class LinearProblem:
     def _prepare(self) -> TunedPath | None:
         """Get ready for a study, and return the tuned path if it can be taken. Collective."""
         self._signs.reset()
+        for reason in self._check(
+            {source: source.medians()[None] for source, _ in self._inputs}
+        ).values():
+            raise SolveError(f"With every input at its median: {reason}.")
         if obstacle := self._obstacle():
             self._reason = obstacle
         elif self._refused.changed():

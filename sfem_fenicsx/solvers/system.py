@@ -23,6 +23,11 @@ from sfem_fenicsx.fields.inputs import (
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form
 
+_HINTS = {
+    "a": "For a residual, give the study DOLFINx's NonlinearProblem.",
+    "L": "For a zero load, multiply the test function by a Constant that is zero.",
+}
+
 
 class System:
     """Checked and compiled forms, with their constraints and their inputs. Collective to make."""
@@ -39,8 +44,7 @@ class System:
             if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
                 raise TypeError(
                     f"{name} must be a UFL form with {('a', 'a trial and a')[rank - 1]} test "
-                    f"function, not compiled, but got {_kind(form)}. For a zero load, multiply the "
-                    "test function by a Constant that is zero."
+                    f"function, not compiled, but got {_kind(form)}. {_HINTS[name]}"
                 )
         self.space = V = a.arguments()[0].ufl_function_space()
         if any(argument.ufl_function_space() != V for argument in a.arguments() + L.arguments()):

@@ -51,9 +51,13 @@ class Checkpoint:
     ) -> None:
         """Refuse the file of another study."""
         if found := list(differences(stored, present, tolerance)):
+            hint = " A callable that keeps state between samples does this too." * (
+                " sample " in found[0]
+            )
             raise MismatchError(
                 f"The checkpoint {self.path} belongs to another study, and has not been changed. "
-                f"What differs: {'; '.join(found)}. Give another path, or delete it to start again."
+                f"What differs: {'; '.join(found)}.{hint} Give another path, or delete it to start "
+                "again."
             )
 
     def is_due(self) -> bool:

@@ -14,11 +14,14 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.outputs import PointOutput
-from sfem_fenicsx.studies.problems import OwnProblem
+from sfem_fenicsx.studies.problems import OwnProblem, named_by
 
 Fingerprint = dict[str, Any]
 """For each part of a study, text that must be equal or a mark that must be close."""
 
+PARAMETER = "the value of parameter"
+WRITTEN = "*"
+"""Stands for the value of a parameter that a callable writes, which may start as anything."""
 
 _MULTIPLIERS = np.array(
     [0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB]
@@ -39,6 +42,8 @@ def differences(
     """Say in words what differs."""
     for key in {**stored, **present}:
         old, new = stored.get(key), present.get(key)
+        if old == WRITTEN:
+            continue
         if old is None or new is None:
             yield f"{key} ({'new' if old is None else 'gone'})"
         elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
@@ -77,17 +82,17 @@ def fingerprint_of(model: Model) -> Fingerprint:
         found[f"the realisations of {source.name!r}"] = [*marker(source.space, values[0]), 0.0]
     definitions = dict(problem.forms)
     definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
-    # What a callable writes may hold anything when the run starts.
-    known = bool(problem.forms) and not any(x.opaque for x in model.outputs.values())
+    for number, function in enumerate(model.callables, start=1):
+        definitions[f"callable {number}"] = named_by(function)
     written = [u.x.array for u in problem.unknowns]
     for label, definition in definitions.items():
         found[f"the terms of {label}"] = _signature(definition)
-        for number, used in enumerate(coefficients_in(definition) if known else ()):
+        for number, used in enumerate(coefficients_in(definition)):
             values = array_of(used)
             is_written = any(np.shares_memory(values, array) for array in written)
             if not source_of(used) and not model.group.allreduce(is_written):
                 V = getattr(used, "function_space", None)
-                found[f"the value of parameter {number + 1} in {label}"] = marker(V, values)
+                found[f"{PARAMETER} {number + 1} in {label}"] = marker(V, values)
     if len(problem.unknowns) == 1 and problem.bcs:
         V = problem.unknowns[0].function_space
         fixed, values = np.zeros((2, len(written[0])))

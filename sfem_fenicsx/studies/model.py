@@ -1,5 +1,7 @@
 """A problem with its inputs and outputs, as a function of ξ. Every study sees only this."""
 
+import itertools
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
@@ -7,14 +9,17 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import (
     RandomInput,
+    array_of,
     coefficients_in,
     inputs_in,
     restored,
+    source_of,
     trial_values,
     unique_inputs,
 )
@@ -68,6 +73,7 @@ class Model:
     Attributes:
         inputs: The random inputs, by name.
         streams: The length of each stream of ξ, by name.
+        callables: The users' own code that runs in each sample.
         group: The ranks that solve one sample together.
         block: How many samples go through together. It depends on the problem alone.
     """
@@ -94,6 +100,12 @@ class Model:
         self.mesh = max(meshes, key=lambda msh: msh.comm.size)
         self.group: MPI.Intracomm = self.mesh.comm
         self.outputs = {name: output_of(name, x, self.mesh) for name, x in outputs.items()}
+        self.callables = [] if self.problem.forms else [self.problem.run]
+        self.callables += [
+            part
+            for part in self._parts
+            if callable(part) and not isinstance(part, ufl.Form | ufl.core.expr.Expr)
+        ]
         self.block = 1
         self._tuned: Any = None
         self._batched: dict[str, Batched] = {}
@@ -121,8 +133,9 @@ class Model:
         return nullcontext() if self._watch is None else together(self._watch, may_block=True)
 
     def _prepare(self, batches: bool) -> None:
-        for part in self._parts:
-            warn_of_hidden_inputs(part, self.inputs)
+        for function in self.callables:
+            warn_of_hidden_inputs(function, self.inputs)
+        self._warn_of_dead_outputs()
         tuned = self.problem.prepare(self.inputs)
         self._tuned = tuned if batches else None
         if self._tuned is None:
@@ -145,6 +158,25 @@ class Model:
                     if np.allclose(found, expected, rtol=1e-9, atol=0):
                         self._batched[name] = batched
 
+    def _warn_of_dead_outputs(self) -> None:
+        """Where no callable runs, only the inputs and the solution change."""
+        if self.callables:
+            return
+        for name, output in self.outputs.items():
+            used = coefficients_in(output.definition)
+            live = any(
+                source_of(c) or np.may_share_memory(array_of(c), u.x.array)
+                for c in used
+                for u in self.problem.unknowns
+            )
+            if used and not self.group.allreduce(live):
+                warnings.warn(
+                    f"The output {name!r} uses neither the problem's solution nor a random input, "
+                    "so it is the same in every sample. collapse() and interpolate() make copies: "
+                    "give the solution itself, its sub(i), or a UFL expression of it.",
+                    stacklevel=2,
+                )
+
     def evaluate(self, xi: Normals, rows: Ints, *, stop: bool = True, alone: bool = False) -> Batch:
         """Solve some rows of a block of ξ, and with `stop` none after the first that fails.
 
@@ -157,11 +189,14 @@ class Model:
         batch, solutions = Batch({}, {}), None
         if self._tuned is not None and not alone:
             solutions = self._solve_batch(values, len(rows), batch)
-        single = {name: x for name, x in self.outputs.items() if name not in batch.outputs}
-        for name, output in single.items():
-            size = () if output.space is None else (size_of(output.space),)
-            batch.outputs[name] = np.zeros((len(rows), *size))
-        for row in range(len(rows) if single else 0):
+        todo = np.ones((len(rows), len(self.outputs)), dtype=bool)
+        for column, (name, output) in enumerate(self.outputs.items()):
+            if name not in batch.outputs:
+                size = () if output.space is None else (size_of(output.space),)
+                batch.outputs[name] = np.zeros((len(rows), *size))
+            else:  # A batch leaves NaN where it cannot vouch for a scalar.
+                todo[:, column] = output.space is None and np.isnan(batch.outputs[name])
+        for row in np.flatnonzero(todo.any(axis=1)).tolist():
             if stop and min(batch.failures, default=row) < row:
                 break
             if row in batch.failures:
@@ -174,7 +209,7 @@ class Model:
                 else:
                     group, lane = divmod(row, lanes.WIDTH)
                     self.problem.unknowns[0].x.array[:] = solutions[group, :, lane]
-                for name, output in single.items():
+                for name, output in itertools.compress(self.outputs.items(), todo[row]):
                     with self._guarded() if output.opaque else nullcontext():
                         batch.outputs[name][row] = output()
             except (MemoryError, OutputError, UnknownInputError):

@@ -1,6 +1,7 @@
 """Solve a problem again and again, for samples of its random inputs."""
 
 import functools
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.runtime.mpi import checked_comm, meet, together
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.run import Plan, Run
@@ -62,12 +63,15 @@ def monte_carlo(
     Raises:
         SampleError: A sample has failed. It is the first that does, on any number of ranks.
     """
-    with together(checked_comm(comm)):
+    meet(checked_comm(comm), "monte_carlo")
+    with together(comm):
         plan = Plan(
             count("samples", samples), checked_seed(seed), sampling, replicate_size,
             {} if tolerance is None else tolerance, record_failures, checkpoint,
         )  # fmt: skip
         replicate_size_for(sampling, plan.samples, replicate_size)
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a file, but got {checkpoint!r}.")
         require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
     with team_for(comm, (problem, outputs, inputs), vars(plan)) as (team, model):
         _check_tolerance(plan.tolerance, model)

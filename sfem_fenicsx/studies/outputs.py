@@ -108,7 +108,7 @@ class ConstantOutput(Output):
 
     def batched(self, u: fem.Function) -> Batched | None:
         source = source_of(self.constant)
-        return None if source is None else lambda values, _, samples: values[source][:, 0]
+        return None if source is None else lambda values, _, samples: values[source][:, 0].copy()
 
 
 class PointOutput(Output):
@@ -177,7 +177,9 @@ class DerivedOutput(Output):
 
         def evaluate(values: Values, x: Floats, samples: int) -> Floats:
             rows = np.transpose([part(values, x, samples) for part in parts])
-            return np.array([self.combine(row) for row in rows.tolist()])
+            return np.array(
+                [np.nan if np.isnan(sum(row)) else self.combine(row) for row in rows.tolist()]
+            )
 
         return evaluate
 

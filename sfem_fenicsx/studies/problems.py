@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
+from sfem_fenicsx.fields.inputs import Input, at_medians, coefficients_in, inputs_in, restored
 from sfem_fenicsx.solvers.errors import NOT_FINITE, SolveError
 from sfem_fenicsx.solvers.general import require_converged, require_regular
 from sfem_fenicsx.solvers.guards import SignGuard
@@ -24,6 +24,7 @@ class Problem:
     """A callable that runs once the inputs are realised. The other kinds build on it.
 
     Attributes:
+        run: What solves it.
         forms: The forms, by what they are called in messages.
         bcs: The boundary conditions.
         unknowns: The Functions that a solve writes.
@@ -32,7 +33,7 @@ class Problem:
     """
 
     def __init__(self, run: Callable[[], Any]) -> None:
-        self._run = run
+        self.run = run
         self.forms: dict[str, Any] = {}
         self.bcs: list[Any] = []
         self.unknowns: list[fem.Function] = []
@@ -41,12 +42,11 @@ class Problem:
 
     def prepare(self, inputs: list[Input]) -> TunedPath | None:
         """Get ready for the samples, and return the tuned path if it can be taken. Collective."""
-        warn_of_hidden_inputs(self._run, inputs)
         return None
 
     def solve(self) -> None:
         """Solve for the values that the inputs now hold. Collective."""
-        self._run()
+        self.run()
 
 
 class OwnProblem(Problem):
@@ -67,7 +67,7 @@ class OwnProblem(Problem):
     def solve(self) -> None:
         if self._start is not None:
             self.linear.u.x.array[:] = self._start
-        self._run()
+        self.run()
 
 
 class _DolfinxProblem(Problem):
@@ -106,7 +106,7 @@ class _DolfinxProblem(Problem):
         if self._linear:
             self._problem.x.zeroEntries()
         try:
-            self._run()
+            self.run()
         except PETSc.Error:
             require_converged(self._problem.solver)
             raise
@@ -132,26 +132,54 @@ def problem_of(problem: Any) -> Problem:
             "problem must be a LinearProblem, a DOLFINx linear or nonlinear problem, or a callable "
             f"without arguments, but got a {type(problem).__name__}.{hint}"
         )
+    require_no_arguments(problem, "A callable problem")
     return Problem(problem)
+
+
+def require_no_arguments(function: Any, what: str) -> None:
+    """Raise if a callable cannot be called as a study calls it."""
+    try:
+        inspect.signature(function).bind()
+    except TypeError as error:
+        raise TypeError(
+            f"{what} must take no arguments ({error}). The random inputs hold the sample's values "
+            "when it runs, so let it read them."
+        ) from None
+    except ValueError:  # Some built-in functions have no signature.
+        return
 
 
 def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
     """Warn where a function names a random input that the study would leave fixed."""
-    if not inspect.isfunction(function):
-        return
+    hidden = {source for source, _ in inputs_in(named_by(function))} - {
+        source for source, _ in inputs
+    }
+    for name in sorted(source.name for source in hidden):
+        warnings.warn(
+            f"{function.__name__} uses the random input {name!r}, which the study does not know "
+            "of, so it stays fixed. Add it to inputs= if it should vary.",
+            stacklevel=2,
+        )
+
+
+def named_by(function: Any, depth: int = 4) -> list[Any]:
+    """The forms, conditions and coefficients in the variables that a function names.
+
+    The functions of its own module that it names are searched too.
+    """
+    if not inspect.isfunction(function) or not depth:
+        return []
     try:
         names = inspect.getclosurevars(function)
     except ValueError:  # one of its variables has no value yet
-        return
-    known = {source for source, _ in inputs}
-    for thing in (*names.nonlocals.values(), *names.globals.values()):
-        if isinstance(thing, petsc.LinearProblem | petsc.NonlinearProblem):
-            used = _DolfinxProblem(thing).inputs
-        else:
-            used = [] if isinstance(thing, Sequence) else inputs_in(thing)
-        for source in (source for source, _ in used if source not in known):
-            warnings.warn(
-                f"{function.__name__} uses the random input {source.name!r}, which the study does "
-                "not know of, so it stays fixed. Add it to inputs= if it should vary.",
-                stacklevel=2,
-            )
+        return []
+    variables, found = dict(sorted({**names.globals, **names.nonlocals}.items())), []
+    for thing in (*variables.values(), *(function.__defaults__ or ())):
+        if isinstance(thing, _KNOWN):
+            problem = problem_of(thing)
+            found += [*problem.forms.values(), *problem.bcs]
+        elif inspect.isfunction(thing) and thing.__module__ == function.__module__:
+            found += named_by(thing, depth - 1)
+        elif not isinstance(thing, Sequence) and coefficients_in(thing):
+            found.append(thing)
+    return found

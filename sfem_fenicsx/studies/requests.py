@@ -18,6 +18,7 @@ from sfem_fenicsx.studies.outputs import (
     PointOutput,
     is_nodal,
 )
+from sfem_fenicsx.studies.problems import require_no_arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +86,12 @@ def output_of(name: str, request: Any, msh: Any) -> Output:
     if isinstance(request, ufl.core.expr.Expr):
         return ExpressionOutput(name, request, None, msh)
     if callable(request) and not isinstance(request, ufl.Measure):
+        require_no_arguments(request, f"The output {name!r}")
         return CallableOutput(name, request)
     raise TypeError(
-        f"The output {name!r} is a {type(request).__name__}, which cannot change from sample to "
-        "sample. Give a scalar UFL form, a Function, a UFL expression, a PointValue, or a callable "
-        "without arguments."
+        f"The output {name!r} is a {type(request).__name__}. Give a scalar UFL form, a Function, "
+        "an uncompiled UFL expression, a PointValue, Interpolated or Derived, a callable without "
+        'arguments, or one of a soil model\'s, as model.outputs["settlement"].'
     )
 
 

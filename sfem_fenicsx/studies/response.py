@@ -12,6 +12,7 @@ import numpy as np
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import checked_comm, meet
 from sfem_fenicsx.studies.adjoint import Adjoint, has_adjoint
 from sfem_fenicsx.studies.model import Model, SampleError, reason_of
 from sfem_fenicsx.studies.replay import Replayer
@@ -159,6 +160,7 @@ def response_of(
         raise TypeError(
             f"This takes one output, but got a dict of {list(output)}. Pick one of them."
         )
+    meet(checked_comm(comm), "a reliability method")
     definition = (problem, {NAME: output}, inputs)
     with team_for(comm, definition, settings) as (team, model):
         yield Response(team, model, definition)

@@ -17,6 +17,7 @@ from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.runtime.versions import versions
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
 from sfem_fenicsx.studies.model import Model, SampleError
 from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
@@ -45,7 +46,7 @@ class Run:
     """
 
     def __init__(self, team: Team, model: Model, plan: Plan) -> None:
-        self._team, self._plan, self._start = team, plan, time.monotonic()
+        self._team, self._model, self._plan, self._start = team, model, plan, time.monotonic()
         spaces = {name: output.space for name, output in model.outputs.items()}
         outputs = {n: np.zeros(0) if V is None else FieldRecord.empty(V) for n, V in spaces.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
@@ -165,6 +166,11 @@ class Run:
 
     def _stamp(self) -> None:
         self._tally.merge()
+        if self._model.callables:
+            now = fingerprint_of(self._model)
+            changed = [key for key, then in self._team.fingerprint.items() if now.get(key) != then]
+            for keys in self._team.comm.allgather([k for k in changed if k.startswith(PARAMETER)]):
+                self._record.fingerprint |= dict.fromkeys(keys, WRITTEN)
         seconds = round(self._seconds + time.monotonic() - self._start, 2)
         stamp = {"seconds": seconds, "finished": time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime())}
         self._record.provenance |= self._team.comm.bcast(stamp)

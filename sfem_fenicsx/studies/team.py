@@ -10,9 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.runtime.arrays import Ints
-from sfem_fenicsx.runtime.mpi import checked_comm, portable, together
+from sfem_fenicsx.runtime.mpi import portable, together
 from sfem_fenicsx.runtime.threads import one_thread
-from sfem_fenicsx.studies.fingerprint import Fingerprint, differences, fingerprint_of
+from sfem_fenicsx.studies.fingerprint import PARAMETER, Fingerprint, differences, fingerprint_of
 from sfem_fenicsx.studies.model import Model
 
 _SHORTEST, _LONGEST = 0.25, 30.0  # seconds in a round
@@ -125,7 +125,7 @@ def team_for(
         settings: Arguments that must be the same on every rank.
     """
     with ExitStack() as stack:
-        own = checked_comm(comm).Dup()
+        own = comm.Dup()
         stack.callback(own.Free)
         stack.enter_context(one_thread())
         with together(own, may_block=True):
@@ -137,6 +137,8 @@ def team_for(
         model.block = own.allreduce(model.block, MPI.MIN)
         team.fingerprint = fingerprint_of(model)
         study = team.fingerprint | {name: str(value) for name, value in settings.items()}
+        if model.callables:  # What they wrote in an earlier study differs from rank to rank.
+            study = {key: x for key, x in study.items() if not key.startswith(PARAMETER)}
         first = own.bcast(study)
         with together(own):
             if found := list(differences(first, study)):

@@ -263,3 +263,18 @@ def test_an_eigen_solve_that_does_not_converge():
             series(line(2000), sfem.Exponential(length=0.1), sfem.KarhunenLoeve(modes=5))
     finally:
         del options["eps_max_it"], options["eps_tol"]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [sfem.OLE(points=7), sfem.EOLE(points=7), sfem.KarhunenLoeve(modes=5), sfem.FourierKL(modes=5)],
+)
+def test_a_seed_gives_the_same_field_in_map_coordinates(method):
+    here, there = box((10, 10)), box((10, 10))
+    there.geometry.x[:, :2] += (500_000, 5_800_000)
+    near, far = (
+        series(lagrange(msh), sfem.Exponential(length=0.5), method) for msh in (here, there)
+    )
+    assert far.values(np.ones(far.dimension)) == pytest.approx(
+        near.values(np.ones(far.dimension)), abs=1e-4
+    )

@@ -207,6 +207,10 @@ def test_repeats_do_no_harm_and_other_units_are_noticed():
         for which in ([0, 1], [0, 1, 0])
     )
     assert implied(once) == pytest.approx(implied(twice))
+    with pytest.warns(UserWarning, match="miss its cells.*negative height"):
+        sfem.RandomField(
+            V, RHO, name="k", measurements=sfem.Measurements(POINTS * [1, -1], [0] * 4)
+        )
     with pytest.warns(UserWarning, match="units"):
         sfem.RandomField(
             V,

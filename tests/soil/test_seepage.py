@@ -59,10 +59,10 @@ def test_what_flows_in_flows_out_in_every_sample():
     k = tuple(sfem.layered(field, (bottom, 1e-7)) for field in (kx, ky))
     level = sfem.RandomVariable(ground.mesh, stats.gumbel_r(3.0, 0.3), name="level")
     model = soil.Seepage(ground, conductivity=k, upstream_head=level)
-    outputs = model.outputs | {"out": model.outflow, "head": model.head, "flux": model.flux}
+    outputs = model.outputs | {"in": model.inflow, "head": model.head, "flux": model.flux}
     result = sfem.monte_carlo(model.problem, outputs, samples=300, seed=1)
     assert model.problem.path == "tuned" and result["flow"].samples.min() > 0
-    assert result["out"].samples == pytest.approx(result["flow"].samples, rel=1e-9, abs=0)
+    assert result["in"].samples == pytest.approx(result["flow"].samples, rel=1e-9, abs=0)
 
 
 def test_the_mean_of_ln_k_in_a_square_cell():

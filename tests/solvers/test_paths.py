@@ -222,3 +222,21 @@ def test_a_large_distributed_problem_gets_multigrid_unless_it_is_indefinite():
     reason, samples, _, direct, indefinite = on_ranks(2, large_problems)[0]
     assert "cg and gamg" in reason and "cholesky by mumps" in indefinite
     assert samples == pytest.approx(direct, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("datum", "contrast"), [(0.0, 1.0), (1000.0, 1.0), (0.0, 1e-6), (100.0, 1e-6)]
+)
+def test_an_energy_keeps_its_digits_far_above_the_datum(datum, contrast):
+    msh = box((20, 20))
+    k, barrier = soil_field(dg0(msh)), fem.Function(dg0(msh))
+    barrier.interpolate(lambda x: np.where(abs(x[0] - 0.5) < 0.1, contrast, 1.0))
+    s = flow(msh, k * barrier)
+    k.draw(1)
+    s.problem.solve()
+    exact = fem.assemble_scalar(fem.form(s.rate))
+    for bc in s.bcs:
+        bc.g.value[...] += datum
+    outputs = {"flow": s.rate, "larger": sfem.Derived(max, [0.5 * s.rate, s.rate])}
+    for found in sfem.monte_carlo(s.problem, outputs, samples=1, seed=1).values():
+        assert found.mean == pytest.approx(exact, rel=1e-9, abs=0)

@@ -238,3 +238,20 @@ def test_replay_gives_the_fields_and_the_solution():
     s.source.value = 1.0
     with pytest.warns(UserWarning, match="has changed"):
         result.replay(worst)
+
+
+def test_a_callable_may_write_its_functions_but_its_parameters_still_count(tmp_path):
+    s = flow()
+    cap, scratch, solver = fem.Constant(s.msh, 9.0), fem.Function(s.V), s.problem
+
+    def solve():
+        scratch.x.array[:] = np.minimum(solver.solve().x.array, cap.value)
+
+    keywords = {"seed": 1, "inputs": [s.k], "checkpoint": tmp_path / "a"}
+    for samples in (3, 6):
+        assert sfem.monte_carlo(solve, {"x": scratch * ufl.dx}, samples=samples, **keywords)[
+            "x"
+        ].std
+    cap.value = 8.0  # No stored sample would show it.
+    with pytest.raises(ValueError, match=r"in callable 1 \(9, now 8\)"):
+        sfem.monte_carlo(solve, {"x": scratch * ufl.dx}, samples=9, **keywords)

@@ -118,7 +118,11 @@ def test_ties_a_group_and_a_derived_output():
     stratum = soil.Stratum((6, 2), (12, 4))
     marginals = {"E": LOGNORMAL, "nu": stats.uniform(0.1, 0.3)}
     E, nu = sfem.correlated_fields(
-        stratum.space, sfem.Exponential(length=1), marginals, -0.5, measurements={"E": READINGS}
+        stratum.space,
+        sfem.Exponential(length=1),
+        marginals,
+        -0.5,
+        measurements={"E": sfem.Measurements([[2.0, -0.6]], [1.5])},
     )
     footings = [soil.Footing(centre=x, width=1, load=1.0) for x in (1.5, 4.0)]
     model = soil.Settlement(stratum, modulus=E, poisson_ratio=nu, footings=footings)

@@ -103,7 +103,7 @@ def test_every_kind_of_problem_gives_the_same_samples():
         result = sfem.monte_carlo(problem, s.outputs, samples=9, seed=1, inputs=inputs)
         assert result["flow"].samples == pytest.approx(expected, rel=1e-9)
     with pytest.raises(ValueError, match=r"'level'.*inputs="):
-        sfem.monte_carlo(lambda: own.solve(), s.outputs, samples=9, seed=1)
+        sfem.monte_carlo(lambda unseen=(own,): unseen[0].solve(), s.outputs, samples=9, seed=1)
     with pytest.warns(UserWarning, match="'level'.*stays fixed"):
         sfem.monte_carlo(lambda: linear.solve(), s.outputs, samples=1, seed=1)
 
@@ -170,6 +170,8 @@ def test_bad_studies():
         ({"outputs": {"q": sfem.PointValue(s.h, [2.0, 0.5])}}, "outside the mesh"),
         ({"outputs": {"q": sfem.PointValue(grad(s.h), [0.5, 0.5])}}, "one component"),
         ({"inputs": [s.h]}, "inputs must list"),
+        ({"problem": lambda k: None}, "no arguments"),
+        ({"checkpoint": True}, "checkpoint must be"),
         ({"samples": 0}, "at least 1"),
         ({"samples": 1e3}, "integer"),
         ({"samples": 10**14}, "GB of memory"),
@@ -181,3 +183,16 @@ def test_bad_studies():
         arguments = {"problem": s.problem, "outputs": s.outputs, "samples": 2, "seed": 1}
         with pytest.raises((TypeError, ValueError, MemoryError), match=message):
             sfem.monte_carlo(**arguments | keywords)
+
+
+def test_mistakes_that_would_give_a_plausible_number_warn():
+    s = flow()
+    with pytest.warns(UserWarning, match="'copy'.*same in every sample"):
+        sfem.monte_carlo(s.problem, {"copy": s.h.copy()}, samples=2, seed=1)
+    forgotten = soil_field(dg0(s.msh), name="forgotten")
+
+    def total():
+        return forgotten.x.array.sum()
+
+    with pytest.warns(UserWarning, match="'forgotten'.*stays fixed"):
+        sfem.monte_carlo(s.problem, {"total": lambda: 2 * total()}, samples=2, seed=1)
