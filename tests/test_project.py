@@ -37,7 +37,7 @@ def blocks(page):
 
 def write_site_files(folder):
     """Synthetic files for the page on site data."""
-    x = np.array([(at, -z) for at in (2, 4, 8, 15, 26) for z in np.arange(2.2, 10, 0.3)])
+    x = np.array([(at, -z) for at in (2, 4, 7, 11, 15, 20, 26) for z in np.arange(2.2, 10, 0.2)])
     L = np.linalg.cholesky(sfem.Exponential(scale_of_fluctuation=(10, 1.5))(x[:, None], x))
     values = 20e3 * np.exp(0.4 * L @ np.random.default_rng(0).standard_normal(len(x)))
     np.savetxt(

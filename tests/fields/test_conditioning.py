@@ -95,13 +95,15 @@ def test_thousands_of_closely_spaced_readings(rho, space):
     field = sfem.RandomField(
         V, rho, name="z", measurements=sfem.Measurements(x, np.sin(3 * x.sum(axis=1)))
     )
-    assert implied(field).diagonal() == pytest.approx(field.std.x.array**2, abs=1e-4)
-    field.draw(1)
-    y = coordinates(V)
+    variances, y = implied(field).diagonal(), coordinates(V)
+    assert variances == pytest.approx(field.std.x.array**2, abs=1e-4)
     near = np.abs(y[:, 0] - 0.25) < (1e-9 if space is lagrange else 0.05)
-    assert field.x.array[near] == pytest.approx(
+    mean = field.values(np.zeros(field.dimension))
+    assert mean[near] == pytest.approx(
         np.sin(3 * y[near].sum(axis=1)), abs=1e-5 if space is lagrange else 0.9
     )
+    # A node with a reading keeps no more variance than makes the readings' matrix definite.
+    assert space is dg0 or variances[near].max() <= 1e-10
 
 
 def test_a_large_mesh_regresses_on_the_near_sites():

@@ -84,9 +84,7 @@ def test_a_matrix_that_stops_being_definite(tuned):
     shift = c if tuned else ufl.sqrt(c**2 + 1e-9 * ufl.SpatialCoordinate(s.msh)[0])
     a = inner(grad(s.u), grad(s.v)) * dx - shift * s.u * s.v * dx
     problem = sfem.LinearProblem(a, s.L, bcs=s.bcs)
-    result = sfem.monte_carlo(
-        problem, s.outputs | {"c": c}, samples=40, seed=1, record_failures=True
-    )
+    result = sfem.monte_carlo(problem, {"u": problem.u}, samples=40, seed=1, record_failures=True)
     lowest = 6 * 36 * (1 - np.cos(np.pi / 6)) / (2 + np.cos(np.pi / 6))  # of the discrete problem
     assert (problem.path == "tuned") == tuned
     assert list(result.failures) == [i for i in range(40) if c.draw(1, i) or c.value > lowest] != []
