@@ -4,11 +4,11 @@ import numpy as np
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.dense import factor_panel, subtract_gram
-from sfem_fenicsx.ensemble.lanes import load, splat, store
 from sfem_fenicsx.ensemble.substitution import backward, forward_front
 from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
+from sfem_fenicsx.ensemble.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.runtime.caches import helper, kernel
+from sfem_fenicsx.runtime.caches import helper
 
 _LOST = 1e14
 """A pivot this many times smaller than its diagonal entry is rounding error."""
@@ -20,45 +20,38 @@ class EnsembleCholesky:
     Args:
         symbolic: The pattern's analysis. Unknowns are numbered by its `place`.
         positions: The increasing positions, from `symbolic.position`, of the lower entries.
-
-    Attributes:
-        groups: How many groups of lanes it takes at once.
+        width: The number of lanes.
     """
 
-    groups = 1
-
-    def __init__(self, symbolic: Symbolic, positions: Ints) -> None:
-        self.symbolic, self._positions = symbolic, positions.astype(np.uint32)
+    def __init__(self, symbolic: Symbolic, positions: Ints, width: int) -> None:
+        self.symbolic, self.width, self._positions = symbolic, width, positions.astype(np.uint32)
         self._entry_start = np.searchsorted(positions, symbolic.fronts.panel_start)
-        self._factor, self._stack = (
-            lanes.zeros(symbolic.factor_size),
-            lanes.zeros(symbolic.stack_size),
-        )
-        self._scratch = lanes.zeros(int(np.diff(symbolic.fronts.columns).max()) + 1)
+        self._factor = lanes.zeros(symbolic.factor_size, width)
+        self._stack = lanes.zeros(symbolic.stack_size, width)
+        self._scratch = lanes.zeros(int(np.diff(symbolic.fronts.columns).max()) + 1, width)
 
     @staticmethod
-    def bytes_for(symbolic: Symbolic) -> int:
+    def bytes_for(symbolic: Symbolic, width: int) -> int:
         """The memory that the factors take."""
-        return 8 * lanes.WIDTH * (symbolic.factor_size + symbolic.stack_size)
+        return 8 * width * (symbolic.factor_size + symbolic.stack_size)
 
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
         """Factorise, and replace the right-hand sides `x` by the solutions.
 
         Args:
-            entries: The lower entries, with shape `(groups, entries, WIDTH)`.
-            x: Shape `(groups, unknowns or more, WIDTH)`.
+            entries: The lower entries, with shape `(entries, width)`.
+            x: Shape `(unknowns or more, width)`.
 
         Returns:
             Whether each lane's matrix is positive definite.
         """
-        fronts = self.symbolic.fronts
-        matrix = (entries[0], self._positions, self._entry_start)
-        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x[0])
-        backward(fronts, self._factor, x[0])
-        return self._scratch[:1] < _LOST
+        fronts, matrix = self.symbolic.fronts, (entries, self._positions, self._entry_start)
+        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
+        backward(fronts, self._factor, x)
+        return self._scratch[0] < _LOST
 
 
-@kernel
+@lanes.kernel
 def _factor(
     fronts: Fronts,
     entries: Floats,
@@ -70,7 +63,7 @@ def _factor(
     x: Floats,
 ) -> None:
     """Factorise and substitute forward. `scratch[0]` gets the sum of diagonal entry / pivot."""
-    zero = loss = splat(0.0)
+    zero = loss = zero_of(x)
     for front in range(len(fronts.sibling)):
         k = fronts.columns[front + 1] - fronts.columns[front]
         r = fronts.border_start[front + 1] - fronts.border_start[front]

@@ -1,6 +1,6 @@
 """Dense kernels on the fronts. A matrix is an array of vectors, a start and a row stride."""
 
-from sfem_fenicsx.ensemble.lanes import load, splat, sqrt, store, tile
+from sfem_fenicsx.ensemble.vectors import load, sqrt, store, tile
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import helper
 
@@ -9,8 +9,8 @@ _4x3, _4x2, _4x1 = tile(4, 3), tile(4, 2), tile(4, 1)
 _2x3, _2x2, _2x1 = tile(2, 3), tile(2, 2), tile(2, 1)
 _1x3, _1x2, _1x1 = tile(1, 3), tile(1, 2), tile(1, 1)
 
-_DEPTH = 96  # four rows of this length stay in the first-level cache
-_BLOCK = 48  # and this many in the second
+_DEPTH = 64  # four rows of this length stay in the first-level cache
+_BLOCK = 96  # and this many in the second
 _PANEL = 24
 
 
@@ -68,19 +68,18 @@ def factor_panel(a: Floats, start: int, rows: int, k: int) -> None:
 @helper
 def _factor_strip(a: Floats, top: int, k: int, rows: int, width: int) -> None:
     """The same for up to three columns."""
-    one = splat(1.0)
-    d0 = d1 = d2 = l10 = l20 = l21 = one / sqrt(load(a, top))
+    d0 = d1 = d2 = l10 = l20 = l21 = 1.0 / sqrt(load(a, top))
     store(a, top, d0)
     if width > 1:
         l10 = load(a, top + k) * d0
-        d1 = one / sqrt(load(a, top + k + 1) - l10 * l10)
+        d1 = 1.0 / sqrt(load(a, top + k + 1) - l10 * l10)
         store(a, top + k, l10)
         store(a, top + k + 1, d1)
     if width > 2:
         at = top + 2 * k
         l20 = load(a, at) * d0
         l21 = (load(a, at + 1) - l20 * l10) * d1
-        d2 = one / sqrt(load(a, at + 2) - l20 * l20 - l21 * l21)
+        d2 = 1.0 / sqrt(load(a, at + 2) - l20 * l20 - l21 * l21)
         store(a, at, l20)
         store(a, at + 1, l21)
         store(a, at + 2, d2)

@@ -3,19 +3,14 @@
 import numpy as np
 
 from sfem_fenicsx.ensemble import lanes
-from sfem_fenicsx.ensemble.lanes import load, splat, store
 from sfem_fenicsx.ensemble.preconditioner import Preconditioner
 from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
+from sfem_fenicsx.ensemble.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.runtime.caches import kernel
 
 TOLERANCE = 2e-9
 """Of the preconditioned residual against the solution, in the energy and the Euclidean norm."""
-
-
-BATCH = 16
-"""The samples that share one pass through the preconditioner's factors."""
 
 
 class EnsembleCG:
@@ -26,12 +21,9 @@ class EnsembleCG:
         entries: That matrix's lower entries.
         rows: The row of each, as a place. Entries of one row should come together.
         columns: Its column.
-
-    Attributes:
-        groups: How many groups of lanes it takes at once.
     """
 
-    groups = BATCH // lanes.WIDTH
+    width = 16  # one cache line of the preconditioner's single precision
 
     def __init__(self, typical: SharedFactor, entries: Floats, rows: Ints, columns: Ints) -> None:
         self._direct, symbolic = typical, typical.symbolic
@@ -46,46 +38,46 @@ class EnsembleCG:
 
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
         """As for `EnsembleCholesky`."""
-        b, x = x[:, : self._size].copy(), x[:, : self._size]
+        b, x = x[: self._size].copy(), x[: self._size]
         solved = self._iterate(entries, x, self._patience)
-        for group, lane in np.argwhere(~solved):
-            own = entries[group, :, lane]
-            if np.isfinite(own).all() and self._direct.factorise(own):
-                self._direct.solve(alone := b[group].copy())
-                x[group, :, lane], solved[group, lane] = alone[:, lane], True
+        for lane in np.flatnonzero(~solved):
+            if np.isfinite(entries[:, lane]).all() and self._direct.factorise(entries[:, lane]):
+                self._direct.solve(alone := b[:, [lane]].repeat(self._direct.width, axis=1))
+                x[:, lane], solved[lane] = alone[:, 0], True
                 self._direct.release()
         return solved
 
-    def converges(self, entries: Floats, x: Floats, iterations: int) -> bool:
-        """Whether every lane does, within a number of iterations."""
-        return bool(self._iterate(entries, x[:, : self._size], iterations).all())
+    def converges(self, entries: Floats, iterations: int) -> bool:
+        """Whether every lane does for a uniform load, within a number of iterations."""
+        return bool(self._iterate(entries, np.ones((self._size, self.width)), iterations).all())
 
     @np.errstate(all="ignore")
     def _iterate(self, entries: Floats, x: Floats, most: int) -> Bools:
-        r, (z, p, q) = x.copy(), np.zeros((3, *x.shape))
-        x[:] = 0.0
-        shape = (len(x), lanes.WIDTH)
-        converged, active = np.zeros(shape, dtype=bool), np.ones(shape, dtype=bool)
-        curvature, energy = np.ones(shape), np.zeros(shape)
+        r, z, p, q = lanes.zeros(4, *x.shape)
+        r[:], x[:] = x, 0.0
+        converged, active = np.zeros(self.width, dtype=bool), np.ones(self.width, dtype=bool)
+        curvature, energy, sums = (
+            np.ones(self.width),
+            np.zeros(self.width),
+            np.empty((4, self.width)),
+        )
         for _ in range(most + 1):
             self._precondition(r, z)
-            product = _dots(r, z)
-            small = (product <= TOLERANCE**2 * energy) & (_dots(z, z) <= TOLERANCE**2 * _dots(x, x))
+            _inner_products(r, z, q, x, sums)
+            product, zz, zq, xx = sums.copy()
+            small = (product <= TOLERANCE**2 * energy) & (zz <= TOLERANCE**2 * xx)
             converged |= active & small
             active &= ~small
             if not active.any():
                 break
             # This form of the factor allows for the preconditioner's rounding.
-            factors = np.where(active, -_dots(z, q) / curvature, 0.0)
-            for k in np.flatnonzero(active.any(axis=1)):
-                _combine(p[k], factors[k], z[k])
-                _multiply(*self._pattern, entries[k], p[k], q[k])
-            curvature = _dots(p, q)
+            _combine(p, np.where(active, -zq / curvature, 0.0)[None], z)
+            _multiply(*self._pattern, entries, p, q)
+            curvature = np.einsum("iw,iw->w", p, q)
             active &= curvature > 0
             steps = np.where(active, product / curvature, 0.0)
             energy += steps * product
-            for k in np.flatnonzero(active.any(axis=1)):
-                _advance(x[k], r[k], steps[k], p[k], q[k])
+            _advance(x, r, steps[None], p, q)
         return converged
 
 
@@ -99,15 +91,15 @@ def single_cost(symbolic: Symbolic) -> float:
     return symbolic.flops + 60.0 * symbolic.factor_size
 
 
-@kernel
+@lanes.kernel
 def _multiply(
     rows: Ints, starts: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats
 ) -> None:
     """Write A x into `out`, from the lower entries in runs of one row."""
     for i in range(len(out)):
-        store(out, i, splat(0.0))
+        store(out, i, 0.0)
     for run in range(len(rows)):
-        row, total = rows[run], splat(0.0)
+        row, total = rows[run], zero_of(x)
         own = load(x, row)
         for entry in range(starts[run], starts[run + 1]):
             column, value = columns[entry], load(entries, entry)
@@ -117,29 +109,28 @@ def _multiply(
         store(out, row, load(out, row) + total)
 
 
-def _dots(a: Floats, b: Floats) -> Floats:
-    return np.array([_dot(*pair) for pair in zip(a, b, strict=True)])
+@lanes.kernel
+def _inner_products(r: Floats, z: Floats, q: Floats, x: Floats, out: Floats) -> None:
+    """Write r·z, z·z, z·q and x·x."""
+    rz = zz = zq = xx = zero_of(x)
+    for i in range(len(x)):
+        own = load(z, i)
+        rz, zz, zq = rz + load(r, i) * own, zz + own * own, zq + own * load(q, i)
+        xx = xx + load(x, i) * load(x, i)
+    for k, total in enumerate((rz, zz, zq, xx)):
+        store(out, k, total)
 
 
-@kernel
-def _dot(a: Floats, b: Floats) -> Floats:
-    total, out = splat(0.0), np.empty((1, a.shape[1]))
-    for i in range(len(a)):
-        total = total + load(a, i) * load(b, i)
-    store(out, 0, total)
-    return out[0]
-
-
-@kernel
+@lanes.kernel
 def _combine(p: Floats, factors: Floats, z: Floats) -> None:
-    factor = load(factors.reshape(1, -1), 0)
+    factor = load(factors, 0)
     for i in range(len(p)):
         store(p, i, load(z, i) + factor * load(p, i))
 
 
-@kernel
+@lanes.kernel
 def _advance(x: Floats, r: Floats, steps: Floats, p: Floats, q: Floats) -> None:
-    step = load(steps.reshape(1, -1), 0)
+    step = load(steps, 0)
     for i in range(len(x)):
         store(x, i, load(x, i) + step * load(p, i))
         store(r, i, load(r, i) - step * load(q, i))

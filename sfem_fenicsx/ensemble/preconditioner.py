@@ -1,9 +1,11 @@
-"""One matrix's factors in single precision, applied to many vectors at once by BLAS."""
+"""One matrix's factors in single precision, applied to every lane."""
 
 import numpy as np
-from scipy.linalg import lapack
 
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.substitution import backward, forward
 from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
+from sfem_fenicsx.ensemble.vectors import load, sqrt, store, zero_of
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import kernel
 
@@ -13,67 +15,52 @@ class Preconditioner:
 
     Args:
         symbolic: The pattern's analysis.
-        factor: From `single.factorise`. It is overwritten.
+        factor: From `SharedFactor.release`.
         diagonal: The matrix's own, by which it is scaled into the range of single precision.
     """
 
     def __init__(self, symbolic: Symbolic, factor: Floats, diagonal: Floats) -> None:
-        self._fronts = fronts = symbolic.fronts
-        self._scale = diagonal**-0.5
-        for front in range(len(fronts.sibling)):
-            own = self._scale[slice(*fronts.columns[front : front + 2])]
-            border = fronts.border[slice(*fronts.border_start[front : front + 2])]
-            panel = factor[slice(*fronts.panel_start[front : front + 2])].reshape(-1, len(own))
-            panel *= np.append(own, self._scale[border])[:, None]
-            # With the triangle inverted, all of the work is in matrix products.
-            lapack.dtrtri(panel[: len(own)].T, lower=False, overwrite_c=True)
-        # Subnormal numbers are slow, and the far entries of a factor can be that small.
-        self._factor = factor.astype(np.float32)
-        _flush(self._factor)
+        self._fronts, self._scale = symbolic.fronts, diagonal**-0.5
+        self._factor = np.zeros(len(factor), dtype=np.float32)
+        _scale_rows(self._fronts, factor, self._scale, self._factor)
 
     def __call__(self, r: Floats, z: Floats) -> None:
-        """Write K⁻¹ r into z. Both have the shape `(groups, unknowns, WIDTH)`."""
-        scaled = r.transpose(1, 0, 2) * self._scale[:, None, None]
-        sizes = np.sqrt(np.einsum("ngw,ngw->gw", scaled, scaled))
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        x = np.ascontiguousarray(scaled / sizes, dtype=np.float32)
-        _solve(self._fronts, self._factor, x.reshape(len(x), -1))
-        np.multiply(x.transpose(1, 0, 2), self._scale[:, None] * sizes[:, None], out=z)
+        """Write K⁻¹ r into z. Both have the shape `(unknowns, width)`."""
+        x, norms = lanes.empty(*r.shape, dtype=np.float32), np.empty((1, r.shape[1]))
+        _shrink(r, self._scale, norms, x)
+        forward(self._fronts, self._factor, x)
+        backward(self._fronts, self._factor, x)
+        _expand(x, self._scale, norms, z)
 
 
 @kernel
-def _flush(values: Floats) -> None:
-    for k in range(len(values)):
-        if abs(values[k]) < 1e-18:
-            values[k] = 0.0
+def _scale_rows(fronts: Fronts, factor: Floats, scale: Floats, out: Floats) -> None:
+    for front in range(len(fronts.sibling)):
+        first, at = fronts.columns[front], fronts.panel_start[front]
+        k, border = fronts.columns[front + 1] - first, fronts.border_start[front]
+        for i in range((fronts.panel_start[front + 1] - at) // k):
+            own = scale[first + i if i < k else fronts.border[border + i - k]]
+            for j in range(at + i * k, at + i * k + min(i, k)):
+                # Subnormal numbers are slow, and the far entries of a factor can be that small.
+                out[j] = factor[j] * own if abs(factor[j] * own) > 1e-18 else 0.0
+            if i < k:  # The diagonal holds reciprocals.
+                out[at + i * k + i] = factor[at + i * k + i] / own
 
 
-@kernel
-def _solve(fronts: Fronts, factor: Floats, x: Floats) -> None:
-    count = len(fronts.sibling)
-    for step in range(2 * count):
-        front = step if step < count else 2 * count - 1 - step
-        own = x[fronts.columns[front] : fronts.columns[front + 1]]
-        rows = fronts.border[fronts.border_start[front] : fronts.border_start[front + 1]]
-        panel = factor[fronts.panel_start[front] : fronts.panel_start[front + 1]].reshape(
-            -1, len(own)
-        )
-        inverse, rest = panel[: len(own)], panel[len(own) :]
-        if step < count:
-            solved = inverse @ own
-            if len(rows):
-                update = rest @ solved
-                for i in range(len(rows)):
-                    for j in range(x.shape[1]):
-                        x[rows[i], j] -= update[i, j]
-        elif len(rows):
-            border = np.empty((len(rows), x.shape[1]), dtype=x.dtype)
-            for i in range(len(rows)):
-                for j in range(x.shape[1]):
-                    border[i, j] = x[rows[i], j]
-            solved = inverse.T @ (own - rest.T @ border)
-        else:
-            solved = inverse.T @ own
-        for i in range(len(own)):
-            for j in range(x.shape[1]):
-                own[i, j] = solved[i, j]
+@lanes.kernel
+def _shrink(r: Floats, scale: Floats, norms: Floats, x: Floats) -> None:
+    """Write the scaled residuals with a norm of one."""
+    total = zero_of(r)
+    for i in range(len(r)):
+        scaled = load(r, i) * scale[i]
+        total = total + scaled * scaled
+    store(norms, 0, sqrt(total + 1e-300))
+    reciprocal = 1.0 / load(norms, 0)
+    for i in range(len(r)):
+        store(x, i, load(r, i) * scale[i] * reciprocal)
+
+
+@lanes.kernel
+def _expand(x: Floats, scale: Floats, norms: Floats, z: Floats) -> None:
+    for i in range(len(x)):
+        store(z, i, load(norms, 0) * scale[i] * load(x, i))

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from sfem_fenicsx.ensemble.lanes import WIDTH, load, splat, store
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.caches import kernel
 
 
 class SharedMatrix:
@@ -19,22 +19,22 @@ class SharedMatrix:
         self._arrays = (rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
-        """The product with `x` of shape `(columns, WIDTH)`."""
-        out = np.empty((self.shape[0], WIDTH)) if out is None else out
+        """The product with `x` of shape `(columns, width)`."""
+        out = lanes.empty(self.shape[0], x.shape[1]) if out is None else out
         _multiply(*self._arrays, x, out)
         return out
 
 
-@kernel
+@lanes.kernel
 def _multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
     for row in range(len(indptr) - 1):
-        total = splat(0.0)
+        total = zero_of(x)
         for entry in range(indptr[row], indptr[row + 1]):
-            total = total + splat(data[entry]) * load(x, indices[entry])
+            total = total + data[entry] * load(x, indices[entry])
         store(out, row, total)
 
 
-@kernel
+@lanes.kernel
 def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
     """Subtract A x from `out`, where each lane has its own entries of A."""
     for entry in range(len(rows)):
@@ -42,14 +42,12 @@ def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out:
         store(out, rows[entry], load(out, rows[entry]) - term)
 
 
-@kernel
-def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats) -> Floats:
-    """xᵀ A x in each lane, and below it the sum of its terms' squares."""
-    total = squares = splat(0.0)
+@lanes.kernel
+def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    """Write xᵀ A x into `out[0]`, and the sum of its terms' squares into `out[1]`."""
+    total = squares = zero_of(x)
     for entry in range(len(rows)):
         term = load(entries, entry) * load(x, rows[entry]) * load(x, columns[entry])
         total, squares = total + term, squares + term * term
-    out = np.empty((2, x.shape[1]))
     store(out, 0, total)
     store(out, 1, squares)
-    return out

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.substitution import backward, forward
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -44,6 +45,8 @@ def factorise(symbolic: Symbolic, positions: Ints, entries: Floats) -> Floats | 
 class SharedFactor:
     """One matrix's factors, with which every lane is solved. Its arguments are `factorise`'s."""
 
+    width = lanes.WIDTH
+
     def __init__(self, symbolic: Symbolic, positions: Ints) -> None:
         self.symbolic, self.positions = symbolic, positions
         self._factor: Floats | None = None
@@ -58,11 +61,9 @@ class SharedFactor:
         return factor is not None
 
     def release(self) -> Floats:
-        """Give the factors up, as `factorise` returned them."""
+        """Give the factors up, with reciprocals on their diagonal."""
         factor, self._factor = self._factor, None
         assert factor is not None
-        diagonal = diagonal_positions(self.symbolic)
-        factor[diagonal] = 1 / factor[diagonal]
         return factor
 
     def solve(self, x: Floats) -> None:

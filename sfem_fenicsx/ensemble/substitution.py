@@ -5,10 +5,11 @@ A factor's diagonal holds reciprocals.
 
 from typing import Any
 
-from sfem_fenicsx.ensemble.lanes import load, splat, store
+from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.symbolic import Fronts
+from sfem_fenicsx.ensemble.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.caches import helper, kernel
+from sfem_fenicsx.runtime.caches import helper
 
 
 @helper
@@ -46,7 +47,7 @@ def forward_front(fronts: Fronts, front: int, factor: Floats, x: Floats) -> None
 
 @helper
 def _dot(a: Floats, i: int, b: Floats, j: int, n: int) -> Any:
-    even = odd = splat(0.0)
+    even = odd = zero_of(b)
     for p in range(0, n - 1, 2):
         even = even + load(a, i + p) * load(b, j + p)
         odd = odd + load(a, i + p + 1) * load(b, j + p + 1)
@@ -55,14 +56,14 @@ def _dot(a: Floats, i: int, b: Floats, j: int, n: int) -> Any:
     return even + odd
 
 
-@kernel
+@lanes.kernel
 def forward(fronts: Fronts, factor: Floats, x: Floats) -> None:
     """Replace x by L⁻¹ x."""
     for front in range(len(fronts.sibling)):
         forward_front(fronts, front, factor, x)
 
 
-@kernel
+@lanes.kernel
 def backward(fronts: Fronts, factor: Floats, x: Floats) -> None:
     """Replace x by L⁻ᵀ x. The factor is read from its end to its start, as prefetching likes."""
     rows = fronts.border

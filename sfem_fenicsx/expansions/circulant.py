@@ -91,14 +91,19 @@ class Embedded(Expansion):
         size = math.prod(self.spectrum.periods)
         for part in chunks(len(xi), lanes.WIDTH * max(1, 2e4 // size)):
             rows = xi[part, :first]
-            grids = [self.spectrum.apply(rows[few]) for few in chunks(len(rows), 1e5 / size)]
+            grids = np.empty((len(rows), self.weights.shape[1]))
+            for few in chunks(len(rows), 1e5 / size):
+                self.spectrum.apply(rows[few], grids[few])
             if len(rows) == 1:
-                z[part] = self.weights @ grids[0][0]
+                z[part] = self.weights @ grids[0]
             else:
-                packed = lanes.pack(np.concatenate(grids))
-                z[part] = lanes.unpack(np.array([self._product(x) for x in packed]), len(rows))
-        if self.white is not None:
-            z += self.white * self.sites.at_local(xi[:, first:])
+                packed = lanes.pack(grids)
+                sums = lanes.empty(len(packed), z.shape[1], lanes.WIDTH)
+                for x, out in zip(packed, sums, strict=True):
+                    self._product(x, out)
+                z[part] = lanes.unpack(sums, len(rows))
+            if self.white is not None:
+                z[part] += self.white * self.sites.at_local(xi[part, first:])
         return z
 
     def transpose(self, weights: Floats) -> Floats:

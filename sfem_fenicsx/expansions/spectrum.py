@@ -51,8 +51,8 @@ class Spectrum:
     def _half(self) -> tuple[int, ...]:
         return (len(self.roots), *self.periods[:-1], self.periods[-1] // 2 + 1)
 
-    def apply(self, xi: Floats) -> Floats:
-        """Values of shape `(samples, kinds × grid)`."""
+    def apply(self, xi: Floats, out: Floats) -> None:
+        """Write the values into `out`, of shape `(samples, kinds × grid)`."""
         kinds = len(self.roots)
         noise = np.ascontiguousarray(xi).view(complex).reshape(len(xi), -1, kinds)
         x = np.zeros((len(xi), kinds, math.prod(self._half[1:])), dtype=complex)
@@ -62,7 +62,7 @@ class Spectrum:
             x = fft.ifft(x, axis=axis, norm="forward", overwrite_x=True)
             x = x[(slice(None),) * axis + (slice(size),)]
         values = fft.irfft(x, self.periods[-1], norm="forward", overwrite_x=True)
-        return values[..., : self.shape[-1]].reshape(len(xi), -1)
+        out.reshape(len(xi), kinds, *self.shape)[:] = values[..., : self.shape[-1]]
 
     def transpose(self, weights: Floats) -> Floats:
         """The transpose of `apply`."""

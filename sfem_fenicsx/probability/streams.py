@@ -4,7 +4,6 @@ import functools
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -27,36 +26,33 @@ def checked_seed(seed: Seed | Sequence[int]) -> tuple[int, ...]:
         raise TypeError(f"seed must be an integer or a tuple of them, but got {seed!r}.") from None
 
 
-def _state(seed: tuple[int, ...], name: str, index: int) -> dict[str, Any]:
-    digest = hashlib.blake2b(json.dumps([seed, name, index]).encode(), digest_size=32).digest()
-    return {"state": np.frombuffer(digest, "<u8")}
+def _states(seed: Seed, name: str, indices: Iterable[int]) -> Ints:
+    """The four words of each index's SFC64 generator."""
+    start = json.dumps([checked_seed(seed), name])[:-1]
+    texts = (f"{start}, {index:d}]".encode() for index in indices)
+    digests = b"".join(hashlib.blake2b(text, digest_size=32).digest() for text in texts)
+    return np.frombuffer(digests, "<u8").reshape(-1, 4).astype(np.uint64)
 
 
-def generators(seed: Seed, name: str, indices: Iterable[int]) -> Iterable[np.random.Generator]:
-    """Yield the generator of each index. It is one object, valid until the next is asked for."""
-    parts = checked_seed(seed)
+def generator(seed: Seed, name: str, index: int) -> np.random.Generator:
+    """NumPy's generator of the words from which `normals` makes one row."""
     bits = np.random.SFC64(0)
-    generator, state = np.random.Generator(bits), bits.state
-    for index in indices:
-        bits.state = {**state, "state": _state(parts, name, int(index))}  # type: ignore[typeddict-item]
-        yield generator
+    bits.state = {**bits.state, "state": {"state": _states(seed, name, [index])[0]}}
+    return np.random.Generator(bits)
 
 
 def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Floats:
     """ξ of shape `(len(indices), dimension)`. Its leading columns do not depend on `dimension`.
 
-    Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy keeps those words the same from
-    release to release, which it does not promise of its normals, and it is three times as fast.
+    Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy does not promise to keep its own
+    normals the same from release to release, and they take several times as long.
     """
-    xi = np.empty((len(indices), dimension))
-    drawing = iter(generators(seed, name, indices))
+    xi, states = np.empty((len(indices), dimension)), _states(seed, name, indices)
     for rows in chunks(len(xi), _CACHED / max(dimension, 1)):
-        for row in xi[rows]:
-            row.view(np.uint64)[:] = next(drawing).bit_generator.random_raw(dimension)
-        flat = xi[rows].reshape(-1)
-        for part in chunks(len(flat), _CACHED):
-            tails, small = _quantiles(flat[part].view(np.uint64), _table(), flat[part])
-            flat[part][tails] *= special.ndtri(small)
+        for part in chunks(dimension, _CACHED):
+            flat = xi[rows, part].reshape(-1)  # Whole rows, or a part of one: never a copy.
+            tails, small = _quantiles(states[rows], _table(), flat)
+            flat[tails] *= special.ndtri(small)
     return xi
 
 
@@ -69,15 +65,30 @@ def _table() -> Floats:
 
 
 @kernel
-def _quantiles(words: Ints, table: Floats, out: Floats) -> tuple[Ints, Floats]:
-    """A word's last bit is the sign. A tail gets only that, and its probability is returned."""
-    tails, small, count = np.empty(len(words), dtype=np.int64), np.empty(len(words)), 0
-    for k in range(len(words)):
-        row = words[k] >> np.uint64(64 - _BITS)
-        t = np.int64((words[k] << np.uint64(_BITS)) >> np.uint64(11)) * 2.0**-53
-        z = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
-        if row < _TAIL_ROWS:
-            tails[count], small[count], z = k, ((words[k] >> np.uint64(1)) + 0.5) / 2.0**64, 1.0
-            count += 1
-        out[k] = z * (2 * np.int64(words[k] & np.uint64(1)) - 1)
+def _quantiles(states: Ints, table: Floats, out: Floats) -> tuple[Ints, Floats]:
+    """Advance some generators, and fill an equal part of `out` from each.
+
+    A word's last bit is the sign. A tail gets only that, and its probability is returned. The
+    generator is written out here, since a call to NumPy's for each word would double the time.
+    """
+    tails, small, count = np.empty(len(out), dtype=np.int64), np.empty(len(out)), 0
+    size, u = len(out) // len(states), np.uint64
+    for stream in range(len(states)):
+        a, b, c, counter = states[stream]
+        for k in range(u(stream * size), u((stream + 1) * size)):
+            word = a + b + counter
+            a, b, c = b ^ (b >> u(11)), c + (c << u(3)), ((c << u(24)) | (c >> u(40))) + word
+            counter += u(1)
+            row, t = word >> u(64 - _BITS), np.int64((word << u(_BITS)) >> u(11)) * 2.0**-53
+            z = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
+            if row < _TAIL_ROWS:
+                tails[count], small[count], z = k, ((word >> u(1)) + 0.5) / 2.0**64, 1.0
+                count += 1
+            out[k] = z * (2 * np.int64(word & u(1)) - 1)
+        states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3] = (
+            a,
+            b,
+            c,
+            counter,
+        )
     return tails[:count], small[:count]

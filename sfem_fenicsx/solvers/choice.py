@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
-from sfem_fenicsx.ensemble.iterative import BATCH, EnsembleCG, iteration_cost, single_cost
+from sfem_fenicsx.ensemble.iterative import EnsembleCG, iteration_cost, single_cost
 from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -20,13 +20,15 @@ from sfem_fenicsx.solvers.matrices import SINGULAR_BELOW
 MOST_FACTORS = 2e9
 """The bytes that the lanes' factors may take, however large the machine."""
 
+MOST_WIDE_FACTORS = 4e8
+"""Beyond this, four lanes are taken on any processor. Large fronts lose little by it."""
+
 FEWEST_ITERATIONS = 40
 """A factorisation that costs fewer iterations than this wins at any usual variation."""
 
-_DIRECT = f"the ensemble Cholesky solver factorises {lanes.WIDTH} samples at once"
 _ITERATIVE = (
-    f"conjugate gradients solve {BATCH} samples at once, preconditioned by the factorised "
-    "stiffness at the medians"
+    f"conjugate gradients solve {EnsembleCG.width} samples at once, preconditioned by the "
+    "factorised stiffness at the medians"
 )
 
 
@@ -36,7 +38,7 @@ def solver_for(
     rows: Ints,
     columns: Ints,
     medians: Floats,
-    trial: Callable[[], Floats] | None,
+    trial: Callable[[int], Floats] | None,
 ) -> tuple[Any, str]:
     """The cheapest solver that fits in memory, and a description of it.
 
@@ -45,35 +47,36 @@ def solver_for(
         positions: Those of the lower entries in the factor.
         rows: Their rows.
         columns: Their columns.
-        medians: Their values at the inputs' medians, in every lane.
-        trial: Gives their values in a few samples. None means that they do not vary.
+        medians: Their values at the inputs' medians.
+        trial: Gives their values in some lanes of samples. None means that they do not vary.
 
     Raises:
         UnsuitedError: The matrix is not positive definite at the medians.
         SolveError: It is singular there.
     """
-    x = np.ones((1, len(symbolic.place), lanes.WIDTH))
-    fits = EnsembleCholesky.bytes_for(symbolic) < min(0.4 * memory_per_rank(), MOST_FACTORS)
+    wide = EnsembleCholesky.bytes_for(symbolic, lanes.WIDTH) < MOST_WIDE_FACTORS
+    width = lanes.WIDTH if wide else lanes.NARROW
+    fits = EnsembleCholesky.bytes_for(symbolic, width) < min(0.4 * memory_per_rank(), MOST_FACTORS)
     break_even = int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
-    typical, solver = medians[:, 0].copy(), SharedFactor(symbolic, positions)
-    del medians
-    if not solver.factorise(typical):
+    solver = SharedFactor(symbolic, positions)
+    if not solver.factorise(medians):
         raise UnsuitedError("its matrix is not positive definite at the inputs' medians")
-    _require_regular(sparse.csr_array((typical, (rows, columns))), solver, x[0])
+    _require_regular(sparse.csr_array((medians, (rows, columns))), solver)
     if trial is None:
         return solver, "K is not random, so it is factorised once"
     if not fits or break_even >= FEWEST_ITERATIONS:
-        iterative, x[:] = EnsembleCG(solver, typical, rows, columns), 1.0
+        iterative = EnsembleCG(solver, medians, rows, columns)
         # The number of iterations depends on the variation, which the trial shows.
-        if not fits or iterative.converges(trial()[None], x, int(0.8 * break_even)):
+        if not fits or iterative.converges(trial(iterative.width), int(0.8 * break_even)):
             return iterative, _ITERATIVE
-    return EnsembleCholesky(symbolic, positions), _DIRECT
+    description = f"the ensemble Cholesky solver factorises {width} samples at once"
+    return EnsembleCholesky(symbolic, positions, width), description
 
 
-def _require_regular(lower: sparse.csr_array, factors: SharedFactor, x: Floats) -> None:
+def _require_regular(lower: sparse.csr_array, factors: SharedFactor) -> None:
     """Look for a null vector by inverse iteration, since rounding may have left every pivot."""
     diagonal = lower.diagonal()[:, None]
-    x[:] = np.random.default_rng(0).uniform(-1, 1, x.shape) / np.sqrt(diagonal)
+    x = np.random.default_rng(0).uniform(-1, 1, (len(diagonal), factors.width)) / np.sqrt(diagonal)
     for _ in range(2):
         x *= diagonal
         factors.solve(x)

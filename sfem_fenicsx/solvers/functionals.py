@@ -6,7 +6,6 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.products import SharedMatrix, bilinear
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.solvers.errors import UnsuitedError
@@ -51,17 +50,20 @@ class BatchFunctional:
         self._parts.append((table, SharedMatrix(S), indices))
 
     def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
-        """The form's value in each sample, for `u` of shape `(groups, dofs, WIDTH)`.
+        """The form's value in each sample, for `u` of shape `(groups, dofs, width)`.
 
         It is NaN where a quadratic's terms cancel too far, as for the energy of a head that is far
         above its datum. DOLFINx takes the gradient before it squares, and keeps those digits.
         """
-        totals = np.zeros((len(u), lanes.WIDTH))
+        width = u.shape[2]
+        totals, sums = np.zeros((len(u), width)), np.empty((2, width))
         for table, S, indices in self._parts:
-            for total, factors, x in zip(totals, table.factors(values, samples), u, strict=True):
+            groups = table.factors(values, samples, width)
+            for total, factors, x in zip(totals, groups, u, strict=True):
                 entries = S(factors)
                 if len(indices) == 2:
-                    value, squares = bilinear(indices[0], indices[1], entries, x)
+                    bilinear(indices[0], indices[1], entries, x, sums)
+                    value, squares = sums
                     sound = np.sqrt(squares * len(entries)) <= _MOST_CANCELLATION * np.abs(value)
                     total += np.where(sound, value, np.nan)
                 else:

@@ -41,13 +41,13 @@ class Table:
         """The number of S's columns."""
         return sum(self._sizes)
 
-    def factors(self, values: Values, samples: int) -> Floats:
-        """The random factors of a batch, with shape `(groups, factor_count, WIDTH)`."""
+    def factors(self, values: Values, samples: int, width: int) -> Floats:
+        """The random factors of a batch, with shape `(groups, factor_count, width)`."""
         parts = [
             np.broadcast_to(evaluate(term.factor, values), (samples, size))
             for term, size in zip(self._terms, self._sizes, strict=True)
         ]
-        return lanes.pack(parts[0] if len(parts) == 1 else np.hstack(parts))
+        return lanes.pack(parts[0] if len(parts) == 1 else np.hstack(parts), width)
 
     def tabulate(self) -> tuple[sparse.csr_array, Ints, Ints]:
         """S for the present deterministic coefficients, and each entry's row and column."""
@@ -82,7 +82,7 @@ class Table:
             assemble = fem.assemble_vector if self._form.rank == 1 else fem.assemble_matrix
             assembled = assemble(original)
         expected = assembled.array if self._form.rank == 1 else assembled.data
-        entries = S @ self.factors(values, 1)[0, :, 0]
+        entries = S @ self.factors(values, 1, 1)[0, :, 0]
         scale = np.bincount(rows, np.abs(entries))[rows]
         if self._form.rank == 1:
             scale = scale + 1e-3 * scale.max()

@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
-from sfem_fenicsx.ensemble.iterative import BATCH, EnsembleCG
 from sfem_fenicsx.ensemble.orders import by_metis, by_planes
 from sfem_fenicsx.ensemble.products import SharedMatrix, subtract_product
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.fields.inputs import inputs_in
 from sfem_fenicsx.probability import streams
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import memory_per_rank, return_freed_memory
 from sfem_fenicsx.solvers import errors
 from sfem_fenicsx.solvers.choice import solver_for
@@ -23,7 +22,7 @@ from sfem_fenicsx.solvers.tables import Table, cell_dofs
 
 
 class Solutions(NamedTuple):
-    """The solutions of a batch, with shape `(groups, dofs, WIDTH)`, and why any has failed."""
+    """The solutions of a batch, with shape `(groups, dofs, width)`, and why any has failed."""
 
     u: Floats
     failures: dict[int, str]
@@ -62,7 +61,7 @@ class TunedPath:
     @property
     def batch(self) -> int:
         """The fewest samples that it solves at full speed, on any processor."""
-        return BATCH if isinstance(self._solver, EnsembleCG) else 8
+        return max(self._solver.width, lanes.WIDE)
 
     def prepare(self) -> None:
         """Take in the present values of everything that is not random."""
@@ -81,33 +80,29 @@ class TunedPath:
 
     def solve(self, values: Values, samples: int) -> Solutions:
         """Solve for a batch of the inputs' values."""
-        stiffness, loads = self._a.factors(values, samples), self._L.factors(values, samples)
-        u = np.empty((len(loads), len(self._unknown), lanes.WIDTH))
+        width, x = self._solver.width, self._x
+        stiffness, loads = (table.factors(values, samples, width) for table in (self._a, self._L))
+        u = lanes.empty(len(loads), len(self._unknown), width)
         boundary = np.tile(self._boundary, (samples, 1))
         for source, (at, taken) in self._random_boundary.items():
             boundary[:, at] = values[source][:, taken]
         lifted = bool(boundary.any())
-        definite = np.ones((len(u), lanes.WIDTH), dtype=bool)
-        fixed = lanes.pack(boundary)
-        for part in chunks(len(u), len(self._x)):
-            groups = range(part.start, part.stop)
-            for group, x, entries in zip(groups, self._x, self._entries, strict=False):
-                self._load(loads[group], x)
-                x[self._size :] = fixed[group]
-                if lifted:
-                    subtract_product(*self._lift_at, self._lift(stiffness[group]), x, x)
-                if self._random_matrix:
-                    self._lower(stiffness[group], entries)
-                else:
-                    self._solver.solve(x)
-            x = self._x[: len(groups)]
+        definite = np.ones((len(u), width), dtype=bool)
+        for group, fixed in enumerate(lanes.pack(boundary, width)):
+            self._load(loads[group], x)
+            x[self._size :] = fixed
+            if lifted:
+                subtract_product(*self._lift_at, self._lift(stiffness[group]), x, x)
             if self._random_matrix:
-                definite[part] = self._solver.factor_and_solve(self._entries[: len(x)], x)
-            x.take(self._slot, axis=1, out=u[part], mode="clip")
+                self._lower(stiffness[group], self._entries)
+                definite[group] = self._solver.factor_and_solve(self._entries, x)
+            else:
+                self._solver.solve(x)
+            x.take(self._slot, axis=0, out=u[group], mode="clip")
         finite = np.isfinite(np.ones(u.shape[1]) @ u).ravel()[:samples]
         failures = dict.fromkeys(np.flatnonzero(~finite).tolist(), errors.NOT_FINITE)
         for sample in np.flatnonzero(~definite.ravel()[:samples]).tolist():
-            if np.isfinite(stiffness[sample // lanes.WIDTH, :, sample % lanes.WIDTH]).all():
+            if np.isfinite(stiffness[sample // width, :, sample % width]).all():
                 failures[sample] = errors.NOT_DEFINITE
         return Solutions(u, failures)
 
@@ -115,18 +110,25 @@ class TunedPath:
         self._solver, inputs = None, self._system.inputs
         positions, rows, columns = self._tabulate_matrix()
 
-        def entries_for(scale: float) -> Floats:
-            xi = {s: scale * streams.normals(0, s.stream, range(4), s.dimension) for s, _ in inputs}
-            return self._lower(self._a.factors({s: s.values(x) for s, x in xi.items()}, 4)[0])
+        def entries_for(values: Values, samples: int, width: int) -> Floats:
+            return self._lower(self._a.factors(values, samples, width)[0])
+
+        def trial(width: int) -> Floats:
+            xi = {s: streams.normals(0, s.stream, range(4), s.dimension) for s, _ in inputs}
+            return entries_for({s: s.values(x) for s, x in xi.items()}, 4, width)
 
         assert self._symbolic is not None
-        trial = (lambda: entries_for(1.0)) if self._random_matrix else None
+        medians = entries_for({s: s.medians()[None] for s, _ in inputs}, 1, 1)[:, 0]
         self._solver, self.description = solver_for(
-            self._symbolic, positions, rows, columns, entries_for(0.0), trial
+            self._symbolic,
+            positions,
+            rows,
+            columns,
+            medians,
+            trial if self._random_matrix else None,
         )
-        groups = getattr(self._solver, "groups", 1)
-        self._x = lanes.zeros(groups, self._size + int(self._system.fixed.sum()))
-        self._entries = lanes.zeros(groups, len(positions) * self._random_matrix)
+        self._x = lanes.zeros(self._size + int(self._system.fixed.sum()), self._solver.width)
+        self._entries = lanes.zeros(len(positions) * self._random_matrix, self._solver.width)
 
     def _tabulate_matrix(self) -> tuple[Ints, Ints, Ints]:
         """Make the products for the lower entries, and return their positions, rows and columns."""

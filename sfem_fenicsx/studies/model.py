@@ -142,7 +142,8 @@ class Model:
             return
         u = self.problem.unknowns[0]
         longest = max(len(u.x.array), *self.streams.values())
-        self.block = max(8 * int(min(_BLOCK_VALUES / 8 / longest, 8)), self._tuned.batch)
+        width = self._tuned.batch
+        self.block = width * max(int(min(_BLOCK_VALUES / longest, 64) / width), 1)
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
             candidates = {n: x for n, x in self.outputs.items() if x.definition == [u]}
         else:
@@ -207,7 +208,7 @@ class Model:
                     with self._guarded():
                         self.problem.solve()
                 else:
-                    group, lane = divmod(row, lanes.WIDTH)
+                    group, lane = divmod(row, solutions.shape[2])
                     self.problem.unknowns[0].x.array[:] = solutions[group, :, lane]
                 for name, output in itertools.compress(self.outputs.items(), todo[row]):
                     with self._guarded() if output.opaque else nullcontext():

@@ -144,7 +144,7 @@ def _next_level(
     spread: float,
 ) -> tuple[Floats, Floats, Ints, float]:
     """Grow chains above a cut to n samples, with a step of which 44 % are accepted."""
-    (shuffler,) = streams.generators(key, "\0chains", [0])
+    shuffler = streams.generator(key, "\0chains", 0)
     order = shuffler.permutation(len(y))
     states: list[tuple[Any, ...]] = [(xi[order], y[order], roots[order])]
     size = len(y)

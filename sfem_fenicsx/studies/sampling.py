@@ -89,7 +89,7 @@ class Sampler:
 
     def _design(self, replicate: int) -> Floats:
         if self._cached is None or self._cached[0] != replicate:
-            (generator,) = streams.generators(self._seed, f"\0{self._kind}", [replicate])
+            generator = streams.generator(self._seed, f"\0{self._kind}", replicate)
             engine = self._engine(self._width, rng=generator.integers(2**63))
             # Sobol points are multiples of 2⁻³⁰, zero among them.
             uniform = engine.random(self._size) + 2.0**-31 * (self._kind == "sobol")

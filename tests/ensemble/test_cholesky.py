@@ -13,7 +13,7 @@ from sfem_fenicsx.ensemble.symbolic import Symbolic
 from support import on_ranks
 
 
-def random_systems(n, density, seed):
+def random_systems(n, density, seed, width):
     """One positive definite matrix for each lane, all with one pattern, and their solver."""
     rng = np.random.default_rng(seed)
     upper = np.triu(rng.random((n, n)) < density, 1)
@@ -21,20 +21,21 @@ def random_systems(n, density, seed):
     symbolic = Symbolic(sparse.coo_array(pattern))
     order = np.argsort(symbolic.place)
     pattern = pattern[np.ix_(order, order)]
-    A = rng.standard_normal((lanes.WIDTH, n, n)) * pattern
+    A = rng.standard_normal((width, n, n)) * pattern
     A = A + A.mT
     A += np.eye(n) * (0.1 - np.linalg.eigvalsh(A)[:, :1, None])
     rows, columns = np.nonzero(np.tril(pattern))
     at = np.argsort(positions := symbolic.position(rows, columns))
-    solver = EnsembleCholesky(symbolic, positions[at])
-    return A, solver, (rows[at], columns[at]), rng.standard_normal((n, lanes.WIDTH))
+    solver = EnsembleCholesky(symbolic, positions[at], width)
+    return A, solver, (rows[at], columns[at]), rng.standard_normal((n, width))
 
 
-def residuals(n, density, seed, spoil=None, iterative=False):
-    A, solver, (rows, columns), b = random_systems(n, density, seed)
+def residuals(n, density, seed, spoil=None, iterative=False, width=lanes.WIDTH):
+    width = EnsembleCG.width if iterative else width
+    A, solver, (rows, columns), b = random_systems(n, density, seed, width)
     if spoil is not None:
         A[1, n // 2, n // 2] = spoil
-    x, entries = b[None].copy(), np.ascontiguousarray(A[:, rows, columns].T)
+    x, entries = b.copy(), np.ascontiguousarray(A[:, rows, columns].T)
     if iterative:
         typical, mean = (
             SharedFactor(solver.symbolic, solver._positions),
@@ -42,20 +43,22 @@ def residuals(n, density, seed, spoil=None, iterative=False):
         )
         assert typical.factorise(mean)
         solver = EnsembleCG(typical, mean, rows, columns)
-    definite = solver.factor_and_solve(entries[None], x)[0]
-    return definite, np.abs(np.einsum("wij,jw->iw", A, x[0]) - b).max(axis=0), lanes.WIDTH
+    definite = solver.factor_and_solve(entries, x)
+    return definite, np.abs(np.einsum("wij,jw->iw", A, x) - b).max(axis=0), width
 
 
 @given(st.integers(1, 150), st.sampled_from([0.0, 0.01, 0.05, 0.3, 1.0]), st.integers(0, 999))
 def test_any_pattern_is_solved_in_every_lane(n, density, seed):
-    definite, misfit, _ = residuals(n, density, seed)
-    assert definite.all() and misfit.max() < 1e-10
+    for width in (lanes.NARROW, lanes.WIDE):
+        definite, misfit, _ = residuals(n, density, seed, width=width)
+        assert definite.all() and misfit.max() < 1e-10
     definite, misfit, _ = residuals(n, density, seed, iterative=True)
     assert definite.all() and misfit.max() < 1e-5
 
 
-def test_fronts_larger_than_the_cache_blocks():
-    definite, misfit, _ = residuals(420, 0.2, 0)
+@pytest.mark.parametrize("width", [lanes.NARROW, lanes.WIDE])
+def test_fronts_larger_than_the_cache_blocks(width):
+    definite, misfit, _ = residuals(420, 0.2, 0, width=width)
     assert definite.all() and misfit.max() < 1e-10
 
 

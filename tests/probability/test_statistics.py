@@ -53,7 +53,6 @@ def test_a_stream_depends_on_seed_name_and_index_alone():
 
 
 def test_a_normal_is_the_quantile_of_its_word():
-    (generator,) = streams.generators(1, "k", [0])
-    words = generator.bit_generator.random_raw(200_000)
+    words = streams.generator(1, "k", 0).bit_generator.random_raw(200_000)
     exact = stats.norm.ppf(((words >> 1) + 0.5) / 2.0**64) * (2.0 * (words & 1) - 1)
     assert np.abs(streams.normals(1, "k", [0], len(words))[0] - exact).max() < 1e-8
