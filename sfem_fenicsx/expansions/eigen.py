@@ -1,8 +1,8 @@
 """The leading eigenpairs of A c = λ B c, by SLEPc, in a form that rounding does not change."""
 
 import itertools
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ OPTIONS_PREFIX = "sfem_"
 NEGLIGIBLE = 1e-13
 """An eigenvalue below this share of the first is rounding, and its mode is left out of z."""
 
+_PYTHON_ERROR = 101  # PETSc's code for an exception in a callback
 _CLUSTER = 1e-6  # the relative gap below which eigenvalues count as equal
 
 
@@ -78,7 +79,7 @@ def leading(pencil: Pencil, count: int) -> Pairs:
     else:
         size = 8.0 * pencil.size / pencil.comm.size * (3 * count + 40)
         require_memory(size, f"Finding {count:,} modes", "Ask for fewer, or use more ranks.")
-    with ExitStack() as stack:
+    with _own_errors(), ExitStack() as stack:
         solver = _Solver(pencil, pencil.is_dense_for(count), stack)
         if pencil.is_dense_for(count):
             return Pairs(*solver.solve(pencil.size))
@@ -93,6 +94,20 @@ def leading(pencil: Pencil, count: int) -> Pairs:
             order = np.argsort(-np.append(values, more), kind="stable")
             values, vectors = np.append(values, more)[order], np.vstack([vectors, others])[order]
     return Pairs(values, vectors)
+
+
+@contextmanager
+def _own_errors() -> Iterator[None]:
+    """Raise what a product has raised, Ctrl-C too, and not the errors that SLEPc wraps it in."""
+    try:
+        yield
+    except (SystemError, PETSc.Error) as wrapped:
+        cause: BaseException | None = wrapped
+        while isinstance(cause, SystemError | PETSc.Error):
+            if getattr(cause, "ierr", None) == _PYTHON_ERROR and cause.__cause__:
+                raise cause.__cause__ from None
+            cause = cause.__cause__ or cause.__context__
+        raise
 
 
 def clusters(values: Floats) -> list[tuple[int, int]]:

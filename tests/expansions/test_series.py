@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from scipy import optimize
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.expansions import eigen
 
 import reference
 from support import box, coordinates, dg0, implied, interval, lagrange, scattered, volumes
@@ -253,6 +254,19 @@ def test_a_users_function_gets_a_dense_matrix():
 def test_bad_methods(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         series(dg0(box((4, 4))), sfem.Exponential(length=0.5), make())
+
+
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError])
+def test_an_interruption_inside_the_eigen_solve_arrives_as_itself(kind):
+    calls = iter(range(100))
+
+    def multiply(x):
+        if next(calls) == 5:
+            raise kind
+        return x / np.arange(1, 1001)
+
+    with pytest.raises(kind):
+        eigen.leading(eigen.Pencil(multiply, 1000, np.arange(1000), None), 3)
 
 
 def test_an_eigen_solve_that_does_not_converge():
