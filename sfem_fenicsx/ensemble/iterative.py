@@ -83,7 +83,7 @@ class EnsembleCG:
 
 def iteration_cost(symbolic: Symbolic, entries: int) -> float:
     """The time of one iteration for one sample, in floating-point operations of a factorisation."""
-    return 4.0 * symbolic.factor_size + 25.0 * entries + 300.0 * len(symbolic.place)
+    return 2.5 * symbolic.factor_size + 25.0 * entries + 800.0 * len(symbolic.place)
 
 
 def single_cost(symbolic: Symbolic) -> float:

@@ -202,6 +202,13 @@ def test_the_iterative_solver(monkeypatch, cv, contrast):
     assert "conjugate gradients" in problem.reason
 
 
+def test_large_factors_take_four_lanes(monkeypatch):
+    monkeypatch.setattr(choice, "MOST_WIDE_FACTORS", 0)
+    s = flow(box((12, 12)))
+    problem = assert_solves_plainly(s.a, s.L, s.bcs, [s.k], "tuned", samples=19)
+    assert "4 samples at once" in problem.reason
+
+
 def large_problems():
     general.ITERATIVE_FROM[3], found = 100, []
     stratum = soil.Stratum((8, 8, 4), (8, 8, 4), comm=WORLD)
