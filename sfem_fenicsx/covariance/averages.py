@@ -16,7 +16,8 @@ TOLERANCE = 2e-5
 """The estimated error at which an integral stops. The promise to users is five times this."""
 
 _FLAT = 8.0  # cells flatter than this have ten times the tolerance
-_NEAR_POINTS = 8000  # pairs of points that touching cells need, per unit of roughness
+_NEAR = 1.017  # cells within this many radii are near, as the correlation measures distance
+_NEAR_POINTS = 8000  # pairs of points that near cells need, per unit of roughness
 _FREE_POINTS = 1e7  # so few pairs of points cost nothing, and small problems use them all
 
 
@@ -25,7 +26,6 @@ class CellAverages:
 
     def __init__(self, cells: Cells, kernel: Kernel) -> None:
         self.cells, self.kernel = cells, kernel
-        self._radii = cells.radii(np.eye(cells.gdim))
         self._scaled_radii = cells.radii(kernel.metric)
         self._centroids = cells.centroids - cells.centroids[0]
 
@@ -49,6 +49,7 @@ class CellAverages:
         twins = replace(cells, nodes=cells.centroids[:, None] + reference @ cells.axes)
         both = [CellAverages(x, self.kernel) for x in (cells, twins)]
         values, active = np.zeros(len(cells)), np.arange(len(cells))
+        change = (1 - self._affine_variances[which]) / 100
         for level in range(1, rules.levels(cells.shape)):
             before = values[active]
             for part in chunks(len(active), 2e6 / len(rules.ladder_rule(cells.shape, level, 1)[1])):
@@ -58,7 +59,9 @@ class CellAverages:
                 )
                 own, twin = (self.kernel.sums(a, b, each, each, None) for a, b in clouds)
                 values[active[part]] = own - twin
-            active = active[np.abs(values[active] - before) > TOLERANCE]
+            earlier, change = change, np.abs(values[active] - before)
+            more = np.maximum(change, earlier / 8) > TOLERANCE  # They may agree by chance.
+            active, change = active[more], change[more]
             if not len(active):
                 break
         return values
@@ -75,28 +78,45 @@ class CellAverages:
     def matrix(self) -> Floats:
         """The covariance of every cell with every other."""
         n = len(self.cells)
-        matrix = np.empty((n, n))
-        for rows in chunks(n, 5e5 / n):
+        matrix, waiting = np.empty((n, n)), np.zeros((2, 0), dtype=np.int64)
+        for rows in chunks(n, 2e5 / n):
             block = matrix[rows, rows.start :]
             wanted = np.arange(rows.start, rows.stop)[:, None] < np.arange(rows.start, n)
             if isinstance(self.kernel, StationaryKernel) and self.kernel.norm == 2 and n > 1000:
-                wanted &= ~self._fill_far(self.kernel, rows, block)
-            i, j = np.nonzero(wanted)
-            block[i, j] = self._between(i + rows.start, j + rows.start, None, pairs=n * n // 2)
-            square = np.triu(block[:, : len(block)], 1)
-            block[:, : len(block)] = square + square.T + np.diag(self.variances[rows])
-            matrix[rows.stop :, rows] = block[:, len(block) :].T
+                self._fill_far(self.kernel, rows, block, wanted)
+                i, j = np.tril_indices(len(block), -1)
+                block[i, j] = block[j, i]
+                matrix[rows.stop :, rows] = block[:, len(block) :].T
+            waiting = np.hstack([waiting, np.add(_where(wanted), rows.start)])
+            if waiting.shape[1] > 1e5 or rows.stop == n:
+                (i, j), waiting = waiting, waiting[:, :0]
+                matrix[i, j] = matrix[j, i] = self._between(i, j, None, pairs=n * n // 2)
+        np.fill_diagonal(matrix, self.variances)
         return matrix
 
-    def _fill_far(self, kernel: StationaryKernel, rows: slice, block: Floats) -> Bools:
-        """Fill a block of the matrix by the lowest rule, and say where that is surely enough.
+    def _fill_far(
+        self, kernel: StationaryKernel, rows: slice, block: Floats, wanted: Bools
+    ) -> None:
+        """Fill a block by the two lowest rules, and strike from `wanted` where they are enough.
 
-        It is what `_plan` would find for most pairs, at a fraction of the cost.
+        It is what `_climb` would find for most pairs, at a fraction of the cost.
         """
         columns, block[:] = slice(rows.start, None), kernel.block_sums(self._all_clouds[0], rows)
         x, radii = self._centroids @ kernel.metric, self._scaled_radii
-        clear = kernel.gap_for(TOLERANCE / (0.02 * radii**3)) + 2.1 * radii
-        return cdist(x[rows], x[columns]) > np.maximum.outer(clear[rows], clear[columns])
+        distances, clear = cdist(x[rows], x[columns]), self._clearances
+        wanted &= (distances <= clear[rows, None]) | (distances <= clear[columns])
+        i, j = _where(wanted & (distances > _NEAR * np.add.outer(radii[rows], radii[columns])))
+        second = self._all_clouds[1]
+        finer = kernel.sums(second, second, i + rows.start, j + rows.start, None)
+        wanted[i, j] = np.abs(finer - block[i, j]) > TOLERANCE
+        block[i, j] = finer
+
+    @functools.cached_property
+    def _clearances(self) -> Floats:
+        """The scaled distance from each cell beyond which the lowest rule is surely enough."""
+        assert isinstance(self.kernel, StationaryKernel)
+        radii = self._scaled_radii
+        return self.kernel.gap_for(TOLERANCE / (0.02 * radii**3)) + 2.1 * radii
 
     def with_points(self, points: Floats, i: Ints, j: Ints) -> Floats:
         """The covariance of the values at `points[i]` with the averages over cells `j`."""
@@ -150,13 +170,14 @@ class CellAverages:
         def larger(values: Floats) -> Floats:
             return values[j] if i is None else np.maximum(values[j], values[i])
 
-        near = np.einsum("pg,pg->p", lags, lags) < np.square(1.017 * both(self._radii))
+        scaled, radii = lags @ self.kernel.metric, both(self._scaled_radii)
+        distances = np.sqrt(np.einsum("pg,pg->p", scaled, scaled))
+        near = distances < _NEAR * radii
         cusp = near.astype(float)
         easy = np.zeros(len(j), dtype=bool)
         if isinstance(self.kernel, StationaryKernel):
-            scaled = lags @ self.kernel.metric
-            gap = np.sqrt(np.einsum("pg,pg->p", scaled, scaled)) - both(self._scaled_radii)
-            error = 0.01 * both(self._scaled_radii**3) * self.kernel.third_derivative(gap)
+            third = self.kernel.third_derivative(distances - radii)
+            error = 0.01 * both(self._scaled_radii**3) * third
             easy = (error < TOLERANCE) & ~near
             if self.kernel.norm == 1:  # its cusps lie along whole axes
                 gaps = np.abs(scaled) - both(self._scaled_extents)
@@ -164,6 +185,10 @@ class CellAverages:
                 decay = self.kernel.correlation.profile(np.maximum(gaps[crossed], 0).sum(axis=1))
                 cusp[crossed] = np.maximum(cusp[crossed], 2 * decay)
                 easy[crossed] &= decay < TOLERANCE
+        else:  # The function's axes are unknown, so ρ itself says what else is near.
+            ends = self.cells.centroids[j]
+            near |= 1 - self.kernel(ends - lags, ends) < larger(self._drops)
+            cusp = near * np.where(distances > 0, 1.0, 8.0)  # A cell with itself is the hardest.
         least = np.maximum(_NEAR_POINTS * cusp * larger(self._roughness), 100 * near)
         if self.cells.tdim == 1:
             least = np.maximum(least, 500)
@@ -264,6 +289,12 @@ class CellAverages:
         return np.abs(lags).max(axis=1) * (1 - 1e-6)
 
     @functools.cached_property
+    def _drops(self) -> Floats:
+        """How far ρ falls from each cell's centroid to its nodes, but short of where it is zero."""
+        rho = self.kernel(self.cells.centroids[:, None], self.cells.nodes)
+        return np.minimum(_NEAR * (1 - rho.min(axis=1)), 0.99)
+
+    @functools.cached_property
     def _roughness(self) -> Floats:
         """About 0.4 times the cell's diameter over the length, for the exponential model."""
         variances = np.maximum(self._affine_variances, 0.05)
@@ -271,17 +302,25 @@ class CellAverages:
 
     @functools.cached_property
     def _affine_variances(self) -> Floats:
-        """Each cell's variance if it were affine and the field stationary, to 1e-6 relative."""
+        """Each cell's variance if it were affine and the field stationary."""
         cells = self.cells
-        values, active = np.zeros(len(cells)), np.arange(len(cells))
+        values, active = np.ones(len(cells)), np.arange(len(cells))
         counts = (2, 3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
         tolerance = 1e-6 if self.kernel.stationary else 1e-2
+        before = np.full(len(cells), np.inf)
         for n in counts:
             lags, weights = rules.lag_rule(cells.shape, n)
             new = self.kernel.lag_means(cells.axes[active], lags, weights, cells.centroids[active])
-            more = np.abs(new - values[active]) > tolerance * new
+            change = np.abs(new - values[active])
+            # Two rules can agree by chance, so the change before must have been small too.
+            more = np.maximum(change, before / 100) > tolerance * new
             values[active] = new
-            active = active[more]
+            active, before = active[more], change[more] / (30 if n == counts[0] else 1)
             if not len(active):
                 break
         return values
+
+
+def _where(mask: Bools) -> tuple[Ints, Ints]:
+    """As `np.nonzero`, which is several times slower in two dimensions."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])

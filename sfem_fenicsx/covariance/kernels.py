@@ -10,6 +10,7 @@ from sfem_fenicsx.covariance.sums import block_sums, lag_sums, pair_sums
 from sfem_fenicsx.probability.correlations import (
     Correlation,
     CorrelationFunction,
+    Exponential,
     SeparableExponential,
     SquaredExponential,
 )
@@ -207,7 +208,8 @@ class StationaryKernel(Kernel):
     def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
         origin = a.points[0, 0]
         metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
-        x, y = (metric.T @ (c.points - origin).mT for c in (a, b))
+        x = metric.T @ (a.points - origin).mT
+        y = x if b is a else metric.T @ (b.points - origin).mT
         moved = np.zeros((0, 3)) if shifts is None else shifts @ metric
         span = sum(np.abs(v).max(initial=0.0) for v in (x, y, moved)) * 3
         first, second = (x, a.weights, a.counts), (y, b.weights, b.counts)
@@ -233,6 +235,8 @@ class StationaryKernel(Kernel):
 
     def _lookup(self, span: float) -> tuple[Floats, float]:
         """A table that reaches the scaled distance `span`, and its rows for each unit of √r."""
+        if type(self.correlation) in (Exponential, SeparableExponential):
+            return np.zeros((0, 4)), 0.0
         end = 1.0 if self.compact else min(self.reach, 4.0 ** np.ceil(np.log2(span + 1e-30) / 2))
         if end not in self._tables:
             self._tables[end] = self._table(end)

@@ -57,9 +57,9 @@ def block_sums(x: Floats, weights: Floats, rows: int, table: Floats, scale: floa
             for q in range(len(x)):
                 for j in range(n):
                     position[j] = _squared(x0 - x[q, 0, j], x1 - x[q, 1, j], x2 - x[q, 2, j], 2)
-                _to_positions(position, n, table, scale)
+                _to_correlations(position, np.uint64(n), table, scale)
                 for j in range(n):
-                    totals[i, j] += w * weights[q, j] * _cubic(table, position[j])
+                    totals[i, j] += w * weights[q, j] * position[j]
     return totals
 
 
@@ -91,24 +91,38 @@ def _squared(d0: float, d1: float, d2: float, norm: int) -> float:
 @helper
 def _weighted_sum(squares: Floats, weights: Floats, n: int, table: Floats, scale: float) -> float:
     """Σ weight × ρ at the first n squared distances, which are overwritten."""
-    _to_positions(squares, n, table, scale)
-    total = 0.0
-    for k in range(n):
-        total += weights[k] * _cubic(table, squares[k])
-    return total
+    _to_correlations(squares, n, table, scale)
+    a = b = c = d = 0.0
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for k in range(np.uint64(0), n - n % four, four):
+        a += weights[k] * squares[k]
+        b += weights[k + one] * squares[k + one]
+        c += weights[k + two] * squares[k + two]
+        d += weights[k + three] * squares[k + three]
+    for k in range(n - n % four, n):
+        a += weights[k] * squares[k]
+    return (a + b) + (c + d)
 
 
 @helper
-def _to_positions(squares: Floats, n: int, table: Floats, scale: float) -> None:
-    """The square roots have a loop of their own, which the compiler vectorises."""
+def _to_correlations(squares: Floats, n: int, table: Floats, scale: float) -> None:
+    """Replace the first n squared distances by ρ. An empty table stands for exp(−r)."""
+    if not len(table):
+        for k in range(n):  # Unlike a look-up or the C library's exp, this is vectorised.
+            r = np.sqrt(squares[k])
+            t = (r if r < 40.0 else 40.0) / -64
+            e = 1 + t * (
+                1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720)))))
+            )
+            for _ in range(6):
+                e *= e
+            squares[k] = e  # within 3e-12
+        return
     last = float(len(table) - 1)
-    for k in range(n):
+    for k in range(n):  # The square roots have a loop of their own, which is vectorised.
         t = np.sqrt(np.sqrt(squares[k])) * scale
         squares[k] = t if t < last else last
-
-
-@helper
-def _cubic(table: Floats, position: float) -> float:
-    row = np.uint32(np.int32(position))
-    t = position - row
-    return table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
+    for k in range(n):
+        row = np.uint32(np.int32(squares[k]))
+        t = squares[k] - row
+        squares[k] = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))

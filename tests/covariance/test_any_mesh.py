@@ -112,6 +112,48 @@ def test_each_entry_once_the_cells_are_gathered_into_boxes(shape, lines, toleran
     )
 
 
+@pytest.mark.parametrize(
+    ("rho", "tolerance"),
+    [
+        (sfem.Exponential(length=0.05), 5e-5),
+        (sfem.SquaredExponential(length=0.1), 5e-5),
+        (sfem.TruncatedPower(length=0.3, power=2), 5e-5),
+        (sfem.Exponential(length=(1.0, 0.1), rotation=0.5), 5e-4),  # flat cells, in its axes
+    ],
+)
+def test_the_shortcuts_of_a_large_matrix_against_a_small_one(rho, tolerance):
+    msh = scattered(600)
+    x, cells = msh.geometry.x[:, :2], msh.geometry.dofmaps[0][::6]
+    used, numbers = np.unique(cells, return_inverse=True)
+    few = mesh_of("triangle", x[used], numbers)
+    which = 6 * np.asarray(few.topology.original_cell_index)
+    large = sfem.covariance_matrix(dg0(msh), rho)
+    assert np.array_equal(large, large.T) and len(large) > 1000
+    small = sfem.covariance_matrix(dg0(few), rho)
+    assert np.abs(large[np.ix_(which, which)] - small).max() < tolerance
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_cells_that_are_near_only_in_the_correlations_axes(as_function):
+    msh, rho = scattered(150), sfem.Exponential(length=(0.5, 0.04))
+    found = sfem.covariance_matrix(dg0(msh), (lambda x, y: rho(x, y)) if as_function else rho)
+    msh.geometry.x[:, :2] /= (0.5, 0.04)
+    stretched = sfem.covariance_matrix(dg0(msh), sfem.Exponential(length=1.0))
+    assert np.abs(found - stretched).max() < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("make", "length"),
+    [(lambda: scattered(1500), (0.16, 0.013)), (lambda: shaken(box((60, 60))), (0.12, 0.01))],
+)
+def test_no_variance_among_thousands_stops_where_two_rules_agree_by_chance(make, length):
+    averages = Sites(dg0(make()), sfem.Exponential(length=length)).averages
+    each = np.flatnonzero(averages.variances > 0.55)
+    fine = (averages._make_clouds(each, 7, side) for side in (0, 1))
+    exact = averages.kernel.sums(*fine, *[np.arange(len(each))] * 2, None)
+    assert len(each) > 1000 and averages.variances[each] == pytest.approx(exact, abs=1e-4)
+
+
 def test_refine_and_aggregate():
     coarse, rho = scattered(9), sfem.Exponential(length=(0.4, 0.15), rotation=1.0)
     a, b, c = coarse.geometry.x[coarse.geometry.dofmaps[0], :2].transpose(1, 0, 2)
