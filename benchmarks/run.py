@@ -51,6 +51,9 @@ def runs():
         f"{1e3 * two['empty']:.0f} ms with its merge"
     )
     show("two ranks: speed", f"{two['shared']:.2f} ×", "at least 1.8", details)
+    seconds = measure("solves.gather", 1024)["seconds"]
+    details = "on each rank, from 1,024 mock ranks, with no network"
+    show("reading another rank's sample: time", f"{1e6 * seconds:.2f} µs", "", details)
 
 
 def start():

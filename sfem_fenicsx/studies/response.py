@@ -85,8 +85,9 @@ class Response:
         pending: Ints = np.arange(-(-count // size))
         parts: dict[int, Floats] = {}
         while len(pending):
-            finished, pending = self._team.round(pending, work)
-            parts |= finished
+            messages, pending = self._team.round(pending, work)
+            for message in messages:
+                parts |= message
         self.solves += count
         return np.concatenate([parts[block] for block in sorted(parts)])
 

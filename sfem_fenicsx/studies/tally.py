@@ -16,12 +16,22 @@ from sfem_fenicsx.studies.team import Team
 
 
 class _News(NamedTuple):
-    """What every rank learns of a block."""
+    """What every rank learns of some samples."""
 
     indices: Ints
     scalars: dict[str, Floats]
     failures: dict[int, str]
     probe: dict[str, Any] | None
+
+
+def _joined(blocks: dict[int, _News]) -> _News:
+    parts = list(blocks.values())
+    return _News(
+        np.concatenate([part.indices for part in parts]),
+        {name: np.concatenate([part.scalars[name] for part in parts]) for name in parts[0].scalars},
+        {index: reason for part in parts for index, reason in part.failures.items()},
+        next((part.probe for part in parts if part.probe is not None), None),
+    )
 
 
 class Tally:
@@ -50,16 +60,18 @@ class Tally:
             news = self._run(block, end)
             return news, bool(signals) or (self._stop and bool(news.failures))
 
-        finished, pending = self._team.round(pending, work)
-        for news in finished.values():
-            self.record.done[news.indices] = True
-            self.record.failures |= news.failures
-            self.record.done[list(news.failures)] = True
-            if news.probe is not None:
-                self.record.fingerprint.setdefault("probe", news.probe)
-            for name, values in news.scalars.items():
-                self.record.outputs[name][news.indices] = values  # type: ignore[index]
-        return sum(len(news.indices) + len(news.failures) for news in finished.values()), pending
+        messages, pending = self._team.round(pending, work, _joined)
+        return sum(map(self._enter, messages)), pending
+
+    def _enter(self, news: _News) -> int:
+        self.record.done[news.indices] = True
+        self.record.failures |= news.failures
+        self.record.done[list(news.failures)] = True
+        if news.probe is not None:
+            self.record.fingerprint.setdefault("probe", news.probe)
+        for name, values in news.scalars.items():
+            self.record.outputs[name][news.indices] = values  # type: ignore[index]
+        return len(news.indices) + len(news.failures)
 
     def _run(self, block: int, end: int) -> _News:
         size = self._model.block

@@ -54,11 +54,19 @@ class Team:
         self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
         self._block_time, self._share = 0.0, 256
 
-    def round(self, pending: Ints, work: Work) -> tuple[dict[int, Any], Ints]:
+    def round(
+        self, pending: Ints, work: Work, join: Callable[[dict[int, Any]], Any] = dict
+    ) -> tuple[list[Any], Ints]:
         """Do some of the pending blocks, the early ones first. Collective.
 
+        Args:
+            pending: The blocks' numbers.
+            work: Does one block.
+            join: Makes one message of what `work` returned, by block. Every rank reads every
+                group's message, so that time does not shrink with more ranks.
+
         Returns:
-            What `work` returned for each block that any group did, and the blocks that remain.
+            The message of each group that did a block, and the blocks that remain.
         """
         dealt = pending[: self._share * self.size]
         stripe, place = np.divmod(np.arange(len(dealt)), self.size)
@@ -71,19 +79,21 @@ class Team:
         span = min(span, max(self._block_time * len(pending) / self.size / 2, 0.02))
         start = time.monotonic()
         done, error = self._work(mine, work, start + span)
-        report = (done, time.monotonic() - start) if self.group.rank == 0 else ({}, 0.0)
-        reports = self.comm.allgather((*report, None if error is None else portable(error)))
-        for sent in (error, *(sent for _, _, sent in reports)):
+        speaks = done and self.group.rank == 0
+        own = (list(done), time.monotonic() - start, join(done)) if speaks else None
+        gathered = self.comm.allgather((own, None if error is None else portable(error)))
+        for sent in (error, *(sent for _, sent in gathered)):
             if sent is not None:
                 raise sent
-        finished = {block: news for part, _, _ in reports for block, news in part.items()}
+        reports = [report for report, _ in gathered if report is not None]
+        finished = [block for blocks, _, _ in reports for block in blocks]
         if finished:
             self._block_time = sum(seconds for _, seconds, _ in reports) / len(finished)
-            self._share = max(256, 8 * max(len(part) for part, _, _ in reports))
-        left = dealt[~np.isin(dealt, list(finished))]
+            self._share = max(256, 8 * max(len(blocks) for blocks, _, _ in reports))
+        left = dealt[~np.isin(dealt, finished)]
         pending = pending[len(dealt) - len(left) :]
         pending[: len(left)] = left
-        return finished, pending
+        return [message for _, _, message in reports], pending
 
     def _work(self, blocks: list[int], work: Work, deadline: float) -> tuple[dict[int, Any], Any]:
         done, error, barrier = {}, None, None
