@@ -46,6 +46,7 @@ def runs():
         show(
             label, f"{100 * (one[key] - 1):+.1f} %", target, "whole runs of 12,000 samples, 60 × 20"
         )
+    show("its saves alone: share of the run", f"{100 * one['saves']:.1f} %", "under 3 %", "")
     details = (
         f"two unrelated processes gain {two['apart']:.2f} ×; a study of two samples takes "
         f"{1e3 * two['empty']:.0f} ms with its merge"

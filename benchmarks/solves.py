@@ -143,16 +143,26 @@ def ours(size, samples):
 
 
 def extras(samples):
-    """Whole runs of the smallest case, in turns: the medians of their times over a plain run's."""
+    """Whole runs of the smallest case, in turns: the medians of their times over a plain run's.
+
+    The saves are also timed by themselves, since whole runs can vary by more than they cost.
+    """
+    from sfem_fenicsx.studies.run import Run
+
     _, run = study([60, 20])
     run(64, True)
-    rounds = []
-    with tempfile.TemporaryDirectory() as folder:
+    rounds, saves = [], []
+
+    def timed(self, save=Run._save):
+        saves.append(fastest(lambda: save(self), 1))
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Run, "_save", timed):
         for number in range(2 * REPEATS):
             path = Path(folder, str(number))
             rounds.append([run(samples), run(samples, True), run(samples, True, checkpoint=path)])
     plain, field, saved = np.transpose(rounds)
-    return {"field": np.median(field / plain), "checkpoint": np.median(saved / field)}
+    found = {"field": np.median(field / plain), "checkpoint": np.median(saved / field)}
+    return found | {"saves": sum(saves) / saved.sum()}
 
 
 def two_ranks(samples):
