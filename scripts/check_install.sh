@@ -10,7 +10,7 @@ export PATH="$work/env/bin:$PATH"
 cd "$work"
 
 if [ "$1" = git ]; then
-    source="sfem-fenicsx[wheels] @ git+file://$root"
+    source="sfem-fenicsx[wheels] @ git+file://localhost$root"
 else
     # The wheel is built from the source archive, so it shows what that leaves out too.
     "$root/.venv/bin/python" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
