@@ -15,6 +15,7 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.probability.correlations import Correlation
 from sfem_fenicsx.runtime.arrays import Floats, positive
+from sfem_fenicsx.runtime.functions import function_on, space_on
 
 FAR_TOO_COARSE = 4.0
 """The βl beyond which a field warns: twice the limit for squares. Less than a fifth of the
@@ -83,10 +84,10 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
     kernel = stationary_kernel(correlation, mesh.geometry.dim)
-    sites = Sites(V := fem.functionspace(mesh, ("DG", 0)), correlation)
+    sites = Sites(V := space_on(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
-    functions = [fem.Function(V, name=name) for name in names]
+    functions = [function_on(V, name=name) for name in names]
     for function, values in zip(functions, (sites.variances, *measures), strict=True):
         function.x.array[:] = sites.to_dofs(values[sites.local])
     passed = bool(measures[2].max() <= _ROUNDING)

@@ -19,6 +19,7 @@ from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.shapes import Estimator, Splines, Supports
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.caches import compile_form
+from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.runtime.mpi import summed
 
 _PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
@@ -29,7 +30,7 @@ _EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
 def mass_matrix(basis: Sites) -> sparse.coo_array:
     """This rank's share of B, by DOLFINx, with all sites as its rows and columns. Collective."""
     V = basis.space
-    inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    inside = function_on(space_on(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[basis.inside, 0]] = 1.0
     form = compile_form(inside * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
     local = sparse.coo_array(fem.assemble_matrix(form).to_scipy(ghosted=True))

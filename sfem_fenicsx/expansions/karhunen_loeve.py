@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.kernels import StationaryKernel
@@ -17,6 +17,7 @@ from sfem_fenicsx.expansions.estimation import require_rows
 from sfem_fenicsx.expansions.galerkin import DenseProblem, FastProblem
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
+from sfem_fenicsx.runtime.functions import space_on
 
 USUAL_ERROR = 0.05
 _DENSE_UP_TO = 1500  # dofs
@@ -87,12 +88,12 @@ class KarhunenLoeve(Truncated):
         """The sites of the space in which the eigenproblem is solved."""
         V, correlation = sites.space, sites.kernel.correlation
         if self.extend is not None:
-            return Sites(fem.functionspace(self._box(sites), ("Lagrange", 1)), correlation)
+            return Sites(space_on(self._box(sites), ("Lagrange", 1)), correlation)
         element = V.ufl_element()
         if sites.averaged or not (element.discontinuous or is_quadrature(V)):
             return sites
         if not sites.cellwise:
-            V = fem.functionspace(V.mesh, ("Lagrange", 1 if is_quadrature(V) else element.degree))
+            V = space_on(V.mesh, ("Lagrange", 1 if is_quadrature(V) else element.degree))
         return Sites(
             V, correlation, cells=None if len(sites.region) == sites.total else sites.inside
         )

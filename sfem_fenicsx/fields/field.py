@@ -21,6 +21,7 @@ from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
 from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal, describe
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
+from sfem_fenicsx.runtime.functions import vector_on
 from sfem_fenicsx.runtime.threads import own_cores
 from sfem_fenicsx.site.measurements import Measurements
 
@@ -100,7 +101,7 @@ class RandomField(fem.Function, RandomInput):
 
     def _adopt(self, source: FieldSource) -> None:
         V = source.sites.space
-        fem.Function.__init__(self, V, dtype=np.float64)
+        fem.Function.__init__(self, V, vector_on(V))
         self._cpp_object = TaggedFunction(V._cpp_object, self.x._cpp_object)
         self._cpp_object.source = self._source = source
         self.name, self.method, self.correlation, self.marginal = (

@@ -19,6 +19,7 @@ from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
 from sfem_fenicsx.probability.marginals import describe
 from sfem_fenicsx.probability.nataf import gaussian_correlation
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import space_on
 from sfem_fenicsx.runtime.threads import own_cores
 from sfem_fenicsx.site.measurements import Measurements
 
@@ -146,7 +147,7 @@ def layered(*layers: Any) -> Any:
         raise ValueError(
             "The layers need Functions or random inputs of one mesh, and at least one."
         )
-    Q = fem.functionspace(meshes[0], ("DG", 0))
+    Q = space_on(meshes[0], ("DG", 0))
     regions = [Sites(Q, ANY_CORRELATION, cells=cells) for cells, _ in pairs]
     counts = np.bincount(
         np.concatenate([sites.region for sites in regions]), minlength=regions[0].total

@@ -158,13 +158,6 @@ def array_of(coefficient: Any) -> Floats:
     return native.x.array if hasattr(native, "x") else native.value.reshape(-1)
 
 
-def function_with(V: fem.FunctionSpace, name: str, values: Floats) -> fem.Function:
-    """A new Function with these local values."""
-    function = fem.Function(V, name=name)
-    function.x.array[:] = values
-    return function
-
-
 def source_of(coefficient: Any) -> Source | None:
     """The source of a Function or a Constant, or None if it is not random."""
     return getattr(getattr(coefficient, "_cpp_object", coefficient), "source", None)

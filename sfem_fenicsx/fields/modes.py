@@ -9,8 +9,8 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.ordering import owned_size
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.series import Series, inverse_roots
-from sfem_fenicsx.fields.inputs import function_with
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import summed, together
 
 
@@ -20,7 +20,7 @@ def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:
 
 
 class Modes(Sequence[fem.Function]):
-    """Makes each Function when it is asked for, since a Function takes communicators."""
+    """Makes each Function when it is asked for, so that the modes are stored once."""
 
     def __init__(self, series: Series) -> None:
         self._series = series

@@ -17,6 +17,7 @@ from sfem_fenicsx.covariance.sites import is_quadrature
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import space_on
 from sfem_fenicsx.runtime.mpi import together
 
 # meshio's names of the straight cells, and of the curved ones.
@@ -89,7 +90,7 @@ def write_vtu(functions: Mapping[str, fem.Function], stem: Path) -> Path:
     degree = max(msh.geometry.cmaps[0].degree, 1 if per_cell else element.degree)
     family = "DG" if element.discontinuous and not per_cell else "P"
     variant = basix.LagrangeVariant.equispaced
-    nodes = fem.functionspace(msh, basix.ufl.element(family, msh.basix_cell(), degree, variant))
+    nodes = space_on(msh, basix.ufl.element(family, msh.basix_cell(), degree, variant))
     topology, _, x = plot.vtk_mesh(nodes, np.arange(owned))
     cells = topology.reshape(owned, nodes.dofmap.list.shape[1] + 1)[:, 1:]
     data: dict[str, Any] = {}

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.fields.inputs import function_with
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.functions import function_with
 
 _ENOUGH_HITS = 20  # in each replicate; with fewer, the binomial interval is the safer one
 

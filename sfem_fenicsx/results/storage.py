@@ -16,6 +16,7 @@ from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.runtime.archives import Archive, FilePath, MismatchError, write_archive
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import space_on
 
 KIND = "result"
 
@@ -148,4 +149,4 @@ def _space(msh: Any, data: dict[str, Any]) -> fem.FunctionSpace:
             "P", cell, data["degree"], variant, discontinuous=data["broken"], shape=shape or None,
             symmetry=symmetry,
         )  # fmt: skip
-    return fem.functionspace(msh, element)
+    return space_on(msh, element)

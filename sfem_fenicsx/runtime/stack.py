@@ -1,6 +1,7 @@
 """Load MPI and DOLFINx in the order that works, and say what to install if they are missing."""
 
 import importlib
+from functools import singledispatchmethod
 
 _REMEDY = """sfem_fenicsx needs DOLFINx 0.11 with real, double-precision PETSc and SLEPc.
 Install one of:
@@ -28,4 +29,16 @@ def require_dolfinx() -> None:
         raise ImportError(f"This is DOLFINx {dolfinx.__version__}.\n{_REMEDY}")
 
 
+def _let_forms_go() -> None:
+    """Turn off a cache in early Python 3.13 that holds on to objects for ever (gh-127750).
+
+    Through it UFL would keep every form that it has differentiated, with its fields and its mesh.
+    """
+    for value in vars(importlib.import_module("ufl.algorithms.apply_derivatives")).values():
+        for member in vars(value).values() if isinstance(value, type) else ():
+            if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
+                member._method_cache = None
+
+
 require_dolfinx()
+_let_forms_go()

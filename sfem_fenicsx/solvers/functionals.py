@@ -8,6 +8,7 @@ from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.ensemble.products import SharedMatrix, bilinear
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.errors import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.tables import Table
@@ -31,7 +32,7 @@ class BatchFunctional:
         self._parts: list[tuple[Table, SharedMatrix, list[Ints]]] = []
         V = u.function_space
         if 0 in degrees:
-            table = Table(_by_cell(ufl.replace(form, {u: fem.Function(V)})))
+            table = Table(_by_cell(ufl.replace(form, {u: function_on(V)})))
             self._add(table, sparse.csr_array(table.tabulate()[0].sum(axis=0)[None]), [])
         if degrees - {0}:
             derived = ufl.derivative(form, u, ufl.TestFunction(V))
@@ -80,5 +81,5 @@ def _by_cell(form: ufl.Form) -> ufl.Form:
     functions = [c for c in form.coefficients() if isinstance(c, fem.Function)]
     if not functions:
         raise UnsuitedError("it has no Function")
-    v = ufl.TestFunction(fem.functionspace(functions[0].function_space.mesh, ("DG", 0)))
+    v = ufl.TestFunction(space_on(functions[0].function_space.mesh, ("DG", 0)))
     return ufl.Form([i.reconstruct(i.integrand() * v) for i in form.integrals()])

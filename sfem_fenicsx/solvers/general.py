@@ -15,6 +15,7 @@ from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import at_medians
 from sfem_fenicsx.solvers import errors
 from sfem_fenicsx.solvers.errors import SolveError
+from sfem_fenicsx.solvers.garbage import free_later
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_singular, is_symmetric
 from sfem_fenicsx.solvers.system import System
 
@@ -72,6 +73,7 @@ class GeneralPath:
         self, system: System, options: Mapping[str, Any] | None, prefix: str | None
     ) -> None:
         self._system, self._options, self._prefix = system, options, prefix
+        free_later(self, system.comm)
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._assembled = system.watch(system.a, random=True)
         self._studied = system.watch(system.a)
@@ -93,7 +95,7 @@ class GeneralPath:
         return f"PETSc solves by {self.ksp.getType()} and {pc.getType()}{package}"
 
     def __del__(self) -> None:
-        # Destruction is collective, so with several ranks petsc4py's own collector must do it.
+        # Destruction is collective, so with several ranks it is left to free_later.
         if self._system.comm.size == 1:
             for item in (*self._solvers.values(), *vars(self).values()):
                 if isinstance(item, PETSc.Object):

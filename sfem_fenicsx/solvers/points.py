@@ -11,6 +11,7 @@ from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.cells import Cells, measure
 from sfem_fenicsx.covariance.locate import locate_all
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points
+from sfem_fenicsx.runtime.functions import function_on, space_on
 
 
 def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
@@ -44,7 +45,7 @@ def dirac_delta(V: fem.FunctionSpace, point: npt.ArrayLike) -> fem.Function:
     """
     local, cell, reference = find_point(V.mesh, point)
     degree = V.ufl_element().embedded_superdegree
-    delta = fem.Function(fem.functionspace(V.mesh, ("DG", degree)), name="delta")
+    delta = function_on(space_on(V.mesh, ("DG", degree)), name="delta")
     element = delta.function_space.element.basix_element
     X, w = basix.make_quadrature(element.cell_type, 2 * degree + cell.tdim * cell.degree)
     basis = element.tabulate(0, X)[0, :, :, 0]

@@ -22,6 +22,7 @@ from sfem_fenicsx.fields.inputs import (
 )
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form
+from sfem_fenicsx.runtime.functions import function_on
 
 _HINTS = {
     "a": "For a residual, give the study DOLFINx's NonlinearProblem.",
@@ -49,7 +50,7 @@ class System:
         self.space = V = a.arguments()[0].ufl_function_space()
         if any(argument.ufl_function_space() != V for argument in a.arguments() + L.arguments()):
             raise ValueError("The test and trial functions of a and L must share one space.")
-        self.u = fem.Function(V, name="u") if u is None else u
+        self.u = function_on(V, name="u") if u is None else u
         if not isinstance(self.u, fem.Function) or self.u.function_space != V:
             raise ValueError("u must be a Function in the space of the trial function.")
         if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):

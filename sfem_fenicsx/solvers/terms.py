@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ufl.variable import Variable
 
 from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.solvers.errors import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import is_pointwise, spaces_in
 
@@ -57,7 +58,7 @@ def _stand_in(atoms: tuple[Any, ...], factor: Any, domain: ufl.Mesh) -> Any:
         return fem.Constant(domain, np.float64(0))
     if not is_pointwise(factor) and sum(bool(spaces_in(atom)) for atom in atoms) > 1:
         raise UnsuitedError(f"it has the product {factor} of fields that are not all cellwise")
-    return fem.Function(spaces[0])
+    return function_on(spaces[0])
 
 
 _Key = tuple[tuple[Any, ...], str]  # the atoms of a factor, and the side of a facet that it is on

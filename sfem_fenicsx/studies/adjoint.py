@@ -9,6 +9,7 @@ from dolfinx import fem, la
 
 from sfem_fenicsx.fields.inputs import Source, array_of, coefficients_in, source_of
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.solvers import derivatives
 from sfem_fenicsx.solvers.derivatives import Derivative
 from sfem_fenicsx.studies.model import Model
@@ -64,7 +65,7 @@ class Adjoint:
         assert isinstance(model.problem, OwnProblem)
         self._problem, (self._output,) = model.problem.linear, model.outputs.values()
         self._inputs, system = model.inputs, self._problem._system
-        u, self._adjoint = system.u, fem.Function(system.space)
+        u, self._adjoint = system.u, function_on(system.space)
         a, L = derivatives.pinned(system.a), derivatives.pinned(system.L)
         test, trial = a.arguments()
         residual = ufl.replace(L, {test: self._adjoint}) - ufl.replace(

@@ -12,6 +12,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
+from sfem_fenicsx.runtime.functions import collapsed, function_on, space_on
 from sfem_fenicsx.solvers.tables import cell_dofs, size_of
 from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression, is_nodal
 
@@ -25,7 +26,7 @@ class FunctionOutput(Output):
         self._function, self.definition, self.space = function, [function], function.function_space
         self._dofs: Any = slice(None)
         if self.space.component():
-            self.space, dofs = self.space.collapse()
+            self.space, dofs = collapsed(self.space)
             self._dofs = np.ravel(dofs)
 
     def __call__(self) -> Floats:
@@ -51,7 +52,7 @@ class ExpressionOutput(Output):
             raise ValueError(
                 f"The output {name!r} needs a Lagrange, DG or quadrature space of shape {shape}."
             )
-        self.definition, self._function = [expression], fem.Function(self.space)
+        self.definition, self._function = [expression], function_on(self.space)
         points = self.space.element.interpolation_points
         self._compiled = compile_expression(expression, points, msh.comm)
         self._cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
@@ -72,7 +73,7 @@ class _NodalMean:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), np.ones(size_of(V))
-        self._counts = self(np.ones(cell_dofs(V).shape), fem.Function(V)).copy()
+        self._counts = self(np.ones(cell_dofs(V).shape), function_on(V)).copy()
 
     def __call__(self, values: Floats, out: fem.Function) -> Floats:
         out.x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(out.x.array))
@@ -90,6 +91,6 @@ def _own_space(expression: Any, msh: Any) -> fem.FunctionSpace:
             points, weights = used.ufl_element().custom_quadrature()
             cell = msh.topology.cell_name()
             element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
-            return fem.functionspace(msh, element)
+            return space_on(msh, element)
     degree = estimate_total_polynomial_degree(expand_derivatives(expression), 0)
-    return fem.functionspace(msh, ("DG", min(int(np.max(degree)), _HIGHEST_DEGREE), shape))
+    return space_on(msh, ("DG", min(int(np.max(degree)), _HIGHEST_DEGREE), shape))

@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.fields.inputs import function_with
 from sfem_fenicsx.probability.estimates import Estimate, threshold
 from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.studies.model import SampleError
 from sfem_fenicsx.studies.response import Response, SearchError, response_of
 

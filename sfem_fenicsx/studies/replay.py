@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input, function_with
+from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.studies.model import Model, Normals, SampleError, reason_of
 
 
 class Replayer:
-    """Keeps a study's definition, and none of what it compiled or the communicators that took."""
+    """Keeps a study's definition, and none of what it compiled."""
 
     def __init__(
         self,

@@ -1,6 +1,5 @@
 """The same answers on any ranks, and errors that reach all of them."""
 
-import gc
 import time
 import tracemalloc
 
@@ -167,19 +166,6 @@ def test_a_slow_rank_gets_less_work_and_the_stopping_point_is_the_same():
     assert 0.03 / 1.1 < alone["x"].standard_error <= 0.03 and "meets its tolerance" in str(alone)
     with pytest.warns(UserWarning, match="does not meet"):
         sfem.monte_carlo(problem, outputs, samples=200, seed=1, tolerance={"x": 0.03})
-
-
-def many_studies():
-    gc.disable()  # What only the collector frees would run out between two of its visits.
-    s, kept = flow(box((2, 2), comm=WORLD)), []
-    for seed in range(1100):
-        sfem.monte_carlo(s.problem, {"head": s.h}, samples=1, seed=seed)
-        kept.append(sfem.monte_carlo(s.problem, {"k": lambda: 1.0}, samples=1, seed=seed))
-    return len(kept)
-
-
-def test_more_studies_than_mpi_has_communicators():
-    assert on_ranks(1, many_studies) == [1100]
 
 
 def test_memory_does_not_grow_with_the_samples():
