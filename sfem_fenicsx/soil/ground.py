@@ -12,8 +12,6 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx.runtime.functions import space_on
-
 Indices = npt.NDArray[np.int32]
 MOST_CELLS = 10**8
 
@@ -44,7 +42,7 @@ class Ground:
                 "The ground must be a DOLFINx mesh of a plane area or of a volume. Read a plane "
                 "Gmsh mesh with gdim=2."
             )
-        self.mesh, self.space = mesh, space_on(mesh, ("DG", 0))
+        self.mesh, self.space = mesh, fem.functionspace(mesh, ("DG", 0))
         self._tags, self._dim = facet_tags, mesh.topology.dim
         mesh.topology.create_connectivity(self._dim - 1, self._dim)
         x = mesh.geometry.x[:, : self._dim]

@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem
-from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
@@ -26,7 +25,7 @@ class _Darcy:
     ) -> None:
         msh, dim = ground.mesh, ground.mesh.topology.dim
         K, ranges = _conductivity(ground, conductivity)
-        V = space_on(msh, ("Lagrange", degree))
+        V = fem.functionspace(msh, ("Lagrange", degree))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         dofs = [fem.locate_dofs_topological(V, dim - 1, facets) for facets in ends]
         if msh.comm.allreduce(len(np.intersect1d(*dofs))):
@@ -35,7 +34,7 @@ class _Darcy:
             )
         if not all(isinstance(head, fem.Constant) for head in heads):
             raise TypeError("A head must be a number, a Constant or a RandomVariable.")
-        self.head = function_on(V, name="head")
+        self.head = fem.Function(V, name="head")
         self.problem = LinearProblem(
             ufl.inner(K * ufl.grad(u), ufl.grad(v)) * ufl.dx,
             fem.Constant(msh, np.float64(0)) * v * ufl.dx,
@@ -48,7 +47,7 @@ class _Darcy:
         # The residual of the equations at a boundary's dofs is the flow that they conserve.
         rates = []
         for at, sign in zip(dofs, (-1.0, 1.0), strict=True):
-            w = function_on(V)
+            w = fem.Function(V)
             w.x.array[at] = sign
             rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
         self.inflow, self.outflow = rates

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import Derived, LinearProblem
-from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
@@ -107,7 +106,7 @@ class Settlement:
         # The hoop strain is no polynomial, and UFL's estimate of its degree is needlessly high.
         dx = ufl.dx(msh, degree=2 * degree + 1) if axisymmetric else ufl.dx(msh)
 
-        V = space_on(msh, ("Lagrange", degree, (dim,)))
+        V = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = ufl.inner(self._stress(u), self._strain(v)) * weight * dx
         bcs, ties, loads = _supports(ground, V), [], []
@@ -127,7 +126,7 @@ class Settlement:
             loads.append(-gamma * v[dim - 1] * weight * dx)
             ranges["The unit weight"] = (gamma, -np.finfo(float).tiny, np.inf)
 
-        self.displacement = function_on(V, name="displacement")
+        self.displacement = fem.Function(V, name="displacement")
         self.problem = LinearProblem(
             a, sum(loads[1:], loads[0]), bcs=bcs, u=self.displacement, petsc_options=petsc_options,
             ties=ties, ranges=ranges,

@@ -66,6 +66,13 @@ def require_regular(ksp: PETSc.KSP) -> None:
         raise SolveError(errors.SINGULAR)
 
 
+def _ghosted_vector(V: Any) -> PETSc.Vec:
+    """A vector on the mesh's communicator, where `free_later` looks. DOLFINx's is on another."""
+    dofs, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    size = (dofs.size_local * block, dofs.size_global * block)
+    return PETSc.Vec().createGhost(dofs.ghosts.astype(PETSc.IntType), size, block, V.mesh.comm)
+
+
 class GeneralPath:
     """Solves with the present values of every coefficient. All methods are collective."""
 
@@ -78,7 +85,7 @@ class GeneralPath:
         self._assembled = system.watch(system.a, random=True)
         self._studied = system.watch(system.a)
         self._A = self._matrix = petsc.create_matrix(system.compiled_a)
-        self._b = petsc.create_vector(system.space)
+        self._b = _ghosted_vector(system.space)
         self._load, self._x = self._A.createVecs()
         self._T = self._tie_matrix() if system.ties else None
         self._definite = False

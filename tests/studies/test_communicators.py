@@ -51,8 +51,7 @@ def communicators_lost(distributed):
         model = soil.Settlement(
             stratum, modulus=soil_field(stratum.space), poisson_ratio=0.25, footings=footing
         )
-        result = study(model.problem, {"u": model.displacement})
-        return None if distributed else result
+        study(model.problem, {"u": model.displacement})
 
     def new_mesh():
         other = flow(box((3, 3), comm=comm))
@@ -62,7 +61,7 @@ def communicators_lost(distributed):
         "fields": lambda: study(s.problem, {"head": s.h, "flux": s.k * ufl.grad(s.h)}),
         "replays": lambda: study(s.problem, s.outputs).replay(0),
         "maps": lambda: sfem.perturbation(s.problem, s.rate),
-        "new models": new_model,
+        "dropped models": new_model,
         "dropped meshes": new_mesh,
     }
     lost, kept = {}, []
