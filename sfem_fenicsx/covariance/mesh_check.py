@@ -15,7 +15,7 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.probability.correlations import Correlation
 from sfem_fenicsx.runtime.arrays import Floats, positive
-from sfem_fenicsx.runtime.functions import function_on, space_on
+from sfem_fenicsx.runtime.functions import function_with, space_on
 
 FAR_TOO_COARSE = 4.0
 """The βl beyond which a field warns: twice the limit for squares. Less than a fifth of the
@@ -87,9 +87,10 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     sites = Sites(V := space_on(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
-    functions = [function_on(V, name=name) for name in names]
-    for function, values in zip(functions, (sites.variances, *measures), strict=True):
-        function.x.array[:] = sites.to_dofs(values[sites.local])
+    functions = [
+        function_with(V, name, sites.to_dofs(values[sites.local]))
+        for name, values in zip(names, (sites.variances, *measures), strict=True)
+    ]
     passed = bool(measures[2].max() <= _ROUNDING)
     summary = _summary(kernel, sites.variances, *measures)
     return MeshCheck(

@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,7 +14,6 @@ from dolfinx.fem import petsc
 from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.caches import compile_expression
-from sfem_fenicsx.runtime.functions import space_on
 from sfem_fenicsx.solvers import pointwise
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric, row_maxima
 from sfem_fenicsx.solvers.pointwise import Values
@@ -119,8 +119,8 @@ class RangeGuard:
         self._compiled = None
         terminal = isinstance(self._expression, fem.Function)
         if not (terminal or pointwise.is_pointwise(self._expression)):
-            points = space_on(msh, ("DG", 0)).element.interpolation_points
-            self._compiled = compile_expression(self._expression, points, msh.comm)
+            midpoint = basix.geometry(msh.basix_cell()).mean(axis=0, keepdims=True)
+            self._compiled = compile_expression(self._expression, midpoint, msh.comm)
 
     def __call__(self, values: Values) -> dict[int, str]:
         """Why each offending sample of a batch has failed. Collective."""

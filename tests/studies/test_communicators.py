@@ -59,6 +59,7 @@ def communicators_lost(distributed):
 
     cases = {
         "fields": lambda: study(s.problem, {"head": s.h, "flux": s.k * ufl.grad(s.h)}),
+        "callables": lambda: study(s.problem, {"k": lambda: 1.0}),
         "replays": lambda: study(s.problem, s.outputs).replay(0),
         "maps": lambda: sfem.perturbation(s.problem, s.rate),
         "dropped models": new_model,
