@@ -1,9 +1,8 @@
-"""The manual and the demos run, imports go one way, and what is released stays."""
+"""The manual and the demos run, and the packages keep to their rules."""
 
 import ast
 import re
 import runpy
-import shutil
 import sys
 
 import numpy as np
@@ -12,7 +11,6 @@ from matplotlib import pyplot
 
 import sfem_fenicsx as sfem
 
-from stored.make import METHODS, SEED, field_of, study
 from support import ROOT, run
 
 PACKAGES = [
@@ -173,27 +171,3 @@ def test_the_public_names_and_the_reference_are_as_recorded():
         assert path.read_text(encoding="utf-8") == text, (
             "Run scripts/api_reference.py, and read the diff."
         )
-
-
-def test_a_stored_result_of_version_1_opens_and_extends(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "stored" / "result-1.sfem", tmp_path)
-    stored, (problem, outputs) = sfem.load_result(path), study()
-    longer = sfem.monte_carlo(problem, outputs, samples=12, seed=SEED, checkpoint=path)
-    fresh = sfem.monte_carlo(problem, outputs, samples=stored.samples, seed=SEED)
-    assert np.array_equal(longer["flow"].samples[:8], stored["flow"].samples)
-    assert stored["flow"].samples == pytest.approx(fresh["flow"].samples, rel=1e-9)
-    assert np.sort(stored["head"].std.x.array) == pytest.approx(
-        np.sort(fresh["head"].std.x.array), abs=1e-9
-    )
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_stored_expansions_of_version_1_open(name):
-    stored = field_of(name, sfem.SavedExpansion(ROOT / "tests" / "stored" / f"{name}-1.sfem"))
-    fresh = field_of(name, METHODS[name])
-    for field in (stored, fresh):
-        field.draw(1)
-    assert stored.x.array == pytest.approx(fresh.x.array, abs=1e-6)
-    assert stored.error_variance([[0.3, 0.4]]) == pytest.approx(
-        fresh.error_variance([[0.3, 0.4]]), abs=1e-6
-    )

@@ -1,0 +1,113 @@
+"""What is released stays: its calls bind, its files open, and its checkpoints extend."""
+
+import ast
+import functools
+import inspect
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import sfem_fenicsx as sfem
+
+from stored import studies
+from stored.make import METHODS, SEED, field_of, study
+from support import ROOT, SELF, WORLD, on_ranks
+
+STORED = ROOT / "tests" / "stored"
+MODULES = {"sfem": sfem, "soil": sfem.soil, "approximations": sfem.approximations}
+DEFAULTS = {**vars(sfem), "COMM_SELF": SELF, "COMM_WORLD": WORLD}
+CALLS = [line for path in STORED.glob("names-*.txt") for line in path.read_text().splitlines()]
+
+
+def assert_binds(line, modules=MODULES):
+    """Every call that a released signature allowed means the same today."""
+    label, bracket, rest = line.partition("(")
+    module, *names = label.split(".")
+    assert names[0] in modules[module].__all__
+    thing = functools.reduce(getattr, names, modules[module])
+    if not bracket:
+        return
+    released = inspect.signature(eval(f"lambda {rest[:-1]}: None", dict(DEFAULTS))).parameters
+    parameters = [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
+    present = inspect.Signature(parameters)
+    named = [p for p in released.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    present.bind(**{p.name: None for p in named})
+    present.bind(**{p.name: None for p in named if p.default is p.empty})
+    for place, old in enumerate(released.values()):
+        new = present.parameters[old.name]
+        assert old.default is old.empty or new.default == old.default, old.name
+        if old.kind is not old.KEYWORD_ONLY:
+            assert (parameters[place].name, new.kind) == (old.name, old.kind)
+
+
+def test_every_released_call_binds():
+    assert len(CALLS) >= 121
+    for line in CALLS:
+        assert_binds(line)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sfem.gone(x)",
+        "sfem.Result.gone",
+        "sfem.split_comm(ranks_per_sample, comm=COMM_WORLD, *, gone=None)",
+        "sfem.split_comm(comm, ranks_per_sample)",
+        "sfem.split_comm(ranks_per_sample, comm=COMM_SELF)",
+        "sfem.split_comm(ranks_per_sample=1, comm=COMM_WORLD)",
+        "sfem.load_result(path, mesh=None)",
+    ],
+)
+def test_a_removal_or_a_change_of_meaning_is_noticed(line):
+    with pytest.raises((AssertionError, AttributeError, TypeError)):
+        assert_binds(line)
+
+
+def test_the_demos_keep_their_flags():
+    flags = {"methods": {"--points"}, "shell": {"--nodes", "--seed"}}
+    for name in ("settlement", "seepage", "site", "local_averages", "reliability", *flags):
+        tree = ast.parse((ROOT / "demos" / f"demo_{name}.py").read_text(encoding="utf-8"))
+        texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        assert flags.get(name, {"--samples", "--seed"}) | {"--out"} <= texts, name
+
+
+def extended(name, path):
+    return studies.numbers(studies.run(name, studies.EXTENDED, path))
+
+
+@pytest.mark.parametrize("name", studies.STUDIES)
+def test_a_released_checkpoint_extends_to_that_releases_samples(name, tmp_path):
+    folder = STORED / "checkpoints-0.1.0"
+    path = shutil.copy(folder / f"{name}.sfem", tmp_path)
+    stored = sfem.load_result(path)
+    found = on_ranks(2, extended, name, path)[1] if name == "form" else extended(name, path)
+    for output, expected in json.loads((folder / "samples.json").read_text())[name].items():
+        assert found[output] == pytest.approx(expected, rel=1e-9, abs=0)
+        if isinstance(expected, list):
+            assert found[output][: studies.STORED] == stored[output].samples.tolist()
+
+
+def test_a_stored_result_of_version_1_opens_and_extends(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "result-1.sfem", tmp_path)
+    stored, (problem, outputs) = sfem.load_result(path), study()
+    longer = sfem.monte_carlo(problem, outputs, samples=12, seed=SEED, checkpoint=path)
+    fresh = sfem.monte_carlo(problem, outputs, samples=stored.samples, seed=SEED)
+    assert np.array_equal(longer["flow"].samples[:8], stored["flow"].samples)
+    assert stored["flow"].samples == pytest.approx(fresh["flow"].samples, rel=1e-9)
+    assert np.sort(stored["head"].std.x.array) == pytest.approx(
+        np.sort(fresh["head"].std.x.array), abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_stored_expansions_of_version_1_open(name):
+    stored = field_of(name, sfem.SavedExpansion(ROOT / "tests" / "stored" / f"{name}-1.sfem"))
+    fresh = field_of(name, METHODS[name])
+    for field in (stored, fresh):
+        field.draw(1)
+    assert stored.x.array == pytest.approx(fresh.x.array, abs=1e-6)
+    assert stored.error_variance([[0.3, 0.4]]) == pytest.approx(
+        fresh.error_variance([[0.3, 0.4]]), abs=1e-6
+    )
