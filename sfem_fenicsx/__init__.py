@@ -42,6 +42,7 @@ from sfem_fenicsx.results.plots import (
 )
 from sfem_fenicsx.results.result import Result, load_result
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.runtime.errors import Error, SampleError, SearchError, SolveError
 from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.versions import __version__ as __version__
@@ -49,15 +50,12 @@ from sfem_fenicsx.site.fitting import FieldFit, fit_field
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
 from sfem_fenicsx.site.variograms import plot_variogram
-from sfem_fenicsx.solvers.errors import SolveError
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.solvers.problem import LinearProblem
 from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
-from sfem_fenicsx.studies.model import SampleError
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.rare_events import RareEvent, importance_sampling, subset_simulation
 from sfem_fenicsx.studies.requests import Derived, Interpolated, PointValue
-from sfem_fenicsx.studies.response import SearchError
 from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
 
 # isort: split
@@ -70,6 +68,7 @@ __all__ = [
     "CirculantEmbedding",
     "Correlation",
     "Derived",
+    "Error",
     "Estimate",
     "Exponential",
     "FieldFit",

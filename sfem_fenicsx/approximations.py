@@ -12,6 +12,7 @@ from scipy import integrate
 
 from sfem_fenicsx.covariance.boxes import checked_sides, stationary_kernel
 from sfem_fenicsx.probability.correlations import Correlation, Sinc
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import as_points, positive
 
 __all__ = [
@@ -57,7 +58,7 @@ def isotropic_covariance(beta: float, size: npt.ArrayLike, offset: npt.ArrayLike
     """
     sides, lags = _pair(size, offset)
     if len(sides) != 2:
-        raise ValueError(f"The approximation is for rectangles, but size is {size}.")
+        raise errors.ValueError(f"The approximation is for rectangles, but size is {size}.")
     by_area = separable_covariance(0.8 * positive("beta", beta), sides, lags)
     touching = bool((lags <= sides * (1 + 1e-9)).all())
     if touching and not lags.all():
@@ -70,7 +71,7 @@ def _pair(size: npt.ArrayLike, offset: npt.ArrayLike) -> tuple[npt.NDArray, npt.
     sides = checked_sides(size)
     lags = np.abs(as_points("offset", offset, len(sides)))[0]
     if ((lags > 0) & (lags < sides * (1 - 1e-9))).any():
-        raise ValueError(
+        raise errors.ValueError(
             f"The closed forms need projections that coincide or lie apart, but size is {size} and "
             f"offset is {offset}. Use box_covariance, which allows any overlap."
         )
@@ -88,7 +89,7 @@ def characteristic_area(correlation: Correlation) -> float:
     """Eq. 27: the integral of ρ over the plane."""
     kernel = stationary_kernel(correlation, 2)
     if isinstance(correlation, Sinc):
-        raise ValueError("Sinc has no characteristic area: its integral does not converge.")
+        raise errors.ValueError("Sinc has no characteristic area: its integral does not converge.")
     end = kernel.reach if kernel.reach < 1e3 else np.inf
     end = 1.0 if kernel.compact else end
     radial = integrate.quad(lambda r: r * correlation.profile(np.array([r]))[0], 0, end, limit=200)
@@ -108,7 +109,9 @@ def equivalent_rectangle(vertices: npt.ArrayLike) -> tuple[float, float]:
     edges = np.roll(z, -1) - z
     turns = (np.roll(edges, 1).conj() * edges).imag
     if len(z) < 3 or not ((turns > 0).all() or (turns < 0).all()):
-        raise ValueError("vertices must go around a convex polygon, with no three in a line.")
+        raise errors.ValueError(
+            "vertices must go around a convex polygon, with no three in a line."
+        )
     area = abs((z.conj() * edges).imag.sum()) / 2
     along = edges / np.abs(edges)
     rays, inward = along - np.roll(along, 1), 1j * np.sign(turns[0]) * along

@@ -12,6 +12,7 @@ import numpy.typing as npt
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.rules import gauss
 from sfem_fenicsx.probability.correlations import Correlation, SeparableExponential
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
@@ -40,12 +41,12 @@ def box_covariance(
     second = first if other_size is None else checked_sides(other_size)
     offsets = np.atleast_1d(np.asarray(offset, dtype=float))
     if offsets.ndim > 2 or {offsets.shape[-1], len(second)} != {len(first)}:
-        raise ValueError(
+        raise errors.ValueError(
             f"The boxes have {len(first)} and {len(second)} sides, and offset has shape "
             f"{offsets.shape}. Give each one entry for each axis."
         )
     if not np.isfinite(offsets).all():
-        raise ValueError(f"offset must be finite, but got {offset}.")
+        raise errors.ValueError(f"offset must be finite, but got {offset}.")
     kernel = stationary_kernel(correlation, len(first))
     values = lag_means(kernel, kernel.metric, first, second, np.atleast_2d(offsets))
     return values if offsets.ndim == 2 else float(values[0])
@@ -65,14 +66,16 @@ def checked_sides(size: npt.ArrayLike) -> Floats:
     """The sides of a box as an array."""
     sides = np.atleast_1d(np.asarray(size, dtype=float))
     if sides.ndim != 1 or not 1 <= len(sides) <= 3 or not (np.isfinite(sides) & (sides >= 0)).all():
-        raise ValueError(f"A box has one to three finite, non-negative sides, but got {size}.")
+        raise errors.ValueError(
+            f"A box has one to three finite, non-negative sides, but got {size}."
+        )
     return sides
 
 
 def stationary_kernel(correlation: Correlation, dim: int) -> StationaryKernel:
     """The kernel of a model where there is no mesh."""
     if not isinstance(correlation, Correlation):
-        raise TypeError(
+        raise errors.TypeError(
             f"Expected a stationary model such as Exponential(length=2.0), but got {correlation!r}."
         )
     probes = (

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from sfem_fenicsx.covariance.rules import Rule, ladder_rule, rule_of_degree
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 
 
@@ -166,7 +167,9 @@ class Cells:
             volumes[part] = scaled.sum(axis=1)
             if not volumes[part].min() > 0:
                 corner = cells.nodes[np.argmin(volumes[part]), 0]
-                raise ValueError(f"The cell at {corner.tolist()} has no volume. Repair the mesh.")
+                raise errors.ValueError(
+                    f"The cell at {corner.tolist()} has no volume. Repair the mesh."
+                )
             first = np.einsum("cq,cqg->cg", scaled, cells._tabulate(0, reference)[:, 0])
             centroids[part] = cells.nodes[:, 0] + first / volumes[part, None]
         return volumes * basix.cell.volume(self.element.cell_type), centroids

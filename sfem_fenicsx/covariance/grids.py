@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 
 _MOST_SAMPLES = 2e8  # of the correlation, for one grid
@@ -50,7 +51,7 @@ class Grid:
             first = np.clip(np.floor(x), 0, size - k)
             t = x - first
             if ((t < -0.05) | (t > 1.05)).any():
-                raise ValueError(
+                raise errors.ValueError(
                     f"The point {points[np.argmax(abs(t - 0.5))].tolist()} lies outside the region "
                     "on which the expansion was computed."
                 )
@@ -159,7 +160,7 @@ def spline_means(kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...]) -
     least = least if grid.degree > 1 else min(least, (16, 2, 2)[len(reach) - 1])
     finer = np.ceil(least * np.maximum(spacing / kernel.lengths, 1)).astype(int)
     if np.prod((2.0 * np.array(reach) + 6) * finer) > _MOST_SAMPLES and grid.degree > 1:
-        raise ValueError(
+        raise errors.ValueError(
             f"{kernel.correlation!r} is too short against the domain for a series with a practical "
             "number of modes. Use method=CirculantEmbedding()."
         )

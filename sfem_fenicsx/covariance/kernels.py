@@ -14,6 +14,7 @@ from sfem_fenicsx.probability.correlations import (
     SeparableExponential,
     SquaredExponential,
 )
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 
 NEGLIGIBLE = 1e-15
@@ -35,7 +36,7 @@ def name_of(correlation: Any) -> str:
     return getattr(correlation, "__name__", None) or type(correlation).__name__
 
 
-class InvalidCorrelationError(ValueError):
+class InvalidCorrelationError(errors.ValueError):
     """A function is not a correlation."""
 
     def __init__(self, correlation: Any, reason: str) -> None:
@@ -66,7 +67,7 @@ class Kernel:
         rows = x.reshape(-1, x.shape[-1])
         values = np.asarray(self.correlation(rows, y.reshape(rows.shape)), dtype=float)
         if values.shape != (len(rows),):
-            raise ValueError(
+            raise errors.ValueError(
                 f"The correlation {name_of(self.correlation)} must take two arrays of shape "
                 f"{rows.shape}, one point a row, and return shape ({len(rows)},), but returned "
                 f"{values.shape}."
@@ -282,7 +283,7 @@ def kernel_of(correlation: Any, probes: Floats) -> Kernel:
     if isinstance(correlation, Correlation):
         return StationaryKernel(correlation, probes)
     if isinstance(correlation, type) or not callable(correlation):
-        raise TypeError(
+        raise errors.TypeError(
             "correlation must be a model such as Exponential(length=2.0), or a function ρ(x, y) "
             f"of two arrays of points, but got {correlation!r}."
         )

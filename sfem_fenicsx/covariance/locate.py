@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.rules import SIMPLICES
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 
 _OFF_SURFACE = 0.05  # how far from a surface a point may be, in radii of its cell
@@ -50,7 +51,7 @@ def locate_all(cells: Cells, points: Floats, where: str = "the mesh") -> tuple[I
     found, reference = locate(cells, points)
     if (found < 0).any():
         low, high = cells.nodes.min(axis=(0, 1)), cells.nodes.max(axis=(0, 1))
-        raise ValueError(
+        raise errors.ValueError(
             f"The point {points[found < 0][0].tolist()} lies outside {where}, which spans "
             f"{low.tolist()} to {high.tolist()}."
         )

@@ -14,6 +14,7 @@ from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.probability.correlations import Correlation
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.functions import function_with, space_on
 
@@ -42,7 +43,7 @@ def induced_anisotropy(
     """
     sides = checked_sides(size)
     if len(sides) != 2:
-        raise ValueError(f"The measure is for rectangles, but size is {size}.")
+        raise errors.ValueError(f"The measure is for rectangles, but size is {size}.")
     angles, distance = np.radians(np.arange(0, 91, 15)), positive("diagonals", diagonals)
     offsets = distance * np.hypot(*sides) * np.transpose([np.cos(angles), np.sin(angles)])
     values = np.asarray(box_covariance(correlation, sides, offsets))
@@ -82,7 +83,7 @@ class MeshCheck:
 def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     """Check whether a mesh's cells are small and square enough for local averages. Collective."""
     if not isinstance(mesh, Mesh):
-        raise TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
+        raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
     kernel = stationary_kernel(correlation, mesh.geometry.dim)
     sites = Sites(V := space_on(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.cells, kernel)

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.rules import DIMENSION
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.mpi import summed
@@ -23,7 +24,7 @@ def local_cells(msh: mesh.Mesh) -> Cells:
     """This rank's cells, ghosts included."""
     shape, geometry = msh.topology.cell_name(), msh.geometry
     if shape not in DIMENSION or geometry.x.dtype != np.float64:
-        raise ValueError(
+        raise errors.ValueError(
             f"The mesh has {shape} cells and {geometry.x.dtype} coordinates. Use float64 "
             f"coordinates and one of: {', '.join(DIMENSION)}."
         )

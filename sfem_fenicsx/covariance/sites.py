@@ -18,6 +18,7 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
@@ -51,7 +52,7 @@ class Sites:
         self.space, self.comm = V, checked_space(V).mesh.comm
         self.cellwise = is_cellwise(V)
         if average and not self.cellwise:
-            raise ValueError(
+            raise errors.ValueError(
                 f'average=True needs the space ("DG", 0), but {V.ufl_element()} holds point values.'
             )
         self.averaged = self.cellwise and average is not False
@@ -91,9 +92,11 @@ class Sites:
         valid = valid and bool(((chosen >= 0) & (chosen < len(order))).all())
         parts = self.comm.allgather(order[chosen.astype(int)] if valid else None)
         if any(part is None for part in parts):
-            raise ValueError("cells must be indices of local cells, such as cell_tags.find(1).")
+            raise errors.ValueError(
+                "cells must be indices of local cells, such as cell_tags.find(1)."
+            )
         if not sum(len(part) for part in parts):
-            raise ValueError("cells is empty on every rank. Check the tag or the marker.")
+            raise errors.ValueError("cells is empty on every rank. Check the tag or the marker.")
         return np.unique(np.concatenate(parts))
 
     @functools.cached_property
@@ -277,14 +280,14 @@ def require_dense(size: int, copies: float) -> None:
 def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
     """Raise unless a random field can live on V."""
     if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(
+        raise errors.TypeError(
             f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
             f"{type(V).__name__}."
         )
     element = V.ufl_element()
     nodal = element.family_name in ("P", "quadrature") and V.element.interpolation_ident
     if V.value_shape or V.component() or not nodal:
-        raise ValueError(
+        raise errors.ValueError(
             f"A random field needs a scalar Lagrange, DG or quadrature space, but got {element}. "
             "Build a vector or tensor from scalar fields, with ufl.as_vector or ufl.as_matrix."
         )

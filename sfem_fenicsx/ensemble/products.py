@@ -5,6 +5,7 @@ from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.vectors import load, store, zero_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
@@ -14,7 +15,9 @@ class SharedMatrix:
     def __init__(self, matrix: sparse.sparray) -> None:
         rows = sparse.csr_array(matrix)
         if rows.nnz >= 2**32:
-            raise MemoryError("A table has more than 2³² entries. Distribute the mesh over ranks.")
+            raise errors.MemoryError(
+                "A table has more than 2³² entries. Distribute the mesh over ranks."
+            )
         self.shape = rows.shape
         self._arrays = (rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 

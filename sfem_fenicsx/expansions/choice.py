@@ -6,6 +6,7 @@ from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.estimation import OLE
+from sfem_fenicsx.runtime import errors
 
 TOLERANCE = 0.02
 """How far a covariance entry of a chosen method may be from the exact one."""
@@ -35,7 +36,7 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         if points >= 400 and missing * (missing / before) ** 4 > TOLERANCE:
             break
         points *= 2
-    raise ValueError(
+    raise errors.ValueError(
         f"No affordable method keeps every covariance of {name_of(sites.kernel.correlation)} on "
         f"{n:,} values within {TOLERANCE}. Choose one yourself: Cholesky() is exact and needs "
         f"{8 * n**2 / 1e9:,.1f} GB; CirculantEmbedding(tolerance=...), for a stationary model, and "

@@ -16,7 +16,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.products import SharedMatrix
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.spectrum import Spectrum, embed, lags_within
-from sfem_fenicsx.runtime import caches
+from sfem_fenicsx.runtime import caches, errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -58,7 +58,7 @@ class CirculantEmbedding(Method):
     def _attempt(self, sites: Sites, exact_only: bool = False) -> Expansion:
         kernel = sites.kernel
         if not isinstance(kernel, StationaryKernel):
-            raise ValueError(
+            raise errors.ValueError(
                 "CirculantEmbedding needs a stationary model, but got "
                 f"{name_of(kernel.correlation)}. Use Cholesky(), KarhunenLoeve() or EOLE()."
             )

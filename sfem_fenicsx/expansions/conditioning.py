@@ -18,6 +18,7 @@ from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.noise import Wrapper, coincident
 from sfem_fenicsx.expansions.roots import regularised
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import summed
@@ -75,7 +76,7 @@ class Kriging:
     def _require_plausible(self, jitter: float) -> None:
         misfit = jitter * np.abs(self.whiten(self.whitened[None], 1)).max()
         if misfit > 1e-3:
-            raise ValueError(
+            raise errors.ValueError(
                 "The readings are too close together, and too different, for so smooth a "
                 "correlation to pass through them all. Give them an error=, or use a rougher model "
                 "such as Exponential."
@@ -149,7 +150,7 @@ class Conditioned(Wrapper):
         self.notes = (f"conditioned on {len(cross):,} reading{'s' * (len(cross) > 1)}",)
         error = self._sampled_error()
         if error > _MOST_ERROR + self.inner.deviation:
-            raise ValueError(
+            raise errors.ValueError(
                 f"Conditioning magnifies the errors of this method, to {error:.2g} in a variance. "
                 "Use method=Cholesky(), or give the readings an error=."
             )

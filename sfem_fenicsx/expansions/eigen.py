@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import summed
@@ -212,7 +213,7 @@ class _Solver:
             eps.setDeflationSpace(list(map(self._kept, views)))
         eps.solve()
         if eps.getConverged() < count:
-            raise RuntimeError(
+            raise errors.RuntimeError(
                 f"The eigen-solve did not converge: SLEPc found {eps.getConverged()} of {count} "
                 f"modes in {eps.getIterationNumber()} restarts. Ask for fewer modes, or raise the "
                 f"PETSc option {OPTIONS_PREFIX}eps_max_it."

@@ -14,6 +14,7 @@ from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.roots import regularised
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory
 
@@ -29,7 +30,7 @@ class _Supported(Method):
     def __post_init__(self) -> None:
         given = [name for name in ("points", "grid", "averages") if getattr(self, name) is not None]
         if len(given) > 1:
-            raise ValueError(f"Give one of points=, grid= and averages=, but got {given}.")
+            raise errors.ValueError(f"Give one of points=, grid= and averages=, but got {given}.")
         if self.points is not None and np.ndim(self.points) == 0:
             count("points", self.points)
         elif self.points is not None:
@@ -38,7 +39,7 @@ class _Supported(Method):
             counts = tuple(count("grid", n) for n in np.atleast_1d(self.grid).tolist())
             object.__setattr__(self, "grid", counts)
         if self.averages is not None and not hasattr(self.averages, "topology"):
-            raise TypeError(
+            raise errors.TypeError(
                 f"averages must be a DOLFINx mesh, but got a {type(self.averages).__name__}."
             )
 
@@ -56,7 +57,7 @@ class _Supported(Method):
         if counts is not None:
             counts = counts * cells.gdim if len(counts) == 1 else counts
             if len(counts) != cells.gdim:
-                raise ValueError(
+                raise errors.ValueError(
                     f"grid needs a count for each of {cells.gdim} axes, but got {counts}."
                 )
             require_dense(int(np.prod(counts, dtype=float)), 4)
@@ -70,7 +71,7 @@ class _Supported(Method):
         if counts is None and np.ndim(self.points) == 0 and self.points is not None:
             x = _spread_out(x, self.points, sites.kernel.metric, isinstance(self, Truncated))
         if not len(x):
-            raise ValueError("points is empty. Give at least one support point.")
+            raise errors.ValueError("points is empty. Give at least one support point.")
         require_dense(len(x), 4)
         return Supports(sites.kernel, x)
 
@@ -82,7 +83,7 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
     edges, so `relax` moves each point to the middle of the nodes that are nearest to it.
     """
     if wanted > len(x):
-        raise ValueError(
+        raise errors.ValueError(
             f"points={wanted:,} is more than the mesh's {len(x):,} nodes. Ask for fewer, or give "
             "grid=."
         )

@@ -17,6 +17,7 @@ from sfem_fenicsx.expansions.galerkin import grid_for, wave_number
 from sfem_fenicsx.expansions.karhunen_loeve import USUAL_ERROR
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Products, Splines
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
 
@@ -49,7 +50,7 @@ class FourierKL(Truncated):
     def _expand(self, sites: Sites) -> Expansion:
         kernel = sites.kernel
         if not isinstance(kernel, StationaryKernel):
-            raise ValueError(
+            raise errors.ValueError(
                 f"FourierKL needs a stationary model, but got {name_of(kernel.correlation)}. Use "
                 "KarhunenLoeve()."
             )
@@ -70,12 +71,12 @@ class FourierKL(Truncated):
     def _corners(self, sites: Sites, kernel: StationaryKernel) -> Floats:
         bounds, dim = sites.cells.bounds, sites.cells.gdim
         if np.size(self.terms) not in (1, dim):
-            raise ValueError(f"terms takes one count or {dim}, but got {self.terms}.")
+            raise errors.ValueError(f"terms takes one count or {dim}, but got {self.terms}.")
         if self.box is None:  # A flat mesh in a larger space gets a thin box.
             flat = bounds[1] - bounds[0] < 1e-9 * (bounds[1] - bounds[0]).max()
             return bounds + np.array([[-0.5e-3], [0.5e-3]]) * flat * kernel.lengths
         if self.box.size != 2 * dim or (dim > 1 and self.box.shape != (2, dim)):
-            raise ValueError(
+            raise errors.ValueError(
                 f"box must be the lowest and the highest corner, each with {dim} coordinates, but "
                 f"got {self.box.tolist()}."
             )
@@ -83,7 +84,7 @@ class FourierKL(Truncated):
         slack = 10 * sites.cells.nearness
         inside = (corners[0] <= bounds[0] + slack) & (corners[1] >= bounds[1] - slack)
         if not (inside & (corners[0] < corners[1]) & np.isfinite(corners).all(axis=0)).all():
-            raise ValueError(
+            raise errors.ValueError(
                 f"The box from {corners[0].tolist()} to {corners[1].tolist()} must hold the mesh, "
                 f"which spans {bounds[0].tolist()} to {bounds[1].tolist()}."
             )

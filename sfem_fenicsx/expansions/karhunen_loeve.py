@@ -16,6 +16,7 @@ from sfem_fenicsx.expansions.eigen import Pencil
 from sfem_fenicsx.expansions.estimation import require_rows
 from sfem_fenicsx.expansions.galerkin import DenseProblem, FastProblem
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
 from sfem_fenicsx.runtime.functions import space_on
 
@@ -101,7 +102,7 @@ class KarhunenLoeve(Truncated):
     def _box(self, sites: Sites) -> mesh.Mesh:
         cells = sites.cells
         if np.size(self.extend) not in (1, cells.gdim) or cells.tdim < cells.gdim:
-            raise ValueError(
+            raise errors.ValueError(
                 f"extend takes one distance or {cells.gdim}, and a mesh that is no curve or "
                 "surface in a larger space. For those, use FourierKL(box=...)."
             )

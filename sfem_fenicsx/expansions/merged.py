@@ -11,6 +11,7 @@ from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.interpolation import Places, places_of
 from sfem_fenicsx.expansions.roots import checked_root
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -37,7 +38,7 @@ class MergedCells(Method):
 
     def __post_init__(self) -> None:
         if (self.groups is None) == (self.around is None):
-            raise ValueError("MergedCells takes exactly one of groups= and around=.")
+            raise errors.ValueError("MergedCells takes exactly one of groups= and around=.")
         positive("growth", self.growth)
         for name in ("groups", "around"):
             if getattr(self, name) is not None:
@@ -48,9 +49,9 @@ class MergedCells(Method):
 
     def _expand(self, sites: Sites) -> Expansion:
         if not sites.averaged:
-            raise ValueError('MergedCells needs cell averages: the space ("DG", 0).')
+            raise errors.ValueError('MergedCells needs cell averages: the space ("DG", 0).')
         if len(sites) > _MOST_CELLS:
-            raise ValueError(
+            raise errors.ValueError(
                 f"MergedCells takes up to {_MOST_CELLS:,} cells, but got {len(sites):,}. For few "
                 "variables on a large mesh, use KarhunenLoeve(modes=...)."
             )
@@ -74,7 +75,7 @@ class MergedCells(Method):
         dofs = sites.space.dofmap.list[:, 0]
         valid = self.groups.shape == dofs.shape and self.groups.dtype.kind in "iu"
         if not all(sites.comm.allgather(valid)):
-            raise ValueError(
+            raise errors.ValueError(
                 f"groups must hold one integer for each local cell, ghosts included, here "
                 f"{len(dofs):,}, but has shape {self.groups.shape} and type {self.groups.dtype}."
             )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from sfem_fenicsx.covariance.kernels import InvalidCorrelationError, name_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
@@ -44,7 +45,7 @@ def require_small(change: float, correlation: Any) -> None:
     """Refuse a correlation whose matrix had to be moved too far to become a valid one."""
     if getattr(correlation, "may_be_indefinite", False):
         if change > MOST_CLIPPING:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{name_of(correlation)} is not positive definite, and clipping it would move an "
                 f"entry by {change:.2g}, more than {MOST_CLIPPING}. No field has these values' "
                 'correlation: lower the variation, or use correlation_of="gaussian".'
@@ -66,7 +67,7 @@ def regularised(covariance: Floats, least: float = 0.0) -> tuple[Floats, float]:
         # A pivot that only just survives would magnify rounding as much as one that does not.
         if info == 0 and upper.diagonal().min(initial=1.0) ** 2 > max(_LEAST_PIVOT, jitter / 2):
             return upper.T, jitter
-    raise ValueError("A covariance matrix holds NaN, or is far from positive definite.")
+    raise errors.ValueError("A covariance matrix holds NaN, or is far from positive definite.")
 
 
 def square_root(covariance: Floats) -> Root:

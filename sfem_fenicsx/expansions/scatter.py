@@ -8,6 +8,7 @@ from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -26,7 +27,7 @@ class ScatterShapes(Truncated):
         X = self._deviations / np.sqrt(len(self._deviations) - 1)
         gram = summed(sites.comm, (X * (sites.weights[sites.local] * sites.owned)) @ X.T)
         if not gram.trace() > 0:
-            raise ValueError("The samples are all the same, so they have no scatter.")
+            raise errors.ValueError("The samples are all the same, so they have no scatter.")
         # The deviations sum to zero, so the differences of an orthonormal contrast span them.
         contrast = np.linalg.qr(np.eye(len(X), len(X) - 1) - 1 / len(X))[0]
         X, gram, keys = contrast.T @ X, contrast.T @ gram @ contrast, np.arange(len(X) - 1)

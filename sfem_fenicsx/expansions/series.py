@@ -11,6 +11,7 @@ from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import LOCAL, Method
 from sfem_fenicsx.expansions.cholesky import Factor
 from sfem_fenicsx.expansions.interpolation import Places
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count, finite
 
 MOST_MODES = 4000
@@ -57,7 +58,7 @@ class Series(Factor):
     def at(self, points: Floats) -> Floats:
         """Each term at points, with shape `(n, terms)`."""
         if self.shapes is None:
-            raise ValueError("Scatter shapes are known only at the dofs of their samples.")
+            raise errors.ValueError("Scatter shapes are known only at the dofs of their samples.")
         values = np.empty((len(points), self.dimension))
         for part in chunks(len(points), 2e6 / self.dimension):
             values[part] = self.shapes(points[part])
@@ -90,11 +91,11 @@ class Truncated(Method):
 
     def __post_init__(self) -> None:
         if self.modes is not None and self.error is not None:
-            raise ValueError(f"{type(self).__name__} takes modes= or error=, but got both.")
+            raise errors.ValueError(f"{type(self).__name__} takes modes= or error=, but got both.")
         if self.modes is not None:
             count("modes", self.modes)
         if self.error is not None and not 0 < finite("error", self.error) < 1:
-            raise ValueError(
+            raise errors.ValueError(
                 "error is the share of the variance to leave out, between 0 and 1, but got "
                 f"{self.error}."
             )
@@ -130,7 +131,7 @@ class Truncated(Method):
                 return pencil, eigen.canonical(pencil, pairs, kept)
 
     def _refuse_modes(self, size: int, what: str) -> None:
-        raise ValueError(
+        raise errors.ValueError(
             f"modes={self.modes:,} is more than the {size:,} {what}. Ask for at most {size:,} "
             "modes."
         )
@@ -148,7 +149,7 @@ class Truncated(Method):
             return size, 0
         if len(values) == size or (least > size and self.error is not None):
             best = left[-1] - (size - len(values)) * max(values[-1], 0.0) / trace
-            raise ValueError(
+            raise errors.ValueError(
                 f"error={error:g} cannot be reached: all {size:,} {what} leave out at least "
                 f"{100 * best:.3g} % of the variance. Refine them, allow a larger error, or use an "
                 "exact method such as Cholesky()."
@@ -162,7 +163,7 @@ class Truncated(Method):
             or (likely > 4 * MOST_MODES and self.error)
             or len(values) >= MOST_MODES
         ):
-            raise ValueError(
+            raise errors.ValueError(
                 f"error={error:g} cannot be reached with {MOST_MODES:,} modes: the first "
                 f"{len(values):,} leave out {100 * left[-1]:.3g} % of the variance. Allow a larger "
                 "error, give modes=, or use CirculantEmbedding(), which needs no truncation."

@@ -13,6 +13,7 @@ from sfem_fenicsx.ensemble.orders import by_planes
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Factor
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
@@ -30,7 +31,7 @@ class SparseCholesky(Method):
     def _expand(self, sites: Sites) -> Expansion:
         kernel, n = sites.kernel, len(sites)
         if not isinstance(kernel, StationaryKernel) or not kernel.compact:
-            raise ValueError(
+            raise errors.ValueError(
                 "SparseCholesky needs a correlation that ends at its length, such as "
                 f"TruncatedPower, but got {name_of(kernel.correlation)}. Use Cholesky() or "
                 "CirculantEmbedding()."
@@ -55,7 +56,7 @@ class SparseCholesky(Method):
             if (factor := single.factorise(symbolic, positions, entries)) is not None:
                 break
         else:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{name_of(kernel.correlation)} is not positive definite. Use Cholesky()."
             )
         rows = single.as_sparse(symbolic, factor)

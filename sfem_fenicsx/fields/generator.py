@@ -23,6 +23,7 @@ from sfem_fenicsx.expansions.series import Series
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.probability.marginals import Transform
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 
 
@@ -96,7 +97,7 @@ class FieldSource(Source):
 
     def require_current(self) -> None:
         if self.marginal is not None and self.marginal.has_changed():
-            raise ValueError(
+            raise errors.ValueError(
                 f"A Function in the marginal of {self.name!r} has changed since the field read it. "
                 "Make the field again, or multiply the field by that Function in the form."
             )
@@ -112,9 +113,11 @@ def sites_for(
 ) -> Sites:
     """Check the arguments that cost nothing, and then find the sites. Collective."""
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
+        raise errors.TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
     if not 0 <= finite("nugget", nugget) < 1:
-        raise ValueError(f"nugget is a share of the variance, from 0 to below 1, but got {nugget}.")
+        raise errors.ValueError(
+            f"nugget is a share of the variance, from 0 to below 1, but got {nugget}."
+        )
     if isinstance(method, Cholesky | Spectral) and cells is None:
         require_dense(global_size(checked_space(V)), 1)
     return Sites(V, correlation, average, cells)

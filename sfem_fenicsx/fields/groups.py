@@ -18,6 +18,7 @@ from sfem_fenicsx.fields.modes import function_of
 from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
 from sfem_fenicsx.probability.marginals import describe
 from sfem_fenicsx.probability.nataf import gaussian_correlation
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import space_on
 from sfem_fenicsx.runtime.threads import own_cores
@@ -60,13 +61,13 @@ def correlated_fields(
         The fields, in the order of `marginals`.
     """
     if not isinstance(marginals, Mapping) or not marginals:
-        raise TypeError('marginals must map names to marginals, as {"E": ..., "nu": ...}.')
+        raise errors.TypeError('marginals must map names to marginals, as {"E": ..., "nu": ...}.')
     names, local = list(map(checked_name, marginals)), list(map(LocalMarginal, marginals.values()))
     if not isinstance(measurements or {}, Mapping) or not set(measurements or ()) <= set(names):
-        raise ValueError(f"measurements must map some of the names {names} to Measurements.")
+        raise errors.ValueError(f"measurements must map some of the names {names} to Measurements.")
     cross = _checked_matrix(cross_correlation, len(names))
     if cross_correlation_of not in ("gaussian", "values"):
-        raise ValueError(
+        raise errors.ValueError(
             f'cross_correlation_of is "gaussian" or "values", but got {cross_correlation_of!r}.'
         )
     if cross_correlation_of == "values":
@@ -106,7 +107,7 @@ def _checked_matrix(given: npt.ArrayLike, size: int) -> Floats:
         matrix = np.array([[1.0, matrix], [matrix, 1.0]])
     square = matrix.shape == (size, size) and np.allclose(matrix, matrix.T, rtol=0, atol=1e-12)
     if not square or not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-12):
-        raise ValueError(
+        raise errors.ValueError(
             f"cross_correlation must be a symmetric {size} × {size} matrix with ones on its "
             f"diagonal, but got {matrix.tolist()}."
         )
@@ -116,7 +117,7 @@ def _checked_matrix(given: npt.ArrayLike, size: int) -> Floats:
 
 def _require_valid(matrix: Floats, what: str) -> None:
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
-        raise ValueError(
+        raise errors.ValueError(
             f"{what} is not positive semi-definite: {matrix.round(4).tolist()} has the eigenvalue "
             f"{lowest:.3g}. No fields can be related so. Move its entries towards zero."
         )
@@ -138,13 +139,15 @@ def layered(*layers: Any) -> Any:
         if not isinstance(layer, RandomField) and not (
             isinstance(layer, tuple) and len(layer) == 2
         ):
-            raise TypeError("A layer is a RandomField made with cells=, or a pair (cells, value).")
+            raise errors.TypeError(
+                "A layer is a RandomField made with cells=, or a pair (cells, value)."
+            )
         pairs.append(layer if isinstance(layer, tuple) else (layer._source.sites.inside, layer))
     used = [c for _, value in pairs for c in coefficients_in(value)]
     meshes = [s.mesh if (s := source_of(c)) else getattr(c, "function_space", None) for c in used]
     meshes = [getattr(found, "mesh", found) for found in meshes if found is not None]
     if not meshes or any(msh is not meshes[0] for msh in meshes):
-        raise ValueError(
+        raise errors.ValueError(
             "The layers need Functions or random inputs of one mesh, and at least one."
         )
     Q = space_on(meshes[0], ("DG", 0))
@@ -158,7 +161,7 @@ def layered(*layers: Any) -> Any:
     ):
         if wrong.any():
             where = Sites(Q, ANY_CORRELATION).points[np.argmax(wrong)].tolist()
-            raise ValueError(
+            raise errors.ValueError(
                 f"The layers {fault.format(f'{wrong.sum():,}')}, the first at {where}. Put every "
                 "cell in exactly one layer."
             )
@@ -166,7 +169,7 @@ def layered(*layers: Any) -> Any:
     for sites, (_, value) in zip(regions, pairs, strict=True):
         own = value._source.sites if isinstance(value, RandomField) else None
         if own is not None and not np.isin(sites.region, own.region).all():
-            raise ValueError(
+            raise errors.ValueError(
                 f"{value.name!r} is zero in some cells of its layer. Widen its cells=."
             )
         if own is not None and own.cellwise and len(own.region) == len(sites.region):

@@ -19,13 +19,14 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Seed
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 
 
 def checked_name(name: str) -> str:
     """Raise unless this can be an input's name."""
     if not isinstance(name, str) or not name:
-        raise TypeError(f"name must be a non-empty string, but got {name!r}.")
+        raise errors.TypeError(f"name must be a non-empty string, but got {name!r}.")
     return name
 
 
@@ -127,18 +128,20 @@ class RandomInput:
     def _checked(self, xi: npt.ArrayLike) -> Floats:
         source, given = self._cpp_object.source, np.asarray(xi, dtype=float)
         if given.ndim not in (1, 2) or given.shape[-1] != source.dimension or not given.size:
-            raise ValueError(
+            raise errors.ValueError(
                 f"xi for {source.name!r} must have shape ({source.dimension},) or "
                 f"(n, {source.dimension}), but got {given.shape}."
             )
         if not np.isfinite(given).all():
-            raise ValueError(f"xi for {source.name!r} must be finite, but holds NaN or infinity.")
+            raise errors.ValueError(
+                f"xi for {source.name!r} must be finite, but holds NaN or infinity."
+            )
         return given
 
     def realize(self, xi: npt.ArrayLike) -> None:
         """Take on the values for one ξ of shape `(dimension,)`, ghosts included. Collective."""
         if np.ndim(xi) != 1:
-            raise ValueError(
+            raise errors.ValueError(
                 f"realize takes one xi of shape ({self.dimension},), but got {np.shape(xi)}. "
                 "Use values for several."
             )
@@ -190,7 +193,7 @@ def unique_inputs(inputs: Iterable[Input]) -> list[Input]:
     for source, _ in unique:
         repeated = names.setdefault(source.name, source) is not source
         if repeated or owners.setdefault(source.stream, source.owner) is not source.owner:
-            raise ValueError(
+            raise errors.ValueError(
                 f"Two random inputs have the name {source.name if repeated else source.stream!r}, "
                 "so they would get the same random numbers. Give each a name of its own."
             )

@@ -9,6 +9,7 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.ordering import owned_size
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.series import Series, inverse_roots
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import summed, together
@@ -46,12 +47,12 @@ def samples_at(sites: Sites, samples: Any, logarithm: bool) -> Floats:
             [x.x.array if isinstance(x, fem.Function) else x for x in samples], dtype=float
         )
         if rows.ndim != 2 or len(rows) < 2 or rows.shape[1] != len(sites.of_dof):
-            raise ValueError(
+            raise errors.ValueError(
                 f"samples must be two or more rows of {len(sites.of_dof):,} local dofs, ghosts "
                 f"included, but has shape {rows.shape}."
             )
         if not (np.isfinite(rows) & ((rows > 0) | (not logarithm))).all():
-            raise ValueError(f"samples must be finite{' and positive' * logarithm}.")
+            raise errors.ValueError(f"samples must be finite{' and positive' * logarithm}.")
     at_sites = sites.from_dofs(np.log(rows) if logarithm else rows)
     return at_sites / sites.from_dofs(np.ones(rows.shape[1]))
 
@@ -72,7 +73,7 @@ def modal_assurance(first: Sequence[fem.Function], second: Sequence[fem.Function
         parts.append(np.array([mode.x.array[: owned_size(spaces[-1])].copy() for mode in modes]))
     V, W = spaces
     if V.mesh is not W.mesh or V.ufl_element() != W.ufl_element():
-        raise ValueError(
+        raise errors.ValueError(
             "The two sets of modes must be in one space. Interpolate one of them first."
         )
     a, b = parts

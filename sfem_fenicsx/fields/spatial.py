@@ -15,6 +15,7 @@ from sfem_fenicsx.probability.correlations import Exponential
 from sfem_fenicsx.probability.marginals import Normal, Transform, _ByMoments, varies
 from sfem_fenicsx.probability.nataf import mapped
 from sfem_fenicsx.probability.quantiles import transform_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points
 from sfem_fenicsx.site.measurements import Measurements
 
@@ -56,7 +57,7 @@ class LocalMarginal:
         if self._uniform is not None:
             return self._uniform
         if not self._has_one_shape():
-            raise ValueError(
+            raise errors.ValueError(
                 f"Nataf's model between fields needs one cv, but got {self.marginal!r}."
             )
         return self.marginal._transform(
@@ -84,7 +85,7 @@ class LocalMarginal:
     def readings(self, measurements: Any, sites: Sites, name: str) -> tuple[Floats, Floats, Floats]:
         """The points of some measurements, their z, and the variances of their errors in z."""
         if not isinstance(measurements, Measurements):
-            raise TypeError(
+            raise errors.TypeError(
                 "measurements must be Measurements(points, values), but got a "
                 f"{type(measurements).__name__}."
             )
@@ -97,17 +98,17 @@ class LocalMarginal:
             z = transform.inverse(kept.values)
         if len(bad := np.flatnonzero(~np.isfinite(z))):
             low, high = transform.support
-            raise ValueError(
+            raise errors.ValueError(
                 f"The reading {kept.values[bad[0]]:g} at {x[bad[0]].tolist()} is one of "
                 f"{len(bad):,} that the marginal of {name!r} cannot give: its values are "
                 f"{'positive' if (low, high) == (0, np.inf) else f'between {low:g} and {high:g}'}, "
                 "with a deviation above zero. Leave such readings out, or choose another marginal."
             )
-        errors = np.broadcast_to(kept.error, len(z))
+        spread = np.broadcast_to(kept.error, len(z))
         return (
             x,
             z,
-            np.square(transform.error_in_z(errors, z)) if errors.any() else np.zeros(len(z)),
+            np.square(transform.error_in_z(spread, z)) if spread.any() else np.zeros(len(z)),
         )
 
 
@@ -130,7 +131,7 @@ def _reader(name: str, parameter: Any) -> Callable[[Floats], Floats]:
     if source_of(parameter) or (
         hasattr(parameter, "ufl_shape") and not isinstance(parameter, fem.Function)
     ):
-        raise TypeError(
+        raise errors.TypeError(
             f"{name} must be a number, a callable or a fixed Function. Interpolate an expression "
             "first; for a random mean, multiply the field by a RandomVariable in the form."
         )
@@ -149,7 +150,7 @@ def _reader(name: str, parameter: Any) -> Callable[[Floats], Floats]:
             parameter(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))), dtype=float
         )
         if values.shape not in ((), (len(points),)):
-            raise ValueError(
+            raise errors.ValueError(
                 f"The callable for {name} must take x of shape (3, n), and return shape (n,), but "
                 f"returned {values.shape} for n = {len(points)}."
             )

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from sfem_fenicsx.fields.inputs import RandomInput, Source, TaggedConstant
 from sfem_fenicsx.probability.marginals import describe
 from sfem_fenicsx.probability.quantiles import transform_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -38,7 +39,7 @@ class RandomVariable(fem.Constant, RandomInput):
 
     def __init__(self, mesh: mesh.Mesh, marginal: Any, *, name: str) -> None:
         if not hasattr(mesh, "ufl_domain") or not hasattr(mesh, "comm"):
-            raise TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
+            raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
         source = _VariableSource(mesh, marginal, name)
         median = np.array(source.medians()[0])
         fem.Constant.__init__(self, mesh, median)

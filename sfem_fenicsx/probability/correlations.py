@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy import integrate, special
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 
 CorrelationFunction = Callable[[Floats, Floats], Floats]
@@ -40,7 +41,7 @@ class Correlation(ABC):
 
     def __post_init__(self) -> None:
         if (self.length is None) == (self.scale_of_fluctuation is None):
-            raise ValueError(
+            raise errors.ValueError(
                 f"{type(self).__name__} takes exactly one of length= and scale_of_fluctuation=, "
                 f"but got {'neither' if self.length is None else 'both'}. For this model, "
                 f"scale_of_fluctuation = {self._line_integral():.4g} × length."
@@ -57,7 +58,9 @@ class Correlation(ABC):
             value = tuple(positive(given, entry) for entry in value)
             derived = tuple(entry * factor for entry in value)
         else:
-            raise ValueError(f"{given} must be one number or one for each axis, but got {value}.")
+            raise errors.ValueError(
+                f"{given} must be one number or one for each axis, but got {value}."
+            )
         object.__setattr__(self, given, value)
         object.__setattr__(self, other, derived)
         object.__setattr__(self, "_derived", other)
@@ -87,7 +90,7 @@ class Correlation(ABC):
     def _metric(self, dim: int) -> Floats:
         """The matrix M that takes a row of coordinates x to x M, in which r is measured."""
         if np.ndim(self.length) and len(self.length) != dim:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{self!r} has {len(self.length)} lengths, but the mesh or the points have "
                 f"dimension {dim}. Give a single number for all axes, or {dim}."
             )
@@ -98,7 +101,7 @@ class Correlation(ABC):
         elif self.rotation is not None:
             axes = np.array(self.rotation)
         if len(axes) != dim:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{self!r} has a rotation in {len(axes)} dimensions, but the mesh or the points "
                 f"have dimension {dim}. Give a {dim} × {dim} matrix whose columns are the axes."
             )
@@ -116,7 +119,7 @@ def _checked_rotation(rotation: Any) -> Any:
     axes = np.asarray(rotation, dtype=float)
     square = axes.ndim == 2 and axes.shape[0] == axes.shape[1]
     if not square or not np.allclose(axes.T @ axes, np.eye(len(axes)), atol=1e-4):
-        raise ValueError(
+        raise errors.ValueError(
             "rotation must be an angle in radians, or a square matrix whose columns are "
             f"perpendicular unit vectors, but got {axes.tolist()}."
         )
@@ -165,7 +168,9 @@ class Matern(Correlation):
     def __post_init__(self) -> None:
         object.__setattr__(self, "nu", positive("nu", self.nu))
         if self.nu > 100:
-            raise ValueError(f"nu must be at most 100, but got {self.nu}. Use SquaredExponential.")
+            raise errors.ValueError(
+                f"nu must be at most 100, but got {self.nu}. Use SquaredExponential."
+            )
         super().__post_init__()
 
     def profile(self, r: Floats) -> Floats:
@@ -223,7 +228,7 @@ class TruncatedPower(Correlation):
 
     def _require_valid(self, dim: int) -> None:
         if self.power < (dim + 1) / 2:
-            raise ValueError(
+            raise errors.ValueError(
                 f"TruncatedPower(power={self.power}) is not a valid correlation in {dim}D, since "
                 f"it is not positive definite. Use a power of at least {(dim + 1) / 2}."
             )

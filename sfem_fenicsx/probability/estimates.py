@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 
 TAIL = 0.025
@@ -52,7 +53,7 @@ class Estimate(float):
 def threshold(above: float | None, below: float | None) -> tuple[float, float]:
     """Return `(sign, level)` such that the event is sign × value > sign × level."""
     if (above is None) == (below is None):
-        raise ValueError(
+        raise errors.ValueError(
             "Give exactly one of above= and below=, "
             f"but got {'neither' if above is None else 'both'}."
         )

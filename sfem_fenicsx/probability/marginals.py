@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 
 
@@ -23,7 +24,7 @@ class _ByMoments:
 
     def __post_init__(self) -> None:
         if (self.std is None) == (self.cv is None):
-            raise ValueError(
+            raise errors.ValueError(
                 f"{type(self).__name__} takes exactly one of std= and cv= (which is std / mean), "
                 f"but got {'neither' if self.std is None else 'both'}."
             )
@@ -38,7 +39,7 @@ class _ByMoments:
         if given == "std":
             object.__setattr__(self, "cv", self.std / abs(self.mean) if self.mean else math.inf)
         elif self.mean == 0:
-            raise ValueError("cv= has no meaning where the mean is zero. Give std=.")
+            raise errors.ValueError("cv= has no meaning where the mean is zero. Give std=.")
         else:
             object.__setattr__(self, "std", self.cv * abs(self.mean))
 

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from sfem_fenicsx.probability.correlations import Correlation
 from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Transform
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 
 _TERMS = 80
@@ -43,7 +44,7 @@ def _reachable(rho: Floats, low: Any, high: Any) -> Floats:
     if np.max(excess, initial=0.0) > 1e-9:
         worst = np.unravel_index(np.argmax(excess), np.shape(excess))
         wanted, least, most = (x[worst] for x in np.broadcast_arrays(rho, low, high))
-        raise ValueError(
+        raise errors.ValueError(
             f"The marginals cannot reach a correlation of {wanted:.4g} between their values: "
             f"theirs lies between {least:.4g} and {most:.4g}. Lower the variation, or give the "
             "correlation of the Gaussian field."
@@ -59,7 +60,7 @@ def _hermite(transform: Transform) -> Floats:
     weighted = (values - values @ root**2) * root
     variance = weighted @ weighted
     if not variance > 0 or (weighted[np.abs(z) > 7.5] ** 2).sum() > 0.01 * variance:
-        raise ValueError(
+        raise errors.ValueError(
             "The values of this marginal have no correlation, since its variance is zero or not "
             "finite. Give the correlation of the Gaussian field."
         )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import integrate, special
 
 from sfem_fenicsx.probability.marginals import Transform, _ByMoments, describe, varies
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import kernel
 
@@ -18,11 +19,13 @@ def transform_of(marginal: Any) -> Transform:
     """The map for a marginal that is the same everywhere."""
     if isinstance(marginal, _ByMoments):
         if any(map(varies, marginal._parameters().values())):
-            raise ValueError(f"Only a field's marginal may vary in space, but got {marginal!r}.")
+            raise errors.ValueError(
+                f"Only a field's marginal may vary in space, but got {marginal!r}."
+            )
         return marginal._transform(marginal._parameters())
     frozen = hasattr(marginal, "dist") or hasattr(marginal, "icdf")
     if not frozen or isinstance(marginal, type):
-        raise TypeError(
+        raise errors.TypeError(
             "A marginal is Normal(...), LogNormal(...) or a scipy.stats distribution with its "
             f"parameters, such as scipy.stats.gamma(2.0, scale=3.0), but got {marginal!r}."
         )
@@ -37,7 +40,7 @@ class Quantiles(Transform):
         names = ("icdf", "iccdf", "ccdf") if hasattr(distribution, "icdf") else ("ppf", "isf", "sf")
         self._lower, self._upper, self._above = (getattr(distribution, name) for name in names)
         if np.ndim(self._lower(0.5)) or not np.isfinite(self._lower(0.5)):
-            raise ValueError(
+            raise errors.ValueError(
                 f"The marginal {describe(distribution)} has the median {self._lower(0.5)}. "
                 "Its parameters must be single numbers within their ranges."
             )
@@ -66,7 +69,7 @@ class Quantiles(Transform):
 
     def slope(self, z: Floats) -> Floats:
         if not self.continuous:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{describe(self._distribution)} is discrete, so it has no derivative."
             )
         density = self._distribution.pdf(self(z))

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import special
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.caches import kernel
 
@@ -23,7 +24,9 @@ def checked_seed(seed: Seed | Sequence[int]) -> tuple[int, ...]:
     try:
         return tuple(count("seed", part, least=0) for part in parts or (None,))
     except TypeError:
-        raise TypeError(f"seed must be an integer or a tuple of them, but got {seed!r}.") from None
+        raise errors.TypeError(
+            f"seed must be an integer or a tuple of them, but got {seed!r}."
+        ) from None
 
 
 def _states(seed: Seed, name: str, indices: Iterable[int]) -> Ints:

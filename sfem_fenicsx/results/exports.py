@@ -15,6 +15,7 @@ from sfem_fenicsx.covariance.cells import measure
 from sfem_fenicsx.covariance.ordering import local_cells
 from sfem_fenicsx.covariance.sites import is_quadrature
 from sfem_fenicsx.results.record import Record
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import space_on
@@ -34,7 +35,7 @@ def write_csv(record: Record, path: FilePath) -> None:
     """One row for each sample, with every digit. A failed sample has empty cells and its reason."""
     scalars = record.scalars
     if not scalars:
-        raise ValueError("The result has no scalar output. Use write_fields for its fields.")
+        raise errors.ValueError("The result has no scalar output. Use write_fields for its fields.")
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(["sample", *map(_as_text, scalars), *["failure"] * bool(record.failures)])

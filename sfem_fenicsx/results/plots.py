@@ -10,6 +10,7 @@ from sfem_fenicsx.covariance.ordering import local_cells
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.results.exports import cell_values
 from sfem_fenicsx.results.statistics import ScalarResult, standard_error
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.drawing import axes, literal
 from sfem_fenicsx.runtime.mpi import meet
@@ -33,7 +34,7 @@ def plot_field(
         **style: For Matplotlib, such as `cmap`, `clim` or `norm="log"`.
     """
     if not isinstance(function, fem.Function):
-        raise TypeError(
+        raise errors.TypeError(
             "Expected a Function, such as a field output's mean or std, but got a "
             f"{type(function).__name__}."
         )
@@ -43,9 +44,11 @@ def plot_field(
         function = function.collapse()
         V = function.function_space
     if V.ufl_element().family_name not in ("P", "quadrature"):
-        raise ValueError(f"Cannot draw {V.ufl_element()}. Interpolate it into a DG space first.")
+        raise errors.ValueError(
+            f"Cannot draw {V.ufl_element()}. Interpolate it into a DG space first."
+        )
     if component is not None and count("component", component, least=0) >= V.dofmap.index_map_bs:
-        raise ValueError(
+        raise errors.ValueError(
             f"The Function has {V.dofmap.index_map_bs} components, but got {component}."
         )
     x, values = _patches(function)
@@ -164,7 +167,7 @@ def plot_convergence(output: ScalarResult, *, ax: Any = None) -> Any:
 
 def _scalar(output: Any) -> ScalarResult:
     if not isinstance(output, ScalarResult):
-        raise TypeError(
+        raise errors.TypeError(
             f"Expected a scalar output of a result, but got a {type(output).__name__}. "
             "For a field, use plot_field on its mean or std."
         )

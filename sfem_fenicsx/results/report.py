@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from sfem_fenicsx.results import plots, tables
 from sfem_fenicsx.results.markup import table, tag
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import count
 
@@ -63,7 +64,9 @@ def _probabilities(scalars: dict[str, ScalarResult], limits: Mapping[str, Any]) 
     for side, levels in limits.items():
         for name, level in [(key, x) for key in levels for x in np.atleast_1d(levels[key])]:
             if name not in scalars:
-                raise ValueError(f"{side}= names {name!r}, but the scalars are {list(scalars)}.")
+                raise errors.ValueError(
+                    f"{side}= names {name!r}, but the scalars are {list(scalars)}."
+                )
             estimate = scalars[name].probability(**{side: level})
             rows.append([f"{name} {side} {level:g}", str(estimate)])
     if len(rows) > 1:
@@ -138,7 +141,7 @@ def _worst_sample(
     if index is not None:
         why = "as chosen"
         if count("worst", index, least=0) >= result.samples or index in result.failures:
-            raise ValueError(
+            raise errors.ValueError(
                 f"worst must be a sample of the run that did not fail, but got {index}."
             )
     elif scalars:

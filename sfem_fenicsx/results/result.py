@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from sfem_fenicsx.results import exports, markup, storage, tables
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.mpi import meet
@@ -57,7 +58,9 @@ class Result(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._outputs:
-            raise KeyError(f"There is no output {name!r}. The outputs are {list(self._outputs)}.")
+            raise errors.KeyError(
+                f"There is no output {name!r}. The outputs are {list(self._outputs)}."
+            )
         return self._outputs[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -83,9 +86,11 @@ class Result(Mapping[str, Any]):
             The sample's outputs: floats, and Functions for fields.
         """
         if count("index", index, least=0) >= self.samples:
-            raise IndexError(f"The run has the samples 0 to {self.samples - 1}, but got {index}.")
+            raise errors.IndexError(
+                f"The run has the samples 0 to {self.samples - 1}, but got {index}."
+            )
         if self._study is None:
-            raise ValueError(
+            raise errors.ValueError(
                 "A loaded result has no problem to solve. Call monte_carlo with this file as its "
                 "checkpoint=, which returns at once, and replay from what it returns."
             )
@@ -112,7 +117,9 @@ class Result(Mapping[str, Any]):
     def write_fields(self, folder: FilePath) -> dict[str, Path]:
         """Write the moments of each field output for ParaView, and return the files to open."""
         if not self._record.fields:
-            raise ValueError("The result has no field output. Use write_csv for its scalars.")
+            raise errors.ValueError(
+                "The result has no field output. Use write_csv for its scalars."
+            )
         self._meet("write_fields")
         return {
             name: exports.write_vtu(
@@ -143,7 +150,9 @@ class Result(Mapping[str, Any]):
         from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
 
         if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
-            raise TypeError('above and below map outputs to levels here, as {"settlement": 0.1}.')
+            raise errors.TypeError(
+                'above and below map outputs to levels here, as {"settlement": 0.1}.'
+            )
         self._meet("write_report")
         report.write(self, path, title, {"above": above or {}, "below": below or {}}, worst)
 
@@ -189,5 +198,7 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Result:
     with open_archive(path, storage.KIND) as archive:
         record = storage.read_record(archive, storage.stored_fields(archive, mesh))
     if record.done.sum() == len(record.failures):
-        raise ValueError(f"{path} is a checkpoint with no finished sample. Run its study again.")
+        raise errors.ValueError(
+            f"{path} is a checkpoint with no finished sample. Run its study again."
+        )
     return Result(record)

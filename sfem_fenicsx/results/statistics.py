@@ -10,6 +10,7 @@ from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.functions import function_with
 
@@ -48,7 +49,9 @@ class ScalarResult:
         that so few samples cannot bound is infinite.
         """
         if not 0 <= finite("q", q) <= 1:
-            raise ValueError(f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95.")
+            raise errors.ValueError(
+                f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95."
+            )
         unknown = np.full(self._missing, np.inf)
         least, most = np.append(-unknown, self._ordered), np.append(self._ordered, unknown)
         interval = estimates.quantile_interval(least, q)[0], estimates.quantile_interval(most, q)[1]

@@ -9,13 +9,14 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.lib import format as npy
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import together
@@ -38,8 +39,8 @@ def replacing(path: FilePath) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise OSError(
-            error.errno,
+        raise errors.file_error(
+            error,
             f"Cannot write {path}: {error.strerror or error}. What was saved there before is "
             "unchanged. Free some space, or choose another path",
         ) from error
@@ -130,14 +131,22 @@ class Archive:
         return found
 
 
-class MismatchError(ValueError):
+def open_file(path: FilePath) -> BinaryIO:
+    """Open a user's file for reading."""
+    try:
+        return Path(path).open("rb")
+    except OSError as error:
+        raise errors.file_error(error) from None
+
+
+class MismatchError(errors.ValueError):
     """A sound file does not belong where it is used."""
 
 
 @contextmanager
 def open_archive(path: FilePath, kind: str) -> Iterator[Archive]:
     """Open an archive. Whatever shows it to be damaged, in the block too, gives one clear error."""
-    with Path(path).open("rb") as file:
+    with open_file(path) as file:
         try:
             with zipfile.ZipFile(file) as members:
                 archive = Archive(members)
@@ -153,7 +162,7 @@ def open_archive(path: FilePath, kind: str) -> Iterator[Archive]:
         except MismatchError:
             raise
         except _DAMAGE as error:
-            raise ValueError(
+            raise errors.ValueError(
                 f"{path} is damaged, or is no sfem-fenicsx {kind} ({type(error).__name__}: "
                 f"{error}). It has not been changed. Restore a copy, or move it away to start "
                 "again."

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from sfem_fenicsx.runtime import errors
+
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.integer[Any]]
 Bools = npt.NDArray[np.bool_]
@@ -18,9 +20,9 @@ def finite(name: str, value: Any) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, but got {value!r}.")
+        raise errors.TypeError(f"{name} must be a number, but got {value!r}.")
     if not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number, but got {value}.")
+        raise errors.ValueError(f"{name} must be a finite number, but got {value}.")
     return float(value)
 
 
@@ -28,16 +30,16 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return `value` as a float, or raise if it is not a finite, positive number."""
     number = finite(name, value)
     if number < 0 or (number == 0 and not or_zero):
-        raise ValueError(f"{name} must be positive{' or zero' * or_zero}, but got {value}.")
+        raise errors.ValueError(f"{name} must be positive{' or zero' * or_zero}, but got {value}.")
     return number
 
 
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+        raise errors.TypeError(f"{name} must be an integer, but got {value!r}.")
     if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+        raise errors.ValueError(f"{name} must be at least {least}, but got {value}.")
     return int(value)
 
 
@@ -49,11 +51,11 @@ def as_points(name: str, value: npt.ArrayLike, dim: int) -> Floats:
     if points.ndim == 2 and points.shape[1] == 3 and not points[:, dim:].any():
         points = points[:, :dim]
     if points.ndim != 2 or points.shape[1] != dim:
-        raise ValueError(
+        raise errors.ValueError(
             f"{name} must have shape (n, {dim}), one point a row, but got {np.shape(value)}."
         )
     if not np.isfinite(points).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+        raise errors.ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return np.ascontiguousarray(points)
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sfem_fenicsx.runtime import errors
+
 
 def axes(ax: Any, *, solid: bool = False) -> Any:
     """The axes given, or those of a new figure."""
@@ -10,7 +12,7 @@ def axes(ax: Any, *, solid: bool = False) -> Any:
 
         return pyplot.figure(layout="constrained").add_subplot(projection="3d" if solid else None)
     if solid and ax.name != "3d":
-        raise ValueError('A mesh in space needs axes with projection="3d".')
+        raise errors.ValueError('A mesh in space needs axes with projection="3d".')
     return ax
 
 

@@ -6,6 +6,8 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
+from sfem_fenicsx.runtime import errors
+
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 
@@ -26,7 +28,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise a MemoryError if `what` needs more bytes than this rank can have."""
     available = 0.8 * memory_per_rank()
     if size > available:
-        raise MemoryError(
+        raise errors.MemoryError(
             f"{what} needs {size / 1e9:,.1f} GB of memory, and each rank can use "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 
 PATIENCE = 10.0
@@ -34,7 +35,9 @@ def split_comm(ranks_per_sample: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> M
 def checked_comm(comm: Any) -> MPI.Intracomm:
     """Raise unless `comm` is a communicator."""
     if not isinstance(comm, MPI.Intracomm):
-        raise TypeError(f"comm must be an MPI communicator, but got a {type(comm).__name__}.")
+        raise errors.TypeError(
+            f"comm must be an MPI communicator, but got a {type(comm).__name__}."
+        )
     return comm
 
 
@@ -110,8 +113,8 @@ def together(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
             time.sleep(1e-3)
     request.Wait()
     if anywhere[0]:
-        errors = comm.allgather(None if error is None else portable(error))
-        raise error or next(other for other in errors if other is not None)
+        others = comm.allgather(None if error is None else portable(error))
+        raise error or next(other for other in others if other is not None)
 
 
 def abort_on_uncaught_errors() -> None:

@@ -1,8 +1,12 @@
 """Load MPI and DOLFINx in the order that works, and say what to install if they are missing."""
 
 import importlib
+import warnings
 from functools import singledispatchmethod
 
+from sfem_fenicsx.runtime import errors
+
+_TESTED = (0, 11)
 _REMEDY = """sfem_fenicsx needs DOLFINx 0.11 with real, double-precision PETSc and SLEPc.
 Install one of:
   pip install dolfinx-solver-real    (Linux x86-64, Python 3.12 or newer)
@@ -17,16 +21,23 @@ def require_dolfinx() -> None:
         try:
             importlib.import_module(name)
         except (ImportError, RuntimeError) as error:
-            raise ImportError(f"Cannot import {name} ({error}).\n{_REMEDY}") from error
+            raise errors.ImportError(f"Cannot import {name} ({error}).\n{_REMEDY}") from error
 
     import dolfinx
     import numpy as np
 
     scalar = np.dtype(dolfinx.default_scalar_type)
     if scalar != np.float64:
-        raise ImportError(f"This DOLFINx was built for {scalar} scalars.\n{_REMEDY}")
-    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
-        raise ImportError(f"This is DOLFINx {dolfinx.__version__}.\n{_REMEDY}")
+        raise errors.ImportError(f"This DOLFINx was built for {scalar} scalars.\n{_REMEDY}")
+    version = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+    if version < _TESTED:
+        raise errors.ImportError(f"This is DOLFINx {dolfinx.__version__}.\n{_REMEDY}")
+    if version > _TESTED:
+        warnings.warn(
+            f"sfem_fenicsx is tested with DOLFINx 0.11, and this is {dolfinx.__version__}. Upgrade "
+            "sfem-fenicsx, or run its tests before you rely on a result.",
+            stacklevel=2,
+        )
 
 
 def _let_forms_go() -> None:

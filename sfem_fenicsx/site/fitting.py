@@ -14,6 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 from sfem_fenicsx.probability.correlations import Correlation, Exponential
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.threads import own_cores
 from sfem_fenicsx.site.likelihood import Likelihood
@@ -85,7 +86,7 @@ class FieldFit:
         dim = self.measurements.points.shape[1]
         for name in _SCALES[:dim]:
             if math.isnan(getattr(self, name)):
-                raise ValueError(
+                raise errors.ValueError(
                     f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation. "
                     f"Give fit_field a value from experience, as {name}=."
                 )
@@ -140,23 +141,25 @@ def fit_field(
         horizontal_scale: The same.
     """
     if not isinstance(measurements, Measurements):
-        raise TypeError(f"Expected Measurements, but got a {type(measurements).__name__}.")
+        raise errors.TypeError(f"Expected Measurements, but got a {type(measurements).__name__}.")
     if isinstance(correlation, Correlation) or marginal not in (None, Normal, LogNormal):
-        raise TypeError("correlation and marginal are classes here, as Exponential and LogNormal.")
+        raise errors.TypeError(
+            "correlation and marginal are classes here, as Exponential and LogNormal."
+        )
     readings = measurements._without_repeats(
         np.unique(measurements.points, axis=0, return_inverse=True)[1]
     )
     if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
-        raise ValueError(
+        raise errors.ValueError(
             f"A fit takes {_LEAST_READINGS} to {_MOST_READINGS:,} distinct readings, but got "
             f"{len(readings):,}. Close ones add little, so thin many out, as measurements[::5]."
         )
     if marginal is None and np.any(readings.error):
-        raise ValueError(
+        raise errors.ValueError(
             "The readings' error depends on the marginal. Give marginal=Normal or LogNormal."
         )
     if marginal is LogNormal and readings.values.min() <= 0:
-        raise ValueError(
+        raise errors.ValueError(
             f"A lognormal field needs positive readings, but one is {readings.values.min():g}. "
             "Leave it out, or use marginal=Normal."
         )
@@ -185,7 +188,7 @@ class _Problem:
         y = np.log(readings.values) if family is LogNormal else readings.values
         X = np.vander(x[:, -1], 2 if trend and np.ptp(x[:, -1]) else 1, increasing=True)
         if not np.std(y - X @ np.linalg.lstsq(X, y)[0]) > 1e-12 * np.abs(y).max():
-            raise ValueError(
+            raise errors.ValueError(
                 "The readings do not scatter about their trend, so there is no field to fit."
             )
         self._fixed = {name: positive(name, v) for name, v in given.items() if v is not None}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 
 
@@ -35,26 +36,26 @@ class Measurements:
             or len(x) != len(self.values)
             or not 1 <= x.shape[1] <= 3
         ):
-            raise ValueError(
+            raise errors.ValueError(
                 "points must have shape (n, gdim) and values (n,), but got "
                 f"{np.shape(points)} and {np.shape(values)}."
             )
         if not len(x):
-            raise ValueError(
+            raise errors.ValueError(
                 "There are no readings. For a field without any, leave measurements out."
             )
         if len(bad := np.flatnonzero(~np.isfinite(np.column_stack([x, self.values])).all(axis=1))):
-            raise ValueError(
+            raise errors.ValueError(
                 f"Reading {bad[0]} is {self.values[bad[0]]} at {x[bad[0]].tolist()}. Leave out the "
                 f"{len(bad):,} readings that are not finite."
             )
-        errors = np.array(error, dtype=float)
-        if errors.shape not in ((), (len(x),)) or not (np.isfinite(errors) & (errors >= 0)).all():
-            raise ValueError(
+        spread = np.array(error, dtype=float)
+        if spread.shape not in ((), (len(x),)) or not (np.isfinite(spread) & (spread >= 0)).all():
+            raise errors.ValueError(
                 f"error must be one number or {len(x):,}, finite and not negative, but got {error}."
             )
         self.points: Floats = x
-        self.error: Any = errors if errors.ndim else float(errors)
+        self.error: Any = spread if spread.ndim else float(spread)
         self.skipped: tuple[int, ...] = ()
 
     def __len__(self) -> int:
@@ -80,7 +81,7 @@ class Measurements:
             clash := np.flatnonzero(~np.isclose(self.values[exact], self.values[kept], 1e-12, 0))
         ):
             i, j = kept[clash[0]], exact[clash[0]]
-            raise ValueError(
+            raise errors.ValueError(
                 f"Two exact readings at the same point {self.points[i].tolist()} differ: "
                 f"{self.values[i]:g} and {self.values[j]:g}. Keep one, or give them an error=."
             )

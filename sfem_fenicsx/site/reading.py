@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.tables import Table, read_table
@@ -41,9 +42,9 @@ def read_measurements(
     axes = [coordinates] if isinstance(coordinates, str) else list(coordinates)
     names = [*axes, value, *([error] if isinstance(error, str) else [])]
     if not 1 <= len(axes) <= 3 or not all(isinstance(name, str) and name.strip() for name in names):
-        raise TypeError("coordinates must be one to three column names, and value one.")
+        raise errors.TypeError("coordinates must be one to three column names, and value one.")
     if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal is "." or ",", but got {decimal!r}.')
+        raise errors.ValueError(f'decimal is "." or ",", but got {decimal!r}.')
     markers = [void] if isinstance(void, str) or not np.iterable(void) else list(void)
     words = _MISSING | {marker.strip().casefold() for marker in markers if isinstance(marker, str)}
     table = read_table(path, names)
@@ -57,10 +58,10 @@ def read_measurements(
     )
     complete, lines = ~np.isnan(numbers).any(axis=1), np.array(table.lines, dtype=int)
     if not complete.any():
-        raise ValueError(f"{path} has no row with a number in each of the columns {names}.")
+        raise errors.ValueError(f"{path} has no row with a number in each of the columns {names}.")
     kept = numbers[complete]
-    errors = kept[:, -1] if isinstance(error, str) else error
-    found = Measurements(kept[:, : len(axes)], kept[:, len(axes)], error=errors)
+    spread = kept[:, -1] if isinstance(error, str) else error
+    found = Measurements(kept[:, : len(axes)], kept[:, len(axes)], error=spread)
     found.skipped = tuple(lines[~complete].tolist())
     if found.skipped:
         shown = ", ".join(map(str, found.skipped[:8])) + ", …" * (len(found.skipped) > 8)
@@ -107,7 +108,9 @@ def _numbers(
     cells = list(dict.fromkeys(cell for row in table.rows for cell in row if cell in places))
     for cell in cells:
         if all(_parse(cell, m, True) is None for m in mark or ".,"):
-            raise ValueError(f"{places[cell]} is not a number. Mend it, or declare it with void=.")
+            raise errors.ValueError(
+                f"{places[cell]} is not a number. Mend it, or declare it with void=."
+            )
     mark = mark or _decimal_mark(cells, places, table.delimiter)
     values = {cell: _parse(cell, mark, True) for cell in cells}
     rows = [[values.get(cell, np.nan) for cell in row] for row in table.rows]
@@ -118,7 +121,7 @@ def _decimal_mark(cells: list[str], places: dict[str, str], delimiter: str) -> s
     """The one mark with which every cell is a number, or an error where that is in doubt."""
     against = {m: next((c for c in cells if _parse(c, m, True) is None), None) for m in ".,"}
     if against["."] and against[","]:
-        raise ValueError(
+        raise errors.ValueError(
             f"{places[against['.']]} has a decimal comma, and {places[against[',']]} a decimal "
             "point. Use one of them throughout."
         )
@@ -127,7 +130,7 @@ def _decimal_mark(cells: list[str], places: dict[str, str], delimiter: str) -> s
     grouped = [cell for cell in cells if _parse(cell, mark, False) is None]
     other = "." if mark == "," else ","
     if grouped and all(_parse(cell, other, False) is not None for cell in grouped):
-        raise ValueError(
+        raise errors.ValueError(
             f"{places[grouped[0]]} is ambiguous: its {other!r} may mark the decimals or the "
             'thousands. Say which with decimal="." or decimal=",".'
         )

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import FilePath, open_file
 from sfem_fenicsx.runtime.memory import require_memory
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -72,13 +73,14 @@ def read_table(path: FilePath, names: Sequence[str]) -> Table:
     _, line, labels = best
     missing = [name for name in names if _plain(name) not in map(_plain, labels)]
     has = f"Line {line} has the columns {labels[:40]}" if labels else "It has no header"
-    raise ValueError(f"{path} has no column {' or '.join(map(repr, missing))}. {has}.")
+    raise errors.ValueError(f"{path} has no column {' or '.join(map(repr, missing))}. {has}.")
 
 
 def _decodings(path: FilePath) -> Iterator[str]:
-    data = Path(path).read_bytes()
+    with open_file(path) as file:
+        data = file.read()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV first.")
+        raise errors.ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV first.")
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and 5 * data[:200].count(0) > len(data[:200]):
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
@@ -87,7 +89,7 @@ def _decodings(path: FilePath) -> Iterator[str]:
             yield data.decode(encoding).rstrip("\x1a")
         except UnicodeDecodeError:
             if encodings:
-                raise ValueError(
+                raise errors.ValueError(
                     f"{path} is not text, or is damaged. Save it again as CSV."
                 ) from None
         else:
@@ -123,7 +125,7 @@ def _body(
             if any(cells) and not (before and lines[first + before].lstrip().startswith("#")):
                 records.append((first + before + 1, cells))
     except csv.Error as error:
-        raise ValueError(
+        raise errors.ValueError(
             f"{path}, after line {records[-1][0]}: {error}. Close the quote."
         ) from None
     (_, header), *records = records
@@ -135,7 +137,7 @@ def _body(
     table = Table(delimiter, [], [])
     for line, cells in records:
         if any(cell.count(delimiter) >= width - 1 and "\n" in cell for cell in cells):
-            raise ValueError(
+            raise errors.ValueError(
                 f"{path}, line {line}: an open quote takes in the next lines. Close it."
             )
         # Where a cell is missing or extra, the later ones may be in the wrong columns.
@@ -144,12 +146,12 @@ def _body(
         )
         if any(cells[len(header) :]) or shifted:
             hint = " Decimal commas need semicolons or tabs between the cells." * (delimiter == ",")
-            raise ValueError(
+            raise errors.ValueError(
                 f"{path}, line {line} has {len(cells)} cells, and the header {width}. Give each "
                 f"row one cell for each column.{hint * (not shifted)}"
             )
         if label := next((cell for cell in cells if _plain(cell).rstrip(":") in _SUMMARIES), None):
-            raise ValueError(
+            raise errors.ValueError(
                 f"{path}, line {line} is labelled {label!r}, so it is no reading. Delete it."
             )
         if list(map(_plain, cells)) != list(map(_plain, header)):
@@ -162,7 +164,7 @@ def _column(path: FilePath, line: int, header: list[str], name: str) -> int:
     alike = [k for k, cell in enumerate(header) if _plain(cell) == _plain(name)]
     same = [k for k in alike if header[k] == name.strip()]
     if len(alike) > 1 and len(same) != 1:
-        raise ValueError(
+        raise errors.ValueError(
             f"{path}, line {line} has {len(alike)} columns named {name!r}. Rename one."
         )
     return (same or alike)[0]

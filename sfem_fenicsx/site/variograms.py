@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from sfem_fenicsx.probability.marginals import LogNormal
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.drawing import axes
 from sfem_fenicsx.site.fitting import FieldFit
 
@@ -25,7 +26,7 @@ def plot_variogram(fit: FieldFit, *, horizontal: bool = False, ax: Any = None) -
     across = pdist(x[:, :-1]) if x.shape[1] > 1 else np.zeros_like(vertical)
     lags, other = (across, vertical) if horizontal else (vertical, across)
     if not (apart := lags > 0).any():
-        raise ValueError(
+        raise errors.ValueError(
             f"No two readings are {'horizontally' if horizontal else 'vertically'} apart."
         )
     aligned = apart & (other <= np.quantile(other[apart], 0.002) + 1e-9 * lags.max())

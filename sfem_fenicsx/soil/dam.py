@@ -11,6 +11,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
 
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
@@ -52,25 +53,31 @@ class DamFoundation(Ground):
         size = depth / 10 if cell_size is None else cell_size
         for name, value in (("depth", depth), ("reach", reach), ("cell_size", size)):
             if not 0 < value < np.inf:
-                raise ValueError(f"{name} must be a positive number, but got {value}.")
+                raise errors.ValueError(f"{name} must be a positive number, but got {value}.")
         if len(walls) and np.shape(walls) != (len(walls), 2):
-            raise ValueError(f"walls must be a list of pairs (x, depth), but got {walls}.")
+            raise errors.ValueError(f"walls must be a list of pairs (x, depth), but got {walls}.")
         at, tips = np.array(walls, dtype=float).reshape(-1, 2).T
         if not 0 <= width < np.inf or (width == 0 and not len(at)):
-            raise ValueError(f"width must be positive, or zero with a wall, but got {width}.")
+            raise errors.ValueError(
+                f"width must be positive, or zero with a wall, but got {width}."
+            )
         if not ((at >= 0) & (at <= width) & (tips > 0) & (tips < depth)).all() or len(
             set(at)
         ) < len(at):
-            raise ValueError(
+            raise errors.ValueError(
                 f"Each wall needs an x of its own from 0 to {width}, and a depth between 0 and "
                 f"{depth}, but got {walls}."
             )
         if exit_length is None and width not in at:
             exit_length = min(depth / 10, reach)
         if exit_length is not None and not 0 < exit_length <= reach:
-            raise ValueError(f"exit_length must lie between 0 and {reach}, but got {exit_length}.")
+            raise errors.ValueError(
+                f"exit_length must lie between 0 and {reach}, but got {exit_length}."
+            )
         if (2 * reach + width) * depth / size**2 > MOST_CELLS:
-            raise ValueError(f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it.")
+            raise errors.ValueError(
+                f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it."
+            )
         x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
         z = _graded([-depth], [0, *-tips], size)
         super().__init__(_slit_mesh(x, z, at, tips, comm))

@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from sfem_fenicsx.runtime import errors
+
 Indices = npt.NDArray[np.int32]
 MOST_CELLS = 10**8
 
@@ -38,7 +40,7 @@ class Ground:
         boundaries: Mapping[str, int | Sequence[int]] | None = None,
     ) -> None:
         if not isinstance(mesh, meshes.Mesh) or not 2 <= mesh.topology.dim == mesh.geometry.dim:
-            raise ValueError(
+            raise errors.ValueError(
                 "The ground must be a DOLFINx mesh of a plane area or of a volume. Read a plane "
                 "Gmsh mesh with gdim=2."
             )
@@ -53,23 +55,29 @@ class Ground:
         self._slack = 1e-8 * (self._high - self._low).max() + 16 * np.spacing(abs(self._high).max())
         known = ("base", "sides", "inlet", "outlet", "structure", "exit")
         if unknown := set(boundaries or ()) - set(known):
-            raise ValueError(f"boundaries has {sorted(unknown)}, but the names are {known}.")
+            raise errors.ValueError(f"boundaries has {sorted(unknown)}, but the names are {known}.")
         self._boundaries = {name: self._tagged(tags) for name, tags in (boundaries or {}).items()}
 
     def layer(self, top: float, bottom: float) -> Indices:
         """The local cells whose midpoints lie between two depths below the highest point."""
         if not top < bottom:
-            raise ValueError(f"Depths grow downwards, but top is {top} and bottom is {bottom}.")
+            raise errors.ValueError(
+                f"Depths grow downwards, but top is {top} and bottom is {bottom}."
+            )
         heights = self.space.tabulate_dof_coordinates()[self.space.dofmap.list[:, 0], self._dim - 1]
         depths = self._high[-1] - heights + self._slack
         return np.flatnonzero((depths >= top) & (depths < bottom)).astype(np.int32)
 
     def _tagged(self, tags: int | Sequence[int]) -> Indices:
         if self._tags is None or self._tags.dim != self._dim - 1:
-            raise ValueError("A boundary is given by its tag, so the Ground needs facet_tags.")
+            raise errors.ValueError(
+                "A boundary is given by its tag, so the Ground needs facet_tags."
+            )
         present = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(self._tags.values))))
         if not np.isin(tags, present).all():
-            raise ValueError(f"No facet has the tag {tags}. The tags are {present.tolist()}.")
+            raise errors.ValueError(
+                f"No facet has the tag {tags}. The tags are {present.tolist()}."
+            )
         return self._tags.indices[np.isin(self._tags.values, tags)]
 
     def _where(self, marker: Callable[[Any], Any]) -> Indices:
@@ -112,19 +120,21 @@ class Ground:
         if isinstance(value, numbers.Real):
             return fem.Constant(self.mesh, np.float64(value))
         if not isinstance(value, ufl.core.expr.Expr):
-            raise TypeError(
+            raise errors.TypeError(
                 f"{name} must be a number, a RandomField, a RandomVariable or a UFL expression, "
                 f"but got a {type(value).__name__}."
             )
         if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
-            raise ValueError(f"{name} is on another mesh. Make it on the ground's space or mesh.")
+            raise errors.ValueError(
+                f"{name} is on another mesh. Make it on the ground's space or mesh."
+            )
         return value
 
 
 def checked_ground(ground: Ground) -> Ground:
     """Raise unless a model can stand on this."""
     if not isinstance(ground, Ground):
-        raise TypeError(
+        raise errors.TypeError(
             "ground must be a Stratum, a DamFoundation, or your own mesh as Ground(mesh, tags), "
             f"but got a {type(ground).__name__}."
         )
@@ -147,11 +157,11 @@ class Stratum(Ground):
         self, size: Sequence[float], cells: Sequence[Any], *, comm: MPI.Comm = MPI.COMM_SELF
     ) -> None:
         if np.shape(size) not in ((2,), (3,)) or np.isscalar(cells) or len(cells) != len(size):
-            raise ValueError(
+            raise errors.ValueError(
                 f"size and cells need two entries each, or three, but got {size} and {cells}."
             )
         if np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in cells]) > MOST_CELLS:
-            raise ValueError(f"A Stratum has at most {MOST_CELLS:,} cells, but got {cells}.")
+            raise errors.ValueError(f"A Stratum has at most {MOST_CELLS:,} cells, but got {cells}.")
         lines = [_grid_lines(*axis) for axis in zip(size, cells, strict=True)]
         lines[-1] = 0.0 - lines[-1][::-1]
         counts = [len(line) - 1 for line in lines]
@@ -167,13 +177,13 @@ class Stratum(Ground):
 
 def _grid_lines(size: float, cells: Any) -> npt.NDArray[np.float64]:
     if not 0 < size < np.inf:
-        raise ValueError(f"Each size must be a positive number, but got {size}.")
+        raise errors.ValueError(f"Each size must be a positive number, but got {size}.")
     if isinstance(cells, numbers.Integral) and int(cells) > 0:
         return np.linspace(0.0, size, int(cells) + 1)
     lines = np.asarray(cells, dtype=float)
     rising = lines.ndim == 1 and len(lines) > 1 and bool((np.diff(lines) > 0).all())
     if not rising or not np.allclose(lines[[0, -1]], [0, size], atol=1e-9 * size):
-        raise ValueError(
+        raise errors.ValueError(
             f"cells must be a positive count, or grid lines that rise from 0 to {size}, but got "
             f"{cells}."
         )

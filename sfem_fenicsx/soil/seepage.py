@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
@@ -29,11 +30,11 @@ class _Darcy:
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         dofs = [fem.locate_dofs_topological(V, dim - 1, facets) for facets in ends]
         if msh.comm.allreduce(len(np.intersect1d(*dofs))):
-            raise ValueError(
+            raise errors.ValueError(
                 "The inlet touches the outlet. Leave a structure or a wall between them."
             )
         if not all(isinstance(head, fem.Constant) for head in heads):
-            raise TypeError("A head must be a number, a Constant or a RandomVariable.")
+            raise errors.TypeError("A head must be a number, a Constant or a RandomVariable.")
         self.head = fem.Function(V, name="head")
         self.problem = LinearProblem(
             ufl.inner(K * ufl.grad(u), ufl.grad(v)) * ufl.dx,
@@ -57,7 +58,7 @@ def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
     dim = ground.mesh.topology.dim
     if isinstance(given, tuple | list):
         if len(given) != dim:
-            raise ValueError(
+            raise errors.ValueError(
                 f"conductivity needs one entry for each of {dim} axes, but has {len(given)}."
             )
         parts = [ground._property("conductivity", part) for part in given]
@@ -67,7 +68,7 @@ def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
     if not K.ufl_shape:
         return K, {"The conductivity": (K, 0, np.inf)}
     if K.ufl_shape != (dim, dim):
-        raise ValueError(
+        raise errors.ValueError(
             f"conductivity must be a scalar or {dim} × {dim}, but has shape {K.ufl_shape}."
         )
     minors = [K[0, 0], K[0, 0] * K[1, 1] - K[0, 1] * K[1, 0], ufl.det(K)][:dim]
@@ -115,7 +116,7 @@ class Seepage(_Darcy):
     ) -> None:
         named, msh = checked_ground(ground)._boundaries, ground.mesh
         if not {"inlet", "outlet"} <= set(named):
-            raise ValueError(
+            raise errors.ValueError(
                 'Seepage needs a DamFoundation, or a Ground with boundaries={"inlet": ..., '
                 '"outlet": ...}. For flow across a Stratum, use FlowCell.'
             )
@@ -167,11 +168,13 @@ class FlowCell(_Darcy):
     ) -> None:
         msh = checked_ground(ground).mesh
         if axis not in range(msh.topology.dim):
-            raise ValueError(f"axis must be from 0 to {msh.topology.dim - 1}, but got {axis}.")
+            raise errors.ValueError(
+                f"axis must be from 0 to {msh.topology.dim - 1}, but got {axis}."
+            )
         ends = ground._plane(axis, ground._low[axis]), ground._plane(axis, ground._high[axis])
         area, other = map(ground._size, ends)
         if not area or not np.isclose(area, other, rtol=1e-6, atol=0):
-            raise ValueError(
+            raise errors.ValueError(
                 "A flow cell needs two equal, flat end faces. For other shapes, use Seepage."
             )
         heads = ground._property("head", 1.0), ground._property("head", 0.0)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import Derived, LinearProblem
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
@@ -37,9 +38,9 @@ class Footing:
     def __post_init__(self) -> None:
         placed = self.centre is not None and self.width is not None
         if placed == (self.tag is not None) or (self.centre is None) != (self.width is None):
-            raise ValueError("A Footing takes either centre= and width=, or tag=.")
+            raise errors.ValueError("A Footing takes either centre= and width=, or tag=.")
         if placed and not (np.isfinite(self.centre).all() and np.all(np.greater(self.width, 0))):
-            raise ValueError(
+            raise errors.ValueError(
                 f"A Footing needs a finite centre and a positive width, but got {self.centre} and "
                 f"{self.width}."
             )
@@ -89,10 +90,10 @@ class Settlement:
         checked_ground(ground)
         footings = [footings] if isinstance(footings, Footing) else list(footings)
         if not footings and unit_weight is None:
-            raise ValueError("Nothing loads the ground. Give footings= or unit_weight=.")
+            raise errors.ValueError("Nothing loads the ground. Give footings= or unit_weight=.")
         msh, dim = ground.mesh, ground.mesh.topology.dim
         if axisymmetric and (dim != 2 or ground._low[0] < -ground._slack):
-            raise ValueError(
+            raise errors.ValueError(
                 "axisymmetric=True needs a 2D mesh whose x, the radius, is not negative."
             )
         E, nu = (
@@ -163,14 +164,16 @@ def _supports(ground: Ground, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     dim, comm = ground.mesh.topology.dim, ground.mesh.comm
     base = ground._boundaries.get("base", ground._plane(dim - 1, ground._low[-1]))
     if not comm.allreduce(len(base)):
-        raise ValueError('The ground has no flat base. Name its tag in boundaries={"base": ...}.')
+        raise errors.ValueError(
+            'The ground has no flat base. Name its tag in boundaries={"base": ...}.'
+        )
     planes = [
         ground._plane(k, end[k]) for k in range(dim - 1) for end in (ground._low, ground._high)
     ]
     sides = ground._boundaries.get("sides", np.concatenate(planes))
     normal_to = np.ptp(ground._corners(sides), axis=1)[:, :-1] <= ground._slack
     if comm.allreduce(int((~normal_to.any(axis=1)).sum())):
-        raise ValueError(
+        raise errors.ValueError(
             "Rollers need sides that are normal to a horizontal axis. Add the tags of other sides "
             'to "base", which fixes them.'
         )
@@ -189,21 +192,23 @@ def _footprints(ground: Ground, footings: list[Footing], axisymmetric: bool) -> 
             areas.append(ground._tagged(footing.tag))
             continue
         if np.size(footing.centre) != dim - 1 or np.size(footing.width) not in (1, dim - 1):
-            raise ValueError(f"In {dim}D a footing's centre has {dim - 1} coordinates: {footing}.")
+            raise errors.ValueError(
+                f"In {dim}D a footing's centre has {dim - 1} coordinates: {footing}."
+            )
         low, high = (np.ravel(footing.centre) + s * np.ravel(footing.width) / 2 for s in (-1, 1))
         low = np.maximum(low, 0.0) if axisymmetric else low
         inside = ((corners >= low - slack) & (corners <= high + slack)).all(axis=(1, 2))
         areas.append(top[inside])
         if not np.isclose(ground._size(areas[-1]), np.prod(high - low), rtol=1e-6, atol=0):
-            raise ValueError(
+            raise errors.ValueError(
                 f"The footing from {low.tolist()} to {high.tolist()} must lie on the top of the "
                 "ground, with its edges on lines of the mesh. Move it, or change the cells."
             )
     every = np.concatenate(areas or [top])
     if ground.mesh.comm.allreduce(len(every) - len(np.unique(every))):
-        raise ValueError("Two footings overlap. Move them apart, or add their loads in one.")
+        raise errors.ValueError("Two footings overlap. Move them apart, or add their loads in one.")
     if not ground.mesh.comm.allreduce(len(every)):
-        raise ValueError("The ground has no flat top. Give a Footing with load=0 and a tag.")
+        raise errors.ValueError("The ground has no flat top. Give a Footing with load=0 and a tag.")
     return areas or [top]
 
 

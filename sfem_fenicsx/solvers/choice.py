@@ -12,9 +12,10 @@ from sfem_fenicsx.ensemble.iterative import EnsembleCG, iteration_cost, single_c
 from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.memory import memory_per_rank
-from sfem_fenicsx.solvers import errors
-from sfem_fenicsx.solvers.errors import SolveError, UnsuitedError
+from sfem_fenicsx.solvers import failures
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.matrices import SINGULAR_BELOW
 
 MOST_FACTORS = 2e9
@@ -83,4 +84,4 @@ def _require_regular(lower: sparse.csr_array, factors: SharedFactor) -> None:
         x /= np.linalg.norm(x * np.sqrt(diagonal), axis=0)
     residual = (lower @ x + lower.T @ x - diagonal * x) / np.sqrt(diagonal)
     if not np.linalg.norm(residual, axis=0).min() > SINGULAR_BELOW:
-        raise SolveError(errors.SINGULAR)
+        raise SolveError(failures.SINGULAR)

@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 from sfem_fenicsx.ensemble.products import SharedMatrix, bilinear
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.functions import function_on, space_on
-from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.tables import Table
 from sfem_fenicsx.solvers.terms import degrees_in

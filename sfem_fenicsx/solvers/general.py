@@ -13,8 +13,9 @@ from petsc4py import PETSc
 
 from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import at_medians
-from sfem_fenicsx.solvers import errors
-from sfem_fenicsx.solvers.errors import SolveError
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.solvers import failures
 from sfem_fenicsx.solvers.garbage import free_later
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_singular, is_symmetric
 from sfem_fenicsx.solvers.system import System
@@ -59,11 +60,11 @@ def require_regular(ksp: PETSc.KSP) -> None:
             if ksp.getConvergedReason() >= 0 and not ksp.getPC().getFailedReason():
                 raise
         if ksp.getType() == "preonly" and ksp.getPC().getFailedReason() in (1, 2):  # a zero pivot
-            raise SolveError(errors.SINGULAR)
+            raise SolveError(failures.SINGULAR)
         return ksp.getConvergedReason() > 0
 
     if is_singular(A, solve):
-        raise SolveError(errors.SINGULAR)
+        raise SolveError(failures.SINGULAR)
 
 
 def _ghosted_vector(V: Any) -> PETSc.Vec:
@@ -168,10 +169,10 @@ class GeneralPath:
             self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
         )
         if (self._multigrid and indefinite) or (self._definite and self._negative_pivots()):
-            raise SolveError(errors.NOT_DEFINITE)
+            raise SolveError(failures.NOT_DEFINITE)
         require_converged(self.ksp)
         if not everywhere(self._system.comm, np.isfinite(self._x.array_r)):
-            raise SolveError(errors.NOT_FINITE)
+            raise SolveError(failures.NOT_FINITE)
         if self._T is not None:
             self._T.mult(self._x, self._load)
         u.x.array[: b.local_size] = (self._x if self._T is None else self._load).array_r
@@ -231,7 +232,9 @@ class GeneralPath:
             ksp.getPC().setUpOnBlocks()
             ksp.setErrorIfNotConverged(strict and ksp.getType() != "preonly")
         except PETSc.Error as error:
-            raise ValueError(f"PETSc refuses petsc_options={dict(options)}:\n{error}") from None
+            raise errors.ValueError(
+                f"PETSc refuses petsc_options={dict(options)}:\n{error}"
+            ) from None
         finally:
             for key in options:
                 del database[key]

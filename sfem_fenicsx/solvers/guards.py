@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.solvers import pointwise
@@ -114,7 +115,9 @@ class RangeGuard:
         self._label, self._low, self._high = label, float(low), float(high)
         self._expression, self._mesh = ufl.as_ufl(expression), msh
         if self._expression.ufl_shape or not self._low < self._high:
-            raise ValueError(f"The range of {label} needs a scalar expression, and low < high.")
+            raise errors.ValueError(
+                f"The range of {label} needs a scalar expression, and low < high."
+            )
         self.inputs = inputs_in(self._expression)
         self._compiled = None
         terminal = isinstance(self._expression, fem.Function)
@@ -153,5 +156,5 @@ def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Any) -> list[R
     """The guards for `LinearProblem`'s argument `ranges`."""
     entries = (ranges or {}).items()
     if not all(isinstance(entry, Sequence) and len(entry) == 3 for _, entry in entries):
-        raise TypeError("ranges must map each label to (expression, low, high).")
+        raise errors.TypeError("ranges must map each label to (expression, low, high).")
     return [RangeGuard(label, e, low, high, msh) for label, (e, low, high) in entries]

@@ -10,6 +10,7 @@ from dolfinx import fem
 from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.cells import Cells, measure
 from sfem_fenicsx.covariance.locate import locate_all
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points
 from sfem_fenicsx.runtime.functions import function_on, space_on
 
@@ -24,7 +25,7 @@ def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
     if len(points) == 3 and not points[1:].any():  # DOLFINx's (x, 0, 0) on an interval
         points = points[:1]
     if len(points) != 1:
-        raise ValueError(
+        raise errors.ValueError(
             f"Expected one point with {msh.geometry.dim} coordinates, but got {point}."
         )
     order = ordering.cell_order(msh)

@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import Source, array_of, coefficients_in, unique_inputs
-from sfem_fenicsx.solvers.errors import SolveError, UnknownInputError, UnsuitedError
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
 from sfem_fenicsx.solvers.general import GeneralPath
 from sfem_fenicsx.solvers.guards import SignGuard, range_guards
 from sfem_fenicsx.solvers.pointwise import Values

@@ -20,6 +20,7 @@ from sfem_fenicsx.fields.inputs import (
     restored,
     source_of,
 )
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.functions import function_on
@@ -43,20 +44,20 @@ class System:
     ) -> None:
         for name, form, rank in (("a", a, 2), ("L", L, 1)):
             if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
-                raise TypeError(
+                raise errors.TypeError(
                     f"{name} must be a UFL form with {('a', 'a trial and a')[rank - 1]} test "
                     f"function, not compiled, but got {_kind(form)}. {_HINTS[name]}"
                 )
         self.space = V = a.arguments()[0].ufl_function_space()
         if any(argument.ufl_function_space() != V for argument in a.arguments() + L.arguments()):
-            raise ValueError("The test and trial functions of a and L must share one space.")
+            raise errors.ValueError("The test and trial functions of a and L must share one space.")
         self.u = function_on(V, name="u") if u is None else u
         if not isinstance(self.u, fem.Function) or self.u.function_space != V:
-            raise ValueError("u must be a Function in the space of the trial function.")
+            raise errors.ValueError("u must be a Function in the space of the trial function.")
         if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-            raise TypeError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
+            raise errors.TypeError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
         if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
-            raise ValueError(
+            raise errors.ValueError(
                 "A boundary condition belongs to another space than the trial function, so "
                 "DOLFINx would ignore it. Build it on the same space object, or on one of its "
                 "subspaces."
@@ -108,7 +109,7 @@ class System:
         elif len(np.unique(every)) < len(every):
             fault = "shares a dof with another"
         if fault := max(self.comm.allgather(fault)):
-            raise ValueError(
+            raise errors.ValueError(
                 f"One of the ties {fault}. Give a list of disjoint arrays of free dofs, as from "
                 "fem.locate_dofs_topological(V.sub(i), ...)."
             )

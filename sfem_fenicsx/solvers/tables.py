@@ -12,7 +12,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import Input, array_of, restored, trial_values
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form, kernel
-from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values, evaluate
 from sfem_fenicsx.solvers.terms import separate
 

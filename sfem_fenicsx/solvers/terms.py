@@ -15,7 +15,7 @@ from ufl.variable import Variable
 
 from sfem_fenicsx.fields.inputs import source_of
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import is_pointwise, spaces_in
 
 _MOST_TERMS = 48

@@ -13,9 +13,8 @@ from sfem_fenicsx.fields.inputs import inputs_in
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import memory_per_rank, return_freed_memory
-from sfem_fenicsx.solvers import errors
 from sfem_fenicsx.solvers.choice import solver_for
-from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.failures import NOT_DEFINITE, NOT_FINITE, UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.system import System
 from sfem_fenicsx.solvers.tables import Table, cell_dofs
@@ -100,10 +99,10 @@ class TunedPath:
                 self._solver.solve(x)
             x.take(self._slot, axis=0, out=u[group], mode="clip")
         finite = np.isfinite(np.ones(u.shape[1]) @ u).ravel()[:samples]
-        failures = dict.fromkeys(np.flatnonzero(~finite).tolist(), errors.NOT_FINITE)
+        failures = dict.fromkeys(np.flatnonzero(~finite).tolist(), NOT_FINITE)
         for sample in np.flatnonzero(~definite.ravel()[:samples]).tolist():
             if np.isfinite(stiffness[sample // width, :, sample % width]).all():
-                failures[sample] = errors.NOT_DEFINITE
+                failures[sample] = NOT_DEFINITE
         return Solutions(u, failures)
 
     def _take_matrix(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from sfem_fenicsx.results import storage
 from sfem_fenicsx.results.record import Record
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive, remove_partial
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.studies.fingerprint import Fingerprint, differences
@@ -32,7 +33,7 @@ class Checkpoint:
         comm = self._team.comm
         with together(comm):
             if self.path.is_dir():
-                raise IsADirectoryError(
+                raise errors.IsADirectoryError(
                     f"checkpoint= names a file, but {self.path} is a folder. Give a path inside it."
                 )
         if comm.rank == 0:

@@ -10,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from sfem_fenicsx.covariance.sites import is_quadrature
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.runtime.functions import collapsed, function_on, space_on
@@ -49,7 +50,7 @@ class ExpressionOutput(Output):
         self.space = _own_space(expression, msh) if space is None else space
         usable = isinstance(self.space, fem.FunctionSpace) and is_nodal(self.space)
         if not usable or self.space.component() or tuple(self.space.value_shape) != shape:
-            raise ValueError(
+            raise errors.ValueError(
                 f"The output {name!r} needs a Lagrange, DG or quadrature space of shape {shape}."
             )
         self.definition, self._function = [expression], function_on(self.space)

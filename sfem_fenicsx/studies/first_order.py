@@ -11,9 +11,9 @@ from scipy import special
 
 from sfem_fenicsx.probability.estimates import Estimate, threshold
 from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.errors import SampleError, SearchError
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.studies.model import SampleError
-from sfem_fenicsx.studies.response import Response, SearchError, response_of
+from sfem_fenicsx.studies.response import Response, response_of
 
 _FARTHEST = 20.0  # standard deviations
 _LONGEST_STEP = 4.0

@@ -23,9 +23,11 @@ from sfem_fenicsx.fields.inputs import (
     trial_values,
     unique_inputs,
 )
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.solvers.errors import SolveError, UnknownInputError
+from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.problem import STUDY_INPUTS
 from sfem_fenicsx.solvers.tables import size_of
@@ -37,21 +39,6 @@ Normals = Mapping[str, Floats]
 """ξ for each stream, with shape `(samples, dimension)`."""
 
 _BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they stay in the cache
-
-
-class SampleError(RuntimeError):
-    """A sample has failed.
-
-    Attributes:
-        index: The sample's index in the run.
-    """
-
-    def __init__(self, message: str, index: int = -1) -> None:
-        super().__init__(message)
-        self.index = index
-
-    def __reduce__(self) -> Any:
-        return type(self), (str(self), self.index)
 
 
 def reason_of(error: BaseException) -> str:
@@ -80,15 +67,17 @@ class Model:
 
     def __init__(self, problem: Any, outputs: Mapping[str, Any], inputs: Any) -> None:
         if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-            raise TypeError('outputs must be a dict from names to outputs, as {"u": problem.u}.')
+            raise errors.TypeError(
+                'outputs must be a dict from names to outputs, as {"u": problem.u}.'
+            )
         if not outputs:
-            raise ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
+            raise errors.ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
         self.problem = problem_of(problem)
         self._parts = [part for request in outputs.values() for part in parts_of(request)]
         found = inputs_in([self._parts, _checked_inputs(inputs)])
         self.inputs = unique_inputs(self.problem.inputs + found)
         if not self.inputs:
-            raise ValueError(
+            raise errors.ValueError(
                 "The problem has no random input, so every sample would be the same. Use a "
                 "RandomField or a RandomVariable in its forms or, for a callable, list them in "
                 "inputs=."
@@ -262,7 +251,7 @@ def _checked_inputs(inputs: Any) -> list[Any]:
     listed = list(inputs.values() if isinstance(inputs, Mapping) else inputs)
     for item in listed:
         if not isinstance(item, RandomInput):
-            raise TypeError(
+            raise errors.TypeError(
                 "inputs must list RandomFields and RandomVariables, but has a "
                 f"{type(item).__name__}."
             )

@@ -11,6 +11,7 @@ import numpy as np
 
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.results.result import Result
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
@@ -71,7 +72,9 @@ def monte_carlo(
         )  # fmt: skip
         replicate_size_for(sampling, plan.samples, replicate_size)
         if not isinstance(checkpoint, str | os.PathLike | None):
-            raise TypeError(f"checkpoint must be the path of a file, but got {checkpoint!r}.")
+            raise errors.TypeError(
+                f"checkpoint must be the path of a file, but got {checkpoint!r}."
+            )
         require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
     with team_for(comm, (problem, outputs, inputs), vars(plan)) as (team, model):
         _check_tolerance(plan.tolerance, model)
@@ -84,7 +87,7 @@ def monte_carlo(
 def _check_tolerance(tolerance: Any, model: Model) -> None:
     scalars = [name for name, output in model.outputs.items() if output.space is None]
     if not isinstance(tolerance, Mapping) or not set(tolerance) <= set(scalars):
-        raise ValueError(
+        raise errors.ValueError(
             f"tolerance must map names of scalar outputs, here {scalars}, to standard errors, but "
             f"got {tolerance!r}."
         )

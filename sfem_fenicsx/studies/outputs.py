@@ -12,9 +12,10 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_arguments
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression, compile_form
-from sfem_fenicsx.solvers.errors import UnsuitedError
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.functionals import BatchFunctional
 from sfem_fenicsx.solvers.points import find_point
 from sfem_fenicsx.solvers.pointwise import Values
@@ -55,7 +56,7 @@ def is_nodal(V: fem.FunctionSpace) -> bool:
 def checked_expression(name: str, expression: Any, msh: Any) -> tuple[Any, Any]:
     """A checked expression, and its mesh."""
     if not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression):
-        raise TypeError(
+        raise errors.TypeError(
             f"The output {name!r} must be an expression without test or trial functions. Write it "
             "with the solution, problem.u."
         )
@@ -76,7 +77,7 @@ class FormOutput(Output):
 
     def __init__(self, name: str, form: Any) -> None:
         if len(form.arguments()) if isinstance(form, ufl.Form) else form.rank:
-            raise ValueError(
+            raise errors.ValueError(
                 f"The output {name!r} is a form with a test or trial function, so it is no number. "
                 "Write it with the solution, problem.u."
             )
@@ -117,7 +118,7 @@ class PointOutput(Output):
     def __init__(self, name: str, expression: Any, point: Any, msh: Any) -> None:
         self.expression, self.mesh = checked_expression(name, expression, msh)
         if self.expression.ufl_shape:
-            raise ValueError(
+            raise errors.ValueError(
                 f"The point value {name!r} has the shape {self.expression.ufl_shape}. Give one "
                 "component, as u[1], for each output."
             )
@@ -159,7 +160,9 @@ class DerivedOutput(Output):
     def __init__(self, name: str, function: Callable[..., float], parts: list[Output]) -> None:
         self._name, self._function, self.parts = name, function, parts
         if not self.parts or any(part.space is not None for part in self.parts):
-            raise ValueError(f"The parts of the derived output {name!r} must be scalar outputs.")
+            raise errors.ValueError(
+                f"The parts of the derived output {name!r} must be scalar outputs."
+            )
         self.definition = [item for part in self.parts for item in part.definition]
         self.opaque = any(part.opaque for part in self.parts)
 
@@ -196,7 +199,7 @@ class CallableOutput(Output):
         return _number(self._name, self._function())
 
 
-class OutputError(TypeError):
+class OutputError(errors.TypeError):
     """An output is wrongly defined, which is no failure of one sample."""
 
 

@@ -13,7 +13,9 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from sfem_fenicsx.fields.inputs import Input, at_medians, coefficients_in, inputs_in, restored
-from sfem_fenicsx.solvers.errors import NOT_FINITE, SolveError
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.solvers.failures import NOT_FINITE
 from sfem_fenicsx.solvers.general import require_converged, require_regular
 from sfem_fenicsx.solvers.guards import SignGuard
 from sfem_fenicsx.solvers.problem import LinearProblem
@@ -128,7 +130,7 @@ def problem_of(problem: Any) -> Problem:
         return _DolfinxProblem(problem)
     if not callable(problem) or isinstance(problem, ufl.Form | ufl.core.expr.Expr):
         hint = " Pass its attribute problem." * hasattr(problem, "problem")
-        raise TypeError(
+        raise errors.TypeError(
             "problem must be a LinearProblem, a DOLFINx linear or nonlinear problem, or a callable "
             f"without arguments, but got a {type(problem).__name__}.{hint}"
         )
@@ -141,7 +143,7 @@ def require_no_arguments(function: Any, what: str) -> None:
     try:
         inspect.signature(function).bind()
     except TypeError as error:
-        raise TypeError(
+        raise errors.TypeError(
             f"{what} must take no arguments ({error}). The random inputs hold the sample's values "
             "when it runs, so let it read them."
         ) from None

@@ -14,11 +14,13 @@ import numpy as np
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.estimates import Estimate, student, threshold
 from sfem_fenicsx.probability.streams import Seed, checked_seed
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.errors import SearchError
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.studies.first_order import design_point
 from sfem_fenicsx.studies.replay import Replayer
-from sfem_fenicsx.studies.response import NAME, Response, SearchError, normals_of, response_of
+from sfem_fenicsx.studies.response import NAME, Response, normals_of, response_of
 
 _CHAIN = 10  # Each level keeps one sample in this many, and grows a chain from it.
 _MOST_LEVELS = 16
@@ -45,7 +47,7 @@ class RareEvent:
     def replay(self, index: int = 0) -> float:
         """Run `failing[index]` again, and leave the inputs and the solution at its values."""
         if count("index", index, least=0) >= len(self.failing):
-            raise IndexError(
+            raise errors.IndexError(
                 f"There are {len(self.failing):,} failing samples, but got the index {index}."
             )
         return self._replayer.replay(index)[NAME]

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.studies.model import Model, Normals, SampleError, reason_of
+from sfem_fenicsx.studies.model import Model, Normals, reason_of
 
 
 class Replayer:

@@ -8,6 +8,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.studies.field_outputs import ExpressionOutput, FunctionOutput
 from sfem_fenicsx.studies.outputs import (
     CallableOutput,
@@ -88,7 +89,7 @@ def output_of(name: str, request: Any, msh: Any) -> Output:
     if callable(request) and not isinstance(request, ufl.Measure):
         require_no_arguments(request, f"The output {name!r}")
         return CallableOutput(name, request)
-    raise TypeError(
+    raise errors.TypeError(
         f"The output {name!r} is a {type(request).__name__}. Give a scalar UFL form, a Function, "
         "an uncompiled UFL expression, a PointValue, Interpolated or Derived, a callable without "
         'arguments, or one of a soil model\'s, as model.outputs["settlement"].'

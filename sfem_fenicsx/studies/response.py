@@ -11,20 +11,18 @@ import numpy as np
 
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.probability import streams
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import checked_comm, meet
 from sfem_fenicsx.studies.adjoint import Adjoint, has_adjoint
-from sfem_fenicsx.studies.model import Model, SampleError, reason_of
+from sfem_fenicsx.studies.model import Model, reason_of
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.team import Team, team_for
 
 NAME = "output"
 _MOST_DIFFERENCES = 2000  # variables, where there is no adjoint
 _STEP = 1e-3
-
-
-class SearchError(RuntimeError):
-    """A reliability method has found no answer that can be trusted."""
 
 
 class Response:
@@ -38,7 +36,7 @@ class Response:
 
     def __init__(self, team: Team, model: Model, definition: tuple[Any, Any, Any]) -> None:
         if model.outputs[NAME].space is not None:
-            raise ValueError(
+            raise errors.ValueError(
                 "The output must be a scalar, such as a form or a PointValue, and not a field."
             )
         self._team, self.model, self._definition = team, model, definition
@@ -96,7 +94,7 @@ class Response:
         if has_adjoint(self.model):
             return Adjoint(self.model)
         if self.dimension > _MOST_DIFFERENCES:
-            raise ValueError(
+            raise errors.ValueError(
                 "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
                 f"with problem.u. Finite differences would take {2 * self.dimension:,} solves. Use "
                 "a series with few modes, or subset_simulation."
@@ -158,7 +156,7 @@ def response_of(
 ) -> Iterator[Response]:
     """Prepare a study of one output, and put everything back afterwards. Collective."""
     if isinstance(output, Mapping):
-        raise TypeError(
+        raise errors.TypeError(
             f"This takes one output, but got a dict of {list(output)}. Pick one of them."
         )
     meet(checked_comm(comm), "a reliability method")

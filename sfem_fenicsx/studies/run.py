@@ -13,12 +13,14 @@ import numpy as np
 
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import standard_error
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.runtime.versions import versions
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
 from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
-from sfem_fenicsx.studies.model import Model, SampleError
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
 from sfem_fenicsx.studies.tally import Tally
@@ -72,7 +74,7 @@ class Run:
         }
         self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
         if self._reached > self._samples and record.fields:
-            raise ValueError(
+            raise errors.ValueError(
                 f"The checkpoint has the field moments of {self._reached:,} samples, which cannot "
                 f"be cut to {self._samples:,}. Ask for that many or more, or give another path."
             )
@@ -98,10 +100,10 @@ class Run:
             for end in self._milestones():
                 record.resize(max(end, self._reached))
                 self._run_to(end, signals, bar)
-                errors = {
+                reached = {
                     n: standard_error(record.scalars[n][:end], self._size)[0] for n in tolerance
                 }
-                unmet = [name for name in tolerance if not errors[name] <= tolerance[name]]
+                unmet = [name for name in tolerance if not reached[name] <= tolerance[name]]
                 if not unmet:
                     break
             if record.done[: self._samples].sum() > done:
@@ -109,7 +111,7 @@ class Run:
         self._stamp()
         record.resize(end)
         record.provenance["notes"] = [
-            f"The standard error of {name} is {errors[name]:.3g} after {end:,} samples, which "
+            f"The standard error of {name} is {reached[name]:.3g} after {end:,} samples, which "
             f"{'does not meet' if name in unmet else 'meets'} its tolerance of {limit:.3g}."
             for name, limit in tolerance.items()
         ]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from sfem_fenicsx.probability import streams
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
 SAMPLINGS = ("random", "sobol", "latin")
@@ -18,14 +19,14 @@ _MOST_ENTRIES = 2**24  # in one replicate's design, which bounds the variables t
 def replicate_size_for(sampling: str, samples: int, given: int | None) -> int | None:
     """The size of one replicate: as given, or such that at least eight of them make the run."""
     if sampling not in SAMPLINGS:
-        raise ValueError(f"sampling must be one of {SAMPLINGS}, but got {sampling!r}.")
+        raise errors.ValueError(f"sampling must be one of {SAMPLINGS}, but got {sampling!r}.")
     if sampling == "random":
         if given is not None:
-            raise ValueError('replicate_size= needs sampling="sobol" or "latin".')
+            raise errors.ValueError('replicate_size= needs sampling="sobol" or "latin".')
         return None
     if given is not None:
         if count("replicate_size", given) & (given - 1) and sampling == "sobol":
-            raise ValueError(
+            raise errors.ValueError(
                 f"Sobol replicates need a power of two, but replicate_size is {given}."
             )
         return given

@@ -15,6 +15,7 @@ from dolfinx import fem
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import at_medians
 from sfem_fenicsx.fields.modes import function_of
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.solvers.matrices import diagonal_of
@@ -53,7 +54,7 @@ def gradient(
         for name, values in (xi or {}).items():
             if name not in parts or np.shape(values) != parts[name].shape:
                 shapes = {known: part.shape for known, part in parts.items()}
-                raise ValueError(
+                raise errors.ValueError(
                     f"xi needs the names and shapes {shapes}, but has {name!r}: {np.shape(values)}."
                 )
             parts[name][:] = values

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Ints
 from sfem_fenicsx.runtime.mpi import portable, together
 from sfem_fenicsx.runtime.threads import one_thread
@@ -46,7 +47,7 @@ class Team:
         everyone.Free()
         leaders = comm.allgather(-1 if MPI.UNDEFINED in members else members[0])
         if -1 in leaders:
-            raise ValueError(
+            raise errors.ValueError(
                 "The mesh is distributed over ranks that are not in the study's comm. Give a comm "
                 "that holds them, or build the mesh on MPI.COMM_SELF."
             )
@@ -152,7 +153,7 @@ def team_for(
         first = own.bcast(study)
         with together(own):
             if found := list(differences(first, study)):
-                raise ValueError(
+                raise errors.ValueError(
                     f"Rank {own.rank} has another study than rank 0. What differs: "
                     f"{'; '.join(found)}. The ranks share the samples of one study, so give them "
                     "the same arguments. For a study on each rank, give comm=MPI.COMM_SELF."

@@ -1,9 +1,6 @@
 """How a solve can fail."""
 
-
-class SolveError(RuntimeError):
-    """The problem has no trustworthy solution for the present values of its inputs."""
-
+from sfem_fenicsx.runtime import errors
 
 SINGULAR = (
     "The matrix K is singular with every input at its median. Supports are probably missing: "
@@ -17,7 +14,7 @@ NOT_DEFINITE = (
 NOT_FINITE = "the solution holds NaN or infinity"
 
 
-class UnknownInputError(ValueError):
+class UnknownInputError(errors.ValueError):
     """A study leaves out a random input that its problem uses."""
 
 
