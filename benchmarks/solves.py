@@ -180,25 +180,25 @@ def two_ranks(samples):
 
 def gather(ranks):
     """Seconds that each rank spends on another's sample, in a round with this many mock ranks."""
-    from sfem_fenicsx.studies import tally
+    from sfem_fenicsx.studies import collector
 
     _, run = study([60, 20])
     found = []
 
-    def crowded(self, pending, end, signals, plain=tally.Tally.round):
-        team, comm, size = self._team, self._team.comm, self._model.block
+    def crowded(self, pending, end, signals, plain=collector.Collector.round):
+        scheduler, comm, size = self._scheduler, self._scheduler.comm, self._model.block
         count = 896 // size  # The blocks of a quarter of a second.
-        news = tally._joined(dict.fromkeys(range(count), self._run(0, end)))
+        finished = collector._joined(dict.fromkeys(range(count), self._run(0, end)))
         own = np.arange(count) * ranks
-        sent = [pickle.dumps((((own + k).tolist(), 0.25, news), None), 5) for k in range(ranks)]
-        team.comm = SimpleNamespace(allgather=lambda _: [pickle.loads(x) for x in sent])
-        with mock.patch.multiple(team, size=ranks, _work=lambda *_: ({}, None)):
+        sent = [pickle.dumps((((own + k).tolist(), 0.25, finished), None), 5) for k in range(ranks)]
+        scheduler.comm = SimpleNamespace(allgather=lambda _: [pickle.loads(x) for x in sent])
+        with mock.patch.multiple(scheduler, size=ranks, _work=lambda *_: ({}, None)):
             seconds = fastest(lambda: plain(self, np.arange(256 * ranks), end, signals), REPEATS)
         found.append(seconds / (ranks * count * size))
-        team.comm = comm
+        scheduler.comm = comm
         return plain(self, pending, end, signals)
 
-    with mock.patch.object(tally.Tally, "round", crowded):
+    with mock.patch.object(collector.Collector, "round", crowded):
         run(64)
     return {"seconds": found[0]}
 

@@ -26,6 +26,8 @@ RETURNED = (
     "Perturbation",
 )
 """Users get these from calls, so their constructors are not public."""
+INTERFACES = ("Marginal", "Problem")
+"""What these define is for the library's own packages, apart from `solve`."""
 
 
 def signature(thing):
@@ -48,7 +50,9 @@ def entries():
                 continue
             yield f"{prefix}.{name}{signature(thing) * (name not in RETURNED)}", thing, False
             bases = [c for c in getattr(thing, "__mro__", ()) if c.__module__.startswith("sfem_")]
-            for member in sorted({key for base in bases for key in vars(base) if key[0] != "_"}):
+            members = {key for base in bases for key in vars(base) if key[0] != "_"}
+            hidden = {key for base in bases if base.__name__ in INTERFACES for key in vars(base)}
+            for member in sorted(members - (hidden - {"solve"})):
                 found = getattr(thing, member)
                 if callable(found) or hasattr(found, "__get__"):
                     yield f"{prefix}.{name}.{member}{signature(found)}", found, True

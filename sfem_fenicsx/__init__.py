@@ -18,8 +18,9 @@ from sfem_fenicsx.expansions.karhunen_loeve import KarhunenLoeve
 from sfem_fenicsx.expansions.merged import MergedCells
 from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
 from sfem_fenicsx.expansions.storage import SavedExpansion
+from sfem_fenicsx.fields.correlated import correlated_fields
 from sfem_fenicsx.fields.field import RandomField
-from sfem_fenicsx.fields.groups import correlated_fields, layered
+from sfem_fenicsx.fields.layers import layered
 from sfem_fenicsx.fields.modes import modal_assurance
 from sfem_fenicsx.fields.variable import RandomVariable
 from sfem_fenicsx.probability.correlations import (

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from scipy import integrate
 
 from sfem_fenicsx.covariance.boxes import checked_sides, stationary_kernel
-from sfem_fenicsx.probability.correlations import Correlation, Sinc
+from sfem_fenicsx.probability.correlations import Correlation, Sinc, line_integral
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import as_points, positive
 
@@ -82,7 +82,7 @@ def directional_scale(correlation: Correlation, angle: float) -> float:
     """Eq. 26: the integral of ρ along a line in the plane, at `angle` radians from the x-axis."""
     kernel = stationary_kernel(correlation, 2)
     scaled = np.array([math.cos(angle), math.sin(angle)]) @ kernel.metric
-    return correlation._line_integral() / float(np.linalg.norm(scaled, kernel.norm))
+    return line_integral(correlation) / float(np.linalg.norm(scaled, kernel.norm))
 
 
 def characteristic_area(correlation: Correlation) -> float:

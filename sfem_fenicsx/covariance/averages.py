@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sfem_fenicsx.covariance import rules
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
+from sfem_fenicsx.meshes import rules
+from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 
 TOLERANCE = 2e-5

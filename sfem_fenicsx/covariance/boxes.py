@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.rules import gauss
+from sfem_fenicsx.meshes.rules import gauss
 from sfem_fenicsx.probability.correlations import Correlation, SeparableExponential
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks

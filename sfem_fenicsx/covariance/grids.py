@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 

@@ -13,6 +13,8 @@ from sfem_fenicsx.probability.correlations import (
     Exponential,
     SeparableExponential,
     SquaredExponential,
+    line_integral,
+    metric_of,
 )
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
@@ -146,7 +148,7 @@ class StationaryKernel(Kernel):
 
     def __init__(self, correlation: Correlation, probes: Floats) -> None:
         self.correlation = correlation
-        self.metric = correlation._metric(probes.shape[1])
+        self.metric = metric_of(correlation, probes.shape[1])
         self.norm = correlation.norm
         self.reach = self._reach(NEGLIGIBLE)
         """The scaled distance beyond which ρ is zero or negligible."""
@@ -188,7 +190,7 @@ class StationaryKernel(Kernel):
     def lengths(self) -> Floats:
         """Half of the scale of fluctuation along each coordinate axis: 1/β of the papers."""
         rates = np.linalg.norm(self.metric, ord=self.norm, axis=1)
-        return self.correlation._line_integral() / 2 / rates
+        return line_integral(self.correlation) / 2 / rates
 
     def steps_within_reach(self, steps: Floats, negligible: float = NEGLIGIBLE) -> Floats:
         """How many of each of a grid's steps, its rows, a lag can have before ρ is negligible."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from sfem_fenicsx.covariance import boxes
 from sfem_fenicsx.covariance.averages import CellAverages
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.rules import SIMPLICES
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _MOST_KINDS = 8

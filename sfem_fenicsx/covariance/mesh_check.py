@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.boxes import box_covariance, checked_sides, stationary_kernel
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.probability.correlations import Correlation
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.probability.correlations import Correlation, line_integral
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.functions import function_with, space_on
@@ -100,7 +100,7 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
 
 
 def _measures(cells: Cells, kernel: StationaryKernel) -> tuple[Floats, Floats, Floats]:
-    sides = cells.sides(kernel.metric) * 2 / kernel.correlation._line_integral()
+    sides = cells.sides(kernel.metric) * 2 / line_integral(kernel.correlation)
     beta_l, aspect = sides[:, 0], sides[:, 0] / sides[:, -1]
     limit = np.select([aspect <= 1.05, aspect <= 1.25 * _ROUNDING], [2.0, 1.0], 0.5)
     return beta_l, aspect, beta_l / limit

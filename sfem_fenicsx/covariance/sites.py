@@ -13,11 +13,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.averages import CellAverages
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
@@ -247,17 +248,6 @@ class Sites:
         return self.kernel.matrix(self.points[which], points)
 
 
-def is_quadrature(V: fem.FunctionSpace) -> bool:
-    """Whether V holds values at quadrature points."""
-    return bool(V.ufl_element().family_name == "quadrature")
-
-
-def is_cellwise(V: fem.FunctionSpace) -> bool:
-    """Whether V holds one scalar for each cell."""
-    element = V.ufl_element()
-    return not V.value_shape and element.family_name == "P" and element.degree == 0
-
-
 def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
     """The points without repeats, in order of first appearance, and where each point went."""
     pairs = KDTree(points).query_pairs(tolerance, output_type="ndarray")
@@ -284,12 +274,11 @@ def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
             f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
             f"{type(V).__name__}."
         )
-    element = V.ufl_element()
-    nodal = element.family_name in ("P", "quadrature") and V.element.interpolation_ident
-    if V.value_shape or V.component() or not nodal:
+    if V.value_shape or V.component() or not is_nodal(V):
         raise errors.ValueError(
-            f"A random field needs a scalar Lagrange, DG or quadrature space, but got {element}. "
-            "Build a vector or tensor from scalar fields, with ufl.as_vector or ufl.as_matrix."
+            f"A random field needs a scalar Lagrange, DG or quadrature space, but got "
+            f"{V.ufl_element()}. Build a vector or tensor from "
+            "scalar fields, with ufl.as_vector or ufl.as_matrix."
         )
     return V
 

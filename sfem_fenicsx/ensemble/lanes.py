@@ -32,7 +32,10 @@ def _aligned(raw: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def pack(rows: Floats, width: int = WIDTH) -> Floats:
-    """Take `(samples, n)` to `(groups, n, width)`. Spare lanes repeat the last sample."""
+    """Take `(samples, n)` to `(packets, n, width)`: a packet has one sample in each lane.
+
+    Spare lanes repeat the last sample.
+    """
     packed = empty(-(-len(rows) // width), rows.shape[1], width)
     _pack(np.require(rows, float, ["C", "W"]), packed)
     return packed
@@ -40,19 +43,19 @@ def pack(rows: Floats, width: int = WIDTH) -> Floats:
 
 def unpack(packed: Floats, samples: int) -> Floats:
     """Undo `pack`."""
-    groups, n, width = packed.shape
-    return np.ascontiguousarray(packed.mT).reshape(groups * width, n)[:samples]
+    packets, n, width = packed.shape
+    return np.ascontiguousarray(packed.mT).reshape(packets * width, n)[:samples]
 
 
 @caches.kernel
 def _pack(rows: Floats, packed: Floats) -> None:
-    groups, n, width = packed.shape
-    for group in range(groups):
+    packets, n, width = packed.shape
+    for packet in range(packets):
         for first in range(0, n, 256):  # This much of `packed` stays in the first-level cache.
             for lane in range(width):
-                row = rows[min(group * width + lane, len(rows) - 1)]
+                row = rows[min(packet * width + lane, len(rows) - 1)]
                 for i in range(np.uint64(first), np.uint64(min(first + 256, n))):
-                    packed[group, i, lane] = row[i]
+                    packed[packet, i, lane] = row[i]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,8 +10,9 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import config, types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from sfem_fenicsx.runtime.compat import cgutils
 
 
 def _register_bytes() -> int:

@@ -88,3 +88,8 @@ class Method(ABC):
 
         given = (f"{k}={shown(v)}" for k, v in vars(self).items() if v is not None and k[0] != "_")
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def expansion_by(method: Method, sites: Sites) -> Expansion:
+    """Do a method's set-up. Collective."""
+    return method._expand(sites)

@@ -28,7 +28,7 @@ _MOST_ERROR = 0.03  # of a conditional variance
 
 
 class Readings(NamedTuple):
-    """Values of z at points, their errors' variances, and the field of a group that each is of."""
+    """Values of z at points, their errors' variances, and which field each is of."""
 
     points: Floats
     z: Floats

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.sites import Sites, distinct, require_dense
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.roots import regularised
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
+from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory

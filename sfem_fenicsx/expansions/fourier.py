@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.covariance import rules
 from sfem_fenicsx.covariance.grids import Convolution, Grid, along
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
@@ -17,6 +16,7 @@ from sfem_fenicsx.expansions.galerkin import grid_for, wave_number
 from sfem_fenicsx.expansions.karhunen_loeve import USUAL_ERROR
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Products, Splines
+from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 

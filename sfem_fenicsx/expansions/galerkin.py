@@ -11,12 +11,12 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance import rules
 from sfem_fenicsx.covariance.grids import Convolution, Grid
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.shapes import Estimator, Splines, Supports
+from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.functions import function_on, space_on

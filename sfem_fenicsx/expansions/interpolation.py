@@ -7,8 +7,9 @@ to 3.
 import basix
 import numpy as np
 
-from sfem_fenicsx.covariance.locate import locate_all
-from sfem_fenicsx.covariance.sites import Sites, is_quadrature
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.meshes.locate import locate_all
+from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _PROBES = 30_000

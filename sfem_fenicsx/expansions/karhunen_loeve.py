@@ -8,14 +8,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites, is_quadrature
+from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.eigen import Pencil
 from sfem_fenicsx.expansions.estimation import require_rows
 from sfem_fenicsx.expansions.galerkin import DenseProblem, FastProblem
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
 from sfem_fenicsx.runtime.functions import space_on

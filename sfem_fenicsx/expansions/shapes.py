@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.averages import CellAverages
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sfem_fenicsx.covariance.cells import Cells
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
@@ -19,6 +18,7 @@ from sfem_fenicsx.expansions.circulant import Embedded
 from sfem_fenicsx.expansions.merged import Merged
 from sfem_fenicsx.expansions.series import Series
 from sfem_fenicsx.expansions.spectrum import Spectrum
+from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.archives import (
     Archive,
     FilePath,

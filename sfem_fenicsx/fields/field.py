@@ -10,20 +10,18 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import noise, storage
-from sfem_fenicsx.expansions.base import Method
+from sfem_fenicsx.expansions.base import Method, expansion_by
 from sfem_fenicsx.expansions.scatter import ScatterShapes
 from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.fields import generator
-from sfem_fenicsx.fields.generator import FieldSource
-from sfem_fenicsx.fields.inputs import RandomInput, TaggedFunction, checked_name
+from sfem_fenicsx.fields.generator import FieldSource, Options, field_sources
+from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
 from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
-from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal, describe
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
 from sfem_fenicsx.runtime.functions import vector_on
-from sfem_fenicsx.runtime.threads import own_cores
 from sfem_fenicsx.site.measurements import Measurements
 
 _STANDARD = Normal(mean=0.0, std=1.0)
@@ -56,6 +54,8 @@ class RandomField(fem.Function, RandomInput):
             each point value and each reading, and averages out of a cell.
     """
 
+    _source: FieldSource
+
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -80,39 +80,26 @@ class RandomField(fem.Function, RandomInput):
             raise errors.ValueError(
                 'A nugget is a share of z, so it needs correlation_of="gaussian".'
             )
-        local = LocalMarginal(marginal)
-        of_z = (
-            local.gaussian_correlation(correlation) if correlation_of == "values" else correlation
-        )
-        with own_cores():
-            sites = generator.sites_for(V, of_z, average, cells, method, nugget)
-            transform = local.on(sites)
-            readings = (
-                {} if measurements is None else {0: local.readings(measurements, sites, name)}
-            )
-            method, base, inner = generator.expand(sites, method, nugget)
-            (expansion,) = generator.finish(inner, [inner], np.eye(1), readings, restore_variance)
-        stated = generator.statement(correlation, describe(marginal), correlation_of)
-        self._adopt(FieldSource(name, stated, method, base, expansion, transform, local))
-        self.correlation, self.marginal = correlation, marginal
+        options = Options(method, average, restore_variance, cells, nugget, correlation_of)
+        readings = {} if measurements is None else {name: measurements}
+        marginals = {name: LocalMarginal(marginal)}
+        (source,) = field_sources(V, correlation, marginals, None, readings, options)
+        self._adopt(source, correlation, marginal)
 
     @classmethod
-    def _of(cls, source: FieldSource) -> "RandomField":
+    def _of(
+        cls, source: FieldSource, correlation: Any = None, marginal: Any = None
+    ) -> "RandomField":
         field = fem.Function.__new__(cls, source.space)
-        field._adopt(source)
+        field._adopt(source, correlation, marginal)
         return field
 
-    def _adopt(self, source: FieldSource) -> None:
+    def _adopt(self, source: FieldSource, correlation: Any, marginal: Any) -> None:
         V = source.sites.space
-        fem.Function.__init__(self, V, vector_on(V))
-        self._cpp_object = TaggedFunction(V._cpp_object, self.x._cpp_object)
-        self._cpp_object.source = self._source = source
-        self.name, self.method, self.correlation, self.marginal = (
-            source.name,
-            source.method,
-            None,
-            None,
-        )
+        fem.Function.__init__(self, V, vector_on(V), source.name)
+        compat.attach_tag(self, source)
+        self.method, self.correlation, self.marginal = source.method, correlation, marginal
+        self._source = source
         self.x.array[:] = source.medians()
 
     @classmethod
@@ -144,7 +131,7 @@ class RandomField(fem.Function, RandomInput):
         sites = Sites(V, ANY_CORRELATION, average=False)
         rows = samples_at(sites, samples, lognormal)
         method = ScatterShapes(modes=modes, error=error, _deviations=rows - rows.mean(axis=0))
-        base = method._expand(sites)
+        base = expansion_by(method, sites)
         transform = (Exponentiated if lognormal else Affine)(
             rows.mean(axis=0), rows.std(axis=0, ddof=1)
         )

@@ -1,7 +1,8 @@
 """The map from ξ to a field's values, and how it is put together from the user's arguments."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance import mesh_check
 from sfem_fenicsx.covariance.kernels import name_of
-from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
 from sfem_fenicsx.expansions import noise
-from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
 from sfem_fenicsx.expansions.choice import choose
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings
@@ -21,10 +21,25 @@ from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.roots import require_small, square_root
 from sfem_fenicsx.expansions.series import Series
 from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
+from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.threads import own_cores
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of these names that `RandomField` and `correlated_fields` take."""
+
+    method: Method | None
+    average: bool | None
+    restore_variance: bool
+    cells: Any
+    nugget: float
+    correlation_of: str = "gaussian"
 
 
 class FieldSource(Source):
@@ -33,7 +48,10 @@ class FieldSource(Source):
     Attributes:
         base: What the method alone has computed.
         expansion: That, with the nugget, the cross-correlation, the readings and restored variance.
+        movement: Tells how far the mesh has moved since, where that matters.
     """
+
+    movement: Movement | None = None
 
     def __init__(
         self,
@@ -53,6 +71,7 @@ class FieldSource(Source):
             transform.support,
             marginal,
         )
+        self.continuous = transform.continuous
         self.space, self.mesh = sites.space, sites.space.mesh
         self.captured = float(base.captured) if isinstance(base, Series) else 1.0
         kind = "cell averages" if sites.averaged else "point values"
@@ -102,16 +121,51 @@ class FieldSource(Source):
                 "Make the field again, or multiply the field by that Function in the form."
             )
 
+    def distortion(self) -> float:
+        return 0.0 if self.movement is None else self.movement.change()
 
-def sites_for(
+
+def field_sources(
     V: fem.FunctionSpace,
     correlation: Any,
-    average: bool | None,
-    cells: Any,
-    method: Any,
-    nugget: float,
-) -> Sites:
+    marginals: Mapping[str, LocalMarginal],
+    cross: Floats | None,
+    measurements: Mapping[str, Any],
+    options: Options,
+) -> list[FieldSource]:
+    """The source of one field, or with `cross` those of cross-correlated fields. Collective."""
+    names, local, of_z = list(marginals), list(marginals.values()), correlation
+    if options.correlation_of == "values":
+        of_z = local[0].gaussian_correlation(correlation)
+    with own_cores():
+        sites = _sites(V, of_z, options)
+        transforms = [marginal.on(sites) for marginal in local]
+        readings = {
+            k: local[k].readings(measurements[name], sites, name)
+            for k, name in enumerate(names)
+            if name in measurements
+        }
+        method, base, inner = _expand(sites, options.method, options.nugget)
+        matrix = np.eye(1) if cross is None else cross
+        members = [inner] if cross is None else [noise.Mixed(sites, inner, w) for w in _root(cross)]
+        expansions = _finish(inner, members, matrix, readings, options.restore_variance)
+    sources, owner = [], object()
+    for k, name in enumerate(names):
+        stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
+        stated += f", {local[k].marginal!r}"
+        if cross is not None:
+            partners = (f"{cross[k, j]:.6g} with {n!r}" for j, n in enumerate(names) if j != k)
+            stated += f", cross-correlation {', '.join(partners)}"
+        source = FieldSource(name, stated, method, base, expansions[k], transforms[k], local[k])
+        source.stream, source.owner = "+".join(names), owner
+        source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
+        sources.append(source)
+    return sources
+
+
+def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> Sites:
     """Check the arguments that cost nothing, and then find the sites. Collective."""
+    method, nugget, cells = options.method, options.nugget, options.cells
     if method is not None and not isinstance(method, Method):
         raise errors.TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
     if not 0 <= finite("nugget", nugget) < 1:
@@ -120,10 +174,10 @@ def sites_for(
         )
     if isinstance(method, Cholesky | Spectral) and cells is None:
         require_dense(global_size(checked_space(V)), 1)
-    return Sites(V, correlation, average, cells)
+    return Sites(V, correlation, options.average, cells)
 
 
-def expand(
+def _expand(
     sites: Sites, method: Method | None, nugget: float
 ) -> tuple[Method, Expansion, Expansion]:
     """The method, what it computes, and that with the nugget. Collective."""
@@ -131,28 +185,28 @@ def expand(
     if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
         clipping = square_root(sites.kernel.probe_matrix(sites.points, 1500)).change
         require_small(clipping, correlation)
-    method, base = choose(sites) if method is None else (method, method._expand(sites))
+    method, base = choose(sites) if method is None else (method, expansion_by(method, sites))
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
     if text := mesh_check.coarseness(sites):
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, stacklevel=4)
     return method, base, noise.Nugget(base, nugget) if nugget else base
 
 
-def mixing(cross: Floats) -> Floats:
+def _root(cross: Floats) -> Floats:
     """The symmetric root of a cross-correlation, which may be singular."""
     values, vectors = np.linalg.eigh(cross)
     return (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
 
 
-def finish(
+def _finish(
     inner: Expansion,
     members: Sequence[Expansion],
     cross: Floats,
     readings: dict[int, tuple[Floats, Floats, Floats]],
     restore_variance: bool,
 ) -> Sequence[Expansion]:
-    """Condition the members of a group on the readings of some of them, and restore variance."""
+    """Condition the fields on the readings of some of them, and restore variance."""
     if readings:
         columns = [(*parts, np.full(len(parts[0]), k)) for k, parts in readings.items()]
         kriging = Kriging(
@@ -162,11 +216,6 @@ def finish(
         del kriging.with_sites
     if restore_variance:
         members = [
-            noise.restored(m, weights) for m, weights in zip(members, mixing(cross), strict=True)
+            noise.restored(m, weights) for m, weights in zip(members, _root(cross), strict=True)
         ]
     return members
-
-
-def statement(correlation: Any, marginal: str, correlation_of: str = "gaussian") -> str:
-    """A field's correlation and marginal as text."""
-    return f"{name_of(correlation)}{' of the values' * (correlation_of == 'values')}, {marginal}"

@@ -4,6 +4,7 @@ Compiled forms and boundary conditions keep only the C++ object of a Function or
 object carries the input's `Source`, which then lives exactly as long as anything uses the input.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,13 +15,15 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import cpp, fem
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Seed
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, count
+
+_DEFINING = {"marginal", "correlation", "method", "measurements", "nugget", "cells", "average"}
 
 
 def checked_name(name: str) -> str:
@@ -39,6 +42,7 @@ class Source(ABC):
         owner: What the inputs that rightly share a stream have in common.
         dimension: The length of ξ.
         support: The least and the greatest value.
+        continuous: Whether no single value has a probability above zero.
         mesh: The input's mesh.
         space: The space of a field, or None.
         definition: What the user asked for, as text.
@@ -50,6 +54,7 @@ class Source(ABC):
     owner: object
     dimension: int
     support: tuple[float, float]
+    continuous: bool
     mesh: Any
     space: fem.FunctionSpace | None = None
     definition: str
@@ -75,21 +80,27 @@ class Source(ABC):
         """Raise if something that the input was made from has changed since."""
         return
 
+    def distortion(self) -> float:
+        """How far a correlation is off, since the mesh has moved. Collective."""
+        return 0.0
+
+    def moved(self) -> str:
+        """What to say of that."""
+        return (
+            f"The mesh has moved since {self.name!r} was made. Its values stay with the cells, so "
+            "its correlation, its trend and its readings are those of the mesh as it was. Move the "
+            "mesh first, and make the field after."
+        )
+
+    def warn_if_distorted(self) -> bool:
+        """Warn where the mesh has moved by more than a small deformation. Collective."""
+        if distorted := self.distortion() > 0.05:
+            warnings.warn(self.moved(), stacklevel=3)
+        return distorted
+
     def medians(self) -> Floats:
         """The values at ξ = 0. Collective."""
         return self.values(np.zeros((1, self.dimension)))[0]
-
-
-class TaggedFunction(cpp.fem.Function_float64):
-    """The C++ side of a random field."""
-
-    source: Source
-
-
-class TaggedConstant(cpp.fem.Constant_float64):
-    """The C++ side of a random variable."""
-
-    source: Source
 
 
 class Input(NamedTuple):
@@ -105,12 +116,20 @@ class RandomInput:
     It must come second among their bases, since FFCx knows a class by its first.
     """
 
-    _cpp_object: Any
+    _source: Source
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _DEFINING and hasattr(self, "_source"):
+            raise errors.AttributeError(
+                f"The {name} of {self._source.name!r} is read once, when it is made, so assigning "
+                f"it would change nothing. Make a new {type(self).__name__}, and its forms again."
+            )
+        super().__setattr__(name, value)
 
     @property
     def dimension(self) -> int:
         """The length of ξ, which is the same on every rank."""
-        return self._cpp_object.source.dimension
+        return self._source.dimension
 
     def values(self, xi: npt.ArrayLike) -> Floats:
         """The values for given standard normals, with no side effect. Collective.
@@ -122,11 +141,12 @@ class RandomInput:
             The local dofs, ghosts included, with shape `(dofs,)` or `(n, dofs)`.
         """
         given = self._checked(xi)
-        values = self._cpp_object.source.values(np.ascontiguousarray(np.atleast_2d(given)))
+        self._source.warn_if_distorted()
+        values = self._source.values(np.ascontiguousarray(np.atleast_2d(given)))
         return values if given.ndim == 2 else values[0]
 
     def _checked(self, xi: npt.ArrayLike) -> Floats:
-        source, given = self._cpp_object.source, np.asarray(xi, dtype=float)
+        source, given = self._source, np.asarray(xi, dtype=float)
         if given.ndim not in (1, 2) or given.shape[-1] != source.dimension or not given.size:
             raise errors.ValueError(
                 f"xi for {source.name!r} must have shape ({source.dimension},) or "
@@ -151,27 +171,28 @@ class RandomInput:
 
     def draw(self, seed: Seed, index: int = 0) -> None:
         """Take on sample `index` of a Monte Carlo run with this seed. Collective."""
-        stream, indices = self._cpp_object.source.stream, [count("index", index, least=0)]
+        stream, indices = self._source.stream, [count("index", index, least=0)]
         self.realize(streams.normals(seed, stream, indices, self.dimension)[0])
 
 
 def array_of(coefficient: Any) -> Floats:
     """A flat view of the values of a Function or a Constant, or of its C++ object."""
-    native = getattr(coefficient, "_cpp_object", coefficient)
+    native = compat.native(coefficient)
     return native.x.array if hasattr(native, "x") else native.value.reshape(-1)
 
 
 def source_of(coefficient: Any) -> Source | None:
     """The source of a Function or a Constant, or None if it is not random."""
-    return getattr(getattr(coefficient, "_cpp_object", coefficient), "source", None)
+    tag = compat.tag_of(coefficient)
+    return tag if isinstance(tag, Source) else None
 
 
 def coefficients_in(thing: Any) -> list[Any]:
     """The Functions and Constants in forms, expressions, boundary conditions, or lists of them."""
     if isinstance(thing, ufl.form.BaseForm | ufl.core.expr.Expr):
-        return [*extract_coefficients(thing), *extract_constants(thing)]
+        return [*extract_coefficients(thing), *compat.extract_constants(thing)]
     if isinstance(thing, fem.Form):
-        return [*thing._cpp_object.coefficients, *thing._cpp_object.constants]
+        return compat.compiled_coefficients(thing)
     if isinstance(thing, fem.DirichletBC):
         return [thing.g]
     if isinstance(thing, Sequence) and not isinstance(thing, str):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.ordering import owned_size
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.series import Series, inverse_roots
+from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with

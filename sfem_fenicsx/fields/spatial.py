@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.locate import locate_all
 from sfem_fenicsx.covariance.sites import Sites, distinct
 from sfem_fenicsx.expansions.interpolation import shape_functions
 from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.meshes.locate import locate_all
 from sfem_fenicsx.probability.correlations import Exponential
-from sfem_fenicsx.probability.marginals import Normal, Transform, _ByMoments, varies
+from sfem_fenicsx.probability.marginals import Normal, Transform, varies
 from sfem_fenicsx.probability.nataf import mapped
-from sfem_fenicsx.probability.quantiles import transform_of
+from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points
-from sfem_fenicsx.site.measurements import Measurements
+from sfem_fenicsx.site.measurements import Measurements, without_repeats
 
 ANY_CORRELATION = Exponential(length=1.0)
 """For sites whose positions alone are wanted."""
@@ -26,12 +26,11 @@ ANY_CORRELATION = Exponential(length=1.0)
 class LocalMarginal:
     """Gives the transform at any points. Collective to make."""
 
-    def __init__(self, marginal: Any) -> None:
-        self.marginal = marginal
-        parameters = marginal._parameters() if isinstance(marginal, _ByMoments) else {}
+    def __init__(self, given: Any) -> None:
+        self.marginal = marginal_of(given)
+        self._parameters = parameters = self.marginal.parameters()
         self._functions = {n: _reader(n, x) for n, x in parameters.items() if varies(x)}
-        self._parameters = parameters
-        self._uniform = None if self._functions else transform_of(marginal)
+        self._uniform = None if self._functions else transform_of(self.marginal)
         self._read = [
             (x, x.x.array.copy()) for x in parameters.values() if isinstance(x, fem.Function)
         ]
@@ -40,7 +39,7 @@ class LocalMarginal:
         """The transform at points."""
         if self._uniform is not None:
             return self._uniform
-        return self.marginal._transform(
+        return self.marginal.transform(
             self._parameters | {n: f(points) for n, f in self._functions.items()}
         )
 
@@ -54,19 +53,11 @@ class LocalMarginal:
 
     def standard_shape(self) -> Transform:
         """One transform with the shape that the marginal has everywhere."""
-        if self._uniform is not None:
-            return self._uniform
-        if not self._has_one_shape():
+        if (shape := self.marginal.common_shape()) is None:
             raise errors.ValueError(
                 f"Nataf's model between fields needs one cv, but got {self.marginal!r}."
             )
-        return self.marginal._transform(
-            {"mean": 1.0, "cv": 1.0 if isinstance(self.marginal, Normal) else self.marginal.cv}
-        )
-
-    def _has_one_shape(self) -> bool:
-        fixed_cv = "cv" in self._parameters and "cv" not in self._functions
-        return self._uniform is not None or isinstance(self.marginal, Normal) or fixed_cv
+        return shape
 
     def gaussian_correlation(self, correlation: Any) -> Any:
         """The correlation of z that gives the values this one."""
@@ -76,7 +67,7 @@ class LocalMarginal:
             or not callable(correlation)
         ):
             return correlation
-        return mapped(correlation, self.standard_shape() if self._has_one_shape() else self.at)
+        return mapped(correlation, self.marginal.common_shape() or self.at)
 
     def has_changed(self) -> bool:
         """Whether a Function holds other values than when it was read."""
@@ -90,7 +81,7 @@ class LocalMarginal:
                 f"{type(measurements).__name__}."
             )
         x = as_points("The measurements' points", measurements.points, sites.cells.gdim)
-        kept = measurements._without_repeats(distinct(x, sites.cells.nearness)[1])
+        kept = without_repeats(measurements, distinct(x, sites.cells.nearness)[1])
         x = as_points("points", kept.points, sites.cells.gdim)
         _warn_if_apart(x, sites, name)
         transform = self.at(x)
@@ -122,7 +113,7 @@ def _warn_if_apart(x: Floats, sites: Sites, name: str) -> None:
             f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, "
             f"and miss its cells, which span {low.tolist()} to {high.tolist()}. Give them in the "
             "mesh's coordinates. If the last axis points up, a depth is a negative height.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

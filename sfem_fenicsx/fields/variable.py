@@ -6,10 +6,9 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.fields.inputs import RandomInput, Source, TaggedConstant
-from sfem_fenicsx.probability.marginals import describe
-from sfem_fenicsx.probability.quantiles import transform_of
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.fields.inputs import RandomInput, Source
+from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -17,9 +16,11 @@ from sfem_fenicsx.runtime.mpi import summed
 class _VariableSource(Source):
     def __init__(self, msh: mesh.Mesh, marginal: Any, name: str) -> None:
         super().__init__(name)
+        marginal = marginal_of(marginal)
         self.transform = transform_of(marginal)
+        self.continuous = self.transform.continuous
         self.dimension, self.support, self.mesh = 1, self.transform.support, msh
-        self.definition = self.description = f"RandomVariable({describe(marginal)}, name={name!r})"
+        self.definition = self.description = f"RandomVariable({marginal!r}, name={name!r})"
 
     def values(self, xi: Floats) -> Floats:
         return self.transform(xi)
@@ -43,9 +44,9 @@ class RandomVariable(fem.Constant, RandomInput):
         source = _VariableSource(mesh, marginal, name)
         median = np.array(source.medians()[0])
         fem.Constant.__init__(self, mesh, median)
-        self._cpp_object = TaggedConstant(median)
-        self._cpp_object.source = source
+        compat.attach_tag(self, source)
         self.name, self.marginal = name, marginal
+        self._source = source
 
     def values(self, xi: npt.ArrayLike) -> Floats:
         """The value for `xi` of shape `(1,)`, or the values for `(n, 1)`, in the same shape."""
@@ -55,4 +56,4 @@ class RandomVariable(fem.Constant, RandomInput):
         return self.name
 
     def __repr__(self) -> str:
-        return self._cpp_object.source.description
+        return self._source.description

@@ -232,3 +232,13 @@ class TruncatedPower(Correlation):
                 f"TruncatedPower(power={self.power}) is not a valid correlation in {dim}D, since "
                 f"it is not positive definite. Use a power of at least {(dim + 1) / 2}."
             )
+
+
+def metric_of(correlation: Correlation, dim: int) -> Floats:
+    """The matrix M that takes a row of coordinates x to x M, in which r is measured."""
+    return correlation._metric(dim)
+
+
+def line_integral(correlation: Correlation) -> float:
+    """θ / length."""
+    return correlation._line_integral()

@@ -16,8 +16,28 @@ def varies(parameter: Any) -> bool:
     return callable(parameter) and not hasattr(parameter, "value")
 
 
+class Marginal(ABC):
+    """The distribution of an input at one point. Its `repr` is part of a study's fingerprint."""
+
+    def parameters(self) -> dict[str, Any]:
+        """Those of its parameters that may be functions of position, by name."""
+        return {}
+
+    @abstractmethod
+    def transform(self, parameters: dict[str, Any]) -> "Transform":
+        """The map from z for given values of `parameters`, which may be arrays."""
+
+    def common_shape(self) -> "Transform | None":
+        """A map that differs from that at any point by a shift and a scale, if there is one."""
+        return None if self.varies() else self.transform(self.parameters())
+
+    def varies(self) -> bool:
+        """Whether it differs from place to place."""
+        return any(map(varies, self.parameters().values()))
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
-class _ByMoments:
+class _ByMoments(Marginal):
     mean: Any
     std: Any = None
     cv: Any = None
@@ -34,7 +54,7 @@ class _ByMoments:
             self._check_mean(finite("mean", self.mean))
         if not varies(getattr(self, given)):
             positive(given, getattr(self, given), or_zero=True)
-        if any(map(varies, self._parameters().values())):
+        if self.varies():
             return
         if given == "std":
             object.__setattr__(self, "cv", self.std / abs(self.mean) if self.mean else math.inf)
@@ -46,28 +66,28 @@ class _ByMoments:
     def _check_mean(self, least: float) -> None:
         return
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         """The mean, and whichever of std and cv was given."""
         return {name: getattr(self, name) for name in vars(self)["_given"]}
 
-    def _transform(self, parameters: dict[str, Any]) -> "Transform":
-        """The map for given values of `_parameters`, which may be arrays."""
+    def transform(self, parameters: dict[str, Any]) -> "Transform":
         for name, values in parameters.items():
             for extreme in (np.min(values, initial=1.0), np.max(values, initial=1.0)):
                 finite(name, extreme) if name == "mean" else positive(name, extreme, or_zero=True)
         mean = parameters["mean"]
         self._check_mean(np.min(mean, initial=1.0))
         std = parameters["std"] if "std" in parameters else parameters["cv"] * np.abs(mean)
-        if isinstance(self, Normal):
-            return Affine(mean, std)
-        variance = np.log1p(np.square(std / mean))
-        return Exponentiated(np.log(mean) - variance / 2, np.sqrt(variance))
+        return self._by_moments(mean, std)
+
+    @abstractmethod
+    def _by_moments(self, mean: Any, std: Any) -> "Transform":
+        """The map for checked moments."""
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             return "<function of position>" if varies(value) else f"{value:.12g}"
 
-        parts = (f"{name}={shown(value)}" for name, value in self._parameters().items())
+        parts = (f"{name}={shown(value)}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -83,6 +103,12 @@ class Normal(_ByMoments):
         std: The standard deviation.
         cv: std / |mean|, in place of `std`.
     """
+
+    def _by_moments(self, mean: Any, std: Any) -> "Transform":
+        return Affine(mean, std)
+
+    def common_shape(self) -> "Transform":
+        return Affine(0.0, 1.0) if self.varies() else self.transform(self.parameters())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -100,15 +126,26 @@ class LogNormal(_ByMoments):
     def _check_mean(self, least: float) -> None:
         positive("The mean of a LogNormal", least)
 
+    def _by_moments(self, mean: Any, std: Any) -> "Transform":
+        variance = np.log1p(np.square(std / mean))
+        return Exponentiated(np.log(mean) - variance / 2, np.sqrt(variance))
+
+    def common_shape(self) -> "Transform | None":
+        if self.varies() and self.cv is not None and not varies(self.cv):
+            return self._by_moments(1.0, self.cv)
+        return super().common_shape()
+
 
 class Transform(ABC):
     """The increasing map F⁻¹(Φ(z)). Its parameters broadcast along the last axis.
 
     Attributes:
         support: The least and the greatest value.
+        continuous: Whether no single value has a probability above zero.
     """
 
     support: tuple[float, float] = (-math.inf, math.inf)
+    continuous = True
 
     @abstractmethod
     def __call__(self, z: Floats) -> Floats:
@@ -182,12 +219,3 @@ class Exponentiated(Affine):
         variance = np.square(self.scale * spread)
         mean = self(centre) * np.exp(variance / 2)
         return mean, mean * np.sqrt(np.expm1(variance))
-
-
-def describe(marginal: Any) -> str:
-    """A marginal with its parameters, as text."""
-    if not hasattr(marginal, "dist"):
-        return str(marginal) if hasattr(marginal, "icdf") else repr(marginal)
-    keywords = (f"{name}={value}" for name, value in sorted(marginal.kwds.items()))
-    name = marginal.dist.name or type(marginal.dist).__name__
-    return f"{name}({', '.join([*map(str, marginal.args), *keywords])})"

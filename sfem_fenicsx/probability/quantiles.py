@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special
 
-from sfem_fenicsx.probability.marginals import Transform, _ByMoments, describe, varies
+from sfem_fenicsx.probability.marginals import Marginal, Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import kernel
@@ -15,21 +15,36 @@ _END, _PIECES = 8.5, 1088
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
-def transform_of(marginal: Any) -> Transform:
-    """The map for a marginal that is the same everywhere."""
-    if isinstance(marginal, _ByMoments):
-        if any(map(varies, marginal._parameters().values())):
-            raise errors.ValueError(
-                f"Only a field's marginal may vary in space, but got {marginal!r}."
-            )
-        return marginal._transform(marginal._parameters())
-    frozen = hasattr(marginal, "dist") or hasattr(marginal, "icdf")
-    if not frozen or isinstance(marginal, type):
+def marginal_of(given: Any) -> Marginal:
+    """What a user gives as a marginal, behind the interface."""
+    if isinstance(given, Marginal):
+        return given
+    frozen = hasattr(given, "dist") or hasattr(given, "icdf")
+    if not frozen or isinstance(given, type):
         raise errors.TypeError(
             "A marginal is Normal(...), LogNormal(...) or a scipy.stats distribution with its "
-            f"parameters, such as scipy.stats.gamma(2.0, scale=3.0), but got {marginal!r}."
+            f"parameters, such as scipy.stats.gamma(2.0, scale=3.0), but got {given!r}."
         )
-    return Quantiles(marginal)
+    return _SciPyMarginal(given)
+
+
+def transform_of(given: Any) -> Transform:
+    """The map for a marginal that is the same everywhere."""
+    marginal = marginal_of(given)
+    if marginal.varies():
+        raise errors.ValueError(f"Only a field's marginal may vary in space, but got {marginal!r}.")
+    return marginal.transform(marginal.parameters())
+
+
+class _SciPyMarginal(Marginal):
+    def __init__(self, distribution: Any) -> None:
+        self._text, self._quantiles = _describe(distribution), Quantiles(distribution)
+
+    def transform(self, parameters: dict[str, Any]) -> Transform:
+        return self._quantiles
+
+    def __repr__(self) -> str:
+        return self._text
 
 
 class Quantiles(Transform):
@@ -41,7 +56,7 @@ class Quantiles(Transform):
         self._lower, self._upper, self._above = (getattr(distribution, name) for name in names)
         if np.ndim(self._lower(0.5)) or not np.isfinite(self._lower(0.5)):
             raise errors.ValueError(
-                f"The marginal {describe(distribution)} has the median {self._lower(0.5)}. "
+                f"The marginal {_describe(distribution)} has the median {self._lower(0.5)}. "
                 "Its parameters must be single numbers within their ranges."
             )
         lower, upper = distribution.support()
@@ -70,7 +85,7 @@ class Quantiles(Transform):
     def slope(self, z: Floats) -> Floats:
         if not self.continuous:
             raise errors.ValueError(
-                f"{describe(self._distribution)} is discrete, so it has no derivative."
+                f"{_describe(self._distribution)} is discrete, so it has no derivative."
             )
         density = self._distribution.pdf(self(z))
         return (
@@ -138,3 +153,12 @@ def _look_up(table: Floats, z: Floats, lowest: float, highest: float) -> Floats:
             x = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
             values[k] = lowest if x < lowest else highest if x > highest else x
     return values
+
+
+def _describe(marginal: Any) -> str:
+    """A SciPy distribution with its parameters, as text."""
+    if not hasattr(marginal, "dist"):
+        return str(marginal)
+    keywords = (f"{name}={value}" for name, value in sorted(marginal.kwds.items()))
+    name = marginal.dist.name or type(marginal.dist).__name__
+    return f"{name}({', '.join([*map(str, marginal.args), *keywords])})"

@@ -11,11 +11,11 @@ import basix
 import numpy as np
 from dolfinx import fem, plot
 
-from sfem_fenicsx.covariance.cells import measure
-from sfem_fenicsx.covariance.ordering import local_cells
-from sfem_fenicsx.covariance.sites import is_quadrature
+from sfem_fenicsx.meshes.cells import measure
+from sfem_fenicsx.meshes.ordering import local_cells
+from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.results.record import Record
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import space_on
@@ -88,7 +88,7 @@ def write_vtu(functions: Mapping[str, fem.Function], stem: Path) -> Path:
     msh, element, comm = V.mesh, V.ufl_element(), V.mesh.comm
     owned = msh.topology.index_map(msh.topology.dim).size_local
     per_cell = is_quadrature(V) or element.degree == 0
-    degree = max(msh.geometry.cmaps[0].degree, 1 if per_cell else element.degree)
+    degree = max(compat.coordinate_map(msh).degree, 1 if per_cell else element.degree)
     family = "DG" if element.discontinuous and not per_cell else "P"
     variant = basix.LagrangeVariant.equispaced
     nodes = space_on(msh, basix.ufl.element(family, msh.basix_cell(), degree, variant))

@@ -6,14 +6,14 @@ import basix
 import numpy as np
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.covariance.ordering import local_cells
+from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.results.exports import cell_values
 from sfem_fenicsx.results.statistics import ScalarResult, standard_error
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.drawing import axes, literal
-from sfem_fenicsx.runtime.mpi import meet
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 
 def plot_field(
@@ -39,7 +39,7 @@ def plot_field(
             f"{type(function).__name__}."
         )
     V = function.function_space
-    meet(V.mesh.comm, "plot_field")
+    wait_for_all(V.mesh.comm, "plot_field")
     if V.component():
         function = function.collapse()
         V = function.function_space

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.ordering import dof_order, owned_size
+from sfem_fenicsx.meshes.ordering import dof_order
+from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
 
-from sfem_fenicsx.results import plots, tables
+from sfem_fenicsx.results import plots, summary
 from sfem_fenicsx.results.markup import table, tag
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
@@ -43,7 +43,7 @@ def write(
         tag("p", f"{first}. Intervals are at 95 %, and cover the sampling error alone."),
         *(tag("p", line, "warning") for line in alarms),
         tag("h2", "Results"),
-        *map(table, tables.summary_tables(result)),
+        *map(table, summary.tables(result)),
         *_probabilities(scalars, limits),
         *_inputs(result.provenance),
         *_distributions(scalars),

@@ -10,13 +10,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.results import exports, markup, storage, tables
+from sfem_fenicsx.results import exports, markup, storage, summary
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.arrays import count
-from sfem_fenicsx.runtime.mpi import meet
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
@@ -106,7 +106,7 @@ class Result(Mapping[str, Any]):
 
     def save(self, path: FilePath) -> None:
         """Save everything, the mesh of the fields included, for `load_result` or `checkpoint=`."""
-        self._meet("save")
+        self._wait_for_all("save")
         self._record.provenance = self.provenance
         storage.RecordWriter(self._record).write(path)
 
@@ -120,7 +120,7 @@ class Result(Mapping[str, Any]):
             raise errors.ValueError(
                 "The result has no field output. Use write_csv for its scalars."
             )
-        self._meet("write_fields")
+        self._wait_for_all("write_fields")
         return {
             name: exports.write_vtu(
                 {label: getattr(self[name], label) for label in _STATISTICS}, Path(folder, stem)
@@ -153,12 +153,12 @@ class Result(Mapping[str, Any]):
             raise errors.TypeError(
                 'above and below map outputs to levels here, as {"settlement": 0.1}.'
             )
-        self._meet("write_report")
+        self._wait_for_all("write_report")
         report.write(self, path, title, {"above": above or {}, "below": below or {}}, worst)
 
-    def _meet(self, call: str) -> None:
+    def _wait_for_all(self, call: str) -> None:
         for field in list(self._record.fields.values())[:1]:
-            meet(field.space.mesh.comm, call)
+            wait_for_all(field.space.mesh.comm, call)
 
     def _heading(self) -> list[str]:
         """What was run, and then whatever the reader must not miss."""
@@ -179,11 +179,11 @@ class Result(Mapping[str, Any]):
         return lines + made.get("notes", [])
 
     def __repr__(self) -> str:
-        parts = map(tables.as_text, tables.summary_tables(self._outputs))
+        parts = map(summary.as_text, summary.tables(self._outputs))
         return "\n\n".join(["\n".join(self._heading()), *parts])
 
     def _repr_html_(self) -> str:
-        parts = map(markup.table, tables.summary_tables(self._outputs))
+        parts = map(markup.table, summary.tables(self._outputs))
         return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
 
 

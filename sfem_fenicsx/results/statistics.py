@@ -10,7 +10,7 @@ from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.functions import function_with
 
@@ -141,9 +141,11 @@ def _hot_spot(record: FieldRecord, mean: Floats, std: Floats, error: Floats) -> 
         dof = int(np.argmax(np.nan_to_num(std)))
         block, component = divmod(dof, V.dofmap.index_map_bs)
         cell, number = np.argwhere(V.dofmap.list == block)[0]
-        nodes = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cell]]
+        nodes = V.mesh.geometry.x[compat.cell_nodes(V.mesh)[cell]]
         reference = V.element.interpolation_points[number : number + 1]
-        point = V.mesh.geometry.cmaps[0].push_forward(reference, nodes)[0, : V.mesh.geometry.dim]
+        point = compat.coordinate_map(V.mesh).push_forward(reference, nodes)[
+            0, : V.mesh.geometry.dim
+        ]
         spot = {"mean": mean[dof], "std": std[dof], "error": error[dof], "point": point}
         candidates.append({**spot, "component": component if V.value_shape else None})
     everyone = [spot for part in V.mesh.comm.allgather(candidates) for spot in part]

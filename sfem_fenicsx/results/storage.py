@@ -10,10 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.covariance import ordering
-from sfem_fenicsx.covariance.sites import is_quadrature
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.spaces import global_size, is_quadrature
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.archives import Archive, FilePath, MismatchError, write_archive
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import space_on
@@ -50,7 +51,7 @@ class RecordWriter:
             outputs[-1] |= {"mesh": which, "element": _element_data(V), "count": moments.count}
             rows = np.vstack([moments.centre, moments.sums]).T
             arrays[f"output{number}"] = ordering.in_order(
-                self._comm, output.owned_order, rows, ordering.global_size(V)
+                self._comm, output.owned_order, rows, global_size(V)
             )
         cells = map(ordering.local_cells, self._meshes)
         header = {
@@ -113,7 +114,7 @@ def _mesh_arrays(msh: mesh.Mesh) -> dict[str, Any]:
     order, geometry = ordering.cell_order(msh), msh.geometry
     owned = msh.topology.index_map(msh.topology.dim).size_local
     node_map = geometry.index_map()
-    local = ordering.global_indices(node_map)[geometry.dofmaps[0][:owned]]
+    local = ordering.global_indices(node_map)[compat.cell_nodes(msh)[:owned]]
     parts = (order[:owned], local, geometry.x[: node_map.size_local, : geometry.dim])
     places, cells, x = (np.concatenate(msh.comm.allgather(part)) for part in parts)
     cells = cells[np.argsort(places)]

@@ -2,7 +2,6 @@
 
 import fcntl
 import functools
-import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
@@ -17,9 +16,12 @@ import numba
 import numpy as np
 import ufl
 from dolfinx import fem, jit
-from ffcx.naming import compute_signature
 
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.compat import compute_signature
+
+_NUMBA = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def _jit_options(source: Any, comm: MPI.Comm) -> Iterator[dict[str, Any]]:
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form. Collective over its mesh."""
-    with _jit_options(form, form.ufl_domains()[0].ufl_cargo().comm) as options:
+    with _jit_options(form, compat.mesh_of(form.ufl_domains()[0]).comm) as options:
         return fem.form(form, jit_options=options)
 
 
@@ -66,7 +68,7 @@ def compile_expression(expression: Any, points: Floats, comm: MPI.Comm) -> fem.E
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, error_model="numpy", fastmath={"contract"}, _nrt=False)
+    return compat.njit_without_allocation(function, **_NUMBA)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,19 +81,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def dispatcher() -> Any:
-        options = {"error_model": "numpy", "fastmath": {"contract"}}
         try:
-            compiled = numba.njit(function, cache=True, **options)
+            compiled = numba.njit(function, cache=True, **_NUMBA)
         except RuntimeError:
-            return numba.njit(function, **options)
-        compile_unlocked = compiled.compile
-
-        def compile_locked(signature: Any) -> Any:
-            name = f"{function.__module__}.{function.__name__}.lock"
-            with locked(Path(os.fspath(compiled.stats.cache_path), name)):
-                return compile_unlocked(signature)
-
-        compiled.compile = compile_locked
+            return numba.njit(function, **_NUMBA)
+        name = f"{function.__module__}.{function.__name__}.lock"
+        compat.guard_compilation(compiled, lambda folder: locked(Path(folder, name)))
         return compiled
 
     @functools.wraps(function)

@@ -12,6 +12,7 @@ from typing import Any
 
 from dolfinx import fem, la
 
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
@@ -23,8 +24,8 @@ def vector_on(V: fem.FunctionSpace) -> la.Vector:
     """A new vector of zeros for a Function. Collective."""
     kept = _kept(V)
     if "vector" not in kept:
-        kept["vector"] = fem.Function(V).x._cpp_object
-    return la.Vector(type(kept["vector"])(kept["vector"]))
+        kept["vector"] = compat.native(fem.Function(V).x)
+    return compat.copy_of_vector(kept["vector"])
 
 
 def function_on(V: fem.FunctionSpace, name: str | None = None) -> fem.Function:
@@ -44,7 +45,7 @@ def space_on(msh: Any, element: Any) -> fem.FunctionSpace:
     kept = _kept(msh)
     if element not in kept:
         first = fem.functionspace(msh, element)
-        kept[element] = first.ufl_element(), first._cpp_object, _kept(first)
+        kept[element] = first.ufl_element(), compat.native(first), _kept(first)
     ufl_element, native, shared = kept[element]
     V = fem.FunctionSpace(msh, ufl_element, native).clone()
     vars(V)["_sfem_kept"] = shared

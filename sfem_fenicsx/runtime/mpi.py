@@ -49,7 +49,7 @@ def summed(comm: MPI.Comm, array: Floats) -> Floats:
     return array
 
 
-def meet(comm: MPI.Comm, call: str) -> None:
+def wait_for_all(comm: MPI.Comm, call: str) -> None:
     """Wait for the other ranks to make the same call, and say so if they are long in coming."""
     if comm.size == 1:
         return

@@ -2,7 +2,6 @@
 
 import importlib
 import warnings
-from functools import singledispatchmethod
 
 from sfem_fenicsx.runtime import errors
 
@@ -40,16 +39,4 @@ def require_dolfinx() -> None:
         )
 
 
-def _let_forms_go() -> None:
-    """Turn off a cache in early Python 3.13 that holds on to objects for ever (gh-127750).
-
-    Through it UFL would keep every form that it has differentiated, with its fields and its mesh.
-    """
-    for value in vars(importlib.import_module("ufl.algorithms.apply_derivatives")).values():
-        for member in vars(value).values() if isinstance(value, type) else ():
-            if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
-                member._method_cache = None
-
-
 require_dolfinx()
-_let_forms_go()

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import pdist, squareform
 
-from sfem_fenicsx.probability.correlations import Correlation, Exponential
+from sfem_fenicsx.probability.correlations import Correlation, Exponential, metric_of
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.threads import own_cores
 from sfem_fenicsx.site.likelihood import Likelihood
-from sfem_fenicsx.site.measurements import Measurements
+from sfem_fenicsx.site.measurements import Measurements, without_repeats
 
 _LEAST_READINGS, _MOST_READINGS = 8, 3000
 _UNKNOWN = Estimate(math.nan, (0.0, math.inf))
@@ -146,8 +146,8 @@ def fit_field(
         raise errors.TypeError(
             "correlation and marginal are classes here, as Exponential and LogNormal."
         )
-    readings = measurements._without_repeats(
-        np.unique(measurements.points, axis=0, return_inverse=True)[1]
+    readings = without_repeats(
+        measurements, np.unique(measurements.points, axis=0, return_inverse=True)[1]
     )
     if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
         raise errors.ValueError(
@@ -226,7 +226,10 @@ class _Problem:
         values, dim = self._fixed | self._values(t), self._x.shape[1]
         vertical, horizontal = (values.get(name, 1.0) for name in _SCALES)
         model = self._model(scale_of_fluctuation=(horizontal,) * (dim - 1) + (vertical,))
-        r = pdist(model._scale(self._x), "euclidean" if model.norm == 2 else "cityblock")
+        r = pdist(
+            self._x @ metric_of(model, self._x.shape[1]),
+            "euclidean" if model.norm == 2 else "cityblock",
+        )
         matrix = squareform(model.profile(r) * (1 - values.get("nugget", 0.0)))
         np.fill_diagonal(matrix, 1.0)
         return matrix

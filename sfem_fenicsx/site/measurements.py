@@ -72,17 +72,20 @@ class Measurements:
             f"{self.values.min():.4g} to {self.values.max():.4g}{skipped})"
         )
 
-    def _without_repeats(self, place: npt.NDArray[np.integer[Any]]) -> "Measurements":
-        """Keep one of the exact readings at each place, given by a number for each reading."""
-        exact = np.flatnonzero(np.broadcast_to(self.error, len(self)) == 0)
-        _, first, inverse = np.unique(place[exact], return_index=True, return_inverse=True)
-        kept = exact[first][inverse]
-        if len(
-            clash := np.flatnonzero(~np.isclose(self.values[exact], self.values[kept], 1e-12, 0))
-        ):
-            i, j = kept[clash[0]], exact[clash[0]]
-            raise errors.ValueError(
-                f"Two exact readings at the same point {self.points[i].tolist()} differ: "
-                f"{self.values[i]:g} and {self.values[j]:g}. Keep one, or give them an error=."
-            )
-        return self[np.delete(np.arange(len(self)), exact[exact != kept])]
+
+def without_repeats(readings: Measurements, place: npt.NDArray[np.integer[Any]]) -> Measurements:
+    """Keep one of the exact readings at each place, given by a number for each reading."""
+    exact = np.flatnonzero(np.broadcast_to(readings.error, len(readings)) == 0)
+    _, first, inverse = np.unique(place[exact], return_index=True, return_inverse=True)
+    kept = exact[first][inverse]
+    if len(
+        clash := np.flatnonzero(
+            ~np.isclose(readings.values[exact], readings.values[kept], 1e-12, 0)
+        )
+    ):
+        i, j = kept[clash[0]], exact[clash[0]]
+        raise errors.ValueError(
+            f"Two exact readings at the same point {readings.points[i].tolist()} differ: "
+            f"{readings.values[i]:g} and {readings.values[j]:g}. Keep one, or give them an error=."
+        )
+    return readings[np.delete(np.arange(len(readings)), exact[exact != kept])]

@@ -8,8 +8,8 @@ import numpy as np
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.site.delimited import Table, read_table
 from sfem_fenicsx.site.measurements import Measurements
-from sfem_fenicsx.site.tables import Table, read_table
 
 _MISSING = {"", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _USUAL_VOIDS = (-999.0, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0, 999999.0)

@@ -82,16 +82,16 @@ class DamFoundation(Ground):
         z = _graded([-depth], [0, *-tips], size)
         super().__init__(_slit_mesh(x, z, at, tips, comm))
 
-        top = self._plane(1, 0.0)
-        middle = self._corners(top)[..., 0].mean(axis=1)
+        top = self.plane(1, 0.0)
+        middle = self.corners(top)[..., 0].mean(axis=1)
         end = x[x > width][0] if exit_length is None else width + exit_length
-        self._boundaries = {
+        self.boundaries = {
             "inlet": top[middle < 0],
             "outlet": top[middle > width],
             "exit": top[(middle > width) & (middle < end)],
         }
         if width:
-            self._boundaries["structure"] = top[(middle > 0) & (middle < width)]
+            self.boundaries["structure"] = top[(middle > 0) & (middle < width)]
 
 
 def _graded(plain: list[float], singular: list[float], size: float) -> npt.NDArray[np.float64]:

@@ -1,7 +1,7 @@
 """The soil's mesh, with its named boundaries. The last coordinate points upwards."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -31,6 +31,8 @@ class Ground:
     Attributes:
         mesh: The mesh.
         space: Its DG0 space, on which to make random fields.
+        boundaries: The local facets of each named boundary.
+        tolerance: The distance below which two coordinates count as equal.
     """
 
     def __init__(
@@ -47,28 +49,32 @@ class Ground:
         self.mesh, self.space = mesh, fem.functionspace(mesh, ("DG", 0))
         self._tags, self._dim = facet_tags, mesh.topology.dim
         mesh.topology.create_connectivity(self._dim - 1, self._dim)
-        x = mesh.geometry.x[:, : self._dim]
-        corners = mesh.comm.allgather(
-            [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
-        )
-        self._low, self._high = np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
-        self._slack = 1e-8 * (self._high - self._low).max() + 16 * np.spacing(abs(self._high).max())
+        low, high = self.bounds()
+        self.tolerance = float(1e-8 * (high - low).max() + 16 * np.spacing(abs(high).max()))
         known = ("base", "sides", "inlet", "outlet", "structure", "exit")
         if unknown := set(boundaries or ()) - set(known):
             raise errors.ValueError(f"boundaries has {sorted(unknown)}, but the names are {known}.")
-        self._boundaries = {name: self._tagged(tags) for name, tags in (boundaries or {}).items()}
+        self.boundaries = {name: self.facets(tags) for name, tags in (boundaries or {}).items()}
 
     def layer(self, top: float, bottom: float) -> Indices:
-        """The local cells whose midpoints lie between two depths below the highest point."""
+        """The local cells whose midpoints lie between two depths below the top. Collective."""
         if not top < bottom:
             raise errors.ValueError(
                 f"Depths grow downwards, but top is {top} and bottom is {bottom}."
             )
         heights = self.space.tabulate_dof_coordinates()[self.space.dofmap.list[:, 0], self._dim - 1]
-        depths = self._high[-1] - heights + self._slack
+        depths = self.bounds()[1, -1] - heights + self.tolerance
         return np.flatnonzero((depths >= top) & (depths < bottom)).astype(np.int32)
 
-    def _tagged(self, tags: int | Sequence[int]) -> Indices:
+    def bounds(self) -> npt.NDArray[np.float64]:
+        """The lowest and the highest corner of a box around the ground, as rows. Collective."""
+        x = self.mesh.geometry.x[:, : self._dim]
+        own = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
+        corners = self.mesh.comm.allgather(own)
+        return np.array([np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]])
+
+    def facets(self, tags: int | Sequence[int]) -> Indices:
+        """The local facets with a tag, or with any of some. Collective."""
         if self._tags is None or self._tags.dim != self._dim - 1:
             raise errors.ValueError(
                 "A boundary is given by its tag, so the Ground needs facet_tags."
@@ -80,34 +86,29 @@ class Ground:
             )
         return self._tags.indices[np.isin(self._tags.values, tags)]
 
-    def _where(self, marker: Callable[[Any], Any]) -> Indices:
-        """The boundary facets all of whose vertices satisfy `marker`."""
-        return meshes.locate_entities_boundary(self.mesh, self._dim - 1, marker)
+    def plane(self, axis: int, at: float) -> Indices:
+        """The local boundary facets in the plane where a coordinate has a value."""
+        return meshes.locate_entities_boundary(
+            self.mesh, self._dim - 1, lambda x: np.abs(x[axis] - at) <= self.tolerance
+        )
 
-    def _plane(self, axis: int, at: float) -> Indices:
-        return self._where(lambda x: np.abs(x[axis] - at) <= self._slack)
-
-    def _measure(self, facets: Indices) -> ufl.Measure:
-        """The measure of some boundary facets. One form can hold only one such measure."""
-        return self._measures([facets])[0]
-
-    def _measures(self, parts: Sequence[Indices]) -> list[ufl.Measure]:
-        """The measures of disjoint sets of boundary facets."""
+    def measures(self, parts: Sequence[Indices]) -> list[ufl.Measure]:
+        """The measures of disjoint sets of boundary facets. One form can hold one call's."""
         facets = np.concatenate([np.zeros(0, dtype=np.int32), *parts])
         labels = np.arange(len(parts), dtype=np.int32).repeat([len(part) for part in parts])
         order = np.argsort(facets)
         tags = meshes.meshtags(self.mesh, self._dim - 1, facets[order], labels[order])
         return [ufl.Measure("ds", self.mesh, k, subdomain_data=tags) for k in range(len(parts))]
 
-    def _corners(self, facets: Indices) -> npt.NDArray[np.float64]:
-        """Shape `(facets, nodes, gdim)`."""
+    def corners(self, facets: Indices) -> npt.NDArray[np.float64]:
+        """The coordinates of some local facets' vertices: shape `(facets, vertices, gdim)`."""
         nodes = meshes.entities_to_geometry(self.mesh, self._dim - 1, facets)
         return self.mesh.geometry.x[nodes][..., : self._dim]
 
-    def _size(self, facets: Indices) -> float:
-        """The length or area of some facets of all ranks, taken as flat."""
+    def area(self, facets: Indices) -> float:
+        """The length or area of some facets of all ranks, taken as flat. Collective."""
         facets = facets[facets < self.mesh.topology.index_map(self._dim - 1).size_local]
-        x = self._corners(facets)
+        x = self.corners(facets)
         if self._dim == 2:
             sizes = np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
         else:
@@ -115,8 +116,8 @@ class Ground:
             sizes = np.linalg.norm(np.cross(x[:, last] - x[:, 0], x[:, 2] - x[:, 1]), axis=1) / 2
         return self.mesh.comm.allreduce(float(sizes.sum()))
 
-    def _property(self, name: str, value: Any) -> Any:
-        """A number as a Constant, so that no form is compiled for its value."""
+    def coefficient(self, name: str, value: Any) -> Any:
+        """A checked property for a form. A number becomes a Constant, so no form holds it."""
         if isinstance(value, numbers.Real):
             return fem.Constant(self.mesh, np.float64(value))
         if not isinstance(value, ufl.core.expr.Expr):

@@ -61,10 +61,10 @@ def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
             raise errors.ValueError(
                 f"conductivity needs one entry for each of {dim} axes, but has {len(given)}."
             )
-        parts = [ground._property("conductivity", part) for part in given]
+        parts = [ground.coefficient("conductivity", part) for part in given]
         ranges = {f"The conductivity along axis {k}": (x, 0, np.inf) for k, x in enumerate(parts)}
         return ufl.diag(ufl.as_vector(parts)), ranges
-    K = ground._property("conductivity", given)
+    K = ground.coefficient("conductivity", given)
     if not K.ufl_shape:
         return K, {"The conductivity": (K, 0, np.inf)}
     if K.ufl_shape != (dim, dim):
@@ -114,28 +114,28 @@ class Seepage(_Darcy):
         degree: int = 1,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        named, msh = checked_ground(ground)._boundaries, ground.mesh
+        named, msh = checked_ground(ground).boundaries, ground.mesh
         if not {"inlet", "outlet"} <= set(named):
             raise errors.ValueError(
                 'Seepage needs a DamFoundation, or a Ground with boundaries={"inlet": ..., '
                 '"outlet": ...}. For flow across a Stratum, use FlowCell.'
             )
         heads = (
-            ground._property("upstream_head", upstream_head),
-            ground._property("downstream_head", downstream_head),
+            ground.coefficient("upstream_head", upstream_head),
+            ground.coefficient("downstream_head", downstream_head),
         )
         ends = named["inlet"], named["outlet"]
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         self.outputs: dict[str, Any] = {"flow": self.outflow}
         up, n = msh.topology.dim - 1, ufl.FacetNormal(msh)
         if "structure" in named:
-            weight = ground._property("water_weight", water_weight)
+            weight = ground.coefficient("water_weight", water_weight)
             pressure = weight * (self.head - ufl.SpatialCoordinate(msh)[up])
-            self.outputs["uplift"] = pressure * n[up] * ground._measure(named["structure"])
+            self.outputs["uplift"] = pressure * n[up] * ground.measures([named["structure"]])[0]
         if "exit" in named:
-            size = fem.Constant(msh, np.float64(ground._size(named["exit"])))
+            size = fem.Constant(msh, np.float64(ground.area(named["exit"])))
             gradient = -ufl.dot(ufl.grad(self.head), n)
-            self.outputs["exit gradient"] = gradient / size * ground._measure(named["exit"])
+            self.outputs["exit gradient"] = gradient / size * ground.measures([named["exit"]])[0]
 
 
 class FlowCell(_Darcy):
@@ -171,13 +171,14 @@ class FlowCell(_Darcy):
             raise errors.ValueError(
                 f"axis must be from 0 to {msh.topology.dim - 1}, but got {axis}."
             )
-        ends = ground._plane(axis, ground._low[axis]), ground._plane(axis, ground._high[axis])
-        area, other = map(ground._size, ends)
+        low, high = ground.bounds()[:, axis]
+        ends = ground.plane(axis, low), ground.plane(axis, high)
+        area, other = map(ground.area, ends)
         if not area or not np.isclose(area, other, rtol=1e-6, atol=0):
             raise errors.ValueError(
                 "A flow cell needs two equal, flat end faces. For other shapes, use Seepage."
             )
-        heads = ground._property("head", 1.0), ground._property("head", 0.0)
+        heads = ground.coefficient("head", 1.0), ground.coefficient("head", 0.0)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
-        factor = fem.Constant(msh, (ground._high[axis] - ground._low[axis]) / area)
+        factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}

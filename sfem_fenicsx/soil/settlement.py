@@ -92,13 +92,13 @@ class Settlement:
         if not footings and unit_weight is None:
             raise errors.ValueError("Nothing loads the ground. Give footings= or unit_weight=.")
         msh, dim = ground.mesh, ground.mesh.topology.dim
-        if axisymmetric and (dim != 2 or ground._low[0] < -ground._slack):
+        if axisymmetric and (dim != 2 or ground.bounds()[0, 0] < -ground.tolerance):
             raise errors.ValueError(
                 "axisymmetric=True needs a 2D mesh whose x, the radius, is not negative."
             )
         E, nu = (
-            ground._property("modulus", modulus),
-            ground._property("poisson_ratio", poisson_ratio),
+            ground.coefficient("modulus", modulus),
+            ground.coefficient("poisson_ratio", poisson_ratio),
         )
         ranges = {"The modulus": (E, 0.0, np.inf), "Poisson's ratio": (nu, -1.0, 0.5)}
         self._lame = E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 * (1 + nu))
@@ -113,17 +113,17 @@ class Settlement:
         bcs, ties, loads = _supports(ground, V), [], []
         areas = _footprints(ground, footings, axisymmetric)
         means = []
-        for facets, ds in zip(areas, ground._measures(areas), strict=True):
-            area = _ring_area(ground, facets) if axisymmetric else ground._size(facets)
+        for facets, ds in zip(areas, ground.measures(areas), strict=True):
+            area = _ring_area(ground, facets) if axisymmetric else ground.area(facets)
             means.append((weight / fem.Constant(msh, np.float64(area)), ds))
         for footing, facets, (share, ds) in zip(footings, areas, means, strict=False):
-            loads.append(-ground._property("load", footing.load) * share * v[dim - 1] * ds)
+            loads.append(-ground.coefficient("load", footing.load) * share * v[dim - 1] * ds)
             if footing.rigid:
                 ties.append(fem.locate_dofs_topological(V.sub(dim - 1), dim - 1, facets))
             if footing.rigid if footing.rough is None else footing.rough:
                 bcs += [_held(V, axis, facets) for axis in range(dim - 1)]
         if unit_weight is not None:
-            gamma = ground._property("unit_weight", unit_weight)
+            gamma = ground.coefficient("unit_weight", unit_weight)
             loads.append(-gamma * v[dim - 1] * weight * dx)
             ranges["The unit weight"] = (gamma, -np.finfo(float).tiny, np.inf)
 
@@ -162,16 +162,14 @@ def _held(V: fem.FunctionSpace, axis: int, facets: Indices) -> fem.DirichletBC:
 
 def _supports(ground: Ground, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     dim, comm = ground.mesh.topology.dim, ground.mesh.comm
-    base = ground._boundaries.get("base", ground._plane(dim - 1, ground._low[-1]))
+    base = ground.boundaries.get("base", ground.plane(dim - 1, ground.bounds()[0, -1]))
     if not comm.allreduce(len(base)):
         raise errors.ValueError(
             'The ground has no flat base. Name its tag in boundaries={"base": ...}.'
         )
-    planes = [
-        ground._plane(k, end[k]) for k in range(dim - 1) for end in (ground._low, ground._high)
-    ]
-    sides = ground._boundaries.get("sides", np.concatenate(planes))
-    normal_to = np.ptp(ground._corners(sides), axis=1)[:, :-1] <= ground._slack
+    planes = [ground.plane(k, end[k]) for k in range(dim - 1) for end in ground.bounds()]
+    sides = ground.boundaries.get("sides", np.concatenate(planes))
+    normal_to = np.ptp(ground.corners(sides), axis=1)[:, :-1] <= ground.tolerance
     if comm.allreduce(int((~normal_to.any(axis=1)).sum())):
         raise errors.ValueError(
             "Rollers need sides that are normal to a horizontal axis. Add the tags of other sides "
@@ -183,13 +181,13 @@ def _supports(ground: Ground, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
 
 def _footprints(ground: Ground, footings: list[Footing], axisymmetric: bool) -> list[Indices]:
     """The facets under each footing, or those of the whole top if there is none."""
-    dim, slack = ground.mesh.topology.dim, ground._slack
-    top = ground._plane(dim - 1, ground._high[-1])
-    corners = ground._corners(top)[..., :-1]
+    dim, slack = ground.mesh.topology.dim, ground.tolerance
+    top = ground.plane(dim - 1, ground.bounds()[1, -1])
+    corners = ground.corners(top)[..., :-1]
     areas = []
     for footing in footings:
         if footing.tag is not None:
-            areas.append(ground._tagged(footing.tag))
+            areas.append(ground.facets(footing.tag))
             continue
         if np.size(footing.centre) != dim - 1 or np.size(footing.width) not in (1, dim - 1):
             raise errors.ValueError(
@@ -199,7 +197,7 @@ def _footprints(ground: Ground, footings: list[Footing], axisymmetric: bool) -> 
         low = np.maximum(low, 0.0) if axisymmetric else low
         inside = ((corners >= low - slack) & (corners <= high + slack)).all(axis=(1, 2))
         areas.append(top[inside])
-        if not np.isclose(ground._size(areas[-1]), np.prod(high - low), rtol=1e-6, atol=0):
+        if not np.isclose(ground.area(areas[-1]), np.prod(high - low), rtol=1e-6, atol=0):
             raise errors.ValueError(
                 f"The footing from {low.tolist()} to {high.tolist()} must lie on the top of the "
                 "ground, with its edges on lines of the mesh. Move it, or change the cells."
@@ -213,6 +211,6 @@ def _footprints(ground: Ground, footings: list[Footing], axisymmetric: bool) -> 
 
 
 def _ring_area(ground: Ground, facets: Indices) -> float:
-    x = ground._corners(facets[facets < ground.mesh.topology.index_map(1).size_local])
+    x = ground.corners(facets[facets < ground.mesh.topology.index_map(1).size_local])
     areas = np.pi * (x[:, 0, 0] + x[:, 1, 0]) * np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
     return ground.mesh.comm.allreduce(float(areas.sum()))

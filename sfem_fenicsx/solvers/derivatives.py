@@ -11,9 +11,9 @@ from ffcx.analysis import analyze_ufl_objects
 from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in
+from sfem_fenicsx.meshes.spaces import cell_dofs
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_expression, compile_form
-from sfem_fenicsx.solvers.tables import cell_dofs
 
 Derivative = Callable[[], Floats]
 """Gives this rank's share of the derivative by each local dof, at the present values."""

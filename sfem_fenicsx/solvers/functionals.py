@@ -11,7 +11,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
-from sfem_fenicsx.solvers.tables import Table
+from sfem_fenicsx.solvers.tabulation import TabulatedForm
 from sfem_fenicsx.solvers.terms import degrees_in
 
 _MOST_CANCELLATION = 2e6  # leaves nine digits
@@ -29,16 +29,16 @@ class BatchFunctional:
         degrees = degrees_in(form, u)
         if degrees is None or not (degrees <= {0, 1} or degrees == {2}):
             raise UnsuitedError("it is neither linear nor a pure quadratic in the solution")
-        self._parts: list[tuple[Table, SharedMatrix, list[Ints]]] = []
+        self._parts: list[tuple[TabulatedForm, SharedMatrix, list[Ints]]] = []
         V = u.function_space
         if 0 in degrees:
-            table = Table(_by_cell(ufl.replace(form, {u: function_on(V)})))
+            table = TabulatedForm(_by_cell(ufl.replace(form, {u: function_on(V)})))
             self._add(table, sparse.csr_array(table.tabulate()[0].sum(axis=0)[None]), [])
         if degrees - {0}:
             derived = ufl.derivative(form, u, ufl.TestFunction(V))
             if 2 in degrees:
                 derived = ufl.derivative(derived, u, ufl.TrialFunction(V))
-            table = Table(expand_derivatives(derived))
+            table = TabulatedForm(expand_derivatives(derived))
             S, rows, columns = table.tabulate()
             if 2 in degrees:  # the second derivative is symmetric, and twice the form's matrix
                 S = sparse.diags_array(np.sign(rows - columns) / 2 + 0.5) @ S
@@ -47,11 +47,11 @@ class BatchFunctional:
             indices = [rows, columns][: max(degrees)]
             self._add(table, S[used], [index[used] for index in indices])
 
-    def _add(self, table: Table, S: sparse.csr_array, indices: list[Ints]) -> None:
+    def _add(self, table: TabulatedForm, S: sparse.csr_array, indices: list[Ints]) -> None:
         self._parts.append((table, SharedMatrix(S), indices))
 
     def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
-        """The form's value in each sample, for `u` of shape `(groups, dofs, width)`.
+        """The form's value in each sample, for `u` of shape `(packets, dofs, width)`.
 
         It is NaN where a quadratic's terms cancel too far, as for the energy of a head that is far
         above its datum. DOLFINx takes the gradient before it squares, and keeps those digits.
@@ -59,8 +59,8 @@ class BatchFunctional:
         width = u.shape[2]
         totals, sums = np.zeros((len(u), width)), np.empty((2, width))
         for table, S, indices in self._parts:
-            groups = table.factors(values, samples, width)
-            for total, factors, x in zip(totals, groups, u, strict=True):
+            packets = table.factors(values, samples, width)
+            for total, factors, x in zip(totals, packets, u, strict=True):
                 entries = S(factors)
                 if len(indices) == 2:
                     bilinear(indices[0], indices[1], entries, x, sums)

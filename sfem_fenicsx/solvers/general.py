@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import at_medians
+from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers import failures

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 from scipy import special
 from ufl import classes as nodes
-from ufl.corealg.traversal import unique_pre_traversal
 
-from sfem_fenicsx.covariance.sites import is_cellwise, is_quadrature
 from sfem_fenicsx.fields.inputs import Source, array_of, source_of
+from sfem_fenicsx.meshes.spaces import is_cellwise, is_quadrature, same_dofs
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.compat import unique_post_traversal
 
 Values = Mapping[Source, Floats]
 """Each input's values, with shape `(samples, dofs)`."""
@@ -29,16 +29,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-def same_dofs(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
-    """Whether the arrays of two spaces mean the same."""
-    alike = V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
-    return V is W or (alike and np.array_equal(V.dofmap.list, W.dofmap.list))
-
-
 def spaces_in(expression: Any) -> list[fem.FunctionSpace]:
     """The distinct spaces of an expression's Functions."""
     spaces: list[fem.FunctionSpace] = []
-    for node in unique_pre_traversal(expression):
+    for node in unique_post_traversal(expression):
         if isinstance(node, nodes.Coefficient):
             V = node.ufl_function_space()
             spaces += [] if any(same_dofs(V, W) for W in spaces) else [V]

@@ -9,8 +9,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.ordering import global_size
 from sfem_fenicsx.fields.inputs import Source, array_of, coefficients_in, unique_inputs
+from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
 from sfem_fenicsx.solvers.general import GeneralPath

@@ -10,7 +10,6 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.ordering import owned_size
 from sfem_fenicsx.fields.inputs import (
     Snapshot,
     Source,
@@ -20,7 +19,8 @@ from sfem_fenicsx.fields.inputs import (
     restored,
     source_of,
 )
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.meshes.spaces import owned_size
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.functions import function_on
@@ -56,7 +56,7 @@ class System:
             raise errors.ValueError("u must be a Function in the space of the trial function.")
         if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
             raise errors.TypeError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
-        if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+        if not all(compat.applies_to(bc, V) for bc in bcs):
             raise errors.ValueError(
                 "A boundary condition belongs to another space than the trial function, so "
                 "DOLFINx would ignore it. Build it on the same space object, or on one of its "

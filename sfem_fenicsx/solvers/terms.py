@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as nodes
-from ufl.algorithms.compute_form_data import preprocess_form
-from ufl.corealg.traversal import unique_post_traversal
 from ufl.variable import Variable
 
 from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime.compat import unique_post_traversal
 from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import is_pointwise, spaces_in
@@ -40,7 +40,7 @@ def separate(form: ufl.Form) -> tuple[ufl.Form, list[Term]]:
     """
     terms: dict[Any, Term] = {}
     integrals = []
-    for integral in preprocess_form(form, False).integrals():
+    for integral in compat.lowered(form).integrals():
         parts = []
         for (atoms, side), rest in _Splitter(integral.integrand()).terms.items():
             factor = functools.reduce(operator.mul, atoms, ufl.as_ufl(1.0))
@@ -97,12 +97,12 @@ class _Splitter:
             side = node.side() if isinstance(node, nodes.Restricted) else ""
             return {
                 (atoms, own or side * any(map(spaces_in, atoms))): (
-                    node._ufl_expr_reconstruct_(rest, *operands[1:])
+                    compat.rebuilt(node, rest, *operands[1:])
                 )
                 for (atoms, own), rest in self._split(operands[0]).items()
             }
         if isinstance(node, nodes.Sum | nodes.ListTensor):
-            return self._termwise(node._ufl_expr_reconstruct_, operands)
+            return self._termwise(functools.partial(compat.rebuilt, node), operands)
         if isinstance(node, nodes.Conditional) and operands[0] not in self._random:
             return self._termwise(functools.partial(ufl.conditional, operands[0]), operands[1:])
         names = sorted({s.name for n in unique_post_traversal(node) if (s := source_of(n))})
@@ -134,7 +134,7 @@ def _product(left: dict[_Key, Any], right: dict[_Key, Any]) -> dict[_Key, Any]:
 def degrees_in(form: ufl.Form, u: fem.Function) -> set[int] | None:
     """The powers of `u` in a form's terms, or None if it is not a polynomial in `u`."""
     found: set[int] = set()
-    for integral in preprocess_form(form, False).integrals():
+    for integral in compat.lowered(form).integrals():
         known: dict[Any, set[int]] = {}
         for node in unique_post_traversal(integral.integrand()):
             parts = [known[operand] for operand in node.ufl_operands]

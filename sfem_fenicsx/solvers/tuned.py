@@ -10,18 +10,20 @@ from sfem_fenicsx.ensemble.orders import by_metis, by_planes
 from sfem_fenicsx.ensemble.products import SharedMatrix, subtract_product
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.fields.inputs import inputs_in
+from sfem_fenicsx.meshes.spaces import cell_dofs
 from sfem_fenicsx.probability import streams
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import memory_per_rank, return_freed_memory
 from sfem_fenicsx.solvers.choice import solver_for
 from sfem_fenicsx.solvers.failures import NOT_DEFINITE, NOT_FINITE, UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.system import System
-from sfem_fenicsx.solvers.tables import Table, cell_dofs
+from sfem_fenicsx.solvers.tabulation import TabulatedForm
 
 
 class Solutions(NamedTuple):
-    """The solutions of a batch, with shape `(groups, dofs, width)`, and why any has failed."""
+    """The solutions of a batch, with shape `(packets, dofs, width)`, and why any has failed."""
 
     u: Floats
     failures: dict[int, str]
@@ -42,7 +44,7 @@ class TunedPath:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._a, self._L = Table(system.a), Table(system.L)
+        self._a, self._L = TabulatedForm(system.a), TabulatedForm(system.L)
         self._watch_a, self._watch_L = system.watch(system.a), system.watch(system.L)
         self._random_matrix = bool(inputs_in(system.a))
         self._symbolic: Symbolic | None = None
@@ -87,17 +89,17 @@ class TunedPath:
             boundary[:, at] = values[source][:, taken]
         lifted = bool(boundary.any())
         definite = np.ones((len(u), width), dtype=bool)
-        for group, fixed in enumerate(lanes.pack(boundary, width)):
-            self._load(loads[group], x)
+        for packet, fixed in enumerate(lanes.pack(boundary, width)):
+            self._load(loads[packet], x)
             x[self._size :] = fixed
             if lifted:
-                subtract_product(*self._lift_at, self._lift(stiffness[group]), x, x)
+                subtract_product(*self._lift_at, self._lift(stiffness[packet]), x, x)
             if self._random_matrix:
-                self._lower(stiffness[group], self._entries)
-                definite[group] = self._solver.factor_and_solve(self._entries, x)
+                self._lower(stiffness[packet], self._entries)
+                definite[packet] = self._solver.factor_and_solve(self._entries, x)
             else:
                 self._solver.solve(x)
-            x.take(self._slot, axis=0, out=u[group], mode="clip")
+            x.take(self._slot, axis=0, out=u[packet], mode="clip")
         finite = np.isfinite(np.ones(u.shape[1]) @ u).ravel()[:samples]
         failures = dict.fromkeys(np.flatnonzero(~finite).tolist(), NOT_FINITE)
         for sample in np.flatnonzero(~definite.ravel()[:samples]).tolist():
@@ -165,7 +167,7 @@ class TunedPath:
         """The mean of the midpoints of each unknown's cells, which any element has."""
         V = self._system.space
         nodes, unknowns = (
-            V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]],
+            V.mesh.geometry.x[compat.cell_nodes(V.mesh)],
             self._unknown[cell_dofs(V)] + 1,
         )
         counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]

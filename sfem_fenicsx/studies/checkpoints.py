@@ -14,7 +14,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive, remove_partial
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.studies.fingerprint import Fingerprint, differences
-from sfem_fenicsx.studies.team import Team
+from sfem_fenicsx.studies.scheduler import Scheduler
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
@@ -23,14 +23,14 @@ _COST = 0.01  # the share of the time that saving may take
 class Checkpoint:
     """One file, which is only ever replaced by a complete newer one. Collective."""
 
-    def __init__(self, path: FilePath, team: Team) -> None:
-        self.path, self._team = Path(path), team
+    def __init__(self, path: FilePath, scheduler: Scheduler) -> None:
+        self.path, self._scheduler = Path(path), scheduler
         self._writer: storage.RecordWriter | None = None
         self._due = time.monotonic() + _LEAST_INTERVAL
 
     def read(self, empty: Record) -> Record | None:
         """The stored record, in the field records of `empty`, or None if there is no file."""
-        comm = self._team.comm
+        comm = self._scheduler.comm
         with together(comm):
             if self.path.is_dir():
                 raise errors.IsADirectoryError(
@@ -63,12 +63,12 @@ class Checkpoint:
 
     def is_due(self) -> bool:
         """Whether it is time to save, by the first rank's clock."""
-        return self._team.comm.bcast(time.monotonic() > self._due)
+        return self._scheduler.comm.bcast(time.monotonic() > self._due)
 
     def write(self, record: Record, since: float) -> None:
         """Save. The work for it began at the time `since`."""
-        with together(self._team.comm):
-            if self._team.number == 0:
+        with together(self._scheduler.comm):
+            if self._scheduler.number == 0:
                 self._writer = self._writer or storage.RecordWriter(record)
                 self._writer.write(self.path)
         now = time.monotonic()

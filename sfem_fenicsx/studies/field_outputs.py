@@ -7,15 +7,14 @@ import numpy as np
 from dolfinx import fem, la
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from sfem_fenicsx.covariance.sites import is_quadrature
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal, is_quadrature, size_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.runtime.functions import collapsed, function_on, space_on
-from sfem_fenicsx.solvers.tables import cell_dofs, size_of
-from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression, is_nodal
+from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression
 
 _HIGHEST_DEGREE = 3
 

@@ -8,8 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.covariance import ordering
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of, trial_values
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.spaces import global_size, owned_size
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.studies.model import Model
@@ -17,7 +19,7 @@ from sfem_fenicsx.studies.outputs import PointOutput
 from sfem_fenicsx.studies.problems import OwnProblem, named_by
 
 Fingerprint = dict[str, Any]
-"""For each part of a study, text that must be equal or a mark that must be close."""
+"""For each part of a study, text that must be equal or a checksum that must be close."""
 
 PARAMETER = "the value of parameter"
 WRITTEN = "*"
@@ -28,7 +30,7 @@ _MULTIPLIERS = np.array(
 )  # They overflow.
 
 
-def mark(values: Floats, places: Ints, comm: Any) -> list[float]:
+def checksum(values: Floats, places: Ints, comm: Any) -> list[float]:
     """The norm of a distributed array, and three pseudo-random projections. Collective."""
     values = np.nan_to_num(values, posinf=1e100, neginf=-1e100)
     weights = np.outer(_MULTIPLIERS, (places + 1) ** 2) / 2.0**63
@@ -53,33 +55,33 @@ def differences(
             yield key + ("" if str(old).startswith("#") else f" ({old}, now {new})")
 
 
-class _Marker:
+class _Checksums:
     def __init__(self) -> None:
         self._orders: dict[int, tuple[Any, Ints]] = {}
 
     def __call__(self, V: Any, values: Floats) -> list[float]:
-        """The mark of the values of a Constant, where V is None, or of a Function."""
+        """The checksum of the values of a Constant, where V is None, or of a Function."""
         if V is None:
             return [float(np.linalg.norm(values))] * (len(values) > 1) + values.tolist()
-        V = getattr(V, "_cpp_object", V)
-        if V.component() or not V.element.interpolation_ident:
+        V = compat.native(V)
+        if V.component() or not compat.has_point_values(V):
             return [0.0]  # Such dofs mean something else on each partition. The probe covers them.
         if id(V) not in self._orders:
             self._orders[id(V)] = (V, ordering.dof_order(V))
-        owned = ordering.owned_size(V)
-        return mark(values[:owned], self._orders[id(V)][1][:owned], V.mesh.comm)
+        owned = owned_size(V)
+        return checksum(values[:owned], self._orders[id(V)][1][:owned], V.mesh.comm)
 
 
 def fingerprint_of(model: Model) -> Fingerprint:
     """The mesh, the inputs, the forms with their parameter values, and the outputs. Collective."""
-    marker, problem = _Marker(), model.problem
-    found: Fingerprint = {"the mesh": _mesh_mark(model.mesh)}
+    checksum_of, problem = _Checksums(), model.problem
+    found: Fingerprint = {"the mesh": _mesh_checksum(model.mesh)}
     for name, output in model.outputs.items():
         V = output.space
-        found[f"output {name!r}"] = "a scalar" if V is None else f"{ordering.global_size(V)} dofs"
+        found[f"output {name!r}"] = "a scalar" if V is None else f"{global_size(V)} dofs"
     for source, values in trial_values(model.inputs).items():
         found[f"input {source.name!r}"] = source.definition
-        found[f"the realisations of {source.name!r}"] = [*marker(source.space, values[0]), 0.0]
+        found[f"the realisations of {source.name!r}"] = [*checksum_of(source.space, values[0]), 0.0]
     definitions = dict(problem.forms)
     definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
     for number, function in enumerate(model.callables, start=1):
@@ -92,7 +94,7 @@ def fingerprint_of(model: Model) -> Fingerprint:
             is_written = any(np.shares_memory(values, array) for array in written)
             if not source_of(used) and not model.group.allreduce(is_written):
                 V = getattr(used, "function_space", None)
-                found[f"{PARAMETER} {number + 1} in {label}"] = marker(V, values)
+                found[f"{PARAMETER} {number + 1} in {label}"] = checksum_of(V, values)
     if len(problem.unknowns) == 1 and problem.bcs:
         V = problem.unknowns[0].function_space
         fixed, values = np.zeros((2, len(written[0])))
@@ -100,7 +102,10 @@ def fingerprint_of(model: Model) -> Fingerprint:
             fixed[bc.dof_indices()[0]] = 1.0
             if not source_of(bc.g):
                 bc.set(values)
-        found["the fixed dofs"], found["the boundary values"] = marker(V, fixed), marker(V, values)
+        found["the fixed dofs"], found["the boundary values"] = (
+            checksum_of(V, fixed),
+            checksum_of(V, values),
+        )
     if isinstance(problem, OwnProblem):
         found["petsc_options"] = str(sorted((problem.linear._options or {}).items()))
     for name, output in model.outputs.items():
@@ -111,14 +116,14 @@ def fingerprint_of(model: Model) -> Fingerprint:
     return found
 
 
-def _mesh_mark(msh: Any) -> list[float]:
+def _mesh_checksum(msh: Any) -> list[float]:
     owned = msh.topology.index_map(msh.topology.dim).size_local
     nodes = ordering.local_cells(msh).nodes[:owned]
     size = nodes.shape[1] * nodes.shape[2]
     places = ordering.cell_order(msh)[:owned, None] * size + np.arange(size)
-    # Each cell's edges are marked apart from its position, which in map coordinates drowns them.
+    # Each cell's edges are summed apart from its position, which in map coordinates drowns them.
     parts = (nodes - nodes[:, :1], nodes)
-    edges, positions = (np.array(mark(x.ravel(), places.ravel(), msh.comm)) for x in parts)
+    edges, positions = (np.array(checksum(x.ravel(), places.ravel(), msh.comm)) for x in parts)
     return [*edges.tolist(), *(positions[1:] * edges[0] / positions[0]).tolist()]
 
 
@@ -126,7 +131,7 @@ def _signature(definition: Any) -> str:
     if isinstance(definition, ufl.Form):
         text = definition.signature()
     elif isinstance(definition, fem.Form):
-        text = definition.module.ffi.string(definition.ufcx_form.signature).decode()
+        text = compat.compiled_signature(definition)
     elif isinstance(definition, ufl.core.expr.Expr) and ufl.domain.extract_domains(definition):
         text = (ufl.inner(definition, definition) * ufl.dx).signature()
     elif isinstance(definition, list | tuple):

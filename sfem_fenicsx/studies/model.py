@@ -23,6 +23,7 @@ from sfem_fenicsx.fields.inputs import (
     trial_values,
     unique_inputs,
 )
+from sfem_fenicsx.meshes.spaces import size_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
@@ -30,7 +31,6 @@ from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.problem import STUDY_INPUTS
-from sfem_fenicsx.solvers.tables import size_of
 from sfem_fenicsx.studies.outputs import Batched, OutputError
 from sfem_fenicsx.studies.problems import OwnProblem, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.studies.requests import output_of, parts_of

@@ -15,12 +15,12 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import checked_comm, meet, together
+from sfem_fenicsx.runtime.mpi import checked_comm, together, wait_for_all
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.run import Plan, Run
 from sfem_fenicsx.studies.sampling import replicate_size_for
-from sfem_fenicsx.studies.team import team_for
+from sfem_fenicsx.studies.scheduler import scheduled
 
 
 def monte_carlo(
@@ -64,7 +64,7 @@ def monte_carlo(
     Raises:
         SampleError: A sample has failed. It is the first that does, on any number of ranks.
     """
-    meet(checked_comm(comm), "monte_carlo")
+    wait_for_all(checked_comm(comm), "monte_carlo")
     with together(comm):
         plan = Plan(
             count("samples", samples), checked_seed(seed), sampling, replicate_size,
@@ -76,9 +76,9 @@ def monte_carlo(
                 f"checkpoint must be the path of a file, but got {checkpoint!r}."
             )
         require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
-    with team_for(comm, (problem, outputs, inputs), vars(plan)) as (team, model):
+    with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)
-        run = Run(team, model, plan)
+        run = Run(scheduler, model, plan)
         record = run.finish(progress)
     normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
     return Result(record, Replayer((problem, dict(outputs), inputs), model.inputs, normals))

@@ -9,15 +9,16 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_arguments
+from ufl.algorithms import extract_arguments
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of
+from sfem_fenicsx.meshes.locate import find_point
+from sfem_fenicsx.meshes.spaces import is_nodal
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression, compile_form
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.functionals import BatchFunctional
-from sfem_fenicsx.solvers.points import find_point
 from sfem_fenicsx.solvers.pointwise import Values
 
 Batched = Callable[[Values, Floats, int], Floats]
@@ -44,13 +45,6 @@ class Output(ABC):
     def batched(self, u: fem.Function) -> Batched | None:
         """A way to evaluate many solutions `u` at once on a mesh of one rank, if there is one."""
         return None
-
-
-def is_nodal(V: fem.FunctionSpace) -> bool:
-    """Whether each dof is a value at a point, so that its moments mean something."""
-    element = V.ufl_element()
-    known = not element.is_mixed and element.family_name in ("P", "quadrature")
-    return known and bool(V.element.interpolation_ident)
 
 
 def checked_expression(name: str, expression: Any, msh: Any) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from sfem_fenicsx.meshes.spaces import is_nodal
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.studies.field_outputs import ExpressionOutput, FunctionOutput
 from sfem_fenicsx.studies.outputs import (
@@ -17,7 +18,6 @@ from sfem_fenicsx.studies.outputs import (
     FormOutput,
     Output,
     PointOutput,
-    is_nodal,
 )
 from sfem_fenicsx.studies.problems import require_no_arguments
 

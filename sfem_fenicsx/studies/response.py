@@ -14,11 +14,11 @@ from sfem_fenicsx.probability import streams
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SampleError
-from sfem_fenicsx.runtime.mpi import checked_comm, meet
+from sfem_fenicsx.runtime.mpi import checked_comm, wait_for_all
 from sfem_fenicsx.studies.adjoint import Adjoint, has_adjoint
 from sfem_fenicsx.studies.model import Model, reason_of
 from sfem_fenicsx.studies.replay import Replayer
-from sfem_fenicsx.studies.team import Team, team_for
+from sfem_fenicsx.studies.scheduler import Scheduler, scheduled
 
 NAME = "output"
 _MOST_DIFFERENCES = 2000  # variables, where there is no adjoint
@@ -34,12 +34,14 @@ class Response:
         weights: From the last adjoint, this rank's share of the derivatives by the inputs' dofs.
     """
 
-    def __init__(self, team: Team, model: Model, definition: tuple[Any, Any, Any]) -> None:
+    def __init__(
+        self, scheduler: Scheduler, model: Model, definition: tuple[Any, Any, Any]
+    ) -> None:
         if model.outputs[NAME].space is not None:
             raise errors.ValueError(
                 "The output must be a scalar, such as a form or a PointValue, and not a field."
             )
-        self._team, self.model, self._definition = team, model, definition
+        self._scheduler, self.model, self._definition = scheduler, model, definition
         ends = np.cumsum([0, *model.streams.values()]).tolist()
         self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
         self.dimension, self.solves = ends[-1], 0
@@ -83,7 +85,7 @@ class Response:
         pending: Ints = np.arange(-(-count // size))
         parts: dict[int, Floats] = {}
         while len(pending):
-            messages, pending = self._team.round(pending, work)
+            messages, pending = self._scheduler.round(pending, work)
             for message in messages:
                 parts |= message
         self.solves += count
@@ -107,11 +109,11 @@ class Response:
             return float(self(xi[None])[0])
         self.solves += 1
         # Every group solves it, so that each has the fields of the result on its own mesh.
-        with self._team.together():
+        with self._scheduler.together():
             batch = self.model.evaluate(self.by_stream(xi[None]), np.arange(1), alone=True)
             for error in batch.failures.values():
                 raise SampleError(f"The solve has failed: {reason_of(error)}") from error
-        return self._team.comm.bcast(float(batch.outputs[NAME][0]))
+        return self._scheduler.comm.bcast(float(batch.outputs[NAME][0]))
 
     def gradient(self, xi: Floats) -> Floats:
         """The gradient at the point that `value` was last given."""
@@ -125,12 +127,12 @@ class Response:
             return self.each(2 * self.dimension, shifted).reshape(-1, 2) @ [1, -1] / (2 * _STEP)
         self.solves += 1
         gradient = np.zeros(self.dimension)
-        with self._team.together():
+        with self._scheduler.together():
             self.weights = self._adjoint()
             for source, weights in self.weights.items():
                 part = self._parts[source.stream]
                 gradient[part] += source.gradient(xi[part], weights)
-        self._team.comm.Bcast(gradient)
+        self._scheduler.comm.Bcast(gradient)
         return gradient
 
     def replayer(self, xi_of: Callable[[int], Floats]) -> Replayer:
@@ -159,7 +161,7 @@ def response_of(
         raise errors.TypeError(
             f"This takes one output, but got a dict of {list(output)}. Pick one of them."
         )
-    meet(checked_comm(comm), "a reliability method")
+    wait_for_all(checked_comm(comm), "a reliability method")
     definition = (problem, {NAME: output}, inputs)
-    with team_for(comm, definition, settings) as (team, model):
-        yield Response(team, model, definition)
+    with scheduled(comm, definition, settings) as (scheduler, model):
+        yield Response(scheduler, model, definition)

@@ -19,12 +19,12 @@ from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.runtime.versions import versions
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
-from sfem_fenicsx.studies.tally import Tally
-from sfem_fenicsx.studies.team import Team
+from sfem_fenicsx.studies.scheduler import Scheduler
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,21 @@ class Run:
         sampler: The ξ of each sample.
     """
 
-    def __init__(self, team: Team, model: Model, plan: Plan) -> None:
-        self._team, self._model, self._plan, self._start = team, model, plan, time.monotonic()
+    def __init__(self, scheduler: Scheduler, model: Model, plan: Plan) -> None:
+        self._scheduler, self._model, self._plan, self._start = (
+            scheduler,
+            model,
+            plan,
+            time.monotonic(),
+        )
         spaces = {name: output.space for name, output in model.outputs.items()}
         outputs = {n: np.zeros(0) if V is None else FieldRecord.empty(V) for n, V in spaces.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
-        self._checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, team)
+        self._checkpoint = (
+            None if plan.checkpoint is None else Checkpoint(plan.checkpoint, scheduler)
+        )
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
-        record.fingerprint = settings | team.fingerprint
+        record.fingerprint = settings | scheduler.fingerprint
         if self._checkpoint is not None and (stored := self._checkpoint.read(record)):
             record, size = stored, stored.provenance["replicate_size"]
             then, now = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
@@ -63,13 +70,14 @@ class Run:
         self._samples = whole_replicates(plan.samples, size)
         self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
         self._seconds = record.provenance.get("seconds", 0.0)
+        ranks, groups = scheduler.comm.size, scheduler.size
         record.provenance = {
             "seed": list(plan.seed),
             "sampling": plan.sampling,
             "replicate_size": size,
             "inputs": {source.name: source.description for source, _ in model.inputs},
-            "problem": team.comm.bcast(model.problem.description),
-            "ranks": f"{team.comm.size}, in {team.size} group{'s' * (team.size > 1)}",
+            "problem": scheduler.comm.bcast(model.problem.description),
+            "ranks": f"{ranks}, in {groups} group{'s' * (groups > 1)}",
             "versions": versions(),
         }
         self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
@@ -82,10 +90,12 @@ class Run:
             record.done[list(record.failures)] = False
             record.failures = {}
         self._record = record
-        self._tally = Tally(team, model, self.sampler, record, stop=not plan.record_failures)
+        self._collector = Collector(
+            scheduler, model, self.sampler, record, stop=not plan.record_failures
+        )
         if self._checkpoint is not None:
-            with together(team.comm):
-                self._checkpoint.require_same(*self._tally.probe_again(), tolerance=1e-4)
+            with together(scheduler.comm):
+                self._checkpoint.require_same(*self._collector.probe_again(), tolerance=1e-4)
             if not self._reached:
                 self._save()  # A path that cannot be written should not wait to say so.
 
@@ -95,7 +105,7 @@ class Run:
         done = int(record.done[: self._samples].sum())
         with (
             deferred_signals(self._checkpoint is not None) as signals,
-            progress_bar(self._team.comm, self._samples, done, progress) as bar,
+            progress_bar(self._scheduler.comm, self._samples, done, progress) as bar,
         ):
             for end in self._milestones():
                 record.resize(max(end, self._reached))
@@ -133,16 +143,16 @@ class Run:
         yield self._samples
 
     def _run_to(self, end: int, signals: list[int], bar: Any) -> None:
-        record, tally = self._record, self._tally
-        pending, failed = tally.pending(end), None
+        record, collector = self._record, self._collector
+        pending, failed = collector.pending(end), None
         while len(pending):
-            done, pending = tally.round(pending, end, signals)
+            done, pending = collector.round(pending, end, signals)
             bar.update(done)
             if not self._plan.record_failures and min(record.failures, default=end) < end:
                 failed = end = min(record.failures)  # An earlier one may still be found.
-                pending = tally.pending(end)
+                pending = collector.pending(end)
             if self._checkpoint is not None:
-                if number := self._team.comm.allreduce(max(signals, default=0), max):
+                if number := self._scheduler.comm.allreduce(max(signals, default=0), max):
                     self._stop(number)
                 if len(pending) and self._checkpoint.is_due():
                     self._save()
@@ -152,12 +162,12 @@ class Run:
                 f"Sample {failed} failed: {record.failures[failed]} To go on after failed samples, "
                 "and have them counted in the result, give record_failures=True.",
                 failed,
-            ) from tally.errors.get(failed)
+            ) from collector.errors.get(failed)
 
     def _stop(self, number: int) -> None:
         self._save()
         name, done = signal.Signals(number).name, int(self._record.done.sum())
-        if self._team.comm.rank == 0:
+        if self._scheduler.comm.rank == 0:
             print(
                 f"\nStopped by {name} with {done:,} of {self._samples:,} samples saved in "
                 f"{self._plan.checkpoint}. Run the same script again to go on.",
@@ -167,15 +177,19 @@ class Run:
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def _stamp(self) -> None:
-        self._tally.merge()
+        self._collector.merge()
         if self._model.callables:
             now = fingerprint_of(self._model)
-            changed = [key for key, then in self._team.fingerprint.items() if now.get(key) != then]
-            for keys in self._team.comm.allgather([k for k in changed if k.startswith(PARAMETER)]):
+            changed = [
+                key for key, then in self._scheduler.fingerprint.items() if now.get(key) != then
+            ]
+            for keys in self._scheduler.comm.allgather(
+                [k for k in changed if k.startswith(PARAMETER)]
+            ):
                 self._record.fingerprint |= dict.fromkeys(keys, WRITTEN)
         seconds = round(self._seconds + time.monotonic() - self._start, 2)
         stamp = {"seconds": seconds, "finished": time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime())}
-        self._record.provenance |= self._team.comm.bcast(stamp)
+        self._record.provenance |= self._scheduler.comm.bcast(stamp)
 
     def _save(self) -> None:
         if self._checkpoint is not None:

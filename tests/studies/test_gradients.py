@@ -35,7 +35,7 @@ def misfit(problem, output, inputs, measure=None, comm=SELF):
         {x.name: 0.5 * rng.standard_normal(x.dimension) for x in inputs[:1]} for _ in range(2)
     )
     for item in inputs[1:]:
-        shared = item._cpp_object.source.stream == inputs[0]._cpp_object.source.stream
+        shared = item._source.stream == inputs[0]._source.stream
         for point in (xi, line):
             point[item.name] = (
                 point[inputs[0].name] if shared else 0.5 * rng.standard_normal(item.dimension)
@@ -49,7 +49,7 @@ def misfit(problem, output, inputs, measure=None, comm=SELF):
 
     found, gradient = sfem.gradient(problem, output, xi, comm=comm)
     assert found == pytest.approx(value(0.0), rel=1e-10)
-    streams = {item._cpp_object.source.stream: item.name for item in inputs}
+    streams = {item._source.stream: item.name for item in inputs}
     slope = sum(gradient[name] @ line[name] for name in streams.values())
     return abs(slope * 2e-4 / (value(1e-4) - value(-1e-4)) - 1)
 

@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.covariance.cells import Cells
-from sfem_fenicsx.covariance.rules import DIMENSION
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.rules import DIMENSION
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.mpi import summed
@@ -28,9 +28,9 @@ def local_cells(msh: mesh.Mesh) -> Cells:
             f"The mesh has {shape} cells and {geometry.x.dtype} coordinates. Use float64 "
             f"coordinates and one of: {', '.join(DIMENSION)}."
         )
-    cmap = geometry.cmaps[0]
+    cmap = compat.coordinate_map(msh)
     variant = int(getattr(cmap.variant, "value", cmap.variant))
-    return Cells(shape, geometry.x[:, : geometry.dim][geometry.dofmaps[0]], cmap.degree, variant)
+    return Cells(shape, geometry.x[:, : geometry.dim][compat.cell_nodes(msh)], cmap.degree, variant)
 
 
 def cell_order(msh: mesh.Mesh) -> Ints:
@@ -39,7 +39,7 @@ def cell_order(msh: mesh.Mesh) -> Ints:
     try:
         keys = msh.topology.original_cell_index[: cell_map.size_local, None]
     except RuntimeError:  # A submesh has no original indices, so its cells go by position.
-        nodes = msh.geometry.x[msh.geometry.dofmaps[0][: cell_map.size_local]]
+        nodes = msh.geometry.x[compat.cell_nodes(msh)[: cell_map.size_local]]
         keys = np.sort(nodes, axis=1).sum(axis=1)
     everyone = np.concatenate(msh.comm.allgather(keys))
     place = np.empty(len(everyone), dtype=np.int64)
@@ -61,8 +61,7 @@ def first_appearances(V: fem.FunctionSpace, order: Ints, cells: Ints | None = No
     The answer is the cell's place × dofs per cell + the dof's number in the cell, or the largest
     integer for a dof that none of `cells` has.
     """
-    dofmap = getattr(V, "_cpp_object", V).dofmap  # Compiled forms keep only the C++ space.
-    dofs, index_map = dofmap.map(), dofmap.index_map
+    dofs, index_map = compat.dofs_of_cells(V), V.dofmap.index_map
     keys = order[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
     if cells is not None:
         dofs, keys = dofs[cells], keys[cells]
@@ -79,16 +78,6 @@ def dof_order(V: fem.FunctionSpace) -> Ints:
     place[np.argsort(first)] = np.arange(len(first))
     block = V.dofmap.index_map_bs
     return (place[global_indices(V.dofmap.index_map), None] * block + np.arange(block)).ravel()
-
-
-def owned_size(V: fem.FunctionSpace) -> int:
-    """The number of entries at the start of a local array that this rank owns."""
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-
-
-def global_size(V: fem.FunctionSpace) -> int:
-    """The number of dofs on all ranks."""
-    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
 def blocks_of(places: Ints, total: int, size: float) -> Iterator[tuple[int, Ints, Ints]]:

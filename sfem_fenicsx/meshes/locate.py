@@ -1,13 +1,17 @@
 """Find the cell that holds a point, and the point's place in it."""
 
+from typing import Any
+
 import basix
 import numpy as np
+import numpy.typing as npt
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.cells import Cells
-from sfem_fenicsx.covariance.rules import SIMPLICES
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks
 
 _OFF_SURFACE = 0.05  # how far from a surface a point may be, in radii of its cell
 
@@ -74,3 +78,22 @@ def _pull_back(cells: Cells, points: Floats) -> tuple[Floats, Floats]:
         if step < 1e-12:
             break
     return X, np.linalg.norm(target - x, axis=1)
+
+
+def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
+    """The one cell that holds a point, whatever the partition. Collective.
+
+    Returns:
+        Its local index if this rank has it, its geometry, and the point's reference coordinates.
+    """
+    points = as_points("point", point, msh.geometry.dim)
+    if len(points) == 3 and not points[1:].any():  # DOLFINx's (x, 0, 0) on an interval
+        points = points[:1]
+    if len(points) != 1:
+        raise errors.ValueError(
+            f"Expected one point with {msh.geometry.dim} coordinates, but got {point}."
+        )
+    order = ordering.cell_order(msh)
+    cells = ordering.all_cells(msh, order)
+    found, reference = locate_all(cells, points)
+    return np.flatnonzero(order == found[0]).astype(np.int32), cells[found], reference

@@ -10,7 +10,7 @@ Table = list[list[str]]
 """A row of headings, and then the rows."""
 
 
-def summary_tables(outputs: Mapping[str, ScalarResult | FieldResult]) -> list[Table]:
+def tables(outputs: Mapping[str, ScalarResult | FieldResult]) -> list[Table]:
     """The moments and the quantiles of the scalars, and the hot spots of the fields."""
     moments = [["output", "mean ± standard error", "std ± standard error", "skewness", "kurtosis"]]
     quantiles = [["quantile (95 % interval)", "5 %", "50 %", "95 %"]]

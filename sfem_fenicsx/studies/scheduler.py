@@ -23,7 +23,7 @@ Work = Callable[[int], tuple[Any, bool]]
 """Does a block, and returns what the others should know of it, and whether to end the round."""
 
 
-class Team:
+class Scheduler:
     """The groups of a study.
 
     Each round deals the pending blocks out. A group works through its share until the round's
@@ -125,9 +125,9 @@ class Team:
 
 
 @contextmanager
-def team_for(
+def scheduled(
     comm: MPI.Intracomm, definition: tuple[Any, Any, Any], settings: Mapping[str, Any]
-) -> Iterator[tuple[Team, Model]]:
+) -> Iterator[tuple[Scheduler, Model]]:
     """Build and prepare a model on every rank. An error on any rank is raised on all.
 
     Args:
@@ -142,12 +142,12 @@ def team_for(
         with together(own, may_block=True):
             model = Model(*definition)
             stack.enter_context(model.running())
-        team = Team(own, model.group)
-        stack.callback(team.close)
+        scheduler = Scheduler(own, model.group)
+        stack.callback(scheduler.close)
         # A group of one rank may take the tuned path, where a larger group cannot.
         model.block = own.allreduce(model.block, MPI.MIN)
-        team.fingerprint = fingerprint_of(model)
-        study = team.fingerprint | {name: str(value) for name, value in settings.items()}
+        scheduler.fingerprint = fingerprint_of(model)
+        study = scheduler.fingerprint | {name: str(value) for name, value in settings.items()}
         if model.callables:  # What they wrote in an earlier study differs from rank to rank.
             study = {key: x for key, x in study.items() if not key.startswith(PARAMETER)}
         first = own.bcast(study)
@@ -158,4 +158,4 @@ def team_for(
                     f"{'; '.join(found)}. The ranks share the samples of one study, so give them "
                     "the same arguments. For a study on each rank, give comm=MPI.COMM_SELF."
                 )
-        yield team, model
+        yield scheduler, model

@@ -8,7 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from sfem_fenicsx.covariance.rules import Rule, ladder_rule, rule_of_degree
+from sfem_fenicsx.meshes.rules import Rule, ladder_rule, rule_of_degree
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 

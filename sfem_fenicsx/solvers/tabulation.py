@@ -6,18 +6,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl.algorithms.check_arities import ArityMismatch
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import Input, array_of, restored, trial_values
+from sfem_fenicsx.meshes.spaces import cell_dofs, size_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import compile_form, kernel
+from sfem_fenicsx.runtime.compat import ArityMismatch
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values, evaluate
 from sfem_fenicsx.solvers.terms import separate
 
 
-class Table:
+class TabulatedForm:
     """A linear or bilinear form on a mesh of one rank, as a linear map of its random factors.
 
     S comes from DOLFINx's own assembler. The dofs of a factor are coloured so that no two of one
@@ -42,7 +43,7 @@ class Table:
         return sum(self._sizes)
 
     def factors(self, values: Values, samples: int, width: int) -> Floats:
-        """The random factors of a batch, with shape `(groups, factor_count, width)`."""
+        """The random factors of a batch, with shape `(packets, factor_count, width)`."""
         parts = [
             np.broadcast_to(evaluate(term.factor, values), (samples, size))
             for term, size in zip(self._terms, self._sizes, strict=True)
@@ -110,18 +111,6 @@ class Table:
         reach = sparse.csr_array(reach @ _incidence(self._space))
         reach.data[:] = 1.0
         return reach
-
-
-def size_of(V: fem.FunctionSpace) -> int:
-    """The length of a Function's local array."""
-    index_map = V.dofmap.index_map
-    return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
-
-
-def cell_dofs(V: fem.FunctionSpace) -> Ints:
-    """The positions in a Function's array of each cell's dofs."""
-    blocks, block = V.dofmap.list, V.dofmap.bs
-    return (blocks[:, :, None] * block + np.arange(block)).reshape(-1, blocks.shape[1] * block)
 
 
 def _incidence(V: fem.FunctionSpace) -> sparse.csr_array:

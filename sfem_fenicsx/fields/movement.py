@@ -1,0 +1,61 @@
+"""Notice that a mesh has moved under a field, whose values stay with the cells."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime.arrays import Floats
+
+_MOST_CELLS = 4000  # of the moved ones, whose edges are compared
+
+
+class Movement:
+    """Compares the correlation on the mesh as it is with that on the mesh as it was.
+
+    Args:
+        sites: The field's.
+        anchored: Whether readings or a trend tie the field to places, so that even a rigid motion
+            changes it.
+    """
+
+    def __init__(self, sites: Sites, anchored: bool) -> None:
+        self._sites, self._anchored = sites, anchored
+        self._before = self._seen = self._points().copy()
+        self._change = 0.0
+
+    def _points(self) -> Floats:
+        geometry = self._sites.space.mesh.geometry
+        return geometry.x[:, : geometry.dim]
+
+    def change(self) -> float:
+        """The largest change of ρ; one if an anchored field has left its place. Collective."""
+        if not np.array_equal(self._seen, now := self._points()):
+            self._seen = now.copy()
+            self._change = self._local_change(self._before, self._seen)
+        comm = self._sites.comm
+        return self._change if comm.size == 1 else comm.allreduce(self._change, MPI.MAX)
+
+    def _local_change(self, old: Floats, new: Floats) -> float:
+        sites, rho = self._sites, self._sites.kernel
+        cells = compat.cell_nodes(sites.space.mesh)[sites.inside]
+        shifts = np.abs(new - old).max(axis=1)[cells].max(axis=1)
+        if self._anchored and shifts.max(initial=0) > 1e-3 * np.ptp(sites.cells.bounds, 0).max():
+            return 1.0
+        moved = cells[shifts > 0]
+        if not len(moved):
+            return 0.0
+        moved = moved[:: -(-len(moved) // _MOST_CELLS)]
+        # Pairs at every scale: parts of each cell's edges, and nodes that lie ever farther apart.
+        edges = moved[:, :1], moved[:, 1:]
+        pairs = [(*edges, share) for share in (1.0, 0.1, 0.01)]
+        strides = 2 ** np.arange(len(old).bit_length())
+        pairs.append((moved[:, :1], (moved[:, :1] + strides) % len(old), 1.0))
+        change = 0.0
+        for i, j, share in pairs:
+            then, now = (rho(x[i], x[i] + share * (x[j] - x[i])) for x in (old, new))
+            change = max(change, float(np.abs(now - then).max()))
+        if self._anchored:
+            change = max(change, 1 - float(rho(old[moved], new[moved]).min()))
+        return change

@@ -1,0 +1,160 @@
+"""Every private or shifting name of DOLFINx, UFL, FFCx, PETSc and Numba that the library uses.
+
+A new release of one of them should need changes here alone.
+"""
+
+import importlib
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import singledispatchmethod
+from typing import Any
+
+import numba
+import ufl
+from dolfinx import cpp, fem, la
+from ffcx.naming import compute_signature
+from numba.core import cgutils
+from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.corealg.traversal import unique_post_traversal
+
+__all__ = [
+    "ArityMismatch",
+    "cgutils",
+    "compute_signature",
+    "extract_constants",
+    "unique_post_traversal",
+]
+
+
+class _TaggedFunction(cpp.fem.Function_float64):
+    tag: Any
+
+
+class _TaggedConstant(cpp.fem.Constant_float64):
+    tag: Any
+
+
+def native(thing: Any) -> Any:
+    """The C++ side of a DOLFINx object, which is all that compiled forms and conditions keep."""
+    return getattr(thing, "_cpp_object", thing)
+
+
+def attach_tag(coefficient: fem.Function | fem.Constant, tag: Any) -> None:
+    """Give a new Function or Constant a tag that lives as long as anything uses it."""
+    if isinstance(coefficient, fem.Function):
+        tagged: Any = _TaggedFunction(native(coefficient.function_space), native(coefficient.x))
+        tagged.name = coefficient.name
+    else:
+        tagged = _TaggedConstant(coefficient.value)
+    tagged.tag = tag
+    coefficient._cpp_object = tagged
+
+
+def tag_of(coefficient: Any) -> Any:
+    """The tag of a Function or a Constant, or of its C++ side, or None."""
+    return getattr(native(coefficient), "tag", None)
+
+
+def copy_of_vector(vector: Any) -> la.Vector:
+    """A copy of a C++ vector, which shares its communicators."""
+    return la.Vector(type(vector)(vector))
+
+
+def cell_nodes(msh: Any) -> Any:
+    """The geometry's nodes of each local cell."""
+    return msh.geometry.dofmaps[0]
+
+
+def coordinate_map(msh: Any) -> Any:
+    """The element that maps the reference cell to a cell."""
+    return msh.geometry.cmaps[0]
+
+
+def dofs_of_cells(V: Any) -> Any:
+    """The blocks of dofs of each local cell, for a space or its C++ side."""
+    return native(V).dofmap.map()
+
+
+def has_point_values(V: Any) -> bool:
+    """Whether every dof of a space, or of its C++ side, is a value at a point."""
+    V = native(V)
+    if V.element.signature.startswith("Mixed"):  # Asking such an element crashes the process.
+        return all(has_point_values(V.sub([k])) for k in range(V.element.num_sub_elements))
+    return bool(V.element.interpolation_ident)
+
+
+def applies_to(bc: fem.DirichletBC, V: Any) -> bool:
+    """Whether a condition is on a space or on one of its subspaces."""
+    return bool(native(V).contains(native(bc).function_space))
+
+
+def compiled_coefficients(form: fem.Form) -> list[Any]:
+    """The C++ sides of a compiled form's Functions and Constants."""
+    return [*native(form).coefficients, *native(form).constants]
+
+
+def compiled_signature(form: fem.Form) -> str:
+    """UFL's signature of the form that was compiled. A zero form has none."""
+    if form.module is None:
+        return ""
+    return form.module.ffi.string(form.ufcx_form.signature).decode()
+
+
+def conditions_of(nonlinear_problem: Any) -> list[fem.DirichletBC]:
+    """Those of DOLFINx's NonlinearProblem, which only its residual's callback keeps."""
+    return list(nonlinear_problem.solver.getFunction()[1][2].get("bcs") or ())
+
+
+def mesh_of(domain: ufl.Mesh) -> Any:
+    """The C++ mesh of a UFL domain."""
+    return domain.ufl_cargo()
+
+
+def lowered(form: ufl.Form) -> ufl.Form:
+    """A form in index notation with its derivatives worked out, as FFCx first makes it."""
+    return preprocess_form(form, False)
+
+
+def rebuilt(node: Any, *operands: Any) -> Any:
+    """A UFL node of the same kind, with other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
+
+
+def negative_pivots(factors: Any, package: str) -> int | None:
+    """The number of negative eigenvalues, from PETSc's Cholesky factors, where it can tell."""
+    if package == "mumps":
+        return int(factors.getMumpsInfog(12))
+    return int(factors.getInertia()[0]) if package == "petsc" else None
+
+
+def njit_without_allocation(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that makes no array, and so needs no reference counts."""
+    return numba.njit(function, _nrt=False, **options)
+
+
+def guard_compilation(compiled: Any, guard: Callable[[str], AbstractContextManager[Any]]) -> None:
+    """Make a cached Numba function compile inside `guard(its cache folder)`."""
+    unguarded = compiled.compile
+
+    def guarded(signature: Any) -> Any:
+        with guard(os.fspath(compiled.stats.cache_path)):
+            return unguarded(signature)
+
+    compiled.compile = guarded
+
+
+def _let_forms_go() -> None:
+    """Turn off a cache in early Python 3.13 that holds on to objects for ever (gh-127750).
+
+    Through it UFL would keep every form that it has differentiated, with its fields and its mesh.
+    """
+    for value in vars(importlib.import_module("ufl.algorithms.apply_derivatives")).values():
+        for member in vars(value).values() if isinstance(value, type) else ():
+            if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
+                member._method_cache = None
+
+
+_let_forms_go()
