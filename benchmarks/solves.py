@@ -139,7 +139,7 @@ def ours(size, samples):
         min(run(8 + samples) for _ in range(REPEATS)) - min(run(8) for _ in range(3))
     ) / samples
     found = {"seconds": seconds, "set-up": set_up, "dofs": len(problem.u.x.array)}
-    return found | {"flops": problem._tuned_path._symbolic.flops, "reason": problem.reason}
+    return found | {"flops": problem._tuned_path.reduced.symbolic.flops, "reason": problem.reason}
 
 
 def extras(samples):

@@ -23,6 +23,7 @@ from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.layers import layered
 from sfem_fenicsx.fields.modes import modal_assurance
 from sfem_fenicsx.fields.variable import RandomVariable
+from sfem_fenicsx.outputs.requests import Derived, Interpolated, PointValue
 from sfem_fenicsx.probability.correlations import (
     Correlation,
     Exponential,
@@ -34,6 +35,7 @@ from sfem_fenicsx.probability.correlations import (
 )
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
+from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.results.plots import (
     plot_convergence,
     plot_exceedance,
@@ -52,11 +54,10 @@ from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
 from sfem_fenicsx.site.variograms import plot_variogram
 from sfem_fenicsx.solvers.points import dirac_delta
-from sfem_fenicsx.solvers.problem import LinearProblem
+from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.rare_events import RareEvent, importance_sampling, subset_simulation
-from sfem_fenicsx.studies.requests import Derived, Interpolated, PointValue
 from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
 
 # isort: split
@@ -109,6 +110,7 @@ __all__ = [
     "covariance_matrix",
     "covariance_with_points",
     "dirac_delta",
+    "evaluate",
     "first_order_reliability",
     "fit_field",
     "gradient",

@@ -1,6 +1,8 @@
 """The manual and the demos run, and the packages keep to their rules."""
 
 import ast
+import builtins
+import pickle
 import re
 import runpy
 import sys
@@ -18,12 +20,15 @@ PACKAGES = [
     "probability",
     "site",
     "ensemble",
+    "meshes",
     "covariance",
     "approximations",
     "expansions",
     "fields",
     "solvers",
+    "problems",
     "results",
+    "outputs",
     "studies",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -157,7 +162,7 @@ def test_imports_go_one_way():
         names += [a.name for n in nodes if isinstance(n, ast.Import) for a in n.names]
         own, used = (
             path.parent.name,
-            {name.split(".")[1] for name in names if name.startswith("sfem_")},
+            {n.split(".")[1] for n in names if n.startswith("sfem_") and "runtime.errors" not in n},
         )
         assert used <= set(
             sfem.__all__ if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]
@@ -171,3 +176,53 @@ def test_the_public_names_and_the_reference_are_as_recorded():
         assert path.read_text(encoding="utf-8") == text, (
             "Run scripts/api_reference.py, and read the diff."
         )
+
+
+def modules():
+    for path in (ROOT / "sfem_fenicsx").rglob("*.py"):
+        yield path, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def private_names(nodes):
+    """The private names that a module defines, and those that it takes from other objects."""
+    defined, used = set(), set()
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+            defined.add(node.target.id)
+        elif isinstance(node, ast.ImportFrom):
+            used |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Attribute):
+            is_set = isinstance(node.ctx, ast.Store) and getattr(node.value, "id", "") == "self"
+            (defined if is_set else used).add(node.attr)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr"):
+            used |= {x.value for x in node.args[1:2] if isinstance(x, ast.Constant)}
+    return defined, {name for name in used if name[0] == "_" and not name.endswith("__")}
+
+
+def test_no_package_uses_anothers_private_members_and_one_file_has_those_of_other_libraries():
+    found = {path: private_names(nodes) for path, nodes in modules() if path.name != "compat.py"}
+    for path, (_, used) in found.items():
+        own = set().union(*(x for other, (x, _) in found.items() if other.parent == path.parent))
+        assert used <= own | {"_replace"}, path  # That is a named tuple's public method.
+
+
+def test_errors_have_one_base_and_keep_their_built_in_types(tmp_path):
+    for path, nodes in modules():
+        raised = (n.exc.func for n in nodes if isinstance(n, ast.Raise) and hasattr(n.exc, "func"))
+        bare = {name.id for name in raised if hasattr(builtins, getattr(name, "id", ""))}
+        assert bare <= {"EOFError"}, path  # That one becomes the error for a damaged file.
+    for kind, call in [
+        (ValueError, lambda: sfem.Exponential(length=-1)),
+        (TypeError, lambda: sfem.Normal(mean="one", std=1)),
+        (FileNotFoundError, lambda: sfem.load_result(tmp_path / "missing")),
+        (IsADirectoryError, lambda: sfem.read_measurements(tmp_path, coordinates="z", value="q")),
+        (MemoryError, lambda: sfem.monte_carlo(None, {}, samples=10**13, seed=1)),
+    ]:
+        with pytest.raises(kind) as caught:
+            call()
+        for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
+            assert isinstance(error, sfem.Error) and type(error).__name__ == kind.__name__
+    for kind in (sfem.SolveError, sfem.SampleError, sfem.SearchError):
+        assert issubclass(kind, sfem.Error) and issubclass(kind, RuntimeError)

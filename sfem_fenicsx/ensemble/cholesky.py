@@ -4,14 +4,13 @@ import numpy as np
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.dense import factor_panel, subtract_gram
-from sfem_fenicsx.ensemble.substitution import backward, forward_front
+from sfem_fenicsx.ensemble.regularity import SINGULAR_BELOW, are_regular
+from sfem_fenicsx.ensemble.single import diagonal_positions
+from sfem_fenicsx.ensemble.substitution import backward, forward, forward_front
 from sfem_fenicsx.ensemble.symbolic import Fronts, Symbolic
 from sfem_fenicsx.ensemble.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import helper
-
-_LOST = 1e14
-"""A pivot this many times smaller than its diagonal entry is rounding error."""
 
 
 class EnsembleCholesky:
@@ -43,12 +42,24 @@ class EnsembleCholesky:
             x: Shape `(unknowns or more, width)`.
 
         Returns:
-            Whether each lane's matrix is positive definite.
+            Whether each lane's matrix is positive definite, beyond rounding.
         """
         fronts, matrix = self.symbolic.fronts, (entries, self._positions, self._entry_start)
         _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
         backward(fronts, self._factor, x)
-        return self._scratch[0] < _LOST
+        # Diagonal entry / pivot is a few for most pivots, and above 1e10 for one of a singular K.
+        loss, size = self._scratch[0], len(self.symbolic.place)
+        self._sound = loss < 1e7 + 1e3 * size
+        if (suspect := ~self._sound & (loss * SINGULAR_BELOW < 1)).any():
+            diagonal = entries[np.searchsorted(self._positions, diagonal_positions(self.symbolic))]
+            self._sound |= suspect & are_regular(self.solve, diagonal, self.width)
+        return self._sound
+
+    def solve(self, x: Floats) -> Bools:
+        """The same with the last factors."""
+        forward(self.symbolic.fronts, self._factor, x)
+        backward(self.symbolic.fronts, self._factor, x)
+        return self._sound
 
 
 @lanes.kernel

@@ -4,6 +4,7 @@ import numpy as np
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.preconditioner import Preconditioner
+from sfem_fenicsx.ensemble.regularity import SINGULAR_BELOW, noise
 from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.ensemble.vectors import load, store, zero_of
@@ -21,11 +22,20 @@ class EnsembleCG:
         entries: That matrix's lower entries.
         rows: The row of each, as a place. Entries of one row should come together.
         columns: Its column.
+        probes: Solve for a load of noise too, which shows a singular matrix whatever its load.
     """
 
     width = 16  # one cache line of the preconditioner's single precision
 
-    def __init__(self, typical: SharedFactor, entries: Floats, rows: Ints, columns: Ints) -> None:
+    def __init__(
+        self,
+        typical: SharedFactor,
+        entries: Floats,
+        rows: Ints,
+        columns: Ints,
+        probes: bool = False,
+    ) -> None:
+        self._probes, self._diagonal = probes, np.flatnonzero(rows == columns)
         self._direct, symbolic = typical, typical.symbolic
         self._size, on = len(symbolic.place), rows == columns
         self._precondition = Preconditioner(
@@ -38,8 +48,16 @@ class EnsembleCG:
 
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
         """As for `EnsembleCholesky`."""
-        b, x = x[: self._size].copy(), x[: self._size]
-        solved = self._iterate(entries, x, self._patience)
+        self._entries, self._trusted = entries, np.ones(self.width, dtype=bool)
+        if self._probes:  # A load in balance would converge to one solution of many.
+            load = noise(np.abs(entries[self._diagonal]), self.width)
+            self._trusted = self._iterate(entries, load, self._patience)
+        return self.solve(x)
+
+    def solve(self, x: Floats) -> Bools:
+        """The same with the last entries, which must not have changed."""
+        entries, b, x = self._entries, x[: self._size].copy(), x[: self._size]
+        solved = self._iterate(entries, x, self._patience) & self._trusted
         for lane in np.flatnonzero(~solved):
             if np.isfinite(entries[:, lane]).all() and self._direct.factorise(entries[:, lane]):
                 self._direct.solve(alone := b[:, [lane]].repeat(self._direct.width, axis=1))
@@ -78,7 +96,9 @@ class EnsembleCG:
             steps = np.where(active, product / curvature, 0.0)
             energy += steps * product
             _advance(x, r, steps[None], p, q)
-        return converged
+        # A solution that has run off along a null vector looks converged against its own size.
+        size = np.einsum("iw,iw,iw->w", x, x, entries[self._diagonal])
+        return converged & (energy >= 100 * SINGULAR_BELOW * size)
 
 
 def iteration_cost(symbolic: Symbolic, entries: int) -> float:

@@ -5,9 +5,10 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.regularity import are_regular
 from sfem_fenicsx.ensemble.substitution import backward, forward
 from sfem_fenicsx.ensemble.symbolic import Symbolic
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
 
 
@@ -52,13 +53,14 @@ class SharedFactor:
         self._factor: Floats | None = None
 
     def factorise(self, entries: Floats) -> bool:
-        """Factorise, and say whether the matrix is positive definite."""
+        """Factorise, and say whether the matrix is positive definite, beyond rounding."""
         self._factor = None
-        if (factor := factorise(self.symbolic, self.positions, entries)) is not None:
-            diagonal = diagonal_positions(self.symbolic)
-            factor[diagonal] = 1 / factor[diagonal]
-        self._factor = factor
-        return factor is not None
+        if (factor := factorise(self.symbolic, self.positions, entries)) is None:
+            return False
+        diagonal = diagonal_positions(self.symbolic)
+        factor[diagonal] = 1 / factor[diagonal]
+        self._factor, own = factor, entries[np.searchsorted(self.positions, diagonal), None]
+        return bool(are_regular(self.solve, own, self.width)[0])
 
     def release(self) -> Floats:
         """Give the factors up, with reciprocals on their diagonal."""
@@ -66,10 +68,11 @@ class SharedFactor:
         assert factor is not None
         return factor
 
-    def solve(self, x: Floats) -> None:
-        """Replace `x` by the solutions."""
+    def solve(self, x: Floats) -> Bools:
+        """Replace `x` by the solutions. Every lane is sound."""
         forward(self.symbolic.fronts, self._factor, x)
         backward(self.symbolic.fronts, self._factor, x)
+        return np.ones(self.width, dtype=bool)
 
 
 def diagonal_positions(symbolic: Symbolic) -> Ints:

@@ -6,8 +6,8 @@ object carries the input's `Source`, which then lives exactly as long as anythin
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -189,6 +189,8 @@ def source_of(coefficient: Any) -> Source | None:
 
 def coefficients_in(thing: Any) -> list[Any]:
     """The Functions and Constants in forms, expressions, boundary conditions, or lists of them."""
+    if isinstance(thing, ufl.ZeroBaseForm):
+        return []
     if isinstance(thing, ufl.form.BaseForm | ufl.core.expr.Expr):
         return [*extract_coefficients(thing), *compat.extract_constants(thing)]
     if isinstance(thing, fem.Form):
@@ -233,12 +235,31 @@ def restored(arrays: Iterable[Floats]) -> Iterator[None]:
 
 
 @contextmanager
-def at_medians(inputs: Sequence[Input]) -> Iterator[None]:
-    """Hold the inputs at their medians during the block. Collective."""
+def holding(inputs: Sequence[Input], values: Mapping[Source, Floats]) -> Iterator[None]:
+    """Hold the inputs at some values during the block."""
     with restored(array for _, array in inputs):
         for source, array in inputs:
-            array[:] = source.medians()
+            array[:] = values[source]
         yield
+
+
+def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:
+    """Hold the inputs at their medians during the block. Collective."""
+    return holding(inputs, {source: source.medians() for source, _ in inputs})
+
+
+def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[Source, Floats]]:
+    """Samples in which every variable is far in one tail, and then in the other. Collective."""
+    signs = {s: np.sign(streams.normals(0, s.stream, [0], s.dimension)) for s, _ in inputs}
+    for side in (4.0, -4.0) * bool(inputs):
+        yield {s: s.values(x * x[0, 0] * side / min(s.dimension, 2))[0] for s, x in signs.items()}
+
+
+def has_alias(thing: Any, arrays: Iterable[Floats], originals: Sequence[Any] = ()) -> bool:
+    """Whether a coefficient, apart from random inputs and `originals`, shares one of the arrays."""
+    used = (c for c in coefficients_in(thing) if not source_of(c))
+    others = [array_of(c) for c in used if not any(c is known for known in originals)]
+    return any(np.may_share_memory(a, b) for b in arrays for a in others)
 
 
 def trial_values(inputs: Sequence[Input]) -> dict[Source, Floats]:

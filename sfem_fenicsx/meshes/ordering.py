@@ -14,6 +14,9 @@ from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.mpi import summed
 
+# Their products overflow.
+_MULTIPLIERS = np.array([0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB])
+
 
 def global_indices(index_map: "mesh.IndexMap") -> Ints:
     """DOLFINx's global index of each local entry, ghosts included."""
@@ -103,3 +106,11 @@ def in_order(comm: MPI.Comm, places: Ints, rows: Floats, total: int) -> Streamed
             yield summed(comm, block)
 
     return Streamed((total, rows.shape[1]), blocks())
+
+
+def checksum(values: Floats, places: Ints, comm: MPI.Comm) -> list[float]:
+    """The norm of a distributed array, and three pseudo-random projections. Collective."""
+    values = np.nan_to_num(values, posinf=1e100, neginf=-1e100)
+    weights = np.outer(_MULTIPLIERS, (places + 1) ** 2) / 2.0**63
+    totals = summed(comm, np.append(values @ values, weights @ values))
+    return [float(np.sqrt(totals[0])), *totals[1:].tolist()]

@@ -47,7 +47,7 @@ def global_size(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
-def cell_dofs(V: fem.FunctionSpace) -> Ints:
+def cell_dofs(V: fem.FunctionSpace, cells: Ints | slice = slice(None)) -> Ints:
     """The positions in a Function's array of each cell's dofs."""
-    blocks, block = V.dofmap.list, V.dofmap.bs
+    blocks, block = V.dofmap.list[cells], V.dofmap.bs
     return (blocks[:, :, None] * block + np.arange(block)).reshape(-1, blocks.shape[1] * block)

@@ -1,20 +1,72 @@
 """The raw state of a Monte Carlo run, which checkpoints and saved results both hold."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.meshes.ordering import dof_order
-from sfem_fenicsx.meshes.spaces import owned_size
+from sfem_fenicsx.meshes.ordering import blocks_of, checksum, dof_order
+from sfem_fenicsx.meshes.spaces import global_size, owned_size
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.mpi import summed
+
+
+class Accumulator(ABC):
+    """What a run keeps of one output."""
+
+    @abstractmethod
+    def collect(self, rows: Floats) -> Floats | None:
+        """Take in samples that this group has run, and return what every rank must `enter`."""
+
+    @abstractmethod
+    def checksum(self, row: Floats) -> list[float]:
+        """A few numbers that tell one sample's value from another. Collective."""
+
+    def enter(self, indices: Ints, rows: Floats) -> None:
+        """Take in what `collect` has returned in any group."""
+        return
+
+    def merge(self, comm: MPI.Comm, group: int, speaks: bool) -> None:
+        """Add up what the groups have collected. One rank `speaks` for each. Collective."""
+        return
+
+    def resize(self, samples: int) -> None:
+        """Cut the run, or lengthen it by samples that are still to do."""
+        return
 
 
 @dataclass
-class FieldRecord:
+class SampleRecord(Accumulator):
+    """Every sample of an output, with shape `(samples, *shape)`, and NaN where there is none."""
+
+    samples: Floats
+
+    def collect(self, rows: Floats) -> Floats:
+        return rows
+
+    def checksum(self, row: Floats) -> list[float]:
+        if not np.ndim(row):
+            return [float(row)]
+        return checksum(row.ravel(), np.arange(row.size), MPI.COMM_SELF)
+
+    def enter(self, indices: Ints, rows: Floats) -> None:
+        self.samples[indices] = rows
+
+    def resize(self, samples: int) -> None:
+        more = np.full((max(samples - len(self.samples), 0), *self.samples.shape[1:]), np.nan)
+        self.samples = np.concatenate([self.samples[:samples], more])
+
+
+@dataclass
+class FieldRecord(Accumulator):
     """The moments of a field output at the local dofs, ghosts included.
+
+    Each group streams its own moments, and they are merged only when the record is needed.
 
     Attributes:
         order: Each dof's place in the order that the partition does not change.
@@ -23,6 +75,7 @@ class FieldRecord:
     space: fem.FunctionSpace
     order: Ints
     moments: Moments
+    _own: Moments | None = None
 
     @classmethod
     def empty(cls, space: fem.FunctionSpace) -> "FieldRecord":
@@ -35,20 +88,52 @@ class FieldRecord:
         """`order`, with −1 for the ghosts."""
         return np.where(np.arange(len(self.order)) < owned_size(self.space), self.order, -1)
 
+    def collect(self, rows: Floats) -> None:
+        self._own = self._own or Moments.empty(len(self.order))
+        self._own.add(rows)
+
+    def checksum(self, row: Floats) -> list[float]:
+        owned = owned_size(self.space)
+        return checksum(row[:owned], self.order[:owned], self.space.mesh.comm)
+
+    def merge(self, comm: MPI.Comm, group: int, speaks: bool) -> None:
+        own, self._own = self._own or Moments.empty(len(self.order)), None
+        if not (count := comm.allreduce(own.count if speaks else 0)):
+            return
+        merged = Moments(count, np.zeros_like(own.centre), np.zeros_like(own.sums))
+        owned, means = self.owned_order >= 0, own.mean if own.count else own.centre
+        # The means are averaged as offsets from one group's, so that a constant stays exact.
+        first = comm.allreduce(group if own.count else comm.size, min)
+        # Groups may be partitioned differently.
+        for length, dofs, at in blocks_of(self.order, global_size(self.space), 2**18):
+            gives = owned[dofs]
+
+            def total_of(values: Floats, length: int = length, where: Ints = at[gives]) -> Floats:
+                block = np.zeros((length, *values.shape[1:]))
+                block[where] = values
+                return summed(comm, block)
+
+            base = total_of(means[dofs][gives] * (group == first))[at]
+            centre = base + total_of(((means[dofs] - base) * own.count / count)[gives])[at]
+            part = Moments(own.count, own.centre[dofs], own.sums[:, dofs])
+            part.move(centre)
+            merged.centre[dofs], merged.sums[:, dofs] = centre, total_of(part.sums.T[gives])[at].T
+        self.moments.merge(merged)
+
 
 @dataclass
 class Record:
     """Everything that is known of a run.
 
     Attributes:
-        outputs: A scalar's samples, NaN where there is none, or a field's moments.
+        outputs: What is kept of each output.
         done: Whether each sample has been run, with success or not.
         failures: Why each failed sample has failed.
         provenance: The seed, inputs, methods and versions, as plain data.
         fingerprint: What tells this study from another.
     """
 
-    outputs: dict[str, Floats | FieldRecord]
+    outputs: dict[str, Accumulator]
     done: Bools
     failures: dict[int, str] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -56,8 +141,8 @@ class Record:
 
     @property
     def scalars(self) -> dict[str, Floats]:
-        """The scalar outputs."""
-        return {name: x for name, x in self.outputs.items() if not isinstance(x, FieldRecord)}
+        """The samples of the outputs that keep them."""
+        return {n: x.samples for n, x in self.outputs.items() if isinstance(x, SampleRecord)}
 
     @property
     def fields(self) -> dict[str, FieldRecord]:
@@ -66,8 +151,7 @@ class Record:
 
     def resize(self, samples: int) -> None:
         """Cut the run, or lengthen it by samples that are still to do."""
-        more = (0, max(samples - len(self.done), 0))
-        self.done = np.pad(self.done[:samples], more)
-        for name, values in self.scalars.items():
-            self.outputs[name] = np.pad(values[:samples], more, constant_values=np.nan)
+        self.done = np.pad(self.done[:samples], (0, max(samples - len(self.done), 0)))
+        for output in self.outputs.values():
+            output.resize(samples)
         self.failures = {index: why for index, why in self.failures.items() if index < samples}

@@ -52,7 +52,7 @@ class Result(Mapping[str, Any]):
         self._outputs = {
             name: FieldResult(name, output)
             if isinstance(output, FieldRecord)
-            else ScalarResult(name, output, replicate_size)
+            else ScalarResult(name, record.scalars[name], replicate_size)
             for name, output in record.outputs.items()
         }
 

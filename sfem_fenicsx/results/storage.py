@@ -13,10 +13,9 @@ from dolfinx import fem, mesh
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.spaces import global_size, is_quadrature
 from sfem_fenicsx.probability.moments import Moments
-from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.results.record import Accumulator, FieldRecord, Record, SampleRecord
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.archives import Archive, FilePath, MismatchError, write_archive
-from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import space_on
 
 KIND = "result"
@@ -44,7 +43,7 @@ class RecordWriter:
         for number, (name, output) in enumerate(record.outputs.items()):
             outputs.append({"name": name})
             if not isinstance(output, FieldRecord):
-                arrays[f"output{number}"] = output
+                arrays[f"output{number}"] = record.scalars[name]
                 continue
             V, moments = output.space, output.moments
             which = [msh is V.mesh for msh in self._meshes].index(True)
@@ -67,7 +66,7 @@ class RecordWriter:
 def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
     """Read a record, with the moments of its field outputs into the given empty ones."""
     header, done = archive.header, archive.array("done")
-    outputs: dict[str, Floats | FieldRecord] = {}
+    outputs: dict[str, Accumulator] = {}
     for number, output in enumerate(header["outputs"]):
         name = output["name"]
         if "mesh" in output:
@@ -75,7 +74,8 @@ def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
             fields[name].moments = Moments(output["count"], rows[:, 0].copy(), rows[:, 1:].T.copy())
             outputs[name] = fields[name]
         else:
-            outputs[name] = archive.array(f"output{number}").reshape(done.shape)
+            samples = archive.array(f"output{number}")
+            outputs[name] = SampleRecord(samples.reshape(len(done), *samples.shape[1:]))
     failures = {int(index): why for index, why in header["failures"]}
     return Record(outputs, done, failures, header["provenance"], header["fingerprint"])
 

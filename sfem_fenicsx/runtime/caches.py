@@ -4,8 +4,9 @@ import fcntl
 import functools
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,27 @@ import numba
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from ufl.algorithms import extract_elements
 
-from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import compute_signature
 
 _NUMBA = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+@dataclass(frozen=True)
+class CompilerOptions:
+    """The arguments of `dolfinx.fem.form` with which a problem's forms are compiled."""
+
+    form_options: Mapping[str, Any] | None = None
+    jit_options: Mapping[str, Any] | None = None
+    entity_maps: Sequence[Any] | None = None
+
+
+DEFAULT_COMPILER = CompilerOptions()
+# FFCx otherwise takes a basis function within 1e-6 of zero or one for exactly that.
+_EXACT_TABLES = CompilerOptions({"table_rtol": 1e-13, "table_atol": 1e-13})
 
 
 @contextmanager
@@ -37,11 +53,18 @@ def locked(path: Path) -> Iterator[bool]:
 
 
 @contextmanager
-def _jit_options(source: Any, comm: MPI.Comm) -> Iterator[dict[str, Any]]:
-    """Give each form its own cache folder, so that an unfinished compilation can be wiped."""
-    options = jit.get_options()
-    settings = (sys.version, ffcx.get_options(), options["cffi_extra_compile_args"])
-    folder = options["cache_dir"] / "sfem" / compute_signature([source], repr(settings))
+def _jit_options(
+    source: Any, arrays: list[Floats], comm: MPI.Comm, given: CompilerOptions
+) -> Iterator[dict[str, Any]]:
+    """Give each form its own cache folder, so that an unfinished compilation can be wiped.
+
+    FFCx knows `arrays` only as NumPy prints them, so the folder's name has all of their digits.
+    """
+    own = dict(given.jit_options or {})
+    options, form_options = jit.get_options(own), ffcx.get_options(dict(given.form_options or {}))
+    settings = repr((sys.version, form_options, options["cffi_extra_compile_args"]))
+    settings += "".join(np.asarray(array, dtype=float).tobytes().hex() for array in arrays)
+    folder = options["cache_dir"] / "sfem" / compute_signature([source], settings)
     ready = folder / "ready"
     with ExitStack() as stack:
         compiles = comm.rank == 0 and not ready.exists()
@@ -49,21 +72,43 @@ def _jit_options(source: Any, comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             compiles = not ready.exists()
             if compiles:
                 shutil.rmtree(folder, ignore_errors=True)
-        yield {"cache_dir": folder, "timeout": 300}
+        yield {"timeout": 300} | own | {"cache_dir": folder}
         if compiles:
             ready.touch()
 
 
-def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form. Collective over its mesh."""
-    with _jit_options(form, compat.mesh_of(form.ufl_domains()[0]).comm) as options:
-        return fem.form(form, jit_options=options)
+def compile_form(form: Any, options: CompilerOptions = DEFAULT_COMPILER) -> Any:
+    """Compile a form, or lists of forms and None. Collective over their meshes."""
+    if isinstance(form, Sequence):
+        return [compile_form(part, options) for part in form]
+    if not isinstance(form, ufl.Form):
+        return fem.form(form)
+    rules = [e.custom_quadrature() for e in extract_elements(form) if e.has_custom_quadrature]
+    rules += [integral.metadata().values() for integral in form.integrals()]
+    arrays = [x for rule in rules for x in rule if isinstance(x, np.ndarray)]
+    with _jit_options(form, arrays, compat.mesh_of(form.ufl_domains()[0]).comm, options) as chosen:
+        try:
+            return fem.form(
+                form,
+                form_compiler_options=dict(options.form_options or {}),
+                jit_options=chosen,
+                entity_maps=options.entity_maps,
+            )
+        except RuntimeError as error:
+            if "entity_maps" not in str(error):
+                raise
+            raise errors.ValueError(
+                "A form has functions of two meshes. Give sfem.LinearProblem entity_maps=[...], "
+                "with the map that create_submesh returns; its outputs get them too. For another "
+                "kind of problem, compile the output with fem.form(..., entity_maps=...)."
+            ) from error
 
 
 def compile_expression(expression: Any, points: Floats, comm: MPI.Comm) -> fem.Expression:
     """Compile an expression at points of the reference cell. Collective over `comm`."""
-    with _jit_options((expression, points), comm) as options:
-        return fem.Expression(expression, points, comm=comm, jit_options=options, dtype=np.float64)
+    with _jit_options((expression, points), [points], comm, _EXACT_TABLES) as chosen:
+        tables = dict(_EXACT_TABLES.form_options or {})
+        return fem.Expression(expression, points, comm, tables, chosen, np.float64)
 
 
 def helper(function: Callable[..., Any]) -> Any:

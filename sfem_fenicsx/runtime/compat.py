@@ -16,9 +16,11 @@ from dolfinx import cpp, fem, la
 from ffcx.naming import compute_signature
 from numba.core import cgutils
 from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import unique_post_traversal
+from ufl.utils.sorting import canonicalize_metadata
 
 __all__ = [
     "ArityMismatch",
@@ -116,6 +118,19 @@ def mesh_of(domain: ufl.Mesh) -> Any:
 def lowered(form: ufl.Form) -> ufl.Form:
     """A form in index notation with its derivatives worked out, as FFCx first makes it."""
     return preprocess_form(form, False)
+
+
+def metadata_key(integral: Any) -> Any:
+    """What must be equal in two integrals for UFL to add them up."""
+    return canonicalize_metadata(integral.metadata())
+
+
+def degree_of_measure(integral: Any) -> int:
+    """What UFL adds to an integrand's degree for the map from the reference cell."""
+    # UFL's visitors are reference cycles, which would keep a real mesh and its communicators.
+    bare = ufl.Mesh(integral.ufl_domain().ufl_coordinate_element())
+    stand_in = ufl.classes.Integral(ufl.as_ufl(1.0), integral.integral_type(), bare, 0, {}, None)
+    return compute_integrand_scaling_factor(stand_in)[1]
 
 
 def rebuilt(node: Any, *operands: Any) -> Any:

@@ -3,20 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
 from sfem_fenicsx.ensemble.iterative import EnsembleCG, iteration_cost, single_cost
 from sfem_fenicsx.ensemble.single import SharedFactor
 from sfem_fenicsx.ensemble.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.memory import memory_per_rank
-from sfem_fenicsx.solvers import failures
 from sfem_fenicsx.solvers.failures import UnsuitedError
-from sfem_fenicsx.solvers.matrices import SINGULAR_BELOW
 
 MOST_FACTORS = 2e9
 """The bytes that the lanes' factors may take, however large the machine."""
@@ -40,6 +34,7 @@ def solver_for(
     columns: Ints,
     medians: Floats,
     trial: Callable[[int], Floats] | None,
+    may_switch: bool,
 ) -> tuple[Any, str]:
     """The cheapest solver that fits in memory, and a description of it.
 
@@ -50,38 +45,25 @@ def solver_for(
         columns: Their columns.
         medians: Their values at the inputs' medians.
         trial: Gives their values in some lanes of samples. None means that they do not vary.
+        may_switch: Whether the matrix may be singular with a probability above zero.
 
     Raises:
         UnsuitedError: The matrix is not positive definite at the medians.
-        SolveError: It is singular there.
     """
     wide = EnsembleCholesky.bytes_for(symbolic, lanes.WIDTH) < MOST_WIDE_FACTORS
     width = lanes.WIDTH if wide else lanes.NARROW
     fits = EnsembleCholesky.bytes_for(symbolic, width) < min(0.4 * memory_per_rank(), MOST_FACTORS)
     break_even = int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
+    break_even //= 1 + may_switch  # Each sample is then solved twice.
     solver = SharedFactor(symbolic, positions)
     if not solver.factorise(medians):
         raise UnsuitedError("its matrix is not positive definite at the inputs' medians")
-    _require_regular(sparse.csr_array((medians, (rows, columns))), solver)
     if trial is None:
         return solver, "K is not random, so it is factorised once"
     if not fits or break_even >= FEWEST_ITERATIONS:
-        iterative = EnsembleCG(solver, medians, rows, columns)
+        iterative = EnsembleCG(solver, medians, rows, columns, may_switch)
         # The number of iterations depends on the variation, which the trial shows.
         if not fits or iterative.converges(trial(iterative.width), int(0.8 * break_even)):
             return iterative, _ITERATIVE
     description = f"the ensemble Cholesky solver factorises {width} samples at once"
     return EnsembleCholesky(symbolic, positions, width), description
-
-
-def _require_regular(lower: sparse.csr_array, factors: SharedFactor) -> None:
-    """Look for a null vector by inverse iteration, since rounding may have left every pivot."""
-    diagonal = lower.diagonal()[:, None]
-    x = np.random.default_rng(0).uniform(-1, 1, (len(diagonal), factors.width)) / np.sqrt(diagonal)
-    for _ in range(2):
-        x *= diagonal
-        factors.solve(x)
-        x /= np.linalg.norm(x * np.sqrt(diagonal), axis=0)
-    residual = (lower @ x + lower.T @ x - diagonal * x) / np.sqrt(diagonal)
-    if not np.linalg.norm(residual, axis=0).min() > SINGULAR_BELOW:
-        raise SolveError(failures.SINGULAR)

@@ -1,41 +1,20 @@
 """Derivatives of scalar forms and point values by a Function or a Constant, through UFL."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ffcx.analysis import analyze_ufl_objects
 from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in
 from sfem_fenicsx.meshes.spaces import cell_dofs
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.caches import compile_expression, compile_form
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_expression, compile_form
 
 Derivative = Callable[[], Floats]
 """Gives this rank's share of the derivative by each local dof, at the present values."""
-
-
-def pinned(form: ufl.Form) -> ufl.Form:
-    """A form with the quadrature degrees that FFCx chooses for it written out.
-
-    Its derivatives would otherwise get other rules, and not be those of what was computed.
-    """
-    groups, integrals = defaultdict(list), []
-    for integral in form.integrals():
-        groups[integral.integral_type(), integral.subdomain_id(), str(integral.metadata())].append(
-            integral
-        )
-    for group in groups.values():
-        data = analyze_ufl_objects([ufl.Form(group)], np.float64).form_data[0]
-        chosen = [i.metadata() for part in data.integral_data for i in part.integrals]
-        highest = max((metadata.get("quadrature_degree", -1) for metadata in chosen), default=-1)
-        degree = {"quadrature_degree": highest} if highest >= 0 else {}
-        integrals += [i.reconstruct(metadata=i.metadata() | degree) for i in group]
-    return ufl.Form(integrals)
 
 
 def _derived(thing: Any, by: Any) -> Any:
@@ -53,11 +32,11 @@ def _derived(thing: Any, by: Any) -> Any:
     return None if is_zero else derived
 
 
-def of_form(form: ufl.Form, by: Any) -> Derivative | None:
-    """The derivative of a scalar form. Collective."""
+def of_form(form: ufl.Form, by: Any, compiler: CompilerOptions) -> Derivative | None:
+    """The derivative of a scalar form that is `pinned`. Collective."""
     if (derived := _derived(form, by)) is None:
         return None
-    compiled = compile_form(derived)
+    compiled = compile_form(derived, compiler)
     if compiled.rank:
         return lambda: fem.assemble_vector(compiled).array
     return lambda: np.array([fem.assemble_scalar(compiled)])
@@ -66,11 +45,10 @@ def of_form(form: ufl.Form, by: Any) -> Derivative | None:
 def of_point(
     expression: Any, by: Any, msh: Any, cell: Ints, reference: Floats
 ) -> Derivative | None:
-    """That of an expression at a point, whose cell this rank may have. Collective."""
+    """That of an expression at a point, whose cell this rank may own. Collective."""
     if (derived := _derived(expression, by)) is None:
         return None
     compiled = compile_expression(derived, reference, msh.comm)
-    cell = cell[cell < msh.topology.index_map(msh.topology.dim).size_local]
-    dofs = cell_dofs(by.function_space)[cell] if isinstance(by, fem.Function) else 0 * cell
+    dofs = cell_dofs(by.function_space, cell) if isinstance(by, fem.Function) else 0 * cell
     size = len(array_of(by))
     return lambda: np.bincount(dofs.ravel(), compiled.eval(msh, cell).ravel(), size).astype(float)

@@ -2,16 +2,27 @@
 
 from sfem_fenicsx.runtime import errors
 
-SINGULAR = (
+_SUPPORTS = (
+    "add Dirichlet conditions (bcs=) that stop every rigid motion, or that fix the level of a head "
+    "or temperature, or else give nullspace=. Also check that the coefficients are not zero."
+)
+SINGULAR_AT_MEDIANS = (
     "The matrix K is singular with every input at its median. Supports are probably missing: "
-    "add Dirichlet conditions (bcs=) that stop every rigid motion, or that fix the level of a "
-    "head or temperature. Also check that the coefficients are not zero."
+    + _SUPPORTS
 )
 NOT_DEFINITE = (
-    "the matrix is positive definite at the inputs' medians, but not here. A coefficient has left "
-    "its physical range; use a marginal that keeps it there, such as LogNormal"
+    "the matrix is positive definite at the inputs' medians, but singular or indefinite here. A "
+    "support is lost, or a coefficient has left its physical range; use a marginal that keeps it "
+    "there, such as LogNormal"
 )
 NOT_FINITE = "the solution holds NaN or infinity"
+
+
+class SingularError(errors.SolveError):
+    """The matrix is singular for the present values."""
+
+    def __init__(self, message: str = f"the matrix K is singular here: {_SUPPORTS}") -> None:
+        super().__init__(message)
 
 
 class UnknownInputError(errors.ValueError):

@@ -8,6 +8,7 @@ from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.ensemble.products import SharedMatrix, bilinear
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values
@@ -18,27 +19,27 @@ _MOST_CANCELLATION = 2e6  # leaves nine digits
 
 
 class BatchFunctional:
-    """A scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with as many factors u as its degree.
+    """A `pinned` scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with its degree of factors u.
 
     Raises:
         UnsuitedError: The form is neither affine in `u` nor a pure quadratic. A mixed quadratic,
             such as (u − u₀)², would lose its digits when multiplied out.
     """
 
-    def __init__(self, form: ufl.Form, u: fem.Function) -> None:
+    def __init__(self, form: ufl.Form, u: fem.Function, compiler: CompilerOptions) -> None:
         degrees = degrees_in(form, u)
         if degrees is None or not (degrees <= {0, 1} or degrees == {2}):
             raise UnsuitedError("it is neither linear nor a pure quadratic in the solution")
         self._parts: list[tuple[TabulatedForm, SharedMatrix, list[Ints]]] = []
         V = u.function_space
         if 0 in degrees:
-            table = TabulatedForm(_by_cell(ufl.replace(form, {u: function_on(V)})))
+            table = TabulatedForm(_by_cell(ufl.replace(form, {u: function_on(V)})), compiler)
             self._add(table, sparse.csr_array(table.tabulate()[0].sum(axis=0)[None]), [])
         if degrees - {0}:
             derived = ufl.derivative(form, u, ufl.TestFunction(V))
             if 2 in degrees:
                 derived = ufl.derivative(derived, u, ufl.TrialFunction(V))
-            table = TabulatedForm(expand_derivatives(derived))
+            table = TabulatedForm(expand_derivatives(derived), compiler)
             S, rows, columns = table.tabulate()
             if 2 in degrees:  # the second derivative is symmetric, and twice the form's matrix
                 S = sparse.diags_array(np.sign(rows - columns) / 2 + 0.5) @ S

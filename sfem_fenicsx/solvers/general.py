@@ -1,23 +1,24 @@
 """The general path: DOLFINx assembles and PETSc solves, one sample at a time."""
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx.fem import petsc
+from dolfinx import fem, la
 from petsc4py import PETSc
 
-from sfem_fenicsx.fields.inputs import at_medians
-from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.fields.inputs import Input, holding, wide_trials
+from sfem_fenicsx.meshes.spaces import global_size, owned_size
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.solvers import failures
+from sfem_fenicsx.runtime.functions import vector_on
+from sfem_fenicsx.solvers import failures, ksp
 from sfem_fenicsx.solvers.garbage import free_later
-from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_singular, is_symmetric
+from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric
+from sfem_fenicsx.solvers.operators import Operator
 from sfem_fenicsx.solvers.system import System
 
 ITERATIVE_FROM = {1: math.inf, 2: 2_000_000, 3: 100_000}
@@ -27,55 +28,43 @@ _MULTIGRID = {
     "ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
 }  # fmt: skip
-_PREFIXES = (f"sfem{number}_" for number in itertools.count())
 
 
-def reason_name(solver: Any) -> str:
-    """Why a KSP or a SNES stopped, in PETSc's words."""
-    reason = solver.getConvergedReason()
-    names = [name for name, code in vars(solver.ConvergedReason).items() if code == reason]
-    return max(names, key=len, default=str(reason))
+def at_a_regular_sample(inputs: Sequence[Input], study: Callable[[], bool]) -> bool:
+    """Run `study` at the medians or, if the matrix may be singular there, in the inputs' tails.
 
+    Args:
+        inputs: The matrix's.
+        study: Raises if the matrix is singular, and returns False where that stays open.
 
-def require_converged(solver: Any) -> None:
-    """Raise unless a KSP or a SNES has converged. DOLFINx does not look."""
-    if solver.getConvergedReason() < 0:
-        raise SolveError(
-            f"the solver did not converge ({reason_name(solver)} after "
-            f"{solver.getIterationNumber()} iterations). Check the supports and the petsc_options"
-        )
+    Returns:
+        Whether the medians have served.
 
-
-def require_regular(ksp: PETSc.KSP) -> None:
-    """Raise if the solver's matrix is singular and no null space was declared for it."""
-    A = ksp.getOperators()[0]
-    if "aij" not in A.getType() or A.getNullSpace().handle:
-        return
-
-    def solve(b: PETSc.Vec, x: PETSc.Vec) -> bool:
-        x.zeroEntries()
+    Raises:
+        SolveError: The matrix is singular in all of these.
+    """
+    medians, raised = {source: source.medians() for source, _ in inputs}, []
+    for number, values in enumerate(itertools.chain([medians], wide_trials(inputs))):
         try:
-            ksp.solve(b, x)
-        except PETSc.Error:
-            if ksp.getConvergedReason() >= 0 and not ksp.getPC().getFailedReason():
-                raise
-        if ksp.getType() == "preonly" and ksp.getPC().getFailedReason() in (1, 2):  # a zero pivot
-            raise SolveError(failures.SINGULAR)
-        return ksp.getConvergedReason() > 0
-
-    if is_singular(A, solve):
-        raise SolveError(failures.SINGULAR)
-
-
-def _ghosted_vector(V: Any) -> PETSc.Vec:
-    """A vector on the mesh's communicator, where `free_later` looks. DOLFINx's is on another."""
-    dofs, block = V.dofmap.index_map, V.dofmap.index_map_bs
-    size = (dofs.size_local * block, dofs.size_global * block)
-    return PETSc.Vec().createGhost(dofs.ghosts.astype(PETSc.IntType), size, block, V.mesh.comm)
+            with holding(inputs, values):
+                if study():
+                    return number == 0
+        except SolveError as error:
+            raised.append(error)
+    if len(raised) <= number:
+        return False
+    singular = isinstance(raised[0], failures.SingularError)
+    raise SolveError(failures.SINGULAR_AT_MEDIANS if singular else str(raised[0]))
 
 
 class GeneralPath:
-    """Solves with the present values of every coefficient. All methods are collective."""
+    """Solves with the present values of every coefficient. All methods are collective.
+
+    Symmetry, regularity and convergence are checked for each matrix.
+
+    Attributes:
+        description: How the systems are solved, once `prepare` has run.
+    """
 
     def __init__(
         self, system: System, options: Mapping[str, Any] | None, prefix: str | None
@@ -83,45 +72,53 @@ class GeneralPath:
         self._system, self._options, self._prefix = system, options, prefix
         free_later(self, system.comm)
         self._solvers: dict[bool, PETSc.KSP] = {}
-        self._assembled = system.watch(system.a, random=True)
-        self._studied = system.watch(system.a)
-        self._A = self._matrix = petsc.create_matrix(system.compiled_a)
-        self._b = _ghosted_vector(system.space)
-        self._load, self._x = self._A.createVecs()
-        self._T = self._tie_matrix() if system.ties else None
-        self._definite = False
-        V = system.space
+        self._assembled = system.watch([system.a, system.P], random=True)
+        self._studied = system.watch([system.a, system.P])
+        self._operators = [
+            Operator(blocks, system.bcs, system.ties)
+            for blocks in (system.compiled_a, system.compiled_P)
+            if blocks is not None
+        ]
+        self._x, self._b = self._operators[0].matrix.createVecs()
+        self._loads = [vector_on(V) for V in system.spaces]
+        self._definite = self._symmetric = self._probed = self._probes_converge = False
+        V, element = system.spaces[0], system.spaces[0].ufl_element()
         large = global_size(V) >= ITERATIVE_FROM[V.mesh.topology.dim]
-        plain = V.ufl_element().family_name == "P" and not V.ufl_element().discontinuous
+        plain = not system.blocked and element.family_name == "P" and not element.discontinuous
         self._multigrid = options is None and large and plain
-
-    @property
-    def description(self) -> str:
-        """How the systems are solved, once `prepare` has run."""
-        pc = self.ksp.getPC()
-        package = f" by {pc.getFactorSolverType()}" if pc.getType() in ("cholesky", "lu") else ""
-        return f"PETSc solves by {self.ksp.getType()} and {pc.getType()}{package}"
 
     def __del__(self) -> None:
         # Destruction is collective, so with several ranks it is left to free_later.
         if self._system.comm.size == 1:
-            for item in (*self._solvers.values(), *vars(self).values()):
-                if isinstance(item, PETSc.Object):
+            parts = (
+                *self._solvers.values(),
+                *vars(self).get("_operators", ()),
+                *vars(self).values(),
+            )
+            for item in parts:
+                if isinstance(item, Operator | PETSc.Object):
                     item.destroy()
 
     def prepare(self) -> None:
         """Study the matrix at the medians, which also is where a preconditioner starts."""
         if self._studied.changed():
-            with at_medians(self._system.inputs):
-                self._forget_multigrid()
-                self._factorise()
-                if self._multigrid and not self._multigrid_converges():
-                    self._forget_multigrid()
-                    self._multigrid = False
-                    self._factorise()
-                require_regular(self.ksp)
-                self._definite = self._negative_pivots() == 0
+            if not at_a_regular_sample(self._system.inputs, self._study):
+                self._definite = False
             self._studied.record()
+
+    def _study(self) -> bool:
+        self._forget_multigrid()
+        self._factorise()
+        if self._multigrid and not self._multigrid_converges():
+            self._forget_multigrid()
+            self._multigrid = False
+            self._factorise()
+        self._probes_converge = ksp.probe(self._ksp)
+        self._definite = ksp.negative_pivots(self._ksp) == 0
+        pc = self._ksp.getPC()
+        package = f" by {pc.getFactorSolverType()}" if pc.getType() in ("cholesky", "lu") else ""
+        self.description = f"PETSc solves by {self._ksp.getType()} and {pc.getType()}{package}"
+        return self._probes_converge
 
     def _forget_multigrid(self) -> None:
         """Its interpolations come from the medians, and are kept for every sample."""
@@ -130,149 +127,127 @@ class GeneralPath:
         self._assembled.forget()
 
     def _multigrid_converges(self) -> bool:
-        self._load.set(1.0)
-        self.ksp.solve(self._load, self._x)
-        return self.ksp.getConvergedReason() > 0 and self.ksp.getIterationNumber() < 200
+        self._b.set(1.0)
+        self._ksp.solve(self._b, self._x)
+        return self._ksp.getConvergedReason() > 0 and self._ksp.getIterationNumber() < 200
 
     def solve(self) -> None:
-        """Write the solution into `u`."""
-        system, b = self._system, self._b
+        """Write the solution into the unknowns."""
+        system = self._system
         self.prepare()
         self._factorise()
-        with b.localForm() as local:
-            local.set(0.0)
-        petsc.assemble_vector(b, system.compiled_L)
-        petsc.apply_lifting(b, [system.compiled_a], bcs=[system.bcs])
-        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        petsc.set_bc(b, system.bcs)
-        self._solve_for(b, system.u, self.ksp.solve)
+        self._require_regular()
+        for b, L, row, bcs in zip(
+            self._loads, system.compiled_L, system.compiled_a, system.bcs_by_block, strict=True
+        ):
+            b.array[:] = 0.0
+            if L is not None:
+                fem.assemble_vector(b.array, L)
+            fem.apply_lifting(b.array, row, system.bcs_by_block)
+            b.scatter_reverse(la.InsertMode.add)
+            for bc in bcs:
+                bc.set(b.array)
+        self._solve_for([b.array for b in self._loads], system.unknowns, transposed=False)
 
-    def solve_transposed(self, x: Any) -> None:
-        """Replace the Function x by A⁻ᵀ x, with the last matrix and zero at the fixed dofs."""
-        b = self._b
-        b.array[:] = np.where(self._system.fixed, 0.0, x.x.array)[: b.local_size]
+    def solve_transposed(self, x: list[fem.Function]) -> None:
+        """Replace the Functions x by A⁻ᵀ x, with the last matrix and zero at the fixed dofs."""
+        loads = np.where(self._system.fixed, 0.0, np.concatenate([part.x.array for part in x]))
+        self._solve_for(np.split(loads, self._system.starts[1:-1]), x, transposed=True)
+
+    def _solve_for(self, loads: list[Floats], out: list[fem.Function], transposed: bool) -> None:
+        sizes = [owned_size(V) for V in self._system.spaces]
+        b = np.concatenate([load[:size] for load, size in zip(loads, sizes, strict=True)])
         # Not every preconditioner has a transpose.
-        self._solve_for(
-            b, x, self.ksp.solve if is_symmetric(self._matrix) else self.ksp.solveTranspose
-        )
+        inverse = functools.partial(self._inverse, transposed=transposed and not self._symmetric)
+        if (nullspace := self._system.nullspace) is None:
+            x = inverse(b)
+        else:
+            x = nullspace.solve(b, inverse, self._symmetric, transposed)
+        for u, part in zip(out, np.split(x, np.cumsum(sizes[:-1], dtype=int)), strict=True):
+            u.x.array[: len(part)] = part
+            u.x.scatter_forward()
 
-    def _solve_for(self, b: PETSc.Vec, u: Any, solve: Any) -> None:
-        if self._T is not None:
-            self._T.multTranspose(b, self._load)
-        self._x.zeroEntries()
+    def _inverse(self, load: Floats, transposed: bool) -> Floats:
+        solver, T, b, x = self._ksp, self._operators[0].ties, self._b, self._x
+        (b if T is None else x).array[:] = load
+        if T is not None:
+            T.multTranspose(x, b)
+        x.zeroEntries()
         try:
-            solve(b if self._T is None else self._load, self._x)
+            (solver.solveTranspose if transposed else solver.solve)(b, x)
         except PETSc.Error:
-            require_converged(self.ksp)
+            ksp.require_converged(solver)
             raise
-        indefinite = (
-            self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
-        )
-        if (self._multigrid and indefinite) or (self._definite and self._negative_pivots()):
+        indefinite = solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_INDEFINITE_MAT
+        if (self._multigrid and indefinite) or (self._definite and ksp.negative_pivots(solver)):
             raise SolveError(failures.NOT_DEFINITE)
-        require_converged(self.ksp)
-        if not everywhere(self._system.comm, np.isfinite(self._x.array_r)):
+        ksp.require_converged(solver)
+        if not everywhere(self._system.comm, np.isfinite(x.array_r)):
             raise SolveError(failures.NOT_FINITE)
-        if self._T is not None:
-            self._T.mult(self._x, self._load)
-        u.x.array[: b.local_size] = (self._x if self._T is None else self._load).array_r
-        u.x.scatter_forward()
+        if not self._probed:
+            ksp.require_bounded(solver, b, x)
+        if T is not None:
+            T.mult(x, b)
+        return (x if T is None else b).array_r.copy()
+
+    def _require_regular(self) -> None:
+        """A probe costs a factorisation little, and doubles the work of an iteration.
+
+        So iterations get one only where the form can switch. Otherwise its determinant is analytic
+        in the inputs and not zero everywhere, so it is zero with probability zero.
+        """
+        if self._probed or not (self._ksp.getType() == "preonly" or self._system.may_switch):
+            return
+        if self._probes_converge and not ksp.probe(self._ksp):
+            ksp.require_converged(self._ksp)
+        self._probed = self._probes_converge
 
     def _factorise(self) -> None:
         """Assemble unless nothing has changed, in which case PETSc keeps its factors."""
         if not self._assembled.changed():
             return
         self._assembled.forget()
-        self._A.zeroEntries()
-        petsc.assemble_matrix(self._A, self._system.compiled_a, bcs=self._system.bcs)
-        self._A.assemble()
-        if not np.isfinite(self._A.norm(PETSc.NormType.FROBENIUS)):
-            raise SolveError("the matrix holds NaN or infinity. Check the coefficients' ranges")
-        if self._T is not None:
-            self._condense()
-        symmetric = self._options is None and is_symmetric(self._matrix)
-        if symmetric not in self._solvers:
-            self._solvers[symmetric] = self._make_solver(symmetric)
-        self.ksp = self._solvers[symmetric]
+        self._probed, nullspace = False, self._system.nullspace
+        for operator in self._operators:
+            operator.assemble()
+            if nullspace is not None and operator is self._operators[0]:
+                nullspace.require_null(operator.matrix)
+            if nullspace is not None:
+                nullspace.support(operator.matrix)
+        self._symmetric = is_symmetric(self._operators[0].matrix)
+        kind = self._options is None and self._symmetric
+        known = self._solvers.get(kind)
+        if known is None or self._system.comm.allreduce(bool(known.getPC().getFailedReason())):
+            if known is not None:  # Some failures of a factorisation would stay with it.
+                self._solvers.pop(kind).destroy()
+            self._solvers[kind] = self._make_solver(kind)
+        self._ksp = self._solvers[kind]
+        if not self._symmetric:
+            ksp.require_suited(self._ksp)
         self._assembled.record()
 
-    def _negative_pivots(self) -> int | None:
-        """The number of negative eigenvalues, where the solver can tell."""
-        pc = self.ksp.getPC()
-        if pc.getType() != "cholesky" or pc.getFailedReason():
-            return None
-        if pc.getFactorSolverType() == "mumps":
-            return int(pc.getFactorMatrix().getMumpsInfog(12))
-        if pc.getFactorSolverType() == "petsc":
-            return int(pc.getFactorMatrix().getInertia()[0])
-        return None
-
     def _make_solver(self, symmetric: bool) -> PETSc.KSP:
-        options = self._options
+        options, matrices = self._options, [operator.matrix for operator in self._operators]
         if symmetric and self._multigrid:
             options = _MULTIGRID
-            self._declare_rigid_motions()
+            self._declare_rigid_motions(matrices[-1])
         elif options is None:
-            options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-            if PETSc.Sys.hasExternalPackage("mumps"):
-                # The room lets a sample pivot differently from the medians.
-                options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        ksp = PETSc.KSP().create(self._A.comm)
-        ksp.setOperators(self._matrix)
-        ksp.setOptionsPrefix(self._prefix or next(_PREFIXES))
-        database = PETSc.Options(ksp.getOptionsPrefix())
-        for key, value in options.items():
-            database[key] = value
-        try:
-            # Factorisation packages and inner solvers read their options only when set up.
-            ksp.setFromOptions()
-            strict = ksp.getErrorIfNotConverged()
-            ksp.setErrorIfNotConverged(False)
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
-            ksp.setErrorIfNotConverged(strict and ksp.getType() != "preonly")
-        except PETSc.Error as error:
-            raise errors.ValueError(
-                f"PETSc refuses petsc_options={dict(options)}:\n{error}"
-            ) from None
-        finally:
-            for key in options:
-                del database[key]
-        return ksp
+            options, matrices = ksp.direct_options(symmetric), matrices[:1]
+        splits, first = [], self._x.owner_range[0]
+        for number, u in enumerate(self._system.unknowns * self._system.blocked):
+            V = u.function_space
+            dofs = PETSc.IS().createStride(owned_size(V), first, 1, self._x.comm)
+            dofs.setBlockSize(V.dofmap.index_map_bs)
+            # These are the names that DOLFINx gives the parts of a nested matrix.
+            splits.append((f"{u.name}_" * (u.name != "f") + str(number), dofs))
+            first += owned_size(V)
+        with destroying(*(dofs for _, dofs in splits)):
+            return ksp.make_solver(matrices, options, self._prefix, splits)
 
-    def _declare_rigid_motions(self) -> None:
-        V = self._system.space
+    def _declare_rigid_motions(self, A: PETSc.Mat) -> None:
+        V = self._system.spaces[0]
         if tuple(V.value_shape) == (dim := V.mesh.geometry.dim,):
-            x = self._matrix.createVecRight()
+            x = A.createVecRight()
             x.array[:] = V.tabulate_dof_coordinates()[: x.local_size // dim, :dim].ravel()
             with destroying(x, PETSc.NullSpace().createRigidBody(x)) as (_, motions):
-                self._matrix.setNearNullSpace(motions)
-
-    def _tie_matrix(self) -> PETSc.Mat:
-        """T, which copies each tie's first dof to the others."""
-        first, end = self._x.owner_range
-        leaders = np.arange(first, end)
-        for tie in self._system.ties:
-            least = first + tie.min() if len(tie) else self._x.size
-            leaders[tie] = self._system.comm.allreduce(least, MPI.MIN)
-        self._followers = leaders != np.arange(first, end)
-        starts = np.arange(end - first + 1, dtype=PETSc.IntType)
-        arrays = (starts, leaders.astype(PETSc.IntType), np.ones(end - first))
-        sizes, block = self._A.getSizes(), self._A.getBlockSize()
-        return PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=self._A.comm)
-
-    def _condense(self) -> None:
-        """Form Tᵀ A T, with a one on the diagonal of each row that it leaves empty."""
-        product = self._A.ptap(self._T)
-        padding = self._A.createVecLeft()
-        padding.array[:] = self._followers
-        sizes, block = self._A.getSizes(), self._A.getBlockSize()
-        ones = PETSc.Mat().createAIJ(sizes, bsize=block, nnz=1, comm=self._A.comm)
-        ones.setDiagonal(padding)
-        product.axpy(1.0, ones, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        if self._matrix is self._A:
-            self._matrix = product.copy()
-        else:
-            product.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        for item in (product, padding, ones):
-            item.destroy()
+                A.setNearNullSpace(motions)

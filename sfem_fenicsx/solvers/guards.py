@@ -113,7 +113,8 @@ class RangeGuard:
 
     def __init__(self, label: str, expression: Any, low: float, high: float, msh: Any) -> None:
         self._label, self._low, self._high = label, float(low), float(high)
-        self._expression, self._mesh = ufl.as_ufl(expression), msh
+        self._expression = ufl.as_ufl(expression)
+        self._mesh = msh = next((V.mesh for V in pointwise.spaces_in(self._expression)), msh)
         if self._expression.ufl_shape or not self._low < self._high:
             raise errors.ValueError(
                 f"The range of {label} needs a scalar expression, and low < high."
@@ -150,6 +151,12 @@ class RangeGuard:
                     array[:] = values[source][sample]
                 row[:] = self._compiled.eval(self._mesh, cells).ravel()
         return found
+
+
+def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
+    """The guards of a compiled bilinear form, or of the diagonal of its blocks."""
+    forms = [row[k] for k, row in enumerate(matrix)] if isinstance(matrix, Sequence) else [matrix]
+    return [SignGuard(form, comm) for form in forms if isinstance(form, fem.Form)]
 
 
 def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Any) -> list[RangeGuard]:

@@ -11,17 +11,15 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from sfem_fenicsx.ensemble.regularity import SINGULAR_BELOW
 from sfem_fenicsx.runtime.arrays import Floats
-
-SINGULAR_BELOW = 1e-14
-"""A scaled matrix with an eigenvalue below this is singular: rounding alone gives about 1e-16."""
 
 
 @contextmanager
 def destroying(*objects: Any) -> Iterator[Any]:
     """Destroy PETSc objects when the block ends, and not whenever the collector comes by."""
     try:
-        yield objects if len(objects) > 1 else objects[0]
+        yield objects[0] if len(objects) == 1 else objects
     finally:
         for item in objects:
             item.destroy()
@@ -39,6 +37,12 @@ def row_maxima(indptr: Any, data: Floats) -> Floats:
     return np.where(np.diff(indptr) > 0, np.maximum.reduceat(padded, indptr[:-1]), 0.0)
 
 
+def row_scales(A: PETSc.Mat) -> Floats:
+    """The same for this rank's rows of a matrix."""
+    indptr, _, data = A.getValuesCSR()
+    return row_maxima(indptr, data)
+
+
 def diagonal_of(form: fem.Form) -> Floats:
     """This rank's part of the diagonal of a bilinear form's matrix."""
     with destroying(petsc.assemble_matrix(form)) as A:
@@ -47,18 +51,24 @@ def diagonal_of(form: fem.Form) -> Floats:
             return diagonal.array.copy()
 
 
-def _noise(vector: PETSc.Vec) -> None:
+def fill_with_noise(vector: PETSc.Vec) -> None:
+    """Give a vector a part along every direction."""
     vector.array[:] = np.random.default_rng(vector.owner_range[0]).uniform(-1, 1, vector.local_size)
 
 
 def is_symmetric(A: PETSc.Mat) -> bool:
-    """Whether A x = Aᵀ x for a random x, to the rounding of each row."""
-    with destroying(*A.createVecs(), A.createVecLeft()) as (x, product, transposed):
-        _noise(x)
+    """Whether A x = Aᵀ x for a random x, with the diagonal scaled to one.
+
+    Without that scaling, a block in small units would hide behind its neighbours.
+    """
+    with destroying(*A.createVecs(), A.getDiagonal()) as (x, product, transposed):
+        diagonal = np.abs(transposed.array)
+        root = np.sqrt(diagonal if diagonal.all() else np.where(diagonal, diagonal, row_scales(A)))
+        fill_with_noise(x)
+        x.array[:] /= np.where(root > 0, root, 1.0)
         A.mult(x, product)
         A.multTranspose(x, transposed)
-        indptr, _, data = A.getValuesCSR()
-        same = np.abs(product.array - transposed.array) <= 1e-11 * row_maxima(indptr, data)
+        same = np.abs(product.array - transposed.array) <= 1e-11 * root
     return everywhere(A.comm.tompi4py(), same)
 
 
@@ -74,14 +84,13 @@ def is_singular(A: PETSc.Mat, solve: Callable[[PETSc.Vec, PETSc.Vec], bool]) -> 
     ):
         scale.set(1.0)
         for _ in range(4):
-            indptr, _, data = scaled.getValuesCSR()
-            largest = row_maxima(indptr, data)
+            largest = row_scales(scaled)
             if not everywhere(A.comm.tompi4py(), largest > 0):
                 return True
             x.array[:] = largest**-0.5
             scaled.diagonalScale(x, x)
             scale.pointwiseMult(scale, x)
-        _noise(x)
+        fill_with_noise(x)
         for _ in range(2):
             b.pointwiseDivide(x, scale)
             if not solve(b, x):

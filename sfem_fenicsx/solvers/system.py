@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import (
@@ -19,72 +18,110 @@ from sfem_fenicsx.fields.inputs import (
     restored,
     source_of,
 )
-from sfem_fenicsx.meshes.spaces import owned_size
+from sfem_fenicsx.meshes.spaces import owned_size, size_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.runtime.caches import compile_form
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 from sfem_fenicsx.runtime.functions import function_on
-
-_HINTS = {
-    "a": "For a residual, give the study DOLFINx's NonlinearProblem.",
-    "L": "For a zero load, multiply the test function by a Constant that is zero.",
-}
+from sfem_fenicsx.solvers.forms import as_blocks
+from sfem_fenicsx.solvers.nullspace import NullSpace
+from sfem_fenicsx.solvers.quadrature import warn_if_miscompiled
+from sfem_fenicsx.solvers.terms import may_switch
 
 
 class System:
-    """Checked and compiled forms, with their constraints and their inputs. Collective to make."""
+    """Checked and compiled forms, with their constraints and their inputs. Collective to make.
+
+    Attributes:
+        a: The bilinear forms by row and column. A single form is the only block.
+        L: The linear forms by row.
+        P: The preconditioner's blocks, or None.
+        blocked: Whether the user gave blocks.
+        starts: Where each unknown's local array starts, when they lie end to end, and the end.
+        fixed: Whether a condition fixes each of those dofs.
+        may_switch: Whether `a` has a jump or a kink in the inputs.
+    """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        forms: tuple[Any, Any, Any],
         bcs: Sequence[fem.DirichletBC],
-        u: fem.Function | None,
+        u: Any,
         ties: Sequence[npt.ArrayLike],
+        nullspace: Any,
+        compiler: CompilerOptions,
     ) -> None:
-        for name, form, rank in (("a", a, 2), ("L", L, 1)):
-            if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
-                raise errors.TypeError(
-                    f"{name} must be a UFL form with {('a', 'a trial and a')[rank - 1]} test "
-                    f"function, not compiled, but got {_kind(form)}. {_HINTS[name]}"
-                )
-        self.space = V = a.arguments()[0].ufl_function_space()
-        if any(argument.ufl_function_space() != V for argument in a.arguments() + L.arguments()):
-            raise errors.ValueError("The test and trial functions of a and L must share one space.")
-        self.u = function_on(V, name="u") if u is None else u
-        if not isinstance(self.u, fem.Function) or self.u.function_space != V:
-            raise errors.ValueError("u must be a Function in the space of the trial function.")
+        self.spaces, self.a, self.L, self.P = as_blocks(*forms)
+        self.blocked, self.compiler = isinstance(forms[0], Sequence), compiler
+        self.comm: MPI.Intracomm = self.spaces[0].mesh.comm
+        self.unknowns = self._checked_unknowns(u)
+        self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
+        self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])
+        self.may_switch = may_switch(self.a)
+        self.starts = np.cumsum([0, *map(size_of, self.spaces)])
+        self.fixed: Bools = np.zeros(self.starts[-1], dtype=bool)
+        for start, own in zip(self.starts, self.bcs_by_block, strict=False):
+            for bc in own:
+                self.fixed[start + bc.dof_indices()[0]] = True
+        if len(ties) and (self.blocked or nullspace is not None):
+            raise errors.ValueError(
+                "ties need a single form, and no nullspace. Use a mixed element in place of "
+                "blocks, and a Dirichlet condition in place of the null space."
+            )
+        self.ties = self._checked_ties(ties)
+        self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
+        warn_if_miscompiled([self.a, self.L])
+        compiled = compile_form([self.a, self.L, self.P], compiler)
+        self.compiled_a, self.compiled_L, self.compiled_P = compiled
+
+    def _checked_unknowns(self, u: Any) -> list[fem.Function]:
+        if u is None:
+            return [function_on(V, name=None if self.blocked else "u") for V in self.spaces]
+        given = list(u) if self.blocked and isinstance(u, Sequence) else [u]
+        if len(given) != len(self.spaces) or not all(
+            isinstance(part, fem.Function) and part.function_space == V
+            for part, V in zip(given, self.spaces, strict=True)
+        ):
+            raise errors.ValueError(
+                "u must be a Function in the space of the trial function"
+                + (", or with blocks a list of one for each." if self.blocked else ".")
+            )
+        return given
+
+    def _sorted_conditions(self, bcs: Any) -> list[list[fem.DirichletBC]]:
         if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
             raise errors.TypeError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
-        if not all(compat.applies_to(bc, V) for bc in bcs):
+        counts = {sum(compat.applies_to(bc, V) for V in self.spaces) for bc in bcs}
+        if 0 in counts:
             raise errors.ValueError(
                 "A boundary condition belongs to another space than the trial function, so "
                 "DOLFINx would ignore it. Build it on the same space object, or on one of its "
                 "subspaces."
             )
-        self.comm: MPI.Intracomm = V.mesh.comm
-        self.a, self.L, self.bcs = a, L, list(bcs)
-        self.inputs = inputs_in([a, L, self.bcs])
-        self.fixed: Bools = np.zeros(len(self.u.x.array), dtype=bool)
-        for bc in self.bcs:
-            self.fixed[bc.dof_indices()[0]] = True
-        self.ties = self._checked_ties(ties)
-        self.compiled_a, self.compiled_L = compile_form(a), compile_form(L)
+        if counts - {1}:
+            raise errors.ValueError(
+                "Two blocks have one space object, so a boundary condition would fix both. Give "
+                "the second its own, with V.clone()."
+            )
+        return [[bc for bc in bcs if compat.applies_to(bc, V)] for V in self.spaces]
 
     def watch(self, thing: Any, *, random: bool = False) -> Snapshot:
-        """A snapshot of the mesh and of the deterministic, or all, coefficients of some forms."""
+        """A snapshot of the meshes and of the deterministic, or all, coefficients of some forms."""
         chosen = (c for c in coefficients_in(thing) if random or source_of(c) is None)
-        return Snapshot([self.space.mesh.geometry.x, *map(array_of, chosen)], self.comm)
+        return Snapshot(
+            [*(V.mesh.geometry.x for V in self.spaces), *map(array_of, chosen)], self.comm
+        )
 
     def boundary_values(self) -> tuple[Floats, dict[Source, tuple[Ints, Ints]]]:
         """The fixed dofs' values; and for each random one, which they are and the dofs it gives."""
         values, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
         for number, bc in enumerate(self.bcs):  # The last of two wins, as in DOLFINx.
-            giver[bc.dof_indices()[0]] = number
+            block = [compat.applies_to(bc, V) for V in self.spaces].index(True)
+            giver[self.starts[block] + bc.dof_indices()[0]] = number
             with restored([g := array_of(bc.g)]):
                 if source_of(bc.g):
                     g[:] = np.arange(len(g))
-                bc.set(values)
+                bc.set(values[slice(*self.starts[block : block + 2])])
         values = values[self.fixed]
         random: dict[Source, tuple[Ints, Ints]] = {}
         for source, _ in inputs_in(self.bcs):
@@ -95,10 +132,10 @@ class System:
 
     def _checked_ties(self, ties: Sequence[npt.ArrayLike]) -> list[Ints]:
         """Each tie's owned dofs."""
-        groups = [np.unique(tie) for tie in ties]
-        every = np.concatenate([np.zeros(0, dtype=int), *(g.astype(int) for g in groups)])
+        sets = [np.unique(tie) for tie in ties]
+        every = np.concatenate([np.zeros(0, dtype=int), *(g.astype(int) for g in sets)])
         fault = ""
-        if any(g.dtype.kind not in "iu" for g in groups if len(g)) or any(
+        if any(g.dtype.kind not in "iu" for g in sets if len(g)) or any(
             np.ndim(tie) != 1 for tie in ties
         ):
             fault = "is not an array of dof indices"
@@ -113,11 +150,5 @@ class System:
                 f"One of the ties {fault}. Give a list of disjoint arrays of free dofs, as from "
                 "fem.locate_dofs_topological(V.sub(i), ...)."
             )
-        owned = owned_size(self.space)
-        return [group[group < owned].astype(int) for group in groups]
-
-
-def _kind(form: Any) -> str:
-    if isinstance(form, ufl.Form):
-        return f"a form with {len(form.arguments())} such functions"
-    return f"a {type(form).__module__}.{type(form).__name__}"
+        owned = owned_size(self.spaces[0])
+        return [tie[tie < owned].astype(int) for tie in sets]

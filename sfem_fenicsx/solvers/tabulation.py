@@ -1,5 +1,6 @@
 """Assembly as one sparse product: a form's entries = S · its random factors."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from dolfinx import fem
 from scipy import sparse
 
 from sfem_fenicsx.ensemble import lanes
-from sfem_fenicsx.fields.inputs import Input, array_of, restored, trial_values
+from sfem_fenicsx.fields.inputs import Input, array_of, holding, trial_values
 from sfem_fenicsx.meshes.spaces import cell_dofs, size_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.caches import compile_form, kernel
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form, kernel
 from sfem_fenicsx.runtime.compat import ArityMismatch
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values, evaluate
+from sfem_fenicsx.solvers.quadrature import is_miscompiled, pinned
 from sfem_fenicsx.solvers.terms import separate
 
 
@@ -25,12 +27,16 @@ class TabulatedForm:
     colour reach the same row, and one assembly for each colour then gives all their columns.
     """
 
-    def __init__(self, form: ufl.Form) -> None:
-        rewritten, self._terms = separate(form)
+    def __init__(self, form: ufl.Form, compiler: CompilerOptions) -> None:
+        if len(set(ufl.domain.extract_domains(form)) | set(form.ufl_domains())) > 1:
+            raise UnsuitedError("it has functions of more than one mesh")
+        if is_miscompiled(form):
+            raise UnsuitedError("FFCx mixes up its quadrature rules")
+        rewritten, self._terms = separate(pinned(form))
         if rewritten.empty():
             raise UnsuitedError("it is zero")
         try:
-            self._form = compile_form(rewritten)
+            self._form = compile_form(rewritten, compiler)
         except (KeyError, ArityMismatch) as error:  # as for a condition with one empty branch
             raise UnsuitedError("FFCx cannot compile its terms apart") from error
         self._space = form.arguments()[0].ufl_function_space()
@@ -74,12 +80,13 @@ class TabulatedForm:
 
     def verify(
         self, S: sparse.csr_array, rows: Ints, original: fem.Form, inputs: list[Input]
-    ) -> Floats:
-        """Compare with DOLFINx's assembly of the original form, and return the trial entries."""
+    ) -> None:
+        """Compare with DOLFINx's assembly of the original form, in one sample.
+
+        The terms' sum is the form by construction. This would catch a change in UFL or FFCx.
+        """
         values = trial_values(inputs)
-        with restored(array for _, array in inputs):
-            for source, array in inputs:
-                array[:] = values[source][0]
+        with holding(inputs, {source: rows[0] for source, rows in values.items()}):
             assemble = fem.assemble_vector if self._form.rank == 1 else fem.assemble_matrix
             assembled = assemble(original)
         expected = assembled.array if self._form.rank == 1 else assembled.data
@@ -89,7 +96,25 @@ class TabulatedForm:
             scale = scale + 1e-3 * scale.max()
         if expected.shape != entries.shape or not (abs(expected - entries) <= 1e-10 * scale).all():
             raise UnsuitedError("its tabulated assembly differs from that of DOLFINx")
-        return entries
+
+    def require_symmetric(self, S: sparse.csr_array, rows: Ints, columns: Ints) -> None:
+        """Raise unless each term's matrix is symmetric, for any values of its factor.
+
+        The entries are linear in the factor's dofs, so random values stand for all.
+        """
+        rng, size = np.random.default_rng(0), size_of(self._space)
+        x, ends = rng.uniform(-1, 1, size), np.cumsum([0, *self._sizes])
+        for first, end in itertools.pairwise(ends):
+            weights = np.zeros(self.factor_count)
+            weights[first:end] = rng.uniform(1, 2, end - first)
+            entries = S @ weights
+            root = np.sqrt(np.bincount(rows, np.abs(entries) * (rows == columns), size))
+            root = np.where(root > 0, root, np.sqrt(np.bincount(rows, np.abs(entries), size)))
+            y = x / np.where(root > 0, root, 1.0)
+            skew = np.bincount(rows, entries * y[columns], size)
+            skew -= np.bincount(columns, entries * y[rows], size)
+            if not (np.abs(skew) <= 1e-11 * root).all():
+                raise UnsuitedError("its matrix is not symmetric")
 
     def _assemble(self, matrix: Any) -> Floats:
         if matrix is None:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl import classes as nodes
 from ufl.variable import Variable
 
-from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.fields.inputs import inputs_in, source_of
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.compat import unique_post_traversal
 from sfem_fenicsx.runtime.functions import function_on
@@ -19,6 +19,7 @@ from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import is_pointwise, spaces_in
 
 _MOST_TERMS = 48
+_SWITCHES = (nodes.Condition, nodes.MinValue, nodes.MaxValue, nodes.Abs)
 _LINEAR = (nodes.Indexed, nodes.ComponentTensor, nodes.IndexSum, nodes.Restricted, Variable)
 
 
@@ -32,15 +33,15 @@ class Term(NamedTuple):
 def separate(form: ufl.Form) -> tuple[ufl.Form, list[Term]]:
     """Rewrite a form so that it is linear in stand-ins, and has no random input left.
 
-    The deterministic part is a term too, with the factor 1. Integrals keep their measures and
-    stand-ins have their factors' degree, so the quadrature rules stay those of the original.
+    The deterministic part is a term too, with the factor 1. The form must be `pinned`, so that
+    its quadrature rules stay.
 
     Raises:
         UnsuitedError: The form cannot be written so.
     """
     terms: dict[Any, Term] = {}
     integrals = []
-    for integral in compat.lowered(form).integrals():
+    for integral in form.integrals():
         parts = []
         for (atoms, side), rest in _Splitter(integral.integrand()).terms.items():
             factor = functools.reduce(operator.mul, atoms, ufl.as_ufl(1.0))
@@ -157,3 +158,21 @@ def degrees_in(form: ufl.Form, u: fem.Function) -> set[int] | None:
             known[node] = powers
         found |= known[integral.integrand()]
     return found
+
+
+def may_switch(thing: Any, varying: Sequence[Any] = ()) -> bool:
+    """Whether forms or expressions have a jump or a kink in the inputs, or in `varying`."""
+    if isinstance(thing, Sequence):
+        return any(may_switch(part, varying) for part in thing)
+    if isinstance(thing, ufl.Form):
+        return may_switch([integral.integrand() for integral in thing.integrals()], varying)
+    if not isinstance(thing, nodes.Expr):
+        return any(not source.continuous for source, _ in inputs_in(thing))
+    random: set[Any] = set()
+    for node in unique_post_traversal(thing):
+        source = source_of(node)
+        if source or any(node is u for u in varying) or random.intersection(node.ufl_operands):
+            random.add(node)
+            if isinstance(node, _SWITCHES) or (source and not source.continuous):
+                return True
+    return False

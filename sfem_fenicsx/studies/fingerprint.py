@@ -10,13 +10,12 @@ from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of, trial_values
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.spaces import global_size, owned_size
+from sfem_fenicsx.meshes.ordering import checksum
+from sfem_fenicsx.meshes.spaces import owned_size
+from sfem_fenicsx.problems.callables import named_by
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.studies.model import Model
-from sfem_fenicsx.studies.outputs import PointOutput
-from sfem_fenicsx.studies.problems import OwnProblem, named_by
 
 Fingerprint = dict[str, Any]
 """For each part of a study, text that must be equal or a checksum that must be close."""
@@ -24,18 +23,6 @@ Fingerprint = dict[str, Any]
 PARAMETER = "the value of parameter"
 WRITTEN = "*"
 """Stands for the value of a parameter that a callable writes, which may start as anything."""
-
-_MULTIPLIERS = np.array(
-    [0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB]
-)  # They overflow.
-
-
-def checksum(values: Floats, places: Ints, comm: Any) -> list[float]:
-    """The norm of a distributed array, and three pseudo-random projections. Collective."""
-    values = np.nan_to_num(values, posinf=1e100, neginf=-1e100)
-    weights = np.outer(_MULTIPLIERS, (places + 1) ** 2) / 2.0**63
-    totals = summed(comm, np.append(values @ values, weights @ values))
-    return [float(np.sqrt(totals[0])), *totals[1:].tolist()]
 
 
 def differences(
@@ -74,46 +61,26 @@ class _Checksums:
 
 def fingerprint_of(model: Model) -> Fingerprint:
     """The mesh, the inputs, the forms with their parameter values, and the outputs. Collective."""
-    checksum_of, problem = _Checksums(), model.problem
+    checksum_of = _Checksums()
     found: Fingerprint = {"the mesh": _mesh_checksum(model.mesh)}
     for name, output in model.outputs.items():
-        V = output.space
-        found[f"output {name!r}"] = "a scalar" if V is None else f"{global_size(V)} dofs"
+        found |= output.fingerprint(name)
     for source, values in trial_values(model.inputs).items():
         found[f"input {source.name!r}"] = source.definition
         found[f"the realisations of {source.name!r}"] = [*checksum_of(source.space, values[0]), 0.0]
-    definitions = dict(problem.forms)
+    definitions = dict(model.problem.definition())
     definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
     for number, function in enumerate(model.callables, start=1):
         definitions[f"callable {number}"] = named_by(function)
-    written = [u.x.array for u in problem.unknowns]
     for label, definition in definitions.items():
         found[f"the terms of {label}"] = _signature(definition)
         for number, used in enumerate(coefficients_in(definition)):
             values = array_of(used)
-            is_written = any(np.shares_memory(values, array) for array in written)
+            is_written = any(np.shares_memory(values, u.x.array) for u in model.unknowns)
             if not source_of(used) and not model.group.allreduce(is_written):
                 V = getattr(used, "function_space", None)
                 found[f"{PARAMETER} {number + 1} in {label}"] = checksum_of(V, values)
-    if len(problem.unknowns) == 1 and problem.bcs:
-        V = problem.unknowns[0].function_space
-        fixed, values = np.zeros((2, len(written[0])))
-        for bc in problem.bcs:
-            fixed[bc.dof_indices()[0]] = 1.0
-            if not source_of(bc.g):
-                bc.set(values)
-        found["the fixed dofs"], found["the boundary values"] = (
-            checksum_of(V, fixed),
-            checksum_of(V, values),
-        )
-    if isinstance(problem, OwnProblem):
-        found["petsc_options"] = str(sorted((problem.linear._options or {}).items()))
-    for name, output in model.outputs.items():
-        if isinstance(output, PointOutput):
-            found[f"the point of output {name!r}"] = str(
-                np.ravel(output.point).astype(float).tolist()
-            )
-    return found
+    return found | model.problem.fingerprint(checksum_of)
 
 
 def _mesh_checksum(msh: Any) -> list[float]:

@@ -1,4 +1,4 @@
-"""The first-order reliability method."""
+"""The first-order reliability method, FORM."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,12 +22,13 @@ _MEMORY = 6  # steps from which the curvature is taken
 
 @dataclass(frozen=True, repr=False)
 class FirstOrder:
-    """The likeliest way to fail.
+    """The result of FORM: the likeliest way to fail.
 
     Attributes:
         index: The reliability index β, the design point's distance from the origin of ξ. It is
             negative if the medians fail already.
-        probability: Φ(−β). It is exact only where the limit is a plane in ξ, and has no interval.
+        probability: Φ(−β). It is exact only where the limit state is a plane in ξ, and has no
+            interval.
         design_point: The inputs there, by name: a Function for a field, and a float for a variable.
         xi: Their ξ there.
         shares: Each input's share of β², as in `Perturbation`.
@@ -56,11 +57,11 @@ def first_order_reliability(
     inputs: Sequence[Any] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> FirstOrder:
-    """Find the point nearest to the origin of ξ at which an output reaches a level. Collective.
+    """FORM: find the design point, where the limit state is nearest to the origin of ξ. Collective.
 
-    The search starts at the medians and finds one such point. Where there are several ways to fail,
-    as for a differential settlement, use `subset_simulation`. `importance_sampling` corrects the
-    probability for the curvature of the limit.
+    The limit state is where an output reaches a level. The search starts at the medians and finds
+    one such point. Where there are several ways to fail, as for a differential settlement, use
+    `subset_simulation`. `importance_sampling` corrects the probability for the curvature.
 
     Args:
         problem: As for `monte_carlo`. See `gradient` for what a step costs.

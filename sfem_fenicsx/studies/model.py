@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -15,30 +15,34 @@ from dolfinx import fem
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import (
     RandomInput,
-    array_of,
+    Snapshot,
     coefficients_in,
+    has_alias,
     inputs_in,
     restored,
     source_of,
     trial_values,
     unique_inputs,
 )
-from sfem_fenicsx.meshes.spaces import size_of
+from sfem_fenicsx.outputs.base import Batched, OutputError
+from sfem_fenicsx.outputs.requests import output_of, parts_of
+from sfem_fenicsx.problems.callables import problem_of, warn_of_hidden_inputs
+from sfem_fenicsx.problems.linear import STUDY_INPUTS
+from sfem_fenicsx.problems.watch import SolverWatch
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.solvers.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.pointwise import Values
-from sfem_fenicsx.solvers.problem import STUDY_INPUTS
-from sfem_fenicsx.studies.outputs import Batched, OutputError
-from sfem_fenicsx.studies.problems import OwnProblem, problem_of, warn_of_hidden_inputs
-from sfem_fenicsx.studies.requests import output_of, parts_of
 
 Normals = Mapping[str, Floats]
 """ξ for each stream, with shape `(samples, dimension)`."""
 
 _BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they stay in the cache
+_MOST_DISTORTION = 0.005  # of a correlation, by a mesh that has moved before the study
 
 
 def reason_of(error: BaseException) -> str:
@@ -59,6 +63,7 @@ class Model:
 
     Attributes:
         inputs: The random inputs, by name.
+        unknowns: The Functions that a solve writes.
         streams: The length of each stream of ξ, by name.
         callables: The users' own code that runs in each sample.
         group: The ranks that solve one sample together.
@@ -73,76 +78,99 @@ class Model:
         if not outputs:
             raise errors.ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
         self.problem = problem_of(problem)
-        self._parts = [part for request in outputs.values() for part in parts_of(request)]
-        found = inputs_in([self._parts, _checked_inputs(inputs)])
-        self.inputs = unique_inputs(self.problem.inputs + found)
+        self.unknowns = self.problem.unknowns()
+        parts = [part for request in outputs.values() for part in parts_of(request)]
+        found = inputs_in([parts, _checked_inputs(inputs)])
+        self.inputs = unique_inputs(self.problem.inputs() + found)
+        self.streams = dict(sorted((source.stream, source.dimension) for source, _ in self.inputs))
+        functions = self.unknowns + coefficients_in(parts)
+        meshes = [f.function_space.mesh for f in functions if isinstance(f, fem.Function)]
+        meshes += [source.mesh for source, _ in self.inputs]
+        self.mesh: Any = max(meshes, key=lambda msh: msh.comm.size, default=None)
+        self.group: MPI.Intracomm = MPI.COMM_SELF if self.mesh is None else self.mesh.comm
+        compiler = self.problem.compiler()
+        self.outputs = {
+            name: output_of(name, x, self.mesh, compiler) for name, x in outputs.items()
+        }
+        self.callables = self.problem.callables() + [
+            part
+            for part in parts
+            if callable(part) and not isinstance(part, ufl.Form | ufl.core.expr.Expr)
+        ]
+        # Only a user's own code can move a mesh.
+        self._nodes = [msh.geometry.x for msh in dict.fromkeys(meshes if self.callables else ())]
+        self._geometry, self._told_of_moving = Snapshot(self._nodes, self.group), False
+        self._solvers = SolverWatch(self.callables)
+        self.block = 1
+        self._batch_solver: BatchSolver | None = None
+        self._batched: dict[str, Batched] = {}
+        self._guard_comm: MPI.Comm | None = None
+
+    @contextmanager
+    def running(self, *, restore: bool = True, batches: bool = True) -> Iterator[None]:
+        """Prepare for solves, and put the inputs, the solution and the mesh back afterwards."""
+        arrays = [array for _, array in self.inputs] + [u.x.array for u in self.unknowns]
+        self._starts = [u.x.array.copy() for u in self.unknowns]
+        self._geometry.record()
+        self._guard_comm = self.group.Dup() if self.group.size > 1 else None
+        try:
+            with restored(arrays + self._nodes) if restore else nullcontext():
+                self._batch_solver = self.problem.prepare(self.inputs, batches)
+                if self._batch_solver is not None:
+                    self._prepare_batches(self._batch_solver.batch)
+                yield
+        finally:
+            if self._guard_comm is not None:
+                self._guard_comm.Free()
+
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        """As `running`, for a study of the random inputs, which are checked first."""
         if not self.inputs:
             raise errors.ValueError(
                 "The problem has no random input, so every sample would be the same. Use a "
                 "RandomField or a RandomVariable in its forms or, for a callable, list them in "
-                "inputs=."
+                "inputs=. To solve it once, use evaluate."
             )
-        self.streams = dict(sorted((source.stream, source.dimension) for source, _ in self.inputs))
-        functions = self.problem.unknowns + coefficients_in(self._parts)
-        meshes = [f.function_space.mesh for f in functions if isinstance(f, fem.Function)]
-        meshes += [source.mesh for source, _ in self.inputs]
-        self.mesh = max(meshes, key=lambda msh: msh.comm.size)
-        self.group: MPI.Intracomm = self.mesh.comm
-        self.outputs = {name: output_of(name, x, self.mesh) for name, x in outputs.items()}
-        self.callables = [] if self.problem.forms else [self.problem.run]
-        self.callables += [
-            part
-            for part in self._parts
-            if callable(part) and not isinstance(part, ufl.Form | ufl.core.expr.Expr)
-        ]
-        self.block = 1
-        self._tuned: Any = None
-        self._batched: dict[str, Batched] = {}
-        self._watch: MPI.Comm | None = None
-
-    @contextmanager
-    def running(self, *, restore: bool = True, batches: bool = True) -> Iterator[None]:
-        """Prepare for samples, and put the inputs and the solution back afterwards."""
-        arrays = [array for _, array in self.inputs] + [u.x.array for u in self.problem.unknowns]
-        token = STUDY_INPUTS.set(frozenset(source for source, _ in self.inputs))
-        self._watch = self.group.Dup() if self.group.size > 1 else None
-        try:
-            with restored(arrays) if restore else nullcontext():
-                with self._guarded():
-                    for source, _ in self.inputs:
-                        source.require_current()
-                self._prepare(batches)
-                yield
-        finally:
-            STUDY_INPUTS.reset(token)
-            if self._watch is not None:
-                self._watch.Free()
-
-    def _guarded(self) -> Any:
-        return nullcontext() if self._watch is None else together(self._watch, may_block=True)
-
-    def _prepare(self, batches: bool) -> None:
+        for source, _ in self.inputs:
+            if source.distortion() > _MOST_DISTORTION:
+                raise errors.ValueError(source.moved())
+        with together(self.group):
+            for source, _ in self.inputs:
+                source.require_current()
         for function in self.callables:
             warn_of_hidden_inputs(function, self.inputs)
         self._warn_of_dead_outputs()
-        tuned = self.problem.prepare(self.inputs)
-        self._tuned = tuned if batches else None
-        if self._tuned is None:
-            return
-        u = self.problem.unknowns[0]
-        longest = max(len(u.x.array), *self.streams.values())
-        width = self._tuned.batch
+        token = STUDY_INPUTS.set(frozenset(source for source, _ in self.inputs))
+        try:
+            with self.running():
+                yield
+        finally:
+            STUDY_INPUTS.reset(token)
+
+    def _guarded(self) -> Any:
+        comm = self._guard_comm
+        return nullcontext() if comm is None else together(comm, may_block=True)
+
+    def _prepare_batches(self, width: int) -> None:
+        size = sum(len(u.x.array) for u in self.unknowns)
+        longest = max(size, *self.streams.values())
         self.block = width * max(int(min(_BLOCK_VALUES / longest, 64) / width), 1)
+        candidates = {
+            name: output
+            for name, output in self.outputs.items()
+            if not has_alias(output.definition, [array for _, array in self.inputs])
+        }
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
-            candidates = {n: x for n, x in self.outputs.items() if x.definition == [u]}
-        else:
-            candidates = self.outputs
+            own = {id(u) for u in self.unknowns}
+            candidates = {n: x for n, x in candidates.items() if {*map(id, x.definition)} <= own}
         values = trial_values(self.inputs)
-        x = np.random.default_rng(0).uniform(-1, 1, (1, len(u.x.array)))
+        x = np.random.default_rng(0).uniform(-1, 1, (1, size))
         self._realise(values, 0)
-        u.x.array[:] = x[0]
+        self._set_unknowns(x[0])
         for name, output in candidates.items():
-            if (batched := output.batched(u)) is not None:
+            # A batched output is the same by construction. This would catch a change in UFL.
+            if (batched := output.batched(self.unknowns)) is not None:
                 with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
                     expected, found = output(), batched(values, lanes.pack(x), 1)[0]
                     if np.allclose(found, expected, rtol=1e-9, atol=0):
@@ -152,13 +180,10 @@ class Model:
         """Where no callable runs, only the inputs and the solution change."""
         if self.callables:
             return
+        varying = [u.x.array for u in self.unknowns] + [array for _, array in self.inputs]
         for name, output in self.outputs.items():
             used = coefficients_in(output.definition)
-            live = any(
-                source_of(c) or np.may_share_memory(array_of(c), u.x.array)
-                for c in used
-                for u in self.problem.unknowns
-            )
+            live = any(map(source_of, used)) or has_alias(output.definition, varying)
             if used and not self.group.allreduce(live):
                 warnings.warn(
                     f"The output {name!r} uses neither the problem's solution nor a random input, "
@@ -176,16 +201,21 @@ class Model:
         values = {source: source.values(xi[source.stream]) for source, _ in self.inputs}
         if len(rows) < len(next(iter(xi.values()))):
             values = {source: block[rows] for source, block in values.items()}
+        return self.evaluate_at(values, len(rows), stop=stop, alone=alone)
+
+    def evaluate_at(
+        self, values: Values, samples: int, *, stop: bool = True, alone: bool = False
+    ) -> Batch:
+        """The same for given values of the inputs."""
         batch, solutions = Batch({}, {}), None
-        if self._tuned is not None and not alone:
-            solutions = self._solve_batch(values, len(rows), batch)
-        todo = np.ones((len(rows), len(self.outputs)), dtype=bool)
+        if self._batch_solver is not None and not alone:
+            solutions = self._solve_batch(self._batch_solver, values, samples, batch)
+        todo = np.ones((samples, len(self.outputs)), dtype=bool)
         for column, (name, output) in enumerate(self.outputs.items()):
             if name not in batch.outputs:
-                size = () if output.space is None else (size_of(output.space),)
-                batch.outputs[name] = np.zeros((len(rows), *size))
+                batch.outputs[name] = np.zeros((samples, *output.shape))
             else:  # A batch leaves NaN where it cannot vouch for a scalar.
-                todo[:, column] = output.space is None and np.isnan(batch.outputs[name])
+                todo[:, column] = not output.shape and np.isnan(batch.outputs[name])
         for row in np.flatnonzero(todo.any(axis=1)).tolist():
             if stop and min(batch.failures, default=row) < row:
                 break
@@ -194,14 +224,12 @@ class Model:
             try:
                 self._realise(values, row)
                 if solutions is None:
-                    with self._guarded():
-                        self.problem.solve()
+                    self._solve()
                 else:
-                    group, lane = divmod(row, solutions.shape[2])
-                    self.problem.unknowns[0].x.array[:] = solutions[group, :, lane]
+                    packet, lane = divmod(row, solutions.shape[2])
+                    self._set_unknowns(solutions[packet, :, lane])
                 for name, output in itertools.compress(self.outputs.items(), todo[row]):
-                    with self._guarded() if output.opaque else nullcontext():
-                        batch.outputs[name][row] = output()
+                    batch.outputs[name][row] = self._run(output) if output.opaque else output()
             except (MemoryError, OutputError, UnknownInputError):
                 raise
             except Exception as error:
@@ -209,10 +237,38 @@ class Model:
         self._check(batch)
         return batch
 
-    def _solve_batch(self, values: Values, samples: int, batch: Batch) -> Floats:
-        assert isinstance(self.problem, OwnProblem)
-        u, failures = self._tuned.solve(values, samples)
-        failures |= self.problem.linear._check(values)
+    def first_of(self, batch: Batch) -> dict[str, Any]:
+        """The outputs of a batch's first sample: floats, and Functions for fields. Collective."""
+        found = {}
+        for name, output in self.outputs.items():
+            value = batch.outputs[name][0]
+            if output.space is not None:
+                value = function_with(output.space, name, value)
+            found[name] = value if output.shape else float(value)
+        return found
+
+    def _solve(self) -> None:
+        for u, start in zip(self.unknowns, self._starts, strict=True):
+            u.x.array[:] = start
+        self._run(self.problem.solve)
+
+    def _run(self, function: Callable[[], Any]) -> Any:
+        """Call what may fail on some ranks only, use a solver of its own, or move the mesh."""
+        with self._guarded(), self._solvers.sample():
+            value = function()
+        if self._nodes and self._geometry.changed():
+            self._geometry.forget()
+            for output in self.outputs.values():
+                output.follow_mesh()
+            self._geometry.record()
+            if not self._told_of_moving:
+                self._told_of_moving = any(source.warn_if_distorted() for source, _ in self.inputs)
+        return value
+
+    def _solve_batch(
+        self, solver: BatchSolver, values: Values, samples: int, batch: Batch
+    ) -> Floats:
+        u, failures = solver.solve(values, samples)
         batch.failures.update({row: SolveError(why) for row, why in failures.items()})
         for name, batched in self._batched.items():
             try:
@@ -222,6 +278,11 @@ class Model:
                 continue
         return u
 
+    def _set_unknowns(self, x: Floats) -> None:
+        start = 0
+        for u in self.unknowns:
+            u.x.array[:] = x[start : (start := start + len(u.x.array))]
+
     def _realise(self, values: Values, row: int) -> None:
         for source, array in self.inputs:
             array[:] = values[source][row]
@@ -230,11 +291,14 @@ class Model:
         """Fail the samples with an output that is not finite on any of the group's ranks."""
         for name, rows in batch.outputs.items():
             with np.errstate(all="ignore"):
-                totals = rows if rows.ndim == 1 else rows @ np.ones(rows.shape[1])
+                totals = rows.reshape(len(rows), -1) @ np.ones(rows[0].size)
             if self.group.size > 1:
                 everyone = np.array(self.group.allgather(totals))
                 totals = np.abs(everyone).max(axis=0)
-                if rows.ndim == 1 and (np.ptp(everyone, axis=0) > 1e-9 * totals).any():
+                if (
+                    self.outputs[name].space is None
+                    and (np.ptp(everyone, axis=0) > 1e-9 * totals).any()
+                ):
                     raise OutputError(
                         f"The output {name!r} differs between the ranks that share the mesh. A "
                         "callable must return the same on all of them: use mesh.comm.allreduce."

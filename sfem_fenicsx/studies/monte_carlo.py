@@ -85,7 +85,7 @@ def monte_carlo(
 
 
 def _check_tolerance(tolerance: Any, model: Model) -> None:
-    scalars = [name for name, output in model.outputs.items() if output.space is None]
+    scalars = [name for name, output in model.outputs.items() if not output.shape]
     if not isinstance(tolerance, Mapping) or not set(tolerance) <= set(scalars):
         raise errors.ValueError(
             f"tolerance must map names of scalar outputs, here {scalars}, to standard errors, but "

@@ -47,10 +47,4 @@ class Replayer:
         batch = model.evaluate(self._normals(index), np.arange(1))
         for error in batch.failures.values():
             raise SampleError(f"Sample {index} failed: {reason_of(error)}", index) from error
-        spaces = {name: output.space for name, output in model.outputs.items()}
-        return {
-            name: float(batch.outputs[name][0])
-            if V is None
-            else function_with(V, name, batch.outputs[name][0])
-            for name, V in spaces.items()
-        }
+        return model.first_of(batch)

@@ -15,7 +15,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import checked_comm, wait_for_all
-from sfem_fenicsx.studies.adjoint import Adjoint, has_adjoint
+from sfem_fenicsx.studies.gradients import AdjointGradient
 from sfem_fenicsx.studies.model import Model, reason_of
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.scheduler import Scheduler, scheduled
@@ -37,7 +37,7 @@ class Response:
     def __init__(
         self, scheduler: Scheduler, model: Model, definition: tuple[Any, Any, Any]
     ) -> None:
-        if model.outputs[NAME].space is not None:
+        if model.outputs[NAME].shape:
             raise errors.ValueError(
                 "The output must be a scalar, such as a form or a PointValue, and not a field."
             )
@@ -92,9 +92,9 @@ class Response:
         return np.concatenate([parts[block] for block in sorted(parts)])
 
     @functools.cached_property
-    def _adjoint(self) -> Adjoint | None:
-        if has_adjoint(self.model):
-            return Adjoint(self.model)
+    def _adjoint(self) -> AdjointGradient | None:
+        if (found := AdjointGradient.of(self.model, self.model.outputs[NAME])) is not None:
+            return found
         if self.dimension > _MOST_DIFFERENCES:
             raise errors.ValueError(
                 "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
@@ -126,12 +126,8 @@ class Response:
 
             return self.each(2 * self.dimension, shifted).reshape(-1, 2) @ [1, -1] / (2 * _STEP)
         self.solves += 1
-        gradient = np.zeros(self.dimension)
         with self._scheduler.together():
-            self.weights = self._adjoint()
-            for source, weights in self.weights.items():
-                part = self._parts[source.stream]
-                gradient[part] += source.gradient(xi[part], weights)
+            gradient, self.weights = self._adjoint(xi, self._parts)
         self._scheduler.comm.Bcast(gradient)
         return gradient
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.results.statistics import standard_error
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
@@ -54,8 +54,7 @@ class Run:
             plan,
             time.monotonic(),
         )
-        spaces = {name: output.space for name, output in model.outputs.items()}
-        outputs = {n: np.zeros(0) if V is None else FieldRecord.empty(V) for n, V in spaces.items()}
+        outputs = {name: output.accumulator() for name, output in model.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
         self._checkpoint = (
             None if plan.checkpoint is None else Checkpoint(plan.checkpoint, scheduler)
@@ -76,7 +75,7 @@ class Run:
             "sampling": plan.sampling,
             "replicate_size": size,
             "inputs": {source.name: source.description for source, _ in model.inputs},
-            "problem": scheduler.comm.bcast(model.problem.description),
+            "problem": scheduler.comm.bcast(model.problem.description()),
             "ranks": f"{ranks}, in {groups} group{'s' * (groups > 1)}",
             "versions": versions(),
         }

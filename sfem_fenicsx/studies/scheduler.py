@@ -141,7 +141,7 @@ def scheduled(
         stack.enter_context(one_thread())
         with together(own, may_block=True):
             model = Model(*definition)
-            stack.enter_context(model.running())
+            stack.enter_context(model.sampling())
         scheduler = Scheduler(own, model.group)
         stack.callback(scheduler.close)
         # A group of one rank may take the tuned path, where a larger group cannot.

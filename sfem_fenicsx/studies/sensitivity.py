@@ -13,16 +13,17 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.fields.generator import FieldSource
-from sfem_fenicsx.fields.inputs import at_medians
+from sfem_fenicsx.fields.inputs import at_medians, holding
 from sfem_fenicsx.fields.modes import function_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import summed
-from sfem_fenicsx.solvers.matrices import diagonal_of
-from sfem_fenicsx.studies.problems import OwnProblem
-from sfem_fenicsx.studies.response import Response, response_of
+from sfem_fenicsx.solvers.terms import may_switch
+from sfem_fenicsx.studies.response import NAME, Response, response_of
 
 _SMALL = 0.3  # the variation up to which the first order is usually good to a tenth
+_TRIALS = 64
 
 
 def gradient(
@@ -97,7 +98,9 @@ def perturbation(
     """The first-order variance of a scalar output, in two solves. Collective over `comm`.
 
     It warns where the stiffness or an input's slope varies by more than about 0.3, since the terms
-    that it leaves out then matter. The arguments are those of `gradient`.
+    that it leaves out then matter. Where the problem or the output may have a jump or a kink, it
+    checks itself on 64 samples, which `solves` does not count. The arguments are those of
+    `gradient`.
     """
     with response_of(problem, output, inputs, comm, {}) as response:
         origin = np.zeros(response.dimension)
@@ -107,6 +110,14 @@ def perturbation(
             if isinstance(source, FieldSource):
                 maps[source.name] = _density(source, weights, parts[source.stream], variance or 1.0)
         variation = comm.allreduce(_variation(response), MPI.MAX)
+        solves = response.solves
+        switches = variation <= _SMALL and _misses_a_switch(response, mean, slopes)
+    if switches:
+        warnings.warn(
+            "The output has a jump or a kink, which the perturbation method cannot see from the "
+            "medians: samples differ from its line by over half of its deviation. Use monte_carlo.",
+            stacklevel=2,
+        )
     if variation > _SMALL:
         warnings.warn(
             f"The variation is too large for the perturbation method: about {variation:.2g}, where "
@@ -114,7 +125,7 @@ def perturbation(
             stacklevel=2,
         )
     shares = {name: float(part @ part) / (variance or 1.0) for name, part in parts.items()}
-    return Perturbation(mean, math.sqrt(variance), shares, maps, response.solves)
+    return Perturbation(mean, math.sqrt(variance), shares, maps, solves)
 
 
 def _density(source: FieldSource, weights: Floats, slopes: Floats, variance: float) -> fem.Function:
@@ -140,13 +151,27 @@ def _variation(response: Response) -> float:
         behind = source.values(-xi[source.stream])
         # For a lognormal input this is σ, whose second order is σ² ξ² / 2.
         found.append(relative(ahead + behind - 2 * source.medians(), 3**0.5 / 2 * (ahead - behind)))
-    if isinstance(model.problem, OwnProblem):
-        with at_medians(model.inputs):
-            diagonals = [diagonal_of(model.problem.linear._system.compiled_a)]
-            for row in range(16):
-                for source, array in model.inputs:
-                    array[:] = values[source][row]
-                diagonals.append(diagonal_of(model.problem.linear._system.compiled_a))
-        ratios = np.array(diagonals)[:, diagonals[0] != 0] / diagonals[0][diagonals[0] != 0]
-        found.append(relative(np.log(np.maximum(ratios[1:], 0.1)), np.ones_like(ratios[1:])))
+    with at_medians(model.inputs):
+        usual = model.problem.stiffness()
+    if usual is not None:
+        ratios = []
+        for row in range(16):
+            with holding(model.inputs, {source: rows[row] for source, rows in values.items()}):
+                ratios.append(np.asarray(model.problem.stiffness())[usual != 0] / usual[usual != 0])
+        found.append(relative(np.log(np.maximum(ratios, 0.1)), np.ones_like(ratios)))
     return max(found)
+
+
+def _misses_a_switch(response: Response, mean: float, slopes: Floats) -> bool:
+    """Whether a jump or a kink, which no derivative at the medians shows, matters in samples."""
+    model, output = response.model, response.model.outputs[NAME]
+    used = [*model.problem.definition().values(), model.problem.conditions(), output.definition]
+    discrete = not all(source.continuous for source, _ in model.inputs)
+    if not (discrete or output.parts or may_switch(used, model.unknowns)):
+        return False
+    xi = response.normals((0,), range(_TRIALS))
+    try:
+        omitted = response(xi) - mean - xi @ slopes
+    except SampleError:
+        return True
+    return bool(np.sqrt(np.mean(omitted**2)) > 0.5 * np.linalg.norm(slopes) + 1e-9 * abs(mean))

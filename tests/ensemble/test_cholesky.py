@@ -44,6 +44,8 @@ def residuals(n, density, seed, spoil=None, iterative=False, width=lanes.WIDTH):
         assert typical.factorise(mean)
         solver = EnsembleCG(typical, mean, rows, columns)
     definite = solver.factor_and_solve(entries, x)
+    solver.solve(again := 2 * b)
+    assert again[:, definite] == pytest.approx(2 * x[:, definite], rel=1e-6, abs=1e-9)
     return definite, np.abs(np.einsum("wij,jw->iw", A, x) - b).max(axis=0), width
 
 

@@ -1,5 +1,6 @@
 """Outputs that are fields."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
@@ -9,56 +10,73 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
-from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal, is_quadrature, size_of
+from sfem_fenicsx.meshes.spaces import cell_dofs, global_size, is_nodal, is_quadrature, size_of
+from sfem_fenicsx.outputs.base import Batched, Output, checked_expression, sole_unknown
+from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.runtime.functions import collapsed, function_on, space_on
-from sfem_fenicsx.studies.outputs import Batched, Output, checked_expression
 
 _HIGHEST_DEGREE = 3
 
 
-class FunctionOutput(Output):
+class FieldOutput(Output):
+    """An output whose value is the local dofs of a space, and of which a run keeps moments."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.space, self.shape = space, (size_of(space),)
+
+    def accumulator(self) -> FieldRecord:
+        return FieldRecord.empty(self.space)
+
+    def fingerprint(self, name: str) -> dict[str, str]:
+        return {f"output {name!r}": f"{global_size(self.space)} dofs"}
+
+
+class FunctionOutput(FieldOutput):
     """A Function whose dofs are values at points."""
 
     def __init__(self, function: fem.Function) -> None:
-        self._function, self.definition, self.space = function, [function], function.function_space
+        self._function, self.definition, V = function, [function], function.function_space
         self._dofs: Any = slice(None)
-        if self.space.component():
-            self.space, dofs = collapsed(self.space)
+        if V.component():
+            V, dofs = collapsed(V)
             self._dofs = np.ravel(dofs)
+        super().__init__(V)
 
     def __call__(self) -> Floats:
         return self._function.x.array[self._dofs]
 
-    def batched(self, u: fem.Function) -> Batched | None:
+    def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         if source := source_of(self._function):
             return lambda values, _, samples: values[source]
-        if np.shares_memory(self._function.x.array, u.x.array):
-            return lambda _, x, samples: lanes.unpack(x[:, self._dofs], samples)
-        return None
+        found = sole_unknown(self._function, unknowns)
+        if found is None or not np.shares_memory(self._function.x.array, found[0].x.array):
+            return None
+        return lambda _, x, samples: lanes.unpack(x[:, found[1]][:, self._dofs], samples)
 
 
-class ExpressionOutput(Output):
+class ExpressionOutput(FieldOutput):
     """A UFL expression at the dofs of a space."""
 
     def __init__(self, name: str, expression: Any, space: Any, msh: Any) -> None:
         expression, msh = checked_expression(name, expression, msh)
         shape = expression.ufl_shape
-        self.space = _own_space(expression, msh) if space is None else space
-        usable = isinstance(self.space, fem.FunctionSpace) and is_nodal(self.space)
-        if not usable or self.space.component() or tuple(self.space.value_shape) != shape:
+        V = _own_space(expression, msh) if space is None else space
+        usable = isinstance(V, fem.FunctionSpace) and is_nodal(V)
+        if not usable or V.component() or tuple(V.value_shape) != shape:
             raise errors.ValueError(
                 f"The output {name!r} needs a Lagrange, DG or quadrature space of shape {shape}."
             )
-        self.definition, self._function = [expression], function_on(self.space)
-        points = self.space.element.interpolation_points
+        super().__init__(V)
+        self.definition, self._function = [expression], function_on(V)
+        points = V.element.interpolation_points
         self._compiled = compile_expression(expression, points, msh.comm)
-        self._cells = np.arange(len(self.space.dofmap.list), dtype=np.int32)
+        self._cells = np.arange(len(V.dofmap.list), dtype=np.int32)
         self._mesh, self._mean = msh, None
-        if not self.space.ufl_element().discontinuous:
-            self._mean = _NodalMean(self.space)
+        if not V.ufl_element().discontinuous:
+            self._mean = _NodalMean(V)
 
     def __call__(self) -> Floats:
         if self._mean is not None:

@@ -9,17 +9,18 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.meshes.spaces import is_nodal
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.studies.field_outputs import ExpressionOutput, FunctionOutput
-from sfem_fenicsx.studies.outputs import (
+from sfem_fenicsx.outputs.base import Output
+from sfem_fenicsx.outputs.fields import ExpressionOutput, FunctionOutput
+from sfem_fenicsx.outputs.points import PointOutput
+from sfem_fenicsx.outputs.scalars import (
     CallableOutput,
     ConstantOutput,
     DerivedOutput,
     FormOutput,
-    Output,
-    PointOutput,
 )
-from sfem_fenicsx.studies.problems import require_no_arguments
+from sfem_fenicsx.problems.callables import require_no_arguments
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.caches import CompilerOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,8 @@ class PointValue:
     """The output that is the value of a scalar at one point.
 
     Where the point lies between cells and the value jumps, the cell that comes first in the
-    mesh's input gives it, on any partition.
+    mesh's input gives it, on any partition. The point stays where it is if a callable moves the
+    mesh.
 
     Args:
         expression: A scalar Function or UFL expression, such as `u[1]`.
@@ -68,15 +70,17 @@ class Derived:
     parts: Sequence[Any]
 
 
-def output_of(name: str, request: Any, msh: Any) -> Output:
+def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> Output:
     """Compile what a user asks for. `msh` serves where it names no mesh. Collective."""
+    if isinstance(request, Output):
+        return request
     if isinstance(request, ufl.Form | fem.Form):
-        return FormOutput(name, request)
+        return FormOutput(name, request, compiler)
     if isinstance(request, PointValue):
         return PointOutput(name, request.expression, request.point, msh)
     if isinstance(request, Derived):
         return DerivedOutput(
-            name, request.function, [output_of(name, p, msh) for p in request.parts]
+            name, request.function, [output_of(name, p, msh, compiler) for p in request.parts]
         )
     if isinstance(request, Interpolated):
         return ExpressionOutput(name, request.expression, request.space, msh)
@@ -89,15 +93,18 @@ def output_of(name: str, request: Any, msh: Any) -> Output:
     if callable(request) and not isinstance(request, ufl.Measure):
         require_no_arguments(request, f"The output {name!r}")
         return CallableOutput(name, request)
+    hint = " With blocks, problem.u is a list: give each entry." * isinstance(request, list)
     raise errors.TypeError(
-        f"The output {name!r} is a {type(request).__name__}. Give a scalar UFL form, a Function, "
-        "an uncompiled UFL expression, a PointValue, Interpolated or Derived, a callable without "
-        'arguments, or one of a soil model\'s, as model.outputs["settlement"].'
+        f"The output {name!r} is a {type(request).__name__}.{hint} Give a scalar UFL form, a "
+        "Function, an uncompiled UFL expression, a PointValue, Interpolated or Derived, a callable "
+        'without arguments, or one of a soil model\'s, as model.outputs["settlement"].'
     )
 
 
 def parts_of(request: Any) -> list[Any]:
     """The forms, expressions and callables that a request is made of."""
+    if isinstance(request, Output):
+        return request.definition
     if isinstance(request, Derived):
         return [found for part in request.parts for found in parts_of(part)]
     return [request.expression if isinstance(request, PointValue | Interpolated) else request]

@@ -1,0 +1,1 @@
+"""What a study records of each sample, behind one interface."""

@@ -1,0 +1,134 @@
+"""All that a study knows of an output."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_arguments
+
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in, has_alias
+from sfem_fenicsx.results.record import Accumulator, SampleRecord
+from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.solvers.derivatives import Derivative
+from sfem_fenicsx.solvers.pointwise import Values
+
+Batched = Callable[[Values, Floats, int], Floats]
+"""Takes the inputs' values, `Solutions.u` and the number of samples, to one row for each sample."""
+
+Partials = Callable[[Any], Derivative | None]
+"""Compiles the derivative by an unknown or by an input, or gives None where it is zero."""
+
+
+class OutputError(errors.TypeError):
+    """An output is wrongly defined, which is no failure of one sample."""
+
+
+class Output(ABC):
+    """Something to record of each sample.
+
+    Attributes:
+        shape: That of one sample's value on this rank: `()` for a scalar.
+        space: The space of a field, whose local dofs are its value. Any other output has None, and
+            the same value on every rank.
+        definition: The forms and expressions that it is made of.
+        parts: The outputs of which it is a function.
+        opaque: Whether it runs users' code, which may read or change anything.
+    """
+
+    shape: tuple[int, ...] = ()
+    space: fem.FunctionSpace | None = None
+    definition: list[Any]
+    parts: Sequence["Output"] = ()
+    opaque = False
+
+    @abstractmethod
+    def __call__(self) -> Any:
+        """The value, for what the Functions and Constants now hold. Collective."""
+
+    def accumulator(self) -> Accumulator:
+        """An empty record of its samples. Collective."""
+        return SampleRecord(np.zeros((0, *self.shape)))
+
+    def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
+        """A way to evaluate many solutions at once on a mesh of one rank, if there is one."""
+        return None
+
+    def partials(self, unknowns: Sequence[fem.Function]) -> Partials | None:
+        """The way to a scalar's derivatives, if UFL can see all of it. Collective."""
+        return None
+
+    def slopes(self, values: Floats, scales: Floats) -> Floats:
+        """Its derivatives by its parts, which have these values, and vary by about `scales`."""
+        return np.zeros(0)
+
+    def follow_mesh(self) -> None:
+        """Take in that the mesh has moved. Collective."""
+        for part in self.parts:
+            part.follow_mesh()
+
+    def fingerprint(self, name: str) -> dict[str, str]:
+        """What tells it from another output with the same `definition`."""
+        return {f"output {name!r}": f"an array of shape {self.shape}" if self.shape else "a scalar"}
+
+
+def checked_expression(name: str, expression: Any, msh: Any) -> tuple[Any, Any]:
+    """A checked expression, and its mesh."""
+    if not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression):
+        raise errors.TypeError(
+            f"The output {name!r} must be an expression without test or trial functions. Write it "
+            "with the solution, problem.u."
+        )
+    meshes = [
+        c.function_space.mesh for c in coefficients_in(expression) if isinstance(c, fem.Function)
+    ]
+    if any(other is not meshes[0] for other in meshes):
+        raise errors.ValueError(
+            f"The output {name!r} has Functions of two meshes. Integrate it, as a scalar form, or "
+            "give each Function as an output of its own."
+        )
+    if not meshes and msh is None:
+        raise errors.ValueError(
+            f"The output {name!r} names no mesh. Integrate it, or use a Function."
+        )
+    return expression, meshes[0] if meshes else msh
+
+
+def in_unknowns(thing: Any, unknowns: Sequence[fem.Function]) -> Any:
+    """A form or an expression with each view of an unknown, as `u.sub(0)`, as components of it.
+
+    Returns:
+        None where a view is of a kind that UFL cannot split off.
+    """
+    views = {}
+    for view in coefficients_in(thing):
+        for u in unknowns:
+            if view is not u and _is_view(view, u) and not u.ufl_element().is_symmetric:
+                part = u
+                for k in view.function_space.component():
+                    part = ufl.split(part)[k]
+                if part.ufl_shape == view.ufl_shape:
+                    views[view] = part
+    thing = ufl.replace(thing, views) if views else thing
+    return None if has_alias(thing, [u.x.array for u in unknowns], unknowns) else thing
+
+
+def _is_view(view: Any, u: fem.Function) -> bool:
+    if not isinstance(view, fem.Function) or compat.native(view.x) is not compat.native(u.x):
+        return False
+    return compat.native(u.function_space).contains(compat.native(view.function_space))
+
+
+def sole_unknown(thing: Any, unknowns: Sequence[fem.Function]) -> tuple[fem.Function, slice] | None:
+    """The one unknown that a definition uses, or else the first, and its dofs among them all."""
+    arrays = list(map(array_of, coefficients_in(thing)))
+    used = [
+        k for k, u in enumerate(unknowns) if any(np.shares_memory(x, u.x.array) for x in arrays)
+    ]
+    if len(used) > 1:
+        return None
+    k, starts = max(used, default=0), np.cumsum([0, *(len(u.x.array) for u in unknowns)])
+    return unknowns[k], slice(*starts[k : k + 2])

@@ -1,0 +1,1 @@
+"""What a study solves, behind one interface."""

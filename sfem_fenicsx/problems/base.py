@@ -1,0 +1,97 @@
+"""All that a study knows of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.inputs import Input, Source, inputs_in, source_of
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.caches import DEFAULT_COMPILER, CompilerOptions
+from sfem_fenicsx.solvers.batches import BatchSolver
+
+Adjoint = Callable[[list[Floats]], dict[Source, Floats]]
+"""Just after a solve, takes the derivatives of a scalar by each unknown's dofs to those by each
+input's. Both are this rank's shares, over its local dofs."""
+
+Checksum = Callable[[Any, Floats], list[float]]
+"""Takes a space and its local values to a few numbers that no partition changes."""
+
+
+class Problem(ABC):
+    """Takes the values that its random inputs hold to values of its unknowns.
+
+    A new kind needs `definition`, `unknowns` and `solve`. Every method is collective over the
+    mesh's ranks.
+    """
+
+    @abstractmethod
+    def definition(self) -> dict[str, Any]:
+        """Its forms, expressions and coefficients, under the labels that messages give them.
+
+        The labels go into the fingerprint, so they are part of the stored format.
+        """
+
+    @abstractmethod
+    def unknowns(self) -> list[fem.Function]:
+        """What a solve writes. Each sample starts from the values that they had at first."""
+
+    @abstractmethod
+    def solve(self) -> Any:
+        """Solve for the values that the inputs now hold. Any exception fails the sample."""
+
+    def conditions(self) -> list[fem.DirichletBC]:
+        """Its boundary conditions."""
+        return []
+
+    def inputs(self) -> list[Input]:
+        """The random inputs that it is known to use."""
+        return inputs_in([*self.definition().values(), self.conditions()])
+
+    def callables(self) -> list[Callable[[], Any]]:
+        """The user's own code that a solve runs, which may read or change anything."""
+        return []
+
+    def compiler(self) -> CompilerOptions:
+        """How to compile its outputs."""
+        return DEFAULT_COMPILER
+
+    def prepare(self, inputs: Sequence[Input], batches: bool) -> BatchSolver | None:
+        """Get ready for samples of a study's inputs. Return a batch solver, if it has one to give.
+
+        `batches` is False where the study will solve one sample at a time, and only a few.
+        """
+        return None
+
+    def adjoint(self) -> Adjoint | None:
+        """The way to its gradients. Without one, a study takes finite differences."""
+        return None
+
+    def stiffness(self) -> Floats | None:
+        """The diagonal of its matrix for the present values, which shows how much that varies."""
+        return None
+
+    def description(self) -> str:
+        """How it is solved, for the report, once `prepare` has run."""
+        return type(self).__name__
+
+    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
+        """What tells it from another problem with the same `definition`: text, or checksums."""
+        unknowns, bcs = self.unknowns(), self.conditions()
+        return condition_checksums(unknowns[0], bcs, checksum) if len(unknowns) == 1 else {}
+
+
+def condition_checksums(
+    u: fem.Function, bcs: Sequence[fem.DirichletBC], checksum: Checksum
+) -> dict[str, Any]:
+    """The part of a fingerprint for the conditions on one unknown."""
+    if not bcs:
+        return {}
+    V, (fixed, values) = u.function_space, np.zeros((2, len(u.x.array)))
+    for bc in bcs:
+        fixed[bc.dof_indices()[0]] = 1.0
+        if not source_of(bc.g):
+            bc.set(values)
+    return {"the fixed dofs": checksum(V, fixed), "the boundary values": checksum(V, values)}

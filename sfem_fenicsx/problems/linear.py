@@ -1,0 +1,262 @@
+"""A linear problem that is solved many times."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from sfem_fenicsx.fields.inputs import Input, Source, has_alias, unique_inputs
+from sfem_fenicsx.meshes.spaces import global_size
+from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem, condition_checksums
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.caches import CompilerOptions
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.solvers.adjoint import LinearAdjoint
+from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
+from sfem_fenicsx.solvers.general import GeneralPath
+from sfem_fenicsx.solvers.guards import range_guards, sign_guards
+from sfem_fenicsx.solvers.matrices import diagonal_of
+from sfem_fenicsx.solvers.points import point_loads_in
+from sfem_fenicsx.solvers.pointwise import Values
+from sfem_fenicsx.solvers.system import System
+from sfem_fenicsx.solvers.tuned import TunedPath
+
+STUDY_INPUTS: ContextVar[frozenset[Source] | None] = ContextVar("study_inputs", default=None)
+"""The inputs that the running study draws, if one is running."""
+
+
+class LinearProblem(Problem):
+    """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective to make.
+
+    It takes what DOLFINx's class of this name takes. A study takes the tuned path where it can:
+    assembly is one sparse product, and the samples are factorised in batches. Any other problem
+    takes the general path, through DOLFINx and PETSc, with the same answers. Coefficients and
+    boundary values may be changed between runs.
+
+    Args:
+        a: The bilinear UFL form, or lists of them by row and column, with None for a zero block.
+        L: The linear UFL form, or a list with one for each row.
+        bcs: Dirichlet conditions. Their values may be random.
+        u: The Function for the solution, or with blocks a list of them. By default new ones.
+        petsc_options: Options for PETSc's KSP. Giving them selects the general path.
+        petsc_options_prefix: That KSP's prefix, as for DOLFINx. By default one of its own.
+        ties: Arrays of local dofs. The dofs of each array share one value, as under a rigid plate.
+        ranges: For each label, `(expression, low, high)`. A sample has failed where the expression
+            is not strictly between the two, at any dof or cell midpoint.
+        nullspace: What the matrix takes to zero: a PETSc `NullSpace`, or a list of Functions. With
+            blocks, each entry is a list of one Function or None for each block. The solution's dofs
+            are orthogonal to them. A load that is out of balance is balanced, with a warning.
+        P: Forms like `a`, from which the preconditioner of `petsc_options` is built.
+        kind: DOLFINx's kind of matrix, which changes nothing here. Blocks always go into one
+            matrix, and `"pc_type": "fieldsplit"` gets them under DOLFINx's names.
+        form_compiler_options: For FFCx, as for DOLFINx.
+        jit_options: For the C compiler, as for DOLFINx.
+        entity_maps: The maps to the submeshes that the forms, or the outputs, use.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[fem.DirichletBC] = (),
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        ties: Sequence[npt.ArrayLike] = (),
+        ranges: Mapping[str, tuple[Any, float, float]] | None = None,
+        nullspace: Any = None,
+        P: Any = None,
+        kind: Any = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        compiler = CompilerOptions(form_compiler_options, jit_options, entity_maps)
+        bcs = () if bcs is None else bcs
+        self._system = system = System((a, L, P), bcs, u, ties, nullspace, compiler)
+        self._definition = {"form a": a, "form L": L} | ({} if P is None else {"form P": P})
+        self._options = None if petsc_options is None else dict(petsc_options)
+        self._prefix = petsc_options_prefix
+        self._signs = sign_guards(system.compiled_a, system.comm)
+        self._signs_known = system.watch(a)
+        bounded = range_guards(ranges, system.spaces[0].mesh)
+        self._guard = _guard_of([*self._signs, *bounded])
+        self._inputs = unique_inputs(system.inputs + [i for guard in bounded for i in guard.inputs])
+        self._point_loads = point_loads_in([a, L])
+        self._general_path: GeneralPath | None = None
+        self._tuned_path: TunedPath | None = None
+        self._refusal = self._reason = ""
+        self._refused = system.watch([a, L])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("a", "L", "bcs", "petsc_options") and type(self) is LinearProblem:
+            raise errors.AttributeError(
+                f"A LinearProblem reads {name} once, so assigning it would change nothing. Change "
+                "the values of its Functions and Constants, or make a new problem."
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def u(self) -> Any:
+        """The solution: a Function, or with blocks a list of them."""
+        return list(self._system.unknowns) if self._system.blocked else self._system.unknowns[0]
+
+    @property
+    def path(self) -> str:
+        """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
+        return "general" if self.prepare(self._inputs, batches=True) is None else "tuned"
+
+    @property
+    def reason(self) -> str:
+        """Why the problem takes its path, and which solver it uses there. Collective."""
+        self.prepare(self._inputs, batches=True)
+        return self._reason
+
+    def solve(self) -> Any:
+        """Solve once with PETSc, for the values that the inputs now hold. Collective.
+
+        The factors are kept while the matrix stays the same, as from one time step to the next.
+
+        Returns:
+            `u`, with its ghosts up to date.
+
+        Raises:
+            SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.
+        """
+        drawn = STUDY_INPUTS.get()
+        if drawn is not None and (left := [s.name for s, _ in self._inputs if s not in drawn]):
+            raise UnknownInputError(
+                f"The study does not know of the random input {left[0]!r}, which a callable uses, "
+                "so it would stay fixed. Add it to inputs=."
+            )
+        self._take_in_changes()
+        for reason in self._guard({source: array[None] for source, array in self._inputs}).values():
+            raise SolveError(reason)
+        self._general.solve()
+        return self.u
+
+    def definition(self) -> dict[str, Any]:
+        return self._definition
+
+    def unknowns(self) -> list[fem.Function]:
+        return self._system.unknowns
+
+    def conditions(self) -> list[fem.DirichletBC]:
+        return self._system.bcs
+
+    def inputs(self) -> list[Input]:
+        return self._inputs
+
+    def compiler(self) -> CompilerOptions:
+        return self._system.compiler
+
+    def prepare(self, inputs: Sequence[Input], batches: bool) -> TunedPath | None:
+        self._signs_known.forget()
+        self._take_in_changes()
+        if not batches:
+            return None
+        for reason in self._guard({s: s.medians()[None] for s, _ in self._inputs}).values():
+            raise SolveError(f"With every input at its median: {reason}.")
+        if obstacle := self._obstacle(inputs) or self._tuned_refusal():
+            self._general.prepare()
+            self._reason = f"general path, because {obstacle}; {self._general.description}"
+            return None
+        assert self._tuned_path is not None
+        self._reason = "tuned path, because the forms are linear in their random factors; "
+        self._reason += self._tuned_path.description
+        return self._tuned_path
+
+    def adjoint(self) -> Adjoint | None:
+        if self._shares([u.x.array for u in self.unknowns()]):
+            return None
+        return LinearAdjoint(self._system, self._general)
+
+    def stiffness(self) -> Floats:
+        return np.concatenate(
+            [diagonal_of(row[k]) for k, row in enumerate(self._system.compiled_a)]
+        )
+
+    def description(self) -> str:
+        return f"LinearProblem: {self._reason}"
+
+    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
+        system, found = self._system, {"petsc_options": str(sorted((self._options or {}).items()))}
+        for k, (u, bcs) in enumerate(zip(system.unknowns, system.bcs_by_block, strict=True)):
+            block = f" of block {k}" * system.blocked
+            found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}
+        if system.nullspace is not None:
+            found["the null space"] = f"{len(system.nullspace.basis)} vectors"
+        return found
+
+    def __repr__(self) -> str:
+        size = sum(map(global_size, self._system.spaces))
+        how = f"general path, because the mesh is distributed over {self._system.comm.size} ranks"
+        if self._system.comm.size == 1:  # Printing must not be collective.
+            try:
+                how = self.reason
+            except SolveError as error:
+                how = str(error)
+        return f"LinearProblem({size:,} dofs: {how})"
+
+    @property
+    def _general(self) -> GeneralPath:
+        if self._general_path is None:
+            self._general_path = GeneralPath(self._system, self._options, self._prefix)
+        return self._general_path
+
+    def _take_in_changes(self) -> None:
+        for load in self._point_loads:
+            load.follow_mesh()
+        if self._signs_known.changed():
+            for guard in self._signs:
+                guard.reset()
+            self._signs_known.record()
+
+    def _shares(self, arrays: list[Floats]) -> bool:
+        """Whether a coefficient that is no random input holds one of these arrays, on any rank."""
+        used = [*self._definition.values(), self._system.bcs]
+        return bool(self._system.comm.allreduce(has_alias(used, arrays)))
+
+    def _obstacle(self, inputs: Sequence[Input]) -> str:
+        """What rules the tuned path out before the forms are looked at, if anything."""
+        system = self._system
+        obstacles = {
+            "petsc_options were given": self._options is not None,
+            f"the mesh is distributed over {system.comm.size} ranks": system.comm.size > 1,
+            "the forms are blocks": len(system.spaces) > 1,
+            "the matrix has a null space": system.nullspace is not None,
+            "the forms depend on the solution's own Function": (
+                self._shares([u.x.array for u in system.unknowns])
+            ),
+            "a Function in the forms shares a random field's vector": (
+                self._shares([array for _, array in inputs])
+            ),
+        }
+        return next((obstacle for obstacle, holds in obstacles.items() if holds), "")
+
+    def _tuned_refusal(self) -> str:
+        """Prepare the tuned path, or say why it cannot take the forms."""
+        if self._refused.changed():
+            try:
+                self._tuned_path = self._tuned_path or TunedPath(self._system, self._guard)
+                self._tuned_path.prepare()
+            except UnsuitedError as error:
+                self._tuned_path, self._refusal = (
+                    None,
+                    f"the tuned one cannot take the form: {error}",
+                )
+                self._refused.record()
+            else:
+                self._refusal = ""
+                self._refused.forget()
+        return self._refusal
+
+
+def _guard_of(guards: Sequence[Any]) -> Callable[[Values], dict[int, str]]:
+    """Says why each sample of a batch is unphysical, if it is. The first guard's reason wins."""
+    return lambda values: {k: why for guard in reversed(guards) for k, why in guard(values).items()}

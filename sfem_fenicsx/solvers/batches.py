@@ -1,0 +1,32 @@
+"""What a study asks of a solver that takes many samples at once."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.solvers.pointwise import Values
+
+
+class Solutions(NamedTuple):
+    """The solutions of a batch.
+
+    Attributes:
+        u: The unknowns' arrays end to end, as from `lanes.pack`: shape `(packets, dofs, width)`.
+        failures: Why each failed sample has failed, by its row in the batch.
+    """
+
+    u: Floats
+    failures: dict[int, str]
+
+
+class BatchSolver(ABC):
+    """Solves on a mesh of one rank. A sample's result must not depend on the others."""
+
+    @property
+    def batch(self) -> int:
+        """The fewest samples that it solves at full speed, on any processor."""
+        return 1
+
+    @abstractmethod
+    def solve(self, values: Values, samples: int) -> Solutions:
+        """Solve for a batch of the inputs' values."""

@@ -1,0 +1,141 @@
+"""A symmetric positive definite system without its fixed dofs, for one packet of samples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.ensemble.orders import by_metis, by_planes
+from sfem_fenicsx.ensemble.products import SharedMatrix, subtract_product
+from sfem_fenicsx.ensemble.symbolic import Symbolic
+from sfem_fenicsx.meshes.spaces import cell_dofs
+from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.solvers.choice import solver_for
+from sfem_fenicsx.solvers.failures import UnsuitedError
+
+
+class ReducedSystem:
+    """Numbering, ties and lifting. It factorises once, and substitutes any number of times.
+
+    The fixed dofs are left out, each tie is one unknown, and unknowns are numbered in the order of
+    elimination. Call `take_matrix`, then `choose_solver`, and then `solve`.
+
+    Attributes:
+        symbolic: The pattern's analysis.
+        description: How the systems are solved.
+
+    Raises:
+        UnsuitedError: The system needs the general path.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, fixed: Bools, ties: list[Ints]) -> None:
+        self._space, self._fixed = V, fixed
+        self.symbolic: Symbolic | None = None
+        self._solver: Any = None
+        self.description = ""
+        label = np.arange(len(fixed))
+        for tie in ties:
+            label[tie] = tie[:1]
+        self._unknown = np.full(len(label), -1, dtype=np.int32)
+        self._unknown[~fixed] = np.unique(label[~fixed], return_inverse=True)[1]
+        self._size = int(self._unknown.max()) + 1
+        if not self._size:
+            raise UnsuitedError("every dof is fixed")
+
+    @property
+    def width(self) -> int:
+        """The number of samples in a packet."""
+        return self._solver.width
+
+    def release(self) -> None:
+        """Free the factors, before another matrix is tabulated."""
+        self._solver = None
+
+    def take_matrix(self, S: sparse.csr_array, i: Ints, j: Ints) -> None:
+        """Take the map from random factors to the entries of K at the dofs `i` and `j`."""
+        self.symbolic = self.symbolic or self._analyse(self._unknown[i], self._unknown[j])
+        rows, columns = self._unknown[i], self._unknown[j]
+        lift = np.flatnonzero((rows >= 0) & (columns < 0))
+        self._lift, self._lift_at = SharedMatrix(S[lift]), (rows[lift], self._slot[j[lift]])
+        lower = (columns >= 0) & (rows >= columns)
+        rows, columns = rows[lower], columns[lower]
+        positions, first, inverse = np.unique(
+            self.symbolic.position(rows, columns), return_index=True, return_inverse=True
+        )
+        entry = np.full(len(lower), -1, dtype=np.int32)
+        entry[lower] = inverse
+        self._lower = SharedMatrix(_summing(entry, len(positions)) @ S)
+        self._pattern = positions, rows[first], columns[first]
+
+    def choose_solver(
+        self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool
+    ) -> None:
+        """Choose by the factors at the medians, and by a trial packet of them if K is random."""
+        assert self.symbolic is not None
+        positions, rows, columns = vars(self).pop("_pattern")
+        entries = None if trial is None else lambda width: self._lower(trial(width))
+        self._solver, self.description = solver_for(
+            self.symbolic, positions, rows, columns, self._lower(medians)[:, 0], entries, may_switch
+        )
+        self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
+        self._entries = None if trial is None else lanes.zeros(len(positions), self.width)
+
+    def load_map(self, S: sparse.csr_array) -> SharedMatrix:
+        """A map onto the dofs, as one onto the unknowns."""
+        return SharedMatrix(_summing(self._unknown, self._size) @ S)
+
+    @property
+    def load(self) -> Floats:
+        """Where the load on the unknowns goes before each `solve`."""
+        return self._x[: self._size]
+
+    def set_factors(self, factors: Floats) -> None:
+        """Take one packet's random factors of K. The next `solve` factorises it."""
+        self._factors, self._factorised = factors, self._entries is None
+
+    def solve(self, boundary: Floats, out: Floats) -> Bools:
+        """Write every dof into `out`, given the fixed ones, and say which lanes are sound."""
+        x = self._x
+        x[self._size :] = boundary
+        if boundary.any():
+            subtract_product(*self._lift_at, self._lift(self._factors), x, x)
+        if self._factorised:
+            sound = self._solver.solve(x)
+        else:
+            sound = self._solver.factor_and_solve(self._lower(self._factors, self._entries), x)
+            self._factorised = True
+        x.take(self._slot, axis=0, out=out, mode="clip")
+        return sound
+
+    def _analyse(self, rows: Ints, columns: Ints) -> Symbolic:
+        """Find the order of elimination, and number the unknowns by it."""
+        free, fixed = (rows >= 0) & (columns >= 0), self._fixed
+        pattern = (np.ones(free.sum(), dtype=bool), (rows[free], columns[free]))
+        orders = (by_metis, lambda graph: by_planes(graph, self._positions_of_unknowns()))
+        symbolic = Symbolic(sparse.coo_array(pattern, shape=(self._size,) * 2), orders)
+        if (needed := 24.0 * symbolic.factor_size) > 0.5 * memory_per_rank():
+            raise UnsuitedError(f"its factors would take {needed / 1e9:.1f} GB")
+        self._unknown = np.append(symbolic.place, -1).astype(np.int32)[self._unknown]
+        # The fixed dofs follow the unknowns in one vector.
+        self._slot = np.where(fixed, self._size + np.cumsum(fixed) - 1, self._unknown)
+        return symbolic
+
+    def _positions_of_unknowns(self) -> Floats:
+        """The mean of the midpoints of each unknown's cells, which any element has."""
+        msh, unknowns = self._space.mesh, self._unknown[cell_dofs(self._space)] + 1
+        midpoints = msh.geometry.x[compat.cell_nodes(msh)].mean(axis=1)[:, : msh.geometry.dim]
+        counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]
+        weights = midpoints.repeat(unknowns.shape[1], axis=0)
+        sums = [np.bincount(unknowns.ravel(), x, self._size + 1)[1:] for x in weights.T]
+        return np.transpose(sums / np.maximum(counts, 1))
+
+
+def _summing(targets: Ints, size: int) -> sparse.csr_array:
+    """The matrix that adds each entry to its target, and drops those whose target is −1."""
+    kept = np.flatnonzero(targets >= 0).astype(np.int32)
+    return sparse.csr_array((np.ones(len(kept)), (targets[kept], kept)), (size, len(targets)))

@@ -1,0 +1,95 @@
+"""One solve, for values of the user's choice."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.generator import FieldSource
+from sfem_fenicsx.fields.inputs import Input, inputs_in, unique_inputs
+from sfem_fenicsx.problems.callables import named_by
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import function_on
+from sfem_fenicsx.runtime.mpi import together, wait_for_all
+from sfem_fenicsx.studies.model import Model
+
+
+def evaluate(
+    problem: Any,
+    outputs: Mapping[str, Any],
+    *,
+    at: Mapping[str, Any] | None = None,
+    inputs: Sequence[Any] | None = None,
+) -> dict[str, Any]:
+    """Solve once, as for a hand check on uniform soil. Collective over the mesh's ranks.
+
+    Inputs keep their present values. They start at their medians, not their means: a lognormal
+    input's median is mean / √(1 + cv²). The problem needs no random input. The inputs and the
+    solution hold their earlier values again afterwards, so name the solution as an output to keep
+    it.
+
+    Args:
+        problem: As for `monte_carlo`.
+        outputs: The same.
+        at: Other values, by the inputs' names. A field takes a number, a Function, a callable as
+            for `interpolate`, or its local dofs; it stays zero outside its own cells.
+        inputs: As for `monte_carlo`, where `at` names one that only a callable uses.
+
+    Returns:
+        The outputs by name: floats, and Functions for fields.
+
+    Raises:
+        SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.
+    """
+    model = Model(problem, outputs, inputs)
+    wait_for_all(model.group, "evaluate")
+    named = inputs_in([named_by(function) for function in model.callables])
+    model.inputs = unique_inputs(model.inputs + named)
+    known = {item.source.name: item for item in model.inputs}
+    values = {source: array.copy()[None] for source, array in model.inputs}
+    with together(model.group):
+        if not isinstance(at, Mapping | None):
+            raise errors.TypeError('at must map names of inputs to values, as {"E": 40e3}.')
+        for name in set(at or ()) - set(known):
+            raise errors.ValueError(
+                f"at= names {name!r}, but the random inputs are {list(known)}. Give one that a "
+                "callable hides in inputs=, and set an ordinary Constant or Function yourself."
+            )
+    for name in sorted(at or ()):
+        with together(model.group):
+            values[known[name].source] = _values_of(known[name], (at or {})[name])[None]
+    with model.running(batches=False):
+        batch = model.evaluate_at(values, 1)
+        for error in batch.failures.values():
+            raise error
+        return model.first_of(batch)
+
+
+def _values_of(item: Input, given: Any) -> Floats:
+    source, size = item.source, len(item.array)
+    is_function = isinstance(given, fem.Function)
+    if source.space is not None and (
+        is_function or (callable(given) and not hasattr(given, "ufl_shape"))
+    ):
+        if is_function and given.function_space.mesh is not source.mesh:
+            raise errors.ValueError(f"at= gives {source.name!r} a Function of another mesh.")
+        function = function_on(source.space)
+        function.interpolate(given)
+        given = function.x.array
+    values = np.asarray(given if isinstance(given, numbers.Real | Sequence | np.ndarray) else None)
+    if (
+        values.dtype.kind not in "biuf"
+        or values.shape not in ((), (size,))
+        or not np.isfinite(values).all()
+    ):
+        others = f", a Function, a callable of x or {size:,} local dofs" * (
+            source.space is not None
+        )
+        raise errors.ValueError(
+            f"at= must give {source.name!r} a finite number{others}, but got {given!r:.60}."
+        )
+    inside = source.sites.of_dof >= 0 if isinstance(source, FieldSource) else np.ones(size, bool)
+    return np.where(inside, values, 0.0)
