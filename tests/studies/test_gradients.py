@@ -2,7 +2,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy import stats
 from ufl import ds, dx, grad, inner
 
@@ -172,3 +172,33 @@ def test_it_warns_where_the_variation_is_too_large():
             sfem.perturbation(s.problem, s.rate)
     s = flow(msh, ufl.exp(0.1 * z))
     assert sfem.perturbation(s.problem, s.rate).std > 0
+
+
+@pytest.mark.parametrize("datum", [0.0, 1e4])
+def test_a_derived_output_keeps_the_slope_of_a_part_whatever_its_value(datum):
+    s = flow(k=soil_field(dg0(box((6, 6))), cv=0.1))
+    tilt = (ufl.SpatialCoordinate(s.msh)[1] - 0.5) * s.h * ufl.dx  # zero at the medians
+    part = tilt + fem.Constant(s.msh, datum) * ufl.dx
+    derived = sfem.Derived(lambda t: 0.01 - np.expm1(20 * (t - datum)), [part])
+    expected = -20 * sfem.gradient(s.problem, tilt)[1]["k"]
+    found = sfem.gradient(s.problem, derived)[1]["k"]
+    assert np.linalg.norm(found - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+def test_perturbation_warns_of_a_kink_that_matters_and_of_no_other():
+    s = flow(k=soil_field(dg0(box((6, 5))), cv=0.1))
+    with pytest.warns(UserWarning, match="jump or a kink"):
+        assert sfem.perturbation(s.problem, ufl.max_value(s.k - 1.1, 0) * ufl.dx).std == 0
+    far = sfem.perturbation(s.problem, sfem.Derived(lambda q: max(q, 0.1), [s.rate]))
+    assert far.std == pytest.approx(sfem.perturbation(s.problem, s.rate).std) and far.solves == 2
+
+
+def test_a_matrix_and_a_load_with_tags_of_their_own():
+    s = flow()
+    cells = np.arange(30, dtype=np.int32)
+    one, two = (ufl.dx(1, subdomain_data=mesh.meshtags(s.msh, 2, c, 1)) for c in (cells, cells[:9]))
+    a = s.k * ufl.inner(ufl.grad(s.u), ufl.grad(s.v)) * one
+    problem = sfem.LinearProblem(a, s.v * two, bcs=s.bcs, u=s.h)
+    J = fem.form(s.h * ufl.dx)
+    slopes = [sfem.gradient(problem, output)[1]["k"] for output in (s.h * ufl.dx, J)]
+    assert slopes[0] == pytest.approx(slopes[1], abs=1e-8)
