@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 RANKS ?= 2
 
-.PHONY: demo test lint bench setup clean
+.PHONY: demo test lint verify bench setup clean
 
 demo:
 	@sh scripts/setup.sh wheels
@@ -18,6 +18,10 @@ lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+verify:
+	@sh scripts/setup.sh wheels dev
+	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
 
 bench: setup
 	$(BIN)/python benchmarks/run.py $(ARGS)
