@@ -11,8 +11,10 @@ from functools import singledispatchmethod
 from typing import Any
 
 import numba
+import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
+from ffcx.analysis import analyze_ufl_objects
 from ffcx.naming import compute_signature
 from numba.core import cgutils
 from ufl.algorithms.analysis import extract_constants
@@ -131,6 +133,12 @@ def degree_of_measure(integral: Any) -> int:
     bare = ufl.Mesh(integral.ufl_domain().ufl_coordinate_element())
     stand_in = ufl.classes.Integral(ufl.as_ufl(1.0), integral.integral_type(), bare, 0, {}, None)
     return compute_integrand_scaling_factor(stand_in)[1]
+
+
+def rules_as_compiled(form: ufl.Form) -> list[dict[str, Any]]:
+    """The metadata of a form's integrals, in the order in which FFCx writes their code."""
+    data = analyze_ufl_objects([form], np.float64).form_data[0]
+    return [integral.metadata() for part in data.integral_data for integral in part.integrals]
 
 
 def rebuilt(node: Any, *operands: Any) -> Any:

@@ -12,6 +12,7 @@ from sfem_fenicsx.fields.inputs import array_of, coefficients_in
 from sfem_fenicsx.meshes.spaces import cell_dofs
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_expression, compile_form
+from sfem_fenicsx.solvers.quadrature import by_rule
 
 Derivative = Callable[[], Floats]
 """Gives this rank's share of the derivative by each local dof, at the present values."""
@@ -36,10 +37,10 @@ def of_form(form: ufl.Form, by: Any, compiler: CompilerOptions) -> Derivative | 
     """The derivative of a scalar form that is `pinned`. Collective."""
     if (derived := _derived(form, by)) is None:
         return None
-    compiled = compile_form(derived, compiler)
-    if compiled.rank:
-        return lambda: fem.assemble_vector(compiled).array
-    return lambda: np.array([fem.assemble_scalar(compiled)])
+    parts = compile_form(by_rule(derived), compiler)
+    if parts[0].rank:
+        return lambda: np.sum([fem.assemble_vector(part).array for part in parts], axis=0)
+    return lambda: np.array([sum(map(fem.assemble_scalar, parts))])
 
 
 def of_point(

@@ -12,6 +12,9 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.runtime import compat
 
+_Kernel = list[tuple[dict[str, Any], list[Any]]]
+"""The rules of one subdomain, each with its integrals."""
+
 
 def pinned(form: ufl.Form) -> ufl.Form:
     """The same form, in which every integral states its rule.
@@ -23,22 +26,48 @@ def pinned(form: ufl.Form) -> ufl.Form:
     return ufl.Form([term.reconstruct(metadata=rule) for rule, terms in sums for term in terms])
 
 
-def is_miscompiled(form: Any) -> bool:
-    """Whether FFCx 0.11 takes values at a one-point rule's point for those at another rule's.
+def mixes_rules(form: Any) -> bool:
+    """Whether FFCx 0.11 may take values at a one-point rule's point for those at another rule's.
 
-    It does so for a Function that varies within a cell and is in both, and for a cell's Jacobian.
+    It does so for whatever varies within a cell and is in integrals of both, the Jacobian too, if
+    it happens to write the one-point rule first. Collective.
     """
-    if not isinstance(form, ufl.Form) or len(set(map(compat.metadata_key, form.integrals()))) < 2:
+    return any(map(_shares_values, _kernels_of_several_rules(form)))
+
+
+def by_rule(form: ufl.Form) -> list[ufl.Form]:
+    """A `pinned` form in parts that FFCx compiles rightly. Collective."""
+    parts = defaultdict(list)
+    for integral in form.integrals():
+        parts[compat.metadata_key(integral)].append(integral)
+    return list(map(ufl.Form, parts.values())) if mixes_rules(form) else [form]
+
+
+def _kernels_of_several_rules(form: Any) -> list[_Kernel]:
+    several = (
+        isinstance(form, ufl.Form) and len(set(map(compat.metadata_key, form.integrals()))) > 1
+    )
+    return _kernels(form) if several else []
+
+
+def _is_one_point(rule: dict[str, Any]) -> bool:
+    points = len(rule.get("quadrature_weights", ()))
+    return points == 1 if points else rule["quadrature_degree"] < 2
+
+
+def _shares_values(kernel: _Kernel) -> bool:
+    varying: dict[bool, set[Any]] = {True: set(), False: set()}
+    for rule, terms in kernel:
+        varying[_is_one_point(rule)] |= {x for term in terms for x in _varying(term)}
+    return bool(varying[True] & varying[False])
+
+
+def _is_miscompiled(kernel: _Kernel) -> bool:
+    if not _shares_values(kernel):
         return False
-    for kernel in _kernels(form):
-        varying: dict[bool, set[Any]] = {True: set(), False: set()}
-        for rule, terms in kernel:
-            points = len(rule.get("quadrature_weights", ()))
-            single = points == 1 if points else rule["quadrature_degree"] < 2
-            varying[single] |= {x for term in terms for x in _varying(term)}
-        if varying[True] & varying[False]:
-            return True
-    return False
+    rules = compat.rules_as_compiled(ufl.Form([term for _, terms in kernel for term in terms]))
+    single = list(map(_is_one_point, rules))
+    return single != sorted(single)
 
 
 def warn_if_miscompiled(forms: Any) -> None:
@@ -46,7 +75,7 @@ def warn_if_miscompiled(forms: Any) -> None:
     if isinstance(forms, Sequence):
         for form in forms:
             warn_if_miscompiled(form)
-    elif is_miscompiled(forms):
+    elif any(map(_is_miscompiled, _kernels_of_several_rules(forms))):
         warnings.warn(
             "A form has a one-point quadrature rule beside another, and both use something that "
             "varies within a cell. FFCx then takes its value at the one point for both, so DOLFINx "
@@ -60,7 +89,8 @@ def _varying(integral: Any) -> Iterator[Any]:
     if integral.integral_type() != "cell" and integral.ufl_domain().topological_dimension == 1:
         return
     for node in compat.unique_post_traversal(integral.integrand()):
-        if isinstance(node, ufl.Coefficient) and not node.is_cellwise_constant():
+        is_function = isinstance(node, ufl.Coefficient) and not node.is_cellwise_constant()
+        if is_function or isinstance(node, ufl.SpatialCoordinate):
             yield node
         if isinstance(node, ufl.Coefficient | ufl.Argument):
             msh = node.ufl_function_space().mesh
@@ -68,8 +98,7 @@ def _varying(integral: Any) -> Iterator[Any]:
                 yield "the map"
 
 
-def _kernels(form: ufl.Form) -> list[list[tuple[dict[str, Any], list[Any]]]]:
-    """For each subdomain, its rules, each with its integrals."""
+def _kernels(form: ufl.Form) -> list[_Kernel]:
     found: dict[Any, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for integral in compat.lowered(form).integrals():
         ids = integral.subdomain_id()

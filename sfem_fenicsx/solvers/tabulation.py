@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form, kernel
 from sfem_fenicsx.runtime.compat import ArityMismatch
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.pointwise import Values, evaluate
-from sfem_fenicsx.solvers.quadrature import is_miscompiled, pinned
+from sfem_fenicsx.solvers.quadrature import mixes_rules, pinned
 from sfem_fenicsx.solvers.terms import separate
 
 
@@ -30,8 +30,8 @@ class TabulatedForm:
     def __init__(self, form: ufl.Form, compiler: CompilerOptions) -> None:
         if len(set(ufl.domain.extract_domains(form)) | set(form.ufl_domains())) > 1:
             raise UnsuitedError("it has functions of more than one mesh")
-        if is_miscompiled(form):
-            raise UnsuitedError("FFCx mixes up its quadrature rules")
+        if mixes_rules(form):
+            raise UnsuitedError("FFCx may mix up its quadrature rules")
         rewritten, self._terms = separate(pinned(form))
         if rewritten.empty():
             raise UnsuitedError("it is zero")

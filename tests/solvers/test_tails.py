@@ -1,5 +1,7 @@
 """What happens only in some samples: asymmetry, a load, a lost support."""
 
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -156,24 +158,30 @@ def test_two_ranks_count_the_negative_pivots_of_a_large_root():
     assert failed == indefinite != []
 
 
-@pytest.mark.parametrize("distorted", [False, True])
-def test_a_form_that_ffcx_miscompiles_gets_a_warning_and_its_remedy_works(distorted):
-    s = flow(shaken(box((6, 5))) if distorted else None)
-    s.h.interpolate(lambda x: 1 + x[0])
-    w = 1.0 if distorted else s.h
-    everywhere = mesh.meshtags(s.msh, 2, np.arange(30, dtype=np.int32), 1)
-    full, reduced = w**3 * s.k * s.v * dx, w**2 * s.v * dx(degree=1)
-    with pytest.warns(UserWarning, match="one-point quadrature rule"):
-        sfem.LinearProblem(s.a, full + reduced, bcs=s.bcs)
-    mended = full + w**2 * s.v * dx(1, degree=1, subdomain_data=everywhere)
-    assert sfem.LinearProblem(s.a, mended, bcs=s.bcs).path == "tuned"
-    whole, *parts, found = (
-        fem.assemble_vector(fem.form(L)).array for L in (full + reduced, full, reduced, mended)
-    )
-    assert found == pytest.approx(sum(parts), rel=1e-12) and whole != pytest.approx(found)
-
-
 def test_reduced_integration_on_rectangles_is_sound():
     s = flow()
     a = s.a + s.k * s.u.dx(0) * s.v.dx(0) * dx(degree=1)
     assert sfem.LinearProblem(a, s.L, bcs=s.bcs).path == "tuned"
+
+
+@pytest.mark.parametrize("kind", ["function", "position", "distorted cells"])
+def test_a_form_gets_a_warning_where_ffcx_miscompiles_it_and_the_remedy_works(kind):
+    s = flow(shaken(box((6, 5))) if kind == "distorted cells" else None)
+    s.h.interpolate(lambda x: 1 + x[0])
+    w = {"function": s.h, "position": ufl.SpatialCoordinate(s.msh)[0]}.get(kind, s.k)
+    tagged = dx(1, subdomain_data=mesh.meshtags(s.msh, 2, np.arange(30, dtype=np.int32), 1))
+    verdicts = set()
+    for first, second in [(w**3 * s.v, w**2 * s.v), (w**2 * s.v, w**3 * s.v)]:
+        forms = first * dx, second * dx(degree=1)
+        mended = forms[0] + second * tagged(degree=1)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sfem.LinearProblem(s.a, sum(forms), bcs=s.bcs)
+        whole, *parts, found = (
+            fem.assemble_vector(fem.form(L)).array for L in (sum(forms), *forms, mended)
+        )
+        verdicts.add(wrong := not np.allclose(whole, sum(parts), rtol=1e-12, atol=0))
+        assert ["one-point quadrature rule" in str(x.message) for x in caught] == [True] * wrong
+        assert found == pytest.approx(sum(parts), rel=1e-12)
+        assert sfem.LinearProblem(s.a, mended, bcs=s.bcs).path == "tuned"
+    assert verdicts == {True, False}
