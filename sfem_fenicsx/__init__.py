@@ -45,7 +45,7 @@ from sfem_fenicsx.results.plots import (
 )
 from sfem_fenicsx.results.result import Result, load_result
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
-from sfem_fenicsx.runtime.errors import Error, SampleError, SearchError, SolveError
+from sfem_fenicsx.runtime.errors import Error, MeshWarning, SampleError, SearchError, SolveError
 from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.versions import __version__ as __version__
@@ -85,6 +85,7 @@ __all__ = [
     "Measurements",
     "MergedCells",
     "MeshCheck",
+    "MeshWarning",
     "Normal",
     "Perturbation",
     "PointValue",

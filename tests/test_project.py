@@ -164,9 +164,10 @@ def test_imports_go_one_way():
             path.parent.name,
             {n.split(".")[1] for n in names if n.startswith("sfem_") and "runtime.errors" not in n},
         )
-        assert used <= set(
-            sfem.__all__ if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]
-        ), path
+        # A ground may use the mesh utilities. A model has only what a user has.
+        is_model = path.stem in ("settlement", "seepage")
+        public = [*sfem.__all__, *["runtime", "meshes"] * (not is_model)]
+        assert used <= set(public if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]), path
         if own in ("probability", "site", "ensemble"):
             assert not any(name.startswith(("dolfinx", "ufl")) for name in names), path
 

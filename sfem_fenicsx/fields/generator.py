@@ -189,7 +189,7 @@ def _expand(
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
     if text := mesh_check.coarseness(sites):
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, errors.MeshWarning, stacklevel=4)
     return method, base, noise.Nugget(base, nugget) if nugget else base
 
 

@@ -90,6 +90,10 @@ class SampleError(RuntimeError):
         return type(self), (str(self), self.index)
 
 
+class MeshWarning(UserWarning):
+    """A mesh is likely too coarse. `multilevel_monte_carlo` measures that, and so silences it."""
+
+
 def file_error(cause: builtins.OSError, message: str | None = None) -> OSError:
     """The system's error as one of ours, of the same built-in type."""
     kind = {k.__name__: k for k in OSError.__subclasses__()}.get(type(cause).__name__, OSError)
