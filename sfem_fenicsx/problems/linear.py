@@ -5,7 +5,6 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, Source, has_alias, unique_inputs
@@ -23,6 +22,7 @@ from sfem_fenicsx.solvers.matrices import diagonal_of
 from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.system import System
+from sfem_fenicsx.solvers.ties import Tie
 from sfem_fenicsx.solvers.tuned import TunedPath
 
 STUDY_INPUTS: ContextVar[frozenset[Source] | None] = ContextVar("study_inputs", default=None)
@@ -45,6 +45,8 @@ class LinearProblem(Problem):
         petsc_options: Options for PETSc's KSP. Giving them selects the general path.
         petsc_options_prefix: That KSP's prefix, as for DOLFINx. By default one of its own.
         ties: Arrays of local dofs. The dofs of each array share one value, as under a rigid plate.
+            The dofs of a pair `(dofs, shapes)` take the values `shapes @ q` with a few unknowns q,
+            as under a plate that may tilt. `shapes` has a row for each dof.
         ranges: For each label, `(expression, low, high)`. A sample has failed where the expression
             is not strictly between the two, at any dof or cell midpoint.
         nullspace: What the matrix takes to zero: a PETSc `NullSpace`, or a list of Functions. With
@@ -67,7 +69,7 @@ class LinearProblem(Problem):
         u: fem.Function | Sequence[fem.Function] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
-        ties: Sequence[npt.ArrayLike] = (),
+        ties: Sequence[Tie] = (),
         ranges: Mapping[str, tuple[Any, float, float]] | None = None,
         nullspace: Any = None,
         P: Any = None,

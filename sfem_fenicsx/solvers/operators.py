@@ -2,19 +2,17 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from sfem_fenicsx.runtime.arrays import Ints
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.matrices import destroying
+from sfem_fenicsx.solvers.ties import Ties
 
 
 class Operator:
-    """Tᵀ A T, where T copies each tie's first dof to the others.
+    """Tᵀ A T, where T gives the dofs of each tie from its leading ones.
 
     Blocks go into one matrix, in which each rank has its dofs of the first, of the second, and so
     on.
@@ -24,7 +22,7 @@ class Operator:
         ties: T, or None.
     """
 
-    def __init__(self, blocks: list[list[Any]], bcs: list[Any], ties: list[Ints]) -> None:
+    def __init__(self, blocks: list[list[Any]], bcs: list[Any], ties: Ties | None) -> None:
         self._form, self._bcs = blocks[0][0] if len(blocks) == 1 else blocks, bcs
         self._A = self.matrix = petsc.create_matrix(self._form)
         self._A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # in a zero block
@@ -46,15 +44,9 @@ class Operator:
             if item is not None:
                 item.destroy()
 
-    def _tie_matrix(self, ties: list[Ints]) -> PETSc.Mat:
-        first, end = self._A.getOwnershipRange()
-        leaders = np.arange(first, end)
-        for tie in ties:
-            least = first + tie.min() if len(tie) else self._A.size[0]
-            leaders[tie] = self._A.comm.tompi4py().allreduce(least, MPI.MIN)
-        self._followers = leaders != np.arange(first, end)
-        starts = np.arange(end - first + 1, dtype=PETSc.IntType)
-        arrays = (starts, leaders.astype(PETSc.IntType), np.ones(end - first))
+    def _tie_matrix(self, ties: Ties) -> PETSc.Mat:
+        T, self._followers = ties.matrix, ties.followers
+        arrays = (T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data)
         sizes, block = self._A.getSizes(), self._A.getBlockSize()
         return PETSc.Mat().createAIJ(sizes, bsize=block, csr=arrays, comm=self._A.comm)
 

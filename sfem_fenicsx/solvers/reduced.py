@@ -17,13 +17,15 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.memory import memory_per_rank
 from sfem_fenicsx.solvers.choice import solver_for
 from sfem_fenicsx.solvers.failures import UnsuitedError
+from sfem_fenicsx.solvers.ties import Ties
 
 
 class ReducedSystem:
     """Numbering, ties and lifting. It factorises once, and substitutes any number of times.
 
-    The fixed dofs are left out, each tie is one unknown, and unknowns are numbered in the order of
-    elimination. Call `take_matrix`, then `choose_solver`, and then `solve`.
+    The fixed dofs are left out, a tie has one unknown for each of its shapes, and unknowns are
+    numbered in the order of elimination. Call `take_matrix`, then `choose_solver`, and then
+    `solve`.
 
     Attributes:
         symbolic: The pattern's analysis.
@@ -33,14 +35,17 @@ class ReducedSystem:
         UnsuitedError: The system needs the general path.
     """
 
-    def __init__(self, V: fem.FunctionSpace, fixed: Bools, ties: list[Ints]) -> None:
+    def __init__(self, V: fem.FunctionSpace, fixed: Bools, ties: Ties | None) -> None:
         self._space, self._fixed = V, fixed
         self.symbolic: Symbolic | None = None
         self._solver: Any = None
         self.description = ""
-        label = np.arange(len(fixed))
-        for tie in ties:
-            label[tie] = tie[:1]
+        label = np.arange(len(fixed)) if ties is None else ties.leaders
+        # Copies need only share their leader's number. Combinations are products with T.
+        self._ties = ties if ties is not None and ties.combined.any() else None
+        if self._ties is not None:
+            self._combined = np.flatnonzero(self._ties.combined)
+            self._combine = SharedMatrix(self._ties.matrix[self._combined])
         self._unknown = np.full(len(label), -1, dtype=np.int32)
         self._unknown[~fixed] = np.unique(label[~fixed], return_inverse=True)[1]
         self._size = int(self._unknown.max()) + 1
@@ -58,6 +63,8 @@ class ReducedSystem:
 
     def take_matrix(self, S: sparse.csr_array, i: Ints, j: Ints) -> None:
         """Take the map from random factors to the entries of K at the dofs `i` and `j`."""
+        if self._ties is not None:
+            S, i, j = self._ties.onto_leaders(S, i, j)
         self.symbolic = self.symbolic or self._analyse(self._unknown[i], self._unknown[j])
         rows, columns = self._unknown[i], self._unknown[j]
         lift = np.flatnonzero((rows >= 0) & (columns < 0))
@@ -87,6 +94,8 @@ class ReducedSystem:
 
     def load_map(self, S: sparse.csr_array) -> SharedMatrix:
         """A map onto the dofs, as one onto the unknowns."""
+        if self._ties is not None:
+            S = self._ties.matrix.T @ S
         return SharedMatrix(_summing(self._unknown, self._size) @ S)
 
     @property
@@ -110,6 +119,8 @@ class ReducedSystem:
             sound = self._solver.factor_and_solve(self._lower(self._factors, self._entries), x)
             self._factorised = True
         x.take(self._slot, axis=0, out=out, mode="clip")
+        if self._ties is not None:
+            out[self._combined] = self._combine(out)
         return sound
 
     def _analyse(self, rows: Ints, columns: Ints) -> Symbolic:

@@ -6,7 +6,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import (
@@ -27,6 +26,7 @@ from sfem_fenicsx.solvers.forms import as_blocks
 from sfem_fenicsx.solvers.nullspace import NullSpace
 from sfem_fenicsx.solvers.quadrature import warn_if_miscompiled
 from sfem_fenicsx.solvers.terms import may_switch
+from sfem_fenicsx.solvers.ties import Tie, Ties
 
 
 class System:
@@ -39,6 +39,7 @@ class System:
         blocked: Whether the user gave blocks.
         starts: Where each unknown's local array starts, when they lie end to end, and the end.
         fixed: Whether a condition fixes each of those dofs.
+        ties: The dofs that move together, or None.
         may_switch: Whether `a` has a jump or a kink in the inputs.
     """
 
@@ -47,7 +48,7 @@ class System:
         forms: tuple[Any, Any, Any],
         bcs: Sequence[fem.DirichletBC],
         u: Any,
-        ties: Sequence[npt.ArrayLike],
+        ties: Sequence[Tie],
         nullspace: Any,
         compiler: CompilerOptions,
     ) -> None:
@@ -68,7 +69,8 @@ class System:
                 "ties need a single form, and no nullspace. Use a mixed element in place of "
                 "blocks, and a Dirichlet condition in place of the null space."
             )
-        self.ties = self._checked_ties(ties)
+        tied = self.comm.allreduce(len(ties))
+        self.ties = Ties(ties, self.fixed, owned_size(self.spaces[0]), self.comm) if tied else None
         self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
         warn_if_miscompiled([self.a, self.L])
         compiled = compile_form([self.a, self.L, self.P], compiler)
@@ -129,26 +131,3 @@ class System:
             at = np.flatnonzero(np.isin(giver[self.fixed], own))
             random[source] = (at, values[at].astype(int))
         return values, random
-
-    def _checked_ties(self, ties: Sequence[npt.ArrayLike]) -> list[Ints]:
-        """Each tie's owned dofs."""
-        sets = [np.unique(tie) for tie in ties]
-        every = np.concatenate([np.zeros(0, dtype=int), *(g.astype(int) for g in sets)])
-        fault = ""
-        if any(g.dtype.kind not in "iu" for g in sets if len(g)) or any(
-            np.ndim(tie) != 1 for tie in ties
-        ):
-            fault = "is not an array of dof indices"
-        elif ((every < 0) | (every >= len(self.fixed))).any():
-            fault = "has an index outside the space"
-        elif self.fixed[every].any():
-            fault = "has a dof that a boundary condition fixes"
-        elif len(np.unique(every)) < len(every):
-            fault = "shares a dof with another"
-        if fault := max(self.comm.allgather(fault)):
-            raise errors.ValueError(
-                f"One of the ties {fault}. Give a list of disjoint arrays of free dofs, as from "
-                "fem.locate_dofs_topological(V.sub(i), ...)."
-            )
-        owned = owned_size(self.spaces[0])
-        return [tie[tie < owned].astype(int) for tie in sets]

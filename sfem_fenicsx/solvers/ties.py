@@ -1,0 +1,132 @@
+"""Sets of dofs that move together: as one, or as a combination of a few given shapes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from scipy import linalg, sparse
+
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+
+Tie = npt.ArrayLike | tuple[npt.ArrayLike, npt.ArrayLike]
+"""Dofs that share one value, or `(dofs, shapes)` with a row of `shapes` for each dof."""
+
+
+class Ties:
+    """The constraint u = T u, by which each tied dof follows a few leading ones. Collective.
+
+    The leaders are dofs of the tie itself, so the unknowns keep their units and their places.
+
+    Args:
+        ties: As `LinearProblem` takes them.
+        fixed: Whether a condition fixes each local dof.
+        owned: The number of dofs that this rank owns.
+        comm: The mesh's ranks.
+
+    Attributes:
+        matrix: This rank's rows of T, with global columns.
+        followers: Whether each owned dof is given by others.
+        combined: Whether it is given by other than a copy of one.
+        leaders: The global index of the first leader of each owned dof, or its own.
+    """
+
+    def __init__(self, ties: Sequence[Tie], fixed: Bools, owned: int, comm: MPI.Comm) -> None:
+        counts = comm.allgather(owned)
+        first = sum(counts[: comm.rank])
+        own = np.arange(first, first + owned)
+        self.leaders, self.combined = own.copy(), np.zeros(owned, dtype=bool)
+        entries = []
+        for dofs, shapes in _checked(ties, fixed, comm):
+            mine = dofs < owned
+            dofs, every = dofs[mine], np.concatenate(comm.allgather(first + dofs[mine]))
+            if not len(every):
+                continue
+            if shapes is None:
+                self.leaders[dofs] = every.min()
+                continue
+            parts = comm.allgather(shapes[mine])
+            chosen, weights = _led_by_rows(np.concatenate(parts))
+            start = sum(map(len, parts[: comm.rank]))
+            led = ~np.isin(first + dofs, every[chosen])
+            dofs, weights = dofs[led], weights[start : start + len(led)][led]
+            self.leaders[dofs], self.combined[dofs] = every[chosen[0]], True
+            columns = np.tile(every[chosen], len(dofs))
+            entries.append((weights.ravel(), dofs.repeat(len(chosen)), columns))
+        self.followers = self.leaders != own
+        copies = np.flatnonzero(~self.combined)
+        entries.append((np.ones(len(copies)), copies, self.leaders[copies]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        self.matrix = sparse.csr_array((values, (rows, columns)), shape=(owned, sum(counts)))
+
+    def onto_leaders(
+        self, S: sparse.csr_array, i: Ints, j: Ints
+    ) -> tuple[sparse.csr_array, Ints, Ints]:
+        """The terms of Tᵀ K T, from the rows of S that give K at `i` and `j`. On one rank."""
+        touched = self.combined[i] | self.combined[j]
+        kept, moved = np.flatnonzero(~touched), np.flatnonzero(touched)
+        left = self.matrix[i[moved]].tocoo()
+        right = self.matrix[j[moved[left.row]]].tocoo()
+        sources = np.append(kept, moved[left.row[right.row]])
+        weights = np.append(np.ones(len(kept)), left.data[right.row] * right.data)
+        spread = sparse.csr_array(
+            (weights, sources, np.arange(len(sources) + 1)), shape=(len(sources), len(i))
+        )
+        return spread @ S, np.append(i[kept], left.col[right.row]), np.append(j[kept], right.col)
+
+
+def _led_by_rows(shapes: Floats) -> tuple[Ints, Floats]:
+    """Rows that are far from dependent, and every row as a combination of those."""
+    scaled = shapes / np.maximum(np.abs(shapes).max(axis=0), np.finfo(float).tiny)
+    basis, sizes, _ = linalg.svd(scaled, full_matrices=False)
+    if len(sizes) < shapes.shape[1] or sizes[-1] <= 1e-12 * sizes[0]:
+        raise errors.ValueError(
+            f"The {shapes.shape[1]} shapes of one of the ties are not independent on its "
+            f"{len(shapes)} dofs. Leave out those that are zero, or combinations of the others."
+        )
+    chosen = linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(sizes)]
+    return chosen, np.linalg.solve(basis[chosen].T, basis.T).T
+
+
+def _checked(ties: Sequence[Any], fixed: Bools, comm: MPI.Comm) -> list[tuple[Ints, Floats | None]]:
+    """Each tie's local dofs, and its shapes if it has any."""
+    found, fault = [], ""
+    for tie in ties:
+        paired = isinstance(tie, tuple | list) and len(tie) == 2 and not np.isscalar(tie[0])
+        dofs, shapes = tie if paired and _array(tie[0]).ndim else (tie, None)
+        dofs, shapes = _array(dofs), None if shapes is None else _array(shapes)
+        if dofs.ndim != 1 or (len(dofs) and dofs.dtype.kind not in "iu"):
+            fault = "is not an array of dof indices"
+        elif shapes is None:
+            found.append((np.unique(dofs).astype(int), shapes))
+        elif shapes.ndim != 2 or len(shapes) != len(dofs) or not shapes.shape[1]:
+            fault = "is not an array of dof indices, nor one with a row of shapes for each dof"
+        elif shapes.dtype.kind not in "iuf" or not np.isfinite(shapes).all():
+            fault = "has shapes that are not finite numbers"
+        else:
+            found.append((dofs.astype(int), shapes.astype(float)))
+    every = np.concatenate([np.zeros(0, dtype=int), *(dofs for dofs, _ in found)])
+    if ((every < 0) | (every >= len(fixed))).any():
+        fault = fault or "has an index outside the space"
+    elif fixed[every].any():
+        fault = fault or "has a dof that a boundary condition fixes"
+    elif len(np.unique(every)) < len(every):
+        fault = fault or "shares a dof with another, or has shapes and lists a dof twice"
+    widths = tuple(0 if shapes is None else shapes.shape[1] for _, shapes in found)
+    faults, kinds = zip(*comm.allgather((fault, widths)), strict=True)
+    if fault := max(faults) or "is missing on a rank, or has other shapes" * (len(set(kinds)) > 1):
+        raise errors.ValueError(
+            f"One of the ties {fault}. Give a list of disjoint arrays of free dofs, as from "
+            "fem.locate_dofs_topological(V.sub(i), ...), or of pairs (dofs, shapes)."
+        )
+    return found
+
+
+def _array(values: Any) -> Any:
+    try:
+        return np.asarray(values)
+    except ValueError:  # It is ragged.
+        return np.array(None)
