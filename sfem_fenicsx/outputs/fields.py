@@ -80,7 +80,10 @@ class ExpressionOutput(FieldOutput):
 
     def __call__(self) -> Floats:
         if self._mean is not None:
-            return self._mean(self._compiled.eval(self._mesh, self._cells), self._function)
+            values = self._compiled.eval(self._mesh, self._cells)
+            if self._function.ufl_element().is_symmetric:  # It stores the lower triangle.
+                values = values[:, :, *np.tril_indices(values.shape[-1])]
+            return self._mean(values, self._function)
         self._function.interpolate(self._compiled, self._cells)
         return self._function.x.array
 

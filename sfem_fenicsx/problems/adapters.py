@@ -102,8 +102,10 @@ class DolfinxLinearProblem(DolfinxProblem):
         self._problem.x.zeroEntries()
         super().solve()
         ksp.require_suited(solver)
+        state = solver.its, solver.norm, solver.reason  # An output may read these.
         if self._probes and not ksp.probe(solver):
             ksp.require_converged(solver)
+        solver.its, solver.norm, solver.reason = state
 
 
 ADAPTERS = {petsc.LinearProblem: DolfinxLinearProblem, petsc.NonlinearProblem: DolfinxProblem}

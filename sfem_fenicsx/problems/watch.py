@@ -1,11 +1,14 @@
-"""Notice a solver that diverges inside a user's function. PETSc and DOLFINx just return."""
+"""Notice a solver that diverges inside a user's function. PETSc and DOLFINx just return.
+
+Python's monitoring reports each call of a solver's `solve`, wherever the solver came from, and
+leaves the solver as it is. A place that calls anything else is reported once, and never again.
+"""
 
 import dis
-import functools
 import inspect
-import sysconfig
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import CodeType
 from typing import Any
@@ -13,139 +16,125 @@ from typing import Any
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from sfem_fenicsx.problems.adapters import ADAPTERS
+from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.ksp import require_converged
 
-_SOLVERS = (*ADAPTERS, PETSc.KSP, PETSc.SNES, PETSc.TS, SLEPc.EPS)
-_VERDICTS = {"getConvergedReason", "reason", "is_converged", "is_diverged"}
-_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
-_DEPTH, _MOST_ITEMS = 8, 100
+_SOLVERS = (PETSc.KSP, PETSc.SNES, PETSc.TS, SLEPc.EPS)
+_SOLVES = {"solve", "solveTranspose", "matSolve"}
+_VERDICTS = {"reason", "is_converged", "is_diverged"}  # as attributes, whose reading is no call
+_OWN = str(Path(__file__).parents[1])
+_MONITORING: Any = getattr(sys, "monitoring", None)  # from Python 3.12
 
 
-class SolverWatch:
-    """The solvers that some functions name, in variables, attributes or functions that they call.
+class _Sample:
+    """The divergences that no code has looked at, by solver."""
 
-    A function that reads a solver's verdict and branches, as to cut a step, is left to itself.
-    """
-
-    def __init__(self, functions: Sequence[Callable[[], Any]]) -> None:
-        found = {id(x): x for function in functions for x in _Search(function).solvers()}
-        self._problems: list[Any] = [x for x in found.values() if isinstance(x, tuple(ADAPTERS))]
-        self._bare = [x for x in found.values() if isinstance(x, PETSc.Object) and x.handle]
-
-    @contextmanager
-    def sample(self) -> Iterator[None]:
-        """Raise at the first solve of the block that does not converge."""
-        solvers = [*self._bare, *(problem.solver for problem in self._problems)]
-        with ExitStack() as stack:
-            for solver in solvers:
-                if solver.handle and hasattr(solver, "setConvergedReason"):
-                    solver.setConvergedReason(0)
-            for problem in self._problems:
-                stack.enter_context(_checking(problem))
-            for solver in self._bare:
-                if isinstance(solver, PETSc.KSP | PETSc.SNES) and solver.handle:
-                    stack.callback(_set_strict, solver, solver.getErrorIfNotConverged())
-                    _set_strict(solver, True)
-            try:
-                yield
-            except PETSc.Error:
-                _require_all_converged(solvers)
-                raise
-            _require_all_converged(solvers)
+    def __init__(self) -> None:
+        self.depth = 0
+        self.unseen: list[tuple[int, str]] = []
+        self.last: dict[int, tuple[int, str] | None] = {}
 
 
-def _set_strict(solver: Any, strict: bool) -> None:
-    if solver.handle:  # The function may have destroyed it.
-        solver.setErrorIfNotConverged(strict)
-
-
-def _require_all_converged(solvers: list[Any]) -> None:
-    for solver in solvers:
-        if solver.handle:
-            require_converged(solver)
+_SAMPLES: list[_Sample] = []
 
 
 @contextmanager
-def _checking(problem: Any) -> Iterator[None]:
-    """Shadow a DOLFINx problem's `solve` by one that looks at the verdict."""
-    own, solve = vars(problem).get("solve"), problem.solve
-
-    def checked(*arguments: Any, **keywords: Any) -> Any:
-        solution = solve(*arguments, **keywords)
-        require_converged(problem.solver)
-        return solution
-
-    problem.solve = checked
+def watching() -> Iterator[None]:
+    """Let `checked_solves` see solvers during the block."""
+    names = [_MONITORING.get_tool(tool) for tool in (3, 4)] if _MONITORING else []
+    if __name__ in names or None not in names:
+        yield
+        return
+    tool, events = 3 + names.index(None), _MONITORING.events
+    _MONITORING.use_tool_id(tool, __name__)
+    callbacks = {events.CALL: _called, events.C_RETURN: _returned, events.C_RAISE: _raised}
+    for event, callback in callbacks.items():
+        _MONITORING.register_callback(tool, event, callback)
+    _MONITORING.set_events(tool, events.CALL)
     try:
         yield
     finally:
-        del problem.solve
-        if own is not None:
-            problem.solve = own
+        _MONITORING.set_events(tool, 0)
+        _MONITORING.free_tool_id(tool)
 
 
-class _Search:
-    def __init__(self, function: Any) -> None:
-        self._seen: set[tuple[int, frozenset[str]]] = set()
-        self._found: list[Any] = []
-        self._judges = False
-        self._root = function
-        self._visit(function, frozenset({"__call__"}), _DEPTH)
+@contextmanager
+def checked_solves() -> Iterator[None]:
+    """Raise after the block if a solve in it has diverged, and its code has taken no notice.
 
-    def solvers(self) -> list[Any]:
-        return [] if self._judges else self._found
-
-    def _visit(self, thing: Any, names: frozenset[str], depth: int) -> None:
-        """Follow a thing, and those of its attributes that the code in hand has `names` for."""
-        if not depth or (id(thing), names) in self._seen:
-            return
-        self._seen.add((id(thing), names))
-        if isinstance(thing, _SOLVERS):
-            self._found.append(thing)
-            return
-        if inspect.ismethod(thing):
-            names, parts = names | self._names(thing.__func__), [thing.__func__, thing.__self__]
-        elif isinstance(thing, functools.partial):
-            parts = [thing.func, *thing.args, *thing.keywords.values()]
-            names |= self._names(thing.func)
-        elif inspect.isfunction(thing):
-            names = self._names(thing)
-            parts = _variables(thing, names) if names else []
-        elif isinstance(thing, list | tuple | dict):
-            parts = list(thing.values() if isinstance(thing, dict) else thing)[:_MOST_ITEMS]
-        elif inspect.isbuiltin(thing) or isinstance(getattr(thing, "__self__", None), _SOLVERS):
-            parts = [thing.__self__]
-        else:
-            static = (inspect.getattr_static(thing, name, None) for name in sorted(names))
-            own = [x for x in static if x is not None]
-            parts = [x.__get__(thing) if inspect.isfunction(x) else x for x in own]
-        for part in parts:
-            self._visit(part, names, depth - 1)
-
-    def _names(self, function: Any) -> frozenset[str]:
-        """The globals and attributes that a user's function names."""
-        code = getattr(function, "__code__", None)
-        if code is None or (code.co_filename.startswith(_LIBRARIES) and function is not self._root):
-            return frozenset()
-        codes = list(_with_inner(code))
-        names = frozenset(name for part in codes for name in part.co_names) | {"__call__"}
-        if names & _VERDICTS:
-            steps = (step.opname for part in codes for step in dis.get_instructions(part))
-            self._judges |= any("JUMP" in step and "_IF_" in step for step in steps)
-        return names
+    Code takes notice by catching the solver's error, or by reading its verdict and branching, as
+    to cut a step. A solve inside another, as in a preconditioner, need not converge.
+    """
+    _SAMPLES.append(sample := _Sample())
+    try:
+        yield
+    finally:
+        _SAMPLES.pop()
+    for _, message in sample.unseen:
+        raise SolveError(message)
 
 
-def _with_inner(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _with_inner(constant)
+def _call_of(code: CodeType, function: Any, first: Any) -> tuple[str, Any]:
+    """The method's name and the solver, if this is a user's call that matters."""
+    if isinstance(function, _SOLVERS):
+        name, solver = "solve", function
+    else:
+        name, solver = getattr(function, "__name__", ""), getattr(function, "__self__", first)
+    wanted = isinstance(name, str) and (name in _SOLVES or name == "getConvergedReason")
+    if wanted and isinstance(solver, _SOLVERS) and not code.co_filename.startswith(_OWN):
+        return name, solver
+    return "", None
 
 
-def _variables(function: Any, names: frozenset[str]) -> list[Any]:
-    found = [function.__globals__[name] for name in sorted(names & function.__globals__.keys())]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # It has no value yet.
-            found.append(cell.cell_contents)
-    return [*found, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+def _called(code: CodeType, _: int, function: Any, first: Any) -> Any:
+    name, solver = _call_of(code, function, first)
+    if not name:
+        return _MONITORING.DISABLE
+    for sample in _SAMPLES[-1:]:
+        if name in _SOLVES:
+            sample.depth += 1
+        elif (last := sample.last.get(solver.handle)) in sample.unseen and _steers():
+            sample.unseen = [x for x in sample.unseen if x is not last]
+    return None
+
+
+def _raised(code: CodeType, _: int, function: Any, first: Any) -> None:
+    if _SAMPLES and _call_of(code, function, first)[0] in _SOLVES:
+        _SAMPLES[-1].depth -= 1
+
+
+def _returned(code: CodeType, _: int, function: Any, first: Any) -> None:
+    name, solver = _call_of(code, function, first)
+    if not _SAMPLES or name not in _SOLVES:
+        return
+    sample = _SAMPLES[-1]
+    sample.depth -= 1
+    sample.last[solver.handle] = None
+    try:
+        require_converged(solver)
+    except SolveError as error:
+        if not sample.depth and not any(
+            _VERDICTS & set(c.co_names) and _branches(c) for c in _callers()
+        ):
+            sample.last[solver.handle] = found = (solver.handle, str(error))
+            sample.unseen.append(found)
+
+
+def _callers() -> Iterator[CodeType]:
+    """The code that is running, from the watched call out to the study."""
+    frame: Any = inspect.currentframe()
+    while frame.f_code.co_filename == __file__:
+        frame = frame.f_back
+    while frame is not None and not frame.f_code.co_filename.startswith(_OWN):
+        yield frame.f_code
+        frame = frame.f_back
+
+
+def _steers() -> bool:
+    return any(map(_branches, _callers()))
+
+
+def _branches(code: CodeType) -> bool:
+    return any(
+        "JUMP" in step.opname and "_IF_" in step.opname for step in dis.get_instructions(code)
+    )

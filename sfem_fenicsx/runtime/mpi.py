@@ -114,7 +114,10 @@ def together(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
     request.Wait()
     if anywhere[0]:
         others = comm.allgather(None if error is None else portable(error))
-        raise error or next(other for other in others if other is not None)
+        try:
+            raise error or next(other for other in others if other is not None)
+        finally:  # This frame is in the traceback, and a cycle would be freed on one rank first.
+            del error, others
 
 
 def abort_on_uncaught_errors() -> None:

@@ -50,11 +50,11 @@ def at_a_regular_sample(inputs: Sequence[Input], study: Callable[[], bool]) -> b
                 if study():
                     return number == 0
         except SolveError as error:
-            raised.append(error)
+            singular = isinstance(error, failures.SingularError)
+            raised.append(failures.SINGULAR_AT_MEDIANS if singular else str(error))
     if len(raised) <= number:
         return False
-    singular = isinstance(raised[0], failures.SingularError)
-    raise SolveError(failures.SINGULAR_AT_MEDIANS if singular else str(raised[0]))
+    raise SolveError(raised[0])
 
 
 class GeneralPath:
@@ -215,24 +215,33 @@ class GeneralPath:
             if nullspace is not None:
                 nullspace.support(operator.matrix)
         self._symmetric = is_symmetric(self._operators[0].matrix)
-        kind = self._options is None and self._symmetric
-        known = self._solvers.get(kind)
-        if known is None or self._system.comm.allreduce(bool(known.getPC().getFailedReason())):
-            if known is not None:  # Some failures of a factorisation would stay with it.
-                self._solvers.pop(kind).destroy()
-            self._solvers[kind] = self._make_solver(kind)
-        self._ksp = self._solvers[kind]
+        self._set_up(self._options is None and self._symmetric)
         if not self._symmetric:
             ksp.require_suited(self._ksp)
         self._assembled.record()
 
-    def _make_solver(self, symmetric: bool) -> PETSc.KSP:
+    def _set_up(self, symmetric: bool) -> None:
+        """Some failures of a factorisation would stay with its solver, so that is made again."""
+        for room in (100, 1000, 10_000):
+            known = self._solvers.get(symmetric)
+            if known is None or ksp.failure_of(known):
+                if known is not None:
+                    self._solvers.pop(symmetric).destroy()
+                self._solvers[symmetric] = self._make_solver(symmetric, room)
+            self._ksp = self._solvers[symmetric]
+            if self._options is not None or (symmetric and self._multigrid):
+                return
+            self._ksp.setUp()
+            if ksp.failure_of(self._ksp) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                return
+
+    def _make_solver(self, symmetric: bool, room: int) -> PETSc.KSP:
         options, matrices = self._options, [operator.matrix for operator in self._operators]
         if symmetric and self._multigrid:
             options = _MULTIGRID
             self._declare_rigid_motions(matrices[-1])
         elif options is None:
-            options, matrices = ksp.direct_options(symmetric), matrices[:1]
+            options, matrices = ksp.direct_options(symmetric, room), matrices[:1]
         splits, first = [], self._x.owner_range[0]
         for number, u in enumerate(self._system.unknowns * self._system.blocked):
             V = u.function_space

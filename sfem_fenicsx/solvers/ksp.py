@@ -22,12 +22,11 @@ _PREFIXES = (f"sfem{number}_" for number in itertools.count())
 _SUSPECT = 1e9  # A solution that is this many times its load, scaled, gets the full test.
 
 
-def direct_options(symmetric: bool) -> dict[str, Any]:
-    """Those of the default factorisation."""
+def direct_options(symmetric: bool, room: int) -> dict[str, Any]:
+    """Those of the default factorisation, with `room` per cent of spare memory for pivoting."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        # The room lets a sample pivot differently from the medians.
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": room}
     return options
 
 
@@ -80,6 +79,11 @@ def require_converged(solver: Any) -> None:
             f"the solver did not converge ({max(names, key=len, default=reason)} after {done} "
             "iterations). Check the supports and the petsc_options"
         )
+
+
+def failure_of(ksp: PETSc.KSP) -> int:
+    """PETSc's code for how the preconditioner has failed on any rank, or zero."""
+    return ksp.comm.tompi4py().allreduce(abs(ksp.getPC().getFailedReason()), max)
 
 
 def negative_pivots(ksp: PETSc.KSP) -> int | None:
@@ -139,7 +143,6 @@ def _solves(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> bool:
     except PETSc.Error:
         if ksp.getConvergedReason() >= 0 and not ksp.getPC().getFailedReason():
             raise
-    zero_pivot = ksp.getType() == "preonly" and ksp.getPC().getFailedReason() in (1, 2)
-    if ksp.comm.tompi4py().allreduce(zero_pivot):
+    if ksp.getType() == "preonly" and failure_of(ksp) in (1, 2):  # a zero pivot
         raise SingularError
     return ksp.getConvergedReason() > 0

@@ -63,8 +63,8 @@ def evaluate(
             values[known[name].source] = _values_of(known[name], (at or {})[name])[None]
     with model.running(batches=False):
         batch = model.evaluate_at(values, 1)
-        for error in batch.failures.values():
-            raise error
+        if batch.failures:
+            raise batch.failures.pop(0)
         return model.first_of(batch)
 
 

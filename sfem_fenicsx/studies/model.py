@@ -1,6 +1,7 @@
 """A problem with its inputs and outputs, as a function of ξ. Every study sees only this."""
 
 import itertools
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
@@ -26,9 +27,9 @@ from sfem_fenicsx.fields.inputs import (
 )
 from sfem_fenicsx.outputs.base import Batched, OutputError
 from sfem_fenicsx.outputs.requests import output_of, parts_of
-from sfem_fenicsx.problems.callables import problem_of, warn_of_hidden_inputs
+from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
-from sfem_fenicsx.problems.watch import SolverWatch
+from sfem_fenicsx.problems.watch import checked_solves, watching
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
@@ -36,6 +37,7 @@ from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.solvers.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
+from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
 
 Normals = Mapping[str, Floats]
@@ -49,6 +51,22 @@ def reason_of(error: BaseException) -> str:
     """Why a sample has failed, as a sentence."""
     text = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
     return text.strip().rstrip(".") + "."
+
+
+def without_frames(error: Exception) -> Exception:
+    """An error with its traceback as a note.
+
+    Its frames would keep the problem in a reference cycle. Each rank would then free its PETSc
+    objects at another time, which is collective, and hang.
+    """
+    trace = "".join(traceback.format_tb(error.__traceback__))
+    error.add_note(f"It was raised here:\n{trace.rstrip()}")
+    links: list[BaseException | None] = [error]
+    while links:
+        if (link := links.pop()) is not None and link.__traceback__ is not None:
+            link.__traceback__ = None
+            links += [link.__cause__, link.__context__]
+    return error
 
 
 class Batch(NamedTuple):
@@ -100,7 +118,6 @@ class Model:
         # Only a user's own code can move a mesh.
         self._nodes = [msh.geometry.x for msh in dict.fromkeys(meshes if self.callables else ())]
         self._geometry, self._told_of_moving = Snapshot(self._nodes, self.group), False
-        self._solvers = SolverWatch(self.callables)
         self.block = 1
         self._batch_solver: BatchSolver | None = None
         self._batched: dict[str, Batched] = {}
@@ -114,7 +131,10 @@ class Model:
         self._geometry.record()
         self._guard_comm = self.group.Dup() if self.group.size > 1 else None
         try:
-            with restored(arrays + self._nodes) if restore else nullcontext():
+            with (
+                restored(arrays + self._nodes) if restore else nullcontext(),
+                watching() if self.callables else nullcontext(),
+            ):
                 self._batch_solver = self.problem.prepare(self.inputs, batches)
                 if self._batch_solver is not None:
                     self._prepare_batches(self._batch_solver.batch)
@@ -141,7 +161,8 @@ class Model:
         for function in self.callables:
             warn_of_hidden_inputs(function, self.inputs)
         self._warn_of_dead_outputs()
-        token = STUDY_INPUTS.set(frozenset(source for source, _ in self.inputs))
+        drawn = frozenset(source for source, _ in self.inputs)
+        token = STUDY_INPUTS.set(drawn | (STUDY_INPUTS.get() or drawn))  # Levels run side by side.
         try:
             with self.running():
                 yield
@@ -233,7 +254,7 @@ class Model:
             except (MemoryError, OutputError, UnknownInputError):
                 raise
             except Exception as error:
-                batch.failures[row] = error
+                batch.failures[row] = without_frames(error)
         self._check(batch)
         return batch
 
@@ -254,7 +275,7 @@ class Model:
 
     def _run(self, function: Callable[[], Any]) -> Any:
         """Call what may fail on some ranks only, use a solver of its own, or move the mesh."""
-        with self._guarded(), self._solvers.sample():
+        with self._guarded(), checked_solves():
             value = function()
         if self._nodes and self._geometry.changed():
             self._geometry.forget()
@@ -262,8 +283,19 @@ class Model:
                 output.follow_mesh()
             self._geometry.record()
             if not self._told_of_moving:
-                self._told_of_moving = any(source.warn_if_distorted() for source, _ in self.inputs)
+                self._told_of_moving = self._warn_of_moving()
         return value
+
+    def _warn_of_moving(self) -> bool:
+        named = [thing for function in self.callables for thing in named_by(function)]
+        if loads := point_loads_in([x for x in named if isinstance(x, fem.Form)]):
+            warnings.warn(
+                "The mesh moves during a sample, and a dirac_delta in a compiled form stays with "
+                "its cell, and changes with its volume. To keep it at its point, solve with "
+                "sfem.LinearProblem.",
+                stacklevel=2,
+            )
+        return bool(loads) or any(source.warn_if_distorted() for source, _ in self.inputs)
 
     def _solve_batch(
         self, solver: BatchSolver, values: Values, samples: int, batch: Batch

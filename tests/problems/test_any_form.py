@@ -298,3 +298,14 @@ def test_bad_blocks_and_null_spaces():
             sfem.LinearProblem(*arguments, **more)
     with pytest.raises(AttributeError, match="reads bcs once"):
         s.problem.bcs = []
+
+
+def test_a_symmetric_tensor_in_a_continuous_space():
+    s = flow(box((2, 2, 2)))
+    x = ufl.SpatialCoordinate(s.msh) + ufl.as_vector([1, 2, 3])
+    element = basix.ufl.element("P", "hexahedron", 1, shape=(3, 3), symmetry=True)
+    T, tensor = fem.functionspace(s.msh, element), ufl.outer(x, x)
+    expected = fem.Function(T)
+    expected.interpolate(fem.Expression(tensor, T.element.interpolation_points))
+    found = sfem.evaluate(s.problem, {"T": sfem.Interpolated(tensor, T)})["T"]
+    assert found.x.array == pytest.approx(expected.x.array)

@@ -1,6 +1,8 @@
 """Users' own code in a sample: solvers that diverge, and meshes that move."""
 
 import functools
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -63,7 +65,6 @@ def test_a_load_step_that_diverges_fails_the_sample_though_the_last_converges(wa
     result = study.run((ways | {"object": study, "bare SNES": bare})[way])
     assert 0 < len(result.failures) < 12 and list(result.failures) == study.diverging()
     assert all("did not converge" in why for why in result.failures.values())
-    assert "solve" not in vars(study.problem) and not snes.getErrorIfNotConverged()
 
 
 def test_a_callable_that_cuts_its_own_steps_is_left_to_itself():
@@ -176,3 +177,61 @@ def test_points_that_print_alike_are_compiled_apart():
     with np.printoptions(precision=2):
         found = sfem.evaluate(lambda: None, outputs)
     assert list(found.values()) == pytest.approx(points, rel=1e-12)
+
+
+def krylov(s, prefix, iterations, **options):
+    options |= {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": iterations}
+    return petsc.LinearProblem(
+        s.a, s.L, bcs=s.bcs, petsc_options=options, petsc_options_prefix=prefix
+    )
+
+
+@pytest.mark.parametrize("way", ["made inside", "strict", "another's verdict"])
+def test_every_samples_divergence_is_seen(way):
+    s = flow()
+    strict = {"ksp_error_if_not_converged": True} if way == "strict" else {}
+    bad, good = krylov(s, "bad_", 2, **strict), krylov(s, "good_", 200)
+
+    def solve():
+        (krylov(s, "new_", 2) if way == "made inside" else bad).solve()
+        good.solve()
+        assert good.solver.getConvergedReason() > 0
+
+    with pytest.raises(sfem.SampleError, match="All 3 samples failed"):
+        sfem.monte_carlo(solve, {"k": s.k * dx}, samples=3, seed=1, record_failures=True)
+
+
+def test_an_output_reads_the_solvers_own_state():
+    s = flow()
+    problem = krylov(s, "state_", 200)
+    outputs = {
+        name: functools.partial(getattr, problem.solver, name) for name in ("its", "norm", "reason")
+    }
+    result = sfem.monte_carlo(problem, outputs, samples=1, seed=1)
+    s.k.draw(1), problem.solve()
+    assert [x.mean for x in result.values()] == [read() for read in outputs.values()]
+
+
+def test_a_failed_sample_leaves_no_cycle_for_the_ranks_to_free_apart():
+    study = Loading()
+    gone = weakref.ref(study.problem)
+    gc.disable()
+    try:
+        assert study.run(study).failures
+        del study
+        assert gone() is None
+    finally:
+        gc.enable()
+
+
+def test_a_point_load_in_a_compiled_form_on_a_moving_mesh_gets_a_warning():
+    s = flow()
+    L, msh = sfem.dirac_delta(s.V, (0.5, 0.5)) * s.v * dx, s.msh
+    problem = petsc.LinearProblem(s.a, L, bcs=s.bcs, petsc_options=LU, petsc_options_prefix="m_")
+
+    def stretch():
+        msh.geometry.x[:] *= 1.01
+        problem.solve()
+
+    with pytest.warns(UserWarning, match="dirac_delta in a compiled form"):
+        sfem.evaluate(stretch, {"J": problem.u * dx})
