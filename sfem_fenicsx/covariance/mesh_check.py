@@ -81,7 +81,10 @@ class MeshCheck:
 
 
 def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
-    """Check whether a mesh's cells are small and square enough for local averages. Collective."""
+    """Check whether a mesh's cells are small and square enough for local averages. Collective.
+
+    It judges the random field alone. `multilevel_monte_carlo` measures the error of the solution.
+    """
     if not isinstance(mesh, Mesh):
         raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
     kernel = stationary_kernel(correlation, mesh.geometry.dim)
@@ -129,9 +132,12 @@ def _summary(
             "far from them."
         )
     return (
-        f"{verdict} βl is {span(beta_l)}, the aspect ratio {span(aspect)}, and the variance "
-        f"reduction {span(variances)}. A cell size of {size(1)} along the correlation's axes would "
-        f"do in just those proportions, or up to {size(0.25)} in any shape."
+        f"{verdict} This judges the random field alone, and not the solution, whose error is often "
+        "far larger: multilevel_monte_carlo measures that. "
+        f"βl is {span(beta_l)}, the aspect ratio {span(aspect)}, and the variance "
+        f"reduction {span(variances)}. For the field, a cell size of {size(1)} along the "
+        f"correlation's axes would do in just those proportions, or up to {size(0.25)} in any "
+        "shape."
     )
 
 
@@ -156,7 +162,8 @@ def coarseness(sites: Sites) -> str | None:
     longest = np.ptp(cells.nodes, axis=1) @ (1 / kernel.lengths)
     suspects = cells[longest > FAR_TOO_COARSE]
     beta_l = _measures(suspects, kernel)[0] if len(suspects) else np.zeros(0)
-    if not (coarse := int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum())):
+    coarse = int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum())
+    if coarse <= len(cells) // 2 * sites.are_own:  # Its large cells are far from the loads.
         return None
     return (
         f"{coarse:,} of {len(cells):,} cells are far too coarse for {kernel.correlation!r}: up to "

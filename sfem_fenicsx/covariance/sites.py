@@ -18,6 +18,7 @@ from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.origin import is_own_mesh
 from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Streamed
@@ -41,6 +42,7 @@ class Sites:
         owner: The rank that answers for each site.
         owned: Whether this rank does, for each of `local`.
         inside: The local cells that the field covers.
+        are_own: Whether the library has laid them out, and is free to choose their method.
     """
 
     def __init__(
@@ -51,7 +53,7 @@ class Sites:
         cells: npt.ArrayLike | None = None,
     ) -> None:
         self.space, self.comm = V, checked_space(V).mesh.comm
-        self.cellwise = is_cellwise(V)
+        self.cellwise, self.are_own = is_cellwise(V), is_own_mesh(V.mesh)
         if average and not self.cellwise:
             raise errors.ValueError(
                 f'average=True needs the space ("DG", 0), but {V.ufl_element()} holds point values.'
@@ -246,6 +248,17 @@ class Sites:
         if self.averaged:
             return self.averages.with_all_points(points, which)
         return self.kernel.matrix(self.points[which], points)
+
+
+class PointSites(Sites):
+    """Any distinct points within another's cells, all of which every rank holds."""
+
+    def __init__(self, around: Sites, points: Floats) -> None:
+        self.space, self.cells, self.kernel = around.space, around.cells, around.kernel
+        self.comm, self.points, self.local = MPI.COMM_SELF, points, np.arange(len(points))
+        self.cellwise, self.averaged, self.are_own = False, False, True
+        self.owner, self.owned = np.zeros(len(points), np.int32), np.ones(len(points), dtype=bool)
+        self.weights = np.ones(len(points))
 
 
 def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:

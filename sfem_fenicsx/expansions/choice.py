@@ -6,6 +6,7 @@ from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.estimation import OLE
+from sfem_fenicsx.expansions.tensor_product import TensorProduct, on_grid
 from sfem_fenicsx.runtime import errors
 
 TOLERANCE = 0.02
@@ -18,9 +19,14 @@ _MOST_ENTRIES = 4e8  # of a series
 def choose(sites: Sites) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
-    if n > _ALWAYS_DENSE and sites.kernel.stationary and (n > _AFFORDABLY_DENSE or sites.lattice):
-        found = circulant._attempt(sites, exact_only=n <= _AFFORDABLY_DENSE)
-        if found.deviation <= (1e-9 if n <= _AFFORDABLY_DENSE else 0.75 * TOLERANCE):
+    # A user's mesh keeps the choice that it has always had, since the samples depend on it.
+    free = sites.are_own and (n > _ALWAYS_DENSE or sites.lattice is None)
+    if free and (exact := on_grid(sites)) is not None:
+        return TensorProduct(), exact
+    dense = n <= (_ALWAYS_DENSE if free and sites.cells.tdim == 3 else _AFFORDABLY_DENSE)
+    if n > _ALWAYS_DENSE and sites.kernel.stationary and (not dense or sites.lattice):
+        found = circulant._attempt(sites, exact_only=dense)
+        if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return circulant, found
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), Cholesky()._expand(sites)
@@ -36,6 +42,8 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         if points >= 400 and missing * (missing / before) ** 4 > TOLERANCE:
             break
         points *= 2
+    if (exact := on_grid(sites)) is not None:
+        return TensorProduct(), exact
     raise errors.ValueError(
         f"No affordable method keeps every covariance of {name_of(sites.kernel.correlation)} on "
         f"{n:,} values within {TOLERANCE}. Choose one yourself: Cholesky() is exact and needs "

@@ -18,6 +18,7 @@ from sfem_fenicsx.expansions.circulant import Embedded
 from sfem_fenicsx.expansions.merged import Merged
 from sfem_fenicsx.expansions.series import Series
 from sfem_fenicsx.expansions.spectrum import Spectrum
+from sfem_fenicsx.expansions.tensor_product import SumOfProducts
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.archives import (
     Archive,
@@ -30,11 +31,12 @@ from sfem_fenicsx.runtime.mpi import together
 
 KIND = "expansion"
 
-# These names, and those of their fields, are part of the file format.
+# These names, and those of their fields, are part of the file format. SumOfProducts came
+# with version 2, and a file has the lowest version that can hold it.
 _TYPES = {
     kind.__name__: kind
     for kind in (
-        *(Factor, Series, Embedded, Merged, Spectrum, Grid, Cells),
+        *(Factor, Series, Embedded, Merged, SumOfProducts, Spectrum, Grid, Cells),
         *(
             shapes.Splines,
             shapes.Products,
@@ -76,7 +78,7 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
 
     header: dict[str, Any] = {"method": method, "correlation": name_of(sites.kernel.correlation)}
     header |= {"averaged": sites.averaged, "expansion": encode(expansion)}
-    write_archive(path, KIND, header, arrays, sites.comm)
+    write_archive(path, KIND, header, arrays, sites.comm, 1 + isinstance(expansion, SumOfProducts))
 
 
 def _all_rows(sites: Sites, rows: Any) -> Any:
@@ -117,7 +119,7 @@ class SavedExpansion(Method):
         return f"SavedExpansion({os.fspath(self.path)!r})"
 
     def _expand(self, sites: Sites) -> Expansion:
-        with together(sites.comm), open_archive(self.path, KIND) as archive:
+        with together(sites.comm), open_archive(self.path, KIND, newest=2) as archive:
             self._require_same(archive, sites)
             expansion = _decode(archive.header["expansion"], archive, sites)
             expansion.notes = (f"from {archive.header['method']}", *expansion.notes)

@@ -65,10 +65,15 @@ class Streamed(NamedTuple):
 
 
 def write_archive(
-    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], comm: MPI.Comm
+    path: FilePath,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    comm: MPI.Comm,
+    version: int = FORMAT_VERSION,
 ) -> None:
     """Write a ZIP file of one JSON header and NumPy arrays. Collective; the first rank writes."""
-    header = {"format": f"sfem-fenicsx {kind}", "format_version": FORMAT_VERSION, **header}
+    header = {"format": f"sfem-fenicsx {kind}", "format_version": version, **header}
     streams = {name: iter(a.blocks) for name, a in arrays.items() if isinstance(a, Streamed)}
     with together(comm):
         try:
@@ -144,19 +149,20 @@ class MismatchError(errors.ValueError):
 
 
 @contextmanager
-def open_archive(path: FilePath, kind: str) -> Iterator[Archive]:
+def open_archive(path: FilePath, *kinds: str, newest: int = FORMAT_VERSION) -> Iterator[Archive]:
     """Open an archive. Whatever shows it to be damaged, in the block too, gives one clear error."""
+    kind = kinds[0]
     with open_file(path) as file:
         try:
             with zipfile.ZipFile(file) as members:
                 archive = Archive(members)
                 found, version = archive.header["format"], archive.header["format_version"]
-                if found != f"sfem-fenicsx {kind}":
+                if found not in [f"sfem-fenicsx {known}" for known in kinds]:
                     raise MismatchError(f"{path} holds an {found}, and not the {kind} expected.")
-                if version > FORMAT_VERSION:
+                if version > newest:
                     raise MismatchError(
                         f"{path} has format version {version}, and this release reads up to "
-                        f"{FORMAT_VERSION}. Upgrade sfem-fenicsx."
+                        f"{newest}. Upgrade sfem-fenicsx."
                     )
                 yield archive
         except MismatchError:
