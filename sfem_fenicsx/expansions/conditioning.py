@@ -85,7 +85,7 @@ class Kriging:
             warnings.warn(
                 f"The readings scatter {spread:.3g} times as much as the field's marginal and "
                 "correlation allow. Check their units and their error=, or fit the field to them.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def simulate(self, xi: Floats, known: dict[int, Floats]) -> Floats:
@@ -156,6 +156,7 @@ class Conditioned(Wrapper):
             )
         self.notes += (f"conditional variances within about {error:.1g}",) * bool(error > 1e-6)
         super().__post_init__()
+        self.deviation = max(self.deviation, error)
 
     @property
     def dimension(self) -> int:

@@ -13,7 +13,7 @@ from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
 from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
-from sfem_fenicsx.expansions.choice import choose
+from sfem_fenicsx.expansions.choice import TOLERANCE, choose
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings
 from sfem_fenicsx.expansions.estimation import Spectral
@@ -42,6 +42,26 @@ class Options:
     correlation_of: str = "gaussian"
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """How to make the z of one field, or of cross-correlated ones, at any sites."""
+
+    options: Options
+    cross: Floats | None
+    readings: dict[int, tuple[Floats, Floats, Floats]]
+
+    def expansions(
+        self, sites: Sites, method: Method | None
+    ) -> tuple[Method, Expansion, Sequence[Expansion]]:
+        """The method, what it computes, and each field's expansion. Collective."""
+        method, base, inner = _expand(sites, method, self.options.nugget)
+        cross, members = np.eye(1), [inner]
+        if self.cross is not None:
+            cross, members = self.cross, [noise.Mixed(sites, inner, w) for w in _root(self.cross)]
+        restore = self.options.restore_variance
+        return method, base, _finish(inner, members, cross, self.readings, restore)
+
+
 class FieldSource(Source):
     """values = transform(expansion(ξ)).
 
@@ -49,9 +69,13 @@ class FieldSource(Source):
         base: What the method alone has computed.
         expansion: That, with the nugget, the cross-correlation, the readings and restored variance.
         movement: Tells how far the mesh has moved since, where that matters.
+        recipe: How it was made, unless that was from samples.
+        member: Its place among the recipe's fields.
     """
 
     movement: Movement | None = None
+    recipe: Recipe | None = None
+    member = 0
 
     def __init__(
         self,
@@ -77,13 +101,23 @@ class FieldSource(Source):
         kind = "cell averages" if sites.averaged else "point values"
         facts = [f"{len(sites):,} {kind}", f"dimension {self.dimension:,}"]
         facts += [f"{100 * self.captured:.4g} % of the variance captured"] * base.truncated
-        self.definition = f"{stated}, method={method!r}"
+        self.statement, self.definition = stated, f"{stated}, method={method!r}"
         notes = "; ".join([*facts, *expansion.notes])
         self.description = f"RandomField({stated}, name={name!r}, method={method!r}: {notes})"
         self._largest_error: float | None = None
 
     def values(self, xi: Floats) -> Floats:
-        return self.sites.to_dofs(self.transform(self.expansion.apply(xi)))
+        return self.of(self.expansion.apply(xi))
+
+    def of(self, z: Floats) -> Floats:
+        """The values at the local dofs, for z at the local sites."""
+        return self.sites.to_dofs(self.transform(z))
+
+    @property
+    def slack(self) -> float:
+        """How far its covariances may be from the model's, apart from a truncation asked for."""
+        chosen = self.recipe is not None and self.recipe.options.method is None
+        return self.expansion.deviation + TOLERANCE * (chosen and self.base.truncated)
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
         return self.expansion.transpose(self.weights_on_z(xi, weights)[None])[0]
@@ -145,10 +179,10 @@ def field_sources(
             for k, name in enumerate(names)
             if name in measurements
         }
-        method, base, inner = _expand(sites, options.method, options.nugget)
-        matrix = np.eye(1) if cross is None else cross
-        members = [inner] if cross is None else [noise.Mixed(sites, inner, w) for w in _root(cross)]
-        expansions = _finish(inner, members, matrix, readings, options.restore_variance)
+        recipe = Recipe(options, cross, readings)
+        method, base, expansions = recipe.expansions(sites, options.method)
+    if text := mesh_check.coarseness(sites):
+        warnings.warn(text, errors.MeshWarning, stacklevel=3)
     sources, owner = [], object()
     for k, name in enumerate(names):
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
@@ -159,6 +193,7 @@ def field_sources(
         source = FieldSource(name, stated, method, base, expansions[k], transforms[k], local[k])
         source.stream, source.owner = "+".join(names), owner
         source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
+        source.recipe, source.member = recipe, k
         sources.append(source)
     return sources
 
@@ -188,8 +223,6 @@ def _expand(
     method, base = choose(sites) if method is None else (method, expansion_by(method, sites))
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
-    if text := mesh_check.coarseness(sites):
-        warnings.warn(text, errors.MeshWarning, stacklevel=4)
     return method, base, noise.Nugget(base, nugget) if nugget else base
 
 

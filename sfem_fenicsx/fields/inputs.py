@@ -45,7 +45,8 @@ class Source(ABC):
         continuous: Whether no single value has a probability above zero.
         mesh: The input's mesh.
         space: The space of a field, or None.
-        definition: What the user asked for, as text.
+        statement: Its distribution, as text, which is the same on any mesh.
+        definition: That, with the method.
         description: That, with what came of it.
     """
 
@@ -57,6 +58,7 @@ class Source(ABC):
     continuous: bool
     mesh: Any
     space: fem.FunctionSpace | None = None
+    statement: str
     definition: str
     description: str
 

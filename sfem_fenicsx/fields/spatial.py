@@ -69,6 +69,11 @@ class LocalMarginal:
             return correlation
         return mapped(correlation, self.marginal.common_shape() or self.at)
 
+    @property
+    def reads_functions(self) -> bool:
+        """Whether a parameter is a Function, which belongs to one mesh."""
+        return bool(self._read)
+
     def has_changed(self) -> bool:
         """Whether a Function holds other values than when it was read."""
         return not all(np.array_equal(function.x.array, old) for function, old in self._read)

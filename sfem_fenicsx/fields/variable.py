@@ -21,6 +21,7 @@ class _VariableSource(Source):
         self.continuous = self.transform.continuous
         self.dimension, self.support, self.mesh = 1, self.transform.support, msh
         self.definition = self.description = f"RandomVariable({marginal!r}, name={name!r})"
+        self.statement = repr(marginal)
 
     def values(self, xi: Floats) -> Floats:
         return self.transform(xi)

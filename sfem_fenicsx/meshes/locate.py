@@ -28,6 +28,10 @@ def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
     band = np.ceil(np.log2(radii / radii.max()))
     groups = [np.flatnonzero(band == value) for value in np.unique(band)]
     trees = [KDTree(cells.centroids[group]) for group in groups]
+    low, high = cells.nodes.min(axis=1), cells.nodes.max(axis=1)
+    bulges = cells.degree > 1 or cells.tdim < cells.gdim
+    room = (0.5 if bulges else 1e-6) * radii[:, None] + 1000 * cells.rounding
+    low, high = low - room, high + room
     for part in chunks(len(points), 20_000):
         wanted = KDTree(points[part])
         hits = [
@@ -36,6 +40,8 @@ def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
         ]
         i = np.concatenate([hit["i"] for hit in hits]) + part.start
         j = np.concatenate([group[hit["j"]] for group, hit in zip(groups, hits, strict=True)])
+        near = ((points[i] >= low[j]) & (points[i] <= high[j])).all(axis=1)
+        i, j = i[near], j[near]
         X, miss = _pull_back(cells[j], points[i])
         excess = np.maximum(-X, X - 1).max(axis=1)
         if cells.shape in SIMPLICES:

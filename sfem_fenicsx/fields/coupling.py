@@ -1,0 +1,210 @@
+"""The same soil on two nested meshes.
+
+A coarse cell's z is the mean of its children's, by volume, and a coarse node's z is that of the
+fine node in its place. Other points, such as midpoints, are drawn together with the fine ones. The
+sum over levels is unbiased only if the coarse field so found is distributed as the coarse level's
+own, which is checked.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance.sites import PointSites, Sites, distinct
+from sfem_fenicsx.expansions.base import Expansion
+from sfem_fenicsx.fields.generator import FieldSource
+from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.meshes.nesting import parents_of
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import summed
+
+_SLACK = 3e-3  # between covariances that are both exact, but for their quadrature
+_ROWS = 6  # of the covariance matrix that are compared, spread over the sites
+
+
+@dataclass(eq=False, repr=False)
+class Restricted(Expansion):
+    """z at some sites as sums of another expansion's.
+
+    Attributes:
+        matrix: From the other's local sites to this rank's share of all of these.
+    """
+
+    inner: Expansion
+    matrix: sparse.csr_array
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension
+
+    def of(self, z: Floats) -> Floats:
+        """The values for given ones of the other expansion. Collective."""
+        return self.sites.at_local(summed(self.inner.sites.comm, (self.matrix @ z.T).T))
+
+    def apply(self, xi: Floats) -> Floats:
+        return self.of(self.inner.apply(xi))
+
+    def transpose(self, weights: Floats) -> Floats:
+        return self.inner.transpose(self.sites.from_local(weights) @ self.matrix)
+
+
+class Coupling:
+    """Takes one ξ to the inputs' values on a level and on the next coarser one. Collective.
+
+    Args:
+        fine: The sources of the level, by name.
+        coarse: Those of the coarser level.
+        known: The coarse cell of each fine one, for a pair of meshes that is known to be nested.
+
+    Attributes:
+        streams: The length of each stream of ξ.
+
+    Raises:
+        ValueError: The inputs differ, their cells are not nested, or the fields do not telescope.
+    """
+
+    def __init__(
+        self, fine: Sequence[Source], coarse: Sequence[Source], known: tuple[object, object, Ints]
+    ) -> None:
+        names = [[source.name for source in level] for level in (fine, coarse)]
+        if names[0] != names[1]:
+            raise _different(f"its random inputs are {names[0]}, and were {names[1]}")
+        self._pairs, self._known = list(zip(fine, coarse, strict=True)), known
+        self._views: dict[Source, tuple[Restricted | None, Restricted]] = {}
+        self._joint: dict[str, tuple[Sequence[Expansion], Ints]] = {}
+        self.streams: dict[str, int] = {}
+        for new, old in self._pairs:
+            if (new.statement, new.stream) != (old.statement, old.stream):
+                raise _different(f"{new.name!r} is {new.statement}, and was {old.statement}")
+            self.streams[new.stream] = new.dimension
+            if isinstance(new, FieldSource) and isinstance(old, FieldSource):
+                _require_same_marginal(new, old)
+                own, view = self._views[new] = self._views_of(new, old)
+                self.streams[new.stream] = view.dimension
+                _require_alike(old, view, old.slack + new.slack, "the coarser level")
+                if own is not None:
+                    _require_alike(new, own, new.slack, "this level")
+
+    def __call__(self, xi: dict[str, Floats]) -> tuple[dict[Source, Floats], dict[Source, Floats]]:
+        """The fine and the coarse values, one row for each row of ξ."""
+        fine: dict[Source, Floats] = {}
+        coarse: dict[Source, Floats] = {}
+        for new, old in self._pairs:
+            x = xi[new.stream]
+            if isinstance(new, FieldSource) and isinstance(old, FieldSource):
+                own, view = self._views[new]
+                z = view.inner.apply(x)
+                fine[new], coarse[old] = new.of(z if own is None else own.of(z)), old.of(view.of(z))
+            else:
+                fine[new], coarse[old] = new.values(x), old.values(x)
+        return fine, coarse
+
+    def _views_of(self, new: FieldSource, old: FieldSource) -> tuple[Restricted | None, Restricted]:
+        """The fine field, unless it is its own expansion, and the coarse one."""
+        fine, coarse = new.sites, old.sites
+        if fine.averaged != coarse.averaged:
+            raise _different(
+                f"{new.name!r} holds cell averages on one, and point values on the other"
+            )
+        parents = self._parents(new, old)
+        if fine.averaged:
+            shares = fine.cells.volumes / np.bincount(parents, fine.cells.volumes)[parents]
+            return None, _restricted(coarse, new.expansion, parents, np.arange(len(fine)), shares)
+        distances, twins = KDTree(fine.points).query(coarse.points)
+        if distances.max() <= fine.cells.nearness:
+            return None, _restricted(coarse, new.expansion, np.arange(len(coarse)), twins)
+        if new.recipe is None:
+            raise errors.ValueError(
+                f"{new.name!r} comes from samples at points that are not nested, so it cannot be "
+                "the same on two levels. Give its samples in a Lagrange space of degree 1 or 2."
+            )
+        if new.stream not in self._joint:
+            points, places = distinct(np.vstack([fine.points, coarse.points]), fine.cells.nearness)
+            self._joint[new.stream] = (
+                new.recipe.expansions(PointSites(fine, points), None)[2],
+                places,
+            )
+        members, places = self._joint[new.stream]
+        joint, n = members[new.member], len(fine)
+        return (
+            _restricted(fine, joint, np.arange(n), places[:n]),
+            _restricted(coarse, joint, np.arange(len(coarse)), places[n:]),
+        )
+
+    def _parents(self, new: FieldSource, old: FieldSource) -> Ints:
+        fine, coarse, (fine_mesh, coarse_mesh, all_parents) = new.sites, old.sites, self._known
+        parents: Ints | None
+        if new.mesh is fine_mesh and old.mesh is coarse_mesh:
+            same = np.array_equal(np.flatnonzero(np.isin(all_parents, coarse.region)), fine.region)
+            parents = np.searchsorted(coarse.region, all_parents[fine.region]) if same else None
+        else:
+            parents = parents_of(fine.cells, coarse.cells)
+        if parents is None:
+            raise errors.ValueError(
+                f"The cells of {new.name!r} are not nested in those of the coarser level: they "
+                f"cover {fine.cells.volumes.sum():.6g}, and covered "
+                f"{coarse.cells.volumes.sum():.6g}. A layer must end on lines of the coarsest "
+                "mesh; give a Stratum its layers=."
+            )
+        return parents
+
+
+def _restricted(
+    sites: Sites, inner: Expansion, rows: Ints, columns: Ints, weights: Floats | None = None
+) -> Restricted:
+    """From a matrix over all of the inner sites, of which each rank takes those that it owns."""
+    entries = np.ones(len(rows)) if weights is None else weights
+    matrix = sparse.csc_array((entries, (rows, columns)), (len(sites), len(inner.sites)))
+    own = matrix[:, inner.sites.local] @ sparse.diags_array(inner.sites.owned * 1.0)
+    return Restricted(sites, inner, sparse.csr_array(own))
+
+
+def _different(how: str) -> errors.ValueError:
+    return errors.ValueError(
+        f"It is not the same study as the coarser level: {how}. Only the mesh may differ."
+    )
+
+
+def _require_same_marginal(new: FieldSource, old: FieldSource) -> None:
+    """Trends print alike. One in a Function is the same only as far as its mesh resolves it."""
+    if new.marginal is None or old.marginal is None or not new.marginal.marginal.varies():
+        return
+    x = old.sites.points[:: max(len(old.sites) // 500, 1)]
+    z = np.array([[0.0], [1.0]]) * np.ones(len(x))
+    now, then = (local.at(x)(z) for local in (new.marginal, old.marginal))
+    allowed = 0.2 if new.marginal.reads_functions or old.marginal.reads_functions else 1e-6
+    if np.abs(now - then).mean() > allowed * np.abs(then).mean():
+        raise _different(f"the marginal of {new.name!r} varies in another way")
+
+
+def _require_alike(source: FieldSource, view: Restricted, slack: float, level: str) -> None:
+    """Compare the mean, and some whole rows of the covariance, with the field's own."""
+    sites, both = source.sites, (source.expansion, view)
+    allowed = _SLACK + 1.5 * (slack + view.inner.deviation)
+    means = [x.apply(np.zeros((1, x.dimension)))[0] for x in both]
+    if (shift := np.abs(sites.everywhere(means[1] - means[0])).max()) > 5 * allowed:
+        raise _different(f"the readings of {source.name!r} differ, by {shift:.2g} in the mean of z")
+    chosen = np.linspace(0, len(sites) - 1, _ROWS + 2)[1:-1].astype(int)
+    if sites.cellwise:
+        chosen = np.append(
+            chosen, [f(sites.cells.volumes.round(12)) for f in (np.argmin, np.argmax)]
+        )
+    for site in np.unique(chosen):
+        pick = ((sites.local == site) & sites.owned)[None] * 1.0
+        own, found = (
+            sites.everywhere(x.apply(x.transpose(pick))[0] - mean)
+            for x, mean in zip(both, means, strict=True)
+        )
+        if np.abs(found - own).max() > allowed:
+            worst = np.argmax(np.abs(found - own))
+            raise errors.ValueError(
+                f"The field {source.name!r} does not telescope, so the sum over levels would be "
+                f"biased. On {level}, z has a covariance of {own[worst]:.3f} by "
+                f"{source.method!r}, and of {found[worst]:.3f} when the two levels are drawn "
+                "together. A truncated series leaves out other parts on each mesh: leave method= "
+                "out. Also give each level the same correlation, nugget and readings."
+            )
