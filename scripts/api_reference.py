@@ -17,6 +17,8 @@ MODULES = {
 }
 RETURNED = (
     "Result",
+    "MultilevelResult",
+    "MultilevelOutput",
     "ScalarResult",
     "FieldResult",
     "FieldFit",

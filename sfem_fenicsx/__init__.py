@@ -18,6 +18,7 @@ from sfem_fenicsx.expansions.karhunen_loeve import KarhunenLoeve
 from sfem_fenicsx.expansions.merged import MergedCells
 from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
 from sfem_fenicsx.expansions.storage import SavedExpansion
+from sfem_fenicsx.expansions.tensor_product import TensorProduct
 from sfem_fenicsx.fields.correlated import correlated_fields
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.layers import layered
@@ -36,11 +37,13 @@ from sfem_fenicsx.probability.correlations import (
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
 from sfem_fenicsx.problems.linear import LinearProblem
+from sfem_fenicsx.results.multilevel import MultilevelOutput, MultilevelResult
 from sfem_fenicsx.results.plots import (
     plot_convergence,
     plot_exceedance,
     plot_field,
     plot_histogram,
+    plot_levels,
     plot_spectrum,
 )
 from sfem_fenicsx.results.result import Result, load_result
@@ -57,6 +60,7 @@ from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
+from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
 from sfem_fenicsx.studies.rare_events import RareEvent, importance_sampling, subset_simulation
 from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
 
@@ -86,6 +90,8 @@ __all__ = [
     "MergedCells",
     "MeshCheck",
     "MeshWarning",
+    "MultilevelOutput",
+    "MultilevelResult",
     "Normal",
     "Perturbation",
     "PointValue",
@@ -103,6 +109,7 @@ __all__ = [
     "SparseCholesky",
     "Spectral",
     "SquaredExponential",
+    "TensorProduct",
     "TruncatedPower",
     "approximations",
     "box_covariance",
@@ -121,11 +128,13 @@ __all__ = [
     "load_result",
     "modal_assurance",
     "monte_carlo",
+    "multilevel_monte_carlo",
     "perturbation",
     "plot_convergence",
     "plot_exceedance",
     "plot_field",
     "plot_histogram",
+    "plot_levels",
     "plot_spectrum",
     "plot_variogram",
     "read_measurements",

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.results.exports import cell_values
+from sfem_fenicsx.results.multilevel import MultilevelOutput
 from sfem_fenicsx.results.statistics import ScalarResult, standard_error
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
@@ -161,6 +162,38 @@ def plot_convergence(output: ScalarResult, *, ax: Any = None) -> Any:
         ends, means - half, means + half, color=line.get_color(), alpha=0.25, label="95 %"
     )
     ax.set(xlabel="samples", ylabel=literal(output.name))
+    ax.legend()
+    return ax
+
+
+def plot_levels(output: MultilevelOutput, *, corrections: bool = False, ax: Any = None) -> Any:
+    """Draw how the mean of a multilevel output converges.
+
+    Args:
+        output: One output of a `MultilevelResult`.
+        corrections: Draw what each level adds, and how much that scatters between samples.
+        ax: The Matplotlib axes. By default new ones.
+    """
+    if not isinstance(output, MultilevelOutput):
+        raise errors.TypeError(
+            f"Expected one output of a multilevel result, but got a {type(output).__name__}. Pick "
+            'one, as result["settlement"].'
+        )
+    means, levels, ax = output.level_means, np.arange(len(output.level_means)), axes(ax)
+    if corrections:
+        sizes = {
+            "change of the mean": np.abs(np.diff(means)),
+            "its scatter": output._sum.scatters[1:],
+        }
+        for (label, size), style in zip(sizes.items(), ("o-", "s--"), strict=True):
+            ax.plot(levels[1:], size, style, label=label)
+        ax.set_yscale("log" if any(size.any() for size in sizes.values()) else "linear")
+    else:
+        ax.plot(levels, means, "o-", label="on each mesh")
+        if np.isfinite(output.mesh_error):
+            ax.axhline(output.mean, color="black", label="infinitely fine")
+            ax.axhspan(*output.mean.interval or (), color="black", alpha=0.12, label="95 %")
+    ax.set(xlabel="level", xticks=levels[corrections:], ylabel=literal(output.name))
     ax.legend()
     return ax
 

@@ -19,6 +19,11 @@ from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import count
 
 _MOST_FAILURES = 50
+_UNMEASURED = (
+    "The mesh's error is not measured here, and is often the larger one. The mesh check below "
+    "judges the random field alone. To measure the rest, run multilevel_monte_carlo on this mesh "
+    "and its refinements."
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 66rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -39,8 +44,8 @@ def write(
     scalars = {name: x for name, x in result.items() if isinstance(x, ScalarResult)}
     first, *alarms = result._heading()
     body = [
-        tag("h1", title),
         tag("p", f"{first}. Intervals are at 95 %, and cover the sampling error alone."),
+        tag("p", _UNMEASURED),
         *(tag("p", line, "warning") for line in alarms),
         tag("h2", "Results"),
         *map(table, summary.tables(result)),
@@ -52,6 +57,41 @@ def write(
         *_failures(result.failures),
         *_provenance(result.provenance),
     ]
+    _write_page(path, title, body)
+
+
+def write_levels(result: Any, path: FilePath, title: str, limits: Mapping[str, Any]) -> None:
+    """Write the report of a `MultilevelResult`."""
+    (first, *alarms), (*statistics, levels) = result._heading(), result._tables()
+    body = [
+        tag("p", f"{first} They do not cover the error of the soil's statistics or of the model."),
+        *(tag("p", line, "warning") for line in alarms),
+        tag("h2", "Results"),
+        *map(table, statistics),
+        *_probabilities(result, limits),
+        tag("h2", "Levels"),
+        table(levels),
+    ]
+    for name, output in result.items():
+        figure = Figure((11, 3.3), layout="constrained")
+        for ax, corrections in zip(figure.subplots(1, 2), (False, True), strict=True):
+            plots.plot_levels(output, corrections=corrections, ax=ax)
+        body += [tag("h3", name), _image(figure, f"The mean of {name} on each level")]
+    body += [*_inputs(result.provenance), *_provenance(result.provenance)]
+    _write_page(path, title, body)
+
+
+def checked_limits(above: Any, below: Any) -> dict[str, Any]:
+    """The levels whose probabilities a report shows, by their side."""
+    if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
+        raise errors.TypeError(
+            'above and below map outputs to levels here, as {"settlement": 0.1}.'
+        )
+    return {"above": above or {}, "below": below or {}}
+
+
+def _write_page(path: FilePath, title: str, parts: list[str]) -> None:
+    body = [tag("h1", title), *parts]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += tag("title", title)
     page = f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n'
@@ -59,7 +99,7 @@ def write(
         temporary.write_text(page + "\n".join(body) + "\n</body></html>\n", encoding="utf-8")
 
 
-def _probabilities(scalars: dict[str, ScalarResult], limits: Mapping[str, Any]) -> Iterator[str]:
+def _probabilities(scalars: Mapping[str, Any], limits: Mapping[str, Any]) -> Iterator[str]:
     rows = [["event", "probability"]]
     for side, levels in limits.items():
         for name, level in [(key, x) for key in levels for x in np.atleast_1d(levels[key])]:

@@ -10,7 +10,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.results import exports, markup, storage, summary
+from sfem_fenicsx.results import exports, levels, markup, storage, summary
+from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
@@ -149,12 +150,9 @@ class Result(Mapping[str, Any]):
         """
         from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
 
-        if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
-            raise errors.TypeError(
-                'above and below map outputs to levels here, as {"settlement": 0.1}.'
-            )
+        limits = report.checked_limits(above, below)
         self._wait_for_all("write_report")
-        report.write(self, path, title, {"above": above or {}, "below": below or {}}, worst)
+        report.write(self, path, title, limits, worst)
 
     def _wait_for_all(self, call: str) -> None:
         for field in list(self._record.fields.values())[:1]:
@@ -187,18 +185,24 @@ class Result(Mapping[str, Any]):
         return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
 
 
-def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Result:
-    """Open a saved result or a checkpoint.
+def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
+    """Open a saved result or a checkpoint, as a `Result` or a `MultilevelResult`.
 
     Args:
         path: The file.
         mesh: The study's mesh, on any partition, for the fields to live on; the call is then
             collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
     """
-    with open_archive(path, storage.KIND) as archive:
-        record = storage.read_record(archive, storage.stored_fields(archive, mesh))
-    if record.done.sum() == len(record.failures):
+    record: Record | levels.LevelsRecord
+    with open_archive(path, storage.KIND, levels.KIND) as archive:
+        if archive.header["format"].endswith(levels.KIND):
+            record = levels.LevelsRecord.read(archive)
+            empty = not record.in_use
+        else:
+            record = storage.read_record(archive, storage.stored_fields(archive, mesh))
+            empty = record.done.sum() == len(record.failures)
+    if empty:
         raise errors.ValueError(
             f"{path} is a checkpoint with no finished sample. Run its study again."
         )
-    return Result(record)
+    return Result(record) if isinstance(record, Record) else MultilevelResult(record)

@@ -48,10 +48,7 @@ class ScalarResult:
         The interval comes from order statistics, and assumes nothing of the distribution. An end
         that so few samples cannot bound is infinite.
         """
-        if not 0 <= finite("q", q) <= 1:
-            raise errors.ValueError(
-                f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95."
-            )
+        checked_share(q)
         unknown = np.full(self._missing, np.inf)
         least, most = np.append(-unknown, self._ordered), np.append(self._ordered, unknown)
         interval = estimates.quantile_interval(least, q)[0], estimates.quantile_interval(most, q)[1]
@@ -89,6 +86,13 @@ class ScalarResult:
             f"ScalarResult({self.name!r}: mean {self.mean:.6g} ± {self.standard_error:.2g}, "
             f"std {self.std:.4g}, {len(self._ordered):,} samples)"
         )
+
+
+def checked_share(q: float) -> float:
+    """Raise unless this can name a quantile."""
+    if not 0 <= finite("q", q) <= 1:
+        raise errors.ValueError(f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95.")
+    return q
 
 
 def standard_error(samples: Floats, replicate_size: int | None) -> tuple[float, float]:

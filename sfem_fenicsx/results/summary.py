@@ -48,9 +48,14 @@ def _digits(value: float, resolution: float, least: int) -> int:
     return min(max(ahead + 2, least), 15)
 
 
-def plus_minus(value: float, error: float) -> str:
+def rounded(value: float, error: float) -> str:
     """A number to the digits that its error leaves."""
-    return f"{value:.{_digits(value, error, 2)}g} ± {error:.2g}"
+    return f"{value:.{_digits(value, error, 2)}g}"
+
+
+def plus_minus(value: float, error: float) -> str:
+    """That, with the error."""
+    return f"{rounded(value, error)} ± {error:.2g}"
 
 
 def bracketed(estimate: Estimate, scale: float) -> str:

@@ -1,20 +1,21 @@
 """Keep a run's record on the disk, and take it up again."""
 
+import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sfem_fenicsx.results import storage
-from sfem_fenicsx.results.record import Record
+from mpi4py import MPI
+
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive, remove_partial
+from sfem_fenicsx.runtime.archives import FilePath, MismatchError, remove_partial
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.studies.fingerprint import Fingerprint, differences
-from sfem_fenicsx.studies.scheduler import Scheduler
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
@@ -23,29 +24,20 @@ _COST = 0.01  # the share of the time that saving may take
 class Checkpoint:
     """One file, which is only ever replaced by a complete newer one. Collective."""
 
-    def __init__(self, path: FilePath, scheduler: Scheduler) -> None:
-        self.path, self._scheduler = Path(path), scheduler
-        self._writer: storage.RecordWriter | None = None
+    def __init__(self, path: FilePath, comm: MPI.Comm) -> None:
+        self.path, self._comm = Path(path), comm
         self._due = time.monotonic() + _LEAST_INTERVAL
 
-    def read(self, empty: Record) -> Record | None:
-        """The stored record, in the field records of `empty`, or None if there is no file."""
-        comm = self._scheduler.comm
-        with together(comm):
+    def exists(self) -> bool:
+        """Whether there is a file to go on from."""
+        with together(self._comm):
             if self.path.is_dir():
                 raise errors.IsADirectoryError(
                     f"checkpoint= names a file, but {self.path} is a folder. Give a path inside it."
                 )
-        if comm.rank == 0:
+        if self._comm.rank == 0:
             remove_partial(self.path)
-        if not comm.bcast(self.path.exists()):
-            return None
-        with together(comm), open_archive(self.path, storage.KIND) as archive:
-            stored = archive.header["fingerprint"]
-            self.require_same({k: v for k, v in stored.items() if k != "probe"}, empty.fingerprint)
-            record = storage.read_record(archive, empty.fields)
-        record.outputs = {name: record.outputs[name] for name in empty.outputs}
-        return record
+        return self._comm.bcast(self.path.exists())
 
     def require_same(
         self, stored: Fingerprint, present: Fingerprint, tolerance: float = 1e-9
@@ -61,18 +53,36 @@ class Checkpoint:
                 "again."
             )
 
-    def is_due(self) -> bool:
-        """Whether it is time to save, by the first rank's clock."""
-        return self._scheduler.comm.bcast(time.monotonic() > self._due)
+    def keep(self, signals: list[int], save: Callable[[], None], what: str) -> None:
+        """Save if it is time, by the first rank's clock. After a signal, save `what` and stop."""
+        number = self._comm.allreduce(max(signals, default=0), max)
+        if number or self._comm.bcast(time.monotonic() > self._due):
+            save()
+        if not number:
+            return
+        if self._comm.rank == 0:
+            print(
+                f"\nStopped by {signal.Signals(number).name} with {what} saved in {self.path}. Run "
+                "the same script again to go on.",
+                file=sys.stderr,
+                flush=True,
+            )
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
-    def write(self, record: Record, since: float) -> None:
-        """Save. The work for it began at the time `since`."""
-        with together(self._scheduler.comm):
-            if self._scheduler.number == 0:
-                self._writer = self._writer or storage.RecordWriter(record)
-                self._writer.write(self.path)
+    def write(self, writer: Callable[[Path], None] | None, since: float) -> None:
+        """Save, on the ranks that have a writer. The work for it began at the time `since`."""
+        with together(self._comm):
+            if writer is not None:
+                writer(self.path)
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL, (now - since) / _COST)
+
+
+def checked_path(checkpoint: Any) -> FilePath | None:
+    """Raise unless this can be the argument `checkpoint`."""
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise errors.TypeError(f"checkpoint must be the path of a file, but got {checkpoint!r}.")
+    return checkpoint
 
 
 @contextmanager

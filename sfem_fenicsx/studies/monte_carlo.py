@@ -1,7 +1,6 @@
 """Solve a problem again and again, for samples of its random inputs."""
 
 import functools
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import checked_comm, together, wait_for_all
+from sfem_fenicsx.studies.checkpoints import checked_path
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.run import Plan, Run
@@ -42,7 +42,8 @@ def monte_carlo(
 
     A sample depends on the seed, the inputs' names and its index, and on nothing else. The mesh's
     communicator says which ranks solve a sample together. The inputs and the solution hold their
-    earlier values again afterwards.
+    earlier values again afterwards. The intervals cover the sampling error alone:
+    `multilevel_monte_carlo` measures the mesh's too.
 
     Args:
         problem: A `LinearProblem`, a DOLFINx linear or nonlinear problem, or a callable without
@@ -71,10 +72,7 @@ def monte_carlo(
             {} if tolerance is None else tolerance, record_failures, checkpoint,
         )  # fmt: skip
         replicate_size_for(sampling, plan.samples, replicate_size)
-        if not isinstance(checkpoint, str | os.PathLike | None):
-            raise errors.TypeError(
-                f"checkpoint must be the path of a file, but got {checkpoint!r}."
-            )
+        checked_path(checkpoint)
         require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
     with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)

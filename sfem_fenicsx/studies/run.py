@@ -1,8 +1,6 @@
 """One Monte Carlo run, from the checkpoint that it finds to the record that it leaves."""
 
 import math
-import signal
-import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from sfem_fenicsx.results import storage
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.results.statistics import standard_error
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.runtime.versions import versions
+from sfem_fenicsx.runtime.versions import time_stamp, versions
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
 from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
@@ -57,26 +56,27 @@ class Run:
         outputs = {name: output.accumulator() for name, output in model.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
         self._checkpoint = (
-            None if plan.checkpoint is None else Checkpoint(plan.checkpoint, scheduler)
+            None if plan.checkpoint is None else Checkpoint(plan.checkpoint, scheduler.comm)
         )
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
         record.fingerprint = settings | scheduler.fingerprint
-        if self._checkpoint is not None and (stored := self._checkpoint.read(record)):
-            record, size = stored, stored.provenance["replicate_size"]
+        self._writer: storage.RecordWriter | None = None
+        if self._checkpoint is not None and self._checkpoint.exists():
+            record = self._read(self._checkpoint, record)
+            size = record.provenance["replicate_size"]
             then, now = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
             self._checkpoint.require_same(then, now)
         self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
         self._samples = whole_replicates(plan.samples, size)
         self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
         self._seconds = record.provenance.get("seconds", 0.0)
-        ranks, groups = scheduler.comm.size, scheduler.size
         record.provenance = {
             "seed": list(plan.seed),
             "sampling": plan.sampling,
             "replicate_size": size,
             "inputs": {source.name: source.description for source, _ in model.inputs},
             "problem": scheduler.comm.bcast(model.problem.description()),
-            "ranks": f"{ranks}, in {groups} group{'s' * (groups > 1)}",
+            "ranks": scheduler.layout,
             "versions": versions(),
         }
         self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
@@ -151,10 +151,8 @@ class Run:
                 failed = end = min(record.failures)  # An earlier one may still be found.
                 pending = collector.pending(end)
             if self._checkpoint is not None:
-                if number := self._scheduler.comm.allreduce(max(signals, default=0), max):
-                    self._stop(number)
-                if len(pending) and self._checkpoint.is_due():
-                    self._save()
+                what = f"{int(record.done.sum()):,} of {self._samples:,} samples"
+                self._checkpoint.keep(signals, self._save, what)
         if failed is not None:
             self._save()
             raise SampleError(
@@ -162,18 +160,6 @@ class Run:
                 "and have them counted in the result, give record_failures=True.",
                 failed,
             ) from collector.errors.get(failed)
-
-    def _stop(self, number: int) -> None:
-        self._save()
-        name, done = signal.Signals(number).name, int(self._record.done.sum())
-        if self._scheduler.comm.rank == 0:
-            print(
-                f"\nStopped by {name} with {done:,} of {self._samples:,} samples saved in "
-                f"{self._plan.checkpoint}. Run the same script again to go on.",
-                file=sys.stderr,
-                flush=True,
-            )
-        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def _stamp(self) -> None:
         self._collector.merge()
@@ -186,12 +172,24 @@ class Run:
                 [k for k in changed if k.startswith(PARAMETER)]
             ):
                 self._record.fingerprint |= dict.fromkeys(keys, WRITTEN)
-        seconds = round(self._seconds + time.monotonic() - self._start, 2)
-        stamp = {"seconds": seconds, "finished": time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime())}
+        stamp = time_stamp(self._seconds + time.monotonic() - self._start)
         self._record.provenance |= self._scheduler.comm.bcast(stamp)
 
     def _save(self) -> None:
         if self._checkpoint is not None:
             since = time.monotonic()
             self._stamp()
-            self._checkpoint.write(self._record, since)
+            self._checkpoint.write(self._write if self._scheduler.number == 0 else None, since)
+
+    def _write(self, path: FilePath) -> None:
+        self._writer = self._writer or storage.RecordWriter(self._record)
+        self._writer.write(path)
+
+    def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
+        """The stored record, in the field records of `empty`."""
+        with together(self._scheduler.comm), open_archive(checkpoint.path, storage.KIND) as archive:
+            stored = {k: v for k, v in archive.header["fingerprint"].items() if k != "probe"}
+            checkpoint.require_same(stored, empty.fingerprint)
+            record = storage.read_record(archive, empty.fields)
+        record.outputs = {name: record.outputs[name] for name in empty.outputs}
+        return record

@@ -55,6 +55,11 @@ class Scheduler:
         self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
         self._block_time, self._share = 0.0, 256
 
+    @property
+    def layout(self) -> str:
+        """The ranks and the groups, for people to read."""
+        return f"{self.comm.size}, in {self.size} group{'s' * (self.size > 1)}"
+
     def round(
         self, pending: Ints, work: Work, join: Callable[[dict[int, Any]], Any] = dict
     ) -> tuple[list[Any], Ints]:

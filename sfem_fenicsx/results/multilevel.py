@@ -1,0 +1,168 @@
+"""The result of a multilevel run."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.probability import estimates
+from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.multilevel import Telescope
+from sfem_fenicsx.results import markup, summary
+from sfem_fenicsx.results.levels import LevelsRecord
+from sfem_fenicsx.results.statistics import checked_share
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.arrays import Floats
+
+
+class MultilevelOutput:
+    """The statistics of a scalar output on an infinitely fine mesh.
+
+    Every 95 % interval covers the sampling error and the mesh's. Where the output does not
+    converge, the estimates are the finest level's, and their intervals are unbounded.
+
+    Attributes:
+        name: The output's name.
+        mean: The mean, an `Estimate`.
+        std: The standard deviation, an `Estimate`.
+        sampling_error: The standard error of the mean.
+        mesh_error: How far the mesh may still leave the mean off, after any extrapolation.
+        error: The root of the sum of their squares, which `tolerance` bounds.
+        rate: α, where the mean's corrections fall as 2^(−α level), or NaN where noise hides it.
+        extrapolated: Whether that rate is steady, and has been carried on for ever.
+        level_means: The mean on each level's own mesh.
+    """
+
+    def __init__(self, name: str, base: Floats, pairs: Sequence[Floats]) -> None:
+        self.name, self._base, self._pairs = name, base, pairs
+        self._sum = found = Telescope(base, pairs)
+        self.mean, self.std, self.level_means = found.mean(), found.std(), found.means
+        self.sampling_error, self.mesh_error = found.sampling_error, found.remainder.error
+        self.error = math.hypot(self.sampling_error, self.mesh_error)
+        self.rate, self.extrapolated = -math.log2(found.remainder.ratio), found.remainder.steady
+
+    @functools.cached_property
+    def _scale(self) -> float:
+        """The output's sign where its logarithm changes more simply with the mesh, or else zero."""
+        sign = float(np.sign(self._base[0]))
+        if self._sum.has_atoms or not all((sign * x > 0).all() for x in (self._base, *self._pairs)):
+            return 0.0
+        better = self._telescope(1.0, sign).misfit < 1.5 * self._sum.misfit + 1e-6
+        return sign * (better and math.isfinite(self.mesh_error))
+
+    def _telescope(self, direction: float, sign: float) -> Telescope:
+        base, *pairs = (direction * _scaled(x, sign) for x in (self._base, *self._pairs))
+        return Telescope(base, pairs, self._sum.remainder)
+
+    def quantile(self, q: float) -> Estimate:
+        """The value that a share `q` of outcomes lies below, with its 95 % interval."""
+        found, sign = self._telescope(1.0, self._scale).quantile(checked_share(q)), self._scale
+        assert found.interval is not None
+        values = np.array([found, *found.interval])
+        with np.errstate(over="ignore"):
+            value, low, high = sign * np.exp(sign * values) if sign else values
+        return Estimate(value, (low, high))
+
+    def probability(self, *, above: float | None = None, below: float | None = None) -> Estimate:
+        """The probability of a value strictly above, or below, a level, with its 95 % interval."""
+        direction, level = estimates.threshold(above, below)
+        sign = self._scale if self._scale * level > 0 else 0.0
+        scaled = direction * float(_scaled(np.array(level), sign))
+        return self._telescope(direction, sign).exceedance(scaled)
+
+    def __repr__(self) -> str:
+        return (
+            f"MultilevelOutput({self.name!r}: mean {self.mean:.6g}, sampling error "
+            f"{self.sampling_error:.2g}, mesh error {self.mesh_error:.2g}, std {self.std:.4g})"
+        )
+
+
+def _scaled(values: Floats, sign: float) -> Floats:
+    return sign * np.log(sign * values) if sign else values
+
+
+class MultilevelResult(Mapping[str, MultilevelOutput]):
+    """Maps each output's name to its `MultilevelOutput`. Print it for a table.
+
+    Every rank has the result, and none of its methods is collective.
+
+    Attributes:
+        cells: The number of cells on each level.
+        samples: The number of samples on each level. Each above level 0 is solved on two meshes.
+        converged: Whether every tolerance is met.
+        notes: What the reader must not miss. Each was a warning too.
+        provenance: The seed, the inputs, the solvers and the versions.
+    """
+
+    def __init__(self, record: LevelsRecord) -> None:
+        self._record, levels = record, record.in_use
+        self.cells, self.samples = [x.cells for x in levels], [x.used for x in levels]
+        self._outputs = {n: MultilevelOutput(n, *record.samples_of(n)) for n in record.names}
+        self.notes, self.provenance = list(record.notes), record.provenance
+        met = (self._outputs[name].error <= limit for name, limit in record.tolerance.items())
+        self.converged = record.finished and len(levels) > 2 and all(met)
+
+    def __getitem__(self, name: str) -> MultilevelOutput:
+        if name not in self._outputs:
+            raise errors.KeyError(f"There is no output {name!r}. The outputs are {list(self)}.")
+        return self._outputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outputs)
+
+    def __len__(self) -> int:
+        return len(self._outputs)
+
+    def save(self, path: FilePath) -> None:
+        """Save everything, for `load_result` or `checkpoint=`."""
+        self._record.write(path)
+
+    def write_report(
+        self,
+        path: FilePath,
+        *,
+        title: str = "Multilevel Monte Carlo study",
+        above: Mapping[str, float | Sequence[float]] | None = None,
+        below: Mapping[str, float | Sequence[float]] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page. The arguments are those of `Result.write_report`."""
+        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+
+        report.write_levels(self, path, title, report.checked_limits(above, below))
+
+    def _heading(self) -> list[str]:
+        seed = self.provenance["seed"]
+        first = (
+            f"Estimates for an infinitely fine mesh, from {len(self.cells)} levels, seed "
+            f"{seed[0] if len(seed) == 1 else tuple(seed)}. Intervals are at 95 %, and cover the "
+            "sampling error and the mesh's."
+        )
+        return [first, *self.notes]
+
+    def _tables(self) -> list[summary.Table]:
+        moments = [["output", "mean", "sampling error", "mesh error", "rate", "std"]]
+        quantiles = [["quantile", "5 %", "50 %", "95 %"]]
+        for name, x in self.items():
+            rate = "unknown" if math.isnan(x.rate) else f"{x.rate:.2f}"
+            mesh = f"{x.mesh_error:.2g}" if math.isfinite(x.mesh_error) else "unbounded"
+            mean, std = (summary.bracketed(y, 3 * x.sampling_error) for y in (x.mean, x.std))
+            rate += ", extrapolated" * x.extrapolated
+            moments.append([name, mean, f"{x.sampling_error:.2g}", mesh, rate, std])
+            quantiles.append(
+                [name, *(summary.bracketed(x.quantile(q), x.std) for q in (0.05, 0.5, 0.95))]
+            )
+        levels = [["level", "cells", "samples", *(f"mean of {name}" for name in self)]]
+        for k, (cells, samples) in enumerate(zip(self.cells, self.samples, strict=True)):
+            means = (summary.rounded(x.level_means[k], x.sampling_error) for x in self.values())
+            levels.append([str(k), f"{cells:,}", f"{samples:,}", *means])
+        return [moments, quantiles, levels]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(["\n".join(self._heading()), *map(summary.as_text, self._tables())])
+
+    def _repr_html_(self) -> str:
+        lines: list[Any] = [markup.tag("p", line) for line in self._heading()]
+        return "\n".join([*lines, *map(markup.table, self._tables())])
