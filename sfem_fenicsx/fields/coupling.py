@@ -72,14 +72,14 @@ class Coupling:
     ) -> None:
         names = [[source.name for source in level] for level in (fine, coarse)]
         if names[0] != names[1]:
-            raise _different(f"its random inputs are {names[0]}, and were {names[1]}")
+            raise different(f"its random inputs are {names[0]}, and were {names[1]}")
         self._pairs, self._known = list(zip(fine, coarse, strict=True)), known
         self._views: dict[Source, tuple[Restricted | None, Restricted]] = {}
         self._joint: dict[str, tuple[Sequence[Expansion], Ints]] = {}
         self.streams: dict[str, int] = {}
         for new, old in self._pairs:
             if (new.statement, new.stream) != (old.statement, old.stream):
-                raise _different(f"{new.name!r} is {new.statement}, and was {old.statement}")
+                raise different(f"{new.name!r} is {new.statement}, and was {old.statement}")
             self.streams[new.stream] = new.dimension
             if isinstance(new, FieldSource) and isinstance(old, FieldSource):
                 _require_same_marginal(new, old)
@@ -107,7 +107,7 @@ class Coupling:
         """The fine field, unless it is its own expansion, and the coarse one."""
         fine, coarse = new.sites, old.sites
         if fine.averaged != coarse.averaged:
-            raise _different(
+            raise different(
                 f"{new.name!r} holds cell averages on one, and point values on the other"
             )
         parents = self._parents(new, old)
@@ -163,7 +163,8 @@ def _restricted(
     return Restricted(sites, inner, sparse.csr_array(own))
 
 
-def _different(how: str) -> errors.ValueError:
+def different(how: str) -> errors.ValueError:
+    """The error for two levels that are not one study."""
     return errors.ValueError(
         f"It is not the same study as the coarser level: {how}. Only the mesh may differ."
     )
@@ -178,7 +179,7 @@ def _require_same_marginal(new: FieldSource, old: FieldSource) -> None:
     now, then = (local.at(x)(z) for local in (new.marginal, old.marginal))
     allowed = 0.2 if new.marginal.reads_functions or old.marginal.reads_functions else 1e-6
     if np.abs(now - then).mean() > allowed * np.abs(then).mean():
-        raise _different(f"the marginal of {new.name!r} varies in another way")
+        raise different(f"the marginal of {new.name!r} varies in another way")
 
 
 def _require_alike(source: FieldSource, view: Restricted, slack: float, level: str) -> None:
@@ -187,7 +188,7 @@ def _require_alike(source: FieldSource, view: Restricted, slack: float, level: s
     allowed = _SLACK + 1.5 * (slack + view.inner.deviation)
     means = [x.apply(np.zeros((1, x.dimension)))[0] for x in both]
     if (shift := np.abs(sites.everywhere(means[1] - means[0])).max()) > 5 * allowed:
-        raise _different(f"the readings of {source.name!r} differ, by {shift:.2g} in the mean of z")
+        raise different(f"the readings of {source.name!r} differ, by {shift:.2g} in the mean of z")
     chosen = np.linspace(0, len(sites) - 1, _ROWS + 2)[1:-1].astype(int)
     if sites.cellwise:
         chosen = np.append(

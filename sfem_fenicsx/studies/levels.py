@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sfem_fenicsx.fields.coupling import Coupling
+from sfem_fenicsx.fields.coupling import Coupling, different
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.studies.sameness import Outline
 from sfem_fenicsx.studies.sampling import Sampler
 from sfem_fenicsx.studies.scheduler import scheduled
 
@@ -59,6 +59,7 @@ class Level:
         self.cells = ordering.all_cells(model.mesh, ordering.cell_order(model.mesh))
         self.size = sum(global_size(u.function_space) for u in model.unknowns) or len(self.cells)
         self.cost = self.size**1.3 + (0.0 if coarser is None else coarser.size**1.3)
+        self.outline = Outline(model)
         streams, self._coupling = model.streams, None
         with together(comm, may_block=True):
             if fields := [name for name, output in model.outputs.items() if output.shape]:
@@ -79,14 +80,6 @@ class Level:
 
     def _coupled(self, coarser: "Level") -> Coupling:
         new, old = self.model, coarser.model
-        now, then = _outline(new), _outline(old)
-        if changed := [key for key in sorted(now | then) if now.get(key) != then.get(key)]:
-            key = changed[0]
-            raise errors.ValueError(
-                f"It is not the same study as the coarser level: {key} is "
-                f"{now.get(key, 'missing')}, and was {then.get(key, 'missing')}. Only the mesh "
-                "may differ."
-            )
         finer = len(self.cells) > len(coarser.cells)
         if not finer or (parents := parents_of(self.cells, coarser.cells)) is None:
             raise errors.ValueError(
@@ -94,6 +87,9 @@ class Level:
                 f"{len(coarser.cells):,}, as a finer one. Each level must cut the last one's "
                 "cells: use ground.refined(level), or n * 2**level cells along each axis."
             )
+        shrinkage = (len(self.cells) / len(coarser.cells)) ** (1 / self.cells.tdim)
+        if how := self.outline.difference(coarser.outline, shrinkage):
+            raise different(how)
         sources = ([source for source, _ in model.inputs] for model in (new, old))
         return Coupling(next(sources), next(sources), (new.mesh, old.mesh, parents))
 
@@ -139,12 +135,3 @@ def _checked(made: Any) -> tuple[Any, Any, Any]:
             f"model, but returned a {type(made).__name__}."
         )
     return made[0], made[1], made[2] if len(made) == 3 else None
-
-
-def _outline(model: Model) -> dict[str, str]:
-    """What every level must have in common, apart from its inputs."""
-    found = {"the kind of problem": type(model.problem).__name__}
-    found["the number of ranks that share the mesh"] = str(model.group.size)
-    for name, output in model.outputs.items():
-        found |= output.fingerprint(name)
-    return found

@@ -118,6 +118,11 @@ REFUSED = {
         study_of(outputs=lambda s, level: {"h": sfem.PointValue(s.h, (0.1 * level, 0.5))}),
         "same study.*the point",
     ),
+    "a Constant": (
+        study_of(lambda V, level: fem.Constant(V.mesh, 30.0 + level) * soil_field(V)),
+        "same study.*the number 31",
+    ),
+    "a number": (study_of(lambda V, level: (3.5 + level) * soil_field(V)), "the number 4.5"),
     "a field output": (study_of(outputs=lambda s, level: {"h": s.h}), "scalar outputs"),
     "the same mesh": (study_of(cells=lambda level: 4), "not nested"),
     "a coarser mesh": (study_of(cells=lambda level: 8 // 2**level), "not nested"),
@@ -132,3 +137,13 @@ def test_levels_that_are_not_one_study_are_refused(name):
     study, message = REFUSED[name]
     with pytest.raises(ValueError, match=message):
         sfem.multilevel_monte_carlo(study, tolerance={"flow": 0.1}, seed=1)
+
+
+def test_a_penalty_may_go_with_the_mesh():
+    def study(level):
+        s = flow(box((2 * 2**level,) * 2))
+        a = s.a + 10.0 * 2**level * s.u * s.v * ufl.ds
+        problem = sfem.LinearProblem(a, s.v * ufl.dx)
+        return problem, {"mean": problem.u * ufl.dx}
+
+    assert sfem.multilevel_monte_carlo(study, tolerance={"mean": 0.01}, seed=1).converged

@@ -1,0 +1,66 @@
+"""Whether two levels are one study, apart from their inputs, which the coupling compares."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of
+from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.studies.model import Model
+
+
+class Outline:
+    """What every level must have in common, as the study has made it."""
+
+    def __init__(self, model: Model) -> None:
+        self._facts = {
+            "the kind of problem": type(model.problem).__name__,
+            "the number of ranks that share the mesh": str(model.group.size),
+            "the element": ", ".join(str(u.ufl_element()) for u in model.unknowns),
+        }
+        for name, output in model.outputs.items():
+            self._facts |= output.fingerprint(name)
+        parts = [*model.problem.definition().values(), model.problem.conditions()]
+        parts += [output.definition for output in model.outputs.values()]
+        fixed = (c for c in coefficients_in(parts) if not source_of(c) and not hasattr(c, "x"))
+        numbers = [*_literals(parts), *(x for constant in fixed for x in array_of(constant))]
+        self._numbers = np.unique([1.0, *filter(None, numbers)])  # UFL drops a one and a zero.
+
+    def difference(self, coarser: "Outline", shrinkage: float) -> str | None:
+        """What differs from the level before, whose cells are `shrinkage` times as long."""
+        now, then = self._facts, coarser._facts
+        for key in sorted(now | then):
+            if now.get(key) != then.get(key):
+                return f"{key} is {now.get(key, 'missing')}, and was {then.get(key, 'missing')}"
+        for own, other, where in ((self, coarser, "this"), (coarser, self, "the coarser")):
+            for number in own._numbers:
+                if not _has_partner(number, other._numbers, own._numbers, shrinkage):
+                    return (
+                        f"the number {number:.8g} is in the forms or the conditions of {where} "
+                        "level alone, and does not go as a power of the cell size"
+                    )
+        return None
+
+
+def _has_partner(number: float, others: Any, own: Any, shrinkage: float) -> bool:
+    """A time step or a penalty may go with the mesh, and a load may not."""
+    # A number near zero may be rounding, as of a centroid.
+    if np.isclose(others, number, rtol=1e-6, atol=0).any() or abs(number) < 1e-13:
+        return True
+    gone = [x for x in others if x == 1 or not np.isclose(own, x, rtol=1e-6, atol=0).any()]
+    ratios = np.array([x / number for x in gone if x * number > 0])
+    powers = np.abs(np.log(ratios) / np.log(shrinkage))
+    return bool((np.abs(powers[:, None] - np.arange(1, 5)) < 0.15).any())
+
+
+def _literals(thing: Any) -> Iterator[float]:
+    if isinstance(thing, ufl.Form):
+        thing = [integral.integrand() for integral in thing.integrals()]
+    if isinstance(thing, ufl.core.expr.Expr):
+        nodes = compat.unique_post_traversal(thing)
+        yield from (float(node) for node in nodes if isinstance(node, ufl.classes.RealValue))
+    elif isinstance(thing, Sequence):
+        for part in thing:
+            yield from _literals(part)
