@@ -22,6 +22,7 @@ lint:
 verify:
 	@sh scripts/setup.sh wheels dev
 	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
+	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/multilevel -k many_seeds $(ARGS)
 
 bench: setup
 	$(BIN)/python benchmarks/run.py $(ARGS)

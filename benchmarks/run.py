@@ -1,11 +1,8 @@
 """Run the benchmarks: all of them, or those named. Each figure is a ratio within one run."""
 
-import subprocess
 import sys
-import tempfile
-import time
 
-from harness import HERE, measure, show
+from harness import fastest, measure, show
 
 CASES = [
     ("elasticity, 60 × 20", [60, 20], 4000, "12, aim 25"),
@@ -58,17 +55,34 @@ def runs():
 
 
 def start():
-    """The settlement demo with one sample and warm caches, from Python's start to its table."""
-    with tempfile.TemporaryDirectory() as folder:
-        demo = [HERE.parent / "demos" / "demo_settlement.py", "--samples", "2", "--out", folder]
-        times = []
-        for _ in range(3):
-            begun = time.perf_counter()
-            with subprocess.Popen([sys.executable, "-u", *demo], stdout=subprocess.PIPE) as process:
-                process.stdout.readline()
-                times.append(time.perf_counter() - begun)
-                process.communicate()
-    show("the demo's first samples: time", f"{min(times):.1f} s", "within 5 s", "with warm caches")
+    """A script for the footing with warm caches, from Python's start to its first samples."""
+    seconds = fastest(lambda: measure("levels.first_samples"))
+    show("the footing's first samples: time", f"{seconds:.1f} s", "within 5 s", "with warm caches")
+
+
+def levels():
+    """The footing's mean on an infinitely fine mesh, set-up included."""
+    measure("levels.multilevel", 0.05, 0)  # It fills the compilers' caches.
+    solvers = ("PETSc Cholesky", "PETSc Cholesky, METIS", "MUMPS Cholesky")
+    loop = 10_000 * min(measure("solves.baseline", [60, 20], x)["seconds"] for x in solvers)
+    times = {}
+    for share in (0.02, 0.01, 0.005, 0.0025):
+        found = [measure("levels.multilevel", share, seed) for seed in range(1, 6)]
+        middle = sorted(found, key=lambda run: run["seconds"])[2]
+        times[share] = middle["seconds"]
+        details = (
+            f"{times[share]:.1f} s against {loop:.0f} s for 10,000 baseline solves; samples "
+            f"{middle['samples']}, {middle['GB']:.1f} GB"
+        )
+        target = "below 1, aim 0.25" * (share == 0.005)
+        show(
+            f"the mean to {100 * share:g} %: time", f"{times[share] / loop:.2f} ×", target, details
+        )
+    one = measure("levels.single_level", 0.005)
+    details = f"projected: {one['samples']:,.0f} samples on {one['cells']}, {one['seconds']:,.0f} s"
+    show(
+        "against one level at 0.5 %: speed", f"{one['seconds'] / times[0.005]:,.0f} ×", "", details
+    )
 
 
 def averages():
@@ -126,7 +140,9 @@ def samples():
     show("sparse Cholesky, 33,000 nodes: set-up", f"{own['set-up']:.1f} s", "seconds", details)
 
 
-BENCHMARKS = {f.__name__: f for f in (solves, runs, start, averages, modes, million, samples)}
+BENCHMARKS = {
+    f.__name__: f for f in (solves, runs, start, levels, averages, modes, million, samples)
+}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

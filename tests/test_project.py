@@ -83,6 +83,7 @@ def write_site_files(folder):
 def test_every_code_block_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_site_files(tmp_path)
+    (tmp_path / "weir.msh").write_bytes((ROOT / "tests" / "soil" / "weir.msh").read_bytes())
     names = {}
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     pyplot.close("all")
@@ -136,11 +137,12 @@ def test_the_demos(name, tmp_path, monkeypatch, capsys):
 
 def test_the_settlement_demo_with_and_without_mpi(tmp_path):
     demo = [ROOT / "demos" / "demo_settlement.py", "--samples", 500, "--seed", 3, "--out", "out"]
+    demo += ["--tolerance", 1e-3]
     alone, shared = (run(ranks, "-W", "error", *demo, cwd=tmp_path) for ranks in (None, 2))
     assert alone.stdout == shared.stdout and not alone.stderr + shared.stderr
-    assert numbers_after("settlement ", alone.stdout)[0] == pytest.approx(
-        0.05497, abs=3.5 * 0.0194 / 500**0.5
-    )
+    _, low, high, on_one_mesh, *_ = numbers_after("mean settlement", alone.stdout)
+    assert low < 0.0594 < high
+    assert on_one_mesh == pytest.approx(0.05497, abs=3.5 * 0.0194 / 500**0.5)
     assert {path.suffix for path in (tmp_path / "out").iterdir()} == {
         ".png",
         ".vtu",
