@@ -181,3 +181,38 @@ def _let_forms_go() -> None:
 
 
 _let_forms_go()
+
+
+def mesh_numbered_like(msh: Any, vertices: Any, nodes: Any, x: Any, places: Any) -> Any:
+    """A mesh whose cells have the ranks and local indices of another's. Collective.
+
+    `create_mesh` would renumber them.
+
+    Args:
+        msh: The other mesh.
+        vertices: The global vertices of each local cell, ghosts included.
+        nodes: Its global nodes.
+        x: The coordinates of all global nodes.
+        places: Its original index.
+    """
+    dim, cmap = msh.topology.dim, coordinate_map(msh)
+    cell_map = msh.topology.index_map(dim)
+    topology = cpp.mesh.create_topology(
+        msh.comm,
+        [msh.topology.cell_type],
+        [vertices.ravel().tolist()],
+        [places.tolist()],
+        [cell_map.owners.tolist()],
+        np.unique(vertices[: cell_map.size_local]).tolist(),
+        1,
+    )
+    if cmap.degree > 1:
+        for entities in range(1, dim):
+            topology.create_entities(entities)
+        topology.create_entity_permutations()
+    used = np.unique(nodes)
+    geometry = cpp.mesh.create_geometry(
+        topology, [native(cmap)], used, nodes.ravel(), x[used].ravel(), x.shape[1]
+    )
+    domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
+    return type(msh)(type(native(msh))(msh.comm, topology, geometry), domain)

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import mesh
 
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.soil.depths import contacts
 from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
 
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
@@ -34,7 +35,9 @@ class DamFoundation(Ground):
         cell_size: That of the largest cells. By default a tenth of the depth.
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
             By default one small cell if there is a wall at the toe. Without one the gradient is
-            unbounded there, and the default is a tenth of the depth.
+            unbounded there, and the default, a tenth of the depth, makes it only an index, whose
+            mesh error `Seepage` does not judge: degree 1 gives it 15 to 20 % low.
+        layers: The depths of the contacts between layers, which become lines of the mesh.
         comm: The ranks that solve each sample together.
     """
 
@@ -47,6 +50,7 @@ class DamFoundation(Ground):
         reach: float | None = None,
         cell_size: float | None = None,
         exit_length: float | None = None,
+        layers: Sequence[float] = (),
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         reach = 3 * depth if reach is None else reach
@@ -68,7 +72,9 @@ class DamFoundation(Ground):
                 f"Each wall needs an x of its own from 0 to {width}, and a depth between 0 and "
                 f"{depth}, but got {walls}."
             )
-        if exit_length is None and width not in at:
+        # The mean of an unbounded gradient over a length that nobody chose is only an index.
+        self._has_nominal_exit = exit_length is None and width not in at
+        if self._has_nominal_exit:
             exit_length = min(depth / 10, reach)
         if exit_length is not None and not 0 < exit_length <= reach:
             raise errors.ValueError(
@@ -79,10 +85,14 @@ class DamFoundation(Ground):
                 f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it."
             )
         x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
-        z = _graded([-depth], [0, *-tips], size)
+        levels = [0.0, depth, *tips]
+        for contact in contacts(layers, depth):
+            if np.abs(contact - np.array(levels)).min() > 1e-8 * depth:
+                levels.append(contact)
+        z = _graded([-level for level in levels[1:]], [0, *-tips], size)
         super().__init__(_slit_mesh(x, z, at, tips, comm))
 
-        top = self.plane(1, 0.0)
+        self.degree, top = 2, self.plane(1, 0.0)
         middle = self.corners(top)[..., 0].mean(axis=1)
         end = x[x > width][0] if exit_length is None else width + exit_length
         self.boundaries = {
@@ -92,6 +102,9 @@ class DamFoundation(Ground):
         }
         if width:
             self.boundaries["structure"] = top[(middle > 0) & (middle < width)]
+        if len(at):
+            self.boundaries["wall"] = np.concatenate([self.plane(0, line) for line in at])
+            self.boundaries["wall"].sort()
 
 
 def _graded(plain: list[float], singular: list[float], size: float) -> npt.NDArray[np.float64]:

@@ -1,8 +1,11 @@
 """The soil's mesh, with its named boundaries. The last coordinate points upwards."""
 
+import copy
 import numbers
+import os
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -11,60 +14,119 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from dolfinx.io.gmsh import MeshData
 
+from sfem_fenicsx.meshes import gmsh, refinement, slits
+from sfem_fenicsx.meshes.origin import note_own_mesh
+from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.soil.depths import cells_between
+from sfem_fenicsx.soil.tags import Indices, Tagged, Tags, outer_facets, tagged_by
 
-Indices = npt.NDArray[np.int32]
 MOST_CELLS = 10**8
+_BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
+_NONE: Indices = np.zeros(0, dtype=np.int32)
 
 
 class Ground:
     """Your own mesh of the soil, from Gmsh for instance. Collective to make.
 
     Args:
-        mesh: A mesh in 2D or 3D, whose last coordinate points upwards.
+        mesh: A mesh in 2D or 3D, whose last coordinate points upwards; or, with its tags and their
+            names, the path of a .msh file or the `MeshData` from `dolfinx.io.gmsh`.
         facet_tags: Tags of its facets.
-        boundaries: The tag, or the tags, of each boundary that a model needs. `Settlement` uses
-            `"base"` and `"sides"`, which default to the lowest plane and the outermost vertical
-            ones. `Seepage` needs `"inlet"` and `"outlet"`, and uses `"structure"` and `"exit"`.
+        boundaries: The tag or Gmsh name, or several, of each boundary that a model needs. By
+            default, the physical groups that have these names. `Settlement` uses `"base"` and
+            `"sides"`, which default to the lowest plane and the outermost vertical ones. `Seepage`
+            needs `"inlet"` and `"outlet"`, and uses `"structure"` and `"exit"`. The mesh is cut
+            open along a `"wall"`, and wherever the `"structure"` runs inside it.
+        cell_tags: Tags of its cells, for `region`.
+        comm: For a file, the ranks that solve each sample together. By default `COMM_SELF`.
 
     Attributes:
-        mesh: The mesh.
+        mesh: The mesh. If it was cut it is a new one, whose cells keep their indices.
         space: Its DG0 space, on which to make random fields.
-        boundaries: The local facets of each named boundary.
+        boundaries: The local facets of each named boundary. A wall has both its sides.
+        degree: The degree to give a model: 2 for a ground that graded its own mesh, otherwise 1.
         tolerance: The distance below which two coordinates count as equal.
     """
 
     def __init__(
         self,
-        mesh: meshes.Mesh,
+        mesh: meshes.Mesh | MeshData | str | os.PathLike[str],
         facet_tags: meshes.MeshTags | None = None,
-        boundaries: Mapping[str, int | Sequence[int]] | None = None,
+        boundaries: Mapping[str, Tags] | None = None,
+        *,
+        cell_tags: meshes.MeshTags | None = None,
+        comm: MPI.Comm | None = None,
     ) -> None:
-        if not isinstance(mesh, meshes.Mesh) or not 2 <= mesh.topology.dim == mesh.geometry.dim:
-            raise errors.ValueError(
-                "The ground must be a DOLFINx mesh of a plane area or of a volume. Read a plane "
-                "Gmsh mesh with gdim=2."
-            )
-        self.mesh, self.space = mesh, fem.functionspace(mesh, ("DG", 0))
-        self._tags, self._dim = facet_tags, mesh.topology.dim
-        mesh.topology.create_connectivity(self._dim - 1, self._dim)
+        msh, self._facets, self._regions = _opened(mesh, facet_tags, cell_tags, comm)
+        self._dim, self.degree = msh.topology.dim, 1
+        self._stand_on(msh)
         low, high = self.bounds()
         self.tolerance = float(1e-8 * (high - low).max() + 16 * np.spacing(abs(high).max()))
-        known = ("base", "sides", "inlet", "outlet", "structure", "exit")
-        if unknown := set(boundaries or ()) - set(known):
-            raise errors.ValueError(f"boundaries has {sorted(unknown)}, but the names are {known}.")
-        self.boundaries = {name: self.facets(tags) for name, tags in (boundaries or {}).items()}
+        if boundaries is None:
+            names = {
+                key: [n for n in self._facets.names if n.lower() == key] for key in _BOUNDARIES
+            }
+            boundaries = {key: found for key, found in names.items() if found}
+        if unknown := set(boundaries) - set(_BOUNDARIES):
+            raise errors.ValueError(
+                f"boundaries has {sorted(unknown)}, but the names are {_BOUNDARIES}."
+            )
+        self.boundaries = {name: self.facets(tags) for name, tags in boundaries.items()}
+        self._check_boundaries()
+        self._cut_walls()
+
+    def refined(self, times: int = 1) -> Self:
+        """The nested, finer ground, with the same boundaries and tags. Collective.
+
+        Args:
+            times: How often to split every cell into four, or in 3D into eight. Zero gives this
+                ground itself. The outline stays that of the present cells, straight or curved.
+        """
+        if isinstance(times, bool) or not isinstance(times, numbers.Integral) or times < 0:
+            raise errors.ValueError(f"times must be a whole number from 0 up, but got {times!r}.")
+        if not times:
+            return self
+        comm, cell_map = self.mesh.comm, self.mesh.topology.index_map(self._dim)
+        count = cell_map.size_global * 2 ** (self._dim * min(int(times), 20))
+        element = self.mesh.ufl_domain().ufl_coordinate_element()
+        if count > MOST_CELLS:
+            raise errors.ValueError(
+                f"Splitting {cell_map.size_global:,} cells {times} times makes more than "
+                f"{MOST_CELLS:,}. Refine fewer times."
+            )
+        with together(comm):
+            need = count * (400 + 50 * element.dim)
+            require_memory(need, f"A ground of {count:,} cells", "Refine fewer times.")
+        numbering = Numbering(self.mesh)
+        whole, (places, faces) = numbering.whole(), self._marks(numbering)
+        shape = whole.cells.shape
+        for _ in range(times):
+            whole = refinement.split(whole)
+            places = {key: refinement.child_places(shape, at) for key, at in places.items()}
+            faces = {key: refinement.child_faces(shape, at) for key, at in faces.items()}
+            if "wall" in faces:  # Facets on a wall's rim may have been too large to open.
+                whole = slits.cut(whole, faces["wall"])
+        ghosts = bool(comm.allreduce(cell_map.num_ghosts))
+        finer = copy.copy(self)
+        finer._move_to(distributed(comm, *whole.nodes(), element, ghosts), places, faces)
+        note_own_mesh(finer.mesh)
+        return finer
 
     def layer(self, top: float, bottom: float) -> Indices:
-        """The local cells whose midpoints lie between two depths below the top. Collective."""
-        if not top < bottom:
-            raise errors.ValueError(
-                f"Depths grow downwards, but top is {top} and bottom is {bottom}."
-            )
-        heights = self.space.tabulate_dof_coordinates()[self.space.dofmap.list[:, 0], self._dim - 1]
-        depths = self.bounds()[1, -1] - heights + self.tolerance
-        return np.flatnonzero((depths >= top) & (depths < bottom)).astype(np.int32)
+        """The local cells whose midpoints lie between two depths below the top. Collective.
+
+        It warns where a depth runs through cells, and gives the thickness that is modelled.
+        """
+        return cells_between(self, top, bottom)
+
+    def region(self, tags: Tags) -> Indices:
+        """The local cells with a tag or a Gmsh name, or with any of some. Collective."""
+        return self._regions.find(tags)
 
     def bounds(self) -> npt.NDArray[np.float64]:
         """The lowest and the highest corner of a box around the ground, as rows. Collective."""
@@ -73,18 +135,9 @@ class Ground:
         corners = self.mesh.comm.allgather(own)
         return np.array([np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]])
 
-    def facets(self, tags: int | Sequence[int]) -> Indices:
-        """The local facets with a tag, or with any of some. Collective."""
-        if self._tags is None or self._tags.dim != self._dim - 1:
-            raise errors.ValueError(
-                "A boundary is given by its tag, so the Ground needs facet_tags."
-            )
-        present = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(self._tags.values))))
-        if not np.isin(tags, present).all():
-            raise errors.ValueError(
-                f"No facet has the tag {tags}. The tags are {present.tolist()}."
-            )
-        return self._tags.indices[np.isin(self._tags.values, tags)]
+    def facets(self, tags: Tags) -> Indices:
+        """The local facets with a tag or a Gmsh name, or with any of some. Collective."""
+        return self._facets.find(tags)
 
     def plane(self, axis: int, at: float) -> Indices:
         """The local boundary facets in the plane where a coordinate has a value."""
@@ -92,9 +145,23 @@ class Ground:
             self.mesh, self._dim - 1, lambda x: np.abs(x[axis] - at) <= self.tolerance
         )
 
+    def interior(self, facets: Indices) -> Indices:
+        """Those of some local facets that have soil on both sides."""
+        return facets[~self._is_outer[facets]]
+
     def measures(self, parts: Sequence[Indices]) -> list[ufl.Measure]:
-        """The measures of disjoint sets of boundary facets. One form can hold one call's."""
-        facets = np.concatenate([np.zeros(0, dtype=np.int32), *parts])
+        """The measures of disjoint sets of boundary facets. Collective.
+
+        One form can hold one call's.
+        """
+        facets = np.concatenate([_NONE, *parts])
+        if self._anywhere(self.interior(facets)):
+            raise errors.ValueError(
+                "Some tagged facets lie inside the soil, where a load or a mean on the boundary "
+                "would miss them. Tag the soil's surface, and leave what stands on it unmeshed."
+            )
+        if self.mesh.comm.allreduce(len(facets) - len(np.unique(facets))):
+            raise errors.ValueError("The sets of facets overlap. Give each a call of its own.")
         labels = np.arange(len(parts), dtype=np.int32).repeat([len(part) for part in parts])
         order = np.argsort(facets)
         tags = meshes.meshtags(self.mesh, self._dim - 1, facets[order], labels[order])
@@ -126,10 +193,105 @@ class Ground:
                 f"but got a {type(value).__name__}."
             )
         if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+            cause = " A ground with a wall has a new mesh, cut open along it."
             raise errors.ValueError(
-                f"{name} is on another mesh. Make it on the ground's space or mesh."
+                f"{name} is on another mesh.{cause * ('wall' in self.boundaries)} Make it on the "
+                "ground's space or mesh: ground.space or ground.mesh."
             )
         return value
+
+    def _stand_on(self, msh: meshes.Mesh) -> None:
+        self.mesh, self.space = msh, fem.functionspace(msh, ("DG", 0))
+        msh.topology.create_connectivity(self._dim - 1, self._dim)
+        self._is_outer = outer_facets(msh)
+
+    def _anywhere(self, facets: Indices) -> bool:
+        return bool(self.mesh.comm.allreduce(len(facets)))
+
+    def _check_boundaries(self) -> None:
+        named = self.boundaries
+        for name, facets in named.items():
+            if not self._anywhere(facets):
+                raise errors.ValueError(f'The boundary "{name}" has no tags. Leave it out.')
+            if name in ("base", "sides") and self._anywhere(self.interior(facets)):
+                warnings.warn(
+                    f'Some of "{name}" lies inside the soil, which is held there as on a '
+                    "boundary. Check its tags, or leave what lies beyond it out of the mesh.",
+                    stacklevel=3,
+                )
+        structure = self.interior(named.get("structure", _NONE))
+        walls = np.union1d(named.get("wall", _NONE), structure).astype(np.int32)
+        for name in ("inlet", "outlet", "exit"):
+            if self._anywhere(np.intersect1d(walls, named.get(name, _NONE))):
+                raise errors.ValueError(
+                    f'Some facets are both a wall, which is sealed, and "{name}", which is open. '
+                    "Name each as one of the two."
+                )
+        if self._anywhere(walls):
+            named["wall"] = walls
+
+    def _cut_walls(self) -> None:
+        if self._anywhere(self.interior(self.boundaries.get("wall", _NONE))):
+            numbering = Numbering(self.mesh)
+            places, faces = self._marks(numbering)
+            opened = slits.cut(numbering.whole(), faces["wall"])
+            self._move_to(renumbered(numbering, opened), places, faces)
+
+    def _marks(self, numbering: Numbering) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """The places of each region, and the faces of each tag and each named boundary."""
+        facets: dict[Any, Indices] = {**self._facets.sets}
+        facets |= sorted(self.boundaries.items())  # Ranks may hold them in different orders.
+        return (
+            {tag: numbering.places_of(cells) for tag, cells in self._regions.sets.items()},
+            {key: numbering.faces_of(some) for key, some in facets.items()},
+        )
+
+    def _move_to(self, msh: meshes.Mesh, places: dict[Any, Any], faces: dict[Any, Any]) -> None:
+        self._stand_on(msh)
+        self.boundaries = dict(self.boundaries)
+        if places or faces:
+            numbering = Numbering(msh)
+            self._regions = self._regions.at(places, numbering.cells_at)
+            self._facets = self._facets.at(faces, numbering.facets_at)
+            self.boundaries = {name: numbering.facets_at(faces[name]) for name in self.boundaries}
+
+
+def _opened(
+    source: Any, facet_tags: Any, cell_tags: Any, comm: MPI.Comm | None
+) -> tuple[meshes.Mesh, Tagged, Tagged]:
+    """The mesh with its tagged facets and cells, from any kind of source."""
+    if isinstance(source, str | os.PathLike):
+        if facet_tags is not None or cell_tags is not None:
+            raise errors.TypeError(
+                "A file has its own tags. Call Ground(path, boundaries={...}), with the keyword."
+            )
+        msh, groups = gmsh.read(source, MPI.COMM_SELF if comm is None else checked_comm(comm))
+        numbering, dim = Numbering(msh), msh.topology.dim
+        facets = {tag: numbering.facets_at(at) for tag, at in groups.faces.items()}
+        cells = {tag: numbering.cells_at(at) for tag, at in groups.places.items()}
+        return (
+            msh,
+            Tagged.of("facet", facets, groups.names, dim - 1),
+            Tagged.of("cell", cells, groups.names, dim),
+        )
+    names = {}
+    if isinstance(source, MeshData):
+        facet_tags = source.facet_tags if facet_tags is None else facet_tags
+        cell_tags = source.cell_tags if cell_tags is None else cell_tags
+        source, names = source.mesh, source.physical_groups
+    if not isinstance(source, meshes.Mesh) or not 2 <= source.topology.dim == source.geometry.dim:
+        raise errors.ValueError(
+            "The ground must be a DOLFINx mesh of a plane area or of a volume, or a .msh file. "
+            "Read a plane Gmsh mesh with gdim=2."
+        )
+    if comm is not None:
+        raise errors.TypeError("comm= is for a file. A mesh has its own, so leave it out.")
+    dim = source.topology.dim
+    return (
+        source,
+        tagged_by("facet", facet_tags, source, dim - 1, names),
+        tagged_by("cell", cell_tags, source, dim, names),
+    )
 
 
 def checked_ground(ground: Ground) -> Ground:
@@ -140,52 +302,3 @@ def checked_ground(ground: Ground) -> Ground:
             f"but got a {type(ground).__name__}."
         )
     return ground
-
-
-class Stratum(Ground):
-    """A rectangle of quadrilaterals or a box of hexahedra. Collective to make.
-
-    The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
-
-    Args:
-        size: `(width, depth)`, or `(width, length, depth)`.
-        cells: For each axis, the number of equal cells, or the distances of all grid lines from
-            zero to the size. Vertically these are depths.
-        comm: The ranks that solve each sample together.
-    """
-
-    def __init__(
-        self, size: Sequence[float], cells: Sequence[Any], *, comm: MPI.Comm = MPI.COMM_SELF
-    ) -> None:
-        if np.shape(size) not in ((2,), (3,)) or np.isscalar(cells) or len(cells) != len(size):
-            raise errors.ValueError(
-                f"size and cells need two entries each, or three, but got {size} and {cells}."
-            )
-        if np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in cells]) > MOST_CELLS:
-            raise errors.ValueError(f"A Stratum has at most {MOST_CELLS:,} cells, but got {cells}.")
-        lines = [_grid_lines(*axis) for axis in zip(size, cells, strict=True)]
-        lines[-1] = 0.0 - lines[-1][::-1]
-        counts = [len(line) - 1 for line in lines]
-        box = [np.zeros(len(size)), np.array(counts, dtype=float)]
-        if len(size) == 2:
-            mesh = meshes.create_rectangle(comm, box, counts, meshes.CellType.quadrilateral)
-        else:
-            mesh = meshes.create_box(comm, box, counts, meshes.CellType.hexahedron)
-        for axis, line in enumerate(lines):
-            mesh.geometry.x[:, axis] = line[np.rint(mesh.geometry.x[:, axis]).astype(int)]
-        super().__init__(mesh)
-
-
-def _grid_lines(size: float, cells: Any) -> npt.NDArray[np.float64]:
-    if not 0 < size < np.inf:
-        raise errors.ValueError(f"Each size must be a positive number, but got {size}.")
-    if isinstance(cells, numbers.Integral) and int(cells) > 0:
-        return np.linspace(0.0, size, int(cells) + 1)
-    lines = np.asarray(cells, dtype=float)
-    rising = lines.ndim == 1 and len(lines) > 1 and bool((np.diff(lines) > 0).all())
-    if not rising or not np.allclose(lines[[0, -1]], [0, size], atol=1e-9 * size):
-        raise errors.ValueError(
-            f"cells must be a positive count, or grid lines that rise from 0 to {size}, but got "
-            f"{cells}."
-        )
-    return lines

@@ -1,14 +1,17 @@
 """Steady confined flow, by Darcy's law."""
 
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx import LinearProblem
+from sfem_fenicsx import LinearProblem, evaluate
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.soil.flow_checks import Passages, is_prism, open_ends, warn_if_coarse
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 
 
@@ -53,6 +56,24 @@ class _Darcy:
             rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
         self.inflow, self.outflow = rates
 
+    def _exit_gradient(self, ground: Ground) -> Any:
+        strip = ground.boundaries["exit"]
+        size = fem.Constant(ground.mesh, np.float64(ground.area(strip)))
+        gradient = -ufl.dot(ufl.grad(self.head), ufl.FacetNormal(ground.mesh))
+        return gradient / size * ground.measures([strip])[0]
+
+
+def _trial(
+    ground: Ground, conductivity: Any, ends: tuple[Indices, Indices], degree: int, with_exit: bool
+) -> dict[str, float]:
+    """The flow under a unit head, at the inputs' present values."""
+    heads = ground.coefficient("head", 1.0), ground.coefficient("head", 0.0)
+    model = _Darcy(ground, conductivity, ends, heads, degree, None)
+    forms = {"flow": model.outflow}
+    if with_exit:
+        forms["exit gradient"] = model._exit_gradient(ground)
+    return evaluate(model.problem, forms)
+
 
 def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
     dim = ground.mesh.topology.dim
@@ -79,6 +100,9 @@ def _conductivity(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
 
 class Seepage(_Darcy):
     """Confined flow under a structure. Collective to make.
+
+    The exit counts as part of the outlet, and every unnamed boundary is sealed. It gives a
+    `MeshWarning` where the flow or the exit gradient is likely to be more than 10 % off.
 
     Args:
         ground: A `DamFoundation`, or your own mesh as a `Ground` with an inlet and an outlet.
@@ -124,18 +148,29 @@ class Seepage(_Darcy):
             ground.coefficient("upstream_head", upstream_head),
             ground.coefficient("downstream_head", downstream_head),
         )
-        ends = named["inlet"], named["outlet"]
+        passages = Passages(ground)
+        ends = open_ends(ground, passages)
+        steps = passages.steps(*ends)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         self.outputs: dict[str, Any] = {"flow": self.outflow}
         up, n = msh.topology.dim - 1, ufl.FacetNormal(msh)
         if "structure" in named:
             weight = ground.coefficient("water_weight", water_weight)
             pressure = weight * (self.head - ufl.SpatialCoordinate(msh)[up])
-            self.outputs["uplift"] = pressure * n[up] * ground.measures([named["structure"]])[0]
+            # Where a wall's rim stays shut, the pressures on its two sides cancel.
+            wetted = np.setdiff1d(named["structure"], ground.interior(named["structure"]))
+            self.outputs["uplift"] = pressure * n[up] * ground.measures([wetted])[0]
         if "exit" in named:
-            size = fem.Constant(msh, np.float64(ground.area(named["exit"])))
-            gradient = -ufl.dot(ufl.grad(self.head), n)
-            self.outputs["exit gradient"] = gradient / size * ground.measures([named["exit"]])[0]
+            self.outputs["exit gradient"] = self._exit_gradient(ground)
+        if np.isinf(steps):
+            warnings.warn(
+                "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "
+                "meant to seal it, make the parts of the mesh share their nodes.",
+                stacklevel=2,
+            )
+        else:
+            trial = partial(_trial, ground, conductivity, ends, with_exit="exit" in named)
+            warn_if_coarse(ground, passages, steps, degree, trial)
 
 
 class FlowCell(_Darcy):
@@ -178,7 +213,22 @@ class FlowCell(_Darcy):
             raise errors.ValueError(
                 "A flow cell needs two equal, flat end faces. For other shapes, use Seepage."
             )
+        if not is_prism(ground, axis, ends):
+            Passages(ground).steps(*ends)
+            _check_shape(_trial(ground, 1.0, ends, degree, False)["flow"] * (high - low) / area)
         heads = ground.coefficient("head", 1.0), ground.coefficient("head", 0.0)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}
+
+
+def _check_shape(ratio: float) -> None:
+    """Judge a flow cell by the effective conductivity of soil whose own is one."""
+    message = (
+        "The flow cell has a hole, a wall or sides that are not straight, so uniform soil would "
+        f"get {ratio:.3f} times its own conductivity. For such shapes, use Seepage."
+    )
+    if abs(ratio - 1) > 0.02:
+        raise errors.ValueError(message)
+    if abs(ratio - 1) > 0.005:
+        warnings.warn(message, stacklevel=3)

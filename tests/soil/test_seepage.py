@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import ufl
@@ -58,7 +60,8 @@ def test_what_flows_in_flows_out_in_every_sample():
     )
     k = tuple(sfem.layered(field, (bottom, 1e-7)) for field in (kx, ky))
     level = sfem.RandomVariable(ground.mesh, stats.gumbel_r(3.0, 0.3), name="level")
-    model = soil.Seepage(ground, conductivity=k, upstream_head=level)
+    with pytest.warns(sfem.MeshWarning):  # The wall's tip just touches far tighter soil.
+        model = soil.Seepage(ground, conductivity=k, upstream_head=level)
     outputs = model.outputs | {"in": model.inflow, "head": model.head, "flux": model.flux}
     result = sfem.monte_carlo(model.problem, outputs, samples=300, seed=1)
     assert model.problem.path == "tuned" and result["flow"].samples.min() > 0
@@ -126,3 +129,118 @@ def test_a_tagged_mesh_of_the_users_and_a_full_tensor():
 def test_bad_dams(keywords, message):
     with pytest.raises(ValueError, match=message):
         soil.DamFoundation(**{"depth": 10, "width": 5} | keywords)
+
+
+def drawn(boundaries, h=0.5, width=0.0, tip=5.0, shape="quadrilateral", breadth=None):
+    """A layer 10 deep on a plain grid, with a line drawn at x = 30.
+
+    The tags: 1 upstream, 2 downstream, 3 the strip at the toe, 4 the dam, 5 the line, 6 the base.
+    """
+    size = np.array([60 + width, 10.0] if breadth is None else [60 + width, breadth, 10.0])
+    msh = box(np.rint(size / h).astype(int).tolist(), size, shape)
+    up = len(size) - 1
+    msh.geometry.x[:, up] -= 10
+
+    def top(a, b):
+        return lambda x: (x[up] > -1e-9) & (x[0] > a - 1e-9) & (x[0] < b + 1e-9)
+
+    toe = 30 + width
+    markers = [top(0, 30), top(toe + 2.5, 99), top(toe, toe + 2.5), top(30, toe)]
+    markers += [lambda x: np.isclose(x[0], 30) & (x[up] > -tip - 1e-9), lambda x: x[up] < -9.999]
+    sets = [mesh.locate_entities(msh, up, marker) for marker in markers]
+    facets, values = np.concatenate(sets), np.arange(1, 7).repeat([len(s) for s in sets])
+    order = np.argsort(facets)
+    tags = mesh.meshtags(msh, up, facets[order], values[order].astype(np.int32))
+    return soil.Ground(msh, tags, {"inlet": 1, "outlet": (2, 3)} | boundaries)
+
+
+def under_unit_head(ground, degree=1):
+    return solved(soil.Seepage(ground, conductivity=1.0, upstream_head=1.0, degree=degree))
+
+
+@pytest.mark.parametrize("name", ["wall", "structure"])
+def test_a_line_named_as_a_wall_is_cut(name):
+    ground = drawn({name: 5})
+    coarse, fine = (under_unit_head(g)["flow"] for g in (ground, ground.refined()))
+    assert 2 * fine - coarse == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", ["hexahedron", "tetrahedron"])
+def test_a_surface_named_as_a_wall_is_cut(shape):
+    ground = drawn({"wall": 5}, h=1.25, shape=shape, breadth=2.5)
+    coarse, fine = (under_unit_head(g)["flow"] / 2.5 for g in (ground, ground.refined()))
+    assert 2 * fine - coarse == pytest.approx(0.5, rel=0.005)
+
+
+def test_a_pile_under_a_dam_as_part_of_the_structure():
+    found = under_unit_head(drawn({"structure": (4, 5)}, width=10.0), 2)
+    exact = under_unit_head(soil.DamFoundation(depth=10, width=10, walls=[(0, 5)]), 2)
+    assert found == pytest.approx({name: exact[name] for name in found}, rel=0.005)
+
+
+def test_an_exit_is_open_without_being_named_as_outlet():
+    found = under_unit_head(drawn({"wall": 5, "outlet": 2, "exit": 3}), 2)
+    assert found == pytest.approx({"flow": 0.5, "exit gradient": 0.0573}, rel=0.01)
+
+
+def test_an_outlet_inside_the_soil_is_a_drain():
+    msh = box((4, 2), (4, 2))
+    lines = [mesh.locate_entities(msh, 1, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 3)]
+    order = np.argsort(np.concatenate(lines))
+    tags = mesh.meshtags(msh, 1, np.concatenate(lines)[order], np.int32([1, 1, 2, 2])[order])
+    ground = soil.Ground(msh, tags, {"inlet": 1, "outlet": 2})
+    assert under_unit_head(ground)["flow"] == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(
+    ("boundaries", "message"),
+    [({"exit": 5}, "inside the soil"), ({"exit": 1}, 'on the "inlet"'), ({"exit": 6}, "not touch")],
+)
+def test_misplaced_exits(boundaries, message):
+    with pytest.raises(ValueError, match=message):
+        under_unit_head(drawn(boundaries, h=2.5, width=10.0))
+
+
+def test_soil_that_walls_cut_off_and_a_structure_that_is_open():
+    with pytest.warns(UserWarning, match="No soil joins"):
+        found = under_unit_head(drawn({"wall": 5}, h=2.5, tip=10.0))
+    assert found["flow"] == pytest.approx(0, abs=1e-12)
+    with pytest.raises(ValueError, match=r"around \[15.0, -5.0\] is cut off"):
+        under_unit_head(drawn({"wall": 5, "inlet": 4, "outlet": 2}, h=2.5, width=5.0, tip=10.0))
+    with pytest.warns(UserWarning, match="open to the water"):
+        under_unit_head(drawn({"structure": (3, 4)}, width=10.0))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "exact"), [({"width": 10.0, "tip": 0.0}, 0.53318), ({"tip": 5.0}, 0.5)]
+)
+def test_a_coarse_mesh_is_named_with_its_error(keywords, exact):
+    named = {"wall": 5} if keywords["tip"] else {}
+    ground = drawn(named, h=2.5, shape="triangle", **keywords)
+    with pytest.warns(sfem.MeshWarning, match=r"ground.refined\(\).*multilevel") as caught:
+        error = under_unit_head(ground)["flow"] / exact - 1
+    stated = float(re.search(r"(\d+) % too high", str(caught[0].message))[1]) / 100
+    assert error > 0.1 and stated == pytest.approx(error, abs=0.015)
+    for found in (under_unit_head(ground.refined()), under_unit_head(ground, 2)):
+        assert found["flow"] == pytest.approx(exact, rel=0.1)
+
+
+def test_a_chosen_exit_at_a_bare_toe_is_judged():
+    ground = soil.DamFoundation(depth=10.0, width=10.0, exit_length=1.0)
+    with pytest.warns(sfem.MeshWarning, match="exit gradient is likely about 14 % too low"):
+        under_unit_head(ground)
+    under_unit_head(ground, ground.degree)
+
+
+def test_a_large_mesh_with_one_cell_under_its_dam():
+    with pytest.warns(sfem.MeshWarning, match="pass it in 1 of them"):
+        soil.Seepage(drawn({}, h=0.125, width=0.125), conductivity=1.0, upstream_head=1.0)
+
+
+def test_a_flow_cell_must_be_straight():
+    with pytest.raises(ValueError, match="a hole, a wall"):
+        soil.FlowCell(drawn({"wall": 5}, h=2.5), conductivity=1.0)
+    msh = box((8, 4), (2, 1))
+    msh.geometry.x[:, 1] *= 1 - 0.5 * np.sin(np.pi * msh.geometry.x[:, 0] / 2)
+    with pytest.raises(ValueError, match="not straight"):
+        soil.FlowCell(soil.Ground(msh), conductivity=1.0)

@@ -1,0 +1,149 @@
+"""Level ground in a rectangle or a box."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as meshes
+
+from sfem_fenicsx.meshes.origin import note_own_mesh
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.soil.depths import contacts
+from sfem_fenicsx.soil.grading import graded_lines
+from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
+
+
+class Stratum(Ground):
+    """A rectangle of quadrilaterals or a box of hexahedra. Collective to make.
+
+    The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
+
+    Without `cells` it meshes itself: its lines meet every footing's edges and every contact, and
+    its cells shrink towards those edges. With `degree=ground.degree`, a footing's settlement on
+    uniform soil is then within 1 % in 2D and 3 % in 3D. Random soil needs finer cells: see
+    `refined` and `multilevel_monte_carlo`.
+
+    Args:
+        size: `(width, depth)`, or `(width, length, depth)`.
+        cells: For each axis, the number of equal cells, or the distances of all grid lines from
+            zero to the size. Vertically these are depths. They must meet any footings and layers.
+        footings: One `Footing` or several, by centre and width. In 2D a centre of zero is a disc's.
+        layers: The depths of the contacts between layers.
+        poisson_ratio: The largest that a self-made mesh must serve. With 0.3 it needs a fifth of
+            the default's cells in 2D, and fewer still in 3D.
+        comm: The ranks that solve each sample together.
+    """
+
+    def __init__(
+        self,
+        size: Sequence[float],
+        cells: Sequence[Any] | None = None,
+        *,
+        footings: Any = (),
+        layers: Sequence[float] = (),
+        poisson_ratio: float = 0.499,
+        comm: MPI.Comm = MPI.COMM_SELF,
+    ) -> None:
+        given: Any = size if cells is None else cells
+        if np.shape(size) not in ((2,), (3,)) or np.isscalar(given) or len(given) != len(size):
+            raise errors.ValueError(
+                f"size and cells need two entries each, or three, but got {size} and {cells}."
+            )
+        if not all(0 < length < np.inf for length in size):
+            raise errors.ValueError(f"Each size must be a positive number, but got {size}.")
+        if not isinstance(poisson_ratio, numbers.Real) or not -1 < poisson_ratio < 0.5:
+            raise errors.ValueError(
+                "poisson_ratio must be a number between −1 and 0.5, the soil's largest, but got "
+                f"{poisson_ratio}."
+            )
+        extent, depths = np.array(size, dtype=float), contacts(layers, size[-1])
+        several = footings if isinstance(footings, Iterable) else [footings]
+        boxes = [_footprint(footing, extent) for footing in several]
+        axes: Any = graded_lines(extent, boxes, depths, poisson_ratio) if cells is None else cells
+        count = np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in axes])
+        if count > MOST_CELLS:
+            raise errors.ValueError(
+                f"A Stratum has at most {MOST_CELLS:,} cells, but this one needs {count:.3g}."
+            )
+        with together(checked_comm(comm)):
+            require_memory(
+                400 * count / comm.size, f"A Stratum of {count:,.0f} cells", "Take fewer cells."
+            )
+        lines = [_grid_lines(*axis) for axis in zip(size, axes, strict=True)]
+        _check_lines(lines, boxes, depths)
+        super().__init__(_grid(lines, comm))
+        if cells is None:
+            self.degree = 2
+            note_own_mesh(self.mesh)
+
+
+def _footprint(footing: Any, size: Floats) -> Floats:
+    """The lowest and the highest corner of a footing, as rows."""
+    if getattr(footing, "centre", None) is None or getattr(footing, "width", None) is None:
+        raise errors.ValueError(
+            f"A Stratum has no tags, so each Footing needs centre= and width=, but got {footing}."
+        )
+    dim, slack = len(size), 1e-8 * size.max()
+    centre, width = (np.ravel(x).astype(float) for x in (footing.centre, footing.width))
+    if len(centre) != dim - 1 or len(width) not in (1, dim - 1):
+        raise errors.ValueError(
+            f"In {dim}D a footing's centre has {dim - 1} coordinates: {footing}."
+        )
+    box = np.array([centre - width / 2, centre + width / 2])
+    if dim == 2 and centre[0] == 0:
+        box[0] = 0.0
+    if not ((box >= -slack) & (box <= size[:-1] + slack)).all():
+        raise errors.ValueError(
+            f"The footing from {box[0].tolist()} to {box[1].tolist()} must lie on the ground, "
+            f"between zero and {size[:-1].tolist()}. Move it, or widen the ground."
+        )
+    if not (width > 1e3 * slack).all():
+        raise errors.ValueError(
+            f"A footing of width {footing.width} is too narrow for a ground of size "
+            f"{size.tolist()}. Give both in the same unit."
+        )
+    return box
+
+
+def _check_lines(lines: list[Floats], boxes: list[Floats], depths: Floats) -> None:
+    slack = 1e-8 * max(line[-1] for line in lines)
+    needed = [("A footing's edge", k, x) for box in boxes for end in box for k, x in enumerate(end)]
+    for what, axis, at in [*needed, *(("A contact", -1, depth) for depth in depths)]:
+        nearest = lines[axis][np.argmin(np.abs(lines[axis] - at))]
+        if abs(nearest - at) > slack:
+            raise errors.ValueError(
+                f"{what} at {at:g} is on no line of the mesh: the nearest is at {nearest:g}. Leave "
+                "out cells, for a mesh that meets them all, or change it."
+            )
+
+
+def _grid(lines: list[Floats], comm: MPI.Comm) -> meshes.Mesh:
+    lines = [*lines[:-1], 0.0 - lines[-1][::-1]]
+    counts = [len(line) - 1 for line in lines]
+    box = [np.zeros(len(lines)), np.array(counts, dtype=float)]
+    if len(lines) == 2:
+        mesh = meshes.create_rectangle(comm, box, counts, meshes.CellType.quadrilateral)
+    else:
+        mesh = meshes.create_box(comm, box, counts, meshes.CellType.hexahedron)
+    for axis, line in enumerate(lines):
+        mesh.geometry.x[:, axis] = line[np.rint(mesh.geometry.x[:, axis]).astype(int)]
+    return mesh
+
+
+def _grid_lines(size: float, cells: Any) -> Floats:
+    if isinstance(cells, numbers.Integral) and int(cells) > 0:
+        return np.linspace(0.0, size, int(cells) + 1)
+    lines = np.asarray(cells, dtype=float)
+    rising = lines.ndim == 1 and len(lines) > 1 and bool((np.diff(lines) > 0).all())
+    if not rising or not np.allclose(lines[[0, -1]], [0, size], atol=1e-9 * size):
+        raise errors.ValueError(
+            f"cells must be a positive count, or grid lines that rise from 0 to {size}, but got "
+            f"{cells}."
+        )
+    return lines
