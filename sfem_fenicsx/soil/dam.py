@@ -36,7 +36,7 @@ class DamFoundation(Ground):
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
             By default one small cell if there is a wall at the toe. Without one the gradient is
             unbounded there, and the default, a tenth of the depth, makes it only an index, whose
-            mesh error `Seepage` does not judge: degree 1 gives it 15 to 20 % low.
+            mesh error `Seepage` does not judge: degree 1 gives it 14 to 21 % low.
         layers: The depths of the contacts between layers, which become lines of the mesh.
         comm: The ranks that solve each sample together.
     """

@@ -36,7 +36,7 @@ class Stratum(Ground):
         footings: One `Footing` or several, by centre and width. In 2D a centre of zero is a disc's.
         layers: The depths of the contacts between layers.
         poisson_ratio: The largest that a self-made mesh must serve. With 0.3 it needs a fifth of
-            the default's cells in 2D, and fewer still in 3D.
+            the default's cells.
         comm: The ranks that solve each sample together.
     """
 
