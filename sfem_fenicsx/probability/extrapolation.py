@@ -48,7 +48,7 @@ def remainder_of(corrections: Floats, errors: Floats) -> Remainder:
     noise = np.hypot(errors[1:], ratios * errors[:-1]) / before
     known = resolved[1:] & resolved[:-1] & (corrections[1:] * corrections[:-1] > 0)
     ratio = float(ratios[-1]) if known[-1] else math.nan
-    stalls = resolved[1:] & (ratios >= _SLOWEST) & (sizes[1:] > 0.6 * (before + 2 * errors[:-1]))
+    stalls = known & (ratios >= _SLOWEST)
     if stalls[-1]:
         return Remainder(ratio, False, math.inf, int(np.cumprod(stalls[::-1]).sum()))
     last, spread = ratios[-2:], noise[-2:]
