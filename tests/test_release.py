@@ -89,6 +89,16 @@ def test_a_released_checkpoint_extends_to_that_releases_samples(name, tmp_path):
             assert found[output][: studies.STORED] == stored[output].samples.tolist()
 
 
+@pytest.mark.parametrize("name", studies.WRONG)
+def test_a_released_checkpoint_with_wrong_samples_opens_and_refuses_to_extend(name, tmp_path):
+    original = STORED / "checkpoints-0.1.0" / f"{name}.sfem"
+    path = shutil.copy(original, tmp_path / "copy.sfem")
+    assert sfem.load_result(path).samples == studies.EXTENDED
+    with pytest.raises(ValueError, match=r"0\.1\.0 got some of its samples wrong"):
+        studies.run(name, 2 * studies.EXTENDED, path)
+    assert path.read_bytes() == original.read_bytes()
+
+
 def test_a_stored_result_of_version_1_opens_and_extends(tmp_path):
     path = shutil.copy(ROOT / "tests" / "stored" / "result-1.sfem", tmp_path)
     stored, (problem, outputs) = sfem.load_result(path), study()

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def versions() -> dict[str, str]:

@@ -22,7 +22,13 @@ _COST = 0.01  # the share of the time that saving may take
 
 
 class Checkpoint:
-    """One file, which is only ever replaced by a complete newer one. Collective."""
+    """One file, which is only ever replaced by a complete newer one. Collective.
+
+    Attributes:
+        is_suspect: Whether the release that wrote it had faults that have been corrected since.
+    """
+
+    is_suspect = False
 
     def __init__(self, path: FilePath, comm: MPI.Comm) -> None:
         self.path, self._comm = Path(path), comm
@@ -46,6 +52,10 @@ class Checkpoint:
         if found := list(differences(stored, present, tolerance)):
             hint = " A callable that keeps state between samples does this too." * (
                 " sample " in found[0]
+            )
+            hint += self.is_suspect * (
+                " If the script is unchanged, the release that wrote it solved another problem "
+                "than the one described, so its samples are wrong: see the changelog."
             )
             raise MismatchError(
                 f"The checkpoint {self.path} belongs to another study, and has not been changed. "

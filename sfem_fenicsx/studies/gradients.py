@@ -34,8 +34,9 @@ class AdjointGradient:
         """None unless the problem has an adjoint, and UFL can see all of the output."""
         partials = {leaf: leaf.partials(model.unknowns) for leaf in _leaves(output)}
         seen = {leaf: found for leaf, found in partials.items() if found is not None}
-        used = [*model.problem.definition().values(), model.problem.conditions(), output.definition]
-        hidden = len(seen) < len(partials) or has_alias(used, [x for _, x in model.inputs])
+        hidden = len(seen) < len(partials) or has_alias(
+            model.definition(), [x for _, x in model.inputs]
+        )
         adjoint = None if model.group.allreduce(hidden) else model.problem.adjoint()
         return None if adjoint is None else cls(model, output, adjoint, seen)
 

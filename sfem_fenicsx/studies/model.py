@@ -39,6 +39,7 @@ from sfem_fenicsx.solvers.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
+from sfem_fenicsx.solvers.terms import may_switch
 
 Normals = Mapping[str, Floats]
 """ξ for each stream, with shape `(samples, dimension)`."""
@@ -168,6 +169,16 @@ class Model:
                 yield
         finally:
             STUDY_INPUTS.reset(token)
+
+    def definition(self) -> list[Any]:
+        """The forms, expressions and conditions of the problem and of the outputs."""
+        own = [*self.problem.definition().values(), *self.problem.conditions()]
+        return own + [part for output in self.outputs.values() for part in output.definition]
+
+    def may_switch(self) -> bool:
+        """Whether any of those shows a jump or a kink, or an input is discrete."""
+        discrete = not all(source.continuous for source, _ in self.inputs)
+        return discrete or may_switch(self.definition(), self.unknowns)
 
     def _guarded(self) -> Any:
         comm = self._guard_comm

@@ -13,10 +13,11 @@ from sfem_fenicsx.results import storage
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.results.statistics import standard_error
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath, open_archive
+from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.runtime.versions import time_stamp, versions
+from sfem_fenicsx.studies import audit
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
 from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
@@ -95,8 +96,21 @@ class Run:
         if self._checkpoint is not None:
             with together(scheduler.comm):
                 self._checkpoint.require_same(*self._collector.probe_again(), tolerance=1e-4)
+            if self._checkpoint.is_suspect:
+                self._audit()
             if not self._reached:
                 self._save()  # A path that cannot be written should not wait to say so.
+
+    def _audit(self) -> None:
+        found = list(audit.wrong_samples(self._scheduler, self._model, self.sampler, self._record))
+        with together(self._scheduler.comm):
+            if found:
+                raise MismatchError(
+                    f"The checkpoint {self._plan.checkpoint} cannot be extended, because release "
+                    f"{audit.FAULTY_RELEASE} got some of its samples wrong: {'; '.join(found)}. It "
+                    "has not been changed, and load_result opens it. Give another path to start "
+                    "again."
+                )
 
     def finish(self, progress: bool | None) -> Record:
         """Run until the samples are done, or the accuracy is reached."""
@@ -189,6 +203,8 @@ class Run:
         """The stored record, in the field records of `empty`."""
         with together(self._scheduler.comm), open_archive(checkpoint.path, storage.KIND) as archive:
             stored = {k: v for k, v in archive.header["fingerprint"].items() if k != "probe"}
+            release = archive.header["provenance"]["versions"]["sfem-fenicsx"]
+            checkpoint.is_suspect = release == audit.FAULTY_RELEASE
             checkpoint.require_same(stored, empty.fingerprint)
             record = storage.read_record(archive, empty.fields)
         record.outputs = {name: record.outputs[name] for name in empty.outputs}

@@ -22,8 +22,7 @@ class Outline:
         }
         for name, output in model.outputs.items():
             self._facts |= output.fingerprint(name)
-        parts = [*model.problem.definition().values(), model.problem.conditions()]
-        parts += [output.definition for output in model.outputs.values()]
+        parts = model.definition()
         fixed = (c for c in coefficients_in(parts) if not source_of(c) and not hasattr(c, "x"))
         numbers = [*_literals(parts), *(x for constant in fixed for x in array_of(constant))]
         self._numbers = np.unique([1.0, *filter(None, numbers)])  # UFL drops a one and a zero.

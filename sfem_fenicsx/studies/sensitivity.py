@@ -19,7 +19,6 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import summed
-from sfem_fenicsx.solvers.terms import may_switch
 from sfem_fenicsx.studies.response import NAME, Response, response_of
 
 _SMALL = 0.3  # the variation up to which the first order is usually good to a tenth
@@ -164,10 +163,7 @@ def _variation(response: Response) -> float:
 
 def _misses_a_switch(response: Response, mean: float, slopes: Floats) -> bool:
     """Whether a jump or a kink, which no derivative at the medians shows, matters in samples."""
-    model, output = response.model, response.model.outputs[NAME]
-    used = [*model.problem.definition().values(), model.problem.conditions(), output.definition]
-    discrete = not all(source.continuous for source, _ in model.inputs)
-    if not (discrete or output.parts or may_switch(used, model.unknowns)):
+    if not (response.model.outputs[NAME].parts or response.model.may_switch()):
         return False
     xi = response.normals((0,), range(_TRIALS))
     try:

@@ -7,6 +7,8 @@ which that release extends it.
 import json
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (DOLFINx needs it loaded first)
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -20,6 +22,7 @@ from support import box, dg0, flow, held, lagrange, shaken, soil_field
 
 SEED, STORED, EXTENDED = 11, 5, 20
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
+MUMPS = LU | {"pc_factor_mat_solver_type": "mumps"}
 
 
 def form():
@@ -113,8 +116,33 @@ STUDIES = {
 }
 
 
+def switching(term, outputs=lambda u: {"mean": u * ufl.dx}, options=None):
+    s = flow()
+    on = sfem.RandomVariable(s.msh, stats.bernoulli(0.25), name="pump")
+    a, bcs = term(s, on)
+    problem = sfem.LinearProblem(a, s.v * ufl.dx, bcs=bcs, petsc_options=options)
+    return problem, outputs(problem.u), {}
+
+
+def pumped(s, on):
+    return s.a + 2 * on * s.u.dx(0) * s.v * ufl.dx, s.bcs
+
+
+STUDIES["leak"] = lambda: switching(lambda s, on: (s.a + on * s.u * s.v * ufl.ds, s.bcs))
+WRONG = {
+    "pump": lambda: switching(pumped),
+    "pumped_field": lambda: switching(pumped, lambda u: {"head": u}),
+    "lost_support": lambda: switching(
+        lambda s, on: (s.a + (1 - on) * s.u * s.v * ufl.ds, []), options=MUMPS
+    ),
+}
+"""Studies of which release 0.1.0 got some samples wrong, but not the first."""
+
+
 def run(name, samples, checkpoint=None):
-    problem, outputs, keywords = STUDIES[name]()
+    problem, outputs, keywords = (STUDIES | WRONG)[name]()
+    if name in WRONG:
+        keywords = {"record_failures": True}
     return sfem.monte_carlo(
         problem, outputs, samples=samples, seed=SEED, checkpoint=checkpoint, **keywords
     )
@@ -132,5 +160,7 @@ if __name__ == "__main__":
     folder = Path(__file__).parent / f"checkpoints-{sfem.__version__}"
     for name in STUDIES:
         run(name, STORED, folder / f"{name}.sfem")
+    for name in WRONG:
+        run(name, EXTENDED, folder / f"{name}.sfem")
     extended = {name: numbers(run(name, EXTENDED)) for name in STUDIES}
     (folder / "samples.json").write_text(json.dumps(extended) + "\n")
