@@ -5,6 +5,7 @@ elements' own error, and leaves the one from the field.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,6 +22,7 @@ parser.add_argument(
 args = parser.parse_args()
 
 correlation, sizes = sfem.Exponential(scale_of_fluctuation=1.0), (2.0, 1.0, 0.5, 0.25, 0.125)
+warnings.simplefilter("ignore", sfem.MeshWarning)  # Coarse meshes are the subject here.
 footing = soil.Footing(centre=6.0, width=4.0, load=1000.0)
 
 

@@ -78,6 +78,7 @@ def extended(name, path):
 
 
 @pytest.mark.parametrize("name", studies.STUDIES)
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_a_released_checkpoint_extends_to_that_releases_samples(name, tmp_path):
     folder = STORED / "checkpoints-0.1.0"
     path = shutil.copy(folder / f"{name}.sfem", tmp_path)

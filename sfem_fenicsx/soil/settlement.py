@@ -1,7 +1,9 @@
 """The settlement of footings on linear elastic ground."""
 
+import functools
+import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,40 +12,13 @@ from dolfinx import fem
 
 from sfem_fenicsx import Derived, LinearProblem
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
+from sfem_fenicsx.soil.accuracy import Accuracy
+from sfem_fenicsx.soil.footings import Footing, footprints, require_apart
+from sfem_fenicsx.soil.ground import Ground, checked_ground
+from sfem_fenicsx.soil.outline import Floats, Outline
+from sfem_fenicsx.soil.supports import Supports, held
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Footing:
-    """A loaded part of the surface, whose edges lie on the mesh's lines.
-
-    Args:
-        load: The whole downward force; in plane strain, for each unit of length. A number, a
-            Constant or a `RandomVariable`.
-        centre: x, or `(x, y)` in 3D. Under axisymmetry, zero makes a disc.
-        width: One number, or `(along x, along y)` in 3D. Under axisymmetry, a disc's diameter.
-        tag: The facets' tag on your own mesh, in place of `centre` and `width`.
-        rigid: It settles as one and does not rotate. Otherwise it is a uniform pressure.
-        rough: The soil under it cannot move sideways. By default a rigid footing is rough, and a
-            flexible one smooth.
-    """
-
-    load: Any
-    centre: Any = None
-    width: Any = None
-    tag: int | None = None
-    rigid: bool = True
-    rough: bool | None = None
-
-    def __post_init__(self) -> None:
-        placed = self.centre is not None and self.width is not None
-        if placed == (self.tag is not None) or (self.centre is None) != (self.width is None):
-            raise errors.ValueError("A Footing takes either centre= and width=, or tag=.")
-        if placed and not (np.isfinite(self.centre).all() and np.all(np.greater(self.width, 0))):
-            raise errors.ValueError(
-                f"A Footing needs a finite centre and a positive width, but got {self.centre} and "
-                f"{self.width}."
-            )
+__all__ = ["Footing", "Settlement"]
 
 
 class Settlement:
@@ -51,6 +26,7 @@ class Settlement:
 
     Any consistent units serve. Each property is a number, a `RandomField`, a `RandomVariable`, a
     `layered` coefficient or a UFL expression. A sample in which one leaves its range has failed.
+    A `MeshWarning` says where the mesh is likely to make a settlement or a tilt 10 % too small.
 
     Args:
         ground: A `Stratum`, or your own mesh as a `Ground`. In 2D the strain is plane.
@@ -68,7 +44,12 @@ class Settlement:
         outputs: `"settlement"`, the mean downward displacement under the footing. With several
             footings, `"settlement 1"` and so on, `"settlement"` for the largest, and
             `"differential settlement"` for the largest less the smallest. With none, the mean over
-            the top of the ground.
+            the top of the ground. A footing that rotates adds `"tilt x"`, the slope of its
+            settlement along x, in 3D `"tilt y"`, and `"tilt"`, the size of that slope. With several
+            footings these end in the footing's number, `"tilt"` is the largest, and
+            `"angular distortion"` is added too.
+        angular_distortion: An output: the largest difference in settlement between two footings,
+            over the horizontal distance of their centroids. None with fewer than two.
         displacement: The solution, a Function.
         strain: A 3 × 3 UFL expression, positive in extension. In 2D its last axis is the one out
             of the plane.
@@ -110,35 +91,56 @@ class Settlement:
         V = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = ufl.inner(self._stress(u), self._strain(v)) * weight * dx
-        bcs, ties, loads = _supports(ground, V), [], []
-        areas = _footprints(ground, footings, axisymmetric)
-        means = []
-        for facets, ds in zip(areas, ground.measures(areas), strict=True):
-            area = _ring_area(ground, facets) if axisymmetric else ground.area(facets)
-            means.append((weight / fem.Constant(msh, np.float64(area)), ds))
-        for footing, facets, (share, ds) in zip(footings, areas, means, strict=False):
-            loads.append(-ground.coefficient("load", footing.load) * share * v[dim - 1] * ds)
-            if footing.rigid:
-                ties.append(fem.locate_dofs_topological(V.sub(dim - 1), dim - 1, facets))
-            if footing.rigid if footing.rough is None else footing.rough:
-                bcs += [_held(V, axis, facets) for axis in range(dim - 1)]
+        outline = Outline(ground)
+        supports = Supports(outline, axisymmetric)
+        prints = footprints(outline, supports, footings, axisymmetric)
+        bcs, ties, loads, each, tilts = supports.conditions(V), [], [], [], {}
+        require_apart(V, prints, bcs[dim - 1].dof_indices()[0])
+        self.displacement = fem.Function(V, name="displacement")
+        measures = ground.measures([place.facets for place in prints])
+        # A checkpoint knows Constants by the order in which they were made: areas, then loads.
+        areas = [place.area(axisymmetric, self.displacement) for place in prints]
+        shares = [weight / fem.Constant(msh, np.float64(area)) for area in areas]
+        places = zip(prints, shares, measures, strict=True)
+        for number, (place, share, ds) in enumerate(places, start=1):
+            each.append(-self.displacement[dim - 1] * share * ds)
+            if footings:
+                load = ground.coefficient("load", place.footing.load)
+                loads.append(-load * share * v[dim - 1] * ds)
+            if place.rotates:
+                levers, moments = place.turning(load)
+                loads += [
+                    -M * arm * v[dim - 1] * ds for M, arm in zip(moments, levers, strict=False)
+                ]
+                tilts[number] = [-self.displacement[dim - 1] * arm * ds for arm in levers]
+            if place.rigid:
+                ties.append(place.tie(V))
+            if place.rough:
+                bcs += [held(V, axis, place.facets) for axis in range(dim - 1)]
         if unit_weight is not None:
             gamma = ground.coefficient("unit_weight", unit_weight)
             loads.append(-gamma * v[dim - 1] * weight * dx)
             ranges["The unit weight"] = (gamma, -np.finfo(float).tiny, np.inf)
 
-        self.displacement = fem.Function(V, name="displacement")
         self.problem = LinearProblem(
             a, sum(loads[1:], loads[0]), bcs=bcs, u=self.displacement, petsc_options=petsc_options,
             ties=ties, ranges=ranges,
         )  # fmt: skip
         self.strain, self.stress = self._strain(self.displacement), self._stress(self.displacement)
-        each = [-self.displacement[dim - 1] * share * ds for share, ds in means]
         self.outputs: dict[str, Any] = {"settlement": each[0]}
         if len(each) > 1:
             self.outputs["settlement"] = Derived(max, each)
             self.outputs["differential settlement"] = Derived(lambda *s: max(s) - min(s), each)
             self.outputs |= {f"settlement {k}": form for k, form in enumerate(each, start=1)}
+        middles = [place.middle(axisymmetric) for place in prints]
+        self.angular_distortion = _distortion(each, middles, ground.tolerance)
+        if tilts:  # Checkpoints hold the outputs' names, so only a footing that rotates adds any.
+            self.outputs |= _tilt_outputs(tilts, numbered=len(each) > 1)
+            if self.angular_distortion is not None:
+                self.outputs["angular distortion"] = self.angular_distortion
+        # A footing without a load only marks where to read the settlement.
+        if loaded := [place for place in prints if place.disturbs]:
+            Accuracy(ground, E, nu, degree, axisymmetric).warn(loaded)
 
     def _strain(self, u: Any) -> Any:
         e = ufl.sym(ufl.grad(u))
@@ -155,62 +157,26 @@ class Settlement:
         return lam * ufl.tr(e) * ufl.Identity(3) + 2 * mu * e
 
 
-def _held(V: fem.FunctionSpace, axis: int, facets: Indices) -> fem.DirichletBC:
-    dofs = fem.locate_dofs_topological(V.sub(axis), V.mesh.topology.dim - 1, facets)
-    return fem.dirichletbc(np.float64(0), dofs, V.sub(axis))
+def _tilt_outputs(tilts: dict[int, list[ufl.Form]], numbered: bool) -> dict[str, Any]:
+    """The outputs for the slopes of the footings that rotate, which are given by number."""
+    every = [slope for slopes in tilts.values() for slope in slopes]
+    outputs: dict[str, Any] = {"tilt": Derived(functools.partial(_steepest, len(tilts)), every)}
+    for number, slopes in tilts.items():
+        end = f" {number}" * numbered
+        outputs[f"tilt{end}"] = Derived(functools.partial(_steepest, 1), slopes)
+        outputs |= {f"tilt {axis}{end}": slope for axis, slope in zip("xy", slopes, strict=False)}
+    return outputs
 
 
-def _supports(ground: Ground, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    dim, comm = ground.mesh.topology.dim, ground.mesh.comm
-    base = ground.boundaries.get("base", ground.plane(dim - 1, ground.bounds()[0, -1]))
-    if not comm.allreduce(len(base)):
-        raise errors.ValueError(
-            'The ground has no flat base. Name its tag in boundaries={"base": ...}.'
-        )
-    planes = [ground.plane(k, end[k]) for k in range(dim - 1) for end in ground.bounds()]
-    sides = ground.boundaries.get("sides", np.concatenate(planes))
-    normal_to = np.ptp(ground.corners(sides), axis=1)[:, :-1] <= ground.tolerance
-    if comm.allreduce(int((~normal_to.any(axis=1)).sum())):
-        raise errors.ValueError(
-            "Rollers need sides that are normal to a horizontal axis. Add the tags of other sides "
-            'to "base", which fixes them.'
-        )
-    rollers = [_held(V, axis, np.sort(sides[normal_to[:, axis]])) for axis in range(dim - 1)]
-    return [_held(V, axis, base) for axis in range(dim)] + rollers
+def _steepest(footings: int, *slopes: float) -> float:
+    axes = len(slopes) // footings
+    return max(math.hypot(*slopes[k : k + axes]) for k in range(0, len(slopes), axes))
 
 
-def _footprints(ground: Ground, footings: list[Footing], axisymmetric: bool) -> list[Indices]:
-    """The facets under each footing, or those of the whole top if there is none."""
-    dim, slack = ground.mesh.topology.dim, ground.tolerance
-    top = ground.plane(dim - 1, ground.bounds()[1, -1])
-    corners = ground.corners(top)[..., :-1]
-    areas = []
-    for footing in footings:
-        if footing.tag is not None:
-            areas.append(ground.facets(footing.tag))
-            continue
-        if np.size(footing.centre) != dim - 1 or np.size(footing.width) not in (1, dim - 1):
-            raise errors.ValueError(
-                f"In {dim}D a footing's centre has {dim - 1} coordinates: {footing}."
-            )
-        low, high = (np.ravel(footing.centre) + s * np.ravel(footing.width) / 2 for s in (-1, 1))
-        low = np.maximum(low, 0.0) if axisymmetric else low
-        inside = ((corners >= low - slack) & (corners <= high + slack)).all(axis=(1, 2))
-        areas.append(top[inside])
-        if not np.isclose(ground.area(areas[-1]), np.prod(high - low), rtol=1e-6, atol=0):
-            raise errors.ValueError(
-                f"The footing from {low.tolist()} to {high.tolist()} must lie on the top of the "
-                "ground, with its edges on lines of the mesh. Move it, or change the cells."
-            )
-    every = np.concatenate(areas or [top])
-    if ground.mesh.comm.allreduce(len(every) - len(np.unique(every))):
-        raise errors.ValueError("Two footings overlap. Move them apart, or add their loads in one.")
-    if not ground.mesh.comm.allreduce(len(every)):
-        raise errors.ValueError("The ground has no flat top. Give a Footing with load=0 and a tag.")
-    return areas or [top]
-
-
-def _ring_area(ground: Ground, facets: Indices) -> float:
-    x = ground.corners(facets[facets < ground.mesh.topology.index_map(1).size_local])
-    areas = np.pi * (x[:, 0, 0] + x[:, 1, 0]) * np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
-    return ground.mesh.comm.allreduce(float(areas.sum()))
+def _distortion(each: list[ufl.Form], middles: list[Floats], tolerance: float) -> Derived | None:
+    """Over all pairs but concentric ones. Along a row, two neighbours always give the largest."""
+    pairs = itertools.combinations(range(len(each)), 2)
+    spans = [(i, j, math.dist(middles[i], middles[j])) for i, j in pairs]
+    if not (spans := [span for span in spans if span[2] > tolerance]):
+        return None
+    return Derived(lambda *s: max(abs(s[i] - s[j]) / length for i, j, length in spans), each)

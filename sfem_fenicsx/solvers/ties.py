@@ -93,7 +93,8 @@ def _led_by_rows(shapes: Floats) -> tuple[Ints, Floats]:
 
 def _checked(ties: Sequence[Any], fixed: Bools, comm: MPI.Comm) -> list[tuple[Ints, Floats | None]]:
     """Each tie's local dofs, and its shapes if it has any."""
-    found, fault = [], ""
+    found: list[tuple[Ints, Floats | None]] = []
+    fault = ""
     for tie in ties:
         paired = isinstance(tie, tuple | list) and len(tie) == 2 and not np.isscalar(tie[0])
         dofs, shapes = tie if paired and _array(tie[0]).ndim else (tie, None)

@@ -97,6 +97,7 @@ def test_a_confined_column_has_its_closed_form_mean_and_variance(dim):
     assert result["stress"].std.x.array.max() < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_a_strip_in_3d_is_plane_strain():
     flat, solid = soil.Stratum((8, 4), (8, 4)), soil.Stratum((8, 3, 4), (8, 2, 4))
     strips = [
@@ -129,6 +130,7 @@ def test_self_weight():
     assert once(model) == pytest.approx(18 * 5**2 / (2 * 300))
 
 
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_a_tagged_mesh_of_the_users():
     msh = box((8, 4), size=(8, 4), shape="triangle")
     markers = [lambda x: x[1] < 1e-9, lambda x: (x[1] > 4 - 1e-9) & (abs(x[0] - 3) < 1.01)]
@@ -145,6 +147,7 @@ def test_a_tagged_mesh_of_the_users():
         soil.Ground(msh, tags, {"base": 9})
 
 
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_properties_must_stay_in_their_ranges():
     stratum = soil.Stratum((30, 10), (30, 3))
     nu = sfem.RandomField(
@@ -169,6 +172,7 @@ def test_properties_must_stay_in_their_ranges():
         ({"poisson_ratio": 0.5}, "Poisson's ratio.*range"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_bad_models(keywords, message):
     arguments = {"modulus": 1.0, "poisson_ratio": 0.3, "footings": ONE} | keywords
     with pytest.raises((TypeError, ValueError, sfem.SolveError), match=message):

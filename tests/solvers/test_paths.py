@@ -1,5 +1,6 @@
 """Every path gives the answers of a plain DOLFINx solve."""
 
+import warnings
 from types import SimpleNamespace
 
 import basix.ufl
@@ -210,6 +211,7 @@ def test_large_factors_take_four_lanes(monkeypatch):
 
 
 def large_problems():
+    warnings.simplefilter("ignore", sfem.MeshWarning)
     general.ITERATIVE_FROM[3], found = 100, []
     stratum = soil.Stratum((8, 8, 4), (8, 8, 4), comm=WORLD)
     E = soil_field(stratum.space, length=2.0)

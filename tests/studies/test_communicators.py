@@ -1,6 +1,7 @@
 """Many studies in one process, although MPICH has only 2,048 communicators."""
 
 import gc
+import warnings
 from contextlib import suppress
 
 from mpi4py import MPI
@@ -41,6 +42,7 @@ def communicators_lost(distributed):
     gc.disable()
     comm = WORLD if distributed else SELF
     s = flow(k=soil_field(dg0(box((4, 4), comm=comm)), cv=0.1))
+    warnings.simplefilter("ignore", sfem.MeshWarning)
     stratum = soil.Stratum(size=(4, 2), cells=(4, 2), comm=comm)
 
     def study(problem, outputs):

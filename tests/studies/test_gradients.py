@@ -114,6 +114,7 @@ def test_a_hard_problem_on_one_rank_and_on_two():
     assert max(hard_problem(), *on_ranks(2, hard_problem)) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_ties_a_group_and_a_derived_output():
     stratum = soil.Stratum((6, 2), (12, 4))
     marginals = {"E": LOGNORMAL, "nu": stats.uniform(0.1, 0.3)}

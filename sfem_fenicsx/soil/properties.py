@@ -1,0 +1,82 @@
+"""Rough values of a coefficient, for checks that must compile and solve nothing."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.special import ndtri
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
+
+from sfem_fenicsx import RandomField, RandomVariable
+from sfem_fenicsx.soil.ground import Indices
+from sfem_fenicsx.soil.outline import Floats
+
+
+def values_in(
+    expression: Any, cells: Indices | None = None, points: Floats | None = None, draws: int = 0
+) -> Floats | None:
+    """A scalar expression in some local cells. Collective.
+
+    Args:
+        expression: A UFL expression.
+        cells: Without them, the expression must be the same everywhere.
+        points: The cells' midpoints.
+        draws: How many fixed samples of the random inputs to take. With none, their medians.
+
+    Returns:
+        A row for each sample and a column for each cell, or None if the expression is too involved.
+    """
+    known: dict[Any, Floats] = {}
+    placed = False
+    for terminal in traverse_unique_terminals(expression):
+        if isinstance(
+            terminal, ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
+        ):
+            continue
+        if isinstance(terminal, ufl.SpatialCoordinate) and cells is not None:
+            placed = True
+        elif (values := _terminal_values(terminal, cells, draws)) is not None:
+            known[terminal] = values
+        else:
+            return None
+    if expression.ufl_shape or any(
+        isinstance(node, ufl.classes.Derivative | ufl.classes.CompoundTensorOperator)
+        for node in ufl.corealg.traversal.unique_pre_traversal(expression)
+    ):
+        return None
+    shape = max(map(len, known.values()), default=1), 1 if cells is None else len(cells)
+    found, seen = np.empty(shape), {}
+    for draw, cell in np.ndindex(shape):
+        at = {t: x[draw % len(x), cell % x.shape[1]] for t, x in known.items()}
+        key = (cell * placed, *(x.tobytes() for x in at.values()))
+        if key not in seen:
+            try:
+                with np.errstate(all="ignore"):
+                    x = () if points is None else tuple(points[cell])
+                    seen[key] = float(expression.evaluate(x, at, (), StackDict()))
+            except (ArithmeticError, TypeError, ValueError):
+                seen[key] = np.nan
+        found[draw, cell] = seen[key]
+    return found
+
+
+def _terminal_values(terminal: Any, cells: Indices | None, draws: int) -> Floats | None:
+    """By sample and by cell, either of which may have one entry for all."""
+    if isinstance(terminal, RandomVariable):
+        shares = (np.arange(max(draws, 1)) + 0.5) / max(draws, 1)
+        return terminal.values(ndtri(shares)[:, None])
+    if isinstance(terminal, fem.Constant):
+        return np.asarray(terminal.value, dtype=float)[None, None]
+    if cells is None or not isinstance(terminal, fem.Function):
+        return None
+    V, rows = terminal.function_space, terminal.x.array[None]
+    if isinstance(terminal, RandomField):
+        size = (max(draws, 1), terminal.dimension)
+        rows = terminal.values(
+            np.random.default_rng(0).normal(size=size) if draws else np.zeros(size)
+        )
+    if V.dofmap.index_map_bs != np.prod(terminal.ufl_shape):
+        return None
+    return rows.reshape(len(rows), -1, *terminal.ufl_shape)[:, V.dofmap.list[cells]].mean(axis=2)
