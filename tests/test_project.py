@@ -167,7 +167,7 @@ def test_imports_go_one_way():
             {n.split(".")[1] for n in names if n.startswith("sfem_") and "runtime.errors" not in n},
         )
         # A ground may use the mesh utilities. A model has only what a user has.
-        is_model = path.stem in ("settlement", "seepage")
+        is_model = path.stem in ("settlement", "footings", "supports", "seepage")
         public = [*sfem.__all__, *["runtime", "meshes"] * (not is_model)]
         assert used <= set(public if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]), path
         if own in ("probability", "site", "ensemble"):

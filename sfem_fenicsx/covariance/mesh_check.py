@@ -170,3 +170,10 @@ def coarseness(sites: Sites) -> str | None:
         f"{beta_l.max() / 2:.3g} scales of fluctuation across. Refine them, unless they are far "
         "from what you measure. check_mesh(mesh, correlation) says what size would do."
     )
+
+
+def typical_coarseness(sites: Sites) -> float:
+    """About the median βl, from how far any correlation falls within a cell."""
+    cells = sites.cells[:: -(-len(sites.cells) // 2000)]
+    rho = np.median(sites.kernel(cells.centroids[:, None], cells.vertices).min(axis=1))
+    return float(-2 * np.log(max(rho, 1e-9)) / cells.tdim**0.5)

@@ -1,7 +1,7 @@
 """What lies beyond the finest level, judged from the corrections so far."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Remainder(NamedTuple):
     stalled: int = 0
 
 
-def multiple(ratio: Floats) -> Floats:
+def multiple(ratio: Any) -> Any:
     """The sum of r + r² + …: the remainder over the last correction."""
     ratio = np.clip(ratio, 0.0, _SLOWEST)
     return ratio / (1 - ratio)
@@ -42,7 +42,7 @@ def remainder_of(corrections: Floats, errors: Floats) -> Remainder:
     sizes = np.abs(corrections)
     resolved = sizes > _RESOLVED * errors
     if len(corrections) == 1:
-        return Remainder(math.nan, False, float(sizes[0] * multiple(np.array(_ASSUMED))))
+        return Remainder(math.nan, False, float(sizes[0] * multiple(_ASSUMED)))
     before = np.maximum(sizes[:-1], errors[:-1])
     ratios = sizes[1:] / before
     noise = np.hypot(errors[1:], ratios * errors[:-1]) / before
@@ -63,4 +63,4 @@ def remainder_of(corrections: Floats, errors: Floats) -> Remainder:
     slowest = max(_ASSUMED, ratios[-1] + noise[-1] if resolved[-1] else 0.0)
     # One correction may be small by chance, as where the error changes its sign.
     size = max(sizes[-1], sizes[-2] * (0.25 if known[-1] else 0.5))
-    return Remainder(ratio, False, float(size * multiple(np.array(slowest))))
+    return Remainder(ratio, False, float(size * multiple(slowest)))

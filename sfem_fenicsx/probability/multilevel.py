@@ -5,10 +5,9 @@ of level ℓ − 1 to its own. These are chained from level 0's many samples, an
 maps take every level's samples to the limit, where only their small change of shape is left to add.
 """
 
-import functools
+import bisect
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -38,6 +37,30 @@ def _jackknife(replicates: Floats) -> Floats:
     return math.sqrt(FEWEST - 1) * replicates[1:].std(axis=0)
 
 
+def varies(std: float, next_std: float, mean: float) -> bool:
+    """Whether a level's deviation is more than rounding, or than nothing beside the next one's."""
+    return bool(std > max(1e-3 * next_std, 1e-11 * abs(mean)))
+
+
+def _cautious_variance(values: Floats) -> float:
+    """The variance plus its standard error, since few samples understate a heavy tail."""
+    squares = np.square(values - values.mean())
+    scale = float(squares.sum()) / (len(values) - 2)
+    return scale * (1 + float((squares / scale).std()) / math.sqrt(len(values))) if scale else 0.0
+
+
+def _jump(base: Floats, pairs: Sequence[Floats]) -> float:
+    """For an output that often has one value on any mesh, how far its other values lie from it."""
+    every = np.concatenate([base, *(pair.ravel() for pair in pairs)])
+    values, counts = np.unique(base, return_counts=True)
+    usual = values[np.argmax(counts)]
+    stays = not pairs or any((pair == usual).all(axis=1).any() for pair in pairs)
+    repeats = len(values) < 0.995 * len(base) and (every != usual).any()
+    return (
+        math.sqrt(np.mean(np.square(every[every != usual] - usual))) if repeats and stays else 0.0
+    )
+
+
 class Telescope:
     """The telescoping sum of one output.
 
@@ -54,39 +77,62 @@ class Telescope:
         std_remainder: The same for the logarithm of the deviation.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self, base: Floats, pairs: Sequence[Floats], rate: Remainder | None = None
     ) -> None:
         self._base, self._pairs = np.sort(base), pairs
         self.counts = np.array([len(base), *map(len, pairs)])
-        ones = np.ones(FEWEST + 1)
-        means, stds, scatters = [base.mean() * ones], [base.std(ddof=1) * ones], [base.std(ddof=1)]
-        for fine, coarse in (pair.T - base.mean() for pair in pairs):
+        self._jump = _jump(base, pairs)
+        ones, centre = np.ones(FEWEST + 1), base.mean()
+        means, stds, scatters = [centre * ones], [base.std(ddof=1) * ones], [base.std(ddof=1)]
+        unusual = len(base) - np.unique(base, return_counts=True)[1].max()
+        scatters[0] = math.sqrt(scatters[0] ** 2 + self._unseen(unusual, len(base)))
+        for fine, coarse in (pair.T - centre for pair in pairs):
             (f, c), (ff, cc) = ([_replicates(x**p) for x in (fine, coarse)] for p in (1, 2))
             ff, cc = np.maximum(ff - f**2, 0.0), np.maximum(cc - c**2, 0.0)
-            # A few samples that happen to be alike must not set the stretch of many.
-            known = np.maximum(cc, np.maximum(stds[-1] ** 2 / 10, 1e-300))
-            stretch = np.sqrt(1 + (ff - cc) / known) if stds[-1][0] else ones
-            means.append(base.mean() + f + (means[-1] - base.mean() - c) * stretch)
-            stds.append(stds[-1] * stretch if stds[-1][0] else np.sqrt(ff))
-            scatters.append((fine - stretch[0] * coarse).std(ddof=2))
+            differing, stretch = np.count_nonzero(fine != coarse), ones
+            if 2 * differing >= len(fine) and varies(stds[-1][0], math.sqrt(ff[0]), means[-1][0]):
+                # A few samples that happen to be alike must not set the stretch of many.
+                stretch = np.sqrt(1 + (ff - cc) / np.maximum(cc, stds[-1] ** 2 / 10 + 1e-300))
+                stds.append(stds[-1] * stretch)
+            else:
+                stds.append(np.sqrt(np.maximum(stds[-1] ** 2 + ff - cc, stds[-1] ** 2 / 100)))
+            means.append(centre + f + (means[-1] - centre - c) * stretch)
+            unseen = self._unseen(differing, len(fine))
+            scatters.append(math.sqrt(_cautious_variance(fine - stretch[0] * coarse) + unseen))
         self._means, self._stds = np.transpose(means), np.transpose(stds)
         self.means, self.stds, self.scatters = self._means[0], self._stds[0], np.array(scatters)
         self.errors = self.scatters / np.sqrt(self.counts)
-        noise = _NOISE * (np.abs(self.means).max() + self.stds.max()) + 1e-300
-        noise = min(noise, 1e-4 * self.stds.max() or noise) + 1e-13 * np.abs(self.means).max()
+        size, spread = np.abs(self.means).max(), self.stds.max()
+        self._noise = min(_NOISE * (size + spread), 1e-4 * spread or np.inf) + 1e-13 * size + 1e-300
         steps = np.diff(self._means)
-        self._mean, self.remainder = _extrapolated(steps, self.errors[1:] + noise, rate)
+        self._mean, self.remainder = _extrapolated(steps, self.errors[1:] + self._noise, rate)
         self._mean = self._mean + self._means[:, -1]
-        steps = np.diff(np.log(self._stds + noise))
+        steps = np.diff(np.log(self._stds + self._noise + 1e-10 * size))
         rate = self.remainder if self.remainder.steady else rate
-        beyond, self.std_remainder = _extrapolated(steps, _jackknife(steps) + 1e-6, rate, True)
+        beyond, self.std_remainder = _extrapolated(steps, _jackknife(steps) + 1e-4, rate, True)
+        if self.std_remainder.stalled == 1:  # So few samples may well show one such step by chance.
+            self.std_remainder = Remainder(
+                math.nan, False, float(multiple(1.0) * abs(steps[0, -1]))
+            )
         self._std = self._stds[:, -1] * np.exp(beyond)
+
+    def _unseen(self, seen: int, samples: int) -> float:
+        """The variance of the jumps that so few samples may have missed."""
+        return 2 * self._jump**2 / samples * math.exp(-seen / 5)
+
+    def withdraw_bounds(self) -> None:
+        """Take the mesh's error as unknown, whatever the corrections suggest."""
+        self.remainder = self.remainder._replace(error=math.inf)
+        self.std_remainder = self.std_remainder._replace(error=math.inf)
 
     @property
     def weights(self) -> Floats:
         """How much of each level's sampling error reaches the mean."""
-        weights = np.divide(self._std[0], self.stds, np.ones(len(self.stds)), where=self.stds > 0)
+        weights = np.ones(len(self.stds))
+        if varies(self.stds.min(), self.stds.max(), self.means[-1]) and not self.has_atoms:
+            weights = self._std[0] / self.stds
         if self.remainder.steady:  # The last two corrections set the ratio too.
             r = self.remainder.ratio
             weights[-2:] = abs(1 - (r / (1 - r)) ** 2), 1 / (1 - r) ** 2
@@ -111,12 +157,12 @@ class Telescope:
         squares = np.square((self._base - self.means[0]) / (self.stds[0] or 1.0))
         own = squares.std() / 2 / math.sqrt(len(squares))
         half = _HALF * math.hypot(own, _jackknife(self._std) / std) + self.std_remainder.error
-        return Estimate(std, (std * math.exp(-half), std * math.exp(min(half, 700.0))))
+        return Estimate(std, (std * math.exp(-half), std * math.exp(half) if half < 99 else np.inf))
 
-    @functools.cached_property
+    @property
     def has_atoms(self) -> bool:
-        """Whether samples repeat a value. No map may then move it, and no step be smoothed."""
-        return len(np.unique(self._base)) < 0.995 * len(self._base)
+        """Whether samples repeat a value on every mesh, which no map may move or smooth."""
+        return self._jump > 0
 
     @property
     def misfit(self) -> float:
@@ -127,7 +173,7 @@ class Telescope:
         """Samples of a level as in the limit, with a row for each replicate."""
         if self.has_atoms:
             return x * np.ones((FEWEST + 1, 1))
-        stretch = self._std / self._stds[:, level]
+        stretch = (self._std + self._noise) / (self._stds[:, level] + self._noise)
         return self._mean[:, None] + (x - self._means[:, level, None]) * stretch[:, None]
 
     def _change_of_shape(self, level: float) -> tuple[Floats, float, float]:
@@ -141,7 +187,8 @@ class Telescope:
             if self.has_atoms:
                 terms.append(_replicates(1.0 * (fine > 0) - (coarse > 0)))
             else:  # Silverman's width. So few samples would seldom straddle a sharp step.
-                width = 0.9 * min(self._std[0], quartiles / 1.34) * len(pair) ** -0.2
+                width = 0.9 * min(self._std[0], quartiles / 1.34 or np.inf) * len(pair) ** -0.2
+                width += self._noise
                 terms.append(_replicates(special.ndtr(fine / width) - special.ndtr(coarse / width)))
         # Beyond every sample, the smoothing alone would make a probability.
         total, last = (x * (len(sides) > 1) for x in (np.sum(terms, axis=0), terms[-1]))
@@ -152,12 +199,12 @@ class Telescope:
         return total, math.hypot(_jackknife(total), unseen), left
 
     def _mesh_error_at(self, level: float) -> float:
-        if self.has_atoms:
-            return math.inf if math.isinf(self.remainder.error) else 0.0
-        return (
-            self.remainder.error + abs(level - self._mean[0] or 1e-300) * self.std_remainder.error
-        )
+        if math.isinf(self.remainder.error + self.std_remainder.error):
+            return math.inf
+        own = self.remainder.error + abs(level - self._mean[0]) * self.std_remainder.error
+        return 0.0 if self.has_atoms else own
 
+    @np.errstate(all="ignore")
     def exceedance(self, level: float) -> Estimate:
         """P(value > level)."""
         n, limit = len(self._base), self._in_the_limit(self._base, 0)[0]
@@ -173,32 +220,40 @@ class Telescope:
             most = hits(level - side * mesh)
             own = estimates.binomial_interval(most, n)[end] - most / n
             half = math.hypot(own, (hits(level - side * shift) - hits(level)) / n, _HALF * error)
-            ends.append(most / n + change[0] + side * (half + left))
+            ends.append(end if math.isinf(mesh) else most / n + change[0] + side * (half + left))
         value, low, high = np.clip([hits(level) / n + change[0], *ends], 0.0, 1.0)
         return Estimate(value, (low, max(high, estimates.binomial_interval(0, n)[1])))
 
+    @np.errstate(all="ignore")  # An output may be nothing but rounding.
     def quantile(self, q: float) -> Estimate:
         """The value that a share q lies below."""
+        if self.has_atoms:
+            return self._counted_quantile(q)
         limits, share = self._in_the_limit(self._base, 0), np.full(FEWEST + 1, q)
-        method: Any = "inverted_cdf" if self.has_atoms else "linear"
-
-        def at(replicate: int, share: float) -> float:
-            return float(np.quantile(limits[replicate], np.clip(share, 0, 1), method=method))
-
         for _ in range(3):
-            change, error, left = self._change_of_shape(at(0, share[0]))
-            share = q + change
-        values = np.array([at(k, x) for k, x in enumerate(share)])
-        # At an atom the jackknife sees nothing, so the share itself carries the error.
-        left += _HALF * error * self.has_atoms
-        spread, ends = _HALF * float(_jackknife(values)) * (not self.has_atoms), []
+            change, _, left = self._change_of_shape(np.quantile(limits[0], share[0]))
+            share = np.clip(q + change, 0, 1)
+        values = np.array([np.quantile(*pair) for pair in zip(limits, share, strict=True)])
+        spread, mesh, ends = _HALF * float(_jackknife(values)), self._mesh_error_at(values[0]), []
         for end, side in enumerate((-1, 1)):
             moved = float(np.clip(share[0] + side * left, 0, 1))
             own = estimates.quantile_interval(limits[0], moved)[end] - values[0]
-            ends.append(
-                values[0] + side * (math.hypot(own, spread) + self._mesh_error_at(values[0]))
-            )
+            ends.append(values[0] + side * (math.hypot(own, spread) + mesh))
         return Estimate(values[0], (ends[0], ends[1]))
+
+    def _counted_quantile(self, q: float) -> Estimate:
+        """The least value of any level at which the exceedance, or an end of it, falls to 1 − q."""
+        values = np.unique(np.concatenate([self._base, *(pair.ravel() for pair in self._pairs)]))
+
+        def first(which: int) -> float:
+            def is_reached(value: float) -> bool:
+                found = self.exceedance(value)
+                return (found, *(found.interval or ()))[which] <= 1 - q + 1e-12
+
+            return np.append(values, np.inf)[bisect.bisect_left(values, True, key=is_reached)]
+
+        low = -math.inf if math.isinf(self._mesh_error_at(0.0)) else first(1)
+        return Estimate(min(first(0), values[-1]), (low, first(2)))
 
 
 def _extrapolated(
@@ -209,12 +264,14 @@ def _extrapolated(
     borrows = rate is not None and rate.steady and not own.stalled
     if rate is not None and borrows and (prefer_rate or not own.steady):
         # It serves as far as the last two corrections bear it out.
-        times, (before, last) = float(multiple(np.array(rate.ratio))), steps[0, -2:]
+        times, (before, last) = float(multiple(rate.ratio)), steps[0, -2:]
         noise = math.hypot(errors[-1], rate.ratio * errors[-2])
         misfit = max(abs(last - rate.ratio * before) - noise, 0.0) / (1 - rate.ratio)
         error = math.hypot(2 * misfit, 0.2 * times * last)
         if error < own.error or not own.steady:
             return times * steps[:, -1], Remainder(rate.ratio, True, error)
     if own.steady:
-        return multiple(steps[:, -1] / steps[:, -2]) * steps[:, -1], own
+        return multiple(steps[:, -1] / np.where(steps[:, -2], steps[:, -2], np.inf)) * steps[
+            :, -1
+        ], own
     return np.zeros(len(steps)), own

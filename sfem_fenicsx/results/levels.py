@@ -24,12 +24,14 @@ class LevelRecord:
         fingerprint: What tells its study from another.
         values: Shape `(samples, outputs, 2)`, on its own mesh and on the coarser one, which on
             level 0 is the same. A sample that is still to run is NaN.
+        coarseness: About βl of its fields' typical cell: its size over half of θ.
         used: How many samples the estimates use. A checkpoint may hold more.
     """
 
     cells: int
     fingerprint: dict[str, Any]
     values: Floats
+    coarseness: float
     used: int = 0
 
     @property
@@ -85,7 +87,9 @@ class LevelsRecord:
         """The record in a file. Of an unfinished run, it uses what has been done."""
         header = archive.header
         levels = [
-            LevelRecord(x["cells"], x["fingerprint"], archive.array(f"level{k}"), x["used"])
+            LevelRecord(
+                x["cells"], x["fingerprint"], archive.array(f"level{k}"), x["coarseness"], x["used"]
+            )
             for k, x in enumerate(header["levels"])
         ]
         keys = ("names", "tolerance", "notes", "provenance", "finished")

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.probability.multilevel import Telescope
+from sfem_fenicsx.probability.multilevel import Telescope, varies
 from sfem_fenicsx.results import markup, summary
 from sfem_fenicsx.results.levels import LevelsRecord
 from sfem_fenicsx.results.statistics import checked_share
@@ -36,10 +37,18 @@ class MultilevelOutput:
         level_means: The mean on each level's own mesh.
     """
 
-    def __init__(self, name: str, base: Floats, pairs: Sequence[Floats]) -> None:
-        self.name, self._base, self._pairs = name, base, pairs
+    def __init__(
+        self, name: str, base: Floats, pairs: Sequence[Floats], bounded: bool = True
+    ) -> None:
         self._sum = found = Telescope(base, pairs)
+        if not bounded:
+            found.withdraw_bounds()
+        while pairs and _starts_to_vary(base, pairs[0][:, 0]):
+            base, pairs = pairs[0][:, 0], pairs[1:]  # A level on which it is constant has no shape.
+        self.name, self._base, self._pairs = name, base, pairs
         self.mean, self.std, self.level_means = found.mean(), found.std(), found.means
+        if len(pairs) < len(found.means) - 1 and math.isfinite(found.remainder.error):
+            self.std = Telescope(base, pairs, found.remainder).std()
         self.sampling_error, self.mesh_error = found.sampling_error, found.remainder.error
         self.error = math.hypot(self.sampling_error, self.mesh_error)
         self.rate, self.extrapolated = -math.log2(found.remainder.ratio), found.remainder.steady
@@ -50,12 +59,17 @@ class MultilevelOutput:
         sign = float(np.sign(self._base[0]))
         if self._sum.has_atoms or not all((sign * x > 0).all() for x in (self._base, *self._pairs)):
             return 0.0
+        if self._base.std() < 1e-3 * abs(self._base[0]):  # It would only lose digits.
+            return 0.0
         better = self._telescope(1.0, sign).misfit < 1.5 * self._sum.misfit + 1e-6
         return sign * (better and math.isfinite(self.mesh_error))
 
     def _telescope(self, direction: float, sign: float) -> Telescope:
         base, *pairs = (direction * _scaled(x, sign) for x in (self._base, *self._pairs))
-        return Telescope(base, pairs, self._sum.remainder)
+        found = Telescope(base, pairs, self._sum.remainder)
+        if math.isinf(self.mesh_error):
+            found.withdraw_bounds()
+        return found
 
     def quantile(self, q: float) -> Estimate:
         """The value that a share `q` of outcomes lies below, with its 95 % interval."""
@@ -80,6 +94,10 @@ class MultilevelOutput:
         )
 
 
+def _starts_to_vary(before: Floats, after: Floats) -> bool:
+    return varies(after.std(), 0, after.mean()) and not varies(before.std(), after.std(), 0)
+
+
 def _scaled(values: Floats, sign: float) -> Floats:
     return sign * np.log(sign * values) if sign else values
 
@@ -100,7 +118,10 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
     def __init__(self, record: LevelsRecord) -> None:
         self._record, levels = record, record.in_use
         self.cells, self.samples = [x.cells for x in levels], [x.used for x in levels]
-        self._outputs = {n: MultilevelOutput(n, *record.samples_of(n)) for n in record.names}
+        bounded = levels[-1].coarseness <= FAR_TOO_COARSE
+        self._outputs = {
+            n: MultilevelOutput(n, *record.samples_of(n), bounded) for n in record.names
+        }
         self.notes, self.provenance = list(record.notes), record.provenance
         met = (self._outputs[name].error <= limit for name, limit in record.tolerance.items())
         self.converged = record.finished and len(levels) > 2 and all(met)

@@ -39,7 +39,7 @@ class Ground:
         facet_tags: Tags of its facets.
         boundaries: The tag or Gmsh name, or several, of each boundary that a model needs. By
             default, the physical groups that have these names. `Settlement` uses `"base"` and
-            `"sides"`, which default to the lowest plane and the outermost vertical ones. `Seepage`
+            `"sides"`, which default to the underside and the outermost vertical planes. `Seepage`
             needs `"inlet"` and `"outlet"`, and uses `"structure"` and `"exit"`. The mesh is cut
             open along a `"wall"`, and wherever the `"structure"` runs inside it.
         cell_tags: Tags of its cells, for `region`.

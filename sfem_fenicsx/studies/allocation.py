@@ -1,7 +1,7 @@
 """What a multilevel run does next. It goes by samples and counts alone, and never by a clock."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,13 +14,23 @@ FEWEST_LEVELS = 3
 STALLED = 3
 """Corrections that have not shrunk this many times running are taken not to converge."""
 
+_RESOLVING = 1.05  # βl of cells that are half of a scale of fluctuation across
 _MESH_SHARE = 0.8  # of the tolerance, beyond which another level is cheaper than more samples
 
 
-def needs_level(sums: Mapping[str, Telescope], tolerance: Mapping[str, float]) -> bool:
-    """Whether another level would help an output that the mesh keeps from its tolerance."""
+def needs_level(
+    sums: Mapping[str, Telescope], tolerance: Mapping[str, float], coarseness: Sequence[float]
+) -> bool:
+    """Whether another level would help an output that the mesh keeps from its tolerance.
+
+    The corrections show nothing of a field until the cells begin to resolve it, and then they grow
+    before they shrink. So `coarseness`, each level's, comes first.
+    """
+    if coarseness[-1] > _RESOLVING:
+        return True
+    most = STALLED if coarseness[-1 - STALLED :][0] <= _RESOLVING else math.inf
     remainders = [(sums[name].remainder, limit) for name, limit in tolerance.items()]
-    return any(x.error > _MESH_SHARE * limit and x.stalled < STALLED for x, limit in remainders)
+    return any(x.error > _MESH_SHARE * limit and x.stalled < most for x, limit in remainders)
 
 
 def samples_needed(found: Telescope, tolerance: float, costs: Floats, last: bool) -> Floats:

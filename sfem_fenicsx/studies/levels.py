@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from sfem_fenicsx.covariance.mesh_check import typical_coarseness
 from sfem_fenicsx.fields.coupling import Coupling, different
+from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.meshes.spaces import global_size
@@ -37,6 +39,7 @@ class Level:
         names: The outputs', in alphabetical order.
         cells: All of its mesh's.
         size: The number of its unknowns; of a callable, that of its cells.
+        coarseness: That of its cells against its shortest correlation, as a `LevelRecord` has it.
         cost: That of a sample, on both meshes, from counts alone.
     """
 
@@ -60,6 +63,10 @@ class Level:
         self.size = sum(global_size(u.function_space) for u in model.unknowns) or len(self.cells)
         self.cost = self.size**1.3 + (0.0 if coarser is None else coarser.size**1.3)
         self.outline = Outline(model)
+        sources = [
+            s for s, _ in model.inputs if isinstance(s, FieldSource) and s.recipe is not None
+        ]
+        self.coarseness = max((typical_coarseness(s.sites) for s in sources), default=0.0)
         streams, self._coupling = model.streams, None
         with together(comm, may_block=True):
             if fields := [name for name, output in model.outputs.items() if output.shape]:
@@ -87,8 +94,14 @@ class Level:
                 f"{len(coarser.cells):,}, as a finer one. Each level must cut the last one's "
                 "cells: use ground.refined(level), or n * 2**level cells along each axis."
             )
-        shrinkage = (len(self.cells) / len(coarser.cells)) ** (1 / self.cells.tdim)
-        if how := self.outline.difference(coarser.outline, shrinkage):
+        # The cells may be cut along one axis alone.
+        sides = [
+            np.ptp(x.nodes, axis=1).mean(axis=0) + x.nearness for x in (coarser.cells, self.cells)
+        ]
+        shrinkage = np.append(
+            sides[0] / sides[1], (len(self.cells) / len(coarser.cells)) ** (1 / self.cells.tdim)
+        )
+        if how := self.outline.difference(coarser.outline, shrinkage[shrinkage > 1.01]):
             raise different(how)
         sources = ([source for source, _ in model.inputs] for model in (new, old))
         return Coupling(next(sources), next(sources), (new.mesh, old.mesh, parents))

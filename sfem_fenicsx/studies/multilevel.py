@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE
 from sfem_fenicsx.probability.multilevel import FEWEST, Telescope
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.results.levels import KIND, LevelRecord, LevelsRecord
@@ -138,7 +139,8 @@ class _Run:
             sums = {name: Telescope(*self._record.samples_of(name)) for name in self._record.names}
             if self._add_samples(sums):
                 continue
-            if self._limit or not allocation.needs_level(sums, self._tolerance):
+            coarseness = [level.coarseness for level in self._levels]
+            if self._limit or not allocation.needs_level(sums, self._tolerance, coarseness):
                 break
             self._add_level()
         self._record.finished, self._record.notes = True, list(self._notes(sums))
@@ -174,7 +176,9 @@ class _Run:
             self._require_same(level, record.levels[number], fingerprint)
         else:
             empty = np.zeros((0, len(level.names), 2))
-            record.levels.append(LevelRecord(len(level.cells), fingerprint, empty))
+            record.levels.append(
+                LevelRecord(len(level.cells), fingerprint, empty, level.coarseness)
+            )
         self._levels.append(level)
         record.names = self._comm.bcast(list(self._levels[0].model.outputs))
         if not number and not len(record.levels[0].values):
@@ -270,7 +274,7 @@ class _Run:
     def _notes(self, sums: Mapping[str, Telescope]) -> Iterator[str]:
         for name, found in sums.items():
             remainder, limit = found.remainder, self._tolerance.get(name, math.inf)
-            if remainder.stalled or found.std_remainder.stalled > 1:
+            if remainder.stalled or found.std_remainder.stalled:
                 what, values = (
                     ("mean", found.means) if remainder.stalled else ("deviation", found.stds)
                 )
@@ -292,6 +296,13 @@ class _Run:
                     "shows as zero. If it marks a rare event, use a reliability method."
                 )
         few = len(self._levels) < allocation.FEWEST_LEVELS
+        if (coarseness := self._levels[-1].coarseness) > FAR_TOO_COARSE:
+            few = True
+            yield (
+                f"Even the finest cells are {coarseness / 2:.2g} scales of fluctuation across, or "
+                "more, so no level shows what the soil's variation within them does. The mesh's "
+                "error is unknown."
+            )
         if self._limit and (
             few or any(sums[n].remainder.error > x for n, x in self._tolerance.items())
         ):

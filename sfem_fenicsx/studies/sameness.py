@@ -8,6 +8,7 @@ import ufl
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of
 from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.studies.model import Model
 
 
@@ -27,31 +28,31 @@ class Outline:
         numbers = [*_literals(parts), *(x for constant in fixed for x in array_of(constant))]
         self._numbers = np.unique([1.0, *filter(None, numbers)])  # UFL drops a one and a zero.
 
-    def difference(self, coarser: "Outline", shrinkage: float) -> str | None:
-        """What differs from the level before, whose cells are `shrinkage` times as long."""
+    def difference(self, coarser: "Outline", shrinkage: Floats) -> str | None:
+        """What differs from the level before, whose cells may be `shrinkage` times as long."""
         now, then = self._facts, coarser._facts
         for key in sorted(now | then):
             if now.get(key) != then.get(key):
                 return f"{key} is {now.get(key, 'missing')}, and was {then.get(key, 'missing')}"
         for own, other, where in ((self, coarser, "this"), (coarser, self, "the coarser")):
             for number in own._numbers:
-                if not _has_partner(number, other._numbers, own._numbers, shrinkage):
+                if not _has_partner(number, other._numbers, shrinkage):
                     return (
                         f"the number {number:.8g} is in the forms or the conditions of {where} "
-                        "level alone, and does not go as a power of the cell size"
+                        "level alone, and does not go as a power of the cell size. Write one "
+                        "that does depend on the mesh with ufl.CellDiameter, or hold it in a "
+                        "Function"
                     )
         return None
 
 
-def _has_partner(number: float, others: Any, own: Any, shrinkage: float) -> bool:
+def _has_partner(number: float, others: Floats, shrinkage: Floats) -> bool:
     """A time step or a penalty may go with the mesh, and a load may not."""
     # A number near zero may be rounding, as of a centroid.
     if np.isclose(others, number, rtol=1e-6, atol=0).any() or abs(number) < 1e-13:
         return True
-    gone = [x for x in others if x == 1 or not np.isclose(own, x, rtol=1e-6, atol=0).any()]
-    ratios = np.array([x / number for x in gone if x * number > 0])
-    powers = np.abs(np.log(ratios) / np.log(shrinkage))
-    return bool((np.abs(powers[:, None] - np.arange(1, 5)) < 0.15).any())
+    powers = np.abs(np.log(others[others * number > 0] / number))[:, None] / np.log(shrinkage)
+    return bool((np.abs(powers[..., None] - np.arange(1, 5)) < 0.1).any())
 
 
 def _literals(thing: Any) -> Iterator[float]:

@@ -89,3 +89,29 @@ def test_steps_that_do_not_shrink_or_that_change_sign_are_not_extrapolated():
     assert remainder_of(np.ones(4), errors)[1:] == (False, np.inf, 3)
     assert not remainder_of(np.array([1, 0.3, -0.01, -0.02]), errors).steady
     assert remainder_of(np.array([1, 0.5, 0.25, 0.001]), errors).error > 0.05
+
+
+@pytest.mark.parametrize("start", [0, 1e9])
+def test_an_output_that_is_certain_and_one_far_from_its_datum(start):
+    means = start + 1 - 0.25 * 0.5 ** np.arange(4)
+    pairs = [np.tile(means[[k, k - 1]], (32, 1)) for k in (1, 2, 3)]
+    x = MultilevelOutput("Q", np.full(256, means[0]), pairs)
+    assert covers(x.quantile(0.05), start + 1) and np.ptp(x.quantile(0.05).interval) < 0.1
+    x = output_of(lambda z: start + z, 0)
+    assert covers(x.quantile(0.05), start - 1.645) and np.ptp(x.quantile(0.05).interval) < 1
+
+
+def test_the_quantiles_of_a_discrete_input_move_with_the_mesh():
+    rng, factors = np.random.default_rng(0), 1 - 0.25 * 0.5 ** np.arange(4)
+    pairs = [np.outer(rng.integers(1, 4, 32), factors[[k, k - 1]]) for k in (1, 2, 3)]
+    x = MultilevelOutput("Q", factors[0] * rng.integers(1, 4, 999), pairs)
+    for q, truth in ((0.05, 1), (0.5, 2), (0.95, 3)):
+        assert covers(x.quantile(q), truth) and np.ptp(x.quantile(q).interval) < 0.05
+
+
+def test_the_quantile_of_an_excess():
+    found = [
+        output_of(lambda z: np.maximum(z - 1, 0), k, (2000, 512, 256, 256)) for k in range(RUNS)
+    ]
+    assert sum(covers(x.quantile(0.95), 0.645) for x in found) >= LEAST
+    assert np.median([np.ptp(x.quantile(0.95).interval) for x in found]) < 1

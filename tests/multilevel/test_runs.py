@@ -1,5 +1,6 @@
 """Whole multilevel runs: their answers, their limits, ranks, checkpoints and files."""
 
+import functools
 import os
 import signal
 
@@ -12,7 +13,19 @@ from scipy import stats
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 
-from support import SELF, WORLD, box, dg0, error_of, flow, held, on_ranks, soil_field
+from support import (
+    SELF,
+    WORLD,
+    box,
+    dg0,
+    error_of,
+    flow,
+    held,
+    interval,
+    lagrange,
+    on_ranks,
+    soil_field,
+)
 
 CASES = int(os.environ.get("SFEM_SEEDS", 0))
 MEAN, SIGMA = 0.0594, 0.5
@@ -87,6 +100,48 @@ def test_the_intervals_cover_over_many_seeds(hits_of, tolerance, capsys):
         print(f"\n{hits_of.__name__}: {np.sum(hits, axis=0)} of {CASES}; the means are", end=" ")
         print(f"{means.mean():.5g} and scatter by {means.std(ddof=1):.2g}")
     assert (np.sum(hits, axis=0) >= 0.85 * CASES).all()
+
+
+def bar(level, outputs, length=0.3, cells=1):
+    """A bar under its own weight, whose mean compliance is that of 1 / E over three."""
+    msh = interval(cells * 2**level)
+    V, E = lagrange(msh), soil_field(dg0(msh), cv=1.0, length=length)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = sfem.LinearProblem(E * u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx, bcs=[held(V, 0, 0)])
+    return problem, {"Q": outputs(problem.u)}
+
+
+def beyond(level, function):
+    return lambda u: sfem.Derived(lambda c: function(c - level), [u * ufl.dx])
+
+
+def ratio(u):
+    return sfem.Derived(np.divide, [sfem.PointValue(u, [0.3]), sfem.PointValue(u, [1.0])])
+
+
+@pytest.mark.parametrize(
+    ("output", "tolerance"),
+    [(beyond(1.6, lambda x: x > 0), 3e-3), (beyond(1.6, lambda x: max(x, 0)), 2e-3), (ratio, 5e-3)],
+    ids=["an indicator", "an excess", "constant on level 0"],
+)
+def test_outputs_whose_few_pairs_may_agree_by_chance(output, tolerance):
+    fine = sfem.monte_carlo(*bar(7, output), samples=60_000, seed=9)["Q"]
+    for seed in range(2):
+        study = functools.partial(bar, outputs=output)
+        x = sfem.multilevel_monte_carlo(study, tolerance={"Q": tolerance}, seed=seed)["Q"]
+        assert abs(x.mean - fine.mean) < 3 * np.hypot(tolerance, fine.standard_error)
+        low, high = x.quantile(0.99).interval
+        assert low <= fine.quantile(0.99).interval[1] and fine.quantile(0.99).interval[0] <= high
+
+
+def test_levels_are_added_until_they_resolve_the_field():
+    study = functools.partial(bar, outputs=lambda u: u * ufl.dx, length=0.01, cells=2)
+    result = sfem.multilevel_monte_carlo(study, tolerance={"Q": 0.04}, seed=1)
+    assert result.converged and covers(result["Q"].mean, 2 / 3)
+    with pytest.warns(UserWarning) as caught:
+        result = sfem.multilevel_monte_carlo(study, tolerance={"Q": 0.04}, seed=1, max_dofs=12)
+    assert any("scales of fluctuation across" in str(x.message) for x in caught)
+    assert not result.converged and result["Q"].mesh_error == np.inf
 
 
 def corner(level):
