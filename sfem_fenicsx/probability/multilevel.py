@@ -85,9 +85,9 @@ class Telescope:
         self.counts = np.array([len(base), *map(len, pairs)])
         self._jump = _jump(base, pairs)
         ones, centre = np.ones(FEWEST + 1), base.mean()
-        means, stds, scatters = [centre * ones], [base.std(ddof=1) * ones], [base.std(ddof=1)]
+        means, stds, scatters = [centre * ones], [base.std(ddof=1) * ones], [0.0]
         unusual = len(base) - np.unique(base, return_counts=True)[1].max()
-        scatters[0] = math.sqrt(scatters[0] ** 2 + self._unseen(unusual, len(base)))
+        scatters[0] = math.sqrt(base.var(ddof=1) + self._unseen(unusual, len(base)))
         for fine, coarse in (pair.T - centre for pair in pairs):
             (f, c), (ff, cc) = ([_replicates(x**p) for x in (fine, coarse)] for p in (1, 2))
             ff, cc = np.maximum(ff - f**2, 0.0), np.maximum(cc - c**2, 0.0)
@@ -118,7 +118,7 @@ class Telescope:
             )
         self._std = self._stds[:, -1] * np.exp(beyond)
 
-    def _unseen(self, seen: int, samples: int) -> float:
+    def _unseen(self, seen: Any, samples: int) -> float:
         """The variance of the jumps that so few samples may have missed."""
         return 2 * self._jump**2 / samples * math.exp(-seen / 5)
 
