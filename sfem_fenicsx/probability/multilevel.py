@@ -8,6 +8,7 @@ maps take every level's samples to the limit, where only their small change of s
 import bisect
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
