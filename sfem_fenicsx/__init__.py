@@ -55,6 +55,7 @@ from sfem_fenicsx.runtime.versions import __version__ as __version__
 from sfem_fenicsx.site.fitting import FieldFit, fit_field
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
+from sfem_fenicsx.site.soundings import read_soundings
 from sfem_fenicsx.site.variograms import plot_variogram
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.studies.evaluation import evaluate
@@ -138,6 +139,7 @@ __all__ = [
     "plot_spectrum",
     "plot_variogram",
     "read_measurements",
+    "read_soundings",
     "soil",
     "split_comm",
     "subset_simulation",

@@ -8,6 +8,7 @@ import runpy
 import sys
 
 import numpy as np
+import openpyxl
 import pytest
 from matplotlib import pyplot
 
@@ -39,7 +40,7 @@ def blocks(page):
 
 
 def write_site_files(folder):
-    """Synthetic files for the page on site data."""
+    """Synthetic files for the pages on site data."""
     x = np.array([(at, -z) for at in (2, 4, 7, 11, 15, 20, 26) for z in np.arange(2.2, 10, 0.2)])
     L = np.linalg.cholesky(sfem.Exponential(scale_of_fluctuation=(10, 1.5))(x[:, None], x))
     values = 20e3 * np.exp(0.4 * L @ np.random.default_rng(0).standard_normal(len(x)))
@@ -49,6 +50,14 @@ def write_site_files(folder):
         delimiter=",",
         header="x,level,modulus",
     )
+    (folder / "cpt3.txt").write_text(
+        "Depth [m]  qc [MPa]\n     0.50      1.20\n     3.00      0.80\n"
+    )
+    book = openpyxl.Workbook()
+    book.active.title = "CPT 4"
+    for row in [("x", "ground", "depth", "qc"), (20, 0.5, 1.0, 1.4), (20, 0.5, 4.0, 0.9)]:
+        book.active.append(row)
+    book.save(folder / "site.xlsx")
     header = [
         "GEFID= 1,1,0",
         "COLUMN= 2",
@@ -88,8 +97,10 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     pyplot.close("all")
     assert names["sfem"] is sfem
-    if page.name == "site-data.md":
+    if page.name == "reading.md":
         assert names["from_gef"].values.tolist() == [1.5, 1.7]
+        assert names["clay"].points.tolist() == [[12, -2.75], [20, -3.5]]
+        assert names["modulus"].values.tolist() == [4000, 4500]
         assert names["from_ags"].points.tolist() == [[1, 2, 2.5]]
 
 

@@ -1,16 +1,22 @@
 """Readings of a property at points."""
 
+import inspect
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Bools, Floats, finite, positive
 
 
 class Measurements:
     """Readings of one property. Index it as an array for some of them, as `readings[::5]`.
+
+    `a + b` and `sum([a, b, c])` join readings. Those with a masked entry of a NumPy masked array
+    are left out.
 
     Args:
         points: Shape `(n, gdim)`, in the mesh's coordinates. They may lie outside the mesh.
@@ -18,59 +24,248 @@ class Measurements:
         error: The standard deviation of a reading: one number, or one for each. For a `LogNormal`
             field it is that of the reading's logarithm, so about its relative error. For a SciPy
             marginal it is that of the reading, taken to z with the marginal's slope at the reading.
+        transformation_error: The standard deviation of the logarithm of an unknown factor that all
+            the readings share, as after `convert`. Unlike `error`, it does not average out.
 
     Attributes:
-        skipped: The lines of a file that `read_measurements` left out for a missing value.
+        skipped: The lines of a file that hold numbers, and that `read_measurements` left out.
     """
 
     def __init__(
-        self, points: npt.ArrayLike, values: npt.ArrayLike, *, error: npt.ArrayLike = 0.0
+        self,
+        points: npt.ArrayLike,
+        values: npt.ArrayLike,
+        *,
+        error: npt.ArrayLike = 0.0,
+        transformation_error: float = 0.0,
     ) -> None:
-        self.values: Floats = np.array(values, dtype=float, ndmin=1)
-        x = np.array(points, dtype=float, ndmin=1)
+        y, hidden = _unmasked("values", values)
+        x, hidden_x = _unmasked("points", points)
+        spread, hidden_error = _unmasked("error", error)
+        x, y = np.atleast_1d(x, y)
         if x.ndim == 1:
-            x = x[None] if len(self.values) == 1 else x[:, None]
-        if (
-            self.values.ndim != 1
-            or x.ndim != 2
-            or len(x) != len(self.values)
-            or not 1 <= x.shape[1] <= 3
-        ):
+            x = x[None] if len(y) == 1 else x[:, None]
+        if y.ndim != 1 or x.ndim != 2 or len(x) != len(y) or not 1 <= x.shape[1] <= 3:
             raise errors.ValueError(
                 "points must have shape (n, gdim) and values (n,), but got "
                 f"{np.shape(points)} and {np.shape(values)}."
             )
-        if not len(x):
+        sound = hidden_error | (np.isfinite(spread) & (spread >= 0))
+        fits = spread.shape in ((), (len(x),))
+        kept = ~(hidden | hidden_x.reshape(x.shape).any(axis=1) | (hidden_error if fits else False))
+        if not kept.any():
             raise errors.ValueError(
-                "There are no readings. For a field without any, leave measurements out."
+                f"There are no readings{' that are not masked' * bool(len(x))}. For a field "
+                "without any, leave measurements out."
             )
-        if len(bad := np.flatnonzero(~np.isfinite(np.column_stack([x, self.values])).all(axis=1))):
+        if len(bad := np.flatnonzero(kept & ~np.isfinite(np.column_stack([x, y])).all(axis=1))):
             raise errors.ValueError(
-                f"Reading {bad[0]} is {self.values[bad[0]]} at {x[bad[0]].tolist()}. Leave out the "
+                f"Reading {bad[0]} is {y[bad[0]]} at {x[bad[0]].tolist()}. Leave out the "
                 f"{len(bad):,} readings that are not finite."
             )
-        spread = np.array(error, dtype=float)
-        if spread.shape not in ((), (len(x),)) or not (np.isfinite(spread) & (spread >= 0)).all():
+        if not fits or not (sound | ~kept).all():
             raise errors.ValueError(
                 f"error must be one number or {len(x):,}, finite and not negative, but got {error}."
             )
-        self.points: Floats = x
-        self.error: Any = spread if spread.ndim else float(spread)
+        self.points: Floats = x[kept]
+        self.values: Floats = y[kept]
+        self.error: Any = spread[kept] if spread.ndim else float(spread)
+        self.transformation_error: float = positive(
+            "transformation_error", transformation_error, or_zero=True
+        )
         self.skipped: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, which: Any) -> "Measurements":
+        if np.ma.isMaskedArray(which):
+            which = which.filled(False) if which.dtype == bool else which.compressed()
         error = self.error[which] if np.ndim(self.error) else self.error
-        return Measurements(self.points[which], self.values[which], error=error)
+        return self._like(self.points[which], self.values[which], error)
+
+    def __add__(self, other: "Measurements") -> "Measurements":
+        if not isinstance(other, Measurements):
+            raise errors.TypeError(
+                f"+ joins two Measurements, but got a {type(other).__name__}. To change the "
+                "values use convert, and to move the points use shift."
+            )
+        if (dims := (self.points.shape[1], other.points.shape[1]))[0] != dims[1]:
+            raise errors.ValueError(
+                f"Readings in {dims[0]}D cannot be joined with readings in {dims[1]}D. Give each "
+                "sounding its position, or project those in 3D onto the section."
+            )
+        if not math.isclose(self.transformation_error, other.transformation_error):
+            raise errors.ValueError(
+                f"Readings with the transformation errors {self.transformation_error:g} and "
+                f"{other.transformation_error:g} cannot be joined, as all must share one factor. "
+                "Join them before converting, or give both the same."
+            )
+        error = self.error
+        if np.ndim(error) or np.ndim(other.error) or error != other.error:
+            error = np.concatenate([np.broadcast_to(m.error, len(m)) for m in (self, other)])
+        points = np.concatenate([self.points, other.points])
+        return self._like(points, np.concatenate([self.values, other.values]), error)
+
+    def __radd__(self, other: Any) -> "Measurements":
+        return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
     def __repr__(self) -> str:
-        skipped = f"; {len(self.skipped):,} rows skipped for a missing value" * bool(self.skipped)
+        more = f"; transformation error {self.transformation_error:g}" * bool(
+            self.transformation_error
+        )
+        more += f"; {len(self.skipped):,} rows skipped" * bool(self.skipped)
         return (
             f"Measurements({len(self):,} readings in {self.points.shape[1]}D, from "
-            f"{self.values.min():.4g} to {self.values.max():.4g}{skipped})"
+            f"{self.values.min():.4g} to {self.values.max():.4g}{more})"
         )
+
+    def shift(self, by: npt.ArrayLike) -> "Measurements":
+        """The readings with a vector added to their points, as from a map's grid to a mesh's."""
+        offset = _vector("by", by, self.points.shape[1])
+        return self._like(self.points + offset, self.values, self.error)
+
+    def project(
+        self, start: npt.ArrayLike, end: npt.ArrayLike, *, within: float | None = None
+    ) -> "Measurements":
+        """Readings in 3D on a vertical section, at their distance along it and their height.
+
+        Args:
+            start: The `(x, y)` at which the section's first coordinate is 0.
+            end: An `(x, y)` towards which that grows. Readings beyond either are kept.
+            within: Keep only the readings that are at most this far to the side of the section.
+        """
+        if self.points.shape[1] != 3:
+            raise errors.ValueError(
+                f"Only readings in 3D can be projected, but these are in {self.points.shape[1]}D. "
+                "Give each sounding its x and y."
+            )
+        origin = _vector("start", start, 2)
+        along = _vector("end", end, 2) - origin
+        if not along.any():
+            raise errors.ValueError("start and end are the same point. Give two of the section.")
+        along /= np.hypot(*along)
+        dx, dy = (self.points[:, :2] - origin).T
+        aside = np.abs(dx * along[1] - dy * along[0])
+        points = np.column_stack([dx * along[0] + dy * along[1], self.points[:, 2]])
+        section = self._like(points, self.values, self.error)
+        if within is None:
+            return section
+        if aside.min() > positive("within", within):
+            raise errors.ValueError(
+                f"No reading is within {within:g} of the section: the nearest is {aside.min():.4g} "
+                "from it. Give start and end in the readings' coordinates, or widen within=."
+            )
+        return section[aside <= within]
+
+    def split(self, *levels: float | Callable[[Floats], npt.ArrayLike]) -> list["Measurements"]:
+        """The readings of each layer, from the top down. One on a boundary goes to the lower.
+
+        Args:
+            *levels: The heights of the boundaries, from the top down. One that is not level is a
+                function of the points `x`, of shape `(gdim, n)`.
+        """
+        z, layer = self.points[:, -1], np.zeros(len(self), dtype=int)
+        above = np.full(len(self), np.inf)
+        for level in levels:
+            given = level(self.points.T.copy()) if callable(level) else finite("A level", level)
+            height = self._each("A level", given)
+            if (height > above).any():
+                raise errors.ValueError(
+                    "A level lies above the one before it. Give heights, not depths, from the top "
+                    "down, as split(-2.0, -8.0)."
+                )
+            layer += z <= height
+            above = height
+        if len(empty := np.setdiff1d(np.arange(len(levels) + 1), layer)):
+            raise errors.ValueError(
+                f"Layer {empty[0] + 1} from the top has no readings. They lie at heights from "
+                f"{z.max():.4g} down to {z.min():.4g}. Give levels between those, and not depths."
+            )
+        return [self[layer == k] for k in range(len(levels) + 1)]
+
+    def convert(
+        self,
+        rule: float | Callable[..., npt.ArrayLike],
+        *,
+        transformation_error: float,
+        error: npt.ArrayLike | None = None,
+    ) -> "Measurements":
+        """The readings of another property that follows from this one, as a modulus from qc.
+
+        Args:
+            rule: A factor, a function of the values, or a function of the values and the points
+                `x`, of shape `(gdim, n)`.
+            transformation_error: The standard deviation of the logarithm of the factor by which
+                the rule is off at this site, so about its relative error. It is 0 for a change of
+                units. Its square is added to that of an earlier conversion.
+            error: That of the new readings. It must be given if these have one, as it is absolute
+                for some marginals and relative for others.
+        """
+        added = positive("transformation_error", transformation_error, or_zero=True)
+        if error is None and np.any(self.error):
+            raise errors.ValueError(
+                "These readings have an error, so give convert the error= of the new ones. For a "
+                "factor, it stays the same in a lognormal field, and is multiplied in any other."
+            )
+        if not callable(rule):
+            values: Any = finite("rule", rule) * self.values
+        elif _takes_points(rule):
+            values = rule(self.values.copy(), self.points.T.copy())
+        else:
+            values = rule(self.values.copy())
+        return Measurements(
+            self.points,
+            values,
+            error=0.0 if error is None else error,
+            transformation_error=math.hypot(self.transformation_error, added),
+        )
+
+    def _like(self, points: Floats, values: Floats, error: Any) -> "Measurements":
+        shared = self.transformation_error
+        return Measurements(points, values, error=error, transformation_error=shared)
+
+    def _each(self, name: str, given: Any) -> Floats:
+        found, hidden = _unmasked(name, given)
+        if found.shape not in ((), (len(self),)) or hidden.any() or not np.isfinite(found).all():
+            raise errors.ValueError(f"{name} must give one finite number for each point.")
+        return np.broadcast_to(found, len(self))
+
+
+def _unmasked(name: str, given: Any) -> tuple[Floats, Bools]:
+    """Some numbers and their mask, which the items of a list may have too."""
+    if isinstance(given, list | tuple) and any(map(_has_mask, given)):
+        parts = [_unmasked(name, item) for item in given]
+        return _unmasked(name, [x for x, _ in parts])[0], np.array([mask for _, mask in parts])
+    try:
+        found = np.array(given.data if np.ma.isMaskedArray(given) else given, dtype=float)
+    except (TypeError, ValueError) as error:
+        kind = errors.TypeError if isinstance(error, TypeError) else errors.ValueError
+        raise kind(f"{name} must be an array of numbers: {error}.") from None
+    if np.ma.isMaskedArray(given):
+        return found, np.ma.getmaskarray(given)
+    return found, np.zeros(found.shape, dtype=bool)
+
+
+def _has_mask(item: Any) -> bool:
+    return (
+        any(map(_has_mask, item)) if isinstance(item, list | tuple) else np.ma.isMaskedArray(item)
+    )
+
+
+def _vector(name: str, given: Any, size: int) -> Floats:
+    vector = np.atleast_1d(_unmasked(name, given)[0])
+    if vector.shape != (size,) or not np.isfinite(vector).all():
+        raise errors.ValueError(f"{name} must be {size} finite coordinates, but got {given!r}.")
+    return vector
+
+
+def _takes_points(rule: Callable[..., Any]) -> bool:
+    try:
+        parameters = inspect.signature(rule).parameters.values()
+    except ValueError:  # Some compiled functions do not say.
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
 
 
 def without_repeats(readings: Measurements, place: npt.NDArray[np.integer[Any]]) -> Measurements:

@@ -1,137 +1,211 @@
-"""Measurements from a spreadsheet's text file."""
+"""Measurements from a table, in a text file or a workbook."""
 
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
-from sfem_fenicsx.site.delimited import Table, read_table
+from sfem_fenicsx.runtime.arrays import Bools, Floats, finite
+from sfem_fenicsx.site.cells import MISSING, numbers
+from sfem_fenicsx.site.delimited import contents, decodings
+from sfem_fenicsx.site.headers import DELIMITERS, find_headers, nearest_header
 from sfem_fenicsx.site.measurements import Measurements
+from sfem_fenicsx.site.tables import MISSING_VALUE, Table, read_table
+from sfem_fenicsx.site.workbooks import is_workbook, read_sheets
 
-_MISSING = {"", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
-_USUAL_VOIDS = (-999.0, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0, 999999.0)
+_USUAL_VOIDS = (
+    *(-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0),
+    *(9999.0, 99999.0, 999999.0),
+)
 
 
 def read_measurements(
     path: FilePath,
     *,
-    coordinates: str | Sequence[str],
+    coordinates: str | float | Sequence[str | float] = (),
     value: str,
+    depth: str | None = None,
+    surface: float | str | None = None,
     error: float | str = 0.0,
     void: float | str | Sequence[float | str] = (),
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Measurements:
-    """Read named columns of a table that was saved as text.
+    """Read named columns of a table in a text file or an .xlsx workbook.
 
     The encoding, the delimiter, the decimal mark and the header's line are found from the file.
-    Names match in any case. Titles, empty rows, comments and a row of units are passed over. Rows
-    with a missing cell are left out with a warning, and listed in the result's `skipped`. Whatever
-    could be read in two ways is an error that names its line.
+    Names match in any case, with or without a unit in brackets. Titles, empty rows, comments and
+    units are passed over. A row that holds numbers but no reading is left out with a warning, and
+    listed in the result's `skipped`. Whatever could be read in two ways is an error that names its
+    line.
 
     Args:
         path: The file.
-        coordinates: The columns of the coordinates, in the mesh's order.
+        coordinates: The coordinates in the mesh's order, each a column or one number for all rows.
+            They are taken as they stand, whatever their names. With `depth`, the horizontal ones.
         value: The column of the readings.
+        depth: The column of depths below the surface. The last coordinate is `surface - depth`.
+        surface: The level from which the depths count, or its column. It is 0 unless given.
         error: As for `Measurements`: one number, or the name of its column.
-        void: The number or the text that stands for no reading, or several.
+        void: The number or the text that stands for no reading, or several. In the other columns
+            than `value`, a number counts only if it is not 0 and lies beyond all the others.
         decimal: `"."` or `","`, for a file that leaves it open.
+        sheet: The name of a workbook's sheet, if more than one has the columns.
     """
-    axes = [coordinates] if isinstance(coordinates, str) else list(coordinates)
-    names = [*axes, value, *([error] if isinstance(error, str) else [])]
-    if not 1 <= len(axes) <= 3 or not all(isinstance(name, str) and name.strip() for name in names):
-        raise errors.TypeError("coordinates must be one to three column names, and value one.")
+    axes = _several(coordinates)
+    if not 1 <= len(axes) + (depth is not None) <= 3:
+        raise errors.TypeError(
+            "coordinates must be one to three column names or numbers, or up to two with depth=."
+        )
+    if depth is None and surface is not None:
+        raise errors.TypeError("surface= is the level from which depths count. Give depth= too.")
+    for label, name in ("value", value), ("depth", depth), ("sheet", sheet):
+        if not isinstance(name, str) and (name is not None or label == "value"):
+            raise errors.TypeError(f"{label} must be a name, but got {name!r}.")
     if decimal not in (None, ".", ","):
         raise errors.ValueError(f'decimal is "." or ",", but got {decimal!r}.')
-    markers = [void] if isinstance(void, str) or not np.iterable(void) else list(void)
-    words = _MISSING | {marker.strip().casefold() for marker in markers if isinstance(marker, str)}
-    table = read_table(path, names)
-    if table.rows and not any(
-        re.match(r"[-+−.,]*\d", c) or c.casefold() in words - {"", "-"} for c in table.rows[0]
-    ):
-        del table.rows[0], table.lines[0]  # the units
-    numbers = _numbers(path, table, names, words, decimal)
-    numbers[np.isin(numbers, [marker for marker in markers if not isinstance(marker, str)])] = (
-        np.nan
-    )
-    complete, lines = ~np.isnan(numbers).any(axis=1), np.array(table.lines, dtype=int)
+    for axis in (*axes, surface or 0.0):
+        if not isinstance(axis, str):
+            finite("A coordinate or a surface that is no column's name", axis)
+    given = (*axes, depth, surface, value, error)
+    names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
+    if not all(name.strip() for name in names):
+        raise errors.TypeError(f"A column's name must not be empty, but got {names}.")
+
+    table = _table(path, names, sheet)
+    found = _numbers(table, names, value, _several(void), decimal)
+    complete, lines = ~np.isnan(found).any(axis=1), np.array(table.lines, dtype=int)
+    skipped = dict(sorted((table.skipped | dict.fromkeys(lines[~complete], MISSING_VALUE)).items()))
     if not complete.any():
-        raise errors.ValueError(f"{path} has no row with a number in each of the columns {names}.")
-    kept = numbers[complete]
-    spread = kept[:, -1] if isinstance(error, str) else error
-    found = Measurements(kept[:, : len(axes)], kept[:, len(axes)], error=spread)
-    found.skipped = tuple(lines[~complete].tolist())
-    if found.skipped:
-        shown = ", ".join(map(str, found.skipped[:8])) + ", …" * (len(found.skipped) > 8)
-        warnings.warn(
-            f"Skipped {len(found.skipped):,} of {len(lines):,} rows of {path} for a missing value "
-            f"(line {shown}).",
-            stacklevel=2,
+        raise errors.ValueError(
+            f"{table.path} has no row with a number in each of the columns {names}. "
+            + (_report(table.path, skipped, len(skipped)) + " ") * bool(skipped)
+            + "If they hold formulas, save the file from a spreadsheet, which stores their results."
         )
-    odd = np.isin(found.values, _USUAL_VOIDS) & (
-        np.abs(found.values) > 20 * np.abs(found.values).min()
-    )
-    if odd.any():
-        warnings.warn(
-            f"{path}, line {lines[complete][odd][0]}: {found.values[odd][0]:g} looks like a marker "
-            "for no reading, but was read as one. If it is a marker, declare it with void=.",
-            stacklevel=2,
-        )
-    return found
+    found, lines, notes = found[complete], lines[complete], table.notes
+    columns = dict(zip(names, found.T, strict=True))
+    if skipped:
+        notes.append(_report(table.path, skipped, len(skipped) + len(lines)))
+    for name, column in columns.items():
+        if (odd := _like_voids(column, name == value)).any():
+            notes.append(
+                f"{table.path}, line {lines[odd][0]}: {column[odd][0]:g} in the column {name!r} "
+                "looks like a marker for no reading, but was read as a number. If it is a marker, "
+                "declare it with void=."
+            )
+
+    def resolved(item: Any) -> Floats:
+        return columns[item] if isinstance(item, str) else np.full(len(lines), float(item))
+
+    points = [resolved(axis) for axis in axes]
+    if depth is not None:
+        below = columns[depth]
+        if np.median(below) < 0:
+            if below.max() > 0:
+                raise errors.ValueError(
+                    f"{table.path}: most depths in {depth!r} are negative, and some are positive. "
+                    "If they are levels, name the column last in coordinates=, without depth=."
+                )
+            notes.append(
+                f"{table.path}: the depths in {depth!r} are negative, and were taken as below the "
+                "surface. If they are levels, name the column last in coordinates=, without depth=."
+            )
+            below = -below
+        points.append(resolved(surface or 0.0) - below)
+    spread = columns[error] if isinstance(error, str) else error
+    readings = Measurements(np.column_stack(points), columns[value], error=spread)
+    readings.skipped = tuple(map(int, skipped))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return readings
 
 
-def _parse(cell: str, mark: str, grouped: bool) -> float | None:
-    """A cell's number with a decimal mark, and with the other mark between thousands if allowed."""
-    other = re.escape("," if mark == "." else ".") * grouped
-    text = re.sub(r"[−–]", "-", re.sub(r"[\s'’]", " ", cell))
-    whole = rf"[1-9]\d{{0,2}}(?:[ {other}]\d{{3}})+|\d+"
-    point = re.escape(mark)
-    if not re.fullmatch(
-        rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?", text, re.ASCII
-    ):
-        return None
-    number = float(re.sub(f"[ {other}]", "", text).replace(",", "."))
-    return number if np.isfinite(number) else None
+def _several(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+
+
+def _table(path: FilePath, names: list[str], sheet: str | None) -> Table:
+    data = contents(path)
+    if is_workbook(data):
+        return _sheet(path, read_sheets(path, data, sheet), names)
+    if sheet is not None:
+        raise errors.ValueError(f"{path} is no workbook, so it has no sheets. Leave sheet= out.")
+    likeliest = None
+    for text in decodings(path, data):
+        lines = text.split("\n")
+        if headers := find_headers(str(path), lines, names, DELIMITERS):
+            return read_table(str(path), lines, headers, names)
+        likeliest = likeliest or lines
+    assert likeliest is not None
+    if re.match(r'\s*(#GEFID|"GROUP"|<\?xml)', "".join(likeliest[:5])):
+        raise errors.ValueError(f"{path} is GEF, XML or AGS4. Read it with read_soundings.")
+    raise errors.ValueError(f"{path} {nearest_header(likeliest, names, DELIMITERS)[1]}")
+
+
+def _sheet(path: FilePath, sheets: dict[str, list[str]], names: list[str]) -> Table:
+    """The table of the one sheet that has the columns."""
+    tables = {}
+    for title, lines in sheets.items():
+        where = f"{path}, sheet {title!r}"
+        if headers := find_headers(where, lines, names, "\t"):
+            tables[title] = read_table(where, lines, headers, names)
+    filled = [title for title, table in tables.items() if table.rows or table.skipped]
+    if len(filled) > 1:
+        raise errors.ValueError(
+            f"{path} has the columns {names} on the sheets {filled}. Choose one with sheet=, and "
+            "join the readings of several with +."
+        )
+    if tables:
+        return tables[(filled or list(tables))[0]]
+    nearest = {title: nearest_header(lines, names, "\t") for title, lines in sheets.items()}
+    title = max(nearest, key=lambda title: (nearest[title][0], len(sheets[title])))
+    raise errors.ValueError(f"{path}, sheet {title!r} {nearest[title][1]}")
 
 
 def _numbers(
-    path: FilePath, table: Table, names: list[str], missing: set[str], mark: str | None
-) -> np.ndarray:
-    places = {
-        cell: f"{path}, line {line}, column {name!r}: {cell[:60]!r}"
-        for line, row in zip(table.lines[::-1], table.rows[::-1], strict=True)
-        for name, cell in zip(names, row, strict=True)
-        if cell.casefold() not in missing
-    }
-    cells = list(dict.fromkeys(cell for row in table.rows for cell in row if cell in places))
-    for cell in cells:
-        if all(_parse(cell, m, True) is None for m in mark or ".,"):
-            raise errors.ValueError(
-                f"{places[cell]} is not a number. Mend it, or declare it with void=."
-            )
-    mark = mark or _decimal_mark(cells, places, table.delimiter)
-    values = {cell: _parse(cell, mark, True) for cell in cells}
-    rows = [[values.get(cell, np.nan) for cell in row] for row in table.rows]
-    return np.array(rows, dtype=float).reshape(len(rows), len(names))
+    table: Table, names: list[str], value: str, voids: list[Any], mark: str | None
+) -> Floats:
+    """The table's numbers, with NaN for a cell that is missing or void."""
+    missing = MISSING | {void.strip().casefold() for void in voids if isinstance(void, str)}
+    places: dict[str, str] = {}
+    for line, row in zip(table.lines, table.rows, strict=True):
+        for name, cell in zip(names, row, strict=True):
+            if cell not in places and cell.casefold() not in missing:
+                places[cell] = f"{table.path}, line {line}, column {name!r}: {cell[:60]!r}"
+    read = numbers(places, mark, table.delimiter)
+    rows = [[read.get(cell, np.nan) for cell in row] for row in table.rows]
+    found = np.array(rows, dtype=float).reshape(len(rows), len(names))
+    markers = [void for void in voids if not isinstance(void, str)]
+    for name, column in zip(names, found.T, strict=True):
+        marked = np.isin(column, markers)
+        if name != value:  # There it may well be a true coordinate.
+            rest = column[~marked & ~np.isnan(column)]
+            among = (rest.min(initial=np.inf) < column) & (column < rest.max(initial=-np.inf))
+            marked &= (column != 0) & ~among
+        column[marked] = np.nan
+    return found
 
 
-def _decimal_mark(cells: list[str], places: dict[str, str], delimiter: str) -> str:
-    """The one mark with which every cell is a number, or an error where that is in doubt."""
-    against = {m: next((c for c in cells if _parse(c, m, True) is None), None) for m in ".,"}
-    if against["."] and against[","]:
-        raise errors.ValueError(
-            f"{places[against['.']]} has a decimal comma, and {places[against[',']]} a decimal "
-            "point. Use one of them throughout."
-        )
-    # Commas between the cells go with decimal points, and semicolons with decimal commas.
-    mark = "," if against["."] or (not against[","] and delimiter == ";") else "."
-    grouped = [cell for cell in cells if _parse(cell, mark, False) is None]
-    other = "." if mark == "," else ","
-    if grouped and all(_parse(cell, other, False) is not None for cell in grouped):
-        raise errors.ValueError(
-            f"{places[grouped[0]]} is ambiguous: its {other!r} may mark the decimals or the "
-            'thousands. Say which with decimal="." or decimal=",".'
-        )
-    return mark
+def _like_voids(column: Floats, is_value: bool) -> Bools:
+    """Where a column has a usual marker that is far from its other numbers."""
+    usual = np.isin(column, _USUAL_VOIDS)
+    rest = column[~usual]
+    if not len(rest):
+        return usual & (column < 0)
+    if is_value:
+        return usual & (np.abs(column) / 20 > np.abs(rest).min())
+    return usual & (
+        np.abs(column - np.clip(column, rest.min(), rest.max())) > rest.max() / 2 - rest.min() / 2
+    )
+
+
+def _report(path: str, skipped: dict[int, str], total: int) -> str:
+    parts = []
+    for reason in dict.fromkeys(skipped.values()):
+        lines = [line for line, why in skipped.items() if why == reason]
+        parts.append(f"{reason} (line {', '.join(map(str, lines[:8]))}{', …' * (len(lines) > 8)})")
+    return f"Skipped {len(skipped):,} of {total:,} rows of {path} {', and '.join(parts)}."

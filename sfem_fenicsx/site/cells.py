@@ -1,0 +1,105 @@
+"""What a table's cell holds: a name, a number, or nothing."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from sfem_fenicsx.runtime import errors
+
+SHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MISSING = {"", "-", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", *SHEET_ERRORS}
+
+_LIKE_NUMBER = re.compile(r"[-+−–－]?[.,]?\d(?:[\d.,．'’\s]*[\d.])?(?:[eE][-+]?\d+)?")
+_BRACKETS = re.compile(r"[\[(][^\[\]()]*[\])]$")
+_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans("−–'’", "--  ")
+_NUMBERS = {
+    (mark, grouped): re.compile(
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[ {other * grouped}]\d{{3}})+|\d+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+    for grouped in (False, True)
+}
+
+
+def plain(name: str) -> str:
+    """A column's name without what nobody means: case, stray spaces and a comment mark."""
+    text = unicodedata.normalize("NFKC", name).casefold()
+    return " ".join(text.replace("\u200b", "").replace("\ufeff", "").lstrip("# ").split())
+
+
+def squashed(name: str) -> str:
+    """A name without whatever parts its words."""
+    return plain(name).replace(" ", "").replace("_", "").replace("-", "")
+
+
+def unit_in(name: str) -> str:
+    """The brackets that end a column's name, if any."""
+    found = _BRACKETS.search(squashed(name))
+    return found[0] if found else ""
+
+
+def bare(name: str) -> str:
+    """A name without its unit."""
+    return _BRACKETS.sub("", squashed(name))
+
+
+def matches(header: Sequence[str], name: str) -> list[int]:
+    """The columns that are most nearly called `name`. A unit in brackets may be left out."""
+    for form in (str.strip, plain, squashed, bare):
+        wanted = squashed(name) if form is bare else form(name)
+        if wanted and (found := [k for k, cell in enumerate(header) if form(cell) == wanted]):
+            return found
+    return []
+
+
+def has_all(header: Sequence[str], names: Iterable[str]) -> bool:
+    """Whether each of the names has a column."""
+    return all(matches(header, name) for name in names)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number, with either decimal mark."""
+    return _LIKE_NUMBER.fullmatch(cell) is not None
+
+
+def count_numbers(cells: Iterable[str]) -> int:
+    """How many of the cells look like numbers."""
+    return sum(map(is_number, cells))
+
+
+def parse(cell: str, mark: str, grouped: bool = True) -> float | None:
+    """A cell's number with a decimal mark, and with the other mark between thousands if allowed."""
+    text = " ".join(cell.translate(_ASCII).split())
+    if not _NUMBERS[mark, grouped].fullmatch(text):
+        return None
+    number = float(text.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", "."))
+    return number if math.isfinite(number) else None
+
+
+def numbers(places: dict[str, str], mark: str | None, delimiter: str) -> dict[str, float | None]:
+    """The number in each cell. `places` says where each is first found, for an error."""
+    read = {m: {cell: parse(cell, m) for cell in places} for m in mark or ".,"}
+    for cell, place in places.items():
+        if all(values[cell] is None for values in read.values()):
+            raise errors.ValueError(f"{place} is not a number. Mend it, or declare it with void=.")
+    if mark:
+        return read[mark]
+    against = {m: next((c for c in places if read[m][c] is None), None) for m in ".,"}
+    if against["."] and against[","]:
+        raise errors.ValueError(
+            f"{places[against['.']]} has a decimal comma, and {places[against[',']]} a decimal "
+            "point. Use one of them throughout."
+        )
+    # Commas between the cells go with decimal points, and semicolons with decimal commas.
+    mark = "," if against["."] or (not against[","] and delimiter == ";") else "."
+    other = "." if mark == "," else ","
+    grouped = [cell for cell in places if other in cell.translate(_ASCII)]
+    if grouped and all(parse(cell, other, False) is not None for cell in grouped):
+        raise errors.ValueError(
+            f"{places[grouped[0]]} is ambiguous: its {other!r} may mark the decimals or the "
+            'thousands. Say which with decimal="." or decimal=",".'
+        )
+    return read[mark]

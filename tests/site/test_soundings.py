@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+
+import sfem_fenicsx as sfem
+
+GEF = """#GEFID= 1,1,0
+#COLUMNINFO= 1, m, lengte, 1
+#COLUMNINFO= 2, kPa, coëfficiënt, 2
+#COLUMNINFO= 3, MPa, fs, 3
+#COLUMNINFO= 4, deg, helling, 8
+#COLUMNVOID= 2, 9999
+#COLUMNVOID= 3, 9999
+#COLUMNVOID= 4, 9999
+#REPORTCODE= GEF-CPT-Report, 1, 1, 2
+#TESTID= A
+#XYID= 31000, 10, 20
+#ZID= 31000, 1.5
+#EOH=
+1 1000 9999 60
+2 2000 0.1 9999
+3 3000 0.1 60
+"""
+XML = """<?xml version="1.0" encoding="UTF-8"?>
+<r xmlns="urn:d" xmlns:brocom="urn:b" xmlns:cptcommon="urn:c" xmlns:swe="urn:s" xmlns:gml="urn:g">
+<dispatchDocument><CPT_O><brocom:broId>CPT7</brocom:broId>
+<deliveredLocation><cptcommon:location srsName="urn:ogc:def:crs:EPSG::28992">
+<gml:pos>30.0 40.0</gml:pos></cptcommon:location></deliveredLocation>
+<deliveredVerticalPosition><cptcommon:offset>4.0</cptcommon:offset></deliveredVerticalPosition>
+<conePenetrometerSurvey><cptcommon:conePenetrationTest><cptcommon:cptResult><swe:encoding>
+<swe:TextEncoding decimalSeparator="." tokenSeparator="," blockSeparator=";"/></swe:encoding>
+<cptcommon:values>0,0,-999999,-999999;1,0.5,2.5,-999999;2,1.5,3.5,0.1;</cptcommon:values>
+</cptcommon:cptResult></cptcommon:conePenetrationTest><cptcommon:parameters>
+<cptcommon:penetrationLength>ja</cptcommon:penetrationLength><cptcommon:depth>ja</cptcommon:depth>
+<cptcommon:coneResistance>ja</cptcommon:coneResistance>
+<cptcommon:localFriction>ja</cptcommon:localFriction>
+</cptcommon:parameters></conePenetrometerSurvey></CPT_O></dispatchDocument></r>
+"""
+GROUPS = """GROUP,LOCA
+HEADING,LOCA_ID,LOCA_NATE,LOCA_NATN,LOCA_GL
+UNIT,,m,m,m
+DATA,A,1.0,2.0,3.25
+DATA,B,5.0,6.0,7.25
+DATA,Pit,,,
+
+GROUP,SCPT
+HEADING,LOCA_ID,SCPG_TESN,SCPT_DPTH,SCPT_RES,SCPT_FRES
+UNIT,,,m,MN/m2,kN/m2
+TYPE,ID,X,2DP,2DP,0DP
+DATA,A,1,0.25,1.5,
+DATA,A,2,1.25,2.5,500
+
+DATA,B,1,0.25,3.5,250
+
+GROUP,ISPT
+HEADING,LOCA_ID,ISPT_TOP,ISPT_NVAL
+DATA,B,2.25,12
+"""
+AGS = "\r\n".join(
+    ",".join(f'"{cell}"' for cell in line.split(",")) * bool(line) for line in GROUPS.split("\n")
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def call(*texts, encoding="utf-8", **keywords):
+        paths = [tmp_path / str(k) for k in range(len(texts))]
+        for path, text in zip(paths, texts, strict=True):
+            path.write_bytes(text.encode(encoding))
+        found = sfem.read_soundings(paths[0] if len(paths) == 1 else paths, **keywords)
+        return np.column_stack([found.points, found.values]).round(12).tolist()
+
+    return call
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "utf-16"])
+def test_each_format_in_any_encoding(read, encoding):
+    assert read(GEF, encoding=encoding) == [[10, 20, 0.5, 1], [10, 20, 0, 2], [10, 20, -0.5, 3]]
+    assert read(AGS, encoding=encoding) == [[1, 2, 3, 1.5], [1, 2, 2, 2.5], [5, 6, 7, 3.5]]
+    with pytest.warns(UserWarning, match="Skipped 1 of 3 rows of qc: 1 of CPT7"):
+        assert read(XML, encoding=encoding) == [[30, 40, 3.5, 2.5], [30, 40, 2.5, 3.5]]
+
+
+def test_voids_are_not_filled_in_and_predrilled_rows_are_reported(read):
+    text = GEF.replace("2000", "9999").replace("#EOH", "#MEASUREMENTVAR= 13, 1.2, m, x\n#EOH")
+    with pytest.warns(UserWarning, match="2 of 3.*1 of A for a missing.*1 of A above its predr"):
+        assert read(text, position=12, surface=0) == [[12, -2, 3]]
+    with pytest.warns(UserWarning, match="1 of 4"):
+        assert len(read(GEF + "4 4000\n")) == 3
+
+
+def test_a_gef_column_may_start_with_whole_numbers(read):
+    rows = "".join(f"{k} 1 9999 0\n" for k in range(4, 200))
+    assert len(read(GEF + rows + "200.5 1.5 0.1 0.5\n")) == 200
+
+
+def test_choosing_and_placing_soundings(read):
+    assert read(AGS, locations=["A/2", "B"], position={"A": 0, "B": 9}) == [
+        [0, 2, 2.5],
+        [9, 7, 3.5],
+    ]
+    assert read(AGS, locations="B", value="fs", position=()) == [[7, 0.25]]
+    assert read(AGS, value="ISPT_NVAL") == [[5, 6, 5, 12]]
+    assert len(read(GEF.replace("= A", "= C"), AGS)) == 6
+
+
+def test_a_blank_ground_level(read):
+    some = AGS.replace("7.25", "")
+    assert read(some, surface={"B": 1.25})[2] == [5, 6, 1, 3.5]
+    with pytest.warns(UserWarning, match=r"\['A', 'B'\] is blank.*surface="):
+        assert [row[2] for row in read(some.replace("3.25", ""))] == [-0.25, -1.25, -0.25]
+    with pytest.warns(UserWarning, match="blank"):
+        assert read(GEF.replace("#ZID= 31000, 1.5\n", ""))[0] == [10, 20, -1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "message"),
+    [
+        (AGS.replace("7.25", ""), {}, r"\['B'\] is blank.*surface="),
+        (AGS.replace('"5.0"', '""'), {}, "B has no position"),
+        (AGS, {"position": 3.0}, "One position.*dictionary"),
+        (AGS, {"position": {"A": 3.0}}, "for every one"),
+        (AGS, {"locations": "C"}, r"names \['C'\].*'A', 'B'"),
+        (AGS, {"value": "u2"}, "no heading SCPT_PWP2"),
+        (AGS.replace("MN/m2", "tsf"), {}, "in 'tsf'"),
+        (AGS.replace("3.5", "3,5"), {}, "line 15, SCPT_RES: '3,5' is not a number"),
+        (AGS.replace('"DATA","B","1"', '"DAT","B","1"'), {}, "line 15 holds numbers"),
+        (AGS.replace(',"250"', ""), {}, "cannot be read as AGS4.*Line 15"),
+        (GEF, {"value": "u2"}, "no 'u2'.*coneResistance"),
+        (GEF.replace("2000", "soft"), {}, "cannot be read as a cone test"),
+        (XML[:300], {}, "cannot be read as XML"),
+        ("x,z,qc\n", {}, "read_measurements"),
+    ],
+    ids=lambda x: x[-30:] if isinstance(x, str) else "",
+)
+def test_refusals(read, text, keywords, message):
+    with pytest.raises(sfem.Error, match=message):
+        read(text, **keywords)
