@@ -69,6 +69,14 @@ def spaced_rows(
     full = [
         k for k in full if not is_comment(lines[k]) or (has_names and name.fullmatch(split[k][0]))
     ]
+    if 2 * sum(is_number(split[k][0]) for k in full) > len(full):  # Leave out sentences.
+        full = [
+            k
+            for k in full
+            if is_number(split[k][0])
+            or 2 * count_numbers(split[k]) >= len(split[k])
+            or not lines[k][0].isalpha()
+        ]
     headers = spaced_headers(lines[head], names)
     cutters: list[Callable[[int], list[str]]] = [split.__getitem__, lambda k: phrases(lines[k])]
     counted = next(

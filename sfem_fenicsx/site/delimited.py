@@ -92,7 +92,8 @@ def delimited_rows(
             continue
         cells = [cell.strip() for cell in lines[k].split(delimiter)]
         quoted = {cell for cell in cells if '"' in cell}
-        is_ditto = quoted == {'"'} and wanted <= count_numbers(cells) and len(cells) <= width
+        is_whole = len(cells) == width or wanted <= count_numbers(cells) <= len(cells) < width
+        is_ditto = quoted == {'"'} and is_whole
         if quoted and not is_ditto:
             cells, after = record(lines, k, k + 1 if is_comment(lines[k]) else span.stop, delimiter)
             # A cell's last line may be followed by the rest of its row.

@@ -97,7 +97,9 @@ def _column(path: FilePath, cpt: Any, name: str) -> Floats:
     except ValueError as error:
         raise _damaged(path, "a cone test", error) from None
     void = (cpt.column_void_mapping or {}).get(name, -999999.0)
-    column[(column == void) | (np.abs(column) == max(abs(void), 999.0))] = np.nan
+    is_length = name in ("penetrationLength", "depth") and abs(void) >= 99
+    column[column == void] = np.nan
+    column[is_length & (column == -void)] = np.nan
     return column
 
 

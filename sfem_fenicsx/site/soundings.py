@@ -72,7 +72,7 @@ def read_soundings(
     used = [s for s, _ in pairs]
     places, levels = _positions(used, position, notes), _levels(used, surface, notes)
     points = [
-        np.column_stack([np.tile(place, (rows.sum(), 1)), level - s.depths[rows]])
+        np.column_stack([np.full((int(rows.sum()), len(place)), place), level - s.depths[rows]])
         for (s, rows), place, level in zip(pairs, places, levels, strict=True)
     ]
     values = np.concatenate([s.values[rows] for s, rows in pairs])

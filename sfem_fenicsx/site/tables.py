@@ -20,11 +20,13 @@ from sfem_fenicsx.site.delimited import Row, delimited_rows, is_comment
 from sfem_fenicsx.site.headers import Header
 
 MISSING_VALUE = "for a missing value"
-_SUMMARY = re.compile(
-    r"(?:sub|grand )?totals?|sum|mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|variance"
-    r"|std?\.? ?dev(?:\.?[ps])?|std|standard deviation|summe|mittelwert|totaal|gemiddelde|moyenne"
+_SUM = re.compile(r"(?:sub|grand )?totals?|sum|mean|average|summe|totaal")
+_STATISTIC = re.compile(
+    rf"{_SUM.pattern}|avg|median|min(?:imum)?|max(?:imum)?|count|variance|standard deviation"
+    r"|std?\.? ?dev(?:\.?[ps])?|std|mittelwert|gemiddelde|moyenne"
 )
 _ONLY_A_LABEL = re.compile(r"s\.?d|cv|cov|var|range")
+_REMARKS = re.compile(r"remark|note|comment")
 _NAMES = re.compile(r"operator|crew|driller|engineer|\bby\b|soil|litho")
 _GRADES = re.compile(r"quality|rating|grade|class|condition|recovery")
 
@@ -120,9 +122,10 @@ def _block(
         (k for row, _ in body for k, cell in enumerate(row.cells) if is_number(cell)), default=0
     )
     width = max(k for k, cell in enumerate(header) if cell) + 1
-    for row, wanted in body:
+    for k, (row, wanted) in enumerate(body):
+        near = [other for other, _ in body[max(k - 1, 0) : k + 2]]
         is_mean = row is body[-1][0] and _is_mean(wanted, table.rows)
-        if _is_summary(row, header, columns, is_mean):
+        if _is_summary(row, near, header, columns, is_mean):
             table.skipped[row.line] = "as totals or statistics"
             continue
         # Where a cell is missing or extra, the later ones may be in the wrong columns.
@@ -175,26 +178,34 @@ def _comments(lines: Sequence[str], rows: Sequence[Row], columns: Sequence[int])
     return marked
 
 
-def _is_summary(row: Row, header: Sequence[str], columns: Sequence[int], is_mean: bool) -> bool:
-    """Whether a row is labelled as a statistic of others, and not by a remark or a name."""
+def _is_summary(
+    row: Row, near: Sequence[Row], header: Sequence[str], columns: Sequence[int], is_mean: bool
+) -> bool:
+    """Whether a row is labelled as a statistic of others, and not by a remark or a name.
+
+    A first cell that the rows `near` it repeat is a name, unless it can only be a sum's.
+    """
     for k, cell in enumerate(row.cells):
         if not cell or len(cell) > 60 or is_number(cell):
             continue
-        label, title = plain(cell).rstrip(":."), plain(header[k]) if k < len(header) else ""
-        if _NAMES.search(title):
+        label = plain(cell).rstrip(":.")
+        ends = label.split()[:1] + label.split()[-1:]
+        is_first = k == 0 and (
+            _ONLY_A_LABEL.fullmatch(label) or any(map(_STATISTIC.fullmatch, ends))
+        )
+        if not is_first and not _STATISTIC.fullmatch(label):
             continue
-        if label == "average" and (
-            _GRADES.search(title) or (k > min(columns) and k not in columns)
-        ):
-            if is_mean:
-                return True
-        elif _SUMMARY.fullmatch(label):
+        title = plain(header[k]) if k < len(header) else ""
+        is_grade = _GRADES.search(title) or (k > min(columns) and k not in columns)
+        if label == "average" and is_grade:
+            found = is_mean
+        elif _SUM.fullmatch(label):
+            found = True
+        else:
+            is_name = k == 0 and sum(other.cells[0] == cell for other in near) > 1
+            found = not is_name and not any(p.search(title) for p in (_NAMES, _GRADES, _REMARKS))
+        if found:
             return True
-        elif k == 0 and not _GRADES.search(title):
-            parts = label.split()
-            ends = parts[:1] + parts[-1:]
-            if _ONLY_A_LABEL.fullmatch(label) or any(map(_SUMMARY.fullmatch, ends)):
-                return True
     return False
 
 

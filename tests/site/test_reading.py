@@ -148,6 +148,7 @@ TWO = [[0, 1, 2.5], [5, 2, 2.6]]
         'hole,x,z,qc,soil\n",0,1,2.5,"\n",5,2,2.6,"\n',
         'x,z,"qc\n[MPa]"\n0,1,2.5\n5,2,2.6\n',
         'x,note,z,qc\n0,"soft\ngrey",1,2.5\n5,,2,2.6\n',
+        "site,x,z,qc,remark\nMax Road,0,1,2.5,\nMax Road,5,2,2.6,max\n",
         "x,z,qc,remark\n0,1,2.5,good\n5,2,2.6,average\n",
         "quality,x,z,qc,operator\naverage,0,1,2.5,Max\ngood,5,2,2.6,Max\n",
         "borehole x z qc\n         m m     MPa\nB1       0 1     2.5\nB1       5 2     2.6\n",
@@ -183,6 +184,12 @@ def test_ordinary_tables(read, text):
         ("Show x z qc\nAt 7 8 9\nh x y z qc\nA 0 0 1 2.5\nA 5 0 2 2.6\n", (2,), "another header"),
         ("qc,x,z\n2.5,0,1\n#DIV/0!,0,2\n2.6,5,2\n", (3,), "missing"),
         ("x   z   qc    fs\n0   1   2.5\n0   2         0.1\n5   2   2.6   0.1\n", (3,), "missing"),
+        ('x,z,qc,soil\n0,1,2.5,clay\n0,2,,"\n5,2,2.6,"\n', (3,), "missing"),
+        (
+            "x  z  fs  qc\n0  1      2.5\n5  2  1   2.6\nStopped at 2 m on 3 May 2020\n",
+            (4,),
+            "missing",
+        ),
         ("x z qc\n0 1 2.5\n5 2 2.6\nEnd of the test at 2 m\n", (4,), "missing"),
     ],
 )
