@@ -1,0 +1,50 @@
+"""What a fit's marginal and correlation take with them into a field."""
+
+from typing import Any, NamedTuple
+
+
+class Origin(NamedTuple):
+    """What a field must not lose of the fit that it comes from.
+
+    Attributes:
+        nugget: The fit's.
+        notes: Its caveats, for the report.
+        heights: The lowest and the highest of its readings.
+        rise: The trend's, in deviations for each unit of height.
+    """
+
+    nugget: float
+    notes: tuple[str, ...]
+    heights: tuple[float, float]
+    rise: float
+
+    def misplacement(self, low: float, high: float) -> str | None:
+        """A warning's text, if cells between these heights carry the trend far past the data."""
+        first, last = self.heights
+        beyond = max(first - low, high - last)
+        if beyond <= 0.5 * (last - first) or self.rise * beyond < 1:
+            return None
+        mirrored = (
+            min(high, -first) - max(low, -last) > min(high, last) - max(low, first) + beyond / 2
+        )
+        cause = (
+            "Their depths seem to be given as heights: below the surface a height is negative."
+            if mirrored
+            else "Check that both have one datum, or confine the field to its layer with cells=."
+        )
+        return (
+            f"The fitted readings lie at heights from {first:.4g} to {last:.4g}, and the field's "
+            f"cells from {low:.4g} to {high:.4g}. The trend is carried {beyond:.3g} past them, "
+            f"where it has moved by {self.rise * beyond:.2g} deviations. {cause}"
+        )
+
+
+def with_origin(thing: Any, origin: Origin) -> Any:
+    """A new marginal or correlation, with a note of its fit that leaves its repr alone."""
+    vars(thing)["origin_of_fit"] = origin
+    return thing
+
+
+def origin_of(thing: Any) -> Origin | None:
+    """That note, if it has one."""
+    return getattr(thing, "origin_of_fit", None)
