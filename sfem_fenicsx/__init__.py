@@ -25,6 +25,8 @@ from sfem_fenicsx.fields.layers import layered
 from sfem_fenicsx.fields.modes import modal_assurance
 from sfem_fenicsx.fields.variable import RandomVariable
 from sfem_fenicsx.outputs.requests import Derived, Interpolated, PointValue
+from sfem_fenicsx.prediction.fit import FieldFit, fit_field
+from sfem_fenicsx.prediction.plots import plot_site, plot_variogram
 from sfem_fenicsx.probability.correlations import (
     Correlation,
     Exponential,
@@ -52,11 +54,9 @@ from sfem_fenicsx.runtime.errors import Error, MeshWarning, SampleError, SearchE
 from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.versions import __version__ as __version__
-from sfem_fenicsx.site.fitting import FieldFit, fit_field
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
 from sfem_fenicsx.site.soundings import read_soundings
-from sfem_fenicsx.site.variograms import plot_variogram
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
@@ -136,6 +136,7 @@ __all__ = [
     "plot_field",
     "plot_histogram",
     "plot_levels",
+    "plot_site",
     "plot_spectrum",
     "plot_variogram",
     "read_measurements",

@@ -26,6 +26,7 @@ PACKAGES = [
     "approximations",
     "expansions",
     "fields",
+    "prediction",
     "solvers",
     "problems",
     "results",

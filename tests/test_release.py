@@ -20,6 +20,9 @@ MODULES = {"sfem": sfem, "soil": sfem.soil, "approximations": sfem.approximation
 DEFAULTS = {**vars(sfem), "COMM_SELF": SELF, "COMM_WORLD": WORLD}
 CALLS = [line for path in STORED.glob("names-*.txt") for line in path.read_text().splitlines()]
 
+# The released default stands unless the readings reject it, as tests/site/test_fitting.py checks.
+CHOSEN = {("sfem.fit_field", "correlation"), ("sfem.fit_field", "nugget")}
+
 
 def assert_binds(line, modules=MODULES):
     """Every call that a released signature allowed means the same today."""
@@ -37,7 +40,8 @@ def assert_binds(line, modules=MODULES):
     present.bind(**{p.name: None for p in named if p.default is p.empty})
     for place, old in enumerate(released.values()):
         new = present.parameters[old.name]
-        assert old.default is old.empty or new.default == old.default, old.name
+        same = old.default is old.empty or new.default == old.default
+        assert same or (label, old.name) in CHOSEN, old.name
         if old.kind is not old.KEYWORD_ONLY:
             assert (parameters[place].name, new.kind) == (old.name, old.kind)
 

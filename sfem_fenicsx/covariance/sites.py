@@ -1,5 +1,6 @@
 """What the dofs of a space stand for: averages over cells, or values at points."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -86,6 +87,14 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def with_correlation(self, correlation: Any) -> "Sites":
+        """The same sites for another stationary correlation."""
+        twin = copy.copy(self)
+        for name in ("averages", "variances", "_lookup"):
+            vars(twin).pop(name, None)
+        twin.kernel = kernel_of(correlation, self.points)
+        return twin
 
     def _region(self, order: Ints, total: int, cells: npt.ArrayLike | None) -> Ints:
         if cells is None:

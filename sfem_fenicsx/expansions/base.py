@@ -41,6 +41,10 @@ class Expansion(ABC):
     def transpose(self, weights: Floats) -> Floats:
         """The gradient in ξ of the sum of weights · z over all ranks, row by row. Collective."""
 
+    def gradient(self, xi: Floats, weights: Floats) -> Floats:
+        """The same for one row at one ξ, on which it depends only if the map is not affine."""
+        return self.transpose(weights[None])[0]
+
     @property
     def truncated(self) -> bool:
         """Whether some of the variance may be left out."""

@@ -173,6 +173,10 @@ class Conditioned(Wrapper):
         total[:, : self.inner.dimension] += self.inner.transpose(weights)
         return total
 
+    def kriged(self, rows: Floats) -> Floats:
+        """The conditional mean at the local sites, for each row of other values of the readings."""
+        return self.kriging.whiten(rows) @ self._gain.T
+
     def target_variances(self) -> Floats:
         explained = np.einsum("ij,ij->i", self._gain, self._gain)
         return np.maximum(self.inner.target_variances() - explained, 0.0)

@@ -13,7 +13,7 @@ from sfem_fenicsx.expansions import noise, storage
 from sfem_fenicsx.expansions.base import Method, expansion_by
 from sfem_fenicsx.expansions.scatter import ScatterShapes
 from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.fields.generator import FieldSource, Options, field_sources
+from sfem_fenicsx.fields.generator import FieldSource, Options, Recipe, field_sources
 from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
 from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
@@ -219,3 +219,25 @@ class RandomField(fem.Function, RandomInput):
 
     def __repr__(self) -> str:
         return self._source.description
+
+
+def field_by(
+    recipe: Recipe,
+    V: fem.FunctionSpace,
+    correlation: Any,
+    marginal: Any,
+    measurements: Measurements,
+    name: str,
+    stated: str,
+) -> RandomField:
+    """A field whose z comes from a recipe of its own, of which `stated` tells. Collective."""
+    local = {checked_name(name): LocalMarginal(marginal)}
+    given = {name: measurements}
+    (source,) = field_sources(V, correlation, local, None, given, recipe.options, recipe)
+    source.statement, source.definition = (
+        f"{x}, {stated}" for x in (source.statement, source.definition)
+    )
+    source.description = source.description.replace(
+        f", name={name!r}", f", {stated}, name={name!r}", 1
+    )
+    return RandomField._of(source, correlation, marginal)

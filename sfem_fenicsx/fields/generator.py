@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.threads import own_cores
+from sfem_fenicsx.site.origin import origin_of
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,13 @@ class FieldSource(Source):
         movement: Tells how far the mesh has moved since, where that matters.
         recipe: How it was made, unless that was from samples.
         member: Its place among the recipe's fields.
+        caveats: Those of the fit that it comes from.
     """
 
     movement: Movement | None = None
     recipe: Recipe | None = None
     member = 0
+    caveats: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -120,7 +123,7 @@ class FieldSource(Source):
         return self.expansion.deviation + TOLERANCE * (chosen and self.base.truncated)
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
-        return self.expansion.transpose(self.weights_on_z(xi, weights)[None])[0]
+        return self.expansion.gradient(xi, self.weights_on_z(xi, weights))
 
     def weights_on_z(self, xi: Floats, weights: Floats) -> Floats:
         """Take the derivatives by the local dofs to those by z at the local sites. Collective."""
@@ -146,7 +149,12 @@ class FieldSource(Source):
         if self.sites.cellwise and self.marginal is not None:
             error += " What varies within a cell is not represented; see the variance reduction."
         check = None if self.marginal is None else mesh_check.summary_of(self.sites)
-        return {"discretisation error": error} | ({"mesh check": check} if check else {})
+        found = {
+            "discretisation error": error,
+            "mesh check": check,
+            "the fit": " ".join(self.caveats),
+        }
+        return {label: text for label, text in found.items() if text}
 
     def require_current(self) -> None:
         if self.marginal is not None and self.marginal.has_changed():
@@ -166,9 +174,16 @@ def field_sources(
     cross: Floats | None,
     measurements: Mapping[str, Any],
     options: Options,
+    recipe: Recipe | None = None,
 ) -> list[FieldSource]:
-    """The source of one field, or with `cross` those of cross-correlated fields. Collective."""
+    """The source of one field, or with `cross` those of cross-correlated fields. Collective.
+
+    A `recipe` replaces the usual one, which conditions on all of the measurements.
+    """
     names, local, of_z = list(marginals), list(marginals.values()), correlation
+    fits = [x for x in map(origin_of, (*(m.marginal for m in local), correlation)) if x is not None]
+    if fits and not options.nugget and options.correlation_of == "gaussian":
+        options = replace(options, nugget=fits[0].nugget)  # It is part of the fitted deviation.
     if options.correlation_of == "values":
         of_z = local[0].gaussian_correlation(correlation)
     with own_cores():
@@ -179,10 +194,13 @@ def field_sources(
             for k, name in enumerate(names)
             if name in measurements
         }
-        recipe = Recipe(options, cross, readings)
+        recipe = recipe or Recipe(options, cross, readings)
         method, base, expansions = recipe.expansions(sites, options.method)
     if text := mesh_check.coarseness(sites):
         warnings.warn(text, errors.MeshWarning, stacklevel=3)
+    for origin in filter(None, (origin_of(marginal.marginal) for marginal in local)):
+        if text := origin.misplacement(*sites.cells.bounds[:, -1]):
+            warnings.warn(text, stacklevel=3)
     sources, owner = [], object()
     for k, name in enumerate(names):
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
@@ -194,6 +212,7 @@ def field_sources(
         source.stream, source.owner = "+".join(names), owner
         source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
         source.recipe, source.member = recipe, k
+        source.caveats = tuple(dict.fromkeys(note for origin in fits for note in origin.notes))
         sources.append(source)
     return sources
 

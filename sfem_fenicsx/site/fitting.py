@@ -1,291 +1,191 @@
-"""Fit a random field to measurements, by restricted maximum likelihood."""
+"""Choose among the models of some readings, by their likelihoods and their residuals."""
 
-import itertools
+import functools
 import math
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
-from scipy.spatial.distance import pdist, squareform
 
-from sfem_fenicsx.probability.correlations import Correlation, Exponential, metric_of
-from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.correlations import Exponential, Matern, SquaredExponential
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, positive
-from sfem_fenicsx.runtime.threads import own_cores
-from sfem_fenicsx.site.likelihood import Likelihood
-from sfem_fenicsx.site.measurements import Measurements, without_repeats
+from sfem_fenicsx.site import traces
+from sfem_fenicsx.site.candidates import Candidate, Specification
+from sfem_fenicsx.site.measurements import Measurements
 
-_LEAST_READINGS, _MOST_READINGS = 8, 3000
-_UNKNOWN = Estimate(math.nan, (0.0, math.inf))
-_SCALES = ("vertical_scale", "horizontal_scale")
+LEVEL = 0.002
+"""The chance with which each test rejects a model that is right."""
+
+_CLEARLY = 10.0  # a fall in deviance that one or two more parameters give with about that chance
+_MOST_EXACT, _QUICKLY_EXACT = 3000, 500  # readings in one dense matrix
+_MOST_READINGS, _MOST_IN_A_TRACE, _FEWEST_IN_A_TRACE = 5000, 400, 12
+_SMOOTH_MODELS = (functools.partial(Matern, nu=1.5), SquaredExponential)
 
 
-@dataclass(frozen=True, repr=False)
-class FieldFit:
-    """A field that fits some measurements. Print it for a table with the 95 % intervals.
-
-    The trend and the deviation are those of the logarithms for a lognormal marginal. A length that
-    the readings cannot determine has an interval that reaches zero or infinity.
+@dataclass
+class Choice:
+    """The model that has been chosen.
 
     Attributes:
-        measurements: The readings.
-        family: `Normal` or `LogNormal`.
-        mean: The trend at the height `height`.
-        height: The readings' mean last coordinate.
-        slope: The trend's rise for each unit of that coordinate.
-        std: The standard deviation about the trend.
-        vertical_scale: The scale of fluctuation θ along the last coordinate.
-        horizontal_scale: That along the others.
-        nugget: The share of the variance that no two points have in common.
-        log_likelihood: Of the readings themselves, so it compares models and families.
-        notes: What the readings leave open, in words.
+        step: The length over which the readings have been averaged, or zero.
+        chance: That of the residuals' test.
+        compared: For each model tried on the same readings, its log likelihood.
+        notes: What the reader must not miss.
     """
 
-    measurements: Measurements
-    family: type
-    mean: Estimate
-    height: float
-    slope: Estimate
-    std: Estimate
-    vertical_scale: Estimate
-    horizontal_scale: Estimate
-    nugget: Estimate
-    log_likelihood: float
-    notes: tuple[str, ...]
-    _model: Callable[..., Correlation]
+    candidate: Candidate
+    step: float = 0.0
+    chance: float = math.nan
+    compared: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
-    def trend(self, heights: Any) -> Any:
-        """The trend at values of the last coordinate."""
-        return self.mean + self.slope * (heights - self.height)
 
-    @property
-    def marginal(self) -> Normal | LogNormal:
-        """The marginal for a `RandomField` on a mesh in the measurements' coordinates."""
-        axis, logarithmic = self.measurements.points.shape[1] - 1, self.family is LogNormal
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `fit_field`, in which None leaves the choice open."""
 
-        def mean(x: Any) -> Any:
-            return (
-                np.exp(self.trend(x[axis]) + self.std**2 / 2)
-                if logarithmic
-                else self.trend(x[axis])
+    correlation: Any
+    marginal: type | None
+    trend: bool
+    nugget: bool | None
+    smoothing: float | None
+    scales: dict[str, Any]
+
+    def plain(self, family: type) -> Specification:
+        """The simplest model that it allows."""
+        model = self.correlation or Exponential
+        return Specification(model, family, self.trend, bool(self.nugget), self.scales)
+
+
+def choose(readings: Measurements, request: Request) -> Choice:
+    """The plain model if it passes its tests, or else one with smoothing and noise."""
+    readings, notes = _without_stray_zeros(readings, request)
+    positive = readings.values.min() > 0
+    families: list[type] = [Normal, LogNormal] if positive else [Normal]
+    families = [request.marginal] if request.marginal else families
+    ordered, plain = traces.in_order(readings), None
+    exact = len(readings) <= _MOST_EXACT and not request.smoothing
+    if exact and len(readings) > _QUICKLY_EXACT:  # A cheap fit shows where a dear one is hopeless.
+        exact = not Candidate(ordered, request.plain(families[-1])).residual_test() < 1e-7
+    if exact:
+        first = _likeliest([Candidate(readings, request.plain(f), False) for f in families])
+        plain = Choice(first, chance=first.residual_test())
+        families.sort(key=lambda family: family is first.specification.family)
+    chosen = _richer(ordered, request, families, plain)
+    chosen.notes = notes
+    if chosen.chance < LEVEL:
+        chosen.notes.append(
+            f"The model does not fit: its residuals are correlated (p = {chosen.chance:.1g}), so "
+            "its scales and their intervals may be far off. Fit each layer by itself"
+            + (
+                ", and leave correlation=, nugget= and smoothing= out."
+                if _is_held(request)
+                else "."
             )
+        )
+    return chosen
 
-        level = mean if self.slope else float(mean(np.zeros(3)))
-        if logarithmic:
-            return LogNormal(mean=level, cv=math.sqrt(math.expm1(self.std**2)))
-        return Normal(mean=level, std=self.std.value)
 
-    @property
-    def correlation(self) -> Correlation:
-        """The correlation for that field. It is an error where a length has no estimate."""
-        dim = self.measurements.points.shape[1]
-        for name in _SCALES[:dim]:
-            if math.isnan(getattr(self, name)):
-                raise errors.ValueError(
-                    f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation. "
-                    f"Give fit_field a value from experience, as {name}=."
-                )
-        scales = [self.horizontal_scale.value] * (dim - 1) + [self.vertical_scale.value]
-        return self._model(scale_of_fluctuation=tuple(scales))
+def _is_held(request: Request) -> bool:
+    return any(x is not None for x in (request.correlation, request.nugget, request.smoothing))
 
-    def __repr__(self) -> str:
-        of = " of the logarithm" * (self.family is LogNormal)
-        rows = {
-            f"mean{of} at height {self.height:.4g}": self.mean,
-            "its slope": self.slope,
-            f"standard deviation{of}": self.std,
-            "vertical scale of fluctuation": self.vertical_scale,
-            "horizontal scale of fluctuation": self.horizontal_scale,
-            "nugget": self.nugget,
-        }
-        if self.measurements.points.shape[1] == 1:
-            del rows["horizontal scale of fluctuation"]
-        model = type(self._model(length=1.0)).__name__
-        lines = [
-            f"{self.family.__name__} and {model}, fitted to {len(self.measurements):,} readings"
+
+def _likeliest(candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.log_likelihood)
+
+
+def _without_stray_zeros(
+    readings: Measurements, request: Request
+) -> tuple[Measurements, list[str]]:
+    """A cone reads zero as it enters the ground, which must not rule the lognormal family out."""
+    values = readings.values
+    stray = values <= 0
+    few = 0 < stray.sum() <= max(0.02 * len(values), 1) and values.min() > -0.05 * np.median(values)
+    if request.marginal is not None or not few:
+        return readings, []
+    rest = traces.in_order(readings[~stray])
+    rest = rest[:: -(-len(rest) // traces.BATCH)]
+    likeliest = _likeliest([Candidate(rest, request.plain(f)) for f in (Normal, LogNormal)])
+    if likeliest.specification.family is Normal:
+        return readings, []
+    return readings[~stray], [
+        f"The {stray.sum():,} readings of zero or less, the first at "
+        f"{readings.points[stray][0].tolist()}, are left out, since the rest are lognormal. To "
+        "keep them, give marginal=Normal."
+    ]
+
+
+def _richer(
+    readings: Measurements, request: Request, families: list[type], plain: Choice | None
+) -> Choice:
+    """Average the traces over ever longer steps, until their smoothing's shape is immaterial."""
+    spacing, family = traces.spacing_of(readings.points), families[-1]
+    holes = traces.soundings_of(readings.points)
+    longest = int(np.bincount(holes).max())
+    reach = max(0.6, 0.03 * spacing * longest) if spacing and request.smoothing is None else 0.0
+    crowding = max(len(readings) / _MOST_READINGS, longest / _MOST_IN_A_TRACE)
+    start = None if plain is None else plain.candidate.values()
+    run = 1 if plain is not None or not spacing else math.ceil(crowding)
+    while True:
+        step = run * spacing
+        means = readings if run == 1 else traces.averaged(readings, step, family is LogNormal)
+        tried = _tried(means, request, family, (step * (run > 1), step, reach), start)
+        best = min(tried, key=lambda x: x.best.deviance + 2 * len(x.names))  # Akaike's criterion
+        chance, start = best.residual_test(), best.values()
+        if run == 1 and plain is not None:
+            plain.compared = {str(x.specification): x.log_likelihood for x in tried}
+            if not plain.chance < LEVEL and tried[0].best.deviance - best.best.deviance < _CLEARLY:
+                return plain
+        smoothing = start.get("smoothing", 0.0)
+        unsettled = smoothing > 2.5 * step or (smoothing > 0 and chance < LEVEL)
+        if (
+            not unsettled
+            or step > reach / 2 + (request.smoothing or 0)
+            or longest < 2 * run * _FEWEST_IN_A_TRACE
+        ):
+            break
+        run *= 2
+    if request.correlation is None and spacing:
+        specification = replace(best.specification, nugget=request.nugget is not False)
+        tried += [
+            Candidate(means, replace(specification, model=m), start=start) for m in _SMOOTH_MODELS
         ]
-        for label, x in rows.items():
-            lines.append(
-                f"  {label:<44}{x}{' (fixed)' * (x.interval is None)}".replace("nan", "unknown")
+        if (other := _likeliest(tried[-2:])).best.deviance < best.best.deviance - _CLEARLY:
+            best = other
+    compared = {str(x.specification): x.log_likelihood for x in tried}
+    if plain is not None and best is tried[0] and run == 1:
+        return replace(plain, compared=compared)
+    if len(families) > 1:
+        other = Candidate(means, replace(best.specification, family=families[0]), start=start)
+        if other.log_likelihood > best.log_likelihood:
+            means = (
+                readings if run == 1 else traces.averaged(readings, step, families[0] is LogNormal)
             )
-        return "\n".join([*lines, *self.notes])
+            best = Candidate(means, other.specification, start=start)
+    return Choice(best, step * (run > 1), best.residual_test(), compared)
 
 
-def fit_field(
-    measurements: Measurements,
-    *,
-    correlation: Callable[..., Correlation] = Exponential,
-    marginal: type | None = None,
-    trend: bool = True,
-    nugget: bool = False,
-    vertical_scale: float | None = None,
-    horizontal_scale: float | None = None,
-) -> FieldFit:
-    """Fit a trend with depth, a marginal and the scales of fluctuation. The last axis is vertical.
+def _tried(
+    readings: Measurements,
+    request: Request,
+    family: type,
+    lengths: tuple[float, float, float],
+    start: dict[str, float] | None,
+) -> list[Candidate]:
+    """The models that the request allows, the plainest first.
 
-    The likelihood is the restricted one, which allows for the trend's being estimated, and the
-    intervals come from its profiles. It warns of a length that the readings cannot determine.
-
-    Args:
-        measurements: From 8 to 3,000 readings of one layer.
-        correlation: A model's class, or such as `functools.partial(Matern, nu=1.5)`.
-        marginal: `Normal` or `LogNormal`, the class. By default the likelier of the two.
-        trend: Whether the mean, or that of the logarithm, is linear in the last coordinate.
-        nugget: Whether to fit a nugget too.
-        vertical_scale: A scale of fluctuation to hold fixed.
-        horizontal_scale: The same.
+    `lengths` are the library's own averaging, the readings' spacing, and the longest smoothing.
     """
-    if not isinstance(measurements, Measurements):
-        raise errors.TypeError(f"Expected Measurements, but got a {type(measurements).__name__}.")
-    if isinstance(correlation, Correlation) or marginal not in (None, Normal, LogNormal):
-        raise errors.TypeError(
-            "correlation and marginal are classes here, as Exponential and LogNormal."
-        )
-    readings = without_repeats(
-        measurements, np.unique(measurements.points, axis=0, return_inverse=True)[1]
-    )
-    if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
-        raise errors.ValueError(
-            f"A fit takes {_LEAST_READINGS} to {_MOST_READINGS:,} distinct readings, but got "
-            f"{len(readings):,}. Close ones add little, so thin many out, as measurements[::5]."
-        )
-    if marginal is None and np.any(readings.error):
-        raise errors.ValueError(
-            "The readings' error depends on the marginal. Give marginal=Normal or LogNormal."
-        )
-    if marginal is LogNormal and readings.values.min() <= 0:
-        raise errors.ValueError(
-            f"A lognormal field needs positive readings, but one is {readings.values.min():g}. "
-            "Leave it out, or use marginal=Normal."
-        )
-    families = [marginal] if marginal else [Normal, LogNormal][: 1 + int(readings.values.min() > 0)]
-    given = dict(zip(_SCALES, (vertical_scale, horizontal_scale), strict=True))
-    with own_cores():
-        problems = [_Problem(readings, correlation, f, trend, nugget, given) for f in families]
-        fit = max(problems, key=lambda problem: problem.log_likelihood).with_intervals()
-    for note in fit.notes:
-        warnings.warn(note, stacklevel=2)
-    return fit
-
-
-class _Problem:
-    def __init__(
-        self,
-        readings: Measurements,
-        model: Any,
-        family: type,
-        trend: bool,
-        nugget: bool,
-        given: dict[str, Any],
-    ) -> None:
-        self._readings, self._model, self._family = readings, model, family
-        x = readings.points - readings.points.mean(axis=0)
-        y = np.log(readings.values) if family is LogNormal else readings.values
-        X = np.vander(x[:, -1], 2 if trend and np.ptp(x[:, -1]) else 1, increasing=True)
-        if not np.std(y - X @ np.linalg.lstsq(X, y)[0]) > 1e-12 * np.abs(y).max():
-            raise errors.ValueError(
-                "The readings do not scatter about their trend, so there is no field to fit."
-            )
-        self._fixed = {name: positive(name, v) for name, v in given.items() if v is not None}
-        bounds = {}
-        for name, part in zip(_SCALES, (x[:, -1:], x[:, :-1]), strict=True):
-            lags = pdist(part) if part.size else np.zeros(0)
-            if name not in self._fixed and len(lags := lags[lags > 1e-9 * np.abs(x).max()]):
-                bounds[name] = np.log([lags.min() / 10, lags.max() * 100])
-        if nugget:
-            bounds["nugget"] = np.array([-16.0, 6.0])
-        self._names, self._x = list(bounds), x
-        noise = np.broadcast_to(np.square(readings.error), len(y))
-        limits = np.reshape(list(bounds.values()), (-1, 2))
-        self._likelihood = likelihood = Likelihood(y, X, noise, self._matrix, limits)
-        # The likelihood is flat where a length is far too short or too long, so start from a grid.
-        grid = itertools.product(
-            *(
-                np.linspace(max(low, -9.0) if name == "nugget" else low, high, 7)[1:5]
-                for name, (low, high) in bounds.items()
-            )
-        )
-        starts = [np.array([likelihood.bounds[0].mean(), *point]) for point in grid]
-        self._t, self._fit = likelihood.best(
-            min(starts, key=lambda t: likelihood(t, True).deviance)
-        )
-        self.log_likelihood = -self._fit.full_deviance / 2 - y.sum() * (family is LogNormal)
-
-    def _values(self, t: Any) -> dict[str, float]:
-        pairs = zip(self._names, t, strict=True)
-        return {
-            name: float(special.expit(v) if name == "nugget" else np.exp(v)) for name, v in pairs
-        }
-
-    def _matrix(self, t: Floats) -> Floats:
-        values, dim = self._fixed | self._values(t), self._x.shape[1]
-        vertical, horizontal = (values.get(name, 1.0) for name in _SCALES)
-        model = self._model(scale_of_fluctuation=(horizontal,) * (dim - 1) + (vertical,))
-        r = pdist(
-            self._x @ metric_of(model, self._x.shape[1]),
-            "euclidean" if model.norm == 2 else "cityblock",
-        )
-        matrix = squareform(model.profile(r) * (1 - values.get("nugget", 0.0)))
-        np.fill_diagonal(matrix, 1.0)
-        return matrix
-
-    def with_intervals(self) -> FieldFit:
-        likelihood, t, fit = self._likelihood, self._t, self._fit
-        ends = np.array(
-            [[likelihood.end(k, side, t, fit.deviance) for k in range(len(t))] for side in (-1, 1)]
-        )
-        best, lower, upper = (self._values(row[1:]) for row in (t, *ends))
-        found = {name: Estimate(best[name], (lower[name], upper[name])) for name in best}
-        found |= {name: Estimate(value) for name, value in self._fixed.items()}
-        notes = []
-        for name in _SCALES[: self._x.shape[1]]:
-            notes += self._judge(name, found)
-        trend = [
-            Estimate(*pair)
-            for pair in zip(fit.trend, likelihood.trend_intervals(fit.deviance), strict=True)
-        ]
-        return FieldFit(
-            measurements=self._readings,
-            family=self._family,
-            mean=trend[0],
-            height=float(self._readings.points[:, -1].mean()),
-            slope=trend[1] if len(trend) > 1 else Estimate(0.0),
-            std=Estimate(math.exp(t[0]), tuple(np.exp(ends[:, 0]))),
-            vertical_scale=found["vertical_scale"],
-            horizontal_scale=found.get("horizontal_scale", _UNKNOWN),
-            nugget=found.get("nugget", Estimate(0.0)),
-            log_likelihood=float(self.log_likelihood),
-            notes=tuple(notes),
-            _model=self._model,
-        )
-
-    def _judge(self, name: str, found: dict[str, Estimate]) -> list[str]:
-        """Say if a length is undetermined, and withdraw an estimate that means nothing."""
-        opening = f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation"
-        if name not in found:
-            found[name] = _UNKNOWN
-            return [
-                f"{opening}: they are all "
-                f"{'at one level' if name == _SCALES[0] else 'in one borehole'}."
-            ]
-        lower, upper = found[name].interval or (1.0, 1.0)
-        if lower > 0 and upper < math.inf:
-            return []
-        k = 1 + self._names.index(name)
-        for side, edge in enumerate(self._likelihood.bounds[k]):
-            at_edge = self._t.copy()
-            at_edge[k] = edge
-            if (lower, upper)[side] in (0, math.inf) and self._likelihood.best(at_edge, k)[
-                1
-            ].deviance < self._fit.deviance + 0.1:
-                found[name] = Estimate(math.nan, (lower, upper))
-        if lower == 0 and upper < math.inf:
-            return [f"{opening}: it is below {upper:.3g}, and they are too far apart to say more."]
-        if lower > 0:
-            return [f"{opening}: it is above {lower:.3g}, and they span too little to say more."]
-        return [f"{opening}: any value fits them."]
+    (own, spacing, reach), plain = lengths, request.plain(family)
+    least = math.hypot(own, request.smoothing or 0.0)
+    low, high = max(least, spacing / 3), min(math.hypot(own, reach), 8 * spacing)
+    smoothings: list[dict[str, Any]] = [{"smoothing": least} if least else {}]
+    smoothings += [{"smoothing": (low, high)}] * bool(reach and high > 1.05 * low)
+    nuggets = (False, True) if request.nugget is None else (request.nugget,)
+    tried: list[Candidate] = []
+    for smoothing in smoothings[-1:] if own else smoothings:
+        for nugget in nuggets[-1:] if own else nuggets:
+            specification = replace(plain, nugget=nugget, given=plain.given | smoothing)
+            tried.append(Candidate(readings, specification, start=start))
+            start = tried[-1].values()
+    return tried

@@ -93,8 +93,9 @@ def test_boreholes_far_apart_give_only_a_bound():
 @pytest.mark.parametrize(
     ("readings", "keywords", "message"),
     [
-        (site(1)[:5], {}, "8 to 3,000"),
-        (sfem.Measurements(np.arange(4000.0), np.ones(4000)), {}, "thin"),
+        (site(1)[:5], {}, "8 to 1,000,000"),
+        (sfem.Measurements(np.arange(1e6 + 1), np.ones(10**6 + 1)), {}, "thin"),
+        (site(1), {"vertical_scale": (2, 1)}, "range"),
         (sfem.Measurements(np.arange(9.0), np.arange(9.0)), {}, "do not scatter"),
         (
             sfem.Measurements(np.arange(9.0), np.sin(np.arange(9))),

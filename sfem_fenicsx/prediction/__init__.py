@@ -1,0 +1,1 @@
+"""From a fit of readings to a field, a characteristic value and their pictures."""

@@ -1,0 +1,112 @@
+"""A fit's field carries what the readings leave open into every kind of study."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+from sites import boreholes
+
+import sfem_fenicsx as sfem
+from sfem_fenicsx import soil
+
+from support import box, coordinates, dg0, lagrange, on_ranks
+
+SITES = int(os.environ.get("SFEM_SITES", "0"))
+pytestmark = pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
+
+
+def fitted(readings=None, **keywords):
+    readings = next(boreholes([0]))[0] if readings is None else readings
+    keywords = {"marginal": sfem.LogNormal, "horizontal_scale": 20.0} | keywords
+    return sfem.fit_field(readings, **keywords)
+
+
+def square():
+    msh = box((1, 1), (4, 4), "quadrilateral")
+    msh.geometry.x[:, :2] += [10, -7]
+    return msh
+
+
+def logs(field, count):
+    return np.log(field.values(np.random.default_rng(0).normal(size=(count, field.dimension))))
+
+
+def test_for_known_scales_it_is_universal_kriging_with_students_law():
+    readings = next(boreholes([0]))[0][::3]
+    fit, V = fitted(readings, vertical_scale=2.0, nugget=False, smoothing=0), lagrange(square())
+    x, y, at = readings.points, np.log(readings.values), coordinates(V)[0, :2]
+    X, r = np.vander(x[:, 1], 2), fit.correlation(x, at)
+    R = fit.correlation(x[:, None], x)
+    weights = np.linalg.solve(np.block([[R, X], [X.T, np.zeros((2, 2))]]), [*r, at[1], 1])
+    beta = np.linalg.solve(X.T @ np.linalg.solve(R, X), X.T @ np.linalg.solve(R, y))
+    variance = (y - X @ beta) @ np.linalg.solve(R, y - X @ beta) / (len(y) - 2)
+    scale = np.sqrt(variance * (1 - weights @ [*r, at[1], 1]))
+    exact = stats.t(len(y) - 2, weights[:-2] @ y, scale)
+    assert stats.kstest(logs(fit.field(V, name="E"), 200_000)[:, 0], exact.cdf).pvalue > 0.002
+
+
+def test_every_sample_passes_through_the_readings():
+    fit, msh = fitted(horizontal_scale=(10, 40)), box((2, 4), (4, 4))
+    msh.geometry.x[:, 1] -= 5
+    V = lagrange(msh)
+    node = np.argmin(np.linalg.norm(coordinates(V)[:, :2] - [0, -3], axis=1))
+    reading = np.log(fit.measurements.values[5])
+    assert logs(fit.field(V, name="E"), 50)[:, node] == pytest.approx(reading, abs=1e-3)
+
+
+@pytest.mark.skipif(not SITES, reason="make verify runs it")
+@pytest.mark.filterwarnings("ignore")
+def test_stated_probabilities_are_true_on_many_sites():
+    V, true = dg0(square()), []
+    for readings, law in boreholes(range(6 * SITES)):
+        fit = fitted(readings)
+        if np.isnan(fit.vertical_scale):
+            fit = fitted(readings, vertical_scale=(0.2, 20.0))
+        ends = np.quantile(logs(fit.field(V, name="E"), 20_000), [0.01, 0.001, 0.99, 0.999])
+        true.append((law.cdf(ends[:2]) + law.sf(ends[2:])) / 2)
+    percent, permille = np.mean(true, axis=0)
+    print(percent, permille, stats.sem(true))
+    assert 0.003 < percent < 0.015 and permille < 0.0025
+
+
+def model_on(level, fit):
+    ground = soil.Stratum(size=(24.0, 10.0), cells=(12 * 2**level, 5 * 2**level))
+    footing = soil.Footing(centre=12.0, width=4.0, load=400.0)
+    modulus = fit.field(ground.space, name="E")
+    return soil.Settlement(ground, modulus=modulus, poisson_ratio=0.3, footings=footing), modulus
+
+
+def test_its_gradient_has_the_parameters_too():
+    model, modulus = model_on(0, fitted())
+    output, (xi, way) = (
+        model.outputs["settlement"],
+        np.random.default_rng(1).normal(size=(2, modulus.dimension)),
+    )
+    slope = sfem.gradient(model.problem, output, {"E": xi})[1]["E"]
+    ahead, behind = (
+        sfem.gradient(model.problem, output, {"E": xi + step * way})[0] for step in (1e-6, -1e-6)
+    )
+    assert slope @ way == pytest.approx((ahead - behind) / 2e-6, rel=1e-4) and slope[:4].all()
+
+
+def test_its_levels_are_one_soil():
+    fit = fitted()
+    result = sfem.multilevel_monte_carlo(
+        lambda level: model_on(level, fit)[0], tolerance={"settlement": 1e-3}, seed=1
+    )
+    fine = model_on(1, fit)[0]
+    plain = sfem.monte_carlo(fine.problem, fine.outputs, samples=1000, seed=2)["settlement"]
+    assert result["settlement"].mean == pytest.approx(plain.mean, abs=3e-3)
+
+
+def a_study():
+    warnings.simplefilter("ignore", sfem.MeshWarning)
+    model = model_on(0, fitted())[0]
+    result = sfem.monte_carlo(model.problem, model.outputs, samples=20, seed=1)
+    return result["settlement"].samples.tolist()
+
+
+def test_ranks_change_nothing():
+    assert on_ranks(2, a_study)[0] == pytest.approx(a_study(), rel=1e-9)
