@@ -35,20 +35,18 @@ MPI.COMM_WORLD.Barrier()
 
 readings = sfem.read_measurements(file, coordinates=("x", "level"), value="modulus")
 away = readings[readings.points[:, 0] != 15]
-fit = sfem.fit_field(away, marginal=sfem.LogNormal)
+# Six soundings say little of the horizontal scale, so it comes from experience.
+fit, fuller = (sfem.fit_field(known, horizontal_scale=12.0) for known in (away, readings))
 
 stratum = soil.Stratum(size=(30.0, 10.0), cells=(60, 20))
 footing = soil.Footing(centre=15.0, width=2.0, load=1000.0)
 cases = {
-    "the statistics alone": None,
-    "five soundings around": away,
-    "one more under the footing": readings,
+    "five soundings around": fit,
+    "one more under the footing": fuller,
 }
 results = {}
 for label, known in cases.items():
-    modulus = sfem.RandomField(
-        stratum.space, fit.correlation, fit.marginal, name="modulus", measurements=known
-    )
+    modulus = known.field(stratum.space, name="modulus")
     model = soil.Settlement(stratum, modulus=modulus, poisson_ratio=0.3, footings=footing)
     results[label] = sfem.monte_carlo(
         model.problem, model.outputs, samples=args.samples, seed=args.seed
@@ -61,7 +59,7 @@ if leads:
     figure = Figure(figsize=(11, 6), layout="constrained")
     figure.suptitle("A synthetic site")
     top, bottom = figure.subfigures(2, height_ratios=(1, 1.5))
-    axes = top.subplot_mosaic("ms") | bottom.subplot_mosaic("vhd")
+    axes = top.subplot_mosaic("ms") | bottom.subplot_mosaic("vvd")
     for label, result in results.items():
         settlement = result["settlement"]
         print(f"With {label + ':':<28} mean {settlement.mean:.4f} m, std {settlement.std:.4f} m")
@@ -70,8 +68,7 @@ if leads:
     axes["d"].legend(fontsize="small")
     sfem.plot_field(modulus.mean, label="kPa", ax=axes["m"]).set_title("Modulus: conditional mean")
     sfem.plot_field(modulus.std, label="kPa", cmap="magma", ax=axes["s"]).set_title("and deviation")
-    sfem.plot_variogram(fit, ax=axes["v"])
-    sfem.plot_variogram(fit, horizontal=True, ax=axes["h"])
+    sfem.plot_site(known, ax=axes["v"])
     figure.savefig(args.out / "site.png", dpi=120)
     result.write_report(args.out / "report.html", title="Settlement on a synthetic site")
     print(f"\nThe picture and the report are in {args.out}")
