@@ -74,7 +74,6 @@ class Measurements:
             "transformation_error", transformation_error, or_zero=True
         )
         self.skipped: tuple[int, ...] = ()
-        self.transformation_error = 0.0
 
     def __len__(self) -> int:
         return len(self.values)

@@ -56,6 +56,15 @@ def test_every_sample_passes_through_the_readings():
     assert logs(fit.field(V, name="E"), 50)[:, node] == pytest.approx(reading, abs=1e-3)
 
 
+def test_a_transformation_error_is_one_factor_for_the_whole_site():
+    readings, msh = next(boreholes([0]))[0], box((2, 4), (4, 4))
+    msh.geometry.x[:, 1] -= 5
+    V, fit = lagrange(msh), fitted(readings.convert(2.0, transformation_error=0.3))
+    first, second = logs(fit.field(V, name="E"), 5000)[:, coordinates(V)[:, 0] < 1e-9].T[:2]
+    assert first.std() == pytest.approx(0.3, rel=4 / np.sqrt(2 * 5000))
+    assert (first - second).std() < 1e-3
+
+
 @pytest.mark.skipif(not SITES, reason="make verify runs it")
 @pytest.mark.filterwarnings("ignore")
 def test_stated_probabilities_are_true_on_many_sites():
@@ -67,7 +76,7 @@ def test_stated_probabilities_are_true_on_many_sites():
         ends = np.quantile(logs(fit.field(V, name="E"), 20_000), [0.01, 0.001, 0.99, 0.999])
         true.append((law.cdf(ends[:2]) + law.sf(ends[2:])) / 2)
     percent, permille = np.mean(true, axis=0)
-    print(percent, permille, stats.sem(true))
+    print(f"Stated 1 %: {percent:.2%}; stated 0.1 %: {permille:.3%}; ± {stats.sem(true)}")
     assert 0.003 < percent < 0.015 and permille < 0.0025
 
 
