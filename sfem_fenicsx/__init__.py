@@ -19,11 +19,12 @@ from sfem_fenicsx.expansions.merged import MergedCells
 from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
 from sfem_fenicsx.expansions.storage import SavedExpansion
 from sfem_fenicsx.expansions.tensor_product import TensorProduct
+from sfem_fenicsx.expansions.vecchia import Vecchia
 from sfem_fenicsx.fields.correlated import correlated_fields
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.layers import layered
 from sfem_fenicsx.fields.modes import modal_assurance
-from sfem_fenicsx.fields.variable import RandomVariable
+from sfem_fenicsx.fields.variable import RandomVariable, correlated_variables
 from sfem_fenicsx.outputs.requests import Derived, Interpolated, PointValue
 from sfem_fenicsx.prediction.fit import FieldFit, fit_field
 from sfem_fenicsx.prediction.plots import plot_site, plot_variogram
@@ -33,6 +34,7 @@ from sfem_fenicsx.probability.correlations import (
     Matern,
     SeparableExponential,
     Sinc,
+    Spherical,
     SquaredExponential,
     TruncatedPower,
 )
@@ -109,13 +111,16 @@ __all__ = [
     "SolveError",
     "SparseCholesky",
     "Spectral",
+    "Spherical",
     "SquaredExponential",
     "TensorProduct",
     "TruncatedPower",
+    "Vecchia",
     "approximations",
     "box_covariance",
     "check_mesh",
     "correlated_fields",
+    "correlated_variables",
     "covariance_matrix",
     "covariance_with_points",
     "dirac_delta",

@@ -5,20 +5,21 @@ density along each axis is a trapezium. That halves the dimension, and puts the 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.rules import gauss
-from sfem_fenicsx.probability.correlations import Correlation, SeparableExponential
+from sfem_fenicsx.probability.correlations import Correlation, CorrelationSum, SeparableExponential
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
 
 def box_covariance(
-    correlation: Correlation,
+    correlation: Correlation | CorrelationSum,
     size: npt.ArrayLike,
     offset: npt.ArrayLike,
     *,
@@ -29,7 +30,7 @@ def box_covariance(
     The boxes are intervals, rectangles or cuboids along the coordinate axes, and may overlap.
 
     Args:
-        correlation: A stationary model.
+        correlation: A stationary model, or a sum of them.
         size: The first box's sides, one for each axis. A side may be zero.
         offset: From the first box's centre to the second's, with shape `(dim,)` or `(n, dim)`.
         other_size: The second box's sides, if they differ. Zeros make it a point.
@@ -47,16 +48,21 @@ def box_covariance(
         )
     if not np.isfinite(offsets).all():
         raise errors.ValueError(f"offset must be finite, but got {offset}.")
-    kernel = stationary_kernel(correlation, len(first))
-    values = lag_means(kernel, kernel.metric, first, second, np.atleast_2d(offsets))
+    terms: Any = [(1.0, correlation)]
+    if isinstance(correlation, CorrelationSum):
+        terms = correlation.checked_terms()
+    values = np.zeros(len(np.atleast_2d(offsets)))
+    for share, model in terms:
+        kernel = stationary_kernel(model, len(first))
+        values += share * lag_means(kernel, kernel.metric, first, second, np.atleast_2d(offsets))
     return values if offsets.ndim == 2 else float(values[0])
 
 
-def variance_function(correlation: Correlation, size: npt.ArrayLike) -> float:
+def variance_function(correlation: Correlation | CorrelationSum, size: npt.ArrayLike) -> float:
     """Vanmarcke's γ: the variance of the average over a box, for a field of unit variance.
 
     Args:
-        correlation: A stationary model.
+        correlation: A stationary model, or a sum of them.
         size: The box's sides along the coordinate axes.
     """
     return float(box_covariance(correlation, size, np.zeros(np.size(size))))
@@ -74,6 +80,10 @@ def checked_sides(size: npt.ArrayLike) -> Floats:
 
 def stationary_kernel(correlation: Correlation, dim: int) -> StationaryKernel:
     """The kernel of a model where there is no mesh."""
+    if isinstance(correlation, CorrelationSum):
+        raise errors.TypeError(
+            f"This takes one model, but got {correlation!r}. Give it each model of the sum in turn."
+        )
     if not isinstance(correlation, Correlation):
         raise errors.TypeError(
             f"Expected a stationary model such as Exponential(length=2.0), but got {correlation!r}."

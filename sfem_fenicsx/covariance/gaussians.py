@@ -73,5 +73,7 @@ def thin_root(ends: Floats, scale: float) -> Floats | None:
     a, b = (math.sqrt(2) * (end[:, None] - grid) for end in (low, high))
     means = np.exp(-a * a)
     if (high > low).any():
-        means = math.sqrt(math.pi) / 2 * (special.erf(b) - special.erf(a)) / (b - a)
+        wide = b - a > 1e-7  # Under an endless length, the difference would be all rounding.
+        exact = math.sqrt(math.pi) / 2 * (special.erf(b) - special.erf(a))
+        np.divide(exact, b - a, out=means, where=wide)
     return means * math.sqrt(2 * _SPACING / math.sqrt(math.pi))

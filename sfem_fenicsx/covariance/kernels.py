@@ -10,6 +10,7 @@ from sfem_fenicsx.covariance.sums import block_sums, lag_sums, pair_sums
 from sfem_fenicsx.probability.correlations import (
     Correlation,
     CorrelationFunction,
+    CorrelationSum,
     Exponential,
     SeparableExponential,
     SquaredExponential,
@@ -33,7 +34,7 @@ class Clouds(NamedTuple):
 
 def name_of(correlation: Any) -> str:
     """How messages call a correlation."""
-    if isinstance(correlation, Correlation):
+    if isinstance(correlation, Correlation | CorrelationSum):
         return repr(correlation)
     return getattr(correlation, "__name__", None) or type(correlation).__name__
 
@@ -280,10 +281,35 @@ class StationaryKernel(Kernel):
         return bound[index.astype(np.int32)]
 
 
+class SumKernel(Kernel):
+    """A sum of models. What needs one metric takes that of the largest share.
+
+    Attributes:
+        terms: Each share of the variance, with its kernel.
+    """
+
+    def __init__(self, correlation: CorrelationSum, probes: Floats) -> None:
+        self.correlation, self._probes = correlation, probes
+        self.terms = [(w, StationaryKernel(x, probes)) for w, x in correlation.checked_terms()]
+        self.metric = max(self.terms, key=lambda term: term[0])[1].metric
+
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        return self.correlation(x, y)
+
+    def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
+        return np.sum([w * kernel.sums(a, b, i, j, shifts) for w, kernel in self.terms], axis=0)
+
+    @functools.cached_property
+    def smooth(self) -> bool:
+        return all(kernel.smooth for _, kernel in self.terms)
+
+
 def kernel_of(correlation: Any, probes: Floats) -> Kernel:
     """Wrap a model or a user's function for points like `probes`, and check that it is valid."""
     if isinstance(correlation, Correlation):
         return StationaryKernel(correlation, probes)
+    if isinstance(correlation, CorrelationSum):
+        return SumKernel(correlation, probes)
     if isinstance(correlation, type) or not callable(correlation):
         raise errors.TypeError(
             "correlation must be a model such as Exponential(length=2.0), or a function ρ(x, y) "

@@ -141,8 +141,14 @@ def _summary(
     )
 
 
+def _leading(sites: Sites) -> Sites:
+    """A sum of models is judged by its largest share."""
+    return max(sites.terms, key=lambda term: term[0])[1] if sites.terms else sites
+
+
 def summary_of(sites: Sites) -> str | None:
     """The summary for a field's cells, if its correlation is a model."""
+    sites = _leading(sites)
     if not isinstance(sites.kernel, StationaryKernel):
         return None
     measures = _measures(sites.cells, sites.kernel)
@@ -155,7 +161,7 @@ def summary_of(sites: Sites) -> str | None:
 
 def coarseness(sites: Sites) -> str | None:
     """A warning's text, if some of a field's cells are far too coarse."""
-    kernel, cells = sites.kernel, sites.cells
+    kernel, cells = _leading(sites).kernel, sites.cells
     if not isinstance(kernel, StationaryKernel):
         return None
     # A cell is no longer than the diagonal of the box around it, which is cheaper to find.

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.averages import CellAverages
-from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, kernel_of
+from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, SumKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import Lattice, find_cell_lattice, find_lattice, lag_table
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells
@@ -35,6 +35,7 @@ class Sites:
 
     Attributes:
         cells: The cells that the field covers.
+        mesh_bounds: The lowest and the highest corner of a box around the whole mesh.
         region: Their places among the `total` cells of the mesh.
         averaged: Whether the sites are the averages over `cells`.
         points: The sites' positions; for averages, the centroids.
@@ -63,6 +64,7 @@ class Sites:
         order = ordering.cell_order(V.mesh)
         everywhere = ordering.all_cells(V.mesh, order)
         self._cell_order, self.total = order, len(everywhere)
+        self.mesh_bounds = everywhere.bounds
         self.region = self._region(order, self.total, cells)
         self.cells = everywhere if cells is None else everywhere[self.region]
 
@@ -186,6 +188,26 @@ class Sites:
         return np.flatnonzero(self.of_dof < 0)
 
     @functools.cached_property
+    def terms(self) -> list[tuple[float, "Sites"]]:
+        """For a sum of models, each share with these sites under that model alone. Else empty."""
+        if not isinstance(self.kernel, SumKernel):
+            return []
+        terms = [(share, copy.copy(self)) for share, _ in self.kernel.terms]
+        for (_, term), (_, kernel) in zip(terms, self.kernel.terms, strict=True):
+            term.kernel = kernel
+            for name in ("averages", "lattice"):
+                vars(term).pop(name, None)
+        return terms
+
+    def _added(self, of: Callable[["Sites"], Floats]) -> Floats:
+        """Covariances are linear in ρ, and each model has the rules that suit its own lengths."""
+        total: Any = 0.0
+        for share, term in self.terms:
+            part = of(term) * share
+            total = np.add(part, total, out=part)
+        return total
+
+    @functools.cached_property
     def averages(self) -> CellAverages:
         """The averages over the field's cells, whether or not they are the sites."""
         return CellAverages(self.cells, self.kernel)
@@ -214,6 +236,8 @@ class Sites:
         """The exact variance at each site."""
         if not self.averaged:
             return np.ones(len(self))
+        if self.terms:
+            return self._added(lambda term: term.variances)
         if self.lattice is None:
             return self.averages.variances
         table = self.lag_table((0,) * len(self.lattice.shape))
@@ -229,6 +253,8 @@ class Sites:
         """The exact covariances of sites `i` with sites `j`, which broadcast."""
         if not self.averaged:
             return self.kernel(self.points[i], self.points[j])
+        if self.terms:
+            return self._added(lambda term: term.between(i, j))
         if self.lattice is not None:
             table, rows, columns = self._lookup
             return table[rows[i] + columns[j]]
@@ -238,10 +264,12 @@ class Sites:
     def covariance(self, which: Ints | None = None) -> Floats:
         """The exact covariance of all sites, or of some in rising order, in a new array."""
         if which is None:
-            require_dense(len(self), 1)
+            require_dense(len(self), 3 if self.terms and self.averaged else 1)
         chosen = np.arange(len(self)) if which is None else which
         if not self.averaged:
             return self.kernel.matrix(self.points[chosen], self.points[chosen])
+        if self.terms:
+            return self._added(lambda term: term.covariance(chosen))
         if self.lattice is None:
             whole = len(chosen) == len(self)
             return (
@@ -254,6 +282,8 @@ class Sites:
 
     def covariance_with(self, points: Floats, which: Ints) -> Floats:
         """The covariance of some sites with the values at points: `(sites, points)`."""
+        if self.terms:
+            return self._added(lambda term: term.covariance_with(points, which))
         if self.averaged:
             return self.averages.with_all_points(points, which)
         return self.kernel.matrix(self.points[which], points)
@@ -296,7 +326,12 @@ def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
             f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
             f"{type(V).__name__}."
         )
-    if V.value_shape or V.component() or not is_nodal(V):
+    if V.component() and not V.value_shape:
+        raise errors.ValueError(
+            "A random field needs a scalar space of its own, but got a part of another, such as "
+            "W.sub(0). Use W.sub(0).collapse()[0]."
+        )
+    if V.value_shape or not is_nodal(V):
         raise errors.ValueError(
             f"A random field needs a scalar Lagrange, DG or quadrature space, but got "
             f"{V.ufl_element()}. Build a vector or tensor from "

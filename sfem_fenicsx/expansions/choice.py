@@ -1,12 +1,18 @@
 """The method for `method=None`. It depends on the problem alone, and not on the machine."""
 
+import warnings
+
 from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.expansions.accuracy import Differences
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.estimation import OLE
+from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
 from sfem_fenicsx.expansions.tensor_product import TensorProduct, on_grid
+from sfem_fenicsx.expansions.terms import by_terms
+from sfem_fenicsx.expansions.vecchia import Vecchia
 from sfem_fenicsx.runtime import errors
 
 TOLERANCE = 0.02
@@ -14,11 +20,26 @@ TOLERANCE = 0.02
 
 _ALWAYS_DENSE, _AFFORDABLY_DENSE = 2500, 8000  # sites
 _MOST_ENTRIES = 4e8  # of a series
+_MOST_IN_DIFFERENCES = 0.05  # of the deviation of a difference between two patches
+
+
+def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
+    """What a method computes, or the one that is chosen for None. Collective."""
+    if method is None:
+        return choose(sites)
+    if sites.terms and isinstance(method, CirculantEmbedding | TensorProduct | SparseCholesky):
+        return method, by_terms(sites, lambda term: expand(term, method))[1]
+    return method, method._expand(sites)
 
 
 def choose(sites: Sites) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
+    if sites.terms:
+        gridded = sites.terms[0][1].lattice is not None
+        dense = n <= (_ALWAYS_DENSE if gridded or sites.are_own else _AFFORDABLY_DENSE)
+        if not dense or (sites.are_own and not gridded):
+            return by_terms(sites, choose)
     # A user's mesh keeps the choice that it has always had, since the samples depend on it.
     free = sites.are_own and (n > _ALWAYS_DENSE or sites.lattice is None)
     if free and (exact := on_grid(sites)) is not None:
@@ -27,7 +48,7 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
     if n > _ALWAYS_DENSE and sites.kernel.stationary and (not dense or sites.lattice):
         found = circulant._attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
-            return circulant, found
+            return _judged(circulant, found)
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), Cholesky()._expand(sites)
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
@@ -38,15 +59,50 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         missing = sites.everywhere(found.target_variances() - found.variances()).max()
         if missing <= TOLERANCE / 2 or (missing <= TOLERANCE and 2 * points > _MOST_ENTRIES / n):
             found.notes = (f"covariances within {missing:.1g}",)
-            return OLE(points=points), found
+            return _judged(OLE(points=points), found)
         if points >= 400 and missing * (missing / before) ** 4 > TOLERANCE:
             break
         points *= 2
     if (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
+    if (sequential := _sequential(sites, Differences(sites))) is not None:
+        return sequential
     raise errors.ValueError(
         f"No affordable method keeps every covariance of {name_of(sites.kernel.correlation)} on "
         f"{n:,} values within {TOLERANCE}. Choose one yourself: Cholesky() is exact and needs "
         f"{8 * n**2 / 1e9:,.1f} GB; CirculantEmbedding(tolerance=...), for a stationary model, and "
         "EOLE(points=...) with restore_variance=True report their errors."
     )
+
+
+def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
+    """Keep a choice unless its errors, though small against one, are large against 1 − ρ."""
+    sites = found.sites
+    if found.deviation <= 1e-9 and not found.truncated:
+        return method, found
+    differences = Differences(sites)
+    if (error := differences.error(found)) <= _MOST_IN_DIFFERENCES:
+        return method, found
+    if (exact := on_grid(sites)) is not None and differences.error(exact) <= _MOST_IN_DIFFERENCES:
+        return TensorProduct(), exact
+    if (sequential := _sequential(sites, differences)) is not None:
+        return sequential
+    warnings.warn(
+        f"{method!r} keeps every covariance of {name_of(sites.kernel.correlation)} within "
+        f"{TOLERANCE}, but that is not small against 1 − ρ: the deviation of a difference between "
+        f"two places, such as a differential settlement, may be off by {100 * error:.0f} %. If "
+        f"that matters, use method=Cholesky(), which needs {8 * len(sites) ** 2 / 1e9:,.1f} GB, "
+        "or KarhunenLoeve(error=...) with a small error.",
+        stacklevel=8,
+    )
+    return method, found
+
+
+def _sequential(sites: Sites, differences: Differences) -> tuple[Method, Expansion] | None:
+    """Vecchia's method, if it meets both tolerances. It needs a metric to find neighbours in."""
+    for neighbours in (30, 60) if sites.kernel.stationary else ():
+        method = Vecchia(neighbours=neighbours)
+        found = method._attempt(sites)
+        if found.deviation <= TOLERANCE and differences.error(found) <= _MOST_IN_DIFFERENCES:
+            return method, found
+    return None

@@ -19,6 +19,8 @@ from sfem_fenicsx.expansions.merged import Merged
 from sfem_fenicsx.expansions.series import Series
 from sfem_fenicsx.expansions.spectrum import Spectrum
 from sfem_fenicsx.expansions.tensor_product import SumOfProducts
+from sfem_fenicsx.expansions.terms import Summed
+from sfem_fenicsx.expansions.vecchia import Sequential
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.archives import (
     Archive,
@@ -31,12 +33,13 @@ from sfem_fenicsx.runtime.mpi import together
 
 KIND = "expansion"
 
-# These names, and those of their fields, are part of the file format. SumOfProducts came
-# with version 2, and a file has the lowest version that can hold it.
+# These names, and those of their fields, are part of the file format. The second version's
+# are named apart, since a file has the lowest version that can hold it.
+_SECOND = (SumOfProducts, Sequential, Summed)
 _TYPES = {
     kind.__name__: kind
     for kind in (
-        *(Factor, Series, Embedded, Merged, SumOfProducts, Spectrum, Grid, Cells),
+        *(Factor, Series, Embedded, Merged, Spectrum, Grid, Cells, *_SECOND),
         *(
             shapes.Splines,
             shapes.Products,
@@ -78,7 +81,7 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
 
     header: dict[str, Any] = {"method": method, "correlation": name_of(sites.kernel.correlation)}
     header |= {"averaged": sites.averaged, "expansion": encode(expansion)}
-    write_archive(path, KIND, header, arrays, sites.comm, 1 + isinstance(expansion, SumOfProducts))
+    write_archive(path, KIND, header, arrays, sites.comm, 1 + isinstance(expansion, _SECOND))
 
 
 def _all_rows(sites: Sites, rows: Any) -> Any:

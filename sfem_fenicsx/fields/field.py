@@ -120,7 +120,7 @@ class RandomField(fem.Function, RandomInput):
 
         Args:
             V: A scalar space.
-            samples: Functions in V, or their local arrays as rows.
+            samples: Functions in V, or their local arrays as rows. Masked entries are left out.
             name: As for any field.
             modes: How many shapes to keep. By default all.
             error: In place of that, the share of the variance that may be left out.
@@ -162,7 +162,10 @@ class RandomField(fem.Function, RandomInput):
 
     @property
     def std(self) -> fem.Function:
-        """Their standard deviation, after averaging, truncation and conditioning. Collective."""
+        """Their standard deviation, after averaging, truncation and conditioning. Collective.
+
+        It is infinite where the marginal's tails make it so.
+        """
         return self._moments[1]
 
     @functools.cached_property

@@ -12,8 +12,8 @@ from sfem_fenicsx.covariance import mesh_check
 from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
 from sfem_fenicsx.expansions import noise
-from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
-from sfem_fenicsx.expansions.choice import TOLERANCE, choose
+from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.choice import TOLERANCE, expand
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings
 from sfem_fenicsx.expansions.estimation import Spectral
@@ -24,6 +24,7 @@ from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.meshes.spaces import global_size
+from sfem_fenicsx.probability.cross import partners_of, root_of
 from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
@@ -58,7 +59,7 @@ class Recipe:
         method, base, inner = _expand(sites, method, self.options.nugget)
         cross, members = np.eye(1), [inner]
         if self.cross is not None:
-            cross, members = self.cross, [noise.Mixed(sites, inner, w) for w in _root(self.cross)]
+            cross, members = self.cross, [noise.Mixed(sites, inner, w) for w in root_of(self.cross)]
         restore = self.options.restore_variance
         return method, base, _finish(inner, members, cross, self.readings, restore)
 
@@ -190,7 +191,7 @@ def field_sources(
         sites = _sites(V, of_z, options)
         transforms = [marginal.on(sites) for marginal in local]
         readings = {
-            k: local[k].readings(measurements[name], sites, name)
+            k: local[k].readings(measurements[name], sites, name, options.nugget)
             for k, name in enumerate(names)
             if name in measurements
         }
@@ -206,8 +207,7 @@ def field_sources(
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
         stated += f", {local[k].marginal!r}"
         if cross is not None:
-            partners = (f"{cross[k, j]:.6g} with {n!r}" for j, n in enumerate(names) if j != k)
-            stated += f", cross-correlation {', '.join(partners)}"
+            stated += partners_of(k, names, cross)
         source = FieldSource(name, stated, method, base, expansions[k], transforms[k], local[k])
         source.stream, source.owner = "+".join(names), owner
         source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
@@ -239,16 +239,10 @@ def _expand(
     if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
         clipping = square_root(sites.kernel.probe_matrix(sites.points, 1500)).change
         require_small(clipping, correlation)
-    method, base = choose(sites) if method is None else (method, expansion_by(method, sites))
+    method, base = expand(sites, method)
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
     return method, base, noise.Nugget(base, nugget) if nugget else base
-
-
-def _root(cross: Floats) -> Floats:
-    """The symmetric root of a cross-correlation, which may be singular."""
-    values, vectors = np.linalg.eigh(cross)
-    return (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
 
 
 def _finish(
@@ -268,6 +262,6 @@ def _finish(
         del kriging.with_sites
     if restore_variance:
         members = [
-            noise.restored(m, weights) for m, weights in zip(members, _root(cross), strict=True)
+            noise.restored(m, weights) for m, weights in zip(members, root_of(cross), strict=True)
         ]
     return members

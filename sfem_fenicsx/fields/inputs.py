@@ -100,6 +100,11 @@ class Source(ABC):
             warnings.warn(self.moved(), stacklevel=3)
         return distorted
 
+    def extreme(self, side: float) -> Floats:
+        """Values far in the tails, on opposite sides for `side` = ±4. Collective."""
+        x = np.sign(streams.normals(0, self.stream, [0], self.dimension))
+        return self.values(x * x[0, 0] * side / min(self.dimension, 2))[0]
+
     def medians(self) -> Floats:
         """The values at ξ = 0. Collective."""
         return self.values(np.zeros((1, self.dimension)))[0]
@@ -252,9 +257,8 @@ def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:
 
 def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[Source, Floats]]:
     """Samples in which every variable is far in one tail, and then in the other. Collective."""
-    signs = {s: np.sign(streams.normals(0, s.stream, [0], s.dimension)) for s, _ in inputs}
     for side in (4.0, -4.0) * bool(inputs):
-        yield {s: s.values(x * x[0, 0] * side / min(s.dimension, 2))[0] for s, x in signs.items()}
+        yield {s: s.extreme(side) for s, _ in inputs}
 
 
 def has_alias(thing: Any, arrays: Iterable[Floats], originals: Sequence[Any] = ()) -> bool:

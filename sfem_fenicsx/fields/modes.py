@@ -1,7 +1,10 @@
 """Modes as Functions, samples from Functions, and the comparison of two sets of modes."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -41,19 +44,41 @@ class Modes(Sequence[fem.Function]):
 
 
 def samples_at(sites: Sites, samples: Any, logarithm: bool) -> Floats:
-    """Samples of a Function as rows over the local sites, checked on every rank."""
+    """Samples of a Function as rows over the local sites, checked on every rank.
+
+    Masked entries are filled so that each dof keeps the mean and the variance of its others.
+    """
     with together(sites.comm):
-        rows = np.array(
-            [x.x.array if isinstance(x, fem.Function) else x for x in samples], dtype=float
-        )
+        listed = np.asarray(samples) if hasattr(samples, "columns") else samples  # a table's rows
+        given = [x.x.array if isinstance(x, fem.Function) else x for x in listed]
+        rows = np.array(given, dtype=float)
         if rows.ndim != 2 or len(rows) < 2 or rows.shape[1] != len(sites.of_dof):
             raise errors.ValueError(
                 f"samples must be two or more rows of {len(sites.of_dof):,} local dofs, ghosts "
                 f"included, but has shape {rows.shape}."
             )
+        masked = np.array([np.ma.getmaskarray(x) for x in given])
+        rows[masked], known = 1.0, len(rows) - masked.sum(axis=0)
+        if known.min(initial=2) < 2:
+            raise errors.ValueError(
+                f"{(known < 2).sum():,} dofs are masked in all samples, or in all but one. Fill "
+                "them from their neighbours, or use a mesh that leaves them out."
+            )
         if not (np.isfinite(rows) & ((rows > 0) | (not logarithm))).all():
             raise errors.ValueError(f"samples must be finite{' and positive' * logarithm}.")
-    at_sites = sites.from_dofs(np.log(rows) if logarithm else rows)
+    rows = np.log(rows) if logarithm else rows
+    if masked.any():
+        mean = (rows * ~masked).sum(axis=0) / known
+        rows = mean + (rows - mean) * ~masked * np.sqrt((len(rows) - 1) / (known - 1))
+    least = sites.comm.allreduce(int(known.min(initial=len(rows))), MPI.MIN)
+    if (loss := 1 - (least - 1) / (len(rows) - 1)) > 0.1:
+        warnings.warn(
+            f"Some dofs are masked in {len(rows) - least:,} of {len(rows):,} samples. Their means "
+            f"and variances are those of the rest, but their correlations may be {100 * loss:.0f} "
+            "% too weak. Fill the gaps, or leave those samples out.",
+            stacklevel=3,
+        )
+    at_sites = sites.from_dofs(rows)
     return at_sites / sites.from_dofs(np.ones(rows.shape[1]))
 
 

@@ -10,17 +10,20 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.sites import Sites, distinct
 from sfem_fenicsx.expansions.interpolation import shape_functions
 from sfem_fenicsx.fields.inputs import source_of
-from sfem_fenicsx.meshes.locate import locate_all
+from sfem_fenicsx.fields.placement import misplacement
+from sfem_fenicsx.meshes.locate import locate
 from sfem_fenicsx.probability.correlations import Exponential
 from sfem_fenicsx.probability.marginals import Normal, Transform, varies
 from sfem_fenicsx.probability.nataf import mapped
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, as_points
+from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
 from sfem_fenicsx.site.measurements import Measurements, without_repeats
 
 ANY_CORRELATION = Exponential(length=1.0)
 """For sites whose positions alone are wanted."""
+
+_WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
 
 
 class LocalMarginal:
@@ -78,7 +81,9 @@ class LocalMarginal:
         """Whether a Function holds other values than when it was read."""
         return not all(np.array_equal(function.x.array, old) for function, old in self._read)
 
-    def readings(self, measurements: Any, sites: Sites, name: str) -> tuple[Floats, Floats, Floats]:
+    def readings(
+        self, measurements: Any, sites: Sites, name: str, nugget: float = 0.0
+    ) -> tuple[Floats, Floats, Floats]:
         """The points of some measurements, their z, and the variances of their errors in z."""
         if not isinstance(measurements, Measurements):
             raise errors.TypeError(
@@ -86,12 +91,19 @@ class LocalMarginal:
                 f"{type(measurements).__name__}."
             )
         x = as_points("The measurements' points", measurements.points, sites.cells.gdim)
-        kept = without_repeats(measurements, distinct(x, sites.cells.nearness)[1])
+        place = distinct(x, sites.cells.nearness)[1]
+        if nugget:  # Readings that differ at one point are specimens, each with its own nugget.
+            keys = [f"{at} {x:.11g}" for at, x in zip(place, measurements.values, strict=True)]
+            place = np.unique(keys, return_inverse=True)[1]
+        kept = without_repeats(measurements, place)
         x = as_points("points", kept.points, sites.cells.gdim)
-        _warn_if_apart(x, sites, name)
+        if text := misplacement(x, sites, name):
+            warnings.warn(text, stacklevel=4)
         transform = self.at(x)
         with np.errstate(all="ignore"):
             z = transform.inverse(kept.values)
+        if not transform.continuous:
+            _require_narrow_classes(transform, kept.values, z, name)
         if len(bad := np.flatnonzero(~np.isfinite(z))):
             low, high = transform.support
             raise errors.ValueError(
@@ -102,24 +114,34 @@ class LocalMarginal:
             )
         spread = np.broadcast_to(kept.error, len(z))
         return (
-            x,
+            _set_apart(x, spread == 0, sites.cells.nearness) if nugget else x,
             z,
             np.square(transform.error_in_z(spread, z)) if spread.any() else np.zeros(len(z)),
         )
 
 
-def _warn_if_apart(x: Floats, sites: Sites, name: str) -> None:
-    """Depths taken for heights, or another origin, would leave a plausible field unconditioned."""
-    low, high = sites.cells.bounds
-    room = np.full(len(low), 3 * (high - low).max())
-    room[-1] = 1e-3 * room[-1] if len(low) > 1 else room[-1]
-    if not ((x >= low - room) & (x <= high + room)).all(axis=1).any():
-        warnings.warn(
-            f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, "
-            f"and miss its cells, which span {low.tolist()} to {high.tolist()}. Give them in the "
-            "mesh's coordinates. If the last axis points up, a depth is a negative height.",
-            stacklevel=5,
+def _require_narrow_classes(transform: Transform, values: Floats, z: Floats, name: str) -> None:
+    """A discrete value stands for an interval of z, and kriging takes a number."""
+    with np.errstate(all="ignore"):
+        own = transform(np.clip(z, -8, 8) - 1e-9)
+        wide = ~(z - transform.inverse(own - 1e-9 * (1 + np.abs(own))) <= _WIDEST_CLASS)
+    if wide.any():
+        raise errors.ValueError(
+            f"The marginal of {name!r} is discrete, so the reading {values[wide][0]:g} gives only "
+            "a range for its Gaussian field, and kriging needs a value. Condition a continuous "
+            "field on the quantity that the classes come from, and cut it into classes in the "
+            "form, with ufl.conditional."
         )
+
+
+def _set_apart(x: Floats, exact: Bools, nearness: float) -> Floats:
+    """Move exact readings that share a point by a hair, so that they share no nugget."""
+    rows, moved = np.flatnonzero(exact), x.copy()
+    place = distinct(x[rows], nearness)[1] if len(rows) else rows
+    for shared in np.flatnonzero(np.bincount(place) > 1):
+        group = rows[place == shared]
+        moved[group, 0] += 4 * nearness * np.arange(1, len(group) + 1)
+    return moved
 
 
 def _reader(name: str, parameter: Any) -> Callable[[Floats], Floats]:
@@ -136,15 +158,25 @@ def _reader(name: str, parameter: Any) -> Callable[[Floats], Floats]:
         nodal = own.by_cell(parameter.x.array[own.space.dofmap.list])
 
         def read(points: Floats) -> Floats:
-            places = locate_all(own.cells, points, f"the mesh of the Function that gives {name}")
+            places = locate(own.cells, points)
+            if (outside := places[0] < 0).any():
+                raise errors.ValueError(
+                    f"The point {points[outside][0].tolist()} lies outside the mesh of the "
+                    f"Function that gives {name}, which must be known at every dof and every "
+                    f"reading. Give {name} as a callable of x, or leave out the readings there."
+                )
             return (nodal[places[0]] * shape_functions(own, points, places)).sum(axis=1)
 
         return read
 
     def call(points: Floats) -> Floats:
-        values = np.asarray(
-            parameter(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))), dtype=float
-        )
+        given = parameter(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
+        if np.ma.is_masked(given):
+            raise errors.ValueError(
+                f"The callable for {name} returns masked values. Fill them, since {name} must be "
+                "known at every dof and every reading."
+            )
+        values = np.asarray(given, dtype=float)
         if values.shape not in ((), (len(points),)):
             raise errors.ValueError(
                 f"The callable for {name} must take x of shape (3, n), and return shape (n,), but "

@@ -1,12 +1,14 @@
-"""A single random number, such as a load."""
+"""Single random numbers, such as loads, alone or correlated."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.fields.inputs import RandomInput, Source
+from sfem_fenicsx.fields.inputs import RandomInput, Source, checked_name
+from sfem_fenicsx.probability.cross import gaussian_matrix, partners_of, root_of
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -14,20 +16,45 @@ from sfem_fenicsx.runtime.mpi import summed
 
 
 class _VariableSource(Source):
-    def __init__(self, msh: mesh.Mesh, marginal: Any, name: str) -> None:
+    def __init__(self, msh: mesh.Mesh, marginal: Any, name: str, partners: str = "") -> None:
+        if not hasattr(msh, "ufl_domain") or not hasattr(msh, "comm"):
+            raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(msh).__name__}.")
         super().__init__(name)
         marginal = marginal_of(marginal)
         self.transform = transform_of(marginal)
         self.continuous = self.transform.continuous
         self.dimension, self.support, self.mesh = 1, self.transform.support, msh
-        self.definition = self.description = f"RandomVariable({marginal!r}, name={name!r})"
-        self.statement = repr(marginal)
+        self.statement = f"{marginal!r}{partners}"
+        self.definition = self.description = f"RandomVariable({self.statement}, name={name!r})"
 
     def values(self, xi: Floats) -> Floats:
         return self.transform(xi)
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
         return summed(self.mesh.comm, weights * self.transform.slope(xi))
+
+
+class _MemberSource(_VariableSource):
+    """One of some correlated variables, whose z is a unit combination of their common ξ."""
+
+    def __init__(
+        self, msh: mesh.Mesh, marginal: Any, names: list[str], cross: Floats, member: int
+    ) -> None:
+        super().__init__(msh, marginal, names[member], partners_of(member, names, cross))
+        self.stream, self.dimension = "+".join(names), len(names)
+        self._row = root_of(cross)[member]
+
+    def _z(self, xi: Floats) -> Floats:
+        return (xi * self._row).sum(axis=-1, keepdims=True)
+
+    def values(self, xi: Floats) -> Floats:
+        return self.transform(self._z(xi))
+
+    def gradient(self, xi: Floats, weights: Floats) -> Floats:
+        return super().gradient(self._z(xi), weights) * self._row
+
+    def extreme(self, side: float) -> Floats:
+        return self.transform(np.array([side]))
 
 
 class RandomVariable(fem.Constant, RandomInput):
@@ -40,17 +67,20 @@ class RandomVariable(fem.Constant, RandomInput):
     """
 
     def __init__(self, mesh: mesh.Mesh, marginal: Any, *, name: str) -> None:
-        if not hasattr(mesh, "ufl_domain") or not hasattr(mesh, "comm"):
-            raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
-        source = _VariableSource(mesh, marginal, name)
+        self._adopt(_VariableSource(mesh, marginal, name), marginal)
+
+    def _adopt(self, source: _VariableSource, marginal: Any) -> None:
         median = np.array(source.medians()[0])
-        fem.Constant.__init__(self, mesh, median)
+        fem.Constant.__init__(self, source.mesh, median)
         compat.attach_tag(self, source)
-        self.name, self.marginal = name, marginal
+        self.name, self.marginal = source.name, marginal
         self._source = source
 
     def values(self, xi: npt.ArrayLike) -> Floats:
-        """The value for `xi` of shape `(1,)`, or the values for `(n, 1)`, in the same shape."""
+        """The value for `xi` of shape `(1,)`, or the values for `(n, 1)`, in the same shape.
+
+        Correlated variables take their common ξ, of shape `(dimension,)` or `(n, dimension)`.
+        """
         return super().values(xi)
 
     def __str__(self) -> str:
@@ -58,3 +88,40 @@ class RandomVariable(fem.Constant, RandomInput):
 
     def __repr__(self) -> str:
         return self._source.description
+
+
+def correlated_variables(
+    mesh: mesh.Mesh,
+    marginals: Mapping[str, Any],
+    cross_correlation: npt.ArrayLike,
+    *,
+    cross_correlation_of: str = "gaussian",
+) -> tuple[RandomVariable, ...]:
+    """Variables that move together, by Nataf's model: xᵢ = Fᵢ⁻¹(Φ(zᵢ)), with Cov[zᵢ, zⱼ] = Rᵢⱼ.
+
+    They are one input, and share one ξ with an entry for each.
+
+    Args:
+        mesh: The mesh of the forms that they appear in.
+        marginals: Each variable's marginal, by its name.
+        cross_correlation: The matrix R, or one number for two variables. A pandas table is read by
+            its labels.
+        cross_correlation_of: `"gaussian"` if R is that of the z, or `"values"` if it is Pearson's
+            correlation of the values themselves.
+
+    Returns:
+        The variables, in the order of `marginals`.
+    """
+    if not isinstance(marginals, Mapping) or not marginals:
+        raise errors.TypeError('marginals must map names to marginals, as {"c": ..., "phi": ...}.')
+    names, checked = list(map(checked_name, marginals)), list(map(marginal_of, marginals.values()))
+    cross = gaussian_matrix(
+        cross_correlation, cross_correlation_of, names, lambda k: transform_of(checked[k])
+    )
+    variables, owner = [], object()
+    for k, name in enumerate(names):
+        source = _MemberSource(mesh, checked[k], names, cross, k)
+        source.owner = owner
+        variables.append(RandomVariable.__new__(RandomVariable))
+        variables[-1]._adopt(source, marginals[name])
+    return tuple(variables)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import numpy.typing as npt
 from scipy import integrate, special
+from scipy.spatial.transform import Rotation
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite, positive
@@ -17,19 +19,87 @@ from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 CorrelationFunction = Callable[[Floats, Floats], Floats]
 """ρ(x, y) of two arrays of points of shape `(n, gdim)`, row by row, with shape `(n,)`."""
 
+_ENDLESS = 1e12  # times the shortest length stands for an infinite one, so the metric is regular
+
+
+class _Summable:
+    """What a model and a sum of models have in common: `0.7 * a + 0.3 * b`."""
+
+    __array_ufunc__ = None  # A NumPy number then leaves the product to this class.
+
+    def _terms(self) -> tuple[tuple[float, Any], ...]:
+        return ((1.0, self),)
+
+    def __mul__(self, share: float) -> "CorrelationSum":
+        if not isinstance(share, numbers.Real):
+            return NotImplemented
+        factor = positive("A model's share of the variance", share, or_zero=True)
+        return CorrelationSum(tuple((factor * w, model) for w, model in self._terms() if factor))
+
+    def __rmul__(self, share: float) -> "CorrelationSum":
+        return self * share
+
+    def __add__(self, other: Any) -> "CorrelationSum":
+        if isinstance(other, _Summable):
+            return CorrelationSum(self._terms() + other._terms())
+        if isinstance(other, int) and other == 0:  # The built-in sum starts so.
+            return CorrelationSum(self._terms())
+        raise errors.TypeError(
+            f"Only models can be added, as in 0.7 * a + 0.3 * b, but got {other!r}. For a share "
+            "that no two points have in common, give the field a nugget=."
+        )
+
+    def __radd__(self, other: Any) -> "CorrelationSum":
+        return self + other
+
+
+@dataclass(frozen=True, repr=False)
+class CorrelationSum(_Summable):
+    """ρ = Σ wₖ ρₖ, as `0.7 * a + 0.3 * b` makes it.
+
+    Attributes:
+        terms: Each share of the variance wₖ, with its model.
+    """
+
+    terms: tuple[tuple[float, "Correlation"], ...]
+
+    def _terms(self) -> tuple[tuple[float, Any], ...]:
+        return self.terms
+
+    def checked_terms(self) -> list[tuple[float, "Correlation"]]:
+        """The terms, if their shares add up to one."""
+        total = sum(share for share, _ in self.terms)
+        if abs(total - 1) > 1e-6:
+            raise errors.ValueError(
+                f"The shares of the variance in {self!r} add up to {total:.6g}, and must add up to "
+                "1, as in 0.7 * a + 0.3 * b. The marginal gives the variance itself, and the "
+                "field's nugget= a share that no two points have in common."
+            )
+        return [(share / total, model) for share, model in self.terms]
+
+    def __call__(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Floats:
+        """ρ between points of shape `(..., gdim)`, which broadcast against each other."""
+        return np.sum([share * model(x, y) for share, model in self.checked_terms()], axis=0)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{share:.12g} * {model!r}" for share, model in self.terms) or "0"
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Correlation(ABC):
+class Correlation(_Summable, ABC):
     """A correlation that depends only on r, the distance in units of `length`.
 
     Give exactly one of `length` and `scale_of_fluctuation`; both can be read afterwards. A new
-    model is a subclass with one method, `profile`.
+    model is a subclass with one method, `profile`. Models add up, each with its share of the
+    variance, as `0.7 * a + 0.3 * b`.
 
     Args:
-        length: The length in the model's formula: one number, or one for each axis.
+        length: The length in the model's formula: one number, or one for each axis. Along an axis
+            with `math.inf` the field does not vary.
         scale_of_fluctuation: θ, the integral of ρ along a whole line: one number, or one for each
             axis.
-        rotation: Radians anticlockwise in 2D, or a matrix whose columns are the correlation's axes.
+        rotation: Radians anticlockwise in 2D. In 3D, three angles about the fixed z, y and x axes,
+            in that order. Or a matrix whose columns are the correlation's axes.
     """
 
     length: Any = None
@@ -51,11 +121,16 @@ class Correlation(ABC):
         if self.length is None:
             given, other, factor = other, given, 1 / factor
         value = getattr(self, given)
+        if np.ndim(value) <= 1 and np.size(value) and all(x == math.inf for x in np.ravel(value)):
+            raise errors.ValueError(
+                f"{given} must be finite along at least one axis, as in (math.inf, 2.0). For one "
+                "value everywhere, use a RandomVariable."
+            )
         if np.ndim(value) == 0:
             value = positive(given, value)
             derived: Any = value * factor
         elif np.ndim(value) == 1 and 1 <= len(value) <= 3:
-            value = tuple(positive(given, entry) for entry in value)
+            value = tuple(math.inf if x == math.inf else positive(given, x) for x in value)
             derived = tuple(entry * factor for entry in value)
         else:
             raise errors.ValueError(
@@ -98,14 +173,17 @@ class Correlation(ABC):
         if isinstance(self.rotation, float):
             cos, sin = math.cos(self.rotation), math.sin(self.rotation)
             axes = np.array([[cos, -sin], [sin, cos]])
+        elif np.ndim(self.rotation) == 1:
+            axes = Rotation.from_euler("zyx", self.rotation).as_matrix()
         elif self.rotation is not None:
             axes = np.array(self.rotation)
         if len(axes) != dim:
             raise errors.ValueError(
                 f"{self!r} has a rotation in {len(axes)} dimensions, but the mesh or the points "
-                f"have dimension {dim}. Give a {dim} × {dim} matrix whose columns are the axes."
+                f"have dimension {dim}. Give one angle in 2D, three in 3D, or a {dim} × {dim} "
+                "matrix whose columns are the axes."
             )
-        return axes / np.asarray(self.length)
+        return axes / np.where(np.isinf(self.length), _ENDLESS * np.min(self.length), self.length)
 
     def _scale(self, x: Floats) -> Floats:
         return x @ self._metric(x.shape[-1])
@@ -116,12 +194,14 @@ def _checked_rotation(rotation: Any) -> Any:
         return None
     if np.ndim(rotation) == 0:
         return finite("rotation", rotation)
+    if np.shape(rotation) == (3,):
+        return tuple(finite("rotation", angle) for angle in rotation)
     axes = np.asarray(rotation, dtype=float)
     square = axes.ndim == 2 and axes.shape[0] == axes.shape[1]
     if not square or not np.allclose(axes.T @ axes, np.eye(len(axes)), atol=1e-4):
         raise errors.ValueError(
-            "rotation must be an angle in radians, or a square matrix whose columns are "
-            f"perpendicular unit vectors, but got {axes.tolist()}."
+            "rotation must be an angle in radians, three in 3D, or a square matrix whose columns "
+            f"are perpendicular unit vectors, but got {axes.tolist()}."
         )
     return tuple(tuple(row) for row in axes.tolist())
 
@@ -199,6 +279,17 @@ class Sinc(Correlation):
 
     def _line_integral(self) -> float:
         return math.pi / 2.2
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Spherical(Correlation):
+    """ρ = 1 − 3r/2 + r³/2 up to r = 1 and zero beyond, with θ = ¾ length: `length` is the range."""
+
+    def profile(self, r: Floats) -> Floats:
+        return np.square(np.maximum(1 - r, 0.0)) * (1 + np.minimum(r, 1.0) / 2)
+
+    def _line_integral(self) -> float:
+        return 0.75
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -165,13 +165,20 @@ class Transform(ABC):
 
     def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """The mean and the deviation of the values, where z has this mean and deviation."""
-        x, w = np.polynomial.hermite_e.hermegauss(48)
-        middle, first, second = self(centre), 0.0, 0.0
-        for node, weight in zip(x, w / w.sum(), strict=True):
-            if weight > 1e-17:
-                offset = self(centre + spread * node) - middle
-                first, second = first + weight * offset, second + weight * offset**2
-        return middle + first, np.sqrt(np.maximum(second - first**2, 0.0))
+        return gauss_moments(self, centre, spread, 48)
+
+
+def gauss_moments(
+    transform: Transform, centre: Floats, spread: Floats, nodes: int
+) -> tuple[Floats, Floats]:
+    """`Transform.moments` by a Gauss-Hermite rule, which needs a smooth map with light tails."""
+    x, w = np.polynomial.hermite_e.hermegauss(nodes)
+    middle, first, second = transform(centre), 0.0, 0.0
+    for node, weight in zip(x, w / w.sum(), strict=True):
+        if weight > 1e-17:
+            offset = transform(centre + spread * node) - middle
+            first, second = first + weight * offset, second + weight * offset**2
+    return middle + first, np.sqrt(np.maximum(second - first**2, 0.0))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,10 @@ from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 
-_TERMS = 80
+_TERMS, _ROUGH_TERMS = 80, 2000
+_MOST_LEFT = 2e-3  # of the variance, that the shorter series may leave out
+_Z = np.linspace(-12, 12, 9601)
+_ROOT = np.exp(-(_Z**2) / 4) * (_Z[1] - _Z[0]) ** 0.5 / (2 * np.pi) ** 0.25
 
 
 def gaussian_correlation(first: Transform, second: Transform) -> Callable[[Floats], Floats]:
@@ -31,7 +34,7 @@ def gaussian_correlation(first: Transform, second: Transform) -> Callable[[Float
         low, high = np.expm1(-s * t) / product, np.expm1(s * t) / product
         return lambda rho: np.log1p(_reachable(rho, low, high) * product) / (s * t)
     # By Mehler's formula, the values' correlation is a power series in that of z.
-    series = np.polynomial.Polynomial(np.append(0.0, _hermite(first) * _hermite(second)))
+    series = np.polynomial.Polynomial(_mehler(first, second))
     r = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001))
     rho, slope = series(r), series.deriv()(r)
     rising = (slope > 1e-9) & (rho > np.append(-2, np.maximum.accumulate(rho)[:-1]))
@@ -52,23 +55,39 @@ def _reachable(rho: Floats, low: Any, high: Any) -> Floats:
     return np.clip(rho, low, high)
 
 
-def _hermite(transform: Transform) -> Floats:
-    """The coefficients of a map in the orthonormal Hermite polynomials, scaled to unit variance."""
-    z = np.linspace(-12, 12, 9601)
-    root = np.exp(-(z**2) / 4) * (z[1] - z[0]) ** 0.5 / (2 * np.pi) ** 0.25
-    values = transform(np.clip(z, -8.4, 8.4))
-    weighted = (values - values @ root**2) * root
+def _mehler(first: Transform, second: Transform) -> Floats:
+    """The coefficients of the values' correlation, in powers of that of z."""
+    both = [_weighted(first), _weighted(second)]
+    a, b = (_hermite(x, _TERMS) for x in both)
+    if all(c @ c > (1 - _MOST_LEFT) * (x @ x) for c, x in zip((a, b), both, strict=True)):
+        return np.append(0.0, a / np.linalg.norm(a) * (b / np.linalg.norm(b)))
+    # The series of a jump converges slowly. Two last terms make it exact at −1 and at 1.
+    x, y = (weighted / np.linalg.norm(weighted) for weighted in both)
+    series = np.append(0.0, _hermite(x, _ROUGH_TERMS) * _hermite(y, _ROUGH_TERMS))
+    odd, even = (x @ y - x @ y[::-1]) / 2, (x @ y + x @ y[::-1]) / 2
+    return np.append(series, [odd - series[1::2].sum(), even - series[::2].sum()])
+
+
+def _weighted(transform: Transform) -> Floats:
+    """A map less its mean, times the root of the normal density, on a grid."""
+    values = transform(np.clip(_Z, -8.4, 8.4))
+    weighted = (values - values @ _ROOT**2) * _ROOT
     variance = weighted @ weighted
-    if not variance > 0 or (weighted[np.abs(z) > 7.5] ** 2).sum() > 0.01 * variance:
+    if not variance > 0 or (weighted[np.abs(_Z) > 7.5] ** 2).sum() > 0.01 * variance:
         raise errors.ValueError(
             "The values of this marginal have no correlation, since its variance is zero or not "
             "finite. Give the correlation of the Gaussian field."
         )
-    coefficients, before, current = np.empty(_TERMS), root, z * root
-    for k in range(1, _TERMS + 1):
+    return weighted
+
+
+def _hermite(weighted: Floats, terms: int) -> Floats:
+    """Its coefficients in the orthonormal Hermite polynomials, from the first degree on."""
+    coefficients, before, current = np.empty(terms), _ROOT, _Z * _ROOT
+    for k in range(1, terms + 1):
         coefficients[k - 1] = weighted @ current
-        before, current = current, (z * current - k**0.5 * before) / (k + 1) ** 0.5
-    return coefficients / np.linalg.norm(coefficients)
+        before, current = current, (_Z * current - k**0.5 * before) / (k + 1) ** 0.5
+    return coefficients
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,12 +1,14 @@
 """The map from z to the values of any SciPy distribution, from a table."""
 
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 from scipy import integrate, special
 
-from sfem_fenicsx.probability.marginals import Marginal, Transform
+from sfem_fenicsx.probability.broken_line import BrokenLine
+from sfem_fenicsx.probability.marginals import Marginal, Transform, gauss_moments
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import kernel
@@ -19,6 +21,9 @@ def marginal_of(given: Any) -> Marginal:
     """What a user gives as a marginal, behind the interface."""
     if isinstance(given, Marginal):
         return given
+    is_table = hasattr(given, "xk") or type(given).__name__ == "rv_histogram"
+    if is_table and hasattr(given, "freeze"):  # It has no parameters to be given.
+        given = given.freeze()
     frozen = hasattr(given, "dist") or hasattr(given, "icdf")
     if not frozen or isinstance(given, type):
         raise errors.TypeError(
@@ -96,6 +101,28 @@ class Quantiles(Transform):
         below = self._distribution.cdf(values)
         return np.where(below < 0.5, special.ndtri(below), -special.ndtri(self._above(values)))
 
+    def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """As for any map. A moment that a tail makes infinite is so, or NaN if both tails do."""
+        pairs, inverse = np.unique(centre.round(12) + 1j * spread.round(12), return_inverse=True)
+        c, s, line = pairs.real, pairs.imag, self._line
+        mean, std, hard = self(c), np.zeros(len(c)), s > 1e-7
+        if self.continuous:  # Gauss's rule serves where two others agree with it.
+            with np.errstate(all="ignore"):
+                (mean, std), *others = (gauss_moments(self, c, s, n) for n in (48, 37, 26))
+                change = np.abs(np.array(others) - [mean, std]).max(axis=(0, 1), initial=0.0)
+            hard &= ~(change <= 1e-6 * std + 1e-9 * np.abs(mean)) | ~np.isfinite(std)
+        else:  # The z of a reading is the upper edge of its class, which rounding must not cross.
+            mean = self(c - 1e-9)
+        mean[hard], std[hard] = line.moments(c[hard], s[hard])
+        low, high = line.endless(1, s)
+        mean = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], mean)
+        std[line.endless(2, s).any(axis=0)] = np.inf
+        return mean[inverse], std[inverse]
+
+    @functools.cached_property
+    def _line(self) -> BrokenLine:
+        return BrokenLine(self, bool(self.continuous), self.support)
+
     def _exact(self, z: Floats) -> Floats:
         # Each tail comes from its own small probability, since Φ(z) rounds to 1 beyond z = 8.
         values = np.empty_like(z)
@@ -108,7 +135,20 @@ class Quantiles(Transform):
                 if len(far) and self.continuous and np.isinf(self.support[sign > 0]):
                     start = float(quantile(special.ndtr(-4.0)))
                     values[far] = self._polished(values[far], np.abs(z[far]), sign, start)
+            if not self.continuous and len(lost := np.flatnonzero((z > 4) & ~np.isfinite(values))):
+                values[lost] = self._counted(special.ndtr(-z[lost]))
         return values
+
+    def _counted(self, tail: Floats) -> Floats:
+        """The least values with at most this probability above them, where 1 − p has failed."""
+        low = np.full(len(tail), float(self._upper(1e-4)) - 1)
+        step = np.ones(len(tail))
+        while (short := (self._above(low + step) > tail) & (step < 2.0**20)).any():
+            step[short] *= 2
+        while step.max() > 1:
+            step = np.maximum(step / 2, 1)
+            low += step * (self._above(low + step) > tail)
+        return low + 1
 
     def _polished(self, x: Floats, z: Floats, sign: int, start: float) -> Floats:
         """Mend an endless tail by Newton's method on its integral: many come from 1 − p."""

@@ -64,6 +64,9 @@ def values_in(
 
 def _terminal_values(terminal: Any, cells: Indices | None, draws: int) -> Floats | None:
     """By sample and by cell, either of which may have one entry for all."""
+    if isinstance(terminal, RandomVariable) and terminal.dimension > 1:  # one of a correlated set
+        size = (max(draws, 1), terminal.dimension)
+        return terminal.values(np.random.default_rng(0).normal(size=size) * bool(draws))
     if isinstance(terminal, RandomVariable):
         shares = (np.arange(max(draws, 1)) + 0.5) / max(draws, 1)
         return terminal.values(ndtri(shares)[:, None])

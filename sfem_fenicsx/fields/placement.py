@@ -1,0 +1,57 @@
+"""Notice readings in other coordinates than the mesh's, which would give a plausible field."""
+
+
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.runtime.arrays import Floats
+
+_FAR = 3.0  # sizes of the mesh
+_ADVICE = (
+    "Give them in the mesh's coordinates. If the last axis points up, a depth is a negative height."
+)
+
+
+def misplacement(x: Floats, sites: Sites, name: str) -> str | None:
+    """A warning's text, if the readings at `x` sit badly on the mesh.
+
+    A sounding that goes deeper than the mesh, stands beside it or spans other layers is sound.
+    """
+    if (found := _fault(x, *sites.mesh_bounds) or _fault_in_layer(x, sites)) is None:
+        return None
+    low, high = sites.cells.bounds
+    return (
+        f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, and "
+        f"all or most of them miss its cells, which span {low.tolist()} to {high.tolist()}. "
+        f"{found} {_ADVICE}"
+    )
+
+
+def _fault(x: Floats, low: Floats, high: Floats) -> str | None:
+    size, height, level = (high - low).max(), high[-1] - low[-1], x[:, -1]
+    slack = 0.02 * height or 3e-3 * size
+    far = (x < low - _FAR * size) | (x > high + _FAR * size)
+    # Soundings from elsewhere on the site do no harm, while some are near.
+    elsewhere = far[:, :-1].any(axis=1) if len(low) > 1 else far[:, 0]
+    if elsewhere.mean() > 0.5 and (~elsewhere).sum() < 3:
+        return "They lie far from the mesh: most likely they have another origin, or other units."
+    level = level[~elsewhere]
+    above, below = level > high[-1] + slack, level < low[-1] - slack
+    mirrored = (-level >= low[-1] - slack) & (-level <= high[-1] + slack)
+    if len(low) == 1:  # A line may run in any direction, so only its mirror image is suspect.
+        flipped = (above | below).mean() > 0.5 and mirrored.sum() > 2 * (~above & ~below).sum() + 2
+        return "Most likely their sign is wrong: depths taken for heights." if flipped else None
+    if above.mean() > 0.5:
+        if level.min() >= 0 and mirrored.sum() > (~above).sum():
+            return "They lie above the mesh: most likely depths were taken for heights."
+        return "They lie above the mesh: most likely their levels have another datum."
+    if below.mean() > 0.5 and level.max() < low[-1] + 0.1 * height:
+        return "They lie below the mesh: most likely their levels have another datum."
+    return None
+
+
+def _fault_in_layer(x: Floats, sites: Sites) -> str | None:
+    low, high = sites.cells.bounds
+    slack = 3e-3 * (high - low).max()
+    within = (x[:, -1] >= low[-1] - slack) & (x[:, -1] <= high[-1] + slack)
+    if len(low) == 1 or len(sites.region) == sites.total or within.any():
+        return None
+    return "None is at the level of its layer: they may be another layer's, or have another datum."
