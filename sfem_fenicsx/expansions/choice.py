@@ -2,7 +2,9 @@
 
 import warnings
 
-from sfem_fenicsx.covariance.kernels import name_of
+import numpy as np
+
+from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.accuracy import Differences
 from sfem_fenicsx.expansions.base import Expansion, Method
@@ -20,7 +22,9 @@ TOLERANCE = 0.02
 
 _ALWAYS_DENSE, _AFFORDABLY_DENSE = 2500, 8000  # sites
 _MOST_ENTRIES = 4e8  # of a series
-_MOST_IN_DIFFERENCES = 0.05  # of the deviation of a difference between two patches
+# Of the deviation of a difference between two patches. A differential settlement's error was found
+# to be up to 1.4 times theirs, and 1.2 times near this limit, which thus keeps it within 5 %.
+_MOST_IN_DIFFERENCES = 0.04
 
 
 def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
@@ -45,7 +49,7 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
     if free and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
     dense = n <= (_ALWAYS_DENSE if free and sites.cells.tdim == 3 else _AFFORDABLY_DENSE)
-    if n > _ALWAYS_DENSE and sites.kernel.stationary and (not dense or sites.lattice):
+    if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.lattice):
         found = circulant._attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
@@ -73,6 +77,14 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         f"{8 * n**2 / 1e9:,.1f} GB; CirculantEmbedding(tolerance=...), for a stationary model, and "
         "EOLE(points=...) with restore_variance=True report their errors."
     )
+
+
+def _may_be_periodic(sites: Sites) -> bool:
+    """Endless layers that dip meet their own copies on any periodic grid."""
+    if not isinstance(sites.kernel, StationaryKernel):
+        return False
+    model = sites.kernel.correlation
+    return not model.rotation or bool(np.isfinite(model.length).all())
 
 
 def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:

@@ -51,7 +51,7 @@ class FourierKL(Truncated):
         kernel = sites.kernel
         if not isinstance(kernel, StationaryKernel):
             raise errors.ValueError(
-                f"FourierKL needs a stationary model, but got {name_of(kernel.correlation)}. Use "
+                f"FourierKL needs one stationary model, but got {name_of(kernel.correlation)}. Use "
                 "KarhunenLoeve()."
             )
         corners = self._corners(sites, kernel)

@@ -1,6 +1,5 @@
 """Notice readings in other coordinates than the mesh's, which would give a plausible field."""
 
-
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.runtime.arrays import Floats
 
@@ -30,10 +29,9 @@ def _fault(x: Floats, low: Floats, high: Floats) -> str | None:
     slack = 0.02 * height or 3e-3 * size
     far = (x < low - _FAR * size) | (x > high + _FAR * size)
     # Soundings from elsewhere on the site do no harm, while some are near.
-    elsewhere = far[:, :-1].any(axis=1) if len(low) > 1 else far[:, 0]
-    if elsewhere.mean() > 0.5 and (~elsewhere).sum() < 3:
-        return "They lie far from the mesh: most likely they have another origin, or other units."
-    level = level[~elsewhere]
+    if (~far.any(axis=1)).sum() < min(3, len(x) / 2):
+        return "They lie far from it: most likely they have another origin, datum or unit."
+    level = level[~far[:, :-1].any(axis=1)]
     above, below = level > high[-1] + slack, level < low[-1] - slack
     mirrored = (-level >= low[-1] - slack) & (-level <= high[-1] + slack)
     if len(low) == 1:  # A line may run in any direction, so only its mirror image is suspect.

@@ -31,6 +31,7 @@ EXACT = {
     "Cholesky": (sfem.Cholesky(), ROUGH, 1e-12),
     "SparseCholesky": (sfem.SparseCholesky(), COMPACT, 3e-5),
     "Spectral": (sfem.Spectral(), ROUGH, 1e-10),
+    "Vecchia": (sfem.Vecchia(), ROUGH, 0.02),
     "CirculantEmbedding": (
         sfem.CirculantEmbedding(tolerance=0.02),
         sfem.Exponential(length=0.3),

@@ -12,6 +12,7 @@ from sfem_fenicsx.fields.coupling import Coupling
 from support import box, dg0, flow, implied, lagrange, soil_field
 
 RHO = sfem.Exponential(length=(0.8, 0.4))
+SHORT = sfem.Spherical(length=0.9)
 READINGS = sfem.Measurements([[0.3, 0.4], [0.5, 0.5], [0.25, 0.25]], [1.0, -0.5, 0.3])
 
 
@@ -41,6 +42,10 @@ KINDS = {
     "a trend": lambda m: field(dg0(m), marginal=sfem.Normal(mean=lambda x: x[1], std=2.0)),
     "cross-correlated": lambda m: pair(dg0(m)),
     "cross-correlated midpoints": lambda m: pair(dg0(m), average=False),
+    "a sum": lambda m: [sfem.RandomField(dg0(m), 0.6 * RHO + 0.4 * SHORT, name="z")],
+    "correlated variables": lambda m: sfem.correlated_variables(
+        m, dict.fromkeys("ab", sfem.Normal(mean=1, std=2)), -0.6
+    ),
     "a variable": lambda m: [sfem.RandomVariable(m, sfem.Normal(mean=1, std=2), name="z")],
 }
 

@@ -19,6 +19,7 @@ MODELS = [
     (sfem.Matern, {"nu": 1.5}, (1 + 3**0.5 * R) * np.exp(-(3**0.5) * R)),
     (sfem.Matern, {"nu": 1.0}, np.append(1, 2**0.5 * R[1:] * special.k1(2**0.5 * R[1:]))),
     (sfem.TruncatedPower, {"power": 3}, np.maximum(1 - R, 0) ** 3),
+    (sfem.Spherical, {}, np.where(R < 1, 1 - 1.5 * R + 0.5 * R**3, 0)),
     (sfem.Sinc, {}, np.append(1, np.sin(2.2 * R[1:]) / (2.2 * R[1:]))),
 ]
 
@@ -55,6 +56,16 @@ def test_rotation_is_anticlockwise_and_its_matrix_has_the_axes_as_columns(angle)
         assert rho([[cos, sin], [-sin, cos]], [0, 0]) == pytest.approx(np.exp([-0.25, -1]))
 
 
+def test_three_angles_turn_about_the_fixed_z_y_and_x_axes_as_in_gstools():
+    gstools = pytest.importorskip("gstools")
+    lengths, angles = (4.0, 2.0, 0.5), (0.4, -0.7, 1.1)
+    lags = np.random.default_rng(0).normal(size=(20, 3))
+    theirs = gstools.Spherical(dim=3, len_scale=list(lengths), angles=list(angles))
+    rho = sfem.Spherical(length=lengths, rotation=np.array(angles))
+    assert rho(lags / 3, np.zeros(3)) == pytest.approx(theirs.cor_spatial(lags.T / 3))
+    assert repr(rho) == "Spherical(length=(4.0, 2.0, 0.5), rotation=(0.4, -0.7, 1.1))"
+
+
 def test_a_new_model_is_one_method():
     class Cauchy(sfem.Correlation):
         def profile(self, r):
@@ -73,6 +84,9 @@ def test_a_new_model_is_one_method():
         ({"length": (1.0, math.nan)}, "finite"),
         ({"scale_of_fluctuation": 0}, "scale_of_fluctuation must be positive"),
         ({}, "neither"),
+        ({"length": math.inf}, "finite along at least one axis.*RandomVariable"),
+        ({"length": (-math.inf, 1.0)}, "finite"),
+        ({"length": 1, "rotation": (0.1, 0.2)}, "three in 3D"),
         ({"length": 1, "scale_of_fluctuation": 2}, "both"),
         ({"len_scale": 1}, "len_scale"),
         ({"length": 1, "rotation": [[1, 1], [0, 1]]}, "perpendicular"),
