@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.runtime.arrays import Floats, chunks
+from sfem_fenicsx.runtime.arrays import Bools, Floats, chunks
 
 _END, _FAR = 8.0, 37.0  # in z: of the quantiles that are asked for, and of a heavy tail
 _BEND, _STAIR = 2e-6, 2e-3  # of the values' scale: what one piece may hide
@@ -66,7 +66,7 @@ class BrokenLine:
             std[rows] = np.sqrt(np.maximum(square.sum(axis=1) - shift**2, 0.0))
         return mean, std
 
-    def endless(self, order: int, spread: Floats) -> Floats:
+    def endless(self, order: int, spread: Floats) -> Bools:
         """Whether each tail makes a moment infinite: shape `(2, len(spread))`."""
         return order * np.outer(self.powers, spread**2) > 0.995
 

@@ -1,5 +1,6 @@
 """The matrix of correlations between several fields, or several variables."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +28,7 @@ def gaussian_matrix(
     if of not in ("gaussian", "values"):
         raise errors.ValueError(f'cross_correlation_of is "gaussian" or "values", but got {of!r}.')
     if of == "values":
-        for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+        for i, j in itertools.combinations(range(len(names)), 2):
             cross[i, j] = cross[j, i] = gaussian_correlation(shape_of(i), shape_of(j))(cross[i, j])
         _require_valid(cross, "Nataf's map of cross_correlation")
     return cross

@@ -52,7 +52,7 @@ def warped(x, y):
     [
         (lambda: dg0(interval(10)), sfem.Exponential(length=0.3), "Cholesky", 1e-12),
         (lambda: dg0(box((70, 50))), sfem.Exponential(length=0.1), "CirculantEmbedding", 1e-9),
-        (lambda: dg0(box((100, 100))), sfem.Exponential(length=30.0), "CirculantEmbedding", 0.02),
+        (lambda: dg0(box((100, 100))), sfem.Exponential(length=30.0), "TensorProduct", 3e-4),
         (
             lambda: dg0(scattered(5000)),
             sfem.Exponential(length=(0.3, 0.05)),
