@@ -112,9 +112,11 @@ def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
 
 def _sequential(sites: Sites, differences: Differences) -> tuple[Method, Expansion] | None:
     """Vecchia's method, if it meets both tolerances. It needs a metric to find neighbours in."""
-    for neighbours in (30, 60) if sites.kernel.stationary else ():
+    for neighbours in (30, 60, 90) if sites.kernel.stationary else ():
         method = Vecchia(neighbours=neighbours)
         found = method._attempt(sites)
         if found.deviation <= TOLERANCE and differences.error(found) <= _MOST_IN_DIFFERENCES:
             return method, found
+        if found.deviation > 5 * TOLERANCE:  # More neighbours would not be enough.
+            break
     return None

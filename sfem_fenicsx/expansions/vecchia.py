@@ -52,6 +52,7 @@ class Vecchia(Method):
         x = x + 1e-7 * (np.ptp(x) or 1.0) * scrambled(x.size).reshape(x.shape)
         order = _coarse_to_fine(x)
         near = _earlier_neighbours(x[order], m)
+        _widen(near, x[order])
         weights, deviations = np.empty((n, m)), np.empty(n)
         # Neighbours share most of their pairs, so they are taken together.
         by_place = KDTree(x[order]).indices
@@ -139,6 +140,20 @@ def _earlier_neighbours(x: Floats, m: int) -> Ints:
             near[rows, : kept.shape[1]] = np.take_along_axis(found, kept, axis=1)
         start = stop
     return near
+
+
+def _widen(near: Ints, x: Floats) -> None:
+    """Take the last third of the neighbours from a coarser level, which keeps long lags right."""
+    m = near.shape[1]
+    kept, start = m - m // 3, 8 * m
+    while start < len(x) and kept < m:
+        tree, rows = KDTree(x[: start // 8]), np.arange(start, min(2 * start, len(x)))
+        for part in chunks(len(rows), 1e7 / m**2):
+            found = tree.query(x[rows[part]], m)[1]
+            known = (found[:, :, None] == near[rows[part], None, :kept]).any(axis=2)
+            new = np.argsort(known, axis=1, kind="stable")[:, : m - kept]
+            near[rows[part], kept:] = np.take_along_axis(found, new, axis=1)
+        start *= 2
 
 
 def _regressions(sites: Sites, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
