@@ -137,21 +137,17 @@ def _richer(
             if not plain.chance < LEVEL and tried[0].best.deviance - best.best.deviance < _CLEARLY:
                 return plain
         smoothing = start.get("smoothing", 0.0)
-        unsettled = smoothing > 2.5 * step or (smoothing > 0 and chance < LEVEL)
-        if (
-            not unsettled
-            or step > reach / 2 + (request.smoothing or 0)
-            or longest < 2 * run * _FEWEST_IN_A_TRACE
-        ):
-            break
+        last = step > reach / 2 + (request.smoothing or 0) or longest < 2 * run * _FEWEST_IN_A_TRACE
+        if last or not (smoothing > 2.5 * step or (smoothing > 0 and chance < LEVEL)):
+            rivals = _smoother(best, request) if request.correlation is None and spacing else []
+            tried += rivals
+            if not rivals or _likeliest(rivals).best.deviance > best.best.deviance - _CLEARLY:
+                break
+            # A smoother soil also stands in for a smoothing of another shape, with a wrong scale.
+            if last or smoothing < 1.5 * step:
+                best = _likeliest(rivals)
+                break
         run *= 2
-    if request.correlation is None and spacing:
-        specification = replace(best.specification, nugget=request.nugget is not False)
-        tried += [
-            Candidate(means, replace(specification, model=m), start=start) for m in _SMOOTH_MODELS
-        ]
-        if (other := _likeliest(tried[-2:])).best.deviance < best.best.deviance - _CLEARLY:
-            best = other
     compared = {str(x.specification): x.log_likelihood for x in tried}
     if plain is not None and best is tried[0] and run == 1:
         return replace(plain, compared=compared)
@@ -189,3 +185,10 @@ def _tried(
             tried.append(Candidate(readings, specification, start=start))
             start = tried[-1].values()
     return tried
+
+
+def _smoother(candidate: Candidate, request: Request) -> list[Candidate]:
+    """The same readings under each of the smoother models."""
+    nugget = request.nugget is not False
+    rivals = (replace(candidate.specification, model=m, nugget=nugget) for m in _SMOOTH_MODELS)
+    return [Candidate(candidate.readings, rival, start=candidate.values()) for rival in rivals]

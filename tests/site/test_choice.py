@@ -32,9 +32,9 @@ def noisy(seed):
     return sfem.Measurements(z, np.exp(0.3 * root @ rng.normal(size=300) + rng.normal(0, 0.2, 300)))
 
 
-@pytest.mark.parametrize("spacing", [0.02, 0.1])
-def test_a_smoothed_trace_gives_the_soils_own_scale(spacing):
-    fit = sfem.fit_field(cones(0, spacing), horizontal_scale=10.0)
+@pytest.mark.parametrize(("spacing", "noise"), [(0.02, 0.0), (0.02, 0.03), (0.1, 0.03)])
+def test_a_smoothed_trace_gives_the_soils_own_scale(spacing, noise):
+    fit = sfem.fit_field(cones(0, spacing, noise=noise), horizontal_scale=10.0)
     assert covers(fit.vertical_scale, THETA) and covers(fit.std, STD)
     assert fit.vertical_scale.interval[1] < 2 * THETA
     assert "with smoothing" in str(fit) and bool(fit.step) == (spacing == 0.02)
