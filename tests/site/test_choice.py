@@ -60,7 +60,7 @@ def test_explicit_choices_are_kept_and_a_misfit_is_told():
             smoothing=0,
             horizontal_scale=10.0,
         )
-    assert not fit.smoothing and not fit.nugget and fit.vertical_scale > 2 * THETA
+    assert not fit.smoothing and not fit.nugget and fit.vertical_scale.interval[0] > 2 * THETA
 
 
 def test_sound_readings_keep_the_fit_of_release_0_1():
