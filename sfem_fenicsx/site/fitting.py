@@ -109,7 +109,7 @@ def _without_stray_zeros(
     if likeliest.specification.family is Normal:
         return readings, []
     return readings[~stray], [
-        f"The {stray.sum():,} readings of zero or less, the first at "
+        f"Readings of zero or less, {stray.sum():,} in all and the first at "
         f"{readings.points[stray][0].tolist()}, are left out, since the rest are lognormal. To "
         "keep them, give marginal=Normal."
     ]
