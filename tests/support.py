@@ -71,6 +71,10 @@ def error_of(function, *arguments, **keywords):
     return "no error"
 
 
+def covers(estimate, truth):
+    return estimate.interval[0] <= truth <= estimate.interval[1]
+
+
 def mesh_of(shape, x, cells, comm=SELF, degree=1):
     x, cells = np.array(x, dtype=float), np.array(cells, dtype=np.int64)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, degree, shape=(x.shape[1],)))

@@ -9,6 +9,8 @@ from scipy import stats
 from sfem_fenicsx import MultilevelOutput
 from sfem_fenicsx.probability.extrapolation import multiple, remainder_of
 
+from support import covers
+
 RUNS = 60
 LEAST = stats.binom.ppf(0.001, RUNS, 0.95)
 
@@ -32,10 +34,6 @@ LIMITS = {
     "folded": (np.abs, stats.halfnorm()),
     "bounded": (stats.norm.cdf, stats.uniform()),
 }
-
-
-def covers(estimate, truth):
-    return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
 @pytest.mark.parametrize("name", LIMITS)

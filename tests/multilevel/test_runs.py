@@ -17,6 +17,7 @@ from support import (
     SELF,
     WORLD,
     box,
+    covers,
     dg0,
     error_of,
     flow,
@@ -51,10 +52,6 @@ def square(level, comm=SELF, **keywords):
     """By duality, the mean of ln k_eff is that of ln k."""
     s = flow(k=soil_field(dg0(box((4 * 2**level,) * 2, comm=comm)), cv=1.5, **keywords))
     return s.problem, {"ln": sfem.Derived(np.log, [s.rate]), "flow": s.rate}
-
-
-def covers(estimate, truth):
-    return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
 def footing_hits(seed, tolerance):

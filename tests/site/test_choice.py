@@ -12,7 +12,7 @@ from sites import STD, THETA, boreholes, cones
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 
-from support import dg0, interval
+from support import covers, dg0, interval
 
 SITES = int(os.environ.get("SFEM_SITES", "0"))
 RELEASED = [
@@ -20,10 +20,6 @@ RELEASED = [
     0.4091100909790451,
     9.992394932541565,
 ]  # θ, σ and the mean, from 0.1.0
-
-
-def covers(estimate, truth):
-    return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
 def noisy(seed):

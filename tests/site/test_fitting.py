@@ -8,7 +8,7 @@ from scipy import stats
 
 import sfem_fenicsx as sfem
 
-from support import box, coordinates, dg0
+from support import box, coordinates, covers, dg0
 
 TRUE = {"mean": 2.5, "slope": -0.1, "std": 0.4, "vertical_scale": 1.0, "horizontal_scale": 10.0}
 
@@ -19,10 +19,6 @@ def site(seed, holes=(0, 2, 5, 11, 20), error=0.0, nugget=0.0, levels=31):
     C = 0.16 * (C + nugget * np.eye(len(x))) + error**2 * np.eye(len(x))
     z = np.linalg.cholesky(C) @ np.random.default_rng(seed).standard_normal(len(x))
     return sfem.Measurements(x, np.exp(2 - 0.1 * x[:, 1] + z), error=error)
-
-
-def covers(estimate, truth):
-    return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
 def test_the_intervals_cover_as_often_as_they_claim():
