@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.expansions.base import Method
 from sfem_fenicsx.fields.field import RandomField
+from sfem_fenicsx.fields.fitted import UNSTATED
 from sfem_fenicsx.fields.generator import Options, field_sources
 from sfem_fenicsx.fields.inputs import checked_name
 from sfem_fenicsx.fields.spatial import LocalMarginal
@@ -28,7 +29,7 @@ def correlated_fields(
     cross_correlation_of: str = "gaussian",
     measurements: Mapping[str, Measurements] | None = None,
     cells: npt.ArrayLike | None = None,
-    nugget: float = 0.0,
+    nugget: float = UNSTATED,
 ) -> tuple[RandomField, ...]:
     """Fields that move together: Cov[zᵢ(x), zⱼ(y)] = Rᵢⱼ ρ(x, y). Collective.
 
@@ -47,7 +48,8 @@ def correlated_fields(
             the values at one point, by Nataf's model.
         measurements: Readings by the name of their field. Each conditions every field.
         cells: The local cells to which the fields are confined.
-        nugget: The share of the variance that no two points have in common.
+        nugget: The share of the variance that no two points have in common. The fields share it.
+            Left out, it is that of their fits, which must then agree.
 
     Returns:
         The fields, in the order of `marginals`.

@@ -13,6 +13,7 @@ from sfem_fenicsx.expansions import noise, storage
 from sfem_fenicsx.expansions.base import Method, expansion_by
 from sfem_fenicsx.expansions.scatter import ScatterShapes
 from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.fields.fitted import UNSTATED
 from sfem_fenicsx.fields.generator import FieldSource, Options, Recipe, field_sources
 from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
@@ -51,7 +52,8 @@ class RandomField(fem.Function, RandomInput):
         cells: The local cells to which the field is confined, as `cell_tags.find(1)`. It is zero
             elsewhere.
         nugget: The share of the variance of z that no two points have in common. It is part of
-            each point value and each reading, and averages out of a cell.
+            each point value and each reading, and averages out of a cell. Left out, it is that of
+            the fit that gave the marginal or the correlation; `nugget=0` switches that off.
     """
 
     _source: FieldSource
@@ -69,7 +71,7 @@ class RandomField(fem.Function, RandomInput):
         correlation_of: str = "gaussian",
         measurements: Measurements | None = None,
         cells: npt.ArrayLike | None = None,
-        nugget: float = 0.0,
+        nugget: float = UNSTATED,
     ) -> None:
         checked_name(name)
         if correlation_of not in ("gaussian", "values"):

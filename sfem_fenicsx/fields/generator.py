@@ -20,6 +20,7 @@ from sfem_fenicsx.expansions.estimation import Spectral
 from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.roots import require_small, square_root
 from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.fields.fitted import UNSTATED, Fits
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
@@ -29,7 +30,6 @@ from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.threads import own_cores
-from sfem_fenicsx.site.origin import origin_of
 
 
 @dataclass(frozen=True)
@@ -182,9 +182,9 @@ def field_sources(
     A `recipe` replaces the usual one, which conditions on all of the measurements.
     """
     names, local, of_z = list(marginals), list(marginals.values()), correlation
-    fits = [x for x in map(origin_of, (*(m.marginal for m in local), correlation)) if x is not None]
-    if fits and not options.nugget and options.correlation_of == "gaussian":
-        options = replace(options, nugget=fits[0].nugget)  # It is part of the fitted deviation.
+    fits = Fits({name: x.marginal for name, x in marginals.items()}, correlation)
+    if options.nugget is UNSTATED and options.correlation_of == "gaussian":
+        options = replace(options, nugget=fits.nugget())
     if options.correlation_of == "values":
         of_z = local[0].gaussian_correlation(correlation)
     with own_cores():
@@ -199,9 +199,7 @@ def field_sources(
         method, base, expansions = recipe.expansions(sites, options.method)
     if text := mesh_check.coarseness(sites):
         warnings.warn(text, errors.MeshWarning, stacklevel=3)
-    for origin in filter(None, (origin_of(marginal.marginal) for marginal in local)):
-        if text := origin.misplacement(*sites.cells.bounds[:, -1]):
-            warnings.warn(text, stacklevel=3)
+    fits.warn_of_trends(*sites.cells.bounds[:, -1])
     sources, owner = [], object()
     for k, name in enumerate(names):
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
@@ -212,7 +210,7 @@ def field_sources(
         source.stream, source.owner = "+".join(names), owner
         source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
         source.recipe, source.member = recipe, k
-        source.caveats = tuple(dict.fromkeys(note for origin in fits for note in origin.notes))
+        source.caveats = fits.caveats
         sources.append(source)
     return sources
 

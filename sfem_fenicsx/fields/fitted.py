@@ -1,0 +1,59 @@
+"""What fields inherit from the fits that gave their marginals and their correlation."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.site.origin import origin_of
+
+_SAME = 0.01  # Nuggets this near give deviations of a cell within about half a percent.
+
+
+class _Unstated(float):
+    """A zero that can be told from one that the caller has written."""
+
+
+UNSTATED: float = _Unstated()
+"""The default nugget: a fit's, or else none."""
+
+
+class Fits:
+    """The fits behind one field, or behind cross-correlated ones. There may be none.
+
+    Args:
+        marginals: Each field's marginal, by its name.
+        correlation: The one that they share.
+
+    Attributes:
+        caveats: The fits' notes, for the report.
+    """
+
+    def __init__(self, marginals: Mapping[str, Any], correlation: Any) -> None:
+        self._own = {name: origin_of(marginal) for name, marginal in marginals.items()}
+        self._shared = origin_of(correlation)
+        fits = filter(None, (*self._own.values(), self._shared))
+        self.caveats = tuple(dict.fromkeys(note for fit in fits for note in fit.notes))
+
+    def nugget(self) -> float:
+        """The nugget of fields that are given none.
+
+        It is part of a fitted deviation, so each field's is that of its marginal's fit, or else of
+        the correlation's. Cross-correlated fields have one in common, so theirs must agree.
+        """
+        fits = {name: own or self._shared for name, own in self._own.items()}
+        shares = {name: 0.0 if fit is None else fit.nugget for name, fit in fits.items()}
+        if max(shares.values()) - min(shares.values()) > _SAME:
+            listed = ", ".join(f"{share:.3g} for {name!r}" for name, share in shares.items())
+            raise errors.ValueError(
+                f"Cross-correlated fields share one nugget, but their fits give {listed}. Choose "
+                "one with nugget=, or none with nugget=0. Or make the fields one by one, "
+                "uncorrelated, so that each keeps its own."
+            )
+        return next(iter(shares.values()))
+
+    def warn_of_trends(self, low: float, high: float) -> None:
+        """Warn where cells between these heights carry a fitted trend far past its readings."""
+        for fit in filter(None, self._own.values()):
+            if text := fit.misplacement(low, high):
+                warnings.warn(text, stacklevel=4)
