@@ -50,6 +50,15 @@ class Estimate(float):
         return f"{self.value:.4g} ({text})"
 
 
+class PlainEstimate(Estimate):
+    """An estimate that prints as its bare number, for programs that write it to a file."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    __str__ = __repr__
+
+
 def threshold(above: float | None, below: float | None) -> tuple[float, float]:
     """Return `(sign, level)` such that the event is sign × value > sign × level."""
     if (above is None) == (below is None):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.probability import estimates
-from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.estimates import Estimate, PlainEstimate
+from sfem_fenicsx.probability.intervals import Scatter, standard_error
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import compat, errors
@@ -23,8 +24,9 @@ class ScalarResult:
     Attributes:
         name: The output's name.
         samples: The values in index order. A failed sample is NaN, and is left out of the moments.
-        mean: The mean, an `Estimate` with its 95 % interval.
-        std: The standard deviation, with n − 1.
+        mean: The mean, an `Estimate` with its 95 % interval, which allows for skewness.
+        std: The standard deviation, with n − 1. It prints as a number, and has an `interval` too.
+            The result's table says where a tail is too heavy for either interval.
         skewness: The third standardised moment.
         kurtosis: The fourth, which is 3 for a normal distribution.
         standard_error: The sampling error of the mean. For Sobol and Latin sampling it comes from
@@ -35,12 +37,18 @@ class ScalarResult:
         self.name, self.samples, self._replicate_size = name, samples, replicate_size
         self._ordered = np.sort(samples[np.isfinite(samples)])
         self._missing = len(samples) - len(self._ordered)
-        mean, self.std, self.skewness, self.kurtosis = map(
+        mean, std, self.skewness, self.kurtosis = map(
             float, Moments.of(self._ordered[:, None]).summary()[:, 0]
         )
-        self.standard_error, factor = standard_error(samples, replicate_size)
-        half = factor * self.standard_error
-        self.mean = Estimate(mean, (mean - half, mean + half))
+        self._scatter = scatter = Scatter(samples, replicate_size)
+        (below, above), (least, most) = scatter.mean_margins, scatter.std_factors
+        self.standard_error = scatter.error
+        self.mean = Estimate(mean, (mean - below, mean + above))
+        self.std = PlainEstimate(std, (std * least, std * most))
+
+    def _remark(self) -> str:
+        """What keeps an interval of the moments from being trusted, or nothing."""
+        return remark_on(self.mean, self._scatter, self._scatter)
 
     def quantile(self, q: float) -> Estimate:
         """The value that a share `q` of the samples lies below, with its 95 % interval.
@@ -82,10 +90,24 @@ class ScalarResult:
         return estimate
 
     def __repr__(self) -> str:
+        remark = self._remark()
         return (
             f"ScalarResult({self.name!r}: mean {self.mean:.6g} ± {self.standard_error:.2g}, "
-            f"std {self.std:.4g}, {len(self._ordered):,} samples)"
+            f"std {self.std:.4g}, {len(self._ordered):,} samples{remark and '; '}{remark})"
         )
+
+
+def remark_on(mean: float, of_mean: Scatter, scatter: Scatter) -> str:
+    """A few words for a table, from the samples behind the mean and those behind the deviation."""
+    if scatter.is_constant:
+        # Nothing tells a constant from an event that never came, but these are an event's values.
+        chance = float(estimates.binomial_interval(0, scatter.count)[1])
+        unseen = f"it never varies, but an event of probability {chance:.2g} could be unseen"
+        return unseen * (mean in (0, 1))
+    if of_mean.doubt:
+        return f"{of_mean.doubt}: trust neither interval"
+    doubt = scatter.doubt or scatter.std_doubt
+    return doubt and f"{doubt}: do not trust the std's interval"
 
 
 def checked_share(q: float) -> float:
@@ -93,17 +115,6 @@ def checked_share(q: float) -> float:
     if not 0 <= finite("q", q) <= 1:
         raise errors.ValueError(f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95.")
     return q
-
-
-def standard_error(samples: Floats, replicate_size: int | None) -> tuple[float, float]:
-    """The standard error of the mean, and how many of them make half of its 95 % interval."""
-    rows = samples[: len(samples) - len(samples) % (replicate_size or 1)]
-    rows = rows.reshape(-1, replicate_size or 1)
-    rows = rows[np.isfinite(rows).any(axis=1)]
-    if len(rows) < 2:
-        return math.nan, math.nan
-    means = np.nanmean(rows - np.nanmax(rows[0]), axis=1)
-    return float(means.std(ddof=1) / math.sqrt(len(means))), estimates.student(len(means) - 1)
 
 
 class FieldResult:
@@ -123,8 +134,8 @@ class FieldResult:
 
     def __init__(self, name: str, record: FieldRecord) -> None:
         function = functools.partial(function_with, record.space)
-        self.name = name
-        mean, std, skewness, kurtosis = record.moments.summary()
+        self.name, self._count = name, record.moments.count
+        mean, std, skewness, kurtosis = summary = record.moments.summary()
         self.mean, self.std = function("mean", mean), function("std", std)
         self.skewness, self.kurtosis = (
             function("skewness", skewness),
@@ -132,15 +143,22 @@ class FieldResult:
         )
         error = std / math.sqrt(record.moments.count or math.nan)
         self.standard_error = function("standard_error", error)
-        self._hot_spot = _hot_spot(record, mean, std, error)
+        self._hot_spot = _hot_spot(record, summary, error)
+
+    def _remark(self) -> str:
+        """Whether the dof that varies most is too skewed for its standard error to be a guide."""
+        n, skewness, kurtosis = self._count, self._hot_spot["skewness"], self._hot_spot["kurtosis"]
+        is_heavy = skewness**2 > max(n / 50, 1.7) or kurtosis > max(n / 20, 12)
+        is_heavy &= self._hot_spot["std"] > 1e-13 * abs(self._hot_spot["mean"])
+        return "its tail is too heavy there for a standard error" if is_heavy else ""
 
     def __repr__(self) -> str:
         return f"FieldResult({self.name!r}: largest std {self._hot_spot['std']:.4g})"
 
 
-def _hot_spot(record: FieldRecord, mean: Floats, std: Floats, error: Floats) -> dict[str, Any]:
+def _hot_spot(record: FieldRecord, summary: Floats, error: Floats) -> dict[str, Any]:
     """The dof that varies most, over all ranks. Collective."""
-    V, candidates = record.space, []
+    V, candidates, (mean, std, skewness, kurtosis) = record.space, [], summary
     if len(std):
         dof = int(np.argmax(np.nan_to_num(std)))
         block, component = divmod(dof, V.dofmap.index_map_bs)
@@ -151,6 +169,7 @@ def _hot_spot(record: FieldRecord, mean: Floats, std: Floats, error: Floats) -> 
             0, : V.mesh.geometry.dim
         ]
         spot = {"mean": mean[dof], "std": std[dof], "error": error[dof], "point": point}
+        spot |= {"skewness": skewness[dof], "kurtosis": kurtosis[dof]}
         candidates.append({**spot, "component": component if V.value_shape else None})
     everyone = [spot for part in V.mesh.comm.allgather(candidates) for spot in part]
     return max(everyone, key=lambda spot: np.nan_to_num(spot["std"]))

@@ -13,6 +13,7 @@ Table = list[list[str]]
 def tables(outputs: Mapping[str, ScalarResult | FieldResult]) -> list[Table]:
     """The moments and the quantiles of the scalars, and the hot spots of the fields."""
     moments = [["output", "mean ± standard error", "std ± standard error", "skewness", "kurtosis"]]
+    intervals = [["moment (95 % interval)", "mean", "std"]]
     quantiles = [["quantile (95 % interval)", "5 %", "50 %", "95 %"]]
     fields = [["field", "largest std", "at", "mean there ± standard error"]]
     for name, output in outputs.items():
@@ -34,10 +35,27 @@ def tables(outputs: Mapping[str, ScalarResult | FieldResult]) -> list[Table]:
                 *(f"{shape:.2f}" for shape in (output.skewness, output.kurtosis)),
             ]
         )
+        intervals.append(
+            [
+                name,
+                bracketed(output.mean, 3 * output.standard_error),
+                bracketed(output.std, 3 * error),
+            ]
+        )
         quantiles.append(
             [name, *(bracketed(output.quantile(q), output.std) for q in (0.05, 0.5, 0.95))]
         )
-    return [table for table in (moments, quantiles, fields) if len(table) > 1]
+    remarks = {name: output._remark() for name, output in outputs.items()}
+    found = moments, with_remarks(intervals, remarks), quantiles, with_remarks(fields, remarks)
+    return [table for table in found if len(table) > 1]
+
+
+def with_remarks(table: Table, remarks: Mapping[str, str]) -> Table:
+    """The table with a last column of remarks on its outputs, if there are any."""
+    column = [remarks[row[0]] for row in table[1:]]
+    if not any(column):
+        return table
+    return [[*row, text] for row, text in zip(table, ["remark", *column], strict=True)]
 
 
 def _digits(value: float, resolution: float, least: int) -> int:

@@ -1,0 +1,80 @@
+"""How a sample's distribution goes on beyond its largest value."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sfem_fenicsx.runtime.arrays import Floats
+
+_FEWEST = 8  # excesses that show a shape
+_SHARING = 25  # samples, in effect, that make a tail's variance
+_AT_A_BOUND = 5  # samples that share the largest value
+
+
+class Tail(NamedTuple):
+    """A generalised Pareto distribution of the excesses over a threshold.
+
+    The fit is linear in the excesses, so a sample that has missed the far tail still shows most of
+    its weight. A sample's skewness and kurtosis do not.
+
+    Attributes:
+        threshold: Where the tail starts.
+        excesses: How many samples lie beyond it.
+        scale: That of the excesses.
+        bounded: Whether samples pile up at their largest value, as those of an indicator do.
+        shape: k. It is negative for a normal tail, and zero for an exponential one. Moments of the
+            order 1/k and above are infinite.
+    """
+
+    threshold: float
+    excesses: int
+    scale: float
+    bounded: bool
+    shape: float
+
+    @classmethod
+    def of(cls, ordered: Floats) -> "Tail":
+        """Fit the upper tail of ascending samples, by probability-weighted moments."""
+        n = len(ordered)
+        # Where most samples have one value, such as zero, the tail is that of the others.
+        above = n - int(np.searchsorted(ordered, ordered[n // 2], side="right"))
+        size = above // 2 if above < 0.4 * n else n // 2
+        tail = cls._of_largest(ordered, min(size, int(10 * math.sqrt(n))))
+        if tail.shape > 0.55:
+            # A rare jump on top of a small scatter looks heavy too. But many samples share its
+            # variance, which those of a heavy tail never do, and its own tail lies among them.
+            squares = np.square(ordered[-tail.excesses :] - tail.threshold)
+            sharing = squares.sum() ** 2 / (squares @ squares)
+            if sharing > _SHARING:
+                return cls._of_largest(ordered, int(0.75 * sharing))
+        return tail
+
+    @classmethod
+    def _of_largest(cls, ordered: Floats, size: int) -> "Tail":
+        n, threshold = len(ordered), float(ordered[-1 - size])
+        over = ordered[np.searchsorted(ordered, threshold, side="right") :] - threshold
+        bounded = bool(n > _AT_A_BOUND and ordered[-_AT_A_BOUND] == ordered[-1])
+        if bounded or len(over) < _FEWEST:
+            return cls(threshold, len(over), 0.0, bounded, -1.0)
+        spread = float(over @ np.linspace(-1, 1, len(over)) / over.sum())
+        shape = 2 - 1 / max(spread, 1 / 3)
+        return cls(threshold, len(over), float(over.mean()) * (1 - shape), False, shape)
+
+    def level(self, count: float) -> float:
+        """The level beyond which so many of the samples are expected."""
+        ratio = max(self.excesses / count, 1.0)
+        return self.threshold + self.scale * float(special.boxcox(ratio, self.shape))
+
+    def deviation_beyond(self, count: float) -> float:
+        """About the standard deviation of the samples beyond that level."""
+        ratio = max(self.excesses / count, 1.0)
+        return self.scale * ratio**self.shape / (1 - min(self.shape, 0.5))
+
+
+def l_skewness(ordered: Floats) -> float:
+    """Hosking's τ₃ of three or more ascending samples. For normal ones it is 0 ± 0.43 / √n."""
+    n, rank = len(ordered), np.linspace(-1, 1, len(ordered))
+    third = (3 * (n - 1) * (ordered * rank) @ rank - (n + 1) * ordered.sum()) / (2 * (n - 2))
+    return float(third / (ordered @ rank))
