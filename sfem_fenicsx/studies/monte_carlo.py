@@ -57,6 +57,7 @@ def monte_carlo(
             randomised independently and give the error bars.
         replicate_size: Samples in one replicate. By default the run has 8 to 24 replicates.
         tolerance: For scalar outputs by name, the standard error of the mean at which to stop.
+            An error that is zero or ill-determined never stops the run.
         record_failures: Go on after a failed sample, and list it in the result.
         checkpoint: A file in which the run is kept, and from which the same call goes on.
         progress: Whether to show a progress bar. By default, on a terminal.
@@ -73,7 +74,7 @@ def monte_carlo(
         )  # fmt: skip
         replicate_size_for(sampling, plan.samples, replicate_size)
         checked_path(checkpoint)
-        require_memory(48.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
+        require_memory(72.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
     with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)
         run = Run(scheduler, model, plan)

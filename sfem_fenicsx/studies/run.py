@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from sfem_fenicsx.probability.intervals import Scatter, standard_error
 from sfem_fenicsx.results import storage
 from sfem_fenicsx.results.record import Record
-from sfem_fenicsx.results.statistics import standard_error
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive
 from sfem_fenicsx.runtime.errors import SampleError
@@ -25,6 +25,10 @@ from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
 from sfem_fenicsx.studies.scheduler import Scheduler
+
+_IF_CONSTANT = (
+    " If it cannot vary, give it no tolerance. If it marks a rare event, use a reliability method."
+)
 
 
 @dataclass(frozen=True)
@@ -123,28 +127,34 @@ class Run:
             for end in self._milestones():
                 record.resize(max(end, self._reached))
                 self._run_to(end, signals, bar)
-                reached = {
-                    n: standard_error(record.scalars[n][:end], self._size)[0] for n in tolerance
-                }
-                unmet = [name for name in tolerance if not reached[name] <= tolerance[name]]
-                if not unmet:
+                verdicts = [self._verdict(name, end) for name in tolerance]
+                if all(met for met, _ in verdicts):
                     break
             if record.done[: self._samples].sum() > done:
                 self._save()
         self._stamp()
         record.resize(end)
-        record.provenance["notes"] = [
-            f"The standard error of {name} is {reached[name]:.3g} after {end:,} samples, which "
-            f"{'does not meet' if name in unmet else 'meets'} its tolerance of {limit:.3g}."
-            for name, limit in tolerance.items()
-        ]
-        if unmet:
+        record.provenance["notes"] = [note for _, note in verdicts]
+        if not all(met for met, _ in verdicts):
             warnings.warn(
                 " ".join(record.provenance["notes"]) + " Allow more samples.", stacklevel=3
             )
         if len(record.failures) == end:
             raise SampleError(f"All {end:,} samples failed. Sample 0: {record.failures[0]}", 0)
         return record
+
+    def _verdict(self, name: str, end: int) -> tuple[bool, str]:
+        """Whether the first samples of an output meet its tolerance, and a note that says so."""
+        samples, limit = self._record.scalars[name][:end], self._plan.tolerance[name]
+        error = standard_error(samples, self._size)[0]
+        start = f"The standard error of {name} is {error:.3g} after {end:,} samples"
+        if not error <= limit:
+            return False, f"{start}, which does not meet its tolerance of {limit:.3g}."
+        scatter = Scatter(samples, self._size)
+        if why := scatter.unsettled(limit):
+            note = f"{start}, but is ill-determined, because {why}. Its tolerance of {limit:.3g} "
+            return False, note + "cannot be confirmed." + _IF_CONSTANT * scatter.is_constant
+        return True, f"{start}, which meets its tolerance of {limit:.3g}."
 
     def _milestones(self) -> Iterator[int]:
         """The sample counts at which the accuracy is tested. They do not depend on the ranks."""
