@@ -6,6 +6,7 @@ maps take every level's samples to the limit, where only their small change of s
 """
 
 import bisect
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from scipy import special
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.extrapolation import Remainder, multiple, remainder_of
+from sfem_fenicsx.probability.intervals import Scatter
 from sfem_fenicsx.runtime.arrays import Floats
 
 FEWEST = 32
@@ -144,21 +146,59 @@ class Telescope:
         """The standard error of the mean."""
         return float(np.linalg.norm(self.weights * self.errors))
 
+    @functools.cached_property
+    def first_varying(self) -> int:
+        """The coarsest level on which the output varies, or else zero."""
+        levels = [self._base, *(pair[:, 0] for pair in self._pairs)]
+        later = [x.std() for x in levels[1:]] + [0.0]
+        found = (varies(x.std(), y, x.mean()) for x, y in zip(levels, later, strict=True))
+        return next((k for k, does in enumerate(found) if does), 0)
+
+    @functools.cached_property
+    def scatter(self) -> Scatter:
+        """What that level's samples show of the output's tails."""
+        return self._scatter_on(self.first_varying)
+
+    def _scatter_on(self, level: int) -> Scatter:
+        return Scatter(self._pairs[level - 1][:, 0] if level else self._base)
+
+    @functools.cached_property
+    def leading(self) -> int:
+        """The level that adds most to the mean's error, of those with samples enough to judge."""
+        first = self.first_varying
+        errors = (self.errors * (self.counts >= self.counts[first] / 4))[first:]
+        return first + int(np.argmax(errors))
+
+    @functools.cached_property
+    def leading_scatter(self) -> Scatter:
+        """What its samples show of the output's tails."""
+        is_first = self.leading == self.first_varying or self.scatter.is_constant
+        return self.scatter if is_first else self._scatter_on(self.leading)
+
+    def unsettled(self, tolerance: float) -> str:
+        """Why the sampling error is too ill-determined to be held to a tolerance, or empty."""
+        return self.leading_scatter.unsettled(tolerance, float(self.errors[self.leading]))
+
     def mean(self) -> Estimate:
         """The mean, whose interval is that of sampling widened by the mesh's error."""
         shares = (self.weights * self.errors / (self.sampling_error or 1.0)) ** 2
-        freedom = 1 / max(float(shares**2 @ (1 / (self.counts - 2))), 1e-9)
+        each = self.counts - 2.0
+        if not self.has_atoms:  # The pairs are too few to show that they have the output's tail.
+            each[1:] = np.maximum(each[1:] * min(6 / self.scatter.kurtosis, 1.0), 4.0)
+        freedom = 1 / max(float(shares**2 @ (1 / each)), 1e-9)
         half = estimates.student(freedom) * self.sampling_error + self.remainder.error
-        return Estimate(self._mean[0], (self._mean[0] - half, self._mean[0] + half))
+        below, above = half + self.weights[self.first_varying] * np.array(self.scatter.reach)
+        return Estimate(self._mean[0], (self._mean[0] - below, self._mean[0] + above))
 
     def std(self) -> Estimate:
         """The same for the deviation."""
         if not (std := self._std[0]):
             return Estimate(0.0, (0.0, 0.0))
-        squares = np.square((self._base - self.means[0]) / (self.stds[0] or 1.0))
-        own = squares.std() / 2 / math.sqrt(len(squares))
-        half = _HALF * math.hypot(own, _jackknife(self._std) / std) + self.std_remainder.error
-        return Estimate(std, (std * math.exp(-half), std * math.exp(half) if half < 99 else np.inf))
+        pairs = _HALF * _jackknife(self._std) / std
+        below, above = np.hypot(np.log(self.scatter.std_factors), pairs) + self.std_remainder.error
+        return Estimate(
+            std, (std * math.exp(-below), std * math.exp(above) if above < 99 else np.inf)
+        )
 
     @property
     def has_atoms(self) -> bool:

@@ -13,7 +13,7 @@ from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.multilevel import Telescope, varies
 from sfem_fenicsx.results import markup, summary
 from sfem_fenicsx.results.levels import LevelsRecord
-from sfem_fenicsx.results.statistics import checked_share
+from sfem_fenicsx.results.statistics import checked_share, remark_on
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats
@@ -23,7 +23,8 @@ class MultilevelOutput:
     """The statistics of a scalar output on an infinitely fine mesh.
 
     Every 95 % interval covers the sampling error and the mesh's. Where the output does not
-    converge, the estimates are the finest level's, and their intervals are unbounded.
+    converge, the estimates are the finest level's, and their intervals are unbounded. The result's
+    table says where a tail is too heavy for the interval of the mean or of the deviation.
 
     Attributes:
         name: The output's name.
@@ -87,6 +88,10 @@ class MultilevelOutput:
         scaled = direction * float(_scaled(np.array(level), sign))
         return self._telescope(direction, sign).exceedance(scaled)
 
+    def _remark(self) -> str:
+        """What keeps an interval of the moments from being trusted, or nothing."""
+        return remark_on(self.mean, self._sum.leading_scatter, self._sum.scatter)
+
     def __repr__(self) -> str:
         return (
             f"MultilevelOutput({self.name!r}: mean {self.mean:.6g}, sampling error "
@@ -110,7 +115,7 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
     Attributes:
         cells: The number of cells on each level.
         samples: The number of samples on each level. Each above level 0 is solved on two meshes.
-        converged: Whether every tolerance is met.
+        converged: Whether every tolerance is met, by an error that is well determined.
         notes: What the reader must not miss. Each was a warning too.
         provenance: The seed, the inputs, the solvers and the versions.
     """
@@ -123,7 +128,8 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
             n: MultilevelOutput(n, *record.samples_of(n), bounded) for n in record.names
         }
         self.notes, self.provenance = list(record.notes), record.provenance
-        met = (self._outputs[name].error <= limit for name, limit in record.tolerance.items())
+        limits = ((self._outputs[name], limit) for name, limit in record.tolerance.items())
+        met = (x.error <= limit and not x._sum.unsettled(limit) for x, limit in limits)
         self.converged = record.finished and len(levels) > 2 and all(met)
 
     def __getitem__(self, name: str) -> MultilevelOutput:
@@ -179,7 +185,8 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         for k, (cells, samples) in enumerate(zip(self.cells, self.samples, strict=True)):
             means = (summary.rounded(x.level_means[k], x.sampling_error) for x in self.values())
             levels.append([str(k), f"{cells:,}", f"{samples:,}", *means])
-        return [moments, quantiles, levels]
+        remarks = {name: x._remark() for name, x in self.items()}
+        return [summary.with_remarks(moments, remarks), quantiles, levels]
 
     def __repr__(self) -> str:
         return "\n\n".join(["\n".join(self._heading()), *map(summary.as_text, self._tables())])

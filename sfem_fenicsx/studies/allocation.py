@@ -16,6 +16,7 @@ STALLED = 3
 
 _RESOLVING = 1.05  # βl of cells that are half of a scale of fluctuation across
 _MESH_SHARE = 0.8  # of the tolerance, beyond which another level is cheaper than more samples
+_PATIENCE = 16_384  # samples of level 0 that are spent on an error that stays ill-determined
 
 
 def needs_level(
@@ -31,6 +32,21 @@ def needs_level(
     most = STALLED if coarseness[-1 - STALLED :][0] <= _RESOLVING else math.inf
     remainders = [(sums[name].remainder, limit) for name, limit in tolerance.items()]
     return any(x.error > _MESH_SHARE * limit and x.stalled < most for x, limit in remainders)
+
+
+def samples_to_settle(found: Telescope, tolerance: float, costs: Floats, most: int) -> Floats:
+    """The samples on each level with which to look again at an error that is ill-determined.
+
+    They double, on the level that leads the error and on those that never vary. They stop at four
+    times what the tolerance asks, or at a fixed cost if that is more: a constant never settles.
+    """
+    counts, levels = found.counts * 1.0, np.arange(len(costs))
+    if found.unsettled(tolerance) and not found.remainder.stalled:
+        asked = found.scatters / np.sqrt(costs) * (found.scatters @ np.sqrt(costs)) / tolerance**2
+        limits = np.minimum(np.maximum(_PATIENCE * costs[0] / costs, 4 * asked), most)
+        chosen = (levels < found.first_varying) | (levels == found.leading)
+        counts[chosen & (2 * counts <= limits)] *= 2
+    return counts
 
 
 def samples_needed(found: Telescope, tolerance: float, costs: Floats, last: bool) -> Floats:

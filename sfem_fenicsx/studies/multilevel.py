@@ -233,6 +233,10 @@ class _Run:
                     "allow more."
                 )
             wanted = np.maximum(wanted, needed)
+        if (wanted <= counts).all():
+            for name, limit in self._tolerance.items():
+                needed = allocation.samples_to_settle(sums[name], limit, costs, most)
+                wanted = np.maximum(wanted, needed)
         # Whole steps keep the rounding of another partition from changing a count.
         wanted = 8 * np.ceil(np.minimum(wanted, _MOST_GROWTH * counts) / 8 - 1e-6).astype(int)
         for level, samples in zip(self._levels, wanted.tolist(), strict=True):
@@ -290,10 +294,17 @@ class _Run:
                     f"The mean of {name!r} has an error of {error:.2g}, of which the mesh's is "
                     f"{remainder.error:.2g}, and does not meet its tolerance of {limit:.2g}."
                 )
-            elif name in self._tolerance and not found.stds.any():
+            elif name in self._tolerance and found.scatter.is_constant:
                 yield (
                     f"{name!r} is the same in all {found.counts[0]:,} samples, so its error "
                     "shows as zero. If it marks a rare event, use a reliability method."
+                )
+            elif name in self._tolerance and (why := found.unsettled(limit)):
+                yield (
+                    f"The error of the mean of {name!r} shows as {error:.2g}, but is "
+                    f"ill-determined, because {why}. Its tolerance of {limit:.2g} cannot be "
+                    "confirmed. A tighter one takes more samples. Or ask for the logarithm of a "
+                    "heavy-tailed output, and use a reliability method for a rare event."
                 )
         few = len(self._levels) < allocation.FEWEST_LEVELS
         if (coarseness := self._levels[-1].coarseness) > FAR_TOO_COARSE:

@@ -45,8 +45,19 @@ def test_every_interval_covers_the_limit(name):
         hits[-1] += [covers(x.quantile(q), limit.ppf(q)) for q in (0.05, 0.5, 0.95)]
         hits[-1] += [covers(x.probability(above=limit.isf(0.03)), 0.03)]
         hits[-1] += [covers(x.probability(below=limit.ppf(0.1)), 0.1)]
-        hits[-1] += [covers(x.std, limit.std()) or name == "wide lognormal"]
+        hits[-1] += [covers(x.std, limit.std())]
     assert (np.sum(hits, axis=0) >= LEAST).all(), np.sum(hits, axis=0)
+
+
+@pytest.mark.parametrize("counts", [(256, 32, 32), (2000, 128, 64, 64)])
+def test_the_moments_of_a_heavy_tail_cover_and_have_a_remark(counts):
+    sigma = np.log(1 + 2**2) ** 0.5
+    found = [output_of(lambda z: np.exp(sigma * z), seed, counts) for seed in range(2 * RUNS)]
+    limit, least = stats.lognorm(sigma), stats.binom.ppf(0.001, 2 * RUNS, 0.95)
+    assert sum(covers(x.mean, limit.mean()) for x in found) >= least
+    assert sum(covers(x.std, limit.std()) for x in found) >= least
+    assert sum("too heavy" in x._remark() for x in found) >= least
+    assert not any(output_of(lambda z: np.exp(0.4 * z), seed)._remark() for seed in range(20))
 
 
 def test_many_samples_remove_the_mesh_from_every_statistic():
