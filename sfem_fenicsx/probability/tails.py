@@ -43,11 +43,11 @@ class Tail(NamedTuple):
         size = above // 2 if above < 0.4 * n else n // 2
         tail = cls._of_largest(ordered, min(size, int(10 * math.sqrt(n))))
         if tail.shape > 0.55:
-            # A rare jump on top of a small scatter looks heavy too. But many samples share its
-            # variance, which those of a heavy tail never do, and its own tail lies among them.
-            squares = np.square(ordered[-tail.excesses :] - tail.threshold)
-            sharing = squares.sum() ** 2 / (squares @ squares)
-            if sharing > _SHARING:
+            # A rare jump on top of a small scatter looks heavy too. But much the same samples
+            # make the sum of its excesses and that of their squares, and its tail lies among them.
+            over = ordered[-tail.excesses :] - tail.threshold
+            summing, sharing = (x.sum() ** 2 / (x @ x) for x in (over, np.square(over)))
+            if sharing > max(_SHARING, summing / 5):
                 return cls._of_largest(ordered, int(0.75 * sharing))
         return tail
 

@@ -136,6 +136,12 @@ def test_a_jump_that_is_seen_often_is_no_heavy_tail():
     assert not x._remark() and np.ptp(x.mean.interval) < 4.3 * x.standard_error
 
 
+def test_a_very_heavy_tail_is_not_taken_for_such_a_jump():
+    law = LAWS["lognormal 2.5"]
+    samples = law.ppf((np.arange(100_000) + 0.5) / 100_004)  # It lacks its four largest.
+    assert "trust neither" in ScalarResult("x", samples)._remark()
+
+
 def test_the_l_skewness_is_scipys():
     x = np.sort(np.random.default_rng(0).lognormal(size=30))
     assert l_skewness(x) == pytest.approx(stats.lmoment(x, 3))
