@@ -54,7 +54,7 @@ def test_a_jump_that_has_been_seen_once_keeps_the_run_going():
         (lambda x: float(x > 0), {"sampling": "latin"}, "replicates are too alike"),
         (lambda x: 1e-6 * x + (x > 0), {"sampling": "sobol"}, "replicates are too alike"),
         (lambda x: x, {"sampling": "sobol", "replicate_size": 512}, "2 replicates are too few"),
-        (lambda x: x if x > 2.3 else math.nan, {"record_failures": True}, "its samples are too few"),
+        (lambda x: x if x > 2.3 else math.nan, {"record_failures": True}, "samples are too few"),
     ],
 )
 def test_an_error_that_stays_ill_determined_is_not_said_to_meet_anything(function, keywords, why):
