@@ -1,5 +1,6 @@
 """A run's record as a file, in an order that does not depend on the ranks."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,14 +12,34 @@ import ufl
 from dolfinx import fem, mesh
 
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.spaces import global_size, is_quadrature
+from sfem_fenicsx.meshes.spaces import global_size, is_quadrature, owned_size
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.record import Accumulator, FieldRecord, Record, SampleRecord
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.archives import Archive, FilePath, MismatchError, write_archive
-from sfem_fenicsx.runtime.functions import space_on
+from sfem_fenicsx.runtime.functions import function_with, space_on
 
 KIND = "result"
+
+
+class _Meshes:
+    """The meshes of some spaces, as a file keeps them. Collective over the meshes."""
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
+        self._meshes = list({id(V.mesh): V.mesh for V in spaces}.values())
+        self.comm = self._meshes[0].comm if spaces else MPI.COMM_SELF
+        self.arrays = {
+            f"mesh{number}_{name}": array
+            for number, msh in enumerate(self._meshes)
+            for name, array in _mesh_arrays(msh).items()
+        }
+        cells = map(ordering.local_cells, self._meshes)
+        self.header = [{"cell": c.shape, "degree": c.degree, "variant": c.variant} for c in cells]
+
+    def describe(self, V: fem.FunctionSpace) -> dict[str, Any]:
+        """What `_space` needs to make a space again."""
+        which = [msh is V.mesh for msh in self._meshes].index(True)
+        return {"mesh": which, "element": _element_data(V)}
 
 
 class RecordWriter:
@@ -26,41 +47,62 @@ class RecordWriter:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        spaces = [field.space for field in record.fields.values()]
-        self._meshes = list({id(V.mesh): V.mesh for V in spaces}.values())
-        self._comm = self._meshes[0].comm if spaces else MPI.COMM_SELF
-        self._geometry = {
-            f"mesh{number}_{name}": array
-            for number, msh in enumerate(self._meshes)
-            for name, array in _mesh_arrays(msh).items()
-        }
+        self._meshes = _Meshes([field.space for field in record.fields.values()])
 
     def write(self, path: FilePath) -> None:
         """Replace the file at `path`."""
-        record = self._record
+        record, meshes = self._record, self._meshes
         outputs: list[dict[str, Any]] = []
-        arrays = {"done": record.done, **self._geometry}
+        arrays = {"done": record.done, **meshes.arrays}
         for number, (name, output) in enumerate(record.outputs.items()):
             outputs.append({"name": name})
             if not isinstance(output, FieldRecord):
                 arrays[f"output{number}"] = record.scalars[name]
                 continue
             V, moments = output.space, output.moments
-            which = [msh is V.mesh for msh in self._meshes].index(True)
-            outputs[-1] |= {"mesh": which, "element": _element_data(V), "count": moments.count}
+            outputs[-1] |= meshes.describe(V) | {"count": moments.count}
             rows = np.vstack([moments.centre, moments.sums]).T
             arrays[f"output{number}"] = ordering.in_order(
-                self._comm, output.owned_order, rows, global_size(V)
+                meshes.comm, output.owned_order, rows, global_size(V)
             )
-        cells = map(ordering.local_cells, self._meshes)
         header = {
             "outputs": outputs,
-            "meshes": [{"cell": c.shape, "degree": c.degree, "variant": c.variant} for c in cells],
+            "meshes": meshes.header,
             "failures": sorted(record.failures.items()),
             "provenance": record.provenance,
             "fingerprint": record.fingerprint,
         }
-        write_archive(path, KIND, header, arrays, self._comm)
+        write_archive(path, KIND, header, arrays, meshes.comm)
+
+
+def write_with_functions(
+    path: FilePath,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    functions: Mapping[str, fem.Function],
+) -> None:
+    """Write an archive that also holds Functions, with their meshes. Collective over those."""
+    meshes = _Meshes([f.function_space for f in functions.values()])
+    arrays, listed = {**arrays, **meshes.arrays}, []
+    for number, (name, function) in enumerate(functions.items()):
+        V = function.function_space
+        listed.append({"name": name, **meshes.describe(V)})
+        order, rows = ordering.dof_order(V), function.x.array[:, None]
+        order = np.where(np.arange(len(order)) < owned_size(V), order, -1)
+        arrays[f"function{number}"] = ordering.in_order(meshes.comm, order, rows, global_size(V))
+    header = {**header, "functions": listed, "meshes": meshes.header}
+    write_archive(path, kind, header, arrays, meshes.comm)
+
+
+def read_functions(archive: Archive, msh: mesh.Mesh | None) -> dict[str, fem.Function]:
+    """The Functions of such an archive, on the user's mesh or on the stored ones. Collective."""
+    meshes, found = _stored_meshes(archive, msh), {}
+    for number, data in enumerate(archive.header["functions"]):
+        V = _space(meshes[data["mesh"]], data["element"])
+        values = archive.rows(f"function{number}", ordering.dof_order(V))[:, 0]
+        found[data["name"]] = function_with(V, data["name"], values)
+    return found
 
 
 def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
@@ -82,6 +124,15 @@ def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
 
 def stored_fields(archive: Archive, msh: mesh.Mesh | None) -> dict[str, FieldRecord]:
     """Empty records for the field outputs, on the user's mesh or on the stored ones. Collective."""
+    meshes = _stored_meshes(archive, msh)
+    return {
+        output["name"]: FieldRecord.empty(_space(meshes[output["mesh"]], output["element"]))
+        for output in archive.header["outputs"]
+        if "mesh" in output
+    }
+
+
+def _stored_meshes(archive: Archive, msh: mesh.Mesh | None) -> list[mesh.Mesh]:
     meshes, own = [], None if msh is None else _mesh_arrays(msh)
     for number, data in enumerate(archive.header["meshes"]):
         x, cells = (archive.array(f"mesh{number}_{name}") for name in ("points", "cells"))
@@ -102,11 +153,7 @@ def stored_fields(archive: Archive, msh: mesh.Mesh | None) -> dict[str, FieldRec
         raise MismatchError(
             "The result was computed on another mesh. Leave mesh= out to load its own."
         )
-    return {
-        output["name"]: FieldRecord.empty(_space(meshes[output["mesh"]], output["element"]))
-        for output in archive.header["outputs"]
-        if "mesh" in output
-    }
+    return meshes
 
 
 def _mesh_arrays(msh: mesh.Mesh) -> dict[str, Any]:
