@@ -8,9 +8,10 @@ from dolfinx import fem, mesh
 
 from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.probability import estimates
+from sfem_fenicsx.probability.intervals import Scatter
 from sfem_fenicsx.results.exports import cell_values
 from sfem_fenicsx.results.multilevel import MultilevelOutput
-from sfem_fenicsx.results.statistics import ScalarResult, standard_error
+from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.drawing import axes, literal
@@ -156,10 +157,10 @@ def plot_convergence(output: ScalarResult, *, ax: Any = None) -> Any:
     ends = np.unique(np.geomspace(min(most, 4 if size > 1 else 10), most, 80).round()).astype(int)
     ends = size * ends[size * ends > np.argmax(np.isfinite(x))]
     means = np.array([np.nanmean(x[:end]) for end in ends])
-    half = np.array([np.prod(standard_error(x[:end], size)) for end in ends])
+    down, up = np.transpose([Scatter(x[:end], output._replicate_size).mean_margins for end in ends])
     (line,) = ax.semilogx(ends, means, label="mean")
     ax.fill_between(
-        ends, means - half, means + half, color=line.get_color(), alpha=0.25, label="95 %"
+        ends, means - down, means + up, color=line.get_color(), alpha=0.25, label="95 %"
     )
     ax.set(xlabel="samples", ylabel=literal(output.name))
     ax.legend()
