@@ -41,6 +41,10 @@ from sfem_fenicsx.probability.correlations import (
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
 from sfem_fenicsx.problems.linear import LinearProblem
+from sfem_fenicsx.reliability.choice import failure_probability
+from sfem_fenicsx.reliability.first_order import first_order_reliability
+from sfem_fenicsx.reliability.importance import importance_sampling
+from sfem_fenicsx.reliability.subset import subset_simulation
 from sfem_fenicsx.results.multilevel import MultilevelOutput, MultilevelResult
 from sfem_fenicsx.results.plots import (
     plot_convergence,
@@ -50,6 +54,7 @@ from sfem_fenicsx.results.plots import (
     plot_levels,
     plot_spectrum,
 )
+from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
 from sfem_fenicsx.results.result import Result, load_result
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.errors import Error, MeshWarning, SampleError, SearchError, SolveError
@@ -61,10 +66,8 @@ from sfem_fenicsx.site.reading import read_measurements
 from sfem_fenicsx.site.soundings import read_soundings
 from sfem_fenicsx.solvers.points import dirac_delta
 from sfem_fenicsx.studies.evaluation import evaluate
-from sfem_fenicsx.studies.first_order import FirstOrder, first_order_reliability
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
-from sfem_fenicsx.studies.rare_events import RareEvent, importance_sampling, subset_simulation
 from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
 
 # isort: split
@@ -125,6 +128,7 @@ __all__ = [
     "covariance_with_points",
     "dirac_delta",
     "evaluate",
+    "failure_probability",
     "first_order_reliability",
     "fit_field",
     "gradient",

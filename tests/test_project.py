@@ -32,6 +32,7 @@ PACKAGES = [
     "results",
     "outputs",
     "studies",
+    "reliability",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -13,12 +13,14 @@ from matplotlib.figure import Figure
 
 from sfem_fenicsx.results import plots, summary
 from sfem_fenicsx.results.markup import table, tag
+from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import count
 
 _MOST_FAILURES = 50
+_SAMPLING_ALONE = "Intervals are at 95 %, and cover the sampling error alone."
 _UNMEASURED = (
     "The mesh's error is not measured here, and is often the larger one. The mesh check below "
     "judges the random field alone. To measure the rest, run multilevel_monte_carlo on this mesh "
@@ -44,7 +46,7 @@ def write(
     scalars = {name: x for name, x in result.items() if isinstance(x, ScalarResult)}
     first, *alarms = result._heading()
     body = [
-        tag("p", f"{first}. Intervals are at 95 %, and cover the sampling error alone."),
+        tag("p", f"{first}. {_SAMPLING_ALONE}"),
         tag("p", _UNMEASURED),
         *(tag("p", line, "warning") for line in alarms),
         tag("h2", "Results"),
@@ -79,6 +81,66 @@ def write_levels(result: Any, path: FilePath, title: str, limits: Mapping[str, A
         body += [tag("h3", name), _image(figure, f"The mean of {name} on each level")]
     body += [*_inputs(result.provenance), *_provenance(result.provenance)]
     _write_page(path, title, body)
+
+
+def write_first_order(result: Any, path: FilePath, title: str) -> None:
+    """Write the report of FORM. Collective over the design point's mesh."""
+    rows = [
+        ["reliability index, by FORM", f"{result.index:.3f}"],
+        ["probability, by FORM", result.probability],
+    ]
+    if result.corrected is not None:
+        rows.append(["probability, by the check's sampling", result.corrected])
+        rows.append(["its reliability index", index_of(result.corrected)])
+    rows.append(
+        [
+            "other design points",
+            _indices(result.other_indices) if result.check_solves else "not looked for",
+        ]
+    )
+    rows.append(["solves", f"{result.solves:,}, and {result.check_solves:,} for the check"])
+    point = result.design_point
+    fields = {name: x for name, x in point.items() if isinstance(x, fem.Function)}
+    values = [[name, f"{x:.5g}"] for name, x in point.items() if name not in fields]
+    shares = sorted(result.shares.items(), key=lambda item: -item[1])
+    body = [
+        tag("h2", "The design point"),
+        tag("p", "The likeliest inputs that reach the limit, and each one's share of β²."),
+        table([["input", "share"], *([name, f"{100 * x:.1f} %"] for name, x in shares)]),
+        *([table([["variable", "value"], *values])] if values else []),
+        *([_image(_map_figure(fields, logarithmic=True), "The design point")] if fields else []),
+    ]
+    _write_reliability(result, path, title, rows, body)
+
+
+def write_rare_event(result: Any, path: FilePath, title: str) -> None:
+    """Write the report of a probability by sampling."""
+    rows = [["probability", result.probability], ["reliability index", result.index]]
+    if result.corrected is not None:
+        rows.append(["probability, by the check's sampling", result.corrected])
+    rows += [["coefficient of variation", f"{result.cv:.2g}"], ["method", result.method]]
+    if result.design_indices:
+        rows.append(["design points", _indices(result.design_indices)])
+    rows += [["solves", f"{result.solves:,}"], ["failing samples", f"{len(result.failing):,}"]]
+    _write_reliability(result, path, title, rows, [])
+
+
+def _indices(indices: Sequence[float]) -> str:
+    return "at β = " + ", ".join(f"{x:.2f}" for x in indices) if indices else "none found"
+
+
+def _write_reliability(
+    result: Any, path: FilePath, title: str, rows: list[list[Any]], body: list[str]
+) -> None:
+    made = result.provenance
+    opening = [
+        tag("p", f"Failure is an output {made['event']}. {_SAMPLING_ALONE}"),
+        tag("p", _UNMEASURED),
+        *(tag("p", note, "warning") for note in result.notes),
+        tag("h2", "Results"),
+        table(rows, headed=False),
+    ]
+    _write_page(path, title, [*opening, *body, *_inputs(made), *_provenance(made)])
 
 
 def checked_limits(above: Any, below: Any) -> dict[str, Any]:
@@ -217,7 +279,7 @@ def _failures(failures: Mapping[int, str]) -> Iterator[str]:
 
 def _provenance(provenance: Mapping[str, Any]) -> Iterator[str]:
     shown = ("sampling", "problem", "ranks", "seconds", "finished")
-    rows = [["seed", ", ".join(map(str, provenance["seed"]))]]
+    rows = [["seed", ", ".join(map(str, provenance["seed"]))]] if "seed" in provenance else []
     rows += [[key, provenance[key]] for key in shown if key in provenance]
     rows.append(["versions", ", ".join(f"{k} {v}" for k, v in provenance["versions"].items())])
     yield tag("h2", "Provenance")

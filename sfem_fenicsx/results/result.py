@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.results import exports, levels, markup, storage, summary
+from sfem_fenicsx.results import exports, levels, markup, reliability, storage, summary
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
@@ -186,7 +186,7 @@ class Result(Mapping[str, Any]):
 
 
 def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
-    """Open a saved result or a checkpoint, as a `Result` or a `MultilevelResult`.
+    """Open a saved result or a checkpoint, as the kind of result that was saved.
 
     Args:
         path: The file.
@@ -194,7 +194,9 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
             collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
     """
     record: Record | levels.LevelsRecord
-    with open_archive(path, storage.KIND, levels.KIND) as archive:
+    with open_archive(path, storage.KIND, levels.KIND, reliability.KIND) as archive:
+        if archive.header["format"].endswith(reliability.KIND):
+            return reliability.read(archive, mesh)
         if archive.header["format"].endswith(levels.KIND):
             record = levels.LevelsRecord.read(archive)
             empty = not record.in_use

@@ -29,6 +29,7 @@ class Response:
     """Every method is collective over the study's ranks, and gives all of them the same answer.
 
     Attributes:
+        comm: The study's ranks.
         dimension: The length of ξ.
         solves: How many systems have been solved, adjoint ones included.
         weights: From the last adjoint, this rank's share of the derivatives by the inputs' dofs.
@@ -46,6 +47,7 @@ class Response:
         self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
         self.dimension, self.solves = ends[-1], 0
         self.weights: dict[Source, Floats] = {}
+        self.comm = scheduler.comm
 
     def by_input(self, xi: Floats) -> dict[str, Floats]:
         """Each input's part of a vector. Cross-correlated fields have the same."""
@@ -64,23 +66,40 @@ class Response:
         return self.each(len(xi), xi.__getitem__)
 
     def each(
-        self, count: int, rows_of: Callable[[Ints], Floats], extra: Floats | None = None
+        self,
+        count: int,
+        rows_of: Callable[[Ints], Floats],
+        measure: Callable[[Floats], Floats] | None = None,
+        *,
+        tolerant: bool = False,
     ) -> Floats:
-        """The output for rows that are made where they are solved; and beside it, row · `extra`."""
+        """The output for rows that are made where they are solved.
+
+        Args:
+            count: How many rows.
+            rows_of: Makes the rows of some indices.
+            measure: Takes rows to columns, which are returned beside the output.
+            tolerant: Give NaN for a sample that fails, in place of raising its error.
+        """
         size = self.model.block
+        if size == 1 and all(source.space is None for source, _ in self.model.inputs):
+            size = min(max(count // (8 * self._scheduler.size), 1), 64)  # Drawing is the cost.
 
         def work(block: int) -> tuple[Floats, bool]:
             indices = np.arange(block * size, min((block + 1) * size, count))
             xi = np.zeros((size, self.dimension))
             xi[: len(indices)] = rows_of(indices)
-            batch = self.model.evaluate(self.by_stream(xi), np.arange(len(indices)))
-            for row, error in sorted(batch.failures.items()):
-                message = f"A sample of the search has failed: {reason_of(error)}"
-                raise SampleError(message, int(indices[row])) from error
+            rows = np.arange(len(indices))
+            batch = self.model.evaluate(self.by_stream(xi), rows, stop=not tolerant)
             values = batch.outputs[NAME]
-            return values if extra is None else np.column_stack(
-                [values, (xi @ extra)[: len(values)]]
-            ), False
+            for row, error in sorted(batch.failures.items()):
+                if not tolerant:
+                    message = f"A sample of the search has failed: {reason_of(error)}"
+                    raise SampleError(message, int(indices[row])) from error
+                values[row] = np.nan
+            if measure is not None:
+                values = np.column_stack([values, measure(xi[: len(indices)])])
+            return values, False
 
         pending: Ints = np.arange(-(-count // size))
         parts: dict[int, Floats] = {}
@@ -93,19 +112,26 @@ class Response:
 
     @functools.cached_property
     def _adjoint(self) -> AdjointGradient | None:
-        if (found := AdjointGradient.of(self.model, self.model.outputs[NAME])) is not None:
-            return found
-        if self.dimension > _MOST_DIFFERENCES:
+        return AdjointGradient.of(self.model, self.model.outputs[NAME])
+
+    @property
+    def gradient_cost(self) -> int:
+        """The solves that one gradient takes."""
+        return 2 * self.dimension if self._adjoint is None else 1
+
+    def _require_gradient(self) -> None:
+        if self.gradient_cost > 2 * _MOST_DIFFERENCES:
             raise errors.ValueError(
                 "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
                 f"with problem.u. Finite differences would take {2 * self.dimension:,} solves. Use "
-                "a series with few modes, or subset_simulation."
+                "a series with few modes; or for a probability, failure_probability or "
+                "subset_simulation."
             )
-        return None
 
     def value(self, xi: Floats) -> float:
         """The output at one point, in preparation for `gradient` there."""
         if self._adjoint is None:
+            self._require_gradient()
             return float(self(xi[None])[0])
         self.solves += 1
         # Every group solves it, so that each has the fields of the result on its own mesh.

@@ -45,13 +45,19 @@ def test_the_design_point_of_the_bar():
 def test_importance_sampling_on_the_bar():
     s = bar()
     found = sfem.importance_sampling(s.problem, s.rate, above=1.7, samples=4950, seed=1)
-    assert found.solves <= 5000 and found.cv < 0.03
+    assert found.solves <= 4950 + 600 and found.cv < 0.03
     assert found.probability == pytest.approx(3.61e-4, rel=3.5 * found.cv)
     assert (
         found.replay(3)
         == pytest.approx(found.failing[3])
         == pytest.approx(stats.hmean(s.k.x.array))
     )
+
+
+def test_a_sound_run_keeps_the_estimate_of_the_first_release():
+    s = bar()
+    found = sfem.importance_sampling(s.problem, s.rate, above=1.7, samples=1000, seed=1)
+    assert found.probability == pytest.approx(0.0003721335273181304, rel=1e-9)
 
 
 def test_subset_simulation_is_unbiased_and_knows_its_error():
@@ -100,10 +106,13 @@ def test_one_footing_in_a_twentieth_of_the_solves():
     found = sfem.importance_sampling(
         model.problem, model.outputs["settlement"], above=0.15, samples=2000, seed=1
     )
-    assert found.solves <= 3000 and found.cv < 0.1
-    assert found.probability == pytest.approx(
-        0.00166, abs=3.5 * np.hypot(0.00009, 0.00166 * found.cv)
+    chosen = sfem.failure_probability(
+        model.problem, model.outputs["settlement"], above=0.15, seed=1
     )
+    for one in (found, chosen):
+        assert one.solves <= 3000 and one.cv <= 0.1
+        error = np.hypot(0.00009, 0.00166 * one.cv)
+        assert one.probability == pytest.approx(0.00166, abs=3.5 * error)
 
 
 def test_a_callable_with_a_curved_limit():
@@ -114,7 +123,8 @@ def test_a_callable_with_a_curved_limit():
         return float(x.value - 0.5 * (y.value - 1) ** 2)
 
     t = np.linspace(0, 1, 100_001)
-    found = sfem.first_order_reliability(lambda: None, parabola, above=3.0, inputs=[x, y])
+    with pytest.warns(UserWarning, match="The limit state is curved"):
+        found = sfem.first_order_reliability(lambda: None, parabola, above=3.0, inputs=[x, y])
     assert found.index == pytest.approx(np.hypot(3 + 0.5 * (t - 1) ** 2, t).min(), abs=1e-4)
     assert sum(found.shares.values()) == pytest.approx(1) and found.design_point[
         "y"

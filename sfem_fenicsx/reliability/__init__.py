@@ -1,0 +1,1 @@
+"""Small probabilities: FORM, importance sampling, subset simulation, and their checks."""

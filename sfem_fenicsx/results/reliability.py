@@ -1,0 +1,182 @@
+"""What the reliability methods return, and its file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy import special
+
+from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.results import storage
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import Archive, FilePath
+from sfem_fenicsx.runtime.arrays import Floats, count
+
+KIND = "reliability result"
+
+
+def index_of(probability: Estimate) -> Estimate:
+    """The generalised reliability index −Φ⁻¹(p), with its interval."""
+    ends = probability.interval and tuple(-special.ndtri(probability.interval[::-1]))
+    return Estimate(-special.ndtri(probability), ends)
+
+
+@dataclass(frozen=True, repr=False)
+class FirstOrder:
+    """The result of FORM: the design point that is reached from the medians.
+
+    Attributes:
+        index: The reliability index β, the design point's distance from the origin of ξ. It is
+            negative if the medians fail already.
+        probability: Φ(−β). It is exact only where the limit state is a plane in ξ, and has no
+            interval.
+        design_point: The inputs there, by name: a Function for a field, and a float for a variable.
+        xi: Their ξ there.
+        shares: Each input's share of β², as in `Perturbation`.
+        solves: The number of systems that the search has solved, adjoint ones included.
+        corrected: The probability by the check's importance sampling, with its 95 % interval. None
+            without the check, or where it has found no estimate.
+        other_indices: The indices of the further design points that the check has found.
+        check_solves: The number of systems that the check has solved.
+        notes: The warnings that the study gave.
+        provenance: The event, the inputs, the problem and the versions.
+    """
+
+    index: float
+    probability: Estimate
+    design_point: dict[str, Any]
+    xi: dict[str, Floats]
+    shares: dict[str, float]
+    solves: int
+    corrected: Estimate | None = None
+    other_indices: tuple[float, ...] = ()
+    check_solves: int = 0
+    notes: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict, compare=False)
+    _facts: Callable[[], dict[str, Any]] = field(default=dict, compare=False)
+
+    def save(self, path: FilePath) -> None:
+        """Save it for `load_result`, with the design point's mesh. Collective over that mesh."""
+        _describe(self)
+        fields = {k: x for k, x in self.design_point.items() if isinstance(x, fem.Function)}
+        header = {
+            "method": "FORM",
+            "design_point": {k: None if k in fields else x for k, x in self.design_point.items()},
+            **{name: _plain(getattr(self, name)) for name in _FIRST_ORDER},
+        }
+        arrays = {f"xi{k}": self.xi[name] for k, name in enumerate(self.design_point)}
+        storage.write_with_functions(path, KIND, header, arrays, fields)
+
+    def write_report(self, path: FilePath, *, title: str = "Reliability study") -> None:
+        """Write one self-contained HTML page. Collective over the design point's mesh."""
+        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+
+        _describe(self)
+        report.write_first_order(self, path, title)
+
+    def __repr__(self) -> str:
+        found = f"index {self.index:.4f}, probability {self.probability}, {self.solves:,} solves"
+        if self.notes and self.corrected is not None:
+            found += f"; corrected probability {self.corrected}"
+        return f"FirstOrder({found})"
+
+
+@dataclass(frozen=True, repr=False)
+class RareEvent:
+    """A probability of failure by sampling, with the samples that have failed.
+
+    Attributes:
+        probability: The estimate, with its 95 % interval.
+        cv: Its standard error over its value.
+        solves: The number of systems solved, for searches and checks too.
+        failing: The output in each distinct failing sample, the worst first.
+        method: How it was estimated.
+        design_indices: The index of each design point that was found, the nearest first.
+        corrected: Where subset simulation's chains have missed a region, the probability by
+            importance sampling. Otherwise None.
+        notes: The warnings that the study gave.
+        provenance: The event, the seed, the inputs, the problem and the versions.
+    """
+
+    probability: Estimate
+    cv: float
+    solves: int
+    failing: Floats
+    _replay: Callable[[int], float] | None = field(compare=False)
+    method: str = ""
+    design_indices: tuple[float, ...] = ()
+    corrected: Estimate | None = None
+    notes: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict, compare=False)
+    _facts: Callable[[], dict[str, Any]] = field(default=dict, compare=False)
+
+    @property
+    def index(self) -> Estimate:
+        """The reliability index −Φ⁻¹(probability), with its 95 % interval."""
+        return index_of(self.probability)
+
+    def replay(self, index: int = 0) -> float:
+        """Run `failing[index]` again, and leave the inputs and the solution at its values."""
+        if count("index", index, least=0) >= len(self.failing):
+            raise errors.IndexError(
+                f"There are {len(self.failing):,} failing samples, but got the index {index}."
+            )
+        if self._replay is None:
+            raise errors.ValueError(
+                "A loaded result has no problem to solve. Run the study again with its seed."
+            )
+        return self._replay(index)
+
+    def save(self, path: FilePath) -> None:
+        """Save it for `load_result`. Collective over the mesh."""
+        _describe(self)
+        header = {name: _plain(getattr(self, name)) for name in _RARE_EVENT}
+        storage.write_with_functions(path, KIND, header, {"failing": self.failing}, {})
+
+    def write_report(self, path: FilePath, *, title: str = "Reliability study") -> None:
+        """Write one self-contained HTML page. Collective over the mesh."""
+        from sfem_fenicsx.results import report
+
+        _describe(self)
+        report.write_rare_event(self, path, title)
+
+    def __repr__(self) -> str:
+        found = f"probability {self.probability}, index {self.index:.3f}, cv {self.cv:.2g}"
+        found += f", {self.solves:,} solves by {self.method}"
+        if self.corrected is not None:
+            found += f"; corrected probability {self.corrected}"
+        return f"RareEvent({found})"
+
+
+_SHARED = ("probability", "solves", "corrected", "notes", "provenance")
+_FIRST_ORDER = (*_SHARED, "index", "shares", "other_indices", "check_solves")
+_RARE_EVENT = (*_SHARED, "cv", "method", "design_indices")
+
+
+def _describe(result: FirstOrder | RareEvent) -> None:
+    """Judging a field's discretisation takes time, so it waits until a file needs it."""
+    if "discretisation" not in result.provenance:
+        result.provenance["discretisation"] = result._facts()
+
+
+def _plain(value: Any) -> Any:
+    return (
+        {"value": value.value, "interval": value.interval} if isinstance(value, Estimate) else value
+    )
+
+
+def read(archive: Archive, mesh: Mesh | None) -> FirstOrder | RareEvent:
+    """Open what `save` wrote."""
+    header = archive.header
+    is_first_order = header["method"] == "FORM"
+    found = {name: header[name] for name in (_FIRST_ORDER if is_first_order else _RARE_EVENT)}
+    found = {name: tuple(x) if isinstance(x, list) else x for name, x in found.items()}
+    found |= {k: found[k] and Estimate(**found[k]) for k in ("probability", "corrected")}
+    if not is_first_order:
+        return RareEvent(failing=np.asarray(archive.array("failing")), _replay=None, **found)
+    point = header["design_point"] | storage.read_functions(archive, mesh)
+    xi = {name: archive.array(f"xi{k}") for k, name in enumerate(point)}
+    return FirstOrder(design_point=point, xi=xi, **found)
