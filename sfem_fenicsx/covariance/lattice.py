@@ -10,6 +10,7 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
+from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _MOST_KINDS = 8
@@ -56,7 +57,7 @@ def find_cell_lattice(cells: Cells) -> Lattice | None:
     # A cell's second and third moments tell its shape, whatever the order of its vertices.
     size = np.abs(cells.axes[0]).max()
     corners = (cells.vertices - cells.centroids[:, None]) / size
-    views = corners @ np.random.default_rng(0).standard_normal((cells.gdim, 6)) / 2
+    views = corners @ frozen_generator(0).standard_normal((cells.gdim, 6)) / 2
     marks = np.hstack([(views * views).mean(axis=1), (views * views * views).mean(axis=1)])
     kind = np.full(len(cells), -1)
     for label in range(_MOST_KINDS):

@@ -16,6 +16,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.ensemble.products import SharedMatrix
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.spectrum import Spectrum, embed, lags_within
+from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import caches, errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
@@ -142,7 +143,7 @@ def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
 def _on_background(sites: Sites, kernel: StationaryKernel, tolerance: float) -> Embedded:
     """Refine a grid until the covariances of a sample of close pairs of sites are right."""
     x = (sites.points - sites.points[0]) @ kernel.metric
-    tried = np.random.default_rng(0).choice(len(x), min(len(x), 20 * _TRIED), replace=False)
+    tried = frozen_generator(0).choice(len(x), min(len(x), 20 * _TRIED), replace=False)
     distances, near = KDTree(x).query(x[tried], list(range(1, min(len(x), 7) + 1)))
     closest = np.argsort(distances[:, :2].max(axis=1), kind="stable")[:_TRIED]
     near = near[np.union1d(closest, np.arange(min(len(tried), _TRIED)))]

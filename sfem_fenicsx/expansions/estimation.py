@@ -14,6 +14,7 @@ from sfem_fenicsx.expansions.roots import regularised
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
 from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory
@@ -88,10 +89,10 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
             "grid=."
         )
     require_dense(wanted, 4)
-    x = x[np.random.default_rng(0).permutation(len(x))[: max(_CANDIDATES, 4 * wanted)]]
+    x = x[frozen_generator(0).permutation(len(x))[: max(_CANDIDATES, 4 * wanted)]]
     scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
     # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
-    scaled += 1e-5 * np.ptp(scaled) * np.random.default_rng(1).standard_normal(scaled.shape)
+    scaled += 1e-5 * np.ptp(scaled) * frozen_generator(1).standard_normal(scaled.shape)
     chosen, distances = [int(np.argmin((scaled**2).sum(axis=0)))], np.full(len(x), np.inf)
     while len(chosen) < wanted:
         distances = np.minimum(distances, ((scaled - scaled[:, chosen[-1], None]) ** 2).sum(axis=0))
