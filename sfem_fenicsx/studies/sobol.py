@@ -1,0 +1,87 @@
+"""Sobol indices by sampling."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.probability import pick_freeze
+from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.streams import Seed, checked_seed
+from sfem_fenicsx.results.indices import ByInput, SobolIndices
+from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.studies.response import Response, response_of
+
+_FEWEST = 50
+_FEWEST_CARRYING = 10  # samples, of the variance
+
+
+def sobol_indices(
+    problem: Any,
+    output: Any,
+    *,
+    samples: int,
+    seed: Seed,
+    inputs: Sequence[Any] | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> SobolIndices:
+    """Each input's share of an output's variance, by sampling. Collective over `comm`.
+
+    An input is a whole field, a layer or a variable, and correlated ones count as one. For an
+    output Y and an input X, the first-order index is Var[E[Y | X]] / Var[Y], and the total one is
+    E[Var[Y | all but X]] / Var[Y]. The output need not be smooth. It warns where a few samples
+    carry most of the variance.
+
+    Args:
+        problem: As for `monte_carlo`.
+        output: One scalar output.
+        samples: At least 50. With k inputs, each takes k + 2 solves. With 1,000, an interval
+            reaches about 0.05 to each side.
+        seed: A non-negative integer, or a tuple of them.
+        inputs: As for `monte_carlo`.
+        comm: The same.
+
+    Raises:
+        ValueError: The output is the same in every sample.
+        SampleError: A sample has failed.
+    """
+    n, key = count("samples", samples, least=_FEWEST), checked_seed(seed)
+    with response_of(problem, output, inputs, comm, {"samples": n, "seed": key}) as response:
+        names = list(response.model.streams)
+        streams = {source.name: source.stream for source, _ in response.model.inputs}
+        # A single input has all of the variance, if there is any.
+        mixed, n = (names, n) if len(names) > 1 else ([], min(n, 5000))
+        what = f"Keeping the outputs of {n:,} samples"
+        require_memory(8.0 * n * (4 * len(mixed) + 20), what, "Use fewer.")
+        y = _outputs(response, key, n, mixed)
+    a, b, *others = pick_freeze.standardised(y)[0].T
+    found = [pick_freeze.indices(a, b, c) for c in others] or [(Estimate(1.0, (1.0, 1.0)),) * 2]
+    carrying = min(pick_freeze.effective_samples(np.append(a, b)), int(np.sum(a != b)))
+    if mixed and carrying < _FEWEST_CARRYING:
+        warnings.warn(
+            f"The output's tail is too heavy for {n:,} samples: about {max(carrying, 1):.0f} of "
+            "them carry its variance, so the indices and their intervals are unreliable. Use many "
+            "more, or study a tamer output, such as the logarithm.",
+            stacklevel=2,
+        )
+    first, total = (dict(zip(names, x, strict=True)) for x in zip(*found, strict=True))
+    return SobolIndices(ByInput(first, streams), ByInput(total, streams), response.solves)
+
+
+def _outputs(response: Response, key: tuple[int, ...], n: int, mixed: list[str]) -> Floats:
+    """A row for each sample: the output at A, at B, and at A with each stream in turn from B."""
+    sizes = response.model.streams
+    owner = np.repeat(np.arange(len(sizes)), list(sizes.values()))
+    width = len(mixed) + 2
+
+    def rows_of(indices: Ints) -> Floats:
+        sample, column = np.divmod(indices, width)
+        distinct, which = np.unique(sample, return_inverse=True)
+        a, b = (response.normals(key, (2 * distinct + k).tolist())[which] for k in (0, 1))
+        return np.where((column[:, None] == 1) | (column[:, None] == owner + 2), b, a)
+
+    return response.each(n * width, rows_of).reshape(n, width)
