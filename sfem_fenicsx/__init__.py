@@ -45,6 +45,8 @@ from sfem_fenicsx.reliability.choice import failure_probability
 from sfem_fenicsx.reliability.first_order import first_order_reliability
 from sfem_fenicsx.reliability.importance import importance_sampling
 from sfem_fenicsx.reliability.subset import subset_simulation
+from sfem_fenicsx.results.chaos import PolynomialChaos
+from sfem_fenicsx.results.indices import SobolIndices
 from sfem_fenicsx.results.multilevel import MultilevelOutput, MultilevelResult
 from sfem_fenicsx.results.plots import (
     plot_convergence,
@@ -65,10 +67,12 @@ from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
 from sfem_fenicsx.site.soundings import read_soundings
 from sfem_fenicsx.solvers.points import dirac_delta
+from sfem_fenicsx.studies.chaos import polynomial_chaos
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
 from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
+from sfem_fenicsx.studies.sobol import sobol_indices
 
 # isort: split
 from sfem_fenicsx import soil  # It is written with the names above.
@@ -101,6 +105,7 @@ __all__ = [
     "Normal",
     "Perturbation",
     "PointValue",
+    "PolynomialChaos",
     "RandomField",
     "RandomVariable",
     "RareEvent",
@@ -111,6 +116,7 @@ __all__ = [
     "SearchError",
     "SeparableExponential",
     "Sinc",
+    "SobolIndices",
     "SolveError",
     "SparseCholesky",
     "Spectral",
@@ -148,8 +154,10 @@ __all__ = [
     "plot_site",
     "plot_spectrum",
     "plot_variogram",
+    "polynomial_chaos",
     "read_measurements",
     "read_soundings",
+    "sobol_indices",
     "soil",
     "split_comm",
     "subset_simulation",
