@@ -1,6 +1,7 @@
 """Run each measurement in a process of its own, so that peers and peak memory stay apart."""
 
 import json
+import math
 import os
 import resource
 import runpy
@@ -11,6 +12,9 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENTURNS_NUM_THREADS")
+_V1, _V2, _V13 = (1 + math.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * math.pi**8 / 22500
+ISHIGAMI = [v / (_V1 + _V2 + _V13) for v in (_V1, _V2, 0, _V1 + _V13, _V2, _V13)]
+"""The first-order and then the total indices of Ishigami's function, for a = 7 and b = 0.1."""
 
 
 def measure(where, *arguments, ranks=None):
@@ -39,6 +43,11 @@ def fastest(function, repeats=3):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def rms(errors):
+    """The root mean square of some numbers."""
+    return math.sqrt(sum(x**2 for x in errors) / len(errors))
 
 
 def show(label, ratio, target, details):

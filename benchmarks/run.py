@@ -1,6 +1,7 @@
 """Run the benchmarks: all of them, or those named. Each figure is a ratio within one run."""
 
 import sys
+import tempfile
 
 from harness import fastest, measure, show
 
@@ -140,8 +141,33 @@ def samples():
     show("sparse Cholesky, 33,000 nodes: set-up", f"{own['set-up']:.1f} s", "seconds", details)
 
 
+def sensitivity():
+    """Ishigami's indices and the footing's moments, against OpenTURNS with as many solves."""
+    for method, solves in (("sobol", 5000), ("chaos", 100), ("chaos", 500)):
+        own = measure("variance.ishigami", method, solves)
+        peer = measure("peers.openturns_ishigami", method, solves)
+        details = (
+            f"ours {own['error']:.2g} in {own['seconds']:.2g} s, {100 * own['covered']:.0f} % "
+            f"covered; OpenTURNS {peer['error']:.2g} in {peer['seconds']:.2g} s"
+        )
+        ratio = f"{own['error'] / peer['error']:.2g} ×"
+        show(f"Ishigami, {method}, {solves:,} solves: error", ratio, "about 1 or less", details)
+    with tempfile.TemporaryDirectory() as folder:
+        own = measure("variance.footing", folder)
+        peer = measure("peers.openturns_footing", folder, own["truth"])
+    for k, moment in enumerate(("mean", "std")):
+        details = (
+            f"at worst {100 * own['worst'][k]:.2f} %, in {own['seconds']:.1f} s; sampling "
+            f"{100 * own['sampling'][k]:.2f} %; OpenTURNS {100 * peer['errors'][k]:.2f} % in "
+            f"{peer['seconds']:.1f} s"
+        )
+        error = f"{100 * own['errors'][k]:.2f} %"
+        show(f"the footing's {moment}, 500 solves: error", error, "within 2 %", details)
+
+
 BENCHMARKS = {
-    f.__name__: f for f in (solves, runs, start, levels, averages, modes, million, samples)
+    f.__name__: f
+    for f in (solves, runs, start, levels, averages, modes, million, samples, sensitivity)
 }
 
 if __name__ == "__main__":
