@@ -29,10 +29,6 @@ def study(function, *marginals):
     return {"problem": lambda: None, "output": output, "inputs": inputs}
 
 
-def covers(estimate, truth):
-    return estimate.interval[0] <= truth <= estimate.interval[1]
-
-
 def near(estimate, truth):
     """Within about 3.5 standard errors."""
     lower, upper = estimate + 1.8 * (np.array(estimate.interval) - estimate)

@@ -8,7 +8,7 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
-from variances import ISHIGAMI, NORMAL, UNIFORM, covers, ishigami, near, study
+from variances import ISHIGAMI, NORMAL, UNIFORM, ishigami, near, study
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
@@ -16,7 +16,7 @@ from sfem_fenicsx.probability.cross_fitting import CrossFit
 from sfem_fenicsx.probability.polynomials import Basis, Hermite
 from sfem_fenicsx.probability.widening import widened
 
-from support import box, coordinates, dg0, flow, interval, soil_field
+from support import box, coordinates, covers, dg0, flow, interval, soil_field
 
 SEEDS = int(os.environ.get("SFEM_SEEDS", "3"))
 

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from scipy import special, stats
-from variances import ISHIGAMI, NORMAL, UNIFORM, covers, ishigami, near, study
+from variances import ISHIGAMI, NORMAL, UNIFORM, ishigami, near, study
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.probability import pick_freeze
 
-from support import SELF, WORLD, box, dg0, error_of, flow, interval, on_ranks, soil_field
+from support import SELF, WORLD, box, covers, dg0, error_of, flow, interval, on_ranks, soil_field
 
 RUNS = 10 * int(os.environ.get("SFEM_SEEDS", "10"))
 W = np.array([0.85, 0.5, 0.15]) / np.linalg.norm([0.85, 0.5, 0.15])
