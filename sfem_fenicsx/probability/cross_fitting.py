@@ -109,10 +109,11 @@ class CrossFit:
     def std(self) -> Estimate:
         """The output's standard deviation, with the variance that the series misses."""
         value = self._scale * math.sqrt(self._variance)
-        # A skewed output's series errs most where it is large.
         half = self._half(self._own, self._missed, max(4.0, float(np.abs(self._y).max())))
         factor = math.exp(min(half / self._variance / 2, 50))
-        return Estimate(value, (value / factor, value * factor))
+        # A skewed output's series errs most in the long tail, and falls short there.
+        skewness = min(abs(float(np.average(self._y**3, weights=self._weights))), 3.0)
+        return Estimate(value, (value / factor, value * factor ** (1 + skewness / 3)))
 
     def index(self, wanted: Callable[[Term], bool], missed: float, outside: float) -> Estimate:
         """The share of the variance in one kind of term.
