@@ -24,6 +24,7 @@ verify:
 	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/multilevel -k many_seeds $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/reliability -k many_seeds $(ARGS)
+	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies -k many_seeds $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
 
 bench: setup

@@ -116,12 +116,12 @@ OTHERS = {
 }  # fmt: skip
 
 CASES = CHALLENGE | OTHERS
+MESH = interval(1)
 
 
 def study_of(marginals, g):
     """The leading arguments of a reliability method, and its keywords."""
-    msh = interval(1)
-    x = [sfem.RandomVariable(msh, one, name=f"x{k}") for k, one in enumerate(marginals)]
+    x = [sfem.RandomVariable(MESH, one, name=f"x{k}") for k, one in enumerate(marginals)]
     return (lambda: None, sfem.Derived(lambda *x: g(np.array(x)), x)), {"below": 0, "inputs": x}
 
 

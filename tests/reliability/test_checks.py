@@ -1,6 +1,8 @@
 """No reliability method may be far off in silence, and none may warn of a sound answer."""
 
+import collections
 import functools
+import itertools
 import os
 import warnings
 
@@ -65,15 +67,13 @@ def test_importance_sampling_finds_every_way(name):
 @pytest.mark.skipif(not SEEDS, reason="a long check")
 @pytest.mark.parametrize("method", SAMPLERS)
 def test_silent_misses_over_many_seeds(method):
-    runs = [
-        (*outcome(SAMPLERS[method], name, seed=seed), CASES[name][0])
-        for name in CASES
-        for seed in range(SEEDS // 2)
-    ]
-    silent = sum(not warned and misses(found, truth) for found, warned, truth in runs)
-    refused, warned = sum(x is None for x, _, _ in runs), sum(w for _, w, _ in runs)
-    print(f"{method}: {len(runs)} runs, {silent} silent, {warned - refused} warn, {refused} refuse")
-    assert silent <= 0.01 * len(runs) and refused <= 0.1 * len(runs)
+    counts = collections.Counter()
+    for name, seed in itertools.product(CASES, range(SEEDS // 2)):
+        found, warned = outcome(SAMPLERS[method], name, seed=seed)
+        kind = "refused" if found is None else "warned" if warned else "right"
+        counts["silent" if kind == "right" and misses(found, CASES[name][0]) else kind] += 1
+    print(method, counts)
+    assert counts["silent"] <= 0.01 * counts.total() and counts["refused"] <= 0.1 * counts.total()
 
 
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
