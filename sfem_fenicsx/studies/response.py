@@ -1,4 +1,4 @@
-"""One scalar output as a function of all inputs' ξ in one vector, for the reliability methods."""
+"""One scalar output as a function of all inputs' ξ in one vector."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -94,7 +94,7 @@ class Response:
             values = batch.outputs[NAME]
             for row, error in sorted(batch.failures.items()):
                 if not tolerant:
-                    message = f"A sample of the search has failed: {reason_of(error)}"
+                    message = f"A sample has failed: {reason_of(error)}"
                     raise SampleError(message, int(indices[row])) from error
                 values[row] = np.nan
             if measure is not None:
@@ -183,7 +183,7 @@ def response_of(
         raise errors.TypeError(
             f"This takes one output, but got a dict of {list(output)}. Pick one of them."
         )
-    wait_for_all(checked_comm(comm), "a reliability method")
+    wait_for_all(checked_comm(comm), "a study of one output")
     definition = (problem, {NAME: output}, inputs)
     with scheduled(comm, definition, settings) as (scheduler, model):
         yield Response(scheduler, model, definition)
