@@ -126,12 +126,17 @@ class Cells:
     def bounds(self) -> Floats:
         """The lowest and the highest corner of a box around the cells, as rows."""
         x = self.nodes.reshape(-1, self.gdim)
-        if self.degree > 1:  # A curved cell bulges past its nodes.
+        if self.degree > 1 and len(self):  # A curved cell bulges past its nodes.
             lattice = basix.create_lattice(
                 self.element.cell_type, 8, basix.LatticeType.equispaced, True
             )
             x = self.points(lattice).reshape(-1, self.gdim)
-        return np.array([[f(column) for column in x.T] for f in (np.min, np.max)])
+        return np.array(
+            [
+                [column.min(initial=np.inf) for column in x.T],
+                [column.max(initial=-np.inf) for column in x.T],
+            ]
+        )
 
     @functools.cached_property
     def axes(self) -> Floats:

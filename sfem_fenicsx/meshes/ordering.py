@@ -1,6 +1,7 @@
 """An order of cells and dofs that does not depend on how the mesh is partitioned."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -12,7 +13,10 @@ from sfem_fenicsx.meshes.rules import DIMENSION
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.exchange import Route, before, gathered, of_least, ranks_of
 from sfem_fenicsx.runtime.mpi import summed
+
+NOWHERE = np.iinfo(np.int64).max
 
 # Their products overflow.
 _MULTIPLIERS = np.array([0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB])
@@ -44,43 +48,47 @@ def cell_order(msh: mesh.Mesh) -> Ints:
     except RuntimeError:  # A submesh has no original indices, so its cells go by position.
         nodes = msh.geometry.x[compat.cell_nodes(msh)[: cell_map.size_local]]
         keys = np.sort(nodes, axis=1).sum(axis=1)
-    everyone = np.concatenate(msh.comm.allgather(keys))
-    place = np.empty(len(everyone), dtype=np.int64)
-    place[np.lexsort(everyone.T)] = np.arange(len(everyone))
-    return place[global_indices(cell_map)]
+    route = Route.by_key(msh.comm, keys[:, -1])
+    arrived = route.send(keys)
+    place = np.empty(len(arrived), dtype=np.int64)
+    place[np.lexsort(arrived.T)] = np.arange(len(arrived)) + before(msh.comm, len(arrived))
+    return with_ghosts(msh.comm, cell_map, route.back(place))
+
+
+def with_ghosts(comm: MPI.Comm, index_map: "mesh.IndexMap", owned: Ints) -> Ints:
+    """One value for each local entry, from those of the entries' owners. Collective."""
+    route = Route(comm, index_map.owners)
+    asked = route.send(index_map.ghosts) - index_map.local_range[0]
+    return np.concatenate([owned, route.back(owned[asked])])
 
 
 def all_cells(msh: mesh.Mesh, order: Ints) -> Cells:
     """The cells of every rank, in the order from `cell_order`. Collective."""
     cells, owned = local_cells(msh), msh.topology.index_map(msh.topology.dim).size_local
-    nodes = np.concatenate(msh.comm.allgather(cells.nodes[:owned]))
-    places = np.concatenate(msh.comm.allgather(order[:owned]))
-    return Cells(cells.shape, nodes[np.argsort(places)], cells.degree, cells.variant)
+    return replace(cells, nodes=gathered(msh.comm, order[:owned], cells.nodes[:owned]))
 
 
 def first_appearances(V: fem.FunctionSpace, order: Ints, cells: Ints | None = None) -> Ints:
-    """Where each block of dofs first appears, by DOLFINx's global index. Collective.
+    """Where each local block of dofs first appears in this rank's cells, or in some of them.
 
-    The answer is the cell's place × dofs per cell + the dof's number in the cell, or the largest
-    integer for a dof that none of `cells` has.
+    The answer is the cell's place × dofs per cell + the dof's number in the cell, or `NOWHERE`.
     """
     dofs, index_map = compat.dofs_of_cells(V), V.dofmap.index_map
     keys = order[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
     if cells is not None:
         dofs, keys = dofs[cells], keys[cells]
-    first = np.full(index_map.size_global, np.iinfo(np.int64).max)
-    np.minimum.at(first, global_indices(index_map)[dofs.ravel()], keys.ravel())
-    V.mesh.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    first = np.full(index_map.size_local + index_map.num_ghosts, NOWHERE)
+    np.minimum.at(first, dofs.ravel(), keys.ravel())
     return first
 
 
 def dof_order(V: fem.FunctionSpace) -> Ints:
     """The place of each entry of a local array, ghosts included, among all dofs. Collective."""
-    first = first_appearances(V, cell_order(V.mesh))
-    place = np.empty_like(first)
-    place[np.argsort(first)] = np.arange(len(first))
+    first, comm = first_appearances(V, cell_order(V.mesh)), V.mesh.comm
+    if comm.size > 1:
+        (first,) = of_least(comm, global_indices(V.dofmap.index_map), first)
     block = V.dofmap.index_map_bs
-    return (place[global_indices(V.dofmap.index_map), None] * block + np.arange(block)).ravel()
+    return (ranks_of(comm, first)[0][:, None] * block + np.arange(block)).ravel()
 
 
 def blocks_of(places: Ints, total: int, size: float) -> Iterator[tuple[int, Ints, Ints]]:
