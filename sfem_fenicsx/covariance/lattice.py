@@ -1,7 +1,10 @@
 """Recognise a uniform grid, on which a stationary covariance depends only on the lag."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -11,10 +14,42 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.probability.frozen import frozen_generator
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime import exchange
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
+from sfem_fenicsx.runtime.mpi import summed
 
 _MOST_KINDS = 8
 _EMPTIEST = 8  # grid positions per item, beyond which the grid saves nothing
+_ALIKE = 200_000  # consecutive lags that are integrated by the same rules
+_NONE = np.iinfo(np.int64).max
+
+
+class Items(NamedTuple):
+    """Which of some numbered cells or points this rank has. Its methods are collective.
+
+    Attributes:
+        comm: The ranks that share them.
+        numbers: Those of the local ones, in increasing order.
+        owned: Whether this rank answers for each.
+        exact: Whether a grid's steps must have the bits that they have on one rank.
+    """
+
+    comm: MPI.Comm
+    numbers: Ints
+    owned: Bools
+    exact: bool = True
+
+    def first(self, marked: Bools) -> int:
+        """The least number among the marked items."""
+        return self.comm.allreduce(int(self.numbers[marked].min(initial=_NONE)), min)
+
+    def rows_at(self, which: Ints, rows: Any) -> Any:
+        """The rows of a few items, on every rank."""
+        return exchange.picked(self.comm, self.numbers, self.owned, which, rows)
+
+    def largest(self, values: Any) -> Any:
+        """The largest of all ranks' non-negative values along the first axis."""
+        return np.max(self.comm.allgather(values.max(axis=0, initial=0)), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,20 +58,24 @@ class Lattice:
 
     Attributes:
         steps: One step along each axis, as rows.
-        index: Each item's position in steps, from zero, with shape `(items, axes)`.
-        kind: Each item's kind. A grid of squares has one kind, and of their halves two.
-        examples: An item of each kind.
+        shape: The number of positions along each axis.
+        index: The position in steps, from zero, of each item at hand: `(items, axes)`.
+        kind: Their kinds. A grid of squares has one kind, and of their halves two.
+        firsts: The number of the first item of each kind.
+        homes: The positions of those.
+        examples: Their cells or points.
     """
 
     steps: Floats
+    shape: tuple[int, ...]
     index: Ints
     kind: Ints
-    examples: Ints
+    firsts: Ints
+    homes: Ints
+    examples: Any = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of positions along each axis."""
-        return tuple(int(n) + 1 for n in self.index.max(axis=0))
+    def __getitem__(self, which: Ints) -> "Lattice":
+        return replace(self, index=self.index[which], kind=self.kind[which])
 
     def addresses(self, table: Floats) -> tuple[Ints, Ints]:
         """Each item's offsets as a row and as a column, in a table of the lags 1 − n to n − 1.
@@ -49,87 +88,126 @@ class Lattice:
         return rows, self.kind * strides[1] + place
 
 
-def find_cell_lattice(cells: Cells) -> Lattice | None:
-    """The grid on which the cells lie, or None."""
-    if not cells.affine.all():
+def kinds_of(cells: Cells, first: Cells, tolerance: float, items: Items) -> Ints | None:
+    """Each cell's kind, if all are moved copies of a few."""
+    if not items.comm.allreduce(bool(cells.affine.all()), MPI.LAND):
         return None
-    tolerance = 4 * cells.rounding + 1e-9 * np.abs(cells.axes[0]).max()
     # A cell's second and third moments tell its shape, whatever the order of its vertices.
-    size = np.abs(cells.axes[0]).max()
-    corners = (cells.vertices - cells.centroids[:, None]) / size
-    views = corners @ frozen_generator(0).standard_normal((cells.gdim, 6)) / 2
-    marks = np.hstack([(views * views).mean(axis=1), (views * views * views).mean(axis=1)])
-    kind = np.full(len(cells), -1)
+    size, marks = np.abs(first.axes[0]).max(), np.empty((len(cells), 12))
+    angles = frozen_generator(0).standard_normal((cells.gdim, 6))
+    for part in chunks(len(cells), 2e4):
+        views = (cells.vertices[part] - cells.centroids[part, None]) / size @ angles / 2
+        marks[part] = np.hstack([(views * views).mean(axis=1), (views**2 * views).mean(axis=1)])
+    kind, number = np.full(len(cells), -1), 0
     for label in range(_MOST_KINDS):
-        first = np.argmax(kind < 0)
-        kind[(np.abs(marks - marks[first]).max(axis=1) < 16 * tolerance / size) & (kind < 0)] = (
-            label
-        )
-        if kind.min() >= 0:
-            break
-    else:
-        return None
-    for frame in (np.eye(cells.gdim), cells.axes[0]):
-        lattice = find_lattice(cells.centroids, kind, frame, tolerance)
-        if lattice is not None:
-            return lattice
+        example, left = items.rows_at(np.array([number]), marks)[0], np.flatnonzero(kind < 0)
+        for column, mark in zip(marks.T, example, strict=True):
+            left = left[np.abs(column[left] - mark) < 16 * tolerance / size]
+        kind[left] = label
+        if (number := items.first(kind < 0)) == _NONE:
+            return kind
     return None
 
 
-def find_lattice(points: Floats, kind: Ints, frame: Floats, tolerance: float) -> Lattice | None:
+def find_lattice(
+    points: Floats, kind: Ints, frame: Floats, tolerance: float, items: Items
+) -> Lattice | None:
     """The grid along the rows of `frame` on which the points of each kind lie, or None."""
-    frame = frame / np.linalg.norm(frame, axis=1, keepdims=True)
-    examples = np.unique(kind, return_index=True)[1]
-    lags = points - points[examples[kind]]
+    frame, comm = frame / np.linalg.norm(frame, axis=1, keepdims=True), items.comm
+    firsts = np.array([items.first(kind == label) for label in range(items.largest(kind) + 1)])
+    lags = points - items.rows_at(firsts, points)[kind]
     coordinates = lags @ np.linalg.pinv(frame)
-    extent = np.abs(lags).max()
+    extent = items.largest(np.abs(lags)).max()
     index = np.zeros(coordinates.shape, dtype=np.int64)
     for axis, along in enumerate(coordinates.T):
-        gaps = np.diff(np.sort(along))
-        gaps = gaps[gaps > max(1e3 * tolerance, 1e-7 * extent)]
-        if len(gaps):
-            index[:, axis] = np.rint(along / gaps.min())
-    # Steps fitted to all points carry less rounding than one gap does.
-    steps = np.linalg.lstsq(index, lags)[0]
-    if np.abs(index @ steps - lags).max() > tolerance + 1e-13 * extent:
+        if (gap := _least_gap(comm, along, max(1e3 * tolerance, 1e-7 * extent))) < np.inf:
+            index[:, axis] = np.rint(along / gap)
+    for label in range(len(firsts)):  # Each kind's box holds its first item, at zero.
+        spans = items.largest(index[kind == label]) + items.largest(-index[kind == label]) + 1
+        if np.prod(spans, dtype=float) > _EMPTIEST * comm.allreduce(int(items.owned.sum())):
+            return None
+    steps = _fitted_steps(index, lags, items)
+    if items.largest(np.abs(index @ steps - lags)).max() > tolerance + 1e-13 * extent:
         return None
-    flat = ~index.any(axis=0)
+    flat = items.largest(np.abs(index)) == 0
     steps[flat] = frame[flat]
-    for label in range(len(examples)):
-        index[kind == label] -= index[kind == label].min(axis=0)
-    lattice = Lattice(steps, index, kind, examples)
-    positions = math.prod(lattice.shape) * len(examples)
-    return lattice if positions <= _EMPTIEST * len(points) else None
+    for label in range(len(firsts)):
+        index[kind == label] += items.largest(-index[kind == label])
+    shape = tuple(int(n) + 1 for n in items.largest(index))
+    if math.prod(shape) * len(firsts) > _EMPTIEST * comm.allreduce(int(items.owned.sum())):
+        return None
+    return Lattice(steps, shape, index, kind, firsts, items.rows_at(firsts, index))
+
+
+def _least_gap(comm: MPI.Comm, values: Floats, noise: float) -> float:
+    """The least distance between all ranks' values that is more than noise."""
+    route = exchange.Route.by_key(comm, values := np.unique(values))
+    values = np.sort(route.send(values))
+    ends = np.concatenate(comm.allgather(values[-1:])[: comm.rank] or [values[:0]])
+    gaps = np.diff(np.append(ends[-1:], values))
+    return comm.allreduce(float(gaps[gaps > noise].min(initial=np.inf)), min)
+
+
+def _fitted_steps(index: Ints, lags: Floats, items: Items) -> Floats:
+    """Steps fitted to all points carry less rounding than one gap does."""
+    comm, own = items.comm, items.owned
+    if comm.size == 1:
+        return np.linalg.lstsq(index, lags)[0]
+    if items.exact:
+        both = [exchange.gathered(comm, items.numbers[own], x[own], root=0) for x in (index, lags)]
+        return comm.bcast(np.linalg.lstsq(*both)[0] if comm.rank == 0 else None)
+    index, lags = index[own].astype(float), lags[own]
+    inverse = np.linalg.pinv(summed(comm, index.T @ index), hermitian=True)
+    steps = inverse @ summed(comm, index.T @ lags)
+    return steps + inverse @ summed(comm, index.T @ (lags - index @ steps))
 
 
 def lag_table(
-    lattice: Lattice, items: Cells | Floats, kernel: StationaryKernel, reach: tuple[int, ...]
+    lattice: Lattice, kernel: StationaryKernel, reach: tuple[int, ...], rows: Ints | None = None
 ) -> Floats:
     """The covariance of each kind with each kind, at lags from −reach to reach steps.
 
     Args:
         lattice: The grid.
-        items: The cells or the points that lie on it.
         kernel: The correlation.
         reach: The largest lag along each axis.
+        rows: The entries of the first axis that are wanted. By default all.
 
     Returns:
         Shape `(kinds, kinds, 2 reach₀ + 1, …)`. The lag leads from the first item to the second.
     """
     shape = tuple(2 * n + 1 for n in reach)
-    moves = (np.indices(shape).reshape(len(shape), -1).T - reach) @ lattice.steps
-    examples = items[lattice.examples]
-    homes = lattice.index[lattice.examples] @ lattice.steps
-    kinds = len(homes)
-    table = np.empty((kinds, kinds, len(moves)))
+    rows, width = np.arange(shape[0]) if rows is None else rows, math.prod(shape[1:])
+    flat, kinds = (rows[:, None] * width + np.arange(width)).ravel(), len(lattice.firsts)
+    table = np.empty((kinds, kinds, len(flat)))
     for a in range(kinds):
         for b in range(a, kinds):
-            # A kind with itself is even in the lag, so half of the lags do.
-            count = len(moves) if a != b else len(moves) // 2 + 1
-            shifts = moves[:count] + (homes[a] - homes[b])
-            table[a, b, :count] = _covariances(examples, kernel, a, b, shifts)
-            table[b, a, ::-1][:count] = table[a, b, :count]
-    return table.reshape(kinds, kinds, *shape)
+            table[a, b], table[b, a] = at_lags(lattice, kernel, reach, (a, b), flat)
+    return table.reshape(kinds, kinds, len(rows), *shape[1:])
+
+
+def at_lags(
+    lattice: Lattice,
+    kernel: StationaryKernel,
+    reach: tuple[int, ...],
+    kinds: tuple[int, int],
+    flat: Ints,
+) -> Floats:
+    """Some entries of the flattened `lag_table`: for kinds a ≤ b, and for b with a, as two rows."""
+    (a, b), shape = kinds, tuple(2 * n + 1 for n in reach)
+    size = math.prod(shape)
+    # The table of b with a is the mirror image. So for a kind with itself, half of the lags do.
+    wanted = (
+        np.minimum(flat, size - 1 - flat)[None] if a == b else np.array([flat, size - 1 - flat])
+    )
+    count, homes = size // 2 + 1 if a == b else size, lattice.homes @ lattice.steps
+    values, runs = np.empty(wanted.shape), wanted // _ALIKE
+    for run in np.flatnonzero(np.bincount(runs.ravel())):
+        lags = np.unravel_index(np.arange(run * _ALIKE, min((run + 1) * _ALIKE, count)), shape)
+        shifts = (np.column_stack(lags) - reach) @ lattice.steps + (homes[a] - homes[b])
+        found, inside = _covariances(lattice.examples, kernel, a, b, shifts), runs == run
+        values[inside] = found[wanted[inside] % _ALIKE]
+    return np.broadcast_to(values, (2, len(flat)))
 
 
 def _covariances(

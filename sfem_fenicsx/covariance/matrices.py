@@ -6,7 +6,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
+from sfem_fenicsx.covariance.layout import checked_space
+from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.runtime.arrays import Floats, as_points, chunks
 from sfem_fenicsx.runtime.memory import require_memory

@@ -55,8 +55,8 @@ class Expansion(ABC):
         return self.target_variances()
 
     def target_variances(self) -> Floats:
-        """The variance that it should have."""
-        return self.sites.variances[self.sites.local]
+        """The variance that it should have. Collective."""
+        return self.sites.local_variances
 
     def target_covariance(self, which: Ints) -> Floats:
         """The covariance that some of all sites should have. Collective."""

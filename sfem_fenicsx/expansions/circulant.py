@@ -133,7 +133,7 @@ def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
         return wrapped(sites.lag_table(tuple(n // 2 for n in periods)), periods)
 
     spectrum, change = embed(table, lattice.shape, periods_for(lattice.shape, reach + 3), lengths)
-    shape = (len(lattice.examples), *lattice.shape)
+    shape = (len(lattice.firsts), *lattice.shape)
     flat = np.ravel_multi_index((lattice.kind, *lattice.index.T), shape)[sites.local]
     picks = (np.ones(len(flat)), flat, np.arange(len(flat) + 1))
     weights = sparse.csr_array(picks, shape=(len(flat), math.prod(shape)))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites, distinct, require_dense
+from sfem_fenicsx.covariance.layout import distinct
+from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.roots import regularised

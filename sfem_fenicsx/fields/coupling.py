@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import PointSites, Sites, distinct
+from sfem_fenicsx.covariance.layout import distinct
+from sfem_fenicsx.covariance.sites import PointSites, Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Source

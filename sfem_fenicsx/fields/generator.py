@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance import mesh_check
 from sfem_fenicsx.covariance.kernels import name_of
-from sfem_fenicsx.covariance.sites import Sites, checked_space, require_dense
+from sfem_fenicsx.covariance.layout import checked_space
+from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.choice import TOLERANCE, expand

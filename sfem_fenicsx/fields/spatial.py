@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.sites import Sites, distinct
+from sfem_fenicsx.covariance.layout import distinct
+from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.interpolation import shape_functions
 from sfem_fenicsx.fields.inputs import source_of
 from sfem_fenicsx.fields.placement import misplacement

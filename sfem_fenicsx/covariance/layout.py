@@ -1,0 +1,311 @@
+"""Which cells or points a space samples a field at, and which rank has each."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.meshes import ordering
+from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
+from sfem_fenicsx.runtime import errors, exchange
+from sfem_fenicsx.runtime.archives import Streamed
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import summed, together
+
+MOST_REPLICATED = 20_000
+"""The most cells of a distributed mesh that every rank holds from the start."""
+
+
+class Layout:
+    """The *sites* of a space, numbered whatever the partition. Collective to make.
+
+    A rank knows its own sites. `cells`, `points`, `region`, `owner`, `of_cell` and `weights` cover
+    all of them, and where `is_spread` their first use is collective: it gathers them.
+
+    Attributes:
+        is_spread: Whether the mesh is distributed, and too large to be gathered without need.
+        total: The number of the mesh's cells.
+        cell_count: The number that the field covers.
+        inside: The local cells that it covers, ghosts included, in the order of the sites' cells.
+        local_cells: Those cells.
+        cell_owned: Whether this rank owns each of them.
+        local: The sites of this rank's dofs, in increasing order.
+        local_points: Their positions; for cells, the centroids.
+        owned: Whether this rank answers for each of them.
+        of_dof: Each local dof's position in `local`, or −1 outside the field's cells.
+        bounds: The lowest and the highest corner of a box around the field's cells.
+        mesh_bounds: The same around the whole mesh.
+        rounding: As for `Cells`.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cells: npt.ArrayLike | None = None) -> None:
+        self.space, self.comm = V, checked_space(V).mesh.comm
+        msh, self.cellwise = V.mesh, is_cellwise(V)
+        own, order = ordering.local_cells(msh), ordering.cell_order(msh)
+        cell_map = msh.topology.index_map(msh.topology.dim)
+        self.total, self.gdim, self.tdim = cell_map.size_global, own.gdim, own.tdim
+        self.is_spread = self.comm.size > 1 and self.total > MOST_REPLICATED
+        self.mesh_bounds, rounding = self._box(own), self.comm.allreduce(own.rounding, max)
+        places, self.cell_count = self._places(order, cells)
+        inside = np.flatnonzero(places >= 0)
+        self.inside = inside = inside[np.argsort(places[inside])]
+        self.local_cells, self.cell_owned = own[inside], inside < cell_map.size_local
+        self._cell_places, self._mesh_places = places[inside], order[inside]
+        self._whole: dict[str, Any] = {}  # Copies share it.
+        del own, places
+        self.bounds = self.mesh_bounds if cells is None else self._box(self.local_cells)
+        self.rounding = self.comm.allreduce(self.local_cells.rounding, max)
+        if self.cellwise:
+            self._number_cells()
+        else:
+            self._number_dofs(order)
+        if V.ufl_element().discontinuous and not self.cellwise and not is_quadrature(V):
+            self._merge_points(rounding)
+        if not self.is_spread:
+            self.gather()
+
+    def __len__(self) -> int:
+        return self._size
+
+    def _box(self, cells: Cells) -> Floats:
+        boxes = np.array(self.comm.allgather(cells.bounds))
+        return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+    def _places(self, order: Ints, cells: npt.ArrayLike | None) -> tuple[Ints, int]:
+        """Each local cell's place among the field's, or −1; and the number of those."""
+        if cells is None:
+            return order, self.total
+        chosen = np.asarray(cells)
+        valid = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not len(chosen))
+        valid = valid and bool(((chosen >= 0) & (chosen < len(order))).all())
+        if not self.comm.allreduce(valid, MPI.LAND):
+            raise errors.ValueError(
+                "cells must be indices of local cells, such as cell_tags.find(1)."
+            )
+        marks = np.zeros(len(order))
+        marks[chosen.astype(int)] = 1.0
+        places, count = exchange.ranks_of(self.comm, order, marks)
+        if not count:
+            raise errors.ValueError("cells is empty on every rank. Check the tag or the marker.")
+        return places, count
+
+    def _dof_count(self) -> int:
+        return self.space.dofmap.index_map.size_local + self.space.dofmap.index_map.num_ghosts
+
+    def _number_cells(self) -> None:
+        self.local, self.owned, self._size = self._cell_places, self.cell_owned, self.cell_count
+        self.of_dof: Ints = np.full(self._dof_count(), -1)
+        self.of_dof[self.space.dofmap.list[self.inside, 0]] = np.arange(len(self.inside))
+        with together(self.comm):  # A cell may have no volume.
+            self.local_points = self.local_cells.centroids
+
+    def _number_dofs(self, order: Ints) -> None:
+        """A dof's site goes by the first cell that has it, and takes its position from that."""
+        V, reference = self.space, self.space.element.interpolation_points
+        first = ordering.first_appearances(V, order, self.inside)
+        cell, number = np.divmod(first, len(reference))
+        points = np.zeros((len(first), self.gdim))
+        for k in range(len(reference)):
+            if len(dofs := np.flatnonzero((number == k) & (first < ordering.NOWHERE))):
+                cells = self.local_cells[np.searchsorted(self._mesh_places, cell[dofs])]
+                points[dofs] = cells.points(reference[k : k + 1])[:, 0]
+        if self.comm.size > 1:
+            keys = ordering.global_indices(V.dofmap.index_map)
+            first, points = exchange.of_least(self.comm, keys, first, points)
+        dofs = np.flatnonzero(first < ordering.NOWHERE)
+        dofs = dofs[np.argsort(first[dofs])]
+        self.local, self._size = exchange.ranks_of(self.comm, first[dofs])
+        self.local_points, self.owned = points[dofs], dofs < V.dofmap.index_map.size_local
+        self.of_dof = np.full(len(first), -1)
+        self.of_dof[dofs] = np.arange(len(dofs))
+
+    def _merge_points(self, tolerance: float) -> None:
+        """The dofs of a discontinuous space that lie at one point share a site."""
+        points, site = distinct(self._gathered(self.local_points), tolerance)
+        self.local, inverse = np.unique(site[self.local], return_inverse=True)
+        self.of_dof, self._size = np.append(inverse, -1)[self.of_dof], len(points)
+        self.local_points = points[self.local]
+        ranks = np.full(len(self.local), self.comm.rank)
+        self.owned = exchange.of_least(self.comm, self.local, ranks)[0] == self.comm.rank
+
+    @property
+    def nearness(self) -> float:
+        """The distance below which two points count as one."""
+        return self.rounding + 1e-10 * float(np.ptp(self.bounds, axis=0).max())
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the field leaves some of the mesh's cells out."""
+        return self.cell_count < self.total
+
+    def gather(self) -> None:
+        """Give every rank all cells and sites, which any rank may then use alone. Collective."""
+        if self._whole:
+            return
+        cells, points, region = self.local_cells, self.local_points, self._mesh_places
+        owner = np.full(len(self.local), self.comm.rank, dtype=np.int32)
+        if self.comm.size > 1:
+            places, own = self._cell_places[self.cell_owned], self.cell_owned
+            nodes, region = (
+                exchange.gathered(self.comm, places, x[own]) for x in (cells.nodes, region)
+            )
+            cells, owner = replace(cells, nodes=nodes), self._gathered(owner)
+            points = cells.centroids if self.cellwise else self._gathered(points)
+        self._whole |= {"cells": cells, "points": points, "region": region, "owner": owner}
+
+    def _gathered(self, rows: Any) -> Any:
+        return exchange.gathered(self.comm, self.local[self.owned], rows[self.owned])
+
+    def _of_whole(self, name: str) -> Any:
+        self.gather()
+        return self._whole[name]
+
+    @functools.cached_property
+    def cells(self) -> Cells:
+        """All cells that the field covers."""
+        return self._of_whole("cells")
+
+    @functools.cached_property
+    def points(self) -> Floats:
+        """The positions of all sites."""
+        return self._of_whole("points")
+
+    @functools.cached_property
+    def region(self) -> Ints:
+        """The places of `cells` among those of the mesh."""
+        return self._of_whole("region")
+
+    @functools.cached_property
+    def owner(self) -> Ints:
+        """The rank that answers for each site."""
+        return self._of_whole("owner")
+
+    @property
+    def of_local_cell(self) -> Ints:
+        """The position in `local` of each dof of each of `local_cells`."""
+        return self.of_dof[self.space.dofmap.list[self.inside]]
+
+    @functools.cached_property
+    def of_cell(self) -> Ints:
+        """The site of each dof of each of `cells`. Collective."""
+        if self.cellwise:
+            return np.arange(len(self))[:, None]
+        return self.by_cell(np.append(self.local, -1)[self.of_dof][self.space.dofmap.list])
+
+    def by_cell(self, rows: Any) -> Any:
+        """One row for each of `cells`, from each rank's rows for its local cells. Collective."""
+        own = self.cell_owned
+        return exchange.gathered(self.comm, self._cell_places[own], rows[self.inside[own]])
+
+    def rows_at(self, which: Ints, rows: Any) -> Any:
+        """For a few sites, on every rank, the rows that each has for its local ones. Collective."""
+        return exchange.picked(self.comm, self.local, self.owned, which, rows)
+
+    def cells_at(self, which: Ints) -> Cells:
+        """A few of `cells`, on every rank, without gathering the rest. Collective."""
+        nodes = exchange.picked(
+            self.comm, self._cell_places, self.cell_owned, which, self.local_cells.nodes
+        )
+        return replace(self.local_cells, nodes=nodes)
+
+    def largest(self, values: Floats) -> float:
+        """The largest of all ranks' values. Collective."""
+        return self.comm.allreduce(float(values.max(initial=-np.inf)), max)
+
+    @functools.cached_property
+    def local_weights(self) -> Floats:
+        """The volume that each local site stands for. Collective."""
+        if self.cellwise:
+            return self.local_cells.volumes
+        nodes = self.of_local_cell
+        shares = (self.local_cells.volumes * self.cell_owned / nodes.shape[1]).repeat(
+            nodes.shape[1]
+        )
+        own = np.bincount(nodes.ravel(), shares, len(self.local)).astype(float)
+        return exchange.totals_by_key(self.comm, self.local, own)
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """That of each site. Collective."""
+        return self._gathered(self.local_weights)
+
+    def mean(self, values: Floats) -> Floats:
+        """The mean over the domain of values at the local sites, their first axis. Collective."""
+        weights = self.local_weights * self.owned
+        total = summed(self.comm, np.append(weights @ values, weights.sum()))
+        return total[:-1] / total[-1]
+
+    def to_dofs(self, values: Floats) -> Floats:
+        """Take values at the local sites, along the last axis, to the local dofs."""
+        if not len(self.local):
+            return np.zeros((*values.shape[:-1], len(self.of_dof)))
+        at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
+        at_dofs[..., self._outside] = 0.0
+        return at_dofs
+
+    def from_dofs(self, values: Floats) -> Floats:
+        """The transpose of `to_dofs`: the sum over each local site's dofs."""
+        inside = np.flatnonzero(self.of_dof >= 0)
+        entries = (np.ones(len(inside)), (inside, self.of_dof[inside]))
+        return values @ sparse.csr_array(entries, shape=(len(self.of_dof), len(self.local)))
+
+    def streamed(self, rows: Floats) -> Streamed:
+        """The rows of all sites in order, from each rank's rows for its local ones."""
+        return ordering.in_order(self.comm, np.where(self.owned, self.local, -1), rows, len(self))
+
+    def everywhere(self, values: Floats) -> Floats:
+        """One value for each of all sites, from those at the local ones. Collective."""
+        return np.concatenate(list(self.streamed(values[:, None]).blocks))[:, 0]
+
+    def at_local(self, values: Floats) -> Floats:
+        """The columns for the local sites, of rows over all sites."""
+        return values if len(self.local) == len(self) else values[:, self.local]
+
+    def from_local(self, values: Floats) -> Floats:
+        """The transpose of `at_local`, summed over the ranks. Collective."""
+        total = np.zeros((len(values), len(self)))
+        total[:, self.local] = values
+        return summed(self.comm, total)
+
+    @functools.cached_property
+    def _outside(self) -> Ints:
+        return np.flatnonzero(self.of_dof < 0)
+
+
+def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
+    """The points without repeats, in order of first appearance, and where each point went."""
+    pairs = KDTree(points).query_pairs(tolerance, output_type="ndarray")
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
+    label = connected_components(graph, directed=False)[1]
+    first = np.unique(label, return_index=True)[1]
+    return points[np.sort(first)], np.argsort(np.argsort(first))[label]
+
+
+def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """Raise unless a random field can live on V."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise errors.TypeError(
+            f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
+            f"{type(V).__name__}."
+        )
+    if V.component() and not V.value_shape:
+        raise errors.ValueError(
+            "A random field needs a scalar space of its own, but got a part of another, such as "
+            "W.sub(0). Use W.sub(0).collapse()[0]."
+        )
+    if V.value_shape or not is_nodal(V):
+        raise errors.ValueError(
+            f"A random field needs a scalar Lagrange, DG or quadrature space, but got "
+            f"{V.ufl_element()}. Build a vector or tensor from "
+            "scalar fields, with ufl.as_vector or ufl.as_matrix."
+        )
+    return V
