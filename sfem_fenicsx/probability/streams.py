@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import special
@@ -57,6 +57,78 @@ def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Fl
             tails, small = _quantiles(states[rows], _table(), flat)
             flat[tails] *= special.ndtri(small)
     return xi
+
+
+def normals_at(seed: Seed, name: str, indices: Sequence[int], columns: Ints) -> Floats:
+    """Some columns, in rising order, of `normals`. The others are stepped over, and not kept."""
+    xi, states = np.empty((len(indices), len(columns))), _states(seed, name, indices)
+    cuts = np.arange(0, columns.max(initial=-1) + 1 + _CACHED, _CACHED)
+    block, ends = np.empty(_CACHED), np.searchsorted(columns, cuts).tolist()
+    for row in range(len(xi)):
+        for start, first, last in zip(cuts.tolist(), ends, ends[1:], strict=False):
+            tails, small = _quantiles(states[row : row + 1], _table(), block)
+            if first < last:
+                block[tails] *= special.ndtri(small)
+                xi[row, first:last] = block[columns[first:last] - start]
+    return xi
+
+
+class Deferred:
+    """Rows of ξ that are made only in the columns that a rank asks for.
+
+    Args:
+        count: The number of rows.
+        dimension: Their length.
+        take: Makes some columns, given in rising order.
+        whole: Makes them all, where that is quicker.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        dimension: int,
+        take: Callable[[Ints], Floats],
+        whole: Callable[[], Floats] | None = None,
+    ) -> None:
+        self._count, self.dimension, self.take, self._whole = count, dimension, take, whole
+
+    @classmethod
+    def drawn(cls, seed: Seed, name: str, indices: Sequence[int], dimension: int) -> "Deferred":
+        """Those of `normals`."""
+        take = functools.partial(normals_at, seed, name, indices)
+        return cls(len(indices), dimension, take, lambda: normals(seed, name, indices, dimension))
+
+    @classmethod
+    def of(cls, xi: Floats) -> "Deferred":
+        """Those of an array."""
+        return cls(len(xi), xi.shape[1], lambda columns: xi[:, columns], lambda: xi)
+
+    @classmethod
+    def zero(cls, dimension: int) -> "Deferred":
+        """One row of zeros."""
+        return cls(1, dimension, lambda k: np.zeros((1, len(k))), lambda: np.zeros((1, dimension)))
+
+    def __len__(self) -> int:
+        return self._count
+
+    @functools.cached_property
+    def whole(self) -> Floats:
+        """All of the columns."""
+        return self.take(np.arange(self.dimension)) if self._whole is None else self._whole()
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Deferred":
+        """A function of each entry."""
+        parts = (lambda columns: function(self.take(columns)), lambda: function(self.whole))
+        return Deferred(len(self), self.dimension, *parts)
+
+    def combined(self, start: int, dimension: int, weights: Floats) -> "Deferred":
+        """The weighted sums of `dimension` consecutive groups of entries, from one on."""
+
+        def take(columns: Ints) -> Floats:
+            spread = (start + len(weights) * columns[:, None] + np.arange(len(weights))).ravel()
+            return self.take(spread).reshape(len(self), len(columns), len(weights)) @ weights
+
+        return Deferred(len(self), dimension, take)
 
 
 @functools.cache
