@@ -135,13 +135,14 @@ class Convolution:
         return full[tuple(map(slice, self.grid.shape))].ravel()
 
 
-def masses(grid: Grid, periods: tuple[int, ...]) -> Floats:
-    """The eigenvalues of the splines' mass matrix, over the FFT's half spectrum."""
+def masses(grid: Grid, periods: tuple[int, ...], columns: slice = slice(None)) -> Floats:
+    """The eigenvalues of the splines' mass matrix, over some columns of the half spectrum."""
     lags = np.arange(-grid.degree, grid.degree + 1)
     overlaps, total = _overlap(grid.degree)(lags), np.ones(())
     for axis, period in enumerate(periods, start=1):
         k = 2 * np.pi * np.arange(period if axis < len(periods) else period // 2 + 1) / period
-        total = np.multiply.outer(total, np.cos(np.outer(k, lags)) @ overlaps)
+        line = np.cos(np.outer(k, lags)) @ overlaps
+        total = np.multiply.outer(total, line if axis < len(periods) else line[columns])
     return total
 
 
@@ -150,12 +151,17 @@ def _overlap(degree: int) -> BSpline:
     return BSpline.basis_element(np.arange(-degree - 1.0, degree + 2.0))
 
 
-def spline_means(kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...]) -> Floats:
-    """The mean of ρ between two splines at lags from −reach to reach, by a fine midpoint rule."""
+def spline_means(
+    kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...], rows: Any = slice(None)
+) -> Floats:
+    """The mean of ρ between two splines at lags from −reach to reach, by a fine midpoint rule.
+
+    With `rows`, only those entries of the first axis.
+    """
     spacing, half = grid.spacing, grid.degree + 1
     if len(reach) > 1 and (factors := kernel.factors()):
-        lines = (spline_means(f, grid.axis(k), reach[k : k + 1]) for k, f in enumerate(factors))
-        return functools.reduce(np.multiply.outer, lines)
+        lines = [spline_means(f, grid.axis(k), reach[k : k + 1]) for k, f in enumerate(factors)]
+        return functools.reduce(np.multiply.outer, [lines[0][rows], *lines[1:]])
     least = 3 if kernel.smooth else (64, 8, 3)[len(reach) - 1]
     least = least if grid.degree > 1 else min(least, (16, 2, 2)[len(reach) - 1])
     finer = np.ceil(least * np.maximum(spacing / kernel.lengths, 1)).astype(int)
@@ -178,18 +184,21 @@ def spline_means(kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...]) -
         rest = (rest[:, None] + lags[axis][:, None] * np.eye(len(spacing))[axis]).reshape(
             -1, len(spacing)
         )
-    slabs = []
-    for part in chunks(len(lags[0]), 2e6 / len(rest)):
-        first = -lags[0][part, None] * np.eye(len(spacing))[0]
+    wanted = weights[0][rows]
+    used, columns = np.unique(wanted.indices, return_inverse=True)
+    fine = np.empty((len(used), *(2 * n + 1 for n in reach[1:])))
+    for part in chunks(len(used), 5e5 / len(rest)):
+        first = -lags[0][used[part], None] * np.eye(len(spacing))[0]
         slab = kernel.matrix(first, rest).reshape(len(first), *map(len, lags[1:]))
         for axis in range(1, len(spacing)):
             slab = along(weights[axis], slab, axis)
-        slabs.append(slab)
-    return along(weights[0], np.concatenate(slabs), 0)
+        fine[part] = slab
+    shape = (wanted.shape[0], len(used))
+    return along(sparse.csr_array((wanted.data, columns, wanted.indptr), shape), fine, 0)
 
 
 def along(matrix: Any, array: Floats, axis: int) -> Floats:
     """Multiply one axis of an array by a matrix."""
     moved = np.moveaxis(array, axis, 0)
-    product = matrix @ moved.reshape(len(moved), -1)
-    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+    product = matrix @ moved.reshape(len(moved), math.prod(moved.shape[1:]))
+    return np.moveaxis(product.reshape(len(product), *moved.shape[1:]), 0, axis)

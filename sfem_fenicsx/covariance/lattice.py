@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from scipy import linalg
 
 from sfem_fenicsx.covariance import boxes
 from sfem_fenicsx.covariance.averages import CellAverages
@@ -156,10 +157,10 @@ def _fitted_steps(index: Ints, lags: Floats, items: Items) -> Floats:
     if items.exact:
         both = [exchange.gathered(comm, items.numbers[own], x[own], root=0) for x in (index, lags)]
         return comm.bcast(np.linalg.lstsq(*both)[0] if comm.rank == 0 else None)
-    index, lags = index[own].astype(float), lags[own]
-    inverse = np.linalg.pinv(summed(comm, index.T @ index), hermitian=True)
-    steps = inverse @ summed(comm, index.T @ lags)
-    return steps + inverse @ summed(comm, index.T @ (lags - index @ steps))
+    A, lags = index[own].astype(float), lags[own]
+    inverse: Any = linalg.pinvh(summed(comm, A.T @ A))
+    steps = inverse @ summed(comm, A.T @ lags)
+    return steps + inverse @ summed(comm, A.T @ (lags - A @ steps))
 
 
 def lag_table(
@@ -202,7 +203,7 @@ def at_lags(
     )
     count, homes = size // 2 + 1 if a == b else size, lattice.homes @ lattice.steps
     values, runs = np.empty(wanted.shape), wanted // _ALIKE
-    for run in np.flatnonzero(np.bincount(runs.ravel())):
+    for run in np.flatnonzero(np.bincount(runs.ravel())).tolist():
         lags = np.unravel_index(np.arange(run * _ALIKE, min((run + 1) * _ALIKE, count)), shape)
         shifts = (np.column_stack(lags) - reach) @ lattice.steps + (homes[a] - homes[b])
         found, inside = _covariances(lattice.examples, kernel, a, b, shifts), runs == run

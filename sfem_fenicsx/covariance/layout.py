@@ -217,6 +217,13 @@ class Layout:
         )
         return replace(self.local_cells, nodes=nodes)
 
+    def outermost(self) -> Floats:
+        """Positions of sites that are the least and the greatest along each axis. Collective."""
+        x = self.local_points
+        ends = [*x.argmin(axis=0), *x.argmax(axis=0)] if len(x) else []
+        x = np.concatenate(self.comm.allgather(x[ends]))
+        return x[[*x.argmin(axis=0), *x.argmax(axis=0)]]
+
     def largest(self, values: Floats) -> float:
         """The largest of all ranks' values. Collective."""
         return self.comm.allreduce(float(values.max(initial=-np.inf)), max)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -89,14 +91,16 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
         raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
     kernel = stationary_kernel(correlation, mesh.geometry.dim)
     sites = Sites(V := space_on(mesh, ("DG", 0)), correlation)
-    measures = _measures(sites.cells, kernel)
+    measures = _measures(sites.local_cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
     functions = [
-        function_with(V, name, sites.to_dofs(values[sites.local]))
-        for name, values in zip(names, (sites.variances, *measures), strict=True)
+        function_with(V, name, sites.to_dofs(values))
+        for name, values in zip(names, (sites.local_variances, *measures), strict=True)
     ]
-    passed = bool(measures[2].max() <= _ROUNDING)
-    summary = _summary(kernel, sites.variances, *measures)
+    passed = sites.largest(measures[2]) <= _ROUNDING
+    summary = _summary(
+        kernel, sites.comm, sites.local_variances, *(x[sites.owned] for x in measures)
+    )
     return MeshCheck(
         functions[0], functions[1], functions[2], functions[3], passed, _sizes(kernel), summary
     )
@@ -114,21 +118,25 @@ def _sizes(kernel: StationaryKernel) -> tuple[float, ...]:
     return tuple(theta.tolist())
 
 
-def _summary(
-    kernel: StationaryKernel, variances: Floats, beta_l: Floats, aspect: Floats, used: Floats
-) -> str:
+def _summary(kernel: StationaryKernel, comm: MPI.Comm, variances: Floats, *measures: Floats) -> str:
+    """The words for the cells that the ranks of `comm` have between them. Collective."""
+
     def span(values: Floats) -> str:
-        return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (values.min(), values.max())))
+        ends = comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)])
+        least, most = min(low for low, _ in ends), max(high for _, high in ends)
+        return " to ".join(dict.fromkeys(f"{x:.3g}" for x in (least, most)))
 
     def size(factor: float) -> str:
         return " × ".join(f"{factor * side:.3g}" for side in _sizes(kernel))
 
-    coarse = int((used > _ROUNDING).sum())
-    verdict = f"All {len(used):,} cells meet the rules of Knabe and Różyński."
+    beta_l, aspect, used = measures
+    coarse, total = (comm.allreduce(n) for n in (int((used > _ROUNDING).sum()), len(used)))
+    worst = comm.allreduce(used.max(initial=0.0), max)
+    verdict = f"All {total:,} cells meet the rules of Knabe and Różyński."
     if coarse:
         verdict = (
-            f"{coarse:,} of {len(used):,} cells are too coarse by the rules of Knabe and Różyński, "
-            f"the worst by a factor of {used.max():.3g}. This matters near the loads, and little "
+            f"{coarse:,} of {total:,} cells are too coarse by the rules of Knabe and Różyński, "
+            f"the worst by a factor of {worst:.3g}. This matters near the loads, and little "
             "far from them."
         )
     return (
@@ -147,39 +155,39 @@ def _leading(sites: Sites) -> Sites:
 
 
 def summary_of(sites: Sites) -> str | None:
-    """The summary for a field's cells, if its correlation is a model."""
+    """The summary for a field's cells, if its correlation is a model. Collective if spread."""
     sites = _leading(sites)
     if not isinstance(sites.kernel, StationaryKernel):
         return None
-    measures = _measures(sites.cells, sites.kernel)
-    extremes = np.argsort(measures[0])[
-        [*range(-min(len(sites.cells), 50), min(len(sites.cells), 50))]
-    ]
-    variances = CellAverages(sites.cells[extremes], sites.kernel).variances
-    return _summary(sites.kernel, variances, *measures)
+    spread = sites.is_spread
+    cells = sites.local_cells[sites.cell_owned] if spread else sites.cells
+    measures, few = _measures(cells, sites.kernel), min(len(cells), 50)
+    extremes = cells[np.argsort(measures[0])[[*range(-few, few)]]]
+    variances = CellAverages(extremes, sites.kernel).variances if few else np.zeros(0)
+    return _summary(sites.kernel, sites.comm if spread else MPI.COMM_SELF, variances, *measures)
 
 
 def coarseness(sites: Sites) -> str | None:
-    """A warning's text, if some of a field's cells are far too coarse."""
-    kernel, cells = _leading(sites).kernel, sites.cells
+    """A warning's text, if some of a field's cells are far too coarse. Collective."""
+    kernel, cells = _leading(sites).kernel, sites.local_cells
     if not isinstance(kernel, StationaryKernel):
         return None
     # A cell is no longer than the diagonal of the box around it, which is cheaper to find.
     longest = np.ptp(cells.nodes, axis=1) @ (1 / kernel.lengths)
-    suspects = cells[longest > FAR_TOO_COARSE]
+    suspects = cells[(longest > FAR_TOO_COARSE) & sites.cell_owned]
     beta_l = _measures(suspects, kernel)[0] if len(suspects) else np.zeros(0)
-    coarse = int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum())
-    if coarse <= len(cells) // 2 * sites.are_own:  # Its large cells are far from the loads.
+    coarse = sites.comm.allreduce(int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum()))
+    if coarse <= sites.cell_count // 2 * sites.are_own:  # Its large cells are far from the loads.
         return None
     return (
-        f"{coarse:,} of {len(cells):,} cells are far too coarse for {kernel.correlation!r}: up to "
-        f"{beta_l.max() / 2:.3g} scales of fluctuation across. Refine them, unless they are far "
-        "from what you measure. check_mesh(mesh, correlation) says what size would do."
+        f"{coarse:,} of {sites.cell_count:,} cells are far too coarse for {kernel.correlation!r}: "
+        f"up to {sites.largest(beta_l) / 2:.3g} scales of fluctuation across. Refine them, unless "
+        "they are far from what you measure. check_mesh(mesh, correlation) says what size would do."
     )
 
 
 def typical_coarseness(sites: Sites) -> float:
-    """About the median βl, from how far any correlation falls within a cell."""
-    cells = sites.cells[:: -(-len(sites.cells) // 2000)]
+    """About the median βl, from how far any correlation falls within a cell. Collective."""
+    cells = sites.cells_at(np.arange(0, sites.cell_count, -(-sites.cell_count // 2000)))
     rho = np.median(sites.kernel(cells.centroids[:, None], cells.vertices).min(axis=1))
     return float(-2 * np.log(max(rho, 1e-9)) / cells.tdim**0.5)

@@ -14,7 +14,14 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, SumKernel, kernel_of
-from sfem_fenicsx.covariance.lattice import Items, Lattice, find_lattice, kinds_of, lag_table
+from sfem_fenicsx.covariance.lattice import (
+    Items,
+    Lattice,
+    at_lags,
+    find_lattice,
+    kinds_of,
+    lag_table,
+)
 from sfem_fenicsx.covariance.layout import Layout, checked_space
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.origin import is_own_mesh
@@ -136,7 +143,9 @@ class Sites(Layout):
             if self.cellwise
             else np.zeros(len(points), dtype=int)
         )
-        for frame in () if kind is None else (np.eye(self.gdim), first.axes[0]):
+        if kind is None:
+            return None
+        for frame in (np.eye(self.gdim), first.axes[0]):
             if (found := find_lattice(points, kind, frame, tolerance, items)) is not None:
                 examples = items.rows_at(found.firsts, cells.nodes if self.averaged else points)
                 return replace(
@@ -180,16 +189,11 @@ class Sites(Layout):
         """Some of the sites, in rising order, as sites of their own on every rank. Collective."""
         few = PointSites(self, self.rows_at(which, self.local_points))
         few.variances = few.local_variances = self.rows_at(which, self.local_variances)
-        few.lattice = None
+        few.lattice = few.local_lattice = None
         if self.averaged:
             few.averaged, few.cells = True, self.cells_at(which)
             few.local_cells = few.cells
         return few
-
-    def lag_table(self, reach: tuple[int, ...]) -> Floats:
-        """The covariances on `lattice` at lags of up to `reach` steps."""
-        assert self.lattice is not None and isinstance(self.kernel, StationaryKernel)
-        return lag_table(self.lattice, self.kernel, reach)
 
     @functools.cached_property
     def variances(self) -> Floats:
@@ -202,8 +206,8 @@ class Sites(Layout):
 
     @functools.cached_property
     def _lookup(self) -> tuple[Floats, Ints, Ints]:
-        assert self.lattice is not None
-        table = self.lag_table(tuple(n - 1 for n in self.lattice.shape))
+        assert self.lattice is not None and isinstance(self.kernel, StationaryKernel)
+        table = lag_table(self.lattice, self.kernel, tuple(n - 1 for n in self.lattice.shape))
         return table.ravel(), *self.lattice.addresses(table)
 
     def between(self, i: Ints, j: Ints) -> Floats:
@@ -217,6 +221,28 @@ class Sites(Layout):
             return table[rows[i] + columns[j]]
         i, j = np.broadcast_arrays(i, j)
         return self.averages.between(i.ravel(), j.ravel()).reshape(i.shape)
+
+    def pairs(self, i: Ints, j: Ints) -> Floats:
+        """`between` for a few pairs, without gathering the sites. Collective."""
+        if not self.is_spread or not len(i):
+            return self.between(i, j) if len(i) else np.zeros(0)
+        if self.terms:
+            return self._added(lambda term: term.pairs(i, j))
+        if not self.averaged or (lattice := self.local_lattice) is None:
+            which, places = np.unique([i, j], return_inverse=True)
+            return self.few(which).between(*places.reshape(2, -1))
+        assert isinstance(self.kernel, StationaryKernel)
+        (a, here), (b, there) = (
+            [self.rows_at(k, x) for x in (lattice.kind, lattice.index)] for k in (i, j)
+        )
+        reach, values = tuple(n - 1 for n in lattice.shape), np.empty(len(i))
+        flat = np.ravel_multi_index((there - here + reach).T, [2 * n + 1 for n in reach])
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        for kinds in sorted(set(zip(low.tolist(), high.tolist(), strict=True))):
+            chosen = (low == kinds[0]) & (high == kinds[1])
+            both = at_lags(lattice, self.kernel, reach, kinds, flat[chosen])
+            values[chosen] = np.where((a > b)[chosen], both[1], both[0])
+        return values
 
     def covariance(self, which: Ints | None = None) -> Floats:
         """The exact covariance of all sites, or of some in rising order, in a new array."""

@@ -5,7 +5,9 @@ import numpy as np
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.probability import streams
+from sfem_fenicsx.runtime import exchange
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import summed, together
 
 _ROWS = 12
 _PLACES, _PATCH = 3, 64  # pairs of patches for each axis and size, and the sites that stand for one
@@ -16,9 +18,15 @@ def scrambled(size: int) -> Floats:
     return streams.normals(0, "\0scrambled", [0], size)[0]
 
 
+def scrambled_at(numbers: Ints) -> Floats:
+    """Some of them, in rising order."""
+    return streams.normals_at(0, "\0scrambled", [0], numbers)[0]
+
+
 def _on_sites(sites: Sites, which: Ints, weights: Floats) -> Floats:
-    """One row over the local sites, whose sum over the ranks has these weights."""
-    return (np.bincount(which, weights, len(sites))[sites.local] * sites.owned)[None]
+    """One row over the local sites, whose sum over the ranks has these weights at rising sites."""
+    at = np.minimum(np.searchsorted(which, sites.local), len(which) - 1)
+    return (weights[at] * (which[at] == sites.local) * sites.owned)[None]
 
 
 def entry_error(expansion: Expansion) -> float:
@@ -41,34 +49,47 @@ class Differences:
     """
 
     def __init__(self, sites: Sites) -> None:
-        self._sites = sites
-        self._cases: list[tuple[Ints, Floats, float]] = []
-        x, n = sites.points - sites.points.min(axis=0), len(sites)
-        extent, marks = np.ptp(x, axis=0), scrambled(n)
-        centres = iter(np.resize(np.argsort(marks, kind="stable"), 6 * _PLACES))
+        self._sites, comm, own, n = sites, sites.comm, sites.owned, len(sites)
+        numbers, x = sites.local[own], sites.local_points[own]
+        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        x = np.ascontiguousarray((x - low).T)
+        extent, marks = np.array([sites.largest(along) for along in x]), scrambled_at(numbers)
+        centres = np.resize(exchange.smallest(comm, marks, numbers, 6 * _PLACES), 6 * _PLACES)
+        places, jitter = iter(sites.rows_at(centres, sites.local_points) - low), 1 + 1e-6 * marks
 
         def patch(centre: Floats, size: int) -> Ints:
-            squares = np.square(x - centre).sum(axis=1) * (1 + 1e-6 * marks)
-            inside = np.argpartition(squares, size)[:size]
-            return inside[np.argsort(marks[inside])[:_PATCH]]
+            squares = sum((along - at) ** 2 for along, at in zip(x, centre, strict=True)) * jitter
+            inside = np.flatnonzero(squares <= exchange.order_statistic(comm, squares, size - 1))
+            return exchange.smallest(comm, marks[inside], numbers[inside], min(size, _PATCH))
 
+        cases = []
         for axis in np.flatnonzero(extent > 1e-6 * extent.max()):
             for share, apart in [(0.01, 0.15), (0.04, 0.3)] * _PLACES:
-                here = x[next(centres)]
+                here = next(places)
                 there = here.copy()
                 there[axis] += np.copysign(apart * extent[axis], extent[axis] / 2 - here[axis])
                 first, second = (patch(at, max(int(share * n), 1)) for at in (here, there))
-                if not len(which := np.setxor1d(first, second)):
-                    continue
-                weights = np.where(np.isin(which, first), 1.0, -1.0) / len(first)
-                exact = float(weights @ sites.covariance(which) @ weights)
-                self._cases.append((which, weights, exact))
+                if len(which := np.setxor1d(first, second)):
+                    weights = np.where(np.isin(which, first), 1.0, -1.0) / len(first)
+                    cases.append((which, weights, sites.few(which) if sites.is_spread else None))
+        exact = np.zeros(len(cases))
+        with together(comm):
+            for k in range(comm.rank, len(cases), comm.size):
+                which, weights, few = cases[k]
+                exact[k] = (
+                    weights
+                    @ (sites.covariance(which) if few is None else few.covariance())
+                    @ weights
+                )
+        self._cases = [
+            (*case[:2], total) for case, total in zip(cases, summed(comm, exact), strict=True)
+        ]
 
     def error(self, expansion: Expansion) -> float:
         """The largest relative error in the deviation of one of them. Collective."""
         sites, worst = self._sites, 0.0
         floor = 1e-5 if sites.averaged else 1e-8  # Below it, the exact variance is not known.
         for which, weights, exact in self._cases:
-            found = np.square(expansion.transpose(_on_sites(sites, which, weights))).sum()
+            found = expansion.variance_of(_on_sites(sites, which, weights)[0])
             worst = max(worst, abs(np.sqrt((found + floor) / (max(exact, 0.0) + floor)) - 1))
         return float(worst)

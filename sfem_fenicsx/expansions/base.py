@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.interpolation import Places, interpolation_error
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 LOCAL = {"local": True}
@@ -36,6 +37,14 @@ class Expansion(ABC):
     @abstractmethod
     def apply(self, xi: Floats) -> Floats:
         """Take ξ of shape `(n, dimension)` to z of shape `(n, local sites)`. Collective."""
+
+    def apply_deferred(self, xi: Deferred) -> Floats:
+        """The same, making no more of ξ than this rank needs. Collective."""
+        return self.apply(xi.whole)
+
+    def variance_of(self, weights: Floats) -> float:
+        """That of the sum of weights · z over all ranks, at the owned sites. Collective."""
+        return float(np.square(self.transpose(weights[None])).sum())
 
     @abstractmethod
     def transpose(self, weights: Floats) -> Floats:
@@ -78,6 +87,8 @@ class Expansion(ABC):
 class Method(ABC):
     """A description of how to generate a field."""
 
+    _is_distributed: ClassVar[bool] = False  # whether its set-up gathers the sites only if it must
+
     @abstractmethod
     def _expand(self, sites: Sites) -> Expansion:
         """Do the set-up. Collective."""
@@ -96,4 +107,6 @@ class Method(ABC):
 
 def expansion_by(method: Method, sites: Sites) -> Expansion:
     """Do a method's set-up. Collective."""
+    if not method._is_distributed:
+        sites.gather()
     return method._expand(sites)

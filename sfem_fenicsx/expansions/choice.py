@@ -7,7 +7,7 @@ import numpy as np
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.accuracy import Differences
-from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
 from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.estimation import OLE
@@ -33,34 +33,34 @@ def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
         return choose(sites)
     if sites.terms and isinstance(method, CirculantEmbedding | TensorProduct | SparseCholesky):
         return method, by_terms(sites, lambda term: expand(term, method))[1]
-    return method, method._expand(sites)
+    return method, expansion_by(method, sites)
 
 
 def choose(sites: Sites) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
     if sites.terms:
-        gridded = sites.terms[0][1].lattice is not None
+        gridded = sites.terms[0][1].local_lattice is not None
         dense = n <= (_ALWAYS_DENSE if gridded or sites.are_own else _AFFORDABLY_DENSE)
         if not dense or (sites.are_own and not gridded):
             return by_terms(sites, choose)
     # A user's mesh keeps the choice that it has always had, since the samples depend on it.
-    free = sites.are_own and (n > _ALWAYS_DENSE or sites.lattice is None)
+    free = sites.are_own and (n > _ALWAYS_DENSE or sites.local_lattice is None)
     if free and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
-    dense = n <= (_ALWAYS_DENSE if free and sites.cells.tdim == 3 else _AFFORDABLY_DENSE)
-    if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.lattice):
+    dense = n <= (_ALWAYS_DENSE if free and sites.tdim == 3 else _AFFORDABLY_DENSE)
+    if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.local_lattice):
         found = circulant._attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
     if n <= _AFFORDABLY_DENSE:
-        return Cholesky(), Cholesky()._expand(sites)
+        return Cholesky(), expansion_by(Cholesky(), sites)
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
     missing, points = 1.0, 100
     while points <= min(_MOST_ENTRIES / n, 3200):
-        found = OLE(points=points)._expand(sites)
+        found = expansion_by(OLE(points=points), sites)
         before = missing
-        missing = sites.everywhere(found.target_variances() - found.variances()).max()
+        missing = sites.largest(found.target_variances() - found.variances())
         if missing <= TOLERANCE / 2 or (missing <= TOLERANCE and 2 * points > _MOST_ENTRIES / n):
             found.notes = (f"covariances within {missing:.1g}",)
             return _judged(OLE(points=points), found)
@@ -112,6 +112,7 @@ def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
 
 def _sequential(sites: Sites, differences: Differences) -> tuple[Method, Expansion] | None:
     """Vecchia's method, if it meets both tolerances. It needs a metric to find neighbours in."""
+    sites.gather()
     for neighbours in (30, 60, 90) if sites.kernel.stationary else ():
         method = Vecchia(neighbours=neighbours)
         found = method._attempt(sites)

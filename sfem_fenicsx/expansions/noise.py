@@ -9,12 +9,13 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.interpolation import Places
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
 def coincident(sites: Sites, x: Floats, y: Floats) -> sparse.coo_array:
     """Ones where a point of `x` is one of `y`, but for rounding."""
-    hits = KDTree(x).sparse_distance_matrix(KDTree(y), sites.cells.nearness, output_type="ndarray")
+    hits = KDTree(x).sparse_distance_matrix(KDTree(y), sites.nearness, output_type="ndarray")
     return sparse.coo_array((np.ones(len(hits)), (hits["i"], hits["j"])), shape=(len(x), len(y)))
 
 
@@ -68,6 +69,13 @@ class PlusNoise(Wrapper):
         return self.scale * self.inner.apply(xi[:, :first]) + self.white * self.sites.at_local(
             noise
         )
+
+    def apply_deferred(self, xi: Deferred) -> Floats:
+        if not self.sites.is_spread:
+            return self.apply(xi.whole)
+        first, sites = self.inner.dimension, self.sites
+        z = self.scale * self.inner.apply_deferred(Deferred(len(xi), first, xi.take))
+        return z + self.white * xi.combined(first, len(sites), self.weights).take(sites.local)
 
     def transpose(self, weights: Floats) -> Floats:
         own = self.sites.from_local(weights * self.white)[..., None] * self.weights
@@ -134,6 +142,11 @@ class Mixed(Wrapper):
 
     def apply(self, xi: Floats) -> Floats:
         return self.inner.apply(xi.reshape(len(xi), -1, len(self.weights)) @ self.weights)
+
+    def apply_deferred(self, xi: Deferred) -> Floats:
+        if not self.sites.is_spread:
+            return self.apply(xi.whole)
+        return self.inner.apply_deferred(xi.combined(0, self.inner.dimension, self.weights))
 
     def transpose(self, weights: Floats) -> Floats:
         return (self.inner.transpose(weights)[..., None] * self.weights).reshape(len(weights), -1)

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
+from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method, expansion_by
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +25,9 @@ class TermByTerm(Method):
                 f"{self!r} is for a sum of {len(self.methods)} models. Leave method= out."
             )
         methods = iter(self.methods)
-        return by_terms(sites, lambda term: (method := next(methods), method._expand(term)))[1]
+        return by_terms(sites, lambda term: (method := next(methods), expansion_by(method, term)))[
+            1
+        ]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.methods))
@@ -58,6 +61,19 @@ class Summed(Expansion):
             z += scale * part.apply(xi.take(columns, axis=1))
         return z
 
+    def apply_deferred(self, xi: Deferred) -> Floats:
+        if not self.sites.is_spread:
+            return self.apply(xi.whole)
+        z, sizes = np.zeros((len(xi), len(self.sites.local))), [x.dimension for x in self.parts]
+        for k, (part, scale) in enumerate(zip(self.parts, self.scales, strict=True)):
+
+            def take(columns: Ints, k: int = k) -> Floats:
+                earlier = [np.minimum(columns + (j < k), n) for j, n in enumerate(sizes)]
+                return xi.take(np.sum(earlier, axis=0))
+
+            z += scale * part.apply_deferred(Deferred(len(xi), part.dimension, take))
+        return z
+
     def transpose(self, weights: Floats) -> Floats:
         total = np.empty((len(weights), self.dimension))
         for part, scale, columns in zip(self.parts, self.scales, self._columns, strict=True):
@@ -76,7 +92,7 @@ def by_terms(
     methods, parts = zip(*(expand(term) for _, term in sites.terms), strict=True)
     kept = shares @ np.array([part.variances() for part in parts])
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
-    missing = sites.everywhere(sites.variances[sites.local] - kept).max()
+    missing = sites.largest(sites.local_variances - kept)
     deviation = float(shares @ [part.deviation for part in parts] + max(missing, 0.0))
     notes = (f"covariances within about {deviation:.1g}",) * (deviation > 1e-9)
     scales = tuple(np.sqrt(shares).tolist())

@@ -72,9 +72,10 @@ class Route:
         return ordered
 
 
-def before(comm: MPI.Comm, count: int) -> int:
-    """The sum of the earlier ranks' counts."""
-    return comm.exscan(count) or 0
+def before(comm: Any, count: Any) -> Any:
+    """The sum of the earlier ranks' counts, or of their arrays of counts."""
+    total = comm.exscan(count)
+    return 0 * count if comm.rank == 0 else total
 
 
 def ranks_of(comm: MPI.Comm, keys: Ints, counted: Any = None) -> tuple[Ints, int]:
