@@ -19,6 +19,7 @@ from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
 from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
 from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
@@ -173,7 +174,7 @@ class RandomField(fem.Function, RandomInput):
     @functools.cached_property
     def _moments(self) -> list[fem.Function]:
         source = self._source
-        centre = source.expansion.apply(np.zeros((1, source.dimension)))[0]
+        centre = source.expansion.apply_deferred(Deferred.zero(source.dimension))[0]
         both = source.transform.moments(centre, np.sqrt(source.expansion.variances()))
         return [function_of(source.sites, x, n) for x, n in zip(both, ("mean", "std"), strict=True)]
 
@@ -184,7 +185,7 @@ class RandomField(fem.Function, RandomInput):
         the Function: this is the error of the midpoint, the spatial average or the shape functions.
         Conditioning and restored variance are not counted.
         """
-        x = as_points("points", points, self._source.sites.cells.gdim)
+        x = as_points("points", points, self._source.sites.gdim)
         return self._source.expansion.error_variance(x)
 
     def max_error_variance(self) -> float:
@@ -202,7 +203,7 @@ class RandomField(fem.Function, RandomInput):
                 "values_at needs a plain series, with no measurements, nugget, cross-correlation "
                 "or restored variance. Use realize and then eval."
             )
-        x = as_points("points", points, source.sites.cells.gdim)
+        x = as_points("points", points, source.sites.gdim)
         return source.marginal.at(x)(self._checked(xi) @ series.at(x).T)
 
     def save(self, path: FilePath) -> None:

@@ -1,5 +1,6 @@
 """The map from ξ to a field's values, and how it is put together from the user's arguments."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.probability.cross import partners_of, root_of
 from sfem_fenicsx.probability.marginals import Transform
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.threads import own_cores
@@ -114,6 +116,9 @@ class FieldSource(Source):
     def values(self, xi: Floats) -> Floats:
         return self.of(self.expansion.apply(xi))
 
+    def values_of(self, xi: Deferred) -> Floats:
+        return self.of(self.expansion.apply_deferred(xi))
+
     def of(self, z: Floats) -> Floats:
         """The values at the local dofs, for z at the local sites."""
         return self.sites.to_dofs(self.transform(z))
@@ -150,15 +155,20 @@ class FieldSource(Source):
             error = f"Nothing is truncated, and the dofs' covariances are {within}."
         if self.sites.cellwise and self.marginal is not None:
             error += " What varies within a cell is not represented; see the variance reduction."
-        check = None if self.marginal is None else mesh_check.summary_of(self.sites)
         found = {
             "discretisation error": error,
-            "mesh check": check,
+            "mesh check": self._mesh_summary,
             "the fit": " ".join(self.caveats),
         }
         return {label: text for label, text in found.items() if text}
 
+    @functools.cached_property
+    def _mesh_summary(self) -> str | None:
+        return None if self.marginal is None else mesh_check.summary_of(self.sites)
+
     def require_current(self) -> None:
+        if self.sites.is_spread:  # One rank alone may ask a study's result for the facts.
+            _ = self._mesh_summary
         if self.marginal is not None and self.marginal.has_changed():
             raise errors.ValueError(
                 f"A Function in the marginal of {self.name!r} has changed since the field read it. "
@@ -200,7 +210,7 @@ def field_sources(
         method, base, expansions = recipe.expansions(sites, options.method)
     if text := mesh_check.coarseness(sites):
         warnings.warn(text, errors.MeshWarning, stacklevel=3)
-    fits.warn_of_trends(*sites.cells.bounds[:, -1])
+    fits.warn_of_trends(*sites.bounds[:, -1])
     sources, owner = [], object()
     for k, name in enumerate(names):
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
@@ -236,7 +246,7 @@ def _expand(
     """The method, what it computes, and that with the nugget. Collective."""
     correlation, clipping = sites.kernel.correlation, 0.0
     if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
-        clipping = square_root(sites.kernel.probe_matrix(sites.points, 1500)).change
+        clipping = square_root(sites.kernel.probe_matrix(sites.probes, 1500)).change
         require_small(clipping, correlation)
     method, base = expand(sites, method)
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.

@@ -19,7 +19,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from sfem_fenicsx.probability import streams
-from sfem_fenicsx.probability.streams import Seed
+from sfem_fenicsx.probability.streams import Deferred, Seed, checked_seed
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 
@@ -70,6 +70,14 @@ class Source(ABC):
     def values(self, xi: Floats) -> Floats:
         """Take ξ of shape `(n, dimension)` to values of shape `(n, local dofs)`. Collective."""
 
+    def values_of(self, xi: Deferred) -> Floats:
+        """The same, making no more of ξ than this rank needs. Collective."""
+        return self.values(xi.whole)
+
+    def drawn(self, seed: Seed, index: int) -> Deferred:
+        """The ξ of one sample."""
+        return Deferred.drawn(seed, self.stream, [index], self.dimension)
+
     @abstractmethod
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
         """The gradient, at one ξ, of the sum of weights · values over all ranks. Collective."""
@@ -102,12 +110,14 @@ class Source(ABC):
 
     def extreme(self, side: float) -> Floats:
         """Values far in the tails, on opposite sides for `side` = ±4. Collective."""
-        x = np.sign(streams.normals(0, self.stream, [0], self.dimension))
-        return self.values(x * x[0, 0] * side / min(self.dimension, 2))[0]
+        size = (
+            np.sign(streams.normals(0, self.stream, [0], 1)[0, 0]) * side / min(self.dimension, 2)
+        )
+        return self.values_of(self.drawn(0, 0).mapped(lambda x: np.sign(x) * size))[0]
 
     def medians(self) -> Floats:
         """The values at ξ = 0. Collective."""
-        return self.values(np.zeros((1, self.dimension)))[0]
+        return self.values_of(Deferred.zero(self.dimension))[0]
 
 
 class Input(NamedTuple):
@@ -172,14 +182,18 @@ class RandomInput:
                 f"realize takes one xi of shape ({self.dimension},), but got {np.shape(xi)}. "
                 "Use values for several."
             )
-        array_of(self)[:] = self.values(xi)
+        self._take_on(self.values(xi))
+
+    def _take_on(self, values: Floats) -> None:
+        array_of(self)[:] = values
         if isinstance(self, fem.Function):  # Each rank has rounded its ghosts in its own way.
             self.x.scatter_forward()
 
     def draw(self, seed: Seed, index: int = 0) -> None:
         """Take on sample `index` of a Monte Carlo run with this seed. Collective."""
-        stream, indices = self._source.stream, [count("index", index, least=0)]
-        self.realize(streams.normals(seed, stream, indices, self.dimension)[0])
+        xi = self._source.drawn(checked_seed(seed), count("index", index, least=0))
+        self._source.warn_if_distorted()
+        self._take_on(self._source.values_of(xi)[0])
 
 
 def array_of(coefficient: Any) -> Floats:
@@ -270,7 +284,7 @@ def has_alias(thing: Any, arrays: Iterable[Floats], originals: Sequence[Any] = (
 
 def trial_values(inputs: Sequence[Input]) -> dict[Source, Floats]:
     """One mild sample, of shape `(1, dofs)` for each input, for checks at set-up. Collective."""
-    return {s: s.values(0.3 * streams.normals(0, s.stream, [0], s.dimension)) for s, _ in inputs}
+    return {s: s.values_of(s.drawn(0, 0).mapped(lambda x: 0.3 * x)) for s, _ in inputs}
 
 
 class Snapshot:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import ufl
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.layout import Layout
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
-from sfem_fenicsx.fields.modes import function_of
-from sfem_fenicsx.fields.spatial import ANY_CORRELATION
+from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.functions import space_on
+from sfem_fenicsx.runtime.exchange import smallest
+from sfem_fenicsx.runtime.functions import function_with, space_on
 
 
 def layered(*layers: Any) -> Any:
@@ -42,29 +42,30 @@ def layered(*layers: Any) -> Any:
             "The layers need Functions or random inputs of one mesh, and at least one."
         )
     Q = space_on(meshes[0], ("DG", 0))
-    regions = [Sites(Q, ANY_CORRELATION, cells=cells) for cells, _ in pairs]
-    counts = np.bincount(
-        np.concatenate([sites.region for sites in regions]), minlength=regions[0].total
-    )
+    regions = [Layout(Q, cells) for cells, _ in pairs]
+    counts = np.sum([region.of_dof >= 0 for region in regions], axis=0)[: owned_size(Q)]
     for wrong, fault in (
         (counts > 1, "overlap: {} cells are in two or more"),
         (counts == 0, "leave {} cells in none"),
     ):
-        if wrong.any():
-            where = Sites(Q, ANY_CORRELATION).points[np.argmax(wrong)].tolist()
+        if total := Q.mesh.comm.allreduce(int(wrong.sum())):
+            whole = Layout(Q)
+            numbers = whole.local[whole.of_dof[np.flatnonzero(wrong)]]
+            first = smallest(whole.comm, numbers.astype(float), numbers, 1)
             raise errors.ValueError(
-                f"The layers {fault.format(f'{wrong.sum():,}')}, the first at {where}. Put every "
-                "cell in exactly one layer."
+                f"The layers {fault.format(f'{total:,}')}, the first at "
+                f"{whole.rows_at(first, whole.local_points)[0].tolist()}. Put every cell in "
+                "exactly one layer."
             )
     terms = []
     for sites, (_, value) in zip(regions, pairs, strict=True):
         own = value._source.sites if isinstance(value, RandomField) else None
-        if own is not None and not np.isin(sites.region, own.region).all():
+        if own is not None and own.comm.allreduce(not np.isin(sites.inside, own.inside).all()):
             raise errors.ValueError(
                 f"{value.name!r} is zero in some cells of its layer. Widen its cells=."
             )
-        if own is not None and own.cellwise and len(own.region) == len(sites.region):
+        if own is not None and own.cellwise and own.cell_count == sites.cell_count:
             terms.append(value)  # It is zero outside already.
         else:
-            terms.append(function_of(sites, np.ones(len(sites.local)), "layer") * ufl.as_ufl(value))
+            terms.append(function_with(Q, "layer", 1.0 * (sites.of_dof >= 0)) * ufl.as_ufl(value))
     return sum(terms[1:], terms[0])

@@ -41,7 +41,7 @@ class Movement:
         sites, rho = self._sites, self._sites.kernel
         cells = compat.cell_nodes(sites.space.mesh)[sites.inside]
         shifts = np.abs(new - old).max(axis=1)[cells].max(axis=1)
-        if self._anchored and shifts.max(initial=0) > 1e-3 * np.ptp(sites.cells.bounds, 0).max():
+        if self._anchored and shifts.max(initial=0) > 1e-3 * np.ptp(sites.bounds, 0).max():
             return 1.0
         moved = cells[shifts > 0]
         if not len(moved):

@@ -16,7 +16,7 @@ def misplacement(x: Floats, sites: Sites, name: str) -> str | None:
     """
     if (found := _fault(x, *sites.mesh_bounds) or _fault_in_layer(x, sites)) is None:
         return None
-    low, high = sites.cells.bounds
+    low, high = sites.bounds
     return (
         f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, and "
         f"all or most of them miss its cells, which span {low.tolist()} to {high.tolist()}. "
@@ -47,9 +47,9 @@ def _fault(x: Floats, low: Floats, high: Floats) -> str | None:
 
 
 def _fault_in_layer(x: Floats, sites: Sites) -> str | None:
-    low, high = sites.cells.bounds
+    low, high = sites.bounds
     slack = 3e-3 * (high - low).max()
     within = (x[:, -1] >= low[-1] - slack) & (x[:, -1] <= high[-1] + slack)
-    if len(low) == 1 or len(sites.region) == sites.total or within.any():
+    if len(low) == 1 or not sites.is_partial or within.any():
         return None
     return "None is at the level of its layer: they may be another layer's, or have another datum."

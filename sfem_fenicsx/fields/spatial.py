@@ -19,6 +19,7 @@ from sfem_fenicsx.probability.nataf import mapped
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
+from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.site.measurements import Measurements, without_repeats
 
 ANY_CORRELATION = Exponential(length=1.0)
@@ -48,12 +49,27 @@ class LocalMarginal:
         )
 
     def on(self, sites: Sites) -> Transform:
-        """The transform at the local sites. Every rank checks the parameters at all of them."""
-        transform: Any = self.at(sites.points)
+        """The transform at the local sites. Collective."""
         if self._uniform is not None:
-            return transform
-        both = np.broadcast_arrays(transform.location, transform.scale, sites.owner)[:2]
-        return type(transform)(*(x[sites.local] for x in both))
+            return self._uniform
+        if sites.is_spread:
+            # With the outermost sites among them, x.max() in a callable means what it did. Should
+            # the ranks differ at those, it looks at all points at once in some other way.
+            x, outer = sites.local_points, sites.outermost()
+            with together(sites.comm):
+                kind, both = self._parts_at(np.vstack([x, outer]))
+            seen = sites.comm.allgather(both[:, len(x) :])
+            if np.allclose(seen, seen[0], rtol=1e-12, atol=0):
+                return kind(*both[:, : len(x)])
+        kind, both = self._parts_at(sites.points)
+        return kind(*both[:, sites.local])
+
+    def _parts_at(self, points: Floats) -> tuple[Any, Floats]:
+        """The kind of transform, and its location and scale at points as two rows."""
+        found: Any = self.at(points)
+        return type(found), np.array(
+            [np.broadcast_to(x, len(points)) for x in (found.location, found.scale)]
+        )
 
     def standard_shape(self) -> Transform:
         """One transform with the shape that the marginal has everywhere."""
@@ -91,13 +107,13 @@ class LocalMarginal:
                 "measurements must be Measurements(points, values), but got a "
                 f"{type(measurements).__name__}."
             )
-        x = as_points("The measurements' points", measurements.points, sites.cells.gdim)
-        place = distinct(x, sites.cells.nearness)[1]
+        x = as_points("The measurements' points", measurements.points, sites.gdim)
+        place = distinct(x, sites.nearness)[1]
         if nugget:  # Readings that differ at one point are specimens, each with its own nugget.
             keys = [f"{at} {x:.11g}" for at, x in zip(place, measurements.values, strict=True)]
             place = np.unique(keys, return_inverse=True)[1]
         kept = without_repeats(measurements, place)
-        x = as_points("points", kept.points, sites.cells.gdim)
+        x = as_points("points", kept.points, sites.gdim)
         if text := misplacement(x, sites, name):
             warnings.warn(text, stacklevel=4)
         transform = self.at(x)
@@ -115,7 +131,7 @@ class LocalMarginal:
             )
         spread = np.broadcast_to(kept.error, len(z))
         return (
-            _set_apart(x, spread == 0, sites.cells.nearness) if nugget else x,
+            _set_apart(x, spread == 0, sites.nearness) if nugget else x,
             z,
             np.square(transform.error_in_z(spread, z)) if spread.any() else np.zeros(len(z)),
         )
