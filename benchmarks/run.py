@@ -165,9 +165,48 @@ def sensitivity():
         show(f"the footing's {moment}, 500 solves: error", error, "within 2 %", details)
 
 
+def distributed(cells=1_000_000):
+    """What a field on a distributed mesh adds to each rank's memory, and its set-up time."""
+    with tempfile.TemporaryDirectory() as folder:
+        measure("distributed.save_mesh", folder, cells)
+        for label, modes in (("the default field", None), ("100 modes", 100)):
+            runs = {
+                n: measure("distributed.field", folder, modes, ranks=n) for n in (1, 2, 4, 8, 16)
+            }
+            one, two = runs[1], runs[2]
+            details = f"{one['seconds']:.1f} s on one rank, {two['seconds']:.1f} s on two"
+            ratio = f"{one['seconds'] / two['seconds']:.2f} ×"
+            show(f"{label}, two ranks: set-up speed", ratio, "at least 1.6", details)
+            for n in (4, 8, 16):
+                details = f"{runs[n]['MB']:.0f} MB on the worst rank, {one['MB']:.0f} MB on one"
+                share = f"{100 * runs[n]['MB'] / one['MB']:.0f} %"
+                show(f"{label}, {n} ranks: memory", share, "at most 45 %" * (n == 4), details)
+
+
+def ten_million():
+    """A study of flow through ten million cells, on four ranks."""
+    with tempfile.TemporaryDirectory() as folder:
+        own = measure("distributed.study", folder, 10_000_000, ranks=4)
+    details = ", ".join(f"{key} {own[key]:.0f} s" for key in ("mesh", "field", "study"))
+    details += f"; {own['MB']:,.0f} MB on the worst rank; flow {own['flow']:.4f} (about 1)"
+    show("ten million cells: samples", own["samples"], "completes", details)
+
+
 BENCHMARKS = {
     f.__name__: f
-    for f in (solves, runs, start, levels, averages, modes, million, samples, sensitivity)
+    for f in (
+        solves,
+        runs,
+        start,
+        levels,
+        averages,
+        modes,
+        million,
+        samples,
+        sensitivity,
+        distributed,
+        ten_million,
+    )
 }
 
 if __name__ == "__main__":
