@@ -17,7 +17,8 @@ from sfem_fenicsx.fields.fitted import UNSTATED
 from sfem_fenicsx.fields.generator import FieldSource, Options, Recipe, field_sources
 from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
-from sfem_fenicsx.fields.spatial import ANY_CORRELATION, LocalMarginal
+from sfem_fenicsx.fields.parameters import ANY_CORRELATION
+from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal
 from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import compat, errors
@@ -196,7 +197,10 @@ class RandomField(fem.Function, RandomInput):
         return self._source.largest_error()
 
     def values_at(self, points: npt.ArrayLike, xi: npt.ArrayLike) -> Floats:
-        """The values of a series at points of shape `(n, gdim)`, for ξ as in `values`."""
+        """The values of a series at points of shape `(n, gdim)`, for ξ as in `values`.
+
+        It is collective only where a Function on a large distributed mesh is in the marginal.
+        """
         source, series = self._source, self._series(with_modes=False)
         if source.expansion is not series or source.marginal is None:
             raise errors.ValueError(

@@ -197,6 +197,7 @@ def field_sources(
     if options.nugget is UNSTATED and options.correlation_of == "gaussian":
         options = replace(options, nugget=fits.nugget())
     if options.correlation_of == "values":
+        local[0].gather()
         of_z = local[0].gaussian_correlation(correlation)
     with own_cores():
         sites = _sites(V, of_z, options)

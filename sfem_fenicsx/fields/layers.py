@@ -67,5 +67,7 @@ def layered(*layers: Any) -> Any:
         if own is not None and own.cellwise and own.cell_count == sites.cell_count:
             terms.append(value)  # It is zero outside already.
         else:
-            terms.append(function_with(Q, "layer", 1.0 * (sites.of_dof >= 0)) * ufl.as_ufl(value))
+            terms.append(
+                function_with(Q, "layer", (sites.of_dof >= 0).astype(float)) * ufl.as_ufl(value)
+            )
     return sum(terms[1:], terms[0])

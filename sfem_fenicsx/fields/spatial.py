@@ -1,7 +1,6 @@
 """A field's marginal, whose parameters may vary in space."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,8 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.interpolation import shape_functions
-from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.fields.parameters import parameter_of
 from sfem_fenicsx.fields.placement import misplacement
-from sfem_fenicsx.meshes.locate import locate
-from sfem_fenicsx.probability.correlations import Exponential
 from sfem_fenicsx.probability.marginals import Normal, Transform, varies
 from sfem_fenicsx.probability.nataf import mapped
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
@@ -21,9 +17,6 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.site.measurements import Measurements, without_repeats
-
-ANY_CORRELATION = Exponential(length=1.0)
-"""For sites whose positions alone are wanted."""
 
 _WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
 
@@ -34,7 +27,7 @@ class LocalMarginal:
     def __init__(self, given: Any) -> None:
         self.marginal = marginal_of(given)
         self._parameters = parameters = self.marginal.parameters()
-        self._functions = {n: _reader(n, x) for n, x in parameters.items() if varies(x)}
+        self._functions = {n: parameter_of(n, x) for n, x in parameters.items() if varies(x)}
         self._uniform = None if self._functions else transform_of(self.marginal)
         self._read = [
             (x, x.x.array.copy()) for x in parameters.values() if isinstance(x, fem.Function)
@@ -52,24 +45,21 @@ class LocalMarginal:
         """The transform at the local sites. Collective."""
         if self._uniform is not None:
             return self._uniform
-        if sites.is_spread:
-            # With the outermost sites among them, x.max() in a callable means what it did. Should
-            # the ranks differ at those, it looks at all points at once in some other way.
-            x, outer = sites.local_points, sites.outermost()
-            with together(sites.comm):
-                kind, both = self._parts_at(np.vstack([x, outer]))
-            seen = sites.comm.allgather(both[:, len(x) :])
-            if np.allclose(seen, seen[0], rtol=1e-12, atol=0):
-                return kind(*both[:, : len(x)])
-        kind, both = self._parts_at(sites.points)
-        return kind(*both[:, sites.local])
+        values = {}
+        for name, parameter in self._functions.items():
+            if not sites.is_spread or (own := parameter.locally(sites)) is None:
+                own = parameter(sites.points)[sites.local]
+            # The first site's is added, so that a rank without sites has something to check.
+            values[name] = np.append(own, sites.rows_at(np.arange(1), own))
+        with together(sites.comm):
+            transform: Any = self.marginal.transform(self._parameters | values)
+        both = np.broadcast_arrays(transform.location, transform.scale, *values.values())[:2]
+        return type(transform)(*(x[:-1].copy() for x in both))
 
-    def _parts_at(self, points: Floats) -> tuple[Any, Floats]:
-        """The kind of transform, and its location and scale at points as two rows."""
-        found: Any = self.at(points)
-        return type(found), np.array(
-            [np.broadcast_to(x, len(points)) for x in (found.location, found.scale)]
-        )
+    def gather(self) -> None:
+        """Let any rank alone ask for the transform at any points. Collective."""
+        for parameter in self._functions.values():
+            parameter.gather()
 
     def standard_shape(self) -> Transform:
         """One transform with the shape that the marginal has everywhere."""
@@ -159,46 +149,3 @@ def _set_apart(x: Floats, exact: Bools, nearness: float) -> Floats:
         group = rows[place == shared]
         moved[group, 0] += 4 * nearness * np.arange(1, len(group) + 1)
     return moved
-
-
-def _reader(name: str, parameter: Any) -> Callable[[Floats], Floats]:
-    """A parameter as a function of points of shape `(n, gdim)`, which any rank may call alone."""
-    if source_of(parameter) or (
-        hasattr(parameter, "ufl_shape") and not isinstance(parameter, fem.Function)
-    ):
-        raise errors.TypeError(
-            f"{name} must be a number, a callable or a fixed Function. Interpolate an expression "
-            "first; for a random mean, multiply the field by a RandomVariable in the form."
-        )
-    if isinstance(parameter, fem.Function):
-        own = Sites(parameter.function_space, ANY_CORRELATION)
-        nodal = own.by_cell(parameter.x.array[own.space.dofmap.list])
-
-        def read(points: Floats) -> Floats:
-            places = locate(own.cells, points)
-            if (outside := places[0] < 0).any():
-                raise errors.ValueError(
-                    f"The point {points[outside][0].tolist()} lies outside the mesh of the "
-                    f"Function that gives {name}, which must be known at every dof and every "
-                    f"reading. Give {name} as a callable of x, or leave out the readings there."
-                )
-            return (nodal[places[0]] * shape_functions(own, points, places)).sum(axis=1)
-
-        return read
-
-    def call(points: Floats) -> Floats:
-        given = parameter(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
-        if np.ma.is_masked(given):
-            raise errors.ValueError(
-                f"The callable for {name} returns masked values. Fill them, since {name} must be "
-                "known at every dof and every reading."
-            )
-        values = np.asarray(given, dtype=float)
-        if values.shape not in ((), (len(points),)):
-            raise errors.ValueError(
-                f"The callable for {name} must take x of shape (3, n), and return shape (n,), but "
-                f"returned {values.shape} for n = {len(points)}."
-            )
-        return np.broadcast_to(values, len(points))
-
-    return call

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, graph, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,8 +33,6 @@ def graded(comm):
 
 def with_an_empty_rank(comm):
     def partitioner(comm, ranks, types, cells):
-        from dolfinx import graph
-
         count = len(cells[0]) // 4
         owners = np.arange(count, dtype=np.int32)[:, None] * max(ranks - 1, 1) // max(count, 1)
         return graph.adjacencylist(owners)._cpp_object
@@ -48,6 +46,13 @@ def layer(comm):
     cells = mesh.locate_entities(msh, 2, lambda x: x[1] < 0.6)
     trend = sfem.LogNormal(mean=lambda x: 1 + x[1].max() - x[1], cv=0.3)
     return dg0(msh), ROUGH, {"cells": cells, "marginal": trend}
+
+
+def fitted_trend(comm):
+    msh = with_an_empty_rank(comm)
+    mean = fem.Function(lagrange(msh))
+    mean.interpolate(lambda x: 2 + x[0] * x[1])
+    return dg0(msh), ROUGH, {"marginal": sfem.Normal(mean=mean, std=lambda x: 1 + x[0])}
 
 
 CASES = {
@@ -64,6 +69,7 @@ CASES = {
     "an empty rank": lambda comm: (dg0(with_an_empty_rank(comm)), ROUGH, {}),
     "a nugget": lambda comm: (lagrange(scattered(2100, comm=comm), 2), ROUGH, {"nugget": 0.2}),
     "a layer with a trend": layer,
+    "a Function for the mean": fitted_trend,
     "a sum": lambda comm: (dg0(triangles(comm)), 0.7 * ROUGH + 0.3 * SMOOTH, {}),
 }
 
