@@ -1,5 +1,6 @@
 """Recognise a uniform grid, on which a stationary covariance depends only on the lag."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -183,11 +184,26 @@ def lag_table(
     table = np.empty((kinds, kinds, len(flat)))
     for a in range(kinds):
         for b in range(a, kinds):
-            table[a, b], table[b, a] = at_lags(lattice, kernel, reach, (a, b), flat)
+            table[a, b], table[b, a] = _at_lags(lattice, kernel, reach, (a, b), flat)
     return table.reshape(kinds, kinds, len(rows), *shape[1:])
 
 
-def at_lags(
+def between_items(lattice: Lattice, kernel: StationaryKernel, i: Ints, j: Ints) -> Floats:
+    """What `lag_table` holds for some pairs of the items at hand, which broadcast."""
+    reach = tuple(n - 1 for n in lattice.shape)
+    shape = [2 * n + 1 for n in reach]
+    place, kinds = np.asarray(np.ravel_multi_index(lattice.index.T, shape)), len(lattice.firsts)
+    flat = place[j] - place[i] + math.prod(shape) // 2
+    values, first, second = np.empty(flat.shape), lattice.kind[i], lattice.kind[j]
+    for a, b in itertools.product(range(kinds), repeat=2):
+        if (chosen := (first == a) & (second == b)).any():
+            lags, inverse = np.unique(flat[chosen], return_inverse=True)
+            both = _at_lags(lattice, kernel, reach, (min(a, b), max(a, b)), lags)
+            values[chosen] = both[int(a > b)][inverse]
+    return values
+
+
+def _at_lags(
     lattice: Lattice,
     kernel: StationaryKernel,
     reach: tuple[int, ...],

@@ -17,7 +17,7 @@ from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, SumKernel,
 from sfem_fenicsx.covariance.lattice import (
     Items,
     Lattice,
-    at_lags,
+    between_items,
     find_lattice,
     kinds_of,
     lag_table,
@@ -185,14 +185,20 @@ class Sites(Layout):
         table = lag_table(lattice, self.kernel, (0,) * len(lattice.shape))
         return table.reshape(table.shape[:2]).diagonal()[lattice.kind]
 
-    def few(self, which: Ints) -> "Sites":
-        """Some of the sites, in rising order, as sites of their own on every rank. Collective."""
-        few = PointSites(self, self.rows_at(which, self.local_points))
+    def few(self, which: Ints, *, by_lags: bool = False) -> "Sites":
+        """Some of the sites, in rising order, as sites of their own on every rank. Collective.
+
+        With `by_lags`, the covariances on a lattice are those of its table to the last digit.
+        """
+        few = _FewSites(self, self.rows_at(which, self.local_points))
         few.variances = few.local_variances = self.rows_at(which, self.local_variances)
         few.lattice = few.local_lattice = None
         if self.averaged:
             few.averaged, few.cells = True, self.cells_at(which)
             few.local_cells = few.cells
+            if by_lags and (lattice := self.local_lattice) is not None:
+                index, kind = (self.rows_at(which, x) for x in (lattice.index, lattice.kind))
+                few.lattice = replace(lattice, index=index, kind=kind)
         return few
 
     @functools.cached_property
@@ -226,23 +232,22 @@ class Sites(Layout):
         """`between` for a few pairs, without gathering the sites. Collective."""
         if not self.is_spread or not len(i):
             return self.between(i, j) if len(i) else np.zeros(0)
-        if self.terms:
-            return self._added(lambda term: term.pairs(i, j))
-        if not self.averaged or (lattice := self.local_lattice) is None:
-            which, places = np.unique([i, j], return_inverse=True)
-            return self.few(which).between(*places.reshape(2, -1))
-        assert isinstance(self.kernel, StationaryKernel)
-        (a, here), (b, there) = (
-            [self.rows_at(k, x) for x in (lattice.kind, lattice.index)] for k in (i, j)
+        which, places = np.unique([i, j], return_inverse=True)
+        return self.few(which, by_lags=True).between(*places.reshape(2, -1))
+
+    def covariance_of(self, which: Ints) -> Floats:
+        """`covariance` for some sites, without gathering the rest. Collective."""
+        if self.is_spread and self.terms:
+            return self._added(lambda term: term.covariance_of(which))
+        return (
+            self.few(which, by_lags=True).covariance() if self.is_spread else self.covariance(which)
         )
-        reach, values = tuple(n - 1 for n in lattice.shape), np.empty(len(i))
-        flat = np.ravel_multi_index((there - here + reach).T, [2 * n + 1 for n in reach])
-        low, high = np.minimum(a, b), np.maximum(a, b)
-        for kinds in sorted(set(zip(low.tolist(), high.tolist(), strict=True))):
-            chosen = (low == kinds[0]) & (high == kinds[1])
-            both = at_lags(lattice, self.kernel, reach, kinds, flat[chosen])
-            values[chosen] = np.where((a > b)[chosen], both[1], both[0])
-        return values
+
+    def points_of(self, which: Ints | None) -> Floats:
+        """The positions of some sites, or with None of the local ones. Collective."""
+        if which is None:
+            return self.local_points
+        return self.rows_at(which, self.local_points) if self.is_spread else self.points[which]
 
     def covariance(self, which: Ints | None = None) -> Floats:
         """The exact covariance of all sites, or of some in rising order, in a new array."""
@@ -299,3 +304,19 @@ def require_dense(size: int, copies: float) -> None:
         "Use method=CirculantEmbedding() for a short correlation length, or "
         "KarhunenLoeve(error=...) for a long one. Neither forms the matrix.",
     )
+
+
+class _FewSites(PointSites):
+    """They look up only the lags that they need, since a whole table is as large as the mesh."""
+
+    def between(self, i: Ints, j: Ints) -> Floats:
+        if self.lattice is None or self.terms:
+            return super().between(i, j)
+        assert isinstance(self.kernel, StationaryKernel)
+        return between_items(self.lattice, self.kernel, i, j)
+
+    def covariance(self, which: Ints | None = None) -> Floats:
+        if self.lattice is None or self.terms:
+            return super().covariance(which)
+        chosen = np.arange(len(self)) if which is None else which
+        return self.between(chosen[:, None], chosen)

@@ -74,12 +74,16 @@ class PlusNoise(Wrapper):
         if not self.sites.is_spread:
             return self.apply(xi.whole)
         first, sites = self.inner.dimension, self.sites
-        z = self.scale * self.inner.apply_deferred(Deferred(len(xi), first, xi.take))
+        z = self.scale * self.inner.apply_deferred(xi.leading(first))
         return z + self.white * xi.combined(first, len(sites), self.weights).take(sites.local)
 
     def transpose(self, weights: Floats) -> Floats:
         own = self.sites.from_local(weights * self.white)[..., None] * self.weights
         return np.hstack([self.inner.transpose(self.scale * weights), own.reshape(len(own), -1)])
+
+    def variance_of(self, weights: Floats) -> float:
+        white = np.square(weights * self.white).sum() * (self.weights @ self.weights)
+        return self.inner.variance_of(self.scale * weights) + self.sites.comm.allreduce(white)
 
     def variances(self) -> Floats:
         return self.scale**2 * self.inner.variances() + self.white**2

@@ -80,6 +80,9 @@ class Summed(Expansion):
             total[:, columns] = part.transpose(scale * weights)
         return total
 
+    def variance_of(self, weights: Floats) -> float:
+        return sum(x.variance_of(s * weights) for x, s in zip(self.parts, self.scales, strict=True))
+
     def variances(self) -> Floats:
         return self.kept
 

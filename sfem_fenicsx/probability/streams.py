@@ -116,6 +116,10 @@ class Deferred:
         """All of the columns."""
         return self.take(np.arange(self.dimension)) if self._whole is None else self._whole()
 
+    def leading(self, dimension: int) -> "Deferred":
+        """The first columns."""
+        return Deferred(len(self), dimension, self.take, lambda: self.whole[:, :dimension])
+
     def mapped(self, function: Callable[[Floats], Floats]) -> "Deferred":
         """A function of each entry."""
         parts = (lambda columns: function(self.take(columns)), lambda: function(self.whole))
