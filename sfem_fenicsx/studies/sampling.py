@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.probability import streams
+from sfem_fenicsx.probability import designs, streams
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
@@ -51,7 +51,8 @@ class Sampler:
     """ξ as a pure function of the sample's index.
 
     A Sobol or Latin replicate is randomised independently of the others. Its design covers the
-    leading variables, taken from each stream in turn, and the rest are random.
+    leading variables, taken from each stream in turn, and the rest are random. So such a sample
+    depends also on the replicate's size, and on the name and the length of every stream.
     """
 
     def __init__(
@@ -60,10 +61,7 @@ class Sampler:
         self._dimensions, self._seed, self._kind, self._size = dimensions, seed, kind, size
         self._cached: tuple[int, Floats] | None = None
         if size is not None:
-            from scipy.stats import qmc  # It takes half a second, which most runs need not pay.
-
-            self._engine = qmc.Sobol if kind == "sobol" else qmc.LatinHypercube
-            most = max(min(qmc.Sobol.MAXDIM, _MOST_ENTRIES // size), 1)
+            most = max(min(designs.MOST_VARIABLES, _MOST_ENTRIES // size), 1)
             ranks = [np.arange(min(dimension, most)) for dimension in dimensions.values()]
             stream = np.repeat(np.arange(len(ranks)), [len(rank) for rank in ranks])
             stream = stream[np.argsort(np.concatenate(ranks), kind="stable")][:most]
@@ -79,7 +77,7 @@ class Sampler:
         }
         if self._size is not None:
             for row, index in enumerate(indices):
-                point = self._design(index // self._size)[index % self._size]
+                point = self._design(index // self._size, self._size)[index % self._size]
                 for name, columns in self._columns.items():
                     xi[name][row, : len(columns)] = point[columns]
         if len(rows) < block:
@@ -88,11 +86,12 @@ class Sampler:
                 xi[name][rows] = drawn
         return xi
 
-    def _design(self, replicate: int) -> Floats:
+    def _design(self, replicate: int, size: int) -> Floats:
         if self._cached is None or self._cached[0] != replicate:
             generator = streams.generator(self._seed, f"\0{self._kind}", replicate)
-            engine = self._engine(self._width, rng=generator.integers(2**63))
+            seed = generator.bit_generator.random_raw() >> 1
+            design = designs.sobol if self._kind == "sobol" else designs.latin
             # Sobol points are multiples of 2⁻³⁰, zero among them.
-            uniform = engine.random(self._size) + 2.0**-31 * (self._kind == "sobol")
+            uniform = design(seed, size, self._width) + 2.0**-31 * (self._kind == "sobol")
             self._cached = (replicate, special.ndtri(np.clip(uniform, 2.0**-53, 1 - 2.0**-53)))
         return self._cached[1]
