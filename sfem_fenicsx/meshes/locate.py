@@ -1,5 +1,6 @@
 """Find the cell that holds a point, and the point's place in it."""
 
+from dataclasses import replace
 from typing import Any
 
 import basix
@@ -12,16 +13,19 @@ from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks
+from sfem_fenicsx.runtime.exchange import gathered
 
 _OFF_SURFACE = 0.05  # how far from a surface a point may be, in radii of its cell
 
 
-def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
+def locate(cells: Cells, points: Floats, rounding: float = 0.0) -> tuple[Ints, Floats]:
     """The first of the cells that holds each point, or −1, and the reference coordinates.
 
     DOLFINx's own search sees the local cells only and gives them in an order that depends on the
-    partition, which would decide on which side of a facet a point falls.
+    partition, which would decide on which side of a facet a point falls. `rounding` is that of the
+    mesh, where the cells are only a part of it.
     """
+    rounding = max(rounding, cells.rounding)
     found, reference = np.full(len(points), -1), np.zeros((len(points), cells.tdim))
     radii = cells.radii(np.eye(cells.gdim))
     # Cells of like size are searched together, so that large ones do not widen every search.
@@ -29,8 +33,7 @@ def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
     groups = [np.flatnonzero(band == value) for value in np.unique(band)]
     trees = [KDTree(cells.centroids[group]) for group in groups]
     low, high = cells.nodes.min(axis=1), cells.nodes.max(axis=1)
-    bulges = cells.degree > 1 or cells.tdim < cells.gdim
-    room = (0.5 if bulges else 1e-6) * radii[:, None] + 1000 * cells.rounding
+    room = _room(cells) * radii[:, None] + 1000 * rounding
     low, high = low - room, high + room
     for part in chunks(len(points), 20_000):
         wanted = KDTree(points[part])
@@ -47,7 +50,7 @@ def locate(cells: Cells, points: Floats) -> tuple[Ints, Floats]:
         if cells.shape in SIMPLICES:
             excess = np.maximum(excess, X.sum(axis=1) - 1)
         slack = _OFF_SURFACE if cells.tdim < cells.gdim else 1e-7
-        slack = slack + 100 * cells.rounding / radii[j]
+        slack = slack + 100 * rounding / radii[j]
         distance = np.maximum(excess, miss / radii[j])
         order = np.lexsort((j, np.round(np.maximum(distance, 0), 6), i))
         order = order[distance[order] <= slack[order]]
@@ -60,12 +63,20 @@ def locate_all(cells: Cells, points: Floats, where: str = "the mesh") -> tuple[I
     """As `locate`, but a point outside every cell is an error."""
     found, reference = locate(cells, points)
     if (found < 0).any():
-        low, high = cells.nodes.min(axis=(0, 1)), cells.nodes.max(axis=(0, 1))
-        raise errors.ValueError(
-            f"The point {points[found < 0][0].tolist()} lies outside {where}, which spans "
-            f"{low.tolist()} to {high.tolist()}."
-        )
+        raise _outside(points[found < 0][0], where, _span(cells.nodes.reshape(-1, cells.gdim)))
     return found, reference
+
+
+def _span(x: Floats) -> Floats:
+    """The lowest and the highest corner of a box around points, as rows."""
+    return np.array([[c.min(initial=np.inf) for c in x.T], [c.max(initial=-np.inf) for c in x.T]])
+
+
+def _outside(point: Floats, where: str, span: Floats) -> Exception:
+    return errors.ValueError(
+        f"The point {point.tolist()} lies outside {where}, which spans {span[0].tolist()} to "
+        f"{span[1].tolist()}."
+    )
 
 
 def _pull_back(cells: Cells, points: Floats) -> tuple[Floats, Floats]:
@@ -99,7 +110,32 @@ def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
         raise errors.ValueError(
             f"Expected one point with {msh.geometry.dim} coordinates, but got {point}."
         )
-    order = ordering.cell_order(msh)
-    cells = ordering.all_cells(msh, order)
-    found, reference = locate_all(cells, points)
-    return np.flatnonzero(order == found[0]).astype(np.int32), cells[found], reference
+    comm, order, own = msh.comm, ordering.cell_order(msh), ordering.local_cells(msh)
+    spans = np.array(comm.allgather(_span(msh.geometry.x[:, : own.gdim])))
+    span = np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+    rounding = comm.allreduce(own.rounding, max)
+    near = _near(own[: msh.topology.index_map(own.tdim).size_local], points[0], rounding)
+    places, nodes = (gathered(comm, order[near], x[near]) for x in (order, own.nodes))
+    cells = replace(own, nodes=nodes)
+    found, reference = locate(cells, points, rounding) if len(cells) else (np.array([-1]), points)
+    if found[0] < 0:
+        raise _outside(points[0], "the mesh", span)
+    return np.flatnonzero(order == places[found[0]]).astype(np.int32), cells[found], reference
+
+
+def _near(cells: Cells, point: Floats, rounding: float) -> Ints:
+    """A few cells, among which are all that `locate` would try for a point."""
+    found = [np.zeros(0, dtype=int)]
+    for part in chunks(len(cells), 2**12):
+        nodes = np.ascontiguousarray(cells.nodes[part].T)
+        low, high = nodes.min(axis=1), nodes.max(axis=1)
+        # A radius is no longer than the sum of the sides, or twice that if the cell is curved.
+        room = 2 * _room(cells) * (high - low).sum(axis=0) + 1000 * rounding
+        gap = np.maximum(low - point[:, None], point[:, None] - high).max(axis=0)
+        found.append(part.start + np.flatnonzero(gap <= room))
+    return np.concatenate(found)
+
+
+def _room(cells: Cells) -> float:
+    """How far beyond the box around its nodes a cell may hold a point, in its radii."""
+    return 0.5 if cells.degree > 1 or cells.tdim < cells.gdim else 1e-6
