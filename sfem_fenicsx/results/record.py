@@ -13,6 +13,7 @@ from sfem_fenicsx.meshes.ordering import blocks_of, checksum, dof_order
 from sfem_fenicsx.meshes.spaces import global_size, owned_size
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.runtime.mpi import summed
 
 
@@ -100,6 +101,27 @@ class FieldRecord(Accumulator):
         own, self._own = self._own or Moments.empty(len(self.order)), None
         if not (count := comm.allreduce(own.count if speaks else 0)):
             return
+        if comm.size == self.space.mesh.comm.size:
+            self.moments.merge(self._of_owners(own))
+            return
+        # A group that shares a larger mesh has a copy of a serial one on each of its ranks.
+        if not self.space.mesh.comm.allreduce(speaks, MPI.LOR):
+            own, group = Moments.empty(len(self.order)), -1
+        self.moments.merge(self._of_all(own, count, comm, group))
+
+    def _of_owners(self, own: Moments) -> Moments:
+        """The only group's moments about their mean, with each ghost's taken from its owner."""
+        own.move(own.mean)
+        if self.space.mesh.comm.size > 1:
+            function = function_on(self.space)
+            for row in (own.centre, *own.sums):
+                function.x.array[:] = row
+                function.x.scatter_forward()
+                row[:] = function.x.array
+        return own
+
+    def _of_all(self, own: Moments, count: int, comm: MPI.Comm, group: int) -> Moments:
+        """The moments of the `count` samples of all groups, added up block by block."""
         merged = Moments(count, np.zeros_like(own.centre), np.zeros_like(own.sums))
         owned, means = self.owned_order >= 0, own.mean if own.count else own.centre
         # The means are averaged as offsets from one group's, so that a constant stays exact.
@@ -118,7 +140,7 @@ class FieldRecord(Accumulator):
             part = Moments(own.count, own.centre[dofs], own.sums[:, dofs])
             part.move(centre)
             merged.centre[dofs], merged.sums[:, dofs] = centre, total_of(part.sums.T[gives])[at].T
-        self.moments.merge(merged)
+        return merged
 
 
 @dataclass
