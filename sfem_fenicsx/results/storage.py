@@ -8,15 +8,16 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.spaces import global_size, is_quadrature, owned_size
 from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.results.mesh_storage import MeshWriter, stored_meshes
 from sfem_fenicsx.results.record import Accumulator, FieldRecord, Record, SampleRecord
-from sfem_fenicsx.runtime import compat
-from sfem_fenicsx.runtime.archives import Archive, FilePath, MismatchError, write_archive
+from sfem_fenicsx.runtime.archives import Archive, FilePath, Streamed, write_archive
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.blocks import stored_rows
 from sfem_fenicsx.runtime.functions import function_with, space_on
 
 KIND = "result"
@@ -27,19 +28,30 @@ class _Meshes:
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
         self._meshes = list({id(V.mesh): V.mesh for V in spaces}.values())
-        self.comm = self._meshes[0].comm if spaces else MPI.COMM_SELF
-        self.arrays = {
-            f"mesh{number}_{name}": array
-            for number, msh in enumerate(self._meshes)
-            for name, array in _mesh_arrays(msh).items()
-        }
-        cells = map(ordering.local_cells, self._meshes)
-        self.header = [{"cell": c.shape, "degree": c.degree, "variant": c.variant} for c in cells]
+        comms = [msh.comm for msh in self._meshes]
+        self.comm = max(comms, key=lambda comm: comm.size, default=MPI.COMM_SELF)
+        self._writers = [MeshWriter(msh, self.comm) for msh in self._meshes]
+        self.header = [writer.header for writer in self._writers]
+
+    def arrays(self) -> dict[str, Streamed]:
+        """Their members of an archive, to be written once."""
+        members = (writer.arrays(k) for k, writer in enumerate(self._writers))
+        return {name: array for arrays in members for name, array in arrays.items()}
+
+    def by_dof(self, V: fem.FunctionSpace, order: Ints, columns: Sequence[Floats]) -> Streamed:
+        """A matrix with a row for each dof of all ranks, from its columns at the local dofs."""
+
+        def rows(dofs: Ints) -> Floats:
+            return np.column_stack([column[dofs] for column in columns])
+
+        return self._writers[self._number(V)].member(order[: owned_size(V)], rows, global_size(V))
 
     def describe(self, V: fem.FunctionSpace) -> dict[str, Any]:
         """What `_space` needs to make a space again."""
-        which = [msh is V.mesh for msh in self._meshes].index(True)
-        return {"mesh": which, "element": _element_data(V)}
+        return {"mesh": self._number(V), "element": _element_data(V)}
+
+    def _number(self, V: fem.FunctionSpace) -> int:
+        return [msh is V.mesh for msh in self._meshes].index(True)
 
 
 class RecordWriter:
@@ -53,7 +65,7 @@ class RecordWriter:
         """Replace the file at `path`."""
         record, meshes = self._record, self._meshes
         outputs: list[dict[str, Any]] = []
-        arrays = {"done": record.done, **meshes.arrays}
+        arrays = {"done": record.done, **meshes.arrays()}
         for number, (name, output) in enumerate(record.outputs.items()):
             outputs.append({"name": name})
             if not isinstance(output, FieldRecord):
@@ -61,10 +73,8 @@ class RecordWriter:
                 continue
             V, moments = output.space, output.moments
             outputs[-1] |= meshes.describe(V) | {"count": moments.count}
-            rows = np.vstack([moments.centre, moments.sums]).T
-            arrays[f"output{number}"] = ordering.in_order(
-                meshes.comm, output.owned_order, rows, global_size(V)
-            )
+            columns = [moments.centre, *moments.sums]
+            arrays[f"output{number}"] = meshes.by_dof(V, output.order, columns)
         header = {
             "outputs": outputs,
             "meshes": meshes.header,
@@ -84,23 +94,21 @@ def write_with_functions(
 ) -> None:
     """Write an archive that also holds Functions, with their meshes. Collective over those."""
     meshes = _Meshes([f.function_space for f in functions.values()])
-    arrays, listed = {**arrays, **meshes.arrays}, []
+    arrays, listed = {**arrays, **meshes.arrays()}, []
     for number, (name, function) in enumerate(functions.items()):
         V = function.function_space
         listed.append({"name": name, **meshes.describe(V)})
-        order, rows = ordering.dof_order(V), function.x.array[:, None]
-        order = np.where(np.arange(len(order)) < owned_size(V), order, -1)
-        arrays[f"function{number}"] = ordering.in_order(meshes.comm, order, rows, global_size(V))
+        arrays[f"function{number}"] = meshes.by_dof(V, ordering.dof_order(V), [function.x.array])
     header = {**header, "functions": listed, "meshes": meshes.header}
     write_archive(path, kind, header, arrays, meshes.comm)
 
 
 def read_functions(archive: Archive, msh: mesh.Mesh | None) -> dict[str, fem.Function]:
     """The Functions of such an archive, on the user's mesh or on the stored ones. Collective."""
-    meshes, found = _stored_meshes(archive, msh), {}
+    meshes, found = stored_meshes(archive, msh), {}
     for number, data in enumerate(archive.header["functions"]):
         V = _space(meshes[data["mesh"]], data["element"])
-        values = archive.rows(f"function{number}", ordering.dof_order(V))[:, 0]
+        values = stored_rows(archive, f"function{number}", ordering.dof_order(V))[:, 0]
         found[data["name"]] = function_with(V, data["name"], values)
     return found
 
@@ -112,7 +120,7 @@ def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
     for number, output in enumerate(header["outputs"]):
         name = output["name"]
         if "mesh" in output:
-            rows = archive.rows(f"output{number}", fields[name].order)
+            rows = stored_rows(archive, f"output{number}", fields[name].order)
             fields[name].moments = Moments(output["count"], rows[:, 0].copy(), rows[:, 1:].T.copy())
             outputs[name] = fields[name]
         else:
@@ -124,50 +132,12 @@ def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
 
 def stored_fields(archive: Archive, msh: mesh.Mesh | None) -> dict[str, FieldRecord]:
     """Empty records for the field outputs, on the user's mesh or on the stored ones. Collective."""
-    meshes = _stored_meshes(archive, msh)
+    meshes = stored_meshes(archive, msh)
     return {
         output["name"]: FieldRecord.empty(_space(meshes[output["mesh"]], output["element"]))
         for output in archive.header["outputs"]
         if "mesh" in output
     }
-
-
-def _stored_meshes(archive: Archive, msh: mesh.Mesh | None) -> list[mesh.Mesh]:
-    meshes, own = [], None if msh is None else _mesh_arrays(msh)
-    for number, data in enumerate(archive.header["meshes"]):
-        x, cells = (archive.array(f"mesh{number}_{name}") for name in ("points", "cells"))
-        if own is not None and own["cells"].shape == cells.shape:
-            nodes = own["points"][own["cells"]]
-            if nodes.shape[2] == x.shape[1] and np.abs(nodes - x[cells]).max() <= 1e-9 * np.ptp(x):
-                meshes.append(msh)
-                continue
-        variant = basix.LagrangeVariant(data["variant"])
-        shape = (x.shape[1],)
-        element = basix.ufl.element("P", data["cell"], data["degree"], variant, shape=shape)
-        meshes.append(
-            mesh.create_mesh(
-                MPI.COMM_SELF, cells, ufl.Mesh(element), x, max_facet_to_cell_links=None
-            )
-        )
-    if msh is not None and meshes and not any(found is msh for found in meshes):
-        raise MismatchError(
-            "The result was computed on another mesh. Leave mesh= out to load its own."
-        )
-    return meshes
-
-
-def _mesh_arrays(msh: mesh.Mesh) -> dict[str, Any]:
-    """The nodes in order of first appearance, and each cell's nodes. Collective."""
-    order, geometry = ordering.cell_order(msh), msh.geometry
-    owned = msh.topology.index_map(msh.topology.dim).size_local
-    node_map = geometry.index_map()
-    local = ordering.global_indices(node_map)[compat.cell_nodes(msh)[:owned]]
-    parts = (order[:owned], local, geometry.x[: node_map.size_local, : geometry.dim])
-    places, cells, x = (np.concatenate(msh.comm.allgather(part)) for part in parts)
-    cells = cells[np.argsort(places)]
-    used, first, inverse = np.unique(cells, return_index=True, return_inverse=True)
-    renumbered = np.argsort(np.argsort(first))[inverse].reshape(cells.shape)
-    return {"points": x[used[np.argsort(first)]], "cells": renumbered.astype(np.int64)}
 
 
 def _element_data(V: fem.FunctionSpace) -> dict[str, Any]:
