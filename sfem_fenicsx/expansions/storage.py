@@ -21,7 +21,9 @@ from sfem_fenicsx.expansions.spectrum import Spectrum
 from sfem_fenicsx.expansions.tensor_product import SumOfProducts
 from sfem_fenicsx.expansions.terms import Summed
 from sfem_fenicsx.expansions.vecchia import Sequential
+from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.runtime import blocks
 from sfem_fenicsx.runtime.archives import (
     Archive,
     FilePath,
@@ -29,9 +31,12 @@ from sfem_fenicsx.runtime.archives import (
     open_archive,
     write_archive,
 )
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.exchange import ranks_of
 from sfem_fenicsx.runtime.mpi import together
 
 KIND = "expansion"
+_SPARSE = ("data", "indices", "indptr")
 
 # These names, and those of their fields, are part of the file format. The second version's
 # are named apart, since a file has the lowest version that can hold it.
@@ -54,7 +59,17 @@ _TYPES = {
 def save(expansion: Expansion, method: str, path: FilePath) -> None:
     """Write what a method has computed. Collective."""
     sites = expansion.sites
-    arrays: dict[str, Any] = _identity(sites)
+    comm, given = sites.comm, np.where(sites.owned, sites.local, -1)
+    cells, volumes = np.where(sites.cell_owned, _cell_places(sites), -1), _volumes(sites)
+    arrays: dict[str, Any] = {
+        "points": blocks.to_writer(comm, given, sites.local_points.__getitem__, len(sites)),
+        "volumes": blocks.to_writer(comm, cells, volumes.__getitem__, sites.cell_count),
+        "rho": _correlations(sites),
+    }
+
+    def member(array: Any, local: bool = False, ndim: int = 1) -> dict[str, Any]:
+        arrays[name := f"array{len(arrays)}"] = array
+        return {"type": "array", "name": name, "local": local, "ndim": ndim}
 
     def encode(value: Any, local: bool = False) -> Any:
         if isinstance(value, Sites | Kernel):
@@ -64,45 +79,45 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
             parts = {f.name: encode(getattr(value, f.name), "local" in f.metadata) for f in fields}
             return {"type": type(value).__name__, "fields": parts}
         if sparse.issparse(value):
-            whole = sparse.csr_array(_all_rows(sites, value) if local else value)
-            parts = {
-                name: encode(getattr(whole, name))
-                for name in ("data", "indices", "indptr", "shape")
-            }
+            matrix = sparse.csr_array(value)
+            members = {name: getattr(matrix, name) for name in _SPARSE}
+            if local:
+                members = blocks.sparse_to_writer(comm, given, matrix, len(sites))
+            parts = {name: member(members[name]) for name in _SPARSE}
+            parts["shape"] = encode((len(sites), matrix.shape[1]) if local else matrix.shape)
             return {"type": "sparse", "fields": parts, "local": local}
+        if isinstance(value, np.ndarray) and local:
+            rows = np.asarray(value[:, None] if value.ndim == 1 else value, dtype=float)
+            whole = blocks.to_writer(comm, given, rows.__getitem__, len(sites))
+            return member(whole, local, value.ndim)
         if isinstance(value, np.ndarray):
-            name = f"array{len(arrays)}"
-            rows = value[:, None] if value.ndim == 1 else value
-            arrays[name] = sites.streamed(rows) if local else value
-            return {"type": "array", "name": name, "local": local, "ndim": value.ndim}
+            return member(value, local, value.ndim)
         if isinstance(value, tuple):
             return [encode(item) for item in value]
         return value.item() if isinstance(value, np.generic) else value
 
     header: dict[str, Any] = {"method": method, "correlation": name_of(sites.kernel.correlation)}
     header |= {"averaged": sites.averaged, "expansion": encode(expansion)}
-    write_archive(path, KIND, header, arrays, sites.comm, 1 + isinstance(expansion, _SECOND))
+    write_archive(path, KIND, header, arrays, comm, 1 + isinstance(expansion, _SECOND))
 
 
-def _all_rows(sites: Sites, rows: Any) -> Any:
-    if sites.comm.size == 1:
-        return rows
-    parts = sites.comm.gather((sites.local[sites.owned], rows[np.flatnonzero(sites.owned)]))
-    if parts is None:
-        return rows[:0]
-    order = np.argsort(np.concatenate([which for which, _ in parts]))
-    return sparse.vstack([part for _, part in parts], format="csr")[order]
+def _cell_places(sites: Sites) -> Ints:
+    """The place of each of `local_cells` among all that the field covers. Collective."""
+    if sites.cellwise:
+        return sites.local
+    return ranks_of(sites.comm, ordering.cell_order(sites.space.mesh)[sites.inside])[0]
 
 
-def _identity(sites: Sites) -> dict[str, Any]:
-    """The sites, the cells' volumes, and the correlation between some pairs of points."""
-    x = sites.points[:: max(1, len(sites) // 50)]
-    partners = x + 0.5 ** np.arange(12)[:, None, None] * (sites.cells.nodes[0, 0] - x)
-    return {
-        "points": sites.points,
-        "volumes": sites.cells.volumes,
-        "rho": sites.kernel(x, partners),
-    }
+def _volumes(sites: Sites) -> Floats:
+    with together(sites.comm):  # A cell may have none.
+        return sites.local_cells.volumes
+
+
+def _correlations(sites: Sites) -> Floats:
+    """The correlation between some pairs of points. Collective."""
+    x = sites.rows_at(np.arange(0, len(sites), max(1, len(sites) // 50)), sites.local_points)
+    corner = sites.cells_at(np.arange(1)).nodes[0, 0]
+    return sites.kernel(x, x + 0.5 ** np.arange(12)[:, None, None] * (corner - x))
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,34 +137,36 @@ class SavedExpansion(Method):
         return f"SavedExpansion({os.fspath(self.path)!r})"
 
     def _expand(self, sites: Sites) -> Expansion:
+        cells, volumes, rho = _cell_places(sites), _volumes(sites), _correlations(sites)
         with together(sites.comm), open_archive(self.path, KIND, newest=2) as archive:
-            self._require_same(archive, sites)
-            expansion = _decode(archive.header["expansion"], archive, sites)
-            expansion.notes = (f"from {archive.header['method']}", *expansion.notes)
+            header = archive.header
+            self._require_same_sites(archive, sites, cells, volumes)
+            stored = archive.array("rho")
+            if is_same := stored.shape == rho.shape and np.allclose(stored, rho, 0, 1e-8):
+                expansion = _decode(header["expansion"], archive, sites)
+                expansion.notes = (f"from {header['method']}", *expansion.notes)
+        if not is_same:  # Only now is it known that no rank has found another mesh.
+            raise MismatchError(
+                f"{self.path} was computed for {header['correlation']}, and not for "
+                f"{name_of(sites.kernel.correlation)}. Compute the expansion again."
+            )
         return expansion
 
-    def _require_same(self, archive: Archive, sites: Sites) -> None:
-        own, header = _identity(sites), archive.header
-        slack = 10 * sites.cells.nearness
-        for name, relative, absolute in (
-            ("points", 0, slack),
-            ("volumes", 1e-6, 0),
-            ("rho", 0, 1e-8),
-        ):
-            stored = archive.array(name)
-            same = stored.shape == own[name].shape and header["averaged"] == sites.averaged
-            if same and np.allclose(stored, own[name], relative, absolute):
-                continue
-            if name == "rho":
-                raise MismatchError(
-                    f"{self.path} was computed for {header['correlation']}, and not for "
-                    f"{name_of(sites.kernel.correlation)}. Compute the expansion again."
-                )
+    def _require_same_sites(
+        self, archive: Archive, sites: Sites, cells: Ints, volumes: Floats
+    ) -> None:
+        """Compare this rank's sites, and the volumes of its cells, with the stored ones."""
+        sizes = [blocks.stored_shape(archive, name) for name in ("points", "volumes")]
+        same = archive.header["averaged"] == sites.averaged
+        if same := same and sizes == [(len(sites), sites.gdim), (sites.cell_count,)]:
+            points = blocks.stored_rows(archive, "points", sites.local)
+            same = np.allclose(points, sites.local_points, 0, 10 * sites.nearness)
+            same &= np.allclose(blocks.stored_rows(archive, "volumes", cells), volumes, 1e-6, 0)
+        if not same:
             raise MismatchError(
-                f"{self.path} was computed on another mesh or space, with "
-                f"{len(archive.array('points')):,} "
-                f"{'cell averages' if header['averaged'] else 'points'}. Compute the expansion "
-                "again, or use FourierKL to share a field between meshes."
+                f"{self.path} was computed on another mesh or space, with {sizes[0][0]:,} "
+                f"{'cell averages' if archive.header['averaged'] else 'points'}. Compute the "
+                "expansion again, or use FourierKL to share a field between meshes."
             )
 
 
@@ -163,13 +180,19 @@ def _decode(node: Any, archive: Archive, sites: Sites) -> Any:
     if node["type"] == "array":
         if not node["local"]:
             return archive.array(node["name"])
-        rows = archive.rows(node["name"], sites.local)
+        rows = blocks.stored_rows(archive, node["name"], sites.local)
         return rows if node["ndim"] == 2 else rows[:, 0]
+    if node["type"] == "sparse":
+        return _sparse(node, archive, sites)
     fields = {name: _decode(part, archive, sites) for name, part in node["fields"].items()}
-    if node["type"] != "sparse":
-        return _TYPES[node["type"]](**fields)
-    matrix = sparse.csr_array(
-        (fields["data"], fields["indices"], fields["indptr"]), fields["shape"]
-    )
+    return _TYPES[node["type"]](**fields)
+
+
+def _sparse(node: dict[str, Any], archive: Archive, sites: Sites) -> sparse.csr_array:
+    names, shape = {part: node["fields"][part]["name"] for part in _SPARSE}, node["fields"]["shape"]
+    if node["local"]:
+        matrix = blocks.stored_sparse_rows(archive, names, sites.local, shape[1])
+    else:
+        matrix = sparse.csr_array(tuple(map(archive.array, names.values())), tuple(shape))
     matrix.check_format()
-    return matrix[sites.local] if node["local"] else matrix
+    return matrix
