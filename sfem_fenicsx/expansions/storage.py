@@ -11,13 +11,14 @@ from scipy import sparse
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions import shapes
+from sfem_fenicsx.expansions import shapes, spectrum_storage
+from sfem_fenicsx.expansions.background import sharing
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.cholesky import Factor
 from sfem_fenicsx.expansions.circulant import Embedded
 from sfem_fenicsx.expansions.merged import Merged
 from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.expansions.spectrum import Spectrum
+from sfem_fenicsx.expansions.spectrum import Spectrum, SpreadSpectrum
 from sfem_fenicsx.expansions.tensor_product import SumOfProducts
 from sfem_fenicsx.expansions.terms import Summed
 from sfem_fenicsx.expansions.vecchia import Sequential
@@ -74,6 +75,11 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
     def encode(value: Any, local: bool = False) -> Any:
         if isinstance(value, Sites | Kernel):
             return {"type": "sites" if isinstance(value, Sites) else "kernel"}
+        if isinstance(value, SpreadSpectrum):
+            waves, roots = spectrum_storage.whole_arrays(value)
+            parts = {"shape": encode(value.shape), "periods": encode(value.periods)}
+            parts |= {"waves": member(waves), "roots": member(roots, ndim=3)}
+            return {"type": Spectrum.__name__, "fields": parts}
         if dataclasses.is_dataclass(value):
             fields = dataclasses.fields(value)
             parts = {f.name: encode(getattr(value, f.name), "local" in f.metadata) for f in fields}
@@ -132,6 +138,7 @@ class SavedExpansion(Method):
     """
 
     path: FilePath
+    _is_distributed = True
 
     def __repr__(self) -> str:
         return f"SavedExpansion({os.fspath(self.path)!r})"
@@ -150,6 +157,8 @@ class SavedExpansion(Method):
                 f"{self.path} was computed for {header['correlation']}, and not for "
                 f"{name_of(sites.kernel.correlation)}. Compute the expansion again."
             )
+        if not (_is_embedded(expansion) or header["method"].startswith("KarhunenLoeve")):
+            sites.gather()  # as the method itself did
         return expansion
 
     def _require_same_sites(
@@ -170,6 +179,11 @@ class SavedExpansion(Method):
             )
 
 
+def _is_embedded(expansion: Expansion) -> bool:
+    parts = expansion.parts if isinstance(expansion, Summed) else [expansion]
+    return all(isinstance(part, Embedded) for part in parts)
+
+
 def _decode(node: Any, archive: Archive, sites: Sites) -> Any:
     if isinstance(node, list):
         return tuple(_decode(item, archive, sites) for item in node)
@@ -184,6 +198,11 @@ def _decode(node: Any, archive: Archive, sites: Sites) -> Any:
         return rows if node["ndim"] == 2 else rows[:, 0]
     if node["type"] == "sparse":
         return _sparse(node, archive, sites)
+    if node["type"] == Spectrum.__name__:
+        shape, periods = (tuple(node["fields"][name]) for name in ("shape", "periods"))
+        if (comm := sharing(sites, periods)).size > 1:
+            waves, roots = (node["fields"][name]["name"] for name in ("waves", "roots"))
+            return spectrum_storage.own_part(archive, comm, shape, periods, waves, roots)
     fields = {name: _decode(part, archive, sites) for name, part in node["fields"].items()}
     return _TYPES[node["type"]](**fields)
 

@@ -93,19 +93,30 @@ def stored_shape(archive: Archive, name: str) -> tuple[int, ...]:
         return _layout(member)[0]
 
 
-def stored_rows(archive: Archive, name: str, places: Ints) -> Any:
-    """Some rows of an array. It is read to its end, so that every rank sees any damage."""
+def stored_blocks(archive: Archive, name: str, *, flat: bool = False) -> Iterator[tuple[int, Any]]:
+    """An empty block of rows, or with `flat` of entries, and then the rest, with their starts."""
     with archive._zip.open(f"{name}.npy") as member:
         shape, dtype = _layout(member)
-        if places.min(initial=0) < 0 or places.max(initial=-1) >= shape[0]:
-            raise EOFError(f"{name} is too short")
-        order, found = np.argsort(places), np.empty((len(places), *shape[1:]), dtype)
+        shape = (math.prod(shape),) if flat else shape
+        yield 0, np.empty((0, *shape[1:]), dtype)
         for part in chunks(shape[0], _height(shape)):
             size = (part.stop - part.start, *shape[1:])
             block = np.frombuffer(member.read(dtype.itemsize * math.prod(size)), dtype)
-            taken = order[slice(*np.searchsorted(places, [part.start, part.stop], sorter=order))]
-            found[taken] = block.reshape(size)[places[taken] - part.start]
+            yield part.start, block.reshape(size)
         member.read()  # The checksum is compared at the end of a member.
+
+
+def stored_rows(archive: Archive, name: str, places: Ints, *, flat: bool = False) -> Any:
+    """Some rows of an array. It is read to its end, so that every rank sees any damage."""
+    stored, order, count = stored_blocks(archive, name, flat=flat), np.argsort(places), 0
+    _, none = next(stored)
+    found = np.empty((len(places), *none.shape[1:]), none.dtype)
+    for start, block in stored:
+        taken = order[slice(*np.searchsorted(places, [start, start + len(block)], sorter=order))]
+        found[taken] = block[places[taken] - start]
+        count += len(taken)
+    if count < len(places):
+        raise EOFError(f"{name} is too short")
     return found
 
 

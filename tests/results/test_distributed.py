@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.covariance import layout
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import storage
 from sfem_fenicsx.expansions.cholesky import Factor
@@ -163,6 +164,32 @@ def test_an_expansion_is_the_same_from_any_partition(tmp_path):
         assert "another mesh" in error
         for name in names:
             assert_same_members(*(members(tmp_path / (x + name)) for x in ("shared", "alone")))
+
+
+def spread_spectra(folder, prefix):
+    """On a lattice of two kinds, on a background grid, and for a sum."""
+    layout.MOST_REPLICATED, blocks.BLOCK = 100, 2**12
+    rough, method = sfem.Exponential(length=(0.1, 0.05)), sfem.CirculantEmbedding(tolerance=0.02)
+    grid, found = box((66, 66), shape="triangle", comm=WORLD), []
+    moved = shaken(box((66, 66), comm=WORLD))
+    both = 0.7 * rough + 0.3 * sfem.Exponential(length=0.2)
+    for k, (V, rho) in enumerate([(dg0(grid), rough), (lagrange(moved), rough), (dg0(grid), both)]):
+        field = sfem.RandomField(V, rho, name="z", method=method)
+        field.save(folder / f"{prefix}{k}")
+        again = sfem.RandomField(V, rho, name="z", method=sfem.SavedExpansion(folder / f"alone{k}"))
+        field.draw(1), again.draw(1)
+        assert np.allclose(field.x.array, again.x.array, rtol=0, atol=1e-9)
+        for source in (field._source, again._source):
+            spectrum = getattr(source.base, "parts", [source.base])[0].spectrum
+            found.append((type(spectrum).__name__, bool(source.sites._whole)))
+    return set(found)
+
+
+def test_a_spectrum_that_is_cut_among_the_ranks_is_saved_as_a_whole_one(tmp_path):
+    on_ranks(1, spread_spectra, tmp_path, "alone")
+    assert on_ranks(2, spread_spectra, tmp_path, "shared") == [{("SpreadSpectrum", False)}] * 2
+    for k in range(3):
+        assert_same_members(*(members(tmp_path / f"{x}{k}") for x in ("shared", "alone")))
 
 
 @given(st.integers(1, 40), st.integers(1, 9), st.floats(0, 1), st.integers(1, 50))
