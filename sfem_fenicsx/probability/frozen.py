@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
 
@@ -66,7 +67,7 @@ class FrozenGenerator:
         Many are the end of a shuffle of all.
         """
         if replace or not 0 <= size <= n:
-            raise NotImplementedError("Only a choice without replacement is frozen.")
+            raise errors.ValueError("Only a choice without replacement is frozen.")
         if n > 10_000 and size > n // 50:
             chosen = list(range(n))
         else:

@@ -137,7 +137,7 @@ def _layout(member: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     npy.read_magic(member)
     shape, by_columns, dtype = npy.read_array_header_1_0(member)
     if by_columns:
-        raise NotImplementedError("an array is stored by columns")
+        raise EOFError("an array is not stored by rows")
     return shape, dtype
 
 

@@ -256,7 +256,7 @@ def peaks(folder, comm):
         "resume and print": lambda: str(run(3, checkpoint=path)),
         "write_fields": lambda: result.write_fields(folder),
         "find a point": lambda: locate.find_point(msh, (0.5, 0.5)),
-        "save an expansion": lambda: storage.save(Factor(sites, rows), "", path),
+        "save an expansion": lambda: storage.save(Factor(sites, rows), "KarhunenLoeve()", path),
         "load an expansion": lambda: sfem.SavedExpansion(path)._expand(sites),
     }
     for name, call in calls.items():
