@@ -190,7 +190,10 @@ class RandomInput:
             self.x.scatter_forward()
 
     def draw(self, seed: Seed, index: int = 0) -> None:
-        """Take on sample `index` of a Monte Carlo run with this seed. Collective."""
+        """Take on sample `index` of a Monte Carlo run with this seed. Collective.
+
+        That is for random sampling. For a Sobol or a Latin sample, use `Result.replay`.
+        """
         xi = self._source.drawn(checked_seed(seed), count("index", index, least=0))
         self._source.warn_if_distorted()
         self._take_on(self._source.values_of(xi)[0])

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from scipy import special
 
+from sfem_fenicsx.probability.frozen import FrozenGenerator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.caches import kernel
@@ -37,11 +38,11 @@ def _states(seed: Seed, name: str, indices: Iterable[int]) -> Ints:
     return np.frombuffer(digests, "<u8").reshape(-1, 4).astype(np.uint64)
 
 
-def generator(seed: Seed, name: str, index: int) -> np.random.Generator:
-    """NumPy's generator of the words from which `normals` makes one row."""
+def generator(seed: Seed, name: str, index: int) -> FrozenGenerator:
+    """The generator of the words from which `normals` makes one row."""
     bits = np.random.SFC64(0)
     bits.state = {**bits.state, "state": {"state": _states(seed, name, [index])[0]}}
-    return np.random.Generator(bits)
+    return FrozenGenerator(bits)
 
 
 def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Floats:

@@ -194,7 +194,8 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
             collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
     """
     record: Record | levels.LevelsRecord
-    with open_archive(path, storage.KIND, levels.KIND, reliability.KIND) as archive:
+    kinds = storage.KIND, levels.KIND, reliability.KIND
+    with open_archive(path, *kinds, newest=storage.VERSION) as archive:
         if archive.header["format"].endswith(reliability.KIND):
             return reliability.read(archive, mesh)
         if archive.header["format"].endswith(levels.KIND):

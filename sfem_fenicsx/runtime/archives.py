@@ -58,10 +58,11 @@ def remove_partial(path: FilePath) -> None:
 
 
 class Streamed(NamedTuple):
-    """An array of floats that arrives in consecutive blocks of rows, by collective calls."""
+    """An array that arrives in consecutive blocks of rows, by collective calls."""
 
     shape: tuple[int, ...]
-    blocks: Iterable[Floats]
+    blocks: Iterable[Any]
+    dtype: str = "<f8"
 
 
 def write_archive(
@@ -94,9 +95,10 @@ def _write_array(member: Any, array: Any, stream: Iterator[Floats] | None) -> No
         npy.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
         return
     shape = tuple(int(n) for n in array.shape)
-    npy.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    layout = {"descr": array.dtype, "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(member, layout)
     for block in stream:
-        member.write(block.astype("<f8", copy=False).tobytes())
+        member.write(block.astype(array.dtype, copy=False).tobytes())
 
 
 class Archive:

@@ -211,7 +211,10 @@ class Run:
 
     def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
         """The stored record, in the field records of `empty`."""
-        with together(self._scheduler.comm), open_archive(checkpoint.path, storage.KIND) as archive:
+        with (
+            together(self._scheduler.comm),
+            open_archive(checkpoint.path, storage.KIND, newest=storage.VERSION) as archive,
+        ):
             stored = {k: v for k, v in archive.header["fingerprint"].items() if k != "probe"}
             release = archive.header["provenance"]["versions"]["sfem-fenicsx"]
             checkpoint.is_suspect = release == audit.FAULTY_RELEASE

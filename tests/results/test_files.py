@@ -83,10 +83,10 @@ def test_the_file_has_a_version_and_no_pickle(tmp_path):
     with np.load(path, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype.kind in "bif" for name in arrays if name != "header.json")
         header = json.loads(arrays["header.json"])
-    assert header["format_version"] == 1
+    assert header["format_version"] == 2
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps(header | {"format_version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        archive.writestr("header.json", json.dumps(header | {"format_version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         sfem.load_result(path)
 
 
