@@ -60,8 +60,8 @@ from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
 from sfem_fenicsx.results.result import Result, load_result
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.errors import Error, MeshWarning, SampleError, SearchError, SolveError
-from sfem_fenicsx.runtime.mpi import abort_on_uncaught_errors as _abort_on_uncaught_errors
 from sfem_fenicsx.runtime.mpi import split_comm
+from sfem_fenicsx.runtime.mpi import watch_the_ranks as _watch_the_ranks
 from sfem_fenicsx.runtime.versions import __version__ as __version__
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
@@ -164,4 +164,4 @@ __all__ = [
     "variance_function",
 ]
 
-_abort_on_uncaught_errors()
+_watch_the_ranks()

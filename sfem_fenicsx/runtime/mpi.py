@@ -1,10 +1,12 @@
 """Communicators, and errors that reach every rank."""
 
+import math
 import pickle
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,11 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import departures, errors
 from sfem_fenicsx.runtime.arrays import Floats, count
 
 PATIENCE = 10.0
 """Seconds that a failed rank waits for the ranks that share its mesh, before it aborts the job."""
+
+_COLLECTIVE = "The call is collective: all of the ranks must make it, outside any `if rank == 0`."
 
 
 def split_comm(ranks_per_sample: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MPI.Comm:
@@ -29,6 +33,7 @@ def split_comm(ranks_per_sample: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> M
     Returns:
         This rank's group, on which to build the mesh.
     """
+    wait_for_all(checked_comm(comm), "split_comm")
     return comm.Split(comm.rank // count("ranks_per_sample", ranks_per_sample), comm.rank)
 
 
@@ -50,20 +55,69 @@ def summed(comm: MPI.Comm, array: Floats) -> Floats:
 
 
 def wait_for_all(comm: MPI.Comm, call: str) -> None:
-    """Wait for the other ranks to make the same call, and say so if they are long in coming."""
+    """Wait for the other ranks to make the same call. Every public collective call starts so.
+
+    It says why it waits if they are long in coming, ends the job if one of them has ended, and
+    raises on all if they come in another call.
+    """
     if comm.size == 1:
         return
-    request, start, told = comm.Ibarrier(), time.monotonic(), False
+    code = zlib.crc32(call.encode()) >> 1
+    own, extremes = np.array([code, -code], dtype="i"), np.zeros(2, dtype="i")
+    _wait(comm.Iallreduce(own, extremes, MPI.MAX), comm, call)
+    if extremes.sum():
+        calls = comm.allgather(call)
+        other = next(rank for rank, made in enumerate(calls) if made != calls[0])
+        raise errors.RuntimeError(
+            f"Rank 0 is in {calls[0]}, while rank {other} is in {calls[other]}. {_COLLECTIVE}"
+        )
+
+
+def _wait(request: MPI.Request, comm: MPI.Comm, call: str) -> None:
+    # In a sound script it is the first rank that has work of its own, and keeps the others waiting.
+    start, hint, ended = time.monotonic(), PATIENCE * (3 if comm.rank else 1), math.inf
     while not request.Test():
-        if not told and time.monotonic() > start + 3 * PATIENCE:
-            told = True
+        waited = time.monotonic() - start
+        if waited > 1.0 and (rank := departures.ended_neighbour(comm)) is not None:
+            ended = min(ended, waited)
+            if waited > ended + 2.0:  # It may have played its part, and the answer be on its way.
+                departures.end_job(
+                    f"Rank {MPI.COMM_WORLD.rank} is waiting in {call} for rank {rank}, which has "
+                    f"ended, so the job is ended. {_COLLECTIVE}"
+                )
+        if waited > hint:
+            hint = math.inf
             print(
-                f"Rank {comm.rank} is waiting in {call} for the other ranks of its communicator. "
-                "The call is collective: all of them must make it, outside any `if rank == 0`.",
+                f"Rank {MPI.COMM_WORLD.rank} is waiting in {call} for the other ranks of its "
+                f"communicator. {_COLLECTIVE}",
                 file=sys.stderr,
                 flush=True,
             )
-        time.sleep(min((time.monotonic() - start) / 20, 0.01))
+        if waited > 0.05:
+            time.sleep(min(waited / 50, 0.01))
+
+
+def in_common_order(comm: MPI.Comm, mapping: Mapping[Any, Any], what: str) -> dict[Any, Any]:
+    """A mapping in the order that it has on the first rank. Collective.
+
+    A dict that is built from a set of names has another order in each process.
+
+    Raises:
+        ValueError: On every rank, if they differ in more than order.
+    """
+    if comm.size == 1:
+        return dict(mapping)
+    own = list(mapping)
+    first = comm.bcast(own)
+    with together(comm):
+        if odd := set(own) ^ set(first):
+            raise errors.ValueError(
+                f"The names in {what} differ between rank 0 and rank {comm.rank}: only one of them "
+                f"has {sorted(odd, key=str)[:5]}. Give every rank the same names, in any order."
+                + " For a study on each rank, give comm=MPI.COMM_SELF."
+                * (what == "outputs")
+            )
+    return {key: mapping[key] for key in first}
 
 
 def portable(error: BaseException) -> BaseException:
@@ -74,14 +128,6 @@ def portable(error: BaseException) -> BaseException:
     except Exception:
         pass
     return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def abort(error: BaseException) -> None:
-    """Print the error and end every rank of the job."""
-    sys.stdout.flush()
-    print("".join(traceback.format_exception(error)), file=sys.stderr, flush=True)
-    time.sleep(0.5)  # for the launcher to forward the text
-    MPI.COMM_WORLD.Abort(1)
 
 
 @contextmanager
@@ -109,27 +155,21 @@ def together(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
         deadline = time.monotonic() + PATIENCE + 10 * (time.monotonic() - start)
         while not request.Test():
             if time.monotonic() > deadline:
-                abort(error)
+                departures.end_job("".join(traceback.format_exception(error)))
             time.sleep(1e-3)
     request.Wait()
     if anywhere[0]:
         others = comm.allgather(None if error is None else portable(error))
-        try:
-            raise error or next(other for other in others if other is not None)
+        first = next(other for other in others if other is not None)
+        try:  # All raise one type, so that all of them take the same `except`.
+            raise error if error is not None and type(others[comm.rank]) is type(first) else first
         finally:  # This frame is in the traceback, and a cycle would be freed on one rank first.
-            del error, others
+            del error, others, first
 
 
-def abort_on_uncaught_errors() -> None:
-    """End the whole job when one rank dies of an exception, since the others would wait for it."""
-    previous = sys.excepthook
-
-    def hook(*details: Any) -> None:
-        previous(*details)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(1.0)  # for other ranks with the same error to report it too
-        MPI.COMM_WORLD.Abort(1)
-
+def watch_the_ranks() -> None:
+    """End the job when one rank fails, since the others would wait. Collective over all ranks."""
     if MPI.COMM_WORLD.size > 1:
-        sys.excepthook = hook
+        comm, request = MPI.COMM_WORLD.Idup()
+        _wait(request, MPI.COMM_WORLD, "`import sfem_fenicsx`")
+        departures.watch_departures(comm)

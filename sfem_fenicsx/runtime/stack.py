@@ -16,7 +16,8 @@ or use the image dolfinx/dolfinx:v0.11.0 in real mode."""
 def require_dolfinx() -> None:
     """Import the stack, or raise an ImportError with the remedy."""
     # The wheel's libraries find libmpi only once mpi4py has loaded it, so the order matters.
-    for name in ("mpi4py.MPI", "numpy", "dolfinx", "petsc4py.PETSc"):
+    # PETSc and SLEPc start collectively over all ranks, so one rank must never load them later.
+    for name in ("mpi4py.MPI", "numpy", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
         try:
             importlib.import_module(name)
         except (ImportError, RuntimeError) as error:
