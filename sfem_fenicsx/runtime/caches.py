@@ -4,6 +4,8 @@ import fcntl
 import functools
 import shutil
 import sys
+import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -22,7 +24,10 @@ from ufl.algorithms import extract_elements
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import compute_signature
+from sfem_fenicsx.runtime.mpi import together
 
+_READY = "ready"
+_ABANDONED = 86400.0  # seconds after which an unfinished compilation is surely dead
 _NUMBA = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -52,11 +57,10 @@ def locked(path: Path) -> Iterator[bool]:
         yield held
 
 
-@contextmanager
-def _jit_options(
+def _built(
     source: Any, arrays: list[Floats], comm: MPI.Comm, given: CompilerOptions
-) -> Iterator[dict[str, Any]]:
-    """Give each form its own cache folder, so that an unfinished compilation can be wiped.
+) -> dict[str, Any]:
+    """Compile into a cache folder of its own, and return the options that load it. Collective.
 
     FFCx knows `arrays` only as NumPy prints them, so the folder's name has all of their digits.
     """
@@ -65,16 +69,42 @@ def _jit_options(
     settings = repr((sys.version, form_options, options["cffi_extra_compile_args"]))
     settings += "".join(np.asarray(array, dtype=float).tobytes().hex() for array in arrays)
     folder = options["cache_dir"] / "sfem" / compute_signature([source], settings)
-    ready = folder / "ready"
-    with ExitStack() as stack:
-        compiles = comm.rank == 0 and not ready.exists()
-        if compiles and stack.enter_context(locked(folder.with_suffix(".lock"))):
-            compiles = not ready.exists()
-            if compiles:
-                shutil.rmtree(folder, ignore_errors=True)
-        yield {"timeout": 300} | own | {"cache_dir": folder}
-        if compiles:
-            ready.touch()
+    # The first rank compiles. Then so does one rank on each machine that has a cache of its own.
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with together(comm):
+            if turn and not (folder / _READY).exists():
+                with locked(folder.with_suffix(".lock")):
+                    if not (folder / _READY).exists():
+                        _build(source, folder, given)
+    return {"timeout": 300} | own | {"cache_dir": folder}
+
+
+def _build(source: Any, folder: Path, given: CompilerOptions) -> None:
+    """Compile in private, and rename the folder once it is whole.
+
+    A lock only saves work, since on some file systems it holds within one machine alone.
+    """
+    for left in folder.parent.glob(f"{folder.name}.*.part"):  # by a process that was killed
+        with suppress(OSError):
+            if left.stat().st_mtime < time.time() - _ABANDONED:
+                shutil.rmtree(left)
+    private, damaged = (folder.with_suffix(f".{uuid.uuid4().hex}.part") for _ in range(2))
+    try:
+        jit.ffcx_jit(
+            MPI.COMM_SELF,
+            source,
+            form_compiler_options={**(given.form_options or {}), "scalar_type": np.float64},
+            jit_options={**(given.jit_options or {}), "cache_dir": private},
+        )
+        (private / _READY).touch()
+        with suppress(OSError):
+            if folder.exists() and not (folder / _READY).exists():
+                folder.rename(damaged)
+        with suppress(OSError):  # Another process was first.
+            private.rename(folder)
+    finally:
+        for path in (private, damaged):
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def compile_form(form: Any, options: CompilerOptions = DEFAULT_COMPILER) -> Any:
@@ -86,29 +116,29 @@ def compile_form(form: Any, options: CompilerOptions = DEFAULT_COMPILER) -> Any:
     rules = [e.custom_quadrature() for e in extract_elements(form) if e.has_custom_quadrature]
     rules += [integral.metadata().values() for integral in form.integrals()]
     arrays = [x for rule in rules for x in rule if isinstance(x, np.ndarray)]
-    with _jit_options(form, arrays, compat.mesh_of(form.ufl_domains()[0]).comm, options) as chosen:
-        try:
-            return fem.form(
-                form,
-                form_compiler_options=dict(options.form_options or {}),
-                jit_options=chosen,
-                entity_maps=options.entity_maps,
-            )
-        except RuntimeError as error:
-            if "entity_maps" not in str(error):
-                raise
-            raise errors.ValueError(
-                "A form has functions of two meshes. Give sfem.LinearProblem entity_maps=[...], "
-                "with the map that create_submesh returns; its outputs get them too. For another "
-                "kind of problem, compile the output with fem.form(..., entity_maps=...)."
-            ) from error
+    chosen = _built(form, arrays, compat.mesh_of(form.ufl_domains()[0]).comm, options)
+    try:
+        return fem.form(
+            form,
+            form_compiler_options=dict(options.form_options or {}),
+            jit_options=chosen,
+            entity_maps=options.entity_maps,
+        )
+    except RuntimeError as error:
+        if "entity_maps" not in str(error):
+            raise
+        raise errors.ValueError(
+            "A form has functions of two meshes. Give sfem.LinearProblem entity_maps=[...], "
+            "with the map that create_submesh returns; its outputs get them too. For another "
+            "kind of problem, compile the output with fem.form(..., entity_maps=...)."
+        ) from error
 
 
 def compile_expression(expression: Any, points: Floats, comm: MPI.Comm) -> fem.Expression:
     """Compile an expression at points of the reference cell. Collective over `comm`."""
-    with _jit_options((expression, points), [points], comm, _EXACT_TABLES) as chosen:
-        tables = dict(_EXACT_TABLES.form_options or {})
-        return fem.Expression(expression, points, comm, tables, chosen, np.float64)
+    chosen = _built((expression, points), [points], comm, _EXACT_TABLES)
+    tables = dict(_EXACT_TABLES.form_options or {})
+    return fem.Expression(expression, points, comm, tables, chosen, np.float64)
 
 
 def helper(function: Callable[..., Any]) -> Any:
