@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -46,8 +48,10 @@ class Result(Mapping[str, Any]):
         failures: The reason for each failed sample, by its index.
     """
 
-    def __init__(self, record: Record, study: Study | None = None) -> None:
-        self._record, self._study = record, study
+    def __init__(
+        self, record: Record, study: Study | None = None, group: MPI.Comm = MPI.COMM_SELF
+    ) -> None:
+        self._record, self._study, self._group = record, study, group
         self.samples, self.failures = len(record.done), dict(sorted(record.failures.items()))
         replicate_size = record.provenance.get("replicate_size")
         self._outputs = {
@@ -151,6 +155,7 @@ class Result(Mapping[str, Any]):
         from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
 
         limits = report.checked_limits(above, below)
+        wait_for_all(self._group, "write_report")
         self._wait_for_all("write_report")
         report.write(self, path, title, limits, worst)
 

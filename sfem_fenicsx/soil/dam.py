@@ -13,7 +13,7 @@ from dolfinx import mesh
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.depths import contacts
-from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
+from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
 
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
 _GROWTH = 0.45
@@ -90,7 +90,7 @@ class DamFoundation(Ground):
             if np.abs(contact - np.array(levels)).min() > 1e-8 * depth:
                 levels.append(contact)
         z = _graded([-level for level in levels[1:]], [0, *-tips], size)
-        super().__init__(_slit_mesh(x, z, at, tips, comm))
+        super().__init__(_slit_mesh(x, z, at, tips, begin_on(comm, "DamFoundation")))
 
         self.degree, top = 2, self.plane(1, 0.0)
         middle = self.corners(top)[..., 0].mean(axis=1)

@@ -20,8 +20,9 @@ from sfem_fenicsx.meshes import gmsh, refinement, slits
 from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.runtime.mpi import checked_comm, in_common_order, wait_for_all
 from sfem_fenicsx.soil.depths import cells_between
 from sfem_fenicsx.soil.tags import Indices, Tagged, Tags, outer_facets, tagged_by
 
@@ -72,6 +73,7 @@ class Ground:
                 key: [n for n in self._facets.names if n.lower() == key] for key in _BOUNDARIES
             }
             boundaries = {key: found for key, found in names.items() if found}
+        boundaries = in_common_order(msh.comm, boundaries, "boundaries")
         if unknown := set(boundaries) - set(_BOUNDARIES):
             raise errors.ValueError(
                 f"boundaries has {sorted(unknown)}, but the names are {_BOUNDARIES}."
@@ -92,6 +94,7 @@ class Ground:
         if not times:
             return self
         comm, cell_map = self.mesh.comm, self.mesh.topology.index_map(self._dim)
+        begin_on(comm, "refined")
         count = cell_map.size_global * 2 ** (self._dim * min(int(times), 20))
         element = self.mesh.ufl_domain().ufl_coordinate_element()
         if count > MOST_CELLS:
@@ -99,9 +102,8 @@ class Ground:
                 f"Splitting {cell_map.size_global:,} cells {times} times makes more than "
                 f"{MOST_CELLS:,}. Refine fewer times."
             )
-        with together(comm):
-            need = count * (400 + 50 * element.dim)
-            require_memory(need, f"A ground of {count:,} cells", "Refine fewer times.")
+        need = count * (400 + 50 * element.dim)
+        require_memory(need, f"A ground of {count:,} cells", "Refine fewer times.", comm)
         numbering = Numbering(self.mesh)
         whole, (places, faces) = numbering.whole(), self._marks(numbering)
         shape = whole.cells.shape
@@ -122,6 +124,7 @@ class Ground:
 
         It warns where a depth runs through cells, and gives the thickness that is modelled.
         """
+        wait_for_all(self.mesh.comm, "layer")
         return cells_between(self, top, bottom)
 
     def region(self, tags: Tags) -> Indices:
@@ -130,6 +133,7 @@ class Ground:
 
     def bounds(self) -> npt.NDArray[np.float64]:
         """The lowest and the highest corner of a box around the ground, as rows. Collective."""
+        wait_for_all(self.mesh.comm, "bounds")
         x = self.mesh.geometry.x[:, : self._dim]
         own = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
         corners = self.mesh.comm.allgather(own)
@@ -154,6 +158,7 @@ class Ground:
 
         One form can hold one call's.
         """
+        wait_for_all(self.mesh.comm, "measures")
         facets = np.concatenate([_NONE, *parts])
         if self._anywhere(self.interior(facets)):
             raise errors.ValueError(
@@ -174,6 +179,7 @@ class Ground:
 
     def area(self, facets: Indices) -> float:
         """The length or area of some facets of all ranks, taken as flat. Collective."""
+        wait_for_all(self.mesh.comm, "area")
         facets = facets[facets < self.mesh.topology.index_map(self._dim - 1).size_local]
         x = self.corners(facets)
         if self._dim == 2:
@@ -265,7 +271,7 @@ def _opened(
             raise errors.TypeError(
                 "A file has its own tags. Call Ground(path, boundaries={...}), with the keyword."
             )
-        msh, groups = gmsh.read(source, MPI.COMM_SELF if comm is None else checked_comm(comm))
+        msh, groups = gmsh.read(source, begin_on(MPI.COMM_SELF if comm is None else comm, "Ground"))
         numbering, dim = Numbering(msh), msh.topology.dim
         facets = {tag: numbering.facets_at(at) for tag, at in groups.faces.items()}
         cells = {tag: numbering.cells_at(at) for tag, at in groups.places.items()}
@@ -287,6 +293,7 @@ def _opened(
     if comm is not None:
         raise errors.TypeError("comm= is for a file. A mesh has its own, so leave it out.")
     dim = source.topology.dim
+    begin_on(source.comm, "Ground")
     return (
         source,
         tagged_by("facet", facet_tags, source, dim - 1, names),
@@ -294,11 +301,19 @@ def _opened(
     )
 
 
+def begin_on(comm: Any, call: str) -> MPI.Intracomm:
+    """Start a call that makes a mesh or a model: all ranks make it, and MPI has room for it."""
+    wait_for_all(checked_comm(comm), call)
+    require_communicators(comm)
+    return comm
+
+
 def checked_ground(ground: Ground) -> Ground:
-    """Raise unless a model can stand on this."""
+    """Raise unless a model can stand on this. Collective."""
     if not isinstance(ground, Ground):
         raise errors.TypeError(
             "ground must be a Stratum, a DamFoundation, or your own mesh as Ground(mesh, tags), "
             f"but got a {type(ground).__name__}."
         )
+    begin_on(ground.mesh.comm, "the making of a soil model")
     return ground

@@ -13,10 +13,9 @@ from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import checked_comm, together
 from sfem_fenicsx.soil.depths import contacts
 from sfem_fenicsx.soil.grading import graded_lines
-from sfem_fenicsx.soil.ground import MOST_CELLS, Ground
+from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
 
 
 class Stratum(Ground):
@@ -71,10 +70,8 @@ class Stratum(Ground):
             raise errors.ValueError(
                 f"A Stratum has at most {MOST_CELLS:,} cells, but this one needs {count:.3g}."
             )
-        with together(checked_comm(comm)):
-            require_memory(
-                400 * count / comm.size, f"A Stratum of {count:,.0f} cells", "Take fewer cells."
-            )
+        share = 400 * count / begin_on(comm, "Stratum").size
+        require_memory(share, f"A Stratum of {count:,.0f} cells", "Take fewer cells.", comm)
         lines = [_grid_lines(*axis) for axis in zip(size, axes, strict=True)]
         _check_lines(lines, boxes, depths)
         super().__init__(_grid(lines, comm))

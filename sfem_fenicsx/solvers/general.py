@@ -15,8 +15,8 @@ from sfem_fenicsx.meshes.spaces import global_size, owned_size
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.functions import vector_on
+from sfem_fenicsx.runtime.garbage import free_later
 from sfem_fenicsx.solvers import failures, ksp
-from sfem_fenicsx.solvers.garbage import free_later
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric
 from sfem_fenicsx.solvers.operators import Operator
 from sfem_fenicsx.solvers.system import System

@@ -15,6 +15,7 @@ from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.caches import compile_expression
+from sfem_fenicsx.runtime.mpi import in_common_order
 from sfem_fenicsx.solvers import pointwise
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric, row_maxima
 from sfem_fenicsx.solvers.pointwise import Values
@@ -160,8 +161,8 @@ def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
 
 
 def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Any) -> list[RangeGuard]:
-    """The guards for `LinearProblem`'s argument `ranges`."""
-    entries = (ranges or {}).items()
+    """The guards for `LinearProblem`'s argument `ranges`. Collective."""
+    entries = in_common_order(msh.comm, ranges or {}, "ranges").items()
     if not all(isinstance(entry, Sequence) and len(entry) == 3 for _, entry in entries):
         raise errors.TypeError("ranges must map each label to (expression, low, high).")
     return [RangeGuard(label, e, low, high, msh) for label, (e, low, high) in entries]

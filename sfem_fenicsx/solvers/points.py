@@ -13,6 +13,7 @@ from sfem_fenicsx.meshes.locate import find_point
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on, space_on
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 
 def dirac_delta(V: fem.FunctionSpace, point: npt.ArrayLike) -> fem.Function:
@@ -25,6 +26,7 @@ def dirac_delta(V: fem.FunctionSpace, point: npt.ArrayLike) -> fem.Function:
         V: The space of the test function, scalar or vector.
         point: Coordinates of shape `(gdim,)`.
     """
+    wait_for_all(V.mesh.comm, "dirac_delta")
     degree = V.ufl_element().embedded_superdegree
     delta = function_on(space_on(V.mesh, ("DG", degree)), name="delta")
     compat.attach_tag(delta, load := PointLoad(delta.function_space, delta.x.array, point))

@@ -21,7 +21,9 @@ from sfem_fenicsx.meshes.spaces import owned_size, size_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
+from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.functions import function_on
+from sfem_fenicsx.runtime.mpi import wait_for_all
 from sfem_fenicsx.solvers.forms import as_blocks
 from sfem_fenicsx.solvers.nullspace import NullSpace
 from sfem_fenicsx.solvers.quadrature import warn_if_miscompiled
@@ -55,6 +57,8 @@ class System:
         self.spaces, self.a, self.L, self.P = as_blocks(*forms)
         self.blocked, self.compiler = isinstance(forms[0], Sequence), compiler
         self.comm: MPI.Intracomm = self.spaces[0].mesh.comm
+        wait_for_all(self.comm, "LinearProblem")
+        require_communicators(self.comm)
         self.unknowns = self._checked_unknowns(u)
         self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
         self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])

@@ -13,7 +13,7 @@ from sfem_fenicsx.problems.callables import named_by
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.runtime.mpi import together, wait_for_all
+from sfem_fenicsx.runtime.mpi import in_common_order, together
 from sfem_fenicsx.studies.model import Model
 
 
@@ -44,8 +44,7 @@ def evaluate(
     Raises:
         SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.
     """
-    model = Model(problem, outputs, inputs)
-    wait_for_all(model.group, "evaluate")
+    model = Model(problem, outputs, inputs, "evaluate")
     named = inputs_in([named_by(function) for function in model.callables])
     model.inputs = unique_inputs(model.inputs + named)
     known = {item.source.name: item for item in model.inputs}
@@ -58,7 +57,7 @@ def evaluate(
                 f"at= names {name!r}, but the random inputs are {list(known)}. Give one that a "
                 "callable hides in inputs=, and set an ordinary Constant or Function yourself."
             )
-    for name in sorted(at or ()):
+    for name in in_common_order(model.group, at or {}, "at="):
         with together(model.group):
             values[known[name].source] = _values_of(known[name], (at or {})[name])[None]
     with model.running(batches=False):

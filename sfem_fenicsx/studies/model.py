@@ -25,16 +25,17 @@ from sfem_fenicsx.fields.inputs import (
     trial_values,
     unique_inputs,
 )
-from sfem_fenicsx.outputs.base import Batched, OutputError
+from sfem_fenicsx.outputs.base import Batched, Output, OutputError
 from sfem_fenicsx.outputs.requests import output_of, parts_of
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.problems.watch import checked_solves, watching
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.mpi import in_common_order, together, wait_for_all
 from sfem_fenicsx.solvers.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.points import point_loads_in
@@ -82,6 +83,7 @@ class Model:
 
     Attributes:
         inputs: The random inputs, by name.
+        outputs: In the order that the group's first rank has given.
         unknowns: The Functions that a solve writes.
         streams: The length of each stream of ξ, by name.
         callables: The users' own code that runs in each sample.
@@ -89,24 +91,23 @@ class Model:
         block: How many samples go through together. It depends on the problem alone.
     """
 
-    def __init__(self, problem: Any, outputs: Mapping[str, Any], inputs: Any) -> None:
-        if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-            raise errors.TypeError(
-                'outputs must be a dict from names to outputs, as {"u": problem.u}.'
-            )
-        if not outputs:
-            raise errors.ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
+    def __init__(
+        self, problem: Any, outputs: Mapping[str, Any], inputs: Any, call: str = "a study"
+    ) -> None:
+        checked_outputs(outputs)
         self.problem = problem_of(problem)
         self.unknowns = self.problem.unknowns()
-        parts = [part for request in outputs.values() for part in parts_of(request)]
+        parts = _parts_of(outputs)
         found = inputs_in([parts, _checked_inputs(inputs)])
         self.inputs = unique_inputs(self.problem.inputs() + found)
         self.streams = dict(sorted((source.stream, source.dimension) for source, _ in self.inputs))
-        functions = self.unknowns + coefficients_in(parts)
-        meshes = [f.function_space.mesh for f in functions if isinstance(f, fem.Function)]
-        meshes += [source.mesh for source, _ in self.inputs]
+        comm = _comm_of(self._meshes(dict(sorted(outputs.items()))))
+        wait_for_all(comm, call)
+        require_communicators(comm)
+        outputs = in_common_order(comm, outputs, "outputs")
+        parts, meshes = _parts_of(outputs), self._meshes(outputs)
         self.mesh: Any = max(meshes, key=lambda msh: msh.comm.size, default=None)
-        self.group: MPI.Intracomm = MPI.COMM_SELF if self.mesh is None else self.mesh.comm
+        self.group = _comm_of(meshes)
         compiler = self.problem.compiler()
         self.outputs = {
             name: output_of(name, x, self.mesh, compiler) for name, x in outputs.items()
@@ -123,6 +124,11 @@ class Model:
         self._batch_solver: BatchSolver | None = None
         self._batched: dict[str, Batched] = {}
         self._guard_comm: MPI.Comm | None = None
+
+    def _meshes(self, outputs: Mapping[str, Any]) -> list[Any]:
+        functions = self.unknowns + coefficients_in(_parts_of(outputs))
+        meshes = [f.function_space.mesh for f in functions if isinstance(f, fem.Function)]
+        return meshes + [source.mesh for source, _ in self.inputs]
 
     @contextmanager
     def running(self, *, restore: bool = True, batches: bool = True) -> Iterator[None]:
@@ -261,7 +267,7 @@ class Model:
                     packet, lane = divmod(row, solutions.shape[2])
                     self._set_unknowns(solutions[packet, :, lane])
                 for name, output in itertools.compress(self.outputs.items(), todo[row]):
-                    batch.outputs[name][row] = self._run(output) if output.opaque else output()
+                    batch.outputs[name][row] = self._value_of(output)
             except (MemoryError, OutputError, UnknownInputError):
                 raise
             except Exception as error:
@@ -278,6 +284,14 @@ class Model:
                 value = function_with(output.space, name, value)
             found[name] = value if output.shape else float(value)
         return found
+
+    def _value_of(self, output: Output) -> Any:
+        if output.opaque:
+            return self._run(output)
+        if output.parts and self._guard_comm is not None:  # A user's function combines them.
+            with self._guarded():
+                return output()
+        return output()
 
     def _solve(self) -> None:
         for u, start in zip(self.unknowns, self._starts, strict=True):
@@ -350,6 +364,23 @@ class Model:
                 batch.failures.setdefault(
                     row, SolveError(f"the output {name!r} is NaN or infinite")
                 )
+
+
+def checked_outputs(outputs: Any) -> Mapping[str, Any]:
+    """Raise unless these can be a study's outputs."""
+    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+        raise errors.TypeError('outputs must be a dict from names to outputs, as {"u": problem.u}.')
+    if not outputs:
+        raise errors.ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
+    return outputs
+
+
+def _parts_of(outputs: Mapping[str, Any]) -> list[Any]:
+    return [part for request in outputs.values() for part in parts_of(request)]
+
+
+def _comm_of(meshes: list[Any]) -> MPI.Intracomm:
+    return max((msh.comm for msh in meshes), key=lambda comm: comm.size, default=MPI.COMM_SELF)
 
 
 def _checked_inputs(inputs: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -14,10 +15,11 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import checked_comm, together, wait_for_all
+from sfem_fenicsx.runtime.mpi import checked_comm, in_common_order, together, wait_for_all
 from sfem_fenicsx.studies.checkpoints import checked_path
-from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.studies.model import Model, checked_outputs
 from sfem_fenicsx.studies.replay import Replayer
+from sfem_fenicsx.studies.room import require_room
 from sfem_fenicsx.studies.run import Plan, Run
 from sfem_fenicsx.studies.sampling import replicate_size_for
 from sfem_fenicsx.studies.scheduler import scheduled
@@ -50,6 +52,7 @@ def monte_carlo(
             arguments that runs once the inputs are realised.
         outputs: By name: a scalar UFL form, a Function, a UFL expression, a `PointValue`,
             `Interpolated` or `Derived`, or a callable without arguments that returns a number.
+            The ranks may have them in any order, and the result has that of the first.
         samples: How many; with `tolerance`, how many at most.
         seed: A non-negative integer, or a tuple of them.
         inputs: Random inputs beside those in the forms, the outputs and the boundary conditions.
@@ -75,12 +78,18 @@ def monte_carlo(
         replicate_size_for(sampling, plan.samples, replicate_size)
         checked_path(checkpoint)
         require_memory(72.0 * samples, f"Keeping {samples:,} samples", "Ask for fewer.")
+        checked_outputs(outputs)
+    sure = 0 if plan.tolerance else plan.samples  # A tolerance may stop the run long before.
+    require_room(outputs, sure, comm)  # Compiling many outputs is slow.
     with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)
+        require_room(model.outputs, sure, comm, block=model.block)
+        plan = replace(plan, tolerance=in_common_order(comm, plan.tolerance, "tolerance"))
         run = Run(scheduler, model, plan)
         record = run.finish(progress)
     normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
-    return Result(record, Replayer((problem, dict(outputs), inputs), model.inputs, normals))
+    definition = (problem, {name: outputs[name] for name in model.outputs}, inputs)
+    return Result(record, Replayer(definition, model.inputs, normals), model.group)
 
 
 def _check_tolerance(tolerance: Any, model: Model) -> None:

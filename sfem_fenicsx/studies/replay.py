@@ -30,14 +30,14 @@ class Replayer:
 
     def replay(self, index: int) -> dict[str, Any]:
         """Solve one sample, and leave everything at its values. Collective over the mesh."""
-        model = Model(*self._definition)
+        model = Model(*self._definition, f"replay({index})")
         with model.running(restore=False, batches=False):
             return self._outputs(model, index)
 
     @contextmanager
     def visit(self, index: int) -> Iterator[dict[str, fem.Function]]:
         """The random fields and the field outputs of one sample. Collective over the mesh."""
-        model = Model(*self._definition)
+        model = Model(*self._definition, f"the report on sample {index}")
         with model.running(batches=False):
             outputs = self._outputs(model, index)
             fields = {s.name: function_with(s.space, s.name, x) for s, x in model.inputs if s.space}

@@ -11,10 +11,12 @@ import numpy as np
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Ints
-from sfem_fenicsx.runtime.mpi import portable, together
+from sfem_fenicsx.runtime.communicators import require_communicators
+from sfem_fenicsx.runtime.memory import agreed_memory
+from sfem_fenicsx.runtime.mpi import in_common_order, portable, together
 from sfem_fenicsx.runtime.threads import one_thread
 from sfem_fenicsx.studies.fingerprint import PARAMETER, Fingerprint, differences, fingerprint_of
-from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.studies.model import Model, checked_outputs
 
 _SHORTEST, _LONGEST = 0.25, 30.0  # seconds in a round
 _BLOCKS_A_ROUND = 25  # A round's end costs each group about half a block of waiting.
@@ -141,18 +143,23 @@ def scheduled(
         settings: Arguments that must be the same on every rank.
     """
     with ExitStack() as stack:
+        require_communicators(comm)
         own = comm.Dup()
         stack.callback(own.Free)
         stack.enter_context(one_thread())
+        problem, outputs, inputs = definition
+        with together(own):
+            checked_outputs(outputs)
+        outputs = in_common_order(own, outputs, "outputs")
         with together(own, may_block=True):
-            model = Model(*definition)
+            model = Model(problem, outputs, inputs)
             stack.enter_context(model.sampling())
         scheduler = Scheduler(own, model.group)
         stack.callback(scheduler.close)
         # A group of one rank may take the tuned path, where a larger group cannot.
         model.block = own.allreduce(model.block, MPI.MIN)
         scheduler.fingerprint = fingerprint_of(model)
-        study = scheduler.fingerprint | {name: str(value) for name, value in settings.items()}
+        study = scheduler.fingerprint | {name: _text(value) for name, value in settings.items()}
         if model.callables:  # What they wrote in an earlier study differs from rank to rank.
             study = {key: x for key, x in study.items() if not key.startswith(PARAMETER)}
         first = own.bcast(study)
@@ -163,4 +170,12 @@ def scheduled(
                     f"{'; '.join(found)}. The ranks share the samples of one study, so give them "
                     "the same arguments. For a study on each rank, give comm=MPI.COMM_SELF."
                 )
-        yield scheduler, model
+        with agreed_memory(own):
+            yield scheduler, model
+
+
+def _text(setting: Any) -> str:
+    """A setting as text, whatever the order of a mapping."""
+    if isinstance(setting, Mapping):
+        setting = dict(sorted(setting.items(), key=lambda item: str(item[0])))
+    return str(setting)

@@ -18,7 +18,7 @@ from sfem_fenicsx.fields.modes import function_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SampleError
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.mpi import summed, together
 from sfem_fenicsx.studies.response import NAME, Response, response_of
 
 _SMALL = 0.3  # the variation up to which the first order is usually good to a tenth
@@ -51,13 +51,22 @@ def gradient(
     with response_of(problem, output, inputs, comm, {}) as response:
         point = np.zeros(response.dimension)
         parts = response.by_input(point)
-        for name, values in (xi or {}).items():
-            if name not in parts or np.shape(values) != parts[name].shape:
-                shapes = {known: part.shape for known, part in parts.items()}
+        with together(comm):
+            for name, values in (xi or {}).items():
+                if name not in parts or np.shape(values) != parts[name].shape:
+                    shapes = {known: part.shape for known, part in parts.items()}
+                    raise errors.ValueError(
+                        f"xi needs the names and shapes {shapes}, but has {name!r}: "
+                        f"{np.shape(values)}."
+                    )
+                parts[name][:] = values
+        first = comm.bcast(point)
+        with together(comm):
+            if not np.allclose(point, first, rtol=1e-9, atol=1e-9, equal_nan=True):
                 raise errors.ValueError(
-                    f"xi needs the names and shapes {shapes}, but has {name!r}: {np.shape(values)}."
+                    f"xi differs between rank 0 and rank {comm.rank}. Give all ranks one point, or "
+                    "give comm=MPI.COMM_SELF for a point on each."
                 )
-            parts[name][:] = values
         return response.value(point), response.by_input(response.gradient(point))
 
 

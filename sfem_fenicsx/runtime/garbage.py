@@ -20,13 +20,17 @@ _OWNERS: dict[weakref.ref[Any], PETSc.Comm] = {}
 
 def free_later(owner: Any, comm: MPI.Intracomm) -> None:
     """Note an owner of PETSc objects, and clean up after these ranks' dead ones. Collective."""
-    if comm.size == 1:
-        return
+    if comm.size > 1:
+        free_dropped(comm)
+        # PETSc's duplicate is the one that its objects use, and it outlives the mesh's own.
+        _OWNERS[weakref.ref(owner)] = PETSc.Comm(comm).duplicate()
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Clean up after the owners that have died on all of these ranks. Collective."""
     same = [key for key, old in _OWNERS.items() if old.tompi4py().Compare(comm) in _SAME]
     alive = summed(comm, np.array([key() is not None for key in same], dtype=float))
     for key, ranks in zip(same, alive, strict=True):
         if not ranks:
             PETSc.garbage_cleanup(_OWNERS[key])
             _OWNERS.pop(key).destroy()
-    # PETSc's duplicate is the one that its objects use, and it outlives the mesh's own.
-    _OWNERS[weakref.ref(owner)] = PETSc.Comm(comm).duplicate()
