@@ -36,7 +36,7 @@ class _Departures:
     """This rank's side of the exchange."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self._process, self._status, self._left = comm, os.getpid(), 0, False
+        self._comm, self._process, self._status = comm, os.getpid(), 0
         self._asked: dict[int, MPI.Request] = {}
 
     def has_ended(self, rank: int) -> bool:
@@ -55,11 +55,11 @@ class _Departures:
             code = error.code
             self._status = code % 256 if isinstance(code, int) else int(code is not None)
 
-    def leave(self, *_: Any) -> None:
+    def leave(self) -> None:
         """Answer the others until all have ended, and every message is received."""
-        if self._left or os.getpid() != self._process or MPI.Is_finalized():
+        if os.getpid() != self._process or MPI.Is_finalized():
             return
-        self._left, start, barrier = True, time.monotonic(), None
+        start, barrier = time.monotonic(), None
         while barrier is None or not barrier.Test():
             while self._comm.Iprobe():
                 self._comm.Recv(bytearray())
@@ -84,10 +84,7 @@ def watch_departures(comm: MPI.Intracomm) -> None:
         comm: A duplicate of `COMM_WORLD`, for this use alone.
     """
     _WATCH.append(departures := _Departures(comm))
-    # A script may call MPI.Finalize itself, which starts by deleting the attributes of COMM_SELF.
-    key = MPI.Comm.Create_keyval(delete_fn=departures.leave)
-    MPI.COMM_SELF.Set_attr(key, True)
-    atexit.register(lambda: MPI.Is_finalized() or MPI.COMM_SELF.Delete_attr(key))
+    atexit.register(departures.leave)
     # Python calls no hook for SystemExit, and tells atexit nothing of the status.
     if _MONITORING is not None and _MONITORING.get_tool(_TOOL) is None:
         _MONITORING.use_tool_id(_TOOL, __name__)
