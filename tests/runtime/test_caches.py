@@ -1,10 +1,13 @@
+import fcntl
+import time
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.runtime.caches import compile_form
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 
-from support import box, on_ranks, run
+from support import WORLD, box, on_ranks, run
 
 
 def area():
@@ -20,6 +23,21 @@ def test_ranks_share_an_empty_cache_and_survive_a_killed_compilation(tmp_path):
         if file.suffix != ".c":
             file.unlink()
     assert np.allclose(on_ranks(2, area, env=env), 3.0)
+
+
+def areas_without_locks(folder):
+    fcntl.flock = lambda *_: None  # as where a lock holds within one machine alone
+    time.sleep(0.1 * WORLD.rank)
+    own = CompilerOptions(jit_options={"cache_dir": folder / f"machine {WORLD.rank}"})
+    shared = compile_form(3.0 * ufl.dx(box((2, 2), comm=WORLD)), own)
+    time.sleep(0.1 * WORLD.rank)
+    return area(), WORLD.allreduce(fem.assemble_scalar(shared))
+
+
+def test_ranks_compile_where_locks_or_caches_are_local_to_a_machine(tmp_path):
+    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    assert np.allclose(on_ranks(2, areas_without_locks, tmp_path, env=env), 3.0)
+    assert len(list(tmp_path.rglob("*.so"))) == len(list(tmp_path.rglob("ready"))) == 3
 
 
 def test_kernels_compile_at_once_on_many_ranks_where_their_folder_cannot_be_written(tmp_path):
