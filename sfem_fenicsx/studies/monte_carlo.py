@@ -83,7 +83,7 @@ def monte_carlo(
     require_room(outputs, sure, comm)  # Compiling many outputs is slow.
     with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)
-        require_room(model.outputs, sure, comm, block=model.block)
+        require_room(model.outputs, sure, comm, block=min(model.block, samples))
         plan = replace(plan, tolerance=in_common_order(comm, plan.tolerance, "tolerance"))
         run = Run(scheduler, model, plan)
         record = run.finish(progress)
