@@ -4,12 +4,15 @@ DOLFINx aborts the job when it can get no more, and MUMPS reports a failed facto
 """
 
 import gc
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.garbage import free_dropped
+from sfem_fenicsx.runtime.memory import agreed_memory
+from sfem_fenicsx.runtime.mpi import together, wait_for_all
 
 _RESERVE = 64  # A mesh, a model and its solver take about 40 at their peak.
 
@@ -37,3 +40,19 @@ def require_communicators(comm: MPI.Comm) -> None:
             'the numbers, as result["settlement"], or save each result, and let the result and its '
             "model go. Or make one model, and change the values of its Constants."
         )
+
+
+@contextmanager
+def setting_up(comm: MPI.Intracomm, call: str) -> Iterator[None]:
+    """Make a public object on all ranks, with one budget of memory. Collective.
+
+    An error on some ranks is raised on all, or ends the job if the others wait for those.
+    """
+    wait_for_all(comm, call)
+    require_communicators(comm)
+    own = comm.Dup()
+    try:
+        with agreed_memory(own), together(own, may_block=True):
+            yield
+    finally:
+        own.Free()

@@ -21,9 +21,8 @@ from sfem_fenicsx.meshes.spaces import owned_size, size_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
-from sfem_fenicsx.runtime.communicators import require_communicators
+from sfem_fenicsx.runtime.communicators import setting_up
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.runtime.mpi import wait_for_all
 from sfem_fenicsx.solvers.forms import as_blocks
 from sfem_fenicsx.solvers.nullspace import NullSpace
 from sfem_fenicsx.solvers.quadrature import warn_if_miscompiled
@@ -57,8 +56,12 @@ class System:
         self.spaces, self.a, self.L, self.P = as_blocks(*forms)
         self.blocked, self.compiler = isinstance(forms[0], Sequence), compiler
         self.comm: MPI.Intracomm = self.spaces[0].mesh.comm
-        wait_for_all(self.comm, "LinearProblem")
-        require_communicators(self.comm)
+        with setting_up(self.comm, "LinearProblem"):
+            self._set_up(bcs, u, ties, nullspace)
+
+    def _set_up(
+        self, bcs: Sequence[fem.DirichletBC], u: Any, ties: Sequence[Tie], nullspace: Any
+    ) -> None:
         self.unknowns = self._checked_unknowns(u)
         self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
         self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])
@@ -77,7 +80,7 @@ class System:
         self.ties = Ties(ties, self.fixed, owned_size(self.spaces[0]), self.comm) if tied else None
         self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
         warn_if_miscompiled([self.a, self.L])
-        compiled = compile_form([self.a, self.L, self.P], compiler)
+        compiled = compile_form([self.a, self.L, self.P], self.compiler)
         self.compiled_a, self.compiled_L, self.compiled_P = compiled
 
     def _checked_unknowns(self, u: Any) -> list[fem.Function]:

@@ -14,7 +14,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.runtime.functions import function_on, space_on
 
-from support import SELF, WORLD, box, dg0, flow, on_ranks, soil_field
+from support import SELF, WORLD, box, dg0, error_of, flow, on_ranks, soil_field
 
 
 def kept_results():
@@ -79,6 +79,38 @@ def communicators_lost(distributed):
 @pytest.mark.parametrize("distributed", [False, True])
 def test_repeated_studies_take_no_more_communicators(distributed):
     assert on_ranks(2, communicators_lost, distributed) == [{}, {}]
+
+
+def sweep(new_ground):
+    """Keep results until that is refused, then let them go and make one more."""
+    warnings.simplefilter("ignore", sfem.MeshWarning)
+    taken = [SELF.Dup() for _ in range(spare() - 105)]
+    first, kept = soil.Stratum(size=(4, 2), cells=(4, 2), comm=WORLD), []
+
+    def study():
+        ground = soil.Stratum(size=(4, 2), cells=(4, 2), comm=WORLD) if new_ground else first
+        E = sfem.RandomVariable(ground.mesh, sfem.LogNormal(mean=1.0, cv=0.3), name="E")
+        footing = soil.Footing(centre=2.0, width=2.0, load=1.0)
+        model = soil.Settlement(ground, modulus=E, poisson_ratio=0.25, footings=footing)
+        kept.append(sfem.monte_carlo(model.problem, model.outputs, samples=2, seed=1))
+
+    while (message := error_of(study)) == "no error":
+        pass
+    count = len(kept)
+    kept.clear()
+    afterwards = error_of(study)
+    for comm in taken:
+        comm.Free()
+    return count, message, afterwards
+
+
+def sweeps():
+    return [sweep(True), sweep(False)]
+
+
+def test_a_sweep_is_refused_before_the_communicators_run_out_and_can_go_on():
+    for count, message, afterwards in (x for rank in on_ranks(2, sweeps) for x in rank):
+        assert count and "communicators left" in message and afterwards == "no error"
 
 
 def test_functions_and_spaces_share_nothing_else():
