@@ -41,7 +41,7 @@ def plot_field(
             f"{type(function).__name__}."
         )
     V = function.function_space
-    wait_for_all(V.mesh.comm, "plot_field")
+    wait_for_all(V.mesh.comm, f"plot_field of {function.name!r}")
     if V.component():
         function = function.collapse()
         V = function.function_space

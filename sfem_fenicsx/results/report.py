@@ -18,6 +18,7 @@ from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import count
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 _MOST_FAILURES = 50
 _SAMPLING_ALONE = "Intervals are at 95 %, and cover the sampling error alone."
@@ -101,6 +102,8 @@ def write_first_order(result: Any, path: FilePath, title: str) -> None:
     rows.append(["solves", f"{result.solves:,}, and {result.check_solves:,} for the check"])
     point = result.design_point
     fields = {name: x for name, x in point.items() if isinstance(x, fem.Function)}
+    for function in list(fields.values())[:1]:
+        wait_for_all(function.function_space.mesh.comm, "write_report")
     values = [[name, f"{x:.5g}"] for name, x in point.items() if name not in fields]
     shares = sorted(result.shares.items(), key=lambda item: -item[1])
     body = [

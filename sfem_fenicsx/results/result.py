@@ -19,8 +19,9 @@ from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.arrays import count
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.mpi import together, wait_for_all
 
+_KINDS = (storage.KIND, levels.KIND, reliability.KIND)
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
 
@@ -41,7 +42,8 @@ class Result(Mapping[str, Any]):
     """Maps each output's name to its `ScalarResult` or `FieldResult`. Print it for a table.
 
     Every rank has the result. The methods that write files are collective over the mesh's ranks
-    only, and each group that calls one writes the whole file, so one group is enough.
+    only, and each group that calls one writes the whole file, so one group is enough. Printing,
+    `provenance`, `write_csv` and, without field outputs, `save` need no other rank.
 
     Attributes:
         samples: The number of samples, failed ones included.
@@ -199,8 +201,11 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
             collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
     """
     record: Record | levels.LevelsRecord
-    kinds = storage.KIND, levels.KIND, reliability.KIND
-    with open_archive(path, *kinds, newest=storage.VERSION) as archive:
+    if isinstance(mesh, Mesh):
+        wait_for_all(mesh.comm, "load_result")
+        with together(mesh.comm), open_archive(path, *_KINDS, newest=storage.VERSION):
+            pass  # Some ranks may not see the file.
+    with open_archive(path, *_KINDS, newest=storage.VERSION) as archive:
         if archive.header["format"].endswith(reliability.KIND):
             return reliability.read(archive, mesh)
         if archive.header["format"].endswith(levels.KIND):

@@ -14,6 +14,7 @@ from dolfinx import fem, la
 
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 
 def _kept(owner: Any) -> dict[Any, Any]:
@@ -24,6 +25,7 @@ def vector_on(V: fem.FunctionSpace) -> la.Vector:
     """A new vector of zeros for a Function. Collective."""
     kept = _kept(V)
     if "vector" not in kept:
+        wait_for_all(V.mesh.comm, "the making of a Function")
         kept["vector"] = compat.native(fem.Function(V).x)
     return compat.copy_of_vector(kept["vector"])
 
@@ -44,6 +46,7 @@ def space_on(msh: Any, element: Any) -> fem.FunctionSpace:
     """A new space, as from `fem.functionspace`. Collective."""
     kept = _kept(msh)
     if element not in kept:
+        wait_for_all(msh.comm, "the making of a space")
         first = fem.functionspace(msh, element)
         kept[element] = first.ufl_element(), compat.native(first), _kept(first)
     ufl_element, native, shared = kept[element]

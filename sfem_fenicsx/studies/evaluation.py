@@ -58,8 +58,15 @@ def evaluate(
                 "callable hides in inputs=, and set an ordinary Constant or Function yourself."
             )
     for name in in_common_order(model.group, at or {}, "at="):
+        source = known[name].source
         with together(model.group):
-            values[known[name].source] = _values_of(known[name], (at or {})[name])[None]
+            values[source] = _values_of(known[name], (at or {})[name])[None]
+        if source.space is None and not np.allclose(
+            everyone := model.group.allgather(values[source]), everyone[0], rtol=1e-9, atol=0
+        ):
+            raise errors.ValueError(
+                f"at= gives {name!r} other values on other ranks of the mesh. Give all the same."
+            )
     with model.running(batches=False):
         batch = model.evaluate_at(values, 1)
         if batch.failures:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Input
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.functions import function_with
@@ -14,7 +15,7 @@ from sfem_fenicsx.studies.model import Model, Normals, reason_of
 
 
 class Replayer:
-    """Keeps a study's definition, and none of what it compiled."""
+    """Keeps a study's definition, and none of what it compiled. Collective to make."""
 
     def __init__(
         self,
@@ -23,10 +24,16 @@ class Replayer:
         normals: Callable[[int], Normals],
     ) -> None:
         self._definition, self._inputs, self._normals = definition, inputs, normals
+        # These need all ranks. Known from the start, they let one rank save a result on its own.
+        self._facts = {
+            source.name: source.facts()
+            for source, _ in inputs
+            if isinstance(source, FieldSource) and source.sites.is_spread
+        }
 
     def facts(self) -> dict[str, dict[str, str]]:
-        """Each input's discretisation, for people to read."""
-        return {source.name: source.facts() for source, _ in self._inputs}
+        """Each input's discretisation, for people to read. Not collective."""
+        return {s.name: self._facts.get(s.name) or s.facts() for s, _ in self._inputs}
 
     def replay(self, index: int) -> dict[str, Any]:
         """Solve one sample, and leave everything at its values. Collective over the mesh."""

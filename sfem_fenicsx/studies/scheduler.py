@@ -55,6 +55,7 @@ class Scheduler:
             )
         self.size, self.number = len(set(leaders)), sorted(set(leaders)).index(members[0])
         self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
+        self._members = comm.Split(self.number, comm.rank)  # The work never uses it.
         self._block_time, self._share = 0.0, 256
 
     @property
@@ -107,14 +108,15 @@ class Scheduler:
         done, error, barrier = {}, None, None
         waits = self.size > 1 and self.group.rank == 0
         try:
-            for block in blocks:
-                done[block], halt = work(block)
-                if time.monotonic() > deadline and self.group.rank == 0:
-                    if waits and barrier is None:
-                        barrier = self._leaders.Ibarrier()
-                    halt = halt or barrier is None or barrier.Test()
-                if halt if self.group.size == 1 else self.group.allreduce(halt, MPI.LOR):
-                    break
+            with together(self._members, may_block=True):
+                for block in blocks:
+                    done[block], halt = work(block)
+                    if time.monotonic() > deadline and self.group.rank == 0:
+                        if waits and barrier is None:
+                            barrier = self._leaders.Ibarrier()
+                        halt = halt or barrier is None or barrier.Test()
+                    if halt if self.group.size == 1 else self.group.allreduce(halt, MPI.LOR):
+                        break
         except (Exception, SystemExit) as caught:
             error = caught
         if waits:
@@ -126,7 +128,8 @@ class Scheduler:
         return together(self.comm, may_block=self.group.size > 1)
 
     def close(self) -> None:
-        """Free the communicator. Collective."""
+        """Free the communicators. Collective."""
+        self._members.Free()
         if self._leaders != MPI.COMM_NULL:
             self._leaders.Free()
 
