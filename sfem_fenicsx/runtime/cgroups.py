@@ -68,8 +68,8 @@ def _folders(root: Path) -> list[tuple[Path, str]]:
                 paths["cgroup" if controllers else "cgroup2"] = Path(path)
     for kind, shown, point in _mounts(root):
         # A container's mount shows only the part of the tree from its own group down.
-        path = paths.get(kind, shown)
-        own = path.relative_to(shown) if path.is_relative_to(shown) else Path()
+        whole = paths.get(kind, shown)
+        own = whole.relative_to(shown) if whole.is_relative_to(shown) else Path()
         parts = [Path()] if ".." in own.parts else [own, *own.parents]
         found += [(root / point.lstrip("/") / part, kind) for part in parts]
     return found
