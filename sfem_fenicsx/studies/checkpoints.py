@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,22 @@ from mpi4py import MPI
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, MismatchError, remove_partial
+from sfem_fenicsx.runtime.locks import FileLock
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.studies.fingerprint import Fingerprint, differences
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
+_PARTING = 5.0  # seconds that a rank waits for the lock to go
 
 
 class Checkpoint:
     """One file, which is only ever replaced by a complete newer one. Collective.
+
+    Args:
+        path: The file.
+        comm: The run's ranks.
+        stack: Holds the file against other jobs until it closes.
 
     Attributes:
         is_suspect: Whether the release that wrote it had faults that have been corrected since.
@@ -30,19 +37,32 @@ class Checkpoint:
 
     is_suspect = False
 
-    def __init__(self, path: FilePath, comm: MPI.Comm) -> None:
-        self.path, self._comm = Path(path), comm
-        self._due = time.monotonic() + _LEAST_INTERVAL
-
-    def exists(self) -> bool:
-        """Whether there is a file to go on from."""
-        with together(self._comm):
+    def __init__(self, path: FilePath, comm: MPI.Comm, stack: ExitStack) -> None:
+        # A callable may change the working folder, and a link may come to point elsewhere.
+        self.path, self._comm = Path(os.path.realpath(path)), comm
+        self._lock: FileLock | None = None
+        stack.callback(self._release, comm.Dup())
+        with together(comm):
             if self.path.is_dir():
                 raise errors.IsADirectoryError(
                     f"checkpoint= names a file, but {self.path} is a folder. Give a path inside it."
                 )
-        if self._comm.rank == 0:
-            remove_partial(self.path)
+            if comm.rank == 0:
+                self._lock = FileLock(self.path)
+                remove_partial(self.path)
+        self._due = time.monotonic() + _LEAST_INTERVAL
+
+    def _release(self, comm: MPI.Comm) -> None:
+        """No rank goes on before the lock is gone, nor waits for ever after an error of its own."""
+        if self._lock is not None:
+            self._lock.release()
+        request, deadline = comm.Ibarrier(), time.monotonic() + _PARTING
+        while not request.Test() and time.monotonic() < deadline:
+            time.sleep(1e-3)
+        comm.Free()
+
+    def exists(self) -> bool:
+        """Whether there is a file to go on from."""
         return self._comm.bcast(self.path.exists())
 
     def require_same(
@@ -81,6 +101,9 @@ class Checkpoint:
 
     def write(self, writer: Callable[[Path], None] | None, since: float) -> None:
         """Save, on the ranks that have a writer. The work for it began at the time `since`."""
+        with together(self._comm):
+            if self._lock is not None:
+                self._lock.confirm()
         with together(self._comm):
             if writer is not None:
                 writer(self.path)

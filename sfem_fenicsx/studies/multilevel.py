@@ -119,7 +119,7 @@ class _Run:
         self._levels: list[Level] = []
         self._record, self._limit = LevelsRecord(), ""
         path = settings["checkpoint"]
-        self._checkpoint = None if path is None else Checkpoint(path, comm)
+        self._checkpoint = None if path is None else Checkpoint(path, comm, stack)
         if self._checkpoint is not None and self._checkpoint.exists():
             with together(comm), open_archive(path, KIND) as archive:
                 self._record = LevelsRecord.read(archive)

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +48,8 @@ class Plan:
 class Run:
     """Opens the checkpoint, or else an empty record. All of it is collective.
 
+    The checkpoint is held against other jobs until `finish` ends.
+
     Attributes:
         sampler: The ξ of each sample.
     """
@@ -58,11 +61,16 @@ class Run:
             plan,
             time.monotonic(),
         )
+        with ExitStack() as stack:
+            path = plan.checkpoint
+            self._checkpoint = None if path is None else Checkpoint(path, scheduler.comm, stack)
+            self._open()
+            self._held = stack.pop_all()
+
+    def _open(self) -> None:
+        scheduler, model, plan = self._scheduler, self._model, self._plan
         outputs = {name: output.accumulator() for name, output in model.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
-        self._checkpoint = (
-            None if plan.checkpoint is None else Checkpoint(plan.checkpoint, scheduler.comm)
-        )
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
         record.fingerprint = settings | scheduler.fingerprint
         self._writer: storage.RecordWriter | None = None
@@ -121,6 +129,7 @@ class Run:
         record, tolerance = self._record, self._plan.tolerance
         done = int(record.done[: self._samples].sum())
         with (
+            self._held,
             deferred_signals(self._checkpoint is not None) as signals,
             progress_bar(self._scheduler.comm, self._samples, done, progress) as bar,
         ):
