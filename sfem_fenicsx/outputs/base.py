@@ -65,6 +65,10 @@ class Output(ABC):
         """Its derivatives by its parts, which have these values, and vary by about `scales`."""
         return np.zeros(0)
 
+    def functions(self) -> list[Callable[..., Any]]:
+        """The Python functions that its value goes through."""
+        return [function for part in self.parts for function in part.functions()]
+
     def follow_mesh(self) -> None:
         """Take in that the mesh has moved. Collective."""
         for part in self.parts:

@@ -101,6 +101,9 @@ class DerivedOutput(Output):
         self.definition = [item for part in self.parts for item in part.definition]
         self.opaque = any(part.opaque for part in self.parts)
 
+    def functions(self) -> list[Callable[..., Any]]:
+        return [self._function, *super().functions()]
+
     def _combine(self, values: Any) -> float:
         return _number(self._name, self._function(*values))
 
@@ -140,6 +143,9 @@ class CallableOutput(Output):
 
     def __call__(self) -> float:
         return _number(self._name, self._function())
+
+    def functions(self) -> list[Callable[..., Any]]:
+        return [self._function]
 
 
 def _number(name: str, value: Any) -> float:

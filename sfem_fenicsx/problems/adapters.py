@@ -43,6 +43,11 @@ class DolfinxProblem(Problem):
     def description(self) -> str:
         return f"DOLFINx's {type(self._problem).__name__}"
 
+    def solver_settings(self) -> str:
+        solver = self._problem.solver
+        solvers = [solver, solver.getKSP()] if isinstance(solver, PETSc.SNES) else [solver]
+        return str([(x.getType(), *x.getTolerances()) for x in solvers])
+
     def _matrix(self) -> Any:
         return self._problem.J
 

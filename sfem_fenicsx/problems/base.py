@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, Source, inputs_in, source_of
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import DEFAULT_COMPILER, CompilerOptions
 from sfem_fenicsx.solvers.batches import BatchSolver
@@ -46,6 +47,14 @@ class Problem(ABC):
         """Its boundary conditions."""
         return []
 
+    def ranges(self) -> dict[str, Any]:
+        """The expressions that fail a sample by leaving their ranges, labelled as `definition`."""
+        return {}
+
+    def solver_settings(self) -> str:
+        """Choices that may change the answer. If they differ, stored samples are run again."""
+        return ""
+
     def inputs(self) -> list[Input]:
         """The random inputs that it is known to use."""
         return inputs_in([*self.definition().values(), self.conditions()])
@@ -80,7 +89,14 @@ class Problem(ABC):
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
         """What tells it from another problem with the same `definition`: text, or checksums."""
         unknowns, bcs = self.unknowns(), self.conditions()
-        return condition_checksums(unknowns[0], bcs, checksum) if len(unknowns) == 1 else {}
+        if len(unknowns) == 1:
+            return condition_checksums(unknowns[0], bcs, checksum)
+        found: dict[str, Any] = {}
+        for k, u in enumerate(unknowns):
+            own = [bc for bc in bcs if compat.applies_to(bc, u.function_space)]
+            checksums = condition_checksums(u, own, checksum)
+            found |= {f"{key} of block {k}": x for key, x in checksums.items()}
+        return found
 
 
 def condition_checksums(

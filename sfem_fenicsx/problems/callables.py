@@ -37,7 +37,8 @@ class CallableProblem(Problem):
         return f"the callable {getattr(self._function, '__name__', type(self._function).__name__)}"
 
 
-def _known(thing: Any) -> Problem | None:
+def known_problem(thing: Any) -> Problem | None:
+    """Our own or DOLFINx's problem, behind the interface, or None for anything else."""
     if isinstance(thing, Problem):
         return thing
     return next((wrap(thing) for kind, wrap in ADAPTERS.items() if isinstance(thing, kind)), None)
@@ -46,7 +47,7 @@ def _known(thing: Any) -> Problem | None:
 def problem_of(given: Any) -> Problem:
     """What a user gives as the problem, behind the interface."""
     is_solve = inspect.ismethod(given) and given.__name__ == "solve"
-    if (problem := _known(given.__self__ if is_solve else given)) is not None:
+    if (problem := known_problem(given.__self__ if is_solve else given)) is not None:
         return problem
     if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr):
         hint = " Pass its attribute problem." * hasattr(given, "problem")
@@ -96,7 +97,7 @@ def named_by(function: Any, depth: int = 4) -> list[Any]:
         return []
     variables, found = dict(sorted({**names.globals, **names.nonlocals}.items())), []
     for thing in (*variables.values(), *(function.__defaults__ or ())):
-        if (problem := _known(thing)) is not None:
+        if (problem := known_problem(thing)) is not None:
             found += [*problem.definition().values(), *problem.conditions()]
         elif inspect.isfunction(thing) and thing.__module__ == function.__module__:
             found += named_by(thing, depth - 1)

@@ -5,13 +5,14 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, Source, has_alias, unique_inputs
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem, condition_checksums
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.adjoint import LinearAdjoint
@@ -87,6 +88,8 @@ class LinearProblem(Problem):
         self._signs = sign_guards(system.compiled_a, system.comm)
         self._signs_known = system.watch(a)
         bounded = range_guards(ranges, system.spaces[0].mesh)
+        self._ranges = {f"the range of {label!r}": x for label, x in (ranges or {}).items()}
+        self._tied = [_dofs_of(tie) for tie in ties]
         self._guard = _guard_of([*self._signs, *bounded])
         self._inputs = unique_inputs(system.inputs + [i for guard in bounded for i in guard.inputs])
         self._point_loads = point_loads_in([a, L])
@@ -151,6 +154,13 @@ class LinearProblem(Problem):
     def conditions(self) -> list[fem.DirichletBC]:
         return self._system.bcs
 
+    def ranges(self) -> dict[str, Any]:
+        return {label: ufl.as_ufl(x[0]) for label, x in self._ranges.items()}
+
+    def solver_settings(self) -> str:
+        options = self._system.compiler.form_options
+        return str(sorted((options or {}).items()))
+
     def inputs(self) -> list[Input]:
         return self._inputs
 
@@ -187,12 +197,20 @@ class LinearProblem(Problem):
         return f"LinearProblem: {self._reason}"
 
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
-        system, found = self._system, {"petsc_options": str(sorted((self._options or {}).items()))}
+        system = self._system
+        found: dict[str, Any] = {"petsc_options": str(sorted((self._options or {}).items()))}
         for k, (u, bcs) in enumerate(zip(system.unknowns, system.bcs_by_block, strict=True)):
             block = f" of block {k}" * system.blocked
             found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}
         if system.nullspace is not None:
             found["the null space"] = f"{len(system.nullspace.basis)} vectors"
+        if self._tied:
+            numbers = np.zeros(len(system.fixed))
+            for number, dofs in enumerate(self._tied, start=1):
+                numbers[dofs] = number
+            found["the ties"] = checksum(system.spaces[0], numbers)
+        for label, (_, low, high) in self._ranges.items():
+            found[label] = f"{float(low):.10g} to {float(high):.10g}"
         return found
 
     def __repr__(self) -> str:
@@ -257,6 +275,11 @@ class LinearProblem(Problem):
                 self._refusal = ""
                 self._refused.forget()
         return self._refusal
+
+
+def _dofs_of(tie: Any) -> Ints:
+    is_pair = isinstance(tie, tuple | list) and len(tie) == 2 and np.ndim(tie[0])
+    return np.array(tie[0] if is_pair else tie, dtype=int)
 
 
 def _guard_of(guards: Sequence[Any]) -> Callable[[Values], dict[int, str]]:

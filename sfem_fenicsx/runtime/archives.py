@@ -23,7 +23,10 @@ from sfem_fenicsx.runtime.mpi import together
 
 FilePath = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""That of the results that hold a fingerprint. Other kinds are at 1, unless they say otherwise."""
+
+_VERSIONS = {"result": FORMAT_VERSION, "multilevel result": FORMAT_VERSION}
 _HEADER = "header.json"
 
 
@@ -90,9 +93,10 @@ def write_archive(
     header: Mapping[str, Any],
     arrays: Mapping[str, Any],
     comm: MPI.Comm,
-    version: int = FORMAT_VERSION,
+    version: int | None = None,
 ) -> None:
     """Write a ZIP file of one JSON header and NumPy arrays. Collective; the first rank writes."""
+    version = version or _VERSIONS.get(kind, 1)
     header = {"format": f"sfem-fenicsx {kind}", "format_version": version, **header}
     streams = {name: iter(a.blocks) for name, a in arrays.items() if isinstance(a, Streamed)}
     with together(comm):
@@ -170,7 +174,7 @@ class MismatchError(errors.ValueError):
 
 
 @contextmanager
-def open_archive(path: FilePath, *kinds: str, newest: int = FORMAT_VERSION) -> Iterator[Archive]:
+def open_archive(path: FilePath, *kinds: str, newest: int | None = None) -> Iterator[Archive]:
     """Open an archive. Whatever shows it to be damaged, in the block too, gives one clear error."""
     kind = kinds[0]
     with open_file(path) as file:
@@ -180,6 +184,7 @@ def open_archive(path: FilePath, *kinds: str, newest: int = FORMAT_VERSION) -> I
                 found, version = archive.header["format"], archive.header["format_version"]
                 if found not in [f"sfem-fenicsx {known}" for known in kinds]:
                     raise MismatchError(f"{path} holds an {found}, and not the {kind} expected.")
+                newest = newest or _VERSIONS.get(found.removeprefix("sfem-fenicsx "), 1)
                 if version > newest:
                     raise MismatchError(
                         f"{path} has format version {version}, and this release reads up to "

@@ -31,7 +31,7 @@ class FileLock:
     """
 
     def __init__(self, path: Path) -> None:
-        self._name, target = path, Path(os.path.realpath(path))
+        self._target = target = Path(os.path.realpath(path))
         self._path = target.with_name(f".{target.name}.lock")
         self._host = socket.gethostname()
         self._signature: str | None = None
@@ -41,6 +41,7 @@ class FileLock:
         with suppress(OSError):
             make_folder(target.parent)
             self._descriptor = self._acquire()
+        self.note_write()
         if self._descriptor is not None:
             _HELD.add(self)
             signature = f"process {os.getpid()} on {self._host}\n{uuid.uuid4().hex}\n"
@@ -104,8 +105,9 @@ class FileLock:
 
     def _in_use(self) -> errors.RuntimeError:
         holder = self._read()[0].partition("\n")[0]
+        holder = holder and f" ({holder})"
         return errors.RuntimeError(
-            f"The checkpoint {self._name} is in use by another run{f' ({holder})' * bool(holder)}, "
+            f"The checkpoint {self._target} is in use by another run{holder}, "
             "and this one has left it alone. Wait for that run to end, or give each run a path of "
             "its own. The lock of a run that is killed ends by itself."
         )
@@ -113,9 +115,20 @@ class FileLock:
     def _is_taken(self) -> bool:
         return self._signature is not None and self._read()[0] not in ("", self._signature)
 
+    def _version(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = self._target.stat()
+            return status.st_ino, status.st_mtime_ns
+        return None
+
+    def note_write(self) -> None:
+        """Take the file, as it now is, for this job's own."""
+        self._own = self._version()
+
     def confirm(self) -> None:
-        """Raise if another job has taken this one for dead, or has deleted its lock."""
-        if self._is_taken():
+        """Raise if another job has taken this one for dead. It may have ended since."""
+        is_gone = self._signature is not None and not self._read()[0]
+        if self._is_taken() or (is_gone and self._version() not in (None, self._own)):
             raise self._in_use()
 
     def release(self) -> None:

@@ -33,9 +33,11 @@ class Checkpoint:
 
     Attributes:
         is_suspect: Whether the release that wrote it had faults that have been corrected since.
+        seconds: How long its samples have taken.
     """
 
     is_suspect = False
+    seconds = 0.0
 
     def __init__(self, path: FilePath, comm: MPI.Comm, stack: ExitStack) -> None:
         # A callable may change the working folder, and a link may come to point elsewhere.
@@ -65,13 +67,15 @@ class Checkpoint:
         """Whether there is a file to go on from."""
         return self._comm.bcast(self.path.exists())
 
-    def require_same(
-        self, stored: Fingerprint, present: Fingerprint, tolerance: float = 1e-9
-    ) -> None:
+    def require_same(self, stored: Fingerprint, present: Fingerprint) -> None:
         """Refuse the file of another study."""
-        if found := list(differences(stored, present, tolerance)):
+        self.refuse(list(differences(stored, present)))
+
+    def refuse(self, found: list[str]) -> None:
+        """Raise if anything has been found to differ."""
+        if found:
             hint = " A callable that keeps state between samples does this too." * (
-                " sample " in found[0]
+                " in sample " in found[0]
             )
             hint += self.is_suspect * (
                 " If the script is unchanged, the release that wrote it solved another problem "
@@ -107,6 +111,8 @@ class Checkpoint:
         with together(self._comm):
             if writer is not None:
                 writer(self.path)
+        if self._lock is not None:
+            self._lock.note_write()
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL, (now - since) / _COST)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.studies.fingerprint import Fingerprint
 from sfem_fenicsx.studies.model import Model, reason_of
 from sfem_fenicsx.studies.sampling import Sampler
 from sfem_fenicsx.studies.scheduler import Scheduler
@@ -93,24 +92,6 @@ class Collector:
 
     def _checksums(self, outputs: dict[str, Any]) -> dict[str, list[float]]:
         return {name: x.checksum(outputs[name]) for name, x in self.record.outputs.items()}
-
-    def probe_again(self) -> tuple[Fingerprint, Fingerprint]:
-        """The outputs of one stored sample, then and now.
-
-        This notices the changes that no form shows, such as those inside a callable.
-        """
-        if (probe := self.record.fingerprint.get("probe")) is None:
-            return {}, {}
-        index, rows = probe["index"], np.arange(1)
-        batch = self._model.evaluate(self._sampler(index, rows, 1), rows)
-        if batch.failures:
-            return {f"sample {index}": "solved"}, {f"sample {index}": reason_of(batch.failures[0])}
-        both = probe["marks"], self._checksums({name: x[0] for name, x in batch.outputs.items()})
-        # An output that is zero in theory holds only rounding, which differs between partitions.
-        noise = 1e-11 * max(abs(checksums[0]) for checksums in both[0].values())
-        names = [name for name in both[0] if max(abs(x[name][0]) for x in both) > noise]
-        then, now = ({f"{name!r} in sample {index}": x[name] for name in names} for x in both)
-        return then, now
 
     def merge(self) -> None:
         """Bring the record up to date, on every rank. Collective."""

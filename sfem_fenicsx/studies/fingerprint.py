@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import array_of, coefficients_in, source_of, trial_values
+from sfem_fenicsx.fields.inputs import Source, array_of, coefficients_in, source_of, trial_values
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.ordering import checksum
 from sfem_fenicsx.meshes.spaces import owned_size
@@ -21,6 +23,7 @@ Fingerprint = dict[str, Any]
 """For each part of a study, text that must be equal or a checksum that must be close."""
 
 PARAMETER = "the value of parameter"
+_TAILS = "the tails of"
 WRITTEN = "*"
 """Stands for the value of a parameter that a callable writes, which may start as anything."""
 
@@ -36,15 +39,23 @@ def differences(
         if old is None or new is None:
             yield f"{key} ({'new' if old is None else 'gone'})"
         elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-            if np.abs(np.subtract(old, new)).max() > tolerance * max(abs(old[0]), abs(new[0])):
+            room = max(tolerance, 1e-6 * key.startswith(_TAILS))  # A tail magnifies rounding.
+            if np.abs(np.subtract(old, new)).max() > room * max(abs(old[0]), abs(new[0])):
                 yield key + (f" ({old[0]:.10g}, now {new[0]:.10g})" if len(old) == 1 else "")
         elif old != new:
             yield key + ("" if str(old).startswith("#") else f" ({old}, now {new})")
 
 
-class _Checksums:
+class Checksums:
+    """Takes checksums that no partition changes, and keeps each space's order for the next."""
+
     def __init__(self) -> None:
         self._orders: dict[int, tuple[Any, Ints]] = {}
+
+    @property
+    def spaces(self) -> list[Any]:
+        """Those that it has met."""
+        return [V for V, _ in self._orders.values()]
 
     def __call__(self, V: Any, values: Floats) -> list[float]:
         """The checksum of the values of a Constant, where V is None, or of a Function."""
@@ -61,19 +72,23 @@ class _Checksums:
 
 def fingerprint_of(model: Model) -> Fingerprint:
     """The mesh, the inputs, the forms with their parameter values, and the outputs. Collective."""
-    checksum_of = _Checksums()
+    checksum_of = Checksums()
     found: Fingerprint = {"the mesh": _mesh_checksum(model.mesh)}
     for name, output in model.outputs.items():
         found |= output.fingerprint(name)
     for source, values in trial_values(model.inputs).items():
         found[f"input {source.name!r}"] = source.definition
         found[f"the realisations of {source.name!r}"] = [*checksum_of(source.space, values[0]), 0.0]
-    definitions = dict(model.problem.definition())
+        found[f"{_TAILS} {source.name!r}"] = _tails(source, checksum_of)
+    definitions = model.problem.definition() | model.problem.ranges()
     definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
     for number, function in enumerate(model.callables, start=1):
         definitions[f"callable {number}"] = named_by(function)
     for label, definition in definitions.items():
-        found[f"the terms of {label}"] = _signature(definition)
+        found[f"the terms of {label}"] = signature_of(definition)
+        if not label.startswith("callable"):
+            sources = map(source_of, coefficients_in(definition))
+            found[f"the random inputs of {label}"] = str([s and s.name for s in sources])
         for number, used in enumerate(coefficients_in(definition)):
             values = array_of(used)
             is_written = any(np.shares_memory(values, u.x.array) for u in model.unknowns)
@@ -81,6 +96,16 @@ def fingerprint_of(model: Model) -> Fingerprint:
                 V = getattr(used, "function_space", None)
                 found[f"{PARAMETER} {number + 1} in {label}"] = checksum_of(V, values)
     return found | model.problem.fingerprint(checksum_of)
+
+
+def _tails(source: Source, checksum_of: Checksums) -> list[float]:
+    """A marginal of the user's own may differ from another only far from its median."""
+    with np.errstate(all="ignore"):
+        if source.space is not None:
+            return checksum_of(source.space, np.arcsinh(source.extreme(4.0)))
+        xi = np.linspace(-5.0, 5.0, 41)[:, None] * np.ones(source.dimension)
+        values = np.arcsinh(source.values(xi / np.sqrt(source.dimension))).ravel()
+    return checksum(values, np.arange(len(values)), MPI.COMM_SELF)
 
 
 def _mesh_checksum(msh: Any) -> list[float]:
@@ -94,7 +119,8 @@ def _mesh_checksum(msh: Any) -> list[float]:
     return [*edges.tolist(), *(positions[1:] * edges[0] / positions[0]).tolist()]
 
 
-def _signature(definition: Any) -> str:
+def signature_of(definition: Any) -> str:
+    """A hash of the terms of a form, an expression, or a list of them."""
     if isinstance(definition, ufl.Form):
         text = definition.signature()
     elif isinstance(definition, fem.Form):
@@ -102,7 +128,7 @@ def _signature(definition: Any) -> str:
     elif isinstance(definition, ufl.core.expr.Expr) and ufl.domain.extract_domains(definition):
         text = (ufl.inner(definition, definition) * ufl.dx).signature()
     elif isinstance(definition, list | tuple):
-        text = " ".join(map(_signature, definition))
+        text = " ".join(map(signature_of, definition))
     else:
         text = ""
     return "#" + hashlib.sha256(text.encode()).hexdigest()[:16]

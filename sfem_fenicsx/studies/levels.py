@@ -15,9 +15,13 @@ from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.meshes.spaces import global_size
+from sfem_fenicsx.results.levels import LevelRecord
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.studies.identity import Identity
+from sfem_fenicsx.studies.model import reason_of
+from sfem_fenicsx.studies.probes import Stored
 from sfem_fenicsx.studies.sameness import Outline
 from sfem_fenicsx.studies.sampling import Sampler
 from sfem_fenicsx.studies.scheduler import scheduled
@@ -41,6 +45,7 @@ class Level:
         size: The number of its unknowns; of a callable, that of its cells.
         coarseness: That of its cells against its shortest correlation, as a `LevelRecord` has it.
         cost: That of a sample, on both meshes, from counts alone.
+        identity: What tells it from the same level of another study.
     """
 
     def __init__(
@@ -84,6 +89,7 @@ class Level:
         self._streams = {name: name + f"\0{self.number}" * bool(self.number) for name in streams}
         dimensions = {self._streams[name]: size for name, size in streams.items()}
         self._sampler = Sampler(dimensions, seed, "random", None)
+        self.identity = Identity(self.scheduler, model, {"seed": str(seed)})
 
     def _coupled(self, coarser: "Level") -> Coupling:
         new, old = self.model, coarser.model
@@ -106,14 +112,20 @@ class Level:
         sources = ([source for source, _ in model.inputs] for model in (new, old))
         return Coupling(next(sources), next(sources), (new.mesh, old.mesh, parents))
 
-    def run(self, first: int, rows: Ints, block: int) -> tuple[Floats, dict[int, Exception]]:
+    def run(
+        self, first: int, rows: Ints, block: int, nudge: float = 1.0
+    ) -> tuple[Floats, dict[int, Exception]]:
         """Solve some rows of the block that starts at sample `first`, up to the first that fails.
+
+        ξ is multiplied by `nudge`.
 
         Returns:
             Their outputs, as a `LevelRecord` holds them, and the error of each that has failed.
         """
         drawn = self._sampler(first, rows, block)
         xi = {name: drawn[stream] for name, stream in self._streams.items()}
+        if nudge != 1.0:
+            xi = {name: nudge * x for name, x in xi.items()}
         if self._coupling is None or self._coarser is None:
             batches = [self.model.evaluate(xi, rows)] * 2
         else:
@@ -136,6 +148,36 @@ class Level:
             "monte_carlo and record_failures=True.",
             index,
         )
+
+
+class StoredLevel(Stored):
+    """A level's samples in a checkpoint. Those on the coarser mesh are that level's to check."""
+
+    def __init__(self, level: Level, record: LevelRecord) -> None:
+        super().__init__(level.scheduler)
+        self._level, self.names, self.where = level, level.names, f" of level {level.number}"
+        self.values, self.sound, self.failed = record.values[:, :, 0], record.done, np.arange(0)
+
+    def solve(self, index: int, nudge: float) -> Floats:
+        return self._level.run(index, np.arange(1), 1, nudge)[0][0, :, 0]
+
+    def rerun(self, chosen: Bools) -> tuple[Floats, dict[int, str]]:
+        size, now = self._level.model.block, np.full_like(self.values, np.nan)
+
+        def work(block: int) -> tuple[Any, bool]:
+            rows = np.flatnonzero(chosen[block * size : (block + 1) * size])
+            values, failed = self._level.run(block * size, rows, size)
+            reasons = {index: reason_of(error) for index, error in failed.items()}
+            return (block * size + rows, values[:, :, 0], reasons), False
+
+        pending: Ints = np.unique(np.flatnonzero(chosen) // size)
+        failures: dict[int, str] = {}
+        while len(pending):
+            messages, pending = self._scheduler.round(pending, work)
+            for indices, values, failed in (x for message in messages for x in message.values()):
+                now[indices] = values
+                failures |= failed
+        return now, failures
 
 
 def _checked(made: Any) -> tuple[Any, Any, Any]:

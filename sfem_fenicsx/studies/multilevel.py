@@ -24,7 +24,7 @@ from sfem_fenicsx.runtime.mpi import checked_comm, together, wait_for_all
 from sfem_fenicsx.runtime.versions import time_stamp, versions
 from sfem_fenicsx.studies import allocation
 from sfem_fenicsx.studies.checkpoints import Checkpoint, checked_path, deferred_signals
-from sfem_fenicsx.studies.levels import Level
+from sfem_fenicsx.studies.levels import Level, StoredLevel
 from sfem_fenicsx.studies.model import reason_of
 from sfem_fenicsx.studies.progress import progress_bar
 
@@ -171,14 +171,11 @@ class _Run:
             raise errors.ValueError(
                 f"tolerance names {unknown}, but the outputs are {level.names}."
             )
-        fingerprint = {"seed": str(self._settings["seed"])} | level.scheduler.fingerprint
         if number < len(record.levels):
-            self._require_same(level, record.levels[number], fingerprint)
+            self._require_same(level, record.levels[number])
         else:
             empty = np.zeros((0, len(level.names), 2))
-            record.levels.append(
-                LevelRecord(len(level.cells), fingerprint, empty, level.coarseness)
-            )
+            record.levels.append(LevelRecord(len(level.cells), {}, empty, level.coarseness))
         self._levels.append(level)
         record.names = self._comm.bcast(list(self._levels[0].model.outputs))
         if not number and not len(record.levels[0].values):
@@ -199,23 +196,14 @@ class _Run:
             share = _BYTES_A_DOF[dim] * size / coarser.model.group.size
             require_memory(share, "It", f"{remedy} memory for each rank.")
 
-    def _require_same(self, level: Level, stored: LevelRecord, fingerprint: dict[str, Any]) -> None:
-        """Compare the level with the checkpoint's, and run one stored sample again."""
+    def _require_same(self, level: Level, stored: LevelRecord) -> None:
+        """Compare the level with the checkpoint's, and run some stored samples again."""
         assert self._checkpoint is not None
         with level.scheduler.together():
-            self._checkpoint.require_same(stored.fingerprint, fingerprint)
-            for index in np.flatnonzero(stored.done)[:1].tolist():
-                values = level.run(index, np.arange(1), 1)[0][0, :, 0]
-                size = np.abs(stored.values[stored.done]).max(axis=(0, 2))
-                size = np.maximum(size, 1e-7 * size.max())  # An output may be only rounding.
-                then, now = (
-                    {
-                        f"{name!r} in sample {index} of level {level.number}": [size[k], x[k]]
-                        for k, name in enumerate(level.names)
-                    }
-                    for x in (stored.values[index, :, 0], np.nan_to_num(values, nan=np.inf))
-                )
-                self._checkpoint.require_same(then, now, tolerance=1e-4)
+            self._checkpoint.require_same(*level.identity.comparable(stored.fingerprint))
+        self._checkpoint.seconds = self._seconds
+        samples = StoredLevel(level, stored)
+        samples.require_same(self._checkpoint, level.identity, stored.fingerprint)
 
     def _add_samples(self, sums: Mapping[str, Telescope]) -> bool:
         """Run what the tolerances need of the present levels, and say whether that is anything."""
@@ -323,6 +311,8 @@ class _Run:
 
     def _save(self) -> None:
         since, first = time.monotonic(), self._levels[0]
+        for level, record in zip(self._levels, self._record.levels, strict=False):
+            record.fingerprint = level.identity.stored()
         provenance = {
             "seed": list(self._settings["seed"]),
             "inputs": {source.name: source.description for source, _ in first.model.inputs},

@@ -21,7 +21,7 @@ from sfem_fenicsx.runtime.versions import time_stamp, versions
 from sfem_fenicsx.studies import audit
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
 from sfem_fenicsx.studies.collector import Collector
-from sfem_fenicsx.studies.fingerprint import PARAMETER, WRITTEN, fingerprint_of
+from sfem_fenicsx.studies.identity import Identity
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
@@ -72,7 +72,7 @@ class Run:
         outputs = {name: output.accumulator() for name, output in model.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
-        record.fingerprint = settings | scheduler.fingerprint
+        self._identity = Identity(scheduler, model, settings)
         self._writer: storage.RecordWriter | None = None
         if self._checkpoint is not None and self._checkpoint.exists():
             record = self._read(self._checkpoint, record)
@@ -106,22 +106,27 @@ class Run:
             scheduler, model, self.sampler, record, stop=not plan.record_failures
         )
         if self._checkpoint is not None:
-            with together(scheduler.comm):
-                self._checkpoint.require_same(*self._collector.probe_again(), tolerance=1e-4)
-            if self._checkpoint.is_suspect:
-                self._audit()
+            self._check_samples(self._checkpoint)
             if not self._reached:
                 self._save()  # A path that cannot be written should not wait to say so.
 
-    def _audit(self) -> None:
-        found = list(audit.wrong_samples(self._scheduler, self._model, self.sampler, self._record))
+    def _check_samples(self, checkpoint: Checkpoint) -> None:
+        stored = audit.StoredRecord(self._scheduler, self._model, self.sampler, self._record)
+        checkpoint.seconds = self._seconds
+        if checkpoint.is_suspect:
+            with self._scheduler.together():
+                checkpoint.refuse(stored.first_differences())
+            self._audit(stored.wrong_samples())
+        stored.require_same(checkpoint, self._identity, self._record.fingerprint)
+
+    def _audit(self, found: list[str]) -> None:
         with together(self._scheduler.comm):
             if found:
                 raise MismatchError(
                     f"The checkpoint {self._plan.checkpoint} cannot be extended, because release "
-                    f"{audit.FAULTY_RELEASE} got some of its samples wrong: {'; '.join(found)}. It "
-                    "has not been changed, and load_result opens it. Give another path to start "
-                    "again."
+                    f"{audit.FAULTY_RELEASE} got some of its samples wrong, or the script has "
+                    f"changed since: {'; '.join(found)}. It has not been changed, and load_result "
+                    "opens it. Give another path to start again."
                 )
 
     def finish(self, progress: bool | None) -> Record:
@@ -196,15 +201,8 @@ class Run:
 
     def _stamp(self) -> None:
         self._collector.merge()
-        if self._model.callables:
-            now = fingerprint_of(self._model)
-            changed = [
-                key for key, then in self._scheduler.fingerprint.items() if now.get(key) != then
-            ]
-            for keys in self._scheduler.comm.allgather(
-                [k for k in changed if k.startswith(PARAMETER)]
-            ):
-                self._record.fingerprint |= dict.fromkeys(keys, WRITTEN)
+        probe = {key: x for key, x in self._record.fingerprint.items() if key == "probe"}
+        self._record.fingerprint = self._identity.stored() | probe
         stamp = time_stamp(self._seconds + time.monotonic() - self._start)
         self._record.provenance |= self._scheduler.comm.bcast(stamp)
 
@@ -220,14 +218,10 @@ class Run:
 
     def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
         """The stored record, in the field records of `empty`."""
-        with (
-            together(self._scheduler.comm),
-            open_archive(checkpoint.path, storage.KIND, newest=storage.VERSION) as archive,
-        ):
-            stored = {k: v for k, v in archive.header["fingerprint"].items() if k != "probe"}
+        with together(self._scheduler.comm), open_archive(checkpoint.path, storage.KIND) as archive:
             release = archive.header["provenance"]["versions"]["sfem-fenicsx"]
             checkpoint.is_suspect = release == audit.FAULTY_RELEASE
-            checkpoint.require_same(stored, empty.fingerprint)
+            checkpoint.require_same(*self._identity.comparable(archive.header["fingerprint"]))
             record = storage.read_record(archive, empty.fields)
         record.outputs = {name: record.outputs[name] for name in empty.outputs}
         return record
