@@ -19,7 +19,7 @@ from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
 from sfem_fenicsx.runtime import errors, exchange
 from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import summed, together
+from sfem_fenicsx.runtime.mpi import summed, together, wait_for_all
 
 MOST_REPLICATED = 20_000
 """The most cells of a distributed mesh that every rank holds from the start."""
@@ -49,6 +49,7 @@ class Layout:
 
     def __init__(self, V: fem.FunctionSpace, cells: npt.ArrayLike | None = None) -> None:
         self.space, self.comm = V, checked_space(V).mesh.comm
+        wait_for_all(self.comm, "the making of a field's sites")
         msh, self.cellwise = V.mesh, is_cellwise(V)
         own, order = ordering.local_cells(msh), ordering.cell_order(msh)
         cell_map = msh.topology.index_map(msh.topology.dim)

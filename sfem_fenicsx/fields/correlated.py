@@ -6,6 +6,7 @@ from typing import Any
 import numpy.typing as npt
 from dolfinx import fem
 
+from sfem_fenicsx.covariance.layout import checked_space
 from sfem_fenicsx.expansions.base import Method
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.fitted import UNSTATED
@@ -14,6 +15,7 @@ from sfem_fenicsx.fields.inputs import checked_name
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.probability.cross import gaussian_matrix
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.mpi import in_common_order, wait_for_all
 from sfem_fenicsx.site.measurements import Measurements
 
 
@@ -63,6 +65,10 @@ def correlated_fields(
         cross_correlation, cross_correlation_of, names, lambda k: local[k].standard_shape()
     )
     options = Options(method, average, restore_variance, cells, nugget)
-    by_name = dict(zip(names, local, strict=True))
+    wait_for_all(comm := checked_space(V).mesh.comm, "correlated_fields")
+    by_name = in_common_order(comm, dict(zip(names, local, strict=True)), "marginals")
+    order = [names.index(name) for name in by_name]
+    cross = cross[order][:, order]
     sources = field_sources(V, correlation, by_name, cross, measurements or {}, options)
+    sources.sort(key=lambda source: names.index(source.name))
     return tuple(RandomField._of(s, correlation, marginals[s.name]) for s in sources)

@@ -175,6 +175,7 @@ class RandomField(fem.Function, RandomInput):
     @functools.cached_property
     def _moments(self) -> list[fem.Function]:
         source = self._source
+        self._wait_for_all("mean or std")
         centre = source.expansion.apply_deferred(Deferred.zero(source.dimension))[0]
         both = source.transform.moments(centre, np.sqrt(source.expansion.variances()))
         return [function_of(source.sites, x, n) for x, n in zip(both, ("mean", "std"), strict=True)]
@@ -187,6 +188,7 @@ class RandomField(fem.Function, RandomInput):
         Conditioning and restored variance are not counted.
         """
         x = as_points("points", points, self._source.sites.gdim)
+        self._wait_for_all("error_variance")
         return self._source.expansion.error_variance(x)
 
     def max_error_variance(self) -> float:
@@ -194,6 +196,7 @@ class RandomField(fem.Function, RandomInput):
 
         It is sought on a lattice of points in each cell; on a large mesh, in the likeliest cells.
         """
+        self._wait_for_all("max_error_variance")
         return self._source.largest_error()
 
     def values_at(self, points: npt.ArrayLike, xi: npt.ArrayLike) -> Floats:
@@ -216,6 +219,7 @@ class RandomField(fem.Function, RandomInput):
             raise errors.ValueError(
                 "A field from samples is quick to make again. Save the samples."
             )
+        self._wait_for_all("save")
         storage.save(self._source.base, repr(self.method), path)
 
     def _series(self, *, with_modes: bool) -> Series:

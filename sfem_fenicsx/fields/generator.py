@@ -32,6 +32,7 @@ from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.communicators import setting_up
 from sfem_fenicsx.runtime.threads import own_cores
 
 
@@ -199,7 +200,7 @@ def field_sources(
     if options.correlation_of == "values":
         local[0].gather()
         of_z = local[0].gaussian_correlation(correlation)
-    with own_cores():
+    with own_cores(), setting_up(checked_space(V).mesh.comm, f"RandomField {names}"):
         sites = _sites(V, of_z, options)
         transforms = [marginal.on(sites) for marginal in local]
         readings = {

@@ -22,6 +22,7 @@ from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Deferred, Seed, checked_seed
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 _DEFINING = {"marginal", "correlation", "method", "measurements", "nugget", "cells", "average"}
 
@@ -158,9 +159,14 @@ class RandomInput:
             The local dofs, ghosts included, with shape `(dofs,)` or `(n, dofs)`.
         """
         given = self._checked(xi)
+        self._wait_for_all("values or realize")
         self._source.warn_if_distorted()
         values = self._source.values(np.ascontiguousarray(np.atleast_2d(given)))
         return values if given.ndim == 2 else values[0]
+
+    def _wait_for_all(self, call: str) -> None:
+        if self._source.space is not None:  # A variable needs no other rank.
+            wait_for_all(self._source.mesh.comm, f"{call} of {self._source.name!r}")
 
     def _checked(self, xi: npt.ArrayLike) -> Floats:
         source, given = self._source, np.asarray(xi, dtype=float)
@@ -194,7 +200,9 @@ class RandomInput:
 
         That is for random sampling. For a Sobol or a Latin sample, use `Result.replay`.
         """
-        xi = self._source.drawn(checked_seed(seed), count("index", index, least=0))
+        key, index = checked_seed(seed), count("index", index, least=0)
+        self._wait_for_all(f"draw({key}, {index})")
+        xi = self._source.drawn(key, index)
         self._source.warn_if_distorted()
         self._take_on(self._source.values_of(xi)[0])
 

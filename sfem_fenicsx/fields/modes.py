@@ -15,7 +15,7 @@ from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.runtime.mpi import summed, together
+from sfem_fenicsx.runtime.mpi import summed, together, wait_for_all
 
 
 def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:
@@ -101,6 +101,7 @@ def modal_assurance(first: Sequence[fem.Function], second: Sequence[fem.Function
         raise errors.ValueError(
             "The two sets of modes must be in one space. Interpolate one of them first."
         )
+    wait_for_all(V.mesh.comm, "modal_assurance")
     a, b = parts
     sizes = (summed(V.mesh.comm, np.einsum("ij,ij->i", x, x)) for x in (a, b))
     return summed(V.mesh.comm, a @ b.T) ** 2 / np.maximum(np.outer(*sizes), np.finfo(float).tiny)

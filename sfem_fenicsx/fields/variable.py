@@ -12,7 +12,7 @@ from sfem_fenicsx.probability.cross import gaussian_matrix, partners_of, root_of
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.mpi import in_common_order, summed, wait_for_all
 
 
 class _VariableSource(Source):
@@ -118,9 +118,14 @@ def correlated_variables(
     cross = gaussian_matrix(
         cross_correlation, cross_correlation_of, names, lambda k: transform_of(checked[k])
     )
+    wait_for_all(mesh.comm, "correlated_variables")
+    by_name = in_common_order(mesh.comm, dict(zip(names, checked, strict=True)), "marginals")
+    order = [names.index(name) for name in by_name]
     variables, owner = [], object()
     for k, name in enumerate(names):
-        source = _MemberSource(mesh, checked[k], names, cross, k)
+        source = _MemberSource(
+            mesh, checked[k], list(by_name), cross[order][:, order], order.index(k)
+        )
         source.owner = owner
         variables.append(RandomVariable.__new__(RandomVariable))
         variables[-1]._adopt(source, marginals[name])

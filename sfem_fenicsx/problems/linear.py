@@ -15,6 +15,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.runtime.mpi import in_common_order, wait_for_all
 from sfem_fenicsx.solvers.adjoint import LinearAdjoint
 from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
 from sfem_fenicsx.solvers.general import GeneralPath
@@ -82,6 +83,7 @@ class LinearProblem(Problem):
         compiler = CompilerOptions(form_compiler_options, jit_options, entity_maps)
         bcs = () if bcs is None else bcs
         self._system = system = System((a, L, P), bcs, u, ties, nullspace, compiler)
+        ranges = in_common_order(system.comm, ranges or {}, "ranges")
         self._definition = {"form a": a, "form L": L} | ({} if P is None else {"form P": P})
         self._options = None if petsc_options is None else dict(petsc_options)
         self._prefix = petsc_options_prefix
@@ -139,6 +141,8 @@ class LinearProblem(Problem):
                 f"The study does not know of the random input {left[0]!r}, which a callable uses, "
                 "so it would stay fixed. Add it to inputs=."
             )
+        if drawn is None:
+            wait_for_all(self._system.comm, "LinearProblem.solve")
         self._take_in_changes()
         for reason in self._guard({source: array[None] for source, array in self._inputs}).values():
             raise SolveError(reason)
@@ -168,6 +172,7 @@ class LinearProblem(Problem):
         return self._system.compiler
 
     def prepare(self, inputs: Sequence[Input], batches: bool) -> TunedPath | None:
+        wait_for_all(self._system.comm, "LinearProblem.path, .reason or a study")
         self._signs_known.forget()
         self._take_in_changes()
         if not batches:

@@ -14,6 +14,7 @@ from sfem_fenicsx.results import storage
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Archive, FilePath
 from sfem_fenicsx.runtime.arrays import Floats, count
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
 KIND = "reliability result"
 
@@ -62,6 +63,8 @@ class FirstOrder:
         """Save it for `load_result`, with the design point's mesh. Collective over that mesh."""
         _describe(self)
         fields = {k: x for k, x in self.design_point.items() if isinstance(x, fem.Function)}
+        for function in list(fields.values())[:1]:
+            wait_for_all(function.function_space.mesh.comm, "save")
         header = {
             "method": "FORM",
             "design_point": {k: None if k in fields else x for k, x in self.design_point.items()},

@@ -24,6 +24,7 @@ from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.identity import Identity
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.progress import progress_bar
+from sfem_fenicsx.studies.room import require_room
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
 from sfem_fenicsx.studies.scheduler import Scheduler
 
@@ -139,6 +140,12 @@ class Run:
             progress_bar(self._scheduler.comm, self._samples, done, progress) as bar,
         ):
             for end in self._milestones():
+                if tolerance:  # Otherwise the whole run was checked at its start.
+                    require_room(
+                        {n: self._model.outputs[n] for n in record.scalars},
+                        end,
+                        self._scheduler.comm,
+                    )
                 record.resize(max(end, self._reached))
                 self._run_to(end, signals, bar)
                 verdicts = [self._verdict(name, end) for name in tolerance]

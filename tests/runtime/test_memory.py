@@ -130,6 +130,14 @@ def test_a_run_that_stops_on_its_tolerance_need_not_fit_whole(machine):
     assert result.samples == 100
 
 
+def test_a_run_with_a_tolerance_is_refused_when_it_outgrows_the_memory(machine):
+    x, problem, _ = normal_study()
+    machine({"proc/meminfo": "MemTotal: 1000 kB"})
+    outputs = {f"x{k}": x for k in range(100)}
+    with pytest.raises(MemoryError, match="of 100 scalar outputs"):
+        sfem.monte_carlo(problem, outputs, samples=10**4, seed=1, tolerance={"x0": 1e-9})
+
+
 @pytest.mark.parametrize("kind", ["scalars", "fields"])
 def test_the_estimate_is_near_the_memory_that_a_run_takes(kind, monkeypatch):
     s, asked = flow(box((2, 2) if kind == "scalars" else (30, 30))), []

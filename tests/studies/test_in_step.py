@@ -125,6 +125,14 @@ def first_rank_alone(folder):
         ("evaluate", s.msh.comm, lambda: sfem.evaluate(s.problem, s.outputs)),
         ("LinearProblem", s.msh.comm, lambda: sfem.LinearProblem(s.a, s.L)),
         ("dirac_delta", s.msh.comm, lambda: sfem.dirac_delta(s.V, (0.5, 0.5))),
+        ("RandomField", s.msh.comm, lambda: soil_field(s.V)),
+        ("draw((1,), 0)", s.msh.comm, lambda: s.k.draw(1)),
+        ("values or realize", s.msh.comm, lambda: s.k.realize(np.zeros(s.k.dimension))),
+        ("mean or std", s.msh.comm, lambda: s.k.std),
+        ("the making", s.msh.comm, lambda: sfem.check_mesh(s.msh, s.k.correlation)),
+        ("LinearProblem.solve", s.msh.comm, s.problem.solve),
+        ("LinearProblem.path", s.msh.comm, lambda: s.problem.path),
+        ("save", s.msh.comm, lambda: form.save(path)),
         ("Ground", s.msh.comm, lambda: soil.Ground(s.msh)),
         ("Stratum", WORLD, lambda: soil.Stratum(size=(4, 2), cells=(4, 2), comm=WORLD)),
         ("DamFoundation", WORLD, lambda: soil.DamFoundation(depth=1, width=1, comm=WORLD)),
@@ -175,15 +183,29 @@ def short_of_memory(folder):
         error_of(sfem.monte_carlo, s.problem, s.outputs, samples=10**5, seed=1),
         error_of(sfem.importance_sampling, s.problem, s.rate, above=2, samples=10**5, seed=1),
         error_of(sfem.subset_simulation, s.problem, s.rate, above=2, samples=10**4, seed=1),
+        error_of(soil_field, dg0(box((30, 30), comm=WORLD)), method=sfem.Cholesky()),
         error_of(soil.Stratum, size=(1, 1), cells=(100, 100), comm=WORLD),
     ]
     memory.memory_left = usual
     return found, error_of(sfem.load_result, Path(folder, str(WORLD.rank)), mesh=s.msh)
 
 
+def correlated(turn):
+    marginals = turned({n: sfem.Normal(mean=k, std=1) for k, n in enumerate("abc")}, turn)
+    R = np.array([[1, 0.1, 0.5], [0.1, 1, -0.3], [0.5, -0.3, 1]])
+    order, V = ["abc".index(name) for name in marginals], dg0(box((3, 3), comm=WORLD))
+    fields = sfem.correlated_fields(V, sfem.Exponential(length=1), marginals, R[order][:, order])
+    variables = sfem.correlated_variables(V.mesh, marginals, R[order][:, order])
+    assert [x.name for x in fields] == [x.name for x in variables] == list(marginals)
+    for item in sorted([*fields, *variables], key=lambda x: x.name):
+        item.draw(1)
+    return {x.name: x.x.array.tolist() for x in fields}, {x.name: float(x.value) for x in variables}
+
+
 def everything(folder):
     return {
         "orders": [[numbers(comm, turn) for turn in (False, True)] for comm in (SELF, WORLD)],
+        "correlated": [correlated(False), correlated(True)],
         "differing": differing(),
         "boundaries": boundaries(),
         "alone": first_rank_alone(folder),
@@ -200,6 +222,7 @@ def ranks(tmp_path_factory):
 
 def test_any_order_on_each_rank_gives_the_same_numbers_in_the_first_ranks_order(ranks):
     for rank in ranks:
+        assert rank["correlated"][0] == rank["correlated"][1]
         assert rank["boundaries"] == ["base", "inlet"]
         for same, other in rank["orders"]:
             assert same == other
