@@ -203,9 +203,9 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
     record: Record | levels.LevelsRecord
     if isinstance(mesh, Mesh):
         wait_for_all(mesh.comm, "load_result")
-        with together(mesh.comm), open_archive(path, *_KINDS, newest=storage.VERSION):
+        with together(mesh.comm), open_archive(path, *_KINDS):
             pass  # Some ranks may not see the file.
-    with open_archive(path, *_KINDS, newest=storage.VERSION) as archive:
+    with open_archive(path, *_KINDS) as archive:
         if archive.header["format"].endswith(reliability.KIND):
             return reliability.read(archive, mesh)
         if archive.header["format"].endswith(levels.KIND):

@@ -20,7 +20,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.blocks import stored_rows
 from sfem_fenicsx.runtime.functions import function_with, space_on
 
-KIND, VERSION = "result", 2
+KIND = "result"
 
 
 class _Meshes:
@@ -82,7 +82,7 @@ class RecordWriter:
             "provenance": record.provenance,
             "fingerprint": record.fingerprint,
         }
-        write_archive(path, KIND, header, arrays, meshes.comm, VERSION)
+        write_archive(path, KIND, header, arrays, meshes.comm)
 
 
 def write_with_functions(

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import together
 
@@ -142,23 +142,6 @@ class Archive:
             array = npy.read_array(member, allow_pickle=False)
             member.read()  # The checksum is compared at the end of a member.
         return array
-
-    def rows(self, name: str, wanted: Ints) -> Floats:
-        """Some rows of a matrix of floats, without holding the rest."""
-        with self._zip.open(f"{name}.npy") as member:
-            npy.read_magic(member)
-            (height, width), _, _ = npy.read_array_header_1_0(member)
-            if wanted.max(initial=-1) >= height:
-                raise EOFError(f"{name} is too short")
-            order = np.argsort(wanted)
-            ordered, found = wanted[order], np.empty((len(wanted), width))
-            for part in chunks(height, 2**20 / max(width, 1)):
-                size = part.stop - part.start
-                block = np.frombuffer(member.read(8 * size * width), "<f8").reshape(size, width)
-                taken = slice(*np.searchsorted(ordered, [part.start, part.stop]))
-                found[order[taken]] = block[ordered[taken] - part.start]
-            member.read()
-        return found
 
 
 def open_file(path: FilePath) -> BinaryIO:

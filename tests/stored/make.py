@@ -38,4 +38,4 @@ if __name__ == "__main__":
     folder = Path(__file__).parent
     sfem.monte_carlo(*study(), samples=8, seed=SEED).save(folder / f"result-{FORMAT_VERSION}.sfem")
     for name, method in METHODS.items():
-        field_of(name, method).save(folder / f"{name}-{FORMAT_VERSION}.sfem")
+        field_of(name, method).save(folder / f"{name}-1.sfem")
