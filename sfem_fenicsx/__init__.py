@@ -3,7 +3,7 @@
 The public names are those of this module and of `sfem_fenicsx.soil`.
 """
 
-from sfem_fenicsx.runtime import stack as _stack  # noqa: F401  (loads MPI before DOLFINx)
+from sfem_fenicsx.runtime import stack as _stack  # It loads MPI before DOLFINx.
 
 # isort: split
 from sfem_fenicsx import approximations
@@ -164,4 +164,4 @@ __all__ = [
     "variance_function",
 ]
 
-_watch_the_ranks()
+_watch_the_ranks(_stack.STARTS_PETSC)

@@ -6,7 +6,7 @@ A new release of one of them should need changes here alone.
 import importlib
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import singledispatchmethod
 from typing import Any
 
@@ -216,3 +216,13 @@ def mesh_numbered_like(msh: Any, vertices: Any, nodes: Any, x: Any, places: Any)
     )
     domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
     return type(msh)(type(native(msh))(msh.comm, topology, geometry), domain)
+
+
+def start_slepc() -> None:
+    """Load SLEPc, if it is installed. Not collective.
+
+    `import slepc4py.SLEPc` starts PETSc once more, which adds a clean-up at the exit that is
+    collective over all ranks. A job would then hang at its end if one rank alone had needed modes.
+    """
+    with suppress(ImportError):  # Only the methods that need it should fail without it.
+        importlib.import_module("slepc4py.lib").ImportSLEPc()._initialize()

@@ -7,6 +7,7 @@ sent in a run where no rank waits long.
 
 import atexit
 import os
+import signal
 import sys
 import threading
 import time
@@ -35,12 +36,20 @@ def end_job(message: str, status: int = 1) -> NoReturn:
 class _Departures:
     """This rank's side of the exchange."""
 
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self._process, self._status = comm, os.getpid(), 0
+    def __init__(self) -> None:
+        self._comm: Any = None
+        self._process, self._status = os.getpid(), 0
         self._asked: dict[int, MPI.Request] = {}
+
+    def connect(self) -> None:
+        """Make the communicator, unless there is one. Collective over all ranks."""
+        if self._comm is None:
+            self._comm = MPI.COMM_WORLD.Dup()
 
     def has_ended(self, rank: int) -> bool:
         """Whether a rank of `COMM_WORLD` has ended. The answer to a first question comes later."""
+        if self._comm is None:
+            return False
         if rank not in self._asked:
             self._asked[rank] = self._comm.Issend(b"", rank)
         return self._asked[rank].Test()
@@ -58,6 +67,17 @@ class _Departures:
     def leave(self) -> None:
         """Answer the others until all have ended, and every message is received."""
         if os.getpid() != self._process or MPI.Is_finalized():
+            return
+        if self._comm is None:
+            if self._status:  # No one can be asked, but MPI_Finalize returns once all have ended.
+                print(
+                    f"Rank {MPI.COMM_WORLD.rank} exits with status {self._status}. The job is "
+                    f"ended in {GRACE:g} s if other ranks are still running.",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                signal.signal(signal.SIGALRM, signal.SIG_DFL)
+                signal.setitimer(signal.ITIMER_REAL, GRACE)
             return
         start, barrier = time.monotonic(), None
         while barrier is None or not barrier.Test():
@@ -77,13 +97,15 @@ class _Departures:
 _WATCH: list[_Departures] = []
 
 
-def watch_departures(comm: MPI.Intracomm) -> None:
-    """End the job when a rank fails, and answer for this rank once it has ended.
+def connect() -> None:
+    """Let the ranks ask each other from now on. Collective over all ranks."""
+    for departures in _WATCH:
+        departures.connect()
 
-    Args:
-        comm: A duplicate of `COMM_WORLD`, for this use alone.
-    """
-    _WATCH.append(departures := _Departures(comm))
+
+def watch_departures() -> None:
+    """End the job when a rank fails, and answer for this rank once it has ended."""
+    _WATCH.append(departures := _Departures())
     atexit.register(departures.leave)
     # Python calls no hook for SystemExit, and tells atexit nothing of the status.
     if _MONITORING is not None and _MONITORING.get_tool(_TOOL) is None:

@@ -71,6 +71,8 @@ def wait_for_all(comm: MPI.Comm, call: str) -> None:
         raise errors.RuntimeError(
             f"Rank 0 is in {calls[0]}, while rank {other} is in {calls[other]}. {_COLLECTIVE}"
         )
+    if comm.size == MPI.COMM_WORLD.size:
+        departures.connect()
 
 
 def _wait(request: MPI.Request, comm: MPI.Comm, call: str) -> None:
@@ -167,9 +169,14 @@ def together(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
             del error, others, first
 
 
-def watch_the_ranks() -> None:
-    """End the job when one rank fails, since the others would wait. Collective over all ranks."""
+def watch_the_ranks(is_collective: bool) -> None:
+    """End the job when one rank fails, since the others would wait.
+
+    Args:
+        is_collective: Whether all ranks are sure to call this. Otherwise they connect in the first
+            call that they all make.
+    """
     if MPI.COMM_WORLD.size > 1:
-        comm, request = MPI.COMM_WORLD.Idup()
-        _wait(request, MPI.COMM_WORLD, "`import sfem_fenicsx`")
-        departures.watch_departures(comm)
+        departures.watch_departures()
+        if is_collective:
+            departures.connect()

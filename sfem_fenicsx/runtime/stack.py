@@ -1,6 +1,7 @@
 """Load MPI and DOLFINx in the order that works, and say what to install if they are missing."""
 
 import importlib
+import sys
 import warnings
 
 from sfem_fenicsx.runtime import errors
@@ -12,12 +13,14 @@ Install one of:
   conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "petsc=*=real*"
 or use the image dolfinx/dolfinx:v0.11.0 in real mode."""
 
+STARTS_PETSC = "petsc4py.PETSc" not in sys.modules
+"""Whether importing the library starts PETSc, which every rank must then be doing."""
+
 
 def require_dolfinx() -> None:
     """Import the stack, or raise an ImportError with the remedy."""
     # The wheel's libraries find libmpi only once mpi4py has loaded it, so the order matters.
-    # PETSc and SLEPc start collectively over all ranks, so one rank must never load them later.
-    for name in ("mpi4py.MPI", "numpy", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
+    for name in ("mpi4py.MPI", "numpy", "dolfinx", "petsc4py.PETSc"):
         try:
             importlib.import_module(name)
         except (ImportError, RuntimeError) as error:
@@ -38,6 +41,10 @@ def require_dolfinx() -> None:
             "sfem-fenicsx, or run its tests before you rely on a result.",
             stacklevel=2,
         )
+
+    from sfem_fenicsx.runtime.compat import start_slepc
+
+    start_slepc()
 
 
 require_dolfinx()

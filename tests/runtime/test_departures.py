@@ -54,6 +54,29 @@ print(world.iprobe())
     assert (done.returncode, done.stdout, done.stderr) == (0, "False\n", "")
 
 
+def test_one_rank_alone_may_import_the_library_once_petsc_has_started():
+    script = """
+from mpi4py import MPI
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+if MPI.COMM_WORLD.rank == 0:
+    import sfem_fenicsx as sfem
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("Lagrange", 1))
+    sfem.RandomField(V, sfem.Exponential(length=0.3), name="f", method=sfem.KarhunenLoeve(modes=3))
+MPI.COMM_WORLD.barrier()
+"""
+    assert run(2, "-c", script, env={"MPIEXEC_TIMEOUT": "90"}).stderr == ""
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="Python tells no one the status.")
+def test_an_exit_with_an_error_ends_the_job_before_the_ranks_have_met():
+    script = "from mpi4py import MPI\nfrom petsc4py import PETSc" + START
+    script += "if world.rank: sys.exit('no soundings')\nworld.barrier()"
+    done = run(2, "-c", script, check=False, env={"MPIEXEC_TIMEOUT": "90"})
+    assert done.returncode and "Rank 1 exits with status 1" in done.stderr
+    assert "TIMED OUT" not in done.stdout + done.stderr
+
+
 def test_ranks_that_all_exit_keep_their_status():
     done = job("departures.GRACE = 60\nsys.exit(7)")
     assert done.returncode == 7 and "Abort" not in done.stderr
