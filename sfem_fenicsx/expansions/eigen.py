@@ -16,7 +16,7 @@ from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.mpi import summed, together
 
 OPTIONS_PREFIX = "sfem_"
 """PETSc options such as `-sfem_eps_max_it` reach the eigensolver."""
@@ -45,6 +45,7 @@ class Pencil(NamedTuple):
         waves: Gives the local rows of some pseudo-random functions, one a column, by their numbers.
         B: This rank's rows of a sparse matrix, or None for the identity.
         comm: The ranks that share the rows.
+        condensed_from: The size of a larger problem whose leading modes this one stands for.
     """
 
     A: Any
@@ -53,6 +54,7 @@ class Pencil(NamedTuple):
     waves: Callable[[Ints], Floats]
     B: sparse.csr_array | None = None
     comm: MPI.Intracomm = MPI.COMM_SELF
+    condensed_from: int = 0
 
     def is_dense_for(self, count: int) -> bool:
         """Whether it is best to find all eigenpairs at once."""
@@ -79,8 +81,9 @@ def leading(pencil: Pencil, count: int) -> Pairs:
     if pencil.is_dense_for(count):
         require_memory(56.0 * pencil.size**2, f"Finding {count:,} modes", "Ask for fewer.")
     else:
-        size = 8.0 * pencil.size / pencil.comm.size * (3 * count + 40)
-        require_memory(size, f"Finding {count:,} modes", "Ask for fewer, or use more ranks.")
+        size = 8.0 * len(pencil.keys) * (3 * count + 40)
+        with together(pencil.comm):
+            require_memory(size, f"Finding {count:,} modes", "Ask for fewer, or use more ranks.")
     with _own_errors(), ExitStack() as stack:
         solver = _Solver(pencil, pencil.is_dense_for(count), stack)
         if pencil.is_dense_for(count):
@@ -138,6 +141,22 @@ def canonical(pencil: Pencil, pairs: Pairs, count: int) -> Pairs:
     return Pairs(np.maximum(values[:count], 0.0), vectors[:count])
 
 
+def _choose_solver(ksp: PETSc.KSP, pencil: Pencil, entries: int) -> None:
+    """How to solve with B, of which this rank has some entries. Collective."""
+    serial = pencil.comm.size == 1
+    if pencil.comm.allreduce(entries) == pencil.size:
+        method, preconditioner = "preonly", "jacobi"
+    elif serial and pencil.size < 30_000:
+        method, preconditioner = "preonly", "cholesky"
+    else:
+        method, preconditioner = "cg", "icc" if serial else "jacobi"
+    ksp.setType(method)
+    ksp.setTolerances(rtol=1e-14, max_it=2000)
+    ksp.getPC().setType(preconditioner)
+    if preconditioner == "cholesky":
+        ksp.getPC().setFactorOrdering("nd")
+
+
 @dataclass
 class _Shell:
     multiply: Callable[[Floats], Floats]
@@ -187,14 +206,8 @@ class _Solver:
         eps.setPurify(False)  # B is well conditioned.
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(1e-13, 300)
-        if B is not None and not dense:
-            ksp = kept(eps.getST().getKSP())
-            direct = comm.size == 1 and pencil.size < 30_000
-            ksp.setType("preonly" if direct else "cg")
-            ksp.setTolerances(rtol=1e-14, max_it=2000)
-            ksp.getPC().setType("cholesky" if direct else "icc" if comm.size == 1 else "jacobi")
-            if direct:
-                ksp.getPC().setFactorOrdering("nd")
+        if pencil.B is not None and not dense:
+            _choose_solver(kept(eps.getST().getKSP()), pencil, pencil.B.nnz)
         eps.setOptionsPrefix(OPTIONS_PREFIX)
         eps.setFromOptions()
 

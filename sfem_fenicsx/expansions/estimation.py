@@ -11,6 +11,7 @@ from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import Expansion, Method
+from sfem_fenicsx.expansions.nodes import Nodes, shuffled
 from sfem_fenicsx.expansions.roots import regularised
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
@@ -19,6 +20,7 @@ from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.mpi import together
 
 _CANDIDATES = 40_000
 
@@ -46,36 +48,58 @@ class _Supported(Method):
             )
 
     def _supports(self, sites: Sites) -> Supports:
-        cells = sites.cells
+        """The same on every rank. Collective."""
         if self.averages is not None:
-            coarse = ordering.all_cells(self.averages, ordering.cell_order(self.averages))
-            require_dense(len(coarse), 4)
-            return Supports(
-                sites.kernel, as_points("averages", coarse.centroids, cells.gdim), coarse
+            _require_supports(
+                sites, self.averages.topology.index_map(self.averages.topology.dim).size_global
             )
-        counts, (low, high) = self.grid, cells.bounds
-        if np.ndim(self.points) == 0 and self.points is not None and cells.gdim == 1:
+            coarse = ordering.all_cells(self.averages, ordering.cell_order(self.averages))
+            return Supports(
+                sites.kernel, as_points("averages", coarse.centroids, sites.gdim), coarse
+            )
+        counts, (low, high), gdim = self.grid, sites.bounds, sites.gdim
+        if np.ndim(self.points) == 0 and self.points is not None and gdim == 1:
             counts = (self.points,)
         if counts is not None:
-            counts = counts * cells.gdim if len(counts) == 1 else counts
-            if len(counts) != cells.gdim:
+            counts = counts * gdim if len(counts) == 1 else counts
+            if len(counts) != gdim:
                 raise errors.ValueError(
-                    f"grid needs a count for each of {cells.gdim} axes, but got {counts}."
+                    f"grid needs a count for each of {gdim} axes, but got {counts}."
                 )
-            require_dense(int(np.prod(counts, dtype=float)), 4)
+            _require_supports(sites, int(np.prod(counts, dtype=float)))
             lines = [np.linspace(0, 1, n) if n > 1 else [0.5] for n in counts]
             x = low + (high - low) * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         elif np.ndim(self.points):
-            x = as_points("points", self.points, cells.gdim)
+            x = as_points("points", self.points, gdim)
+        elif self.points is not None:
+            return Supports(sites.kernel, self._spread_over(sites))
+        elif sites.is_spread:
+            _require_supports(sites, len(nodes := Nodes(sites, vertices=True)))
+            x = nodes.at(np.arange(len(nodes)))
         else:
-            x = cells.vertices if sites.cellwise or self.points is None else sites.points
-        x = distinct(x.reshape(-1, cells.gdim), cells.nearness)[0]
-        if counts is None and np.ndim(self.points) == 0 and self.points is not None:
-            x = _spread_out(x, self.points, sites.kernel.metric, isinstance(self, Truncated))
+            x = sites.cells.vertices
+        x = distinct(x.reshape(-1, gdim), sites.nearness)[0]
         if not len(x):
             raise errors.ValueError("points is empty. Give at least one support point.")
-        require_dense(len(x), 4)
+        _require_supports(sites, len(x))
         return Supports(sites.kernel, x)
+
+    def _spread_over(self, sites: Sites) -> Floats:
+        """As many of the mesh's nodes as `points` asks for. Collective."""
+        nodes, wanted = Nodes(sites, vertices=sites.cellwise), self.points
+        if wanted > len(nodes):
+            raise errors.ValueError(
+                f"points={wanted:,} is more than the mesh's {len(nodes):,} nodes. Ask for fewer, "
+                "or give grid=."
+            )
+        _require_supports(sites, wanted)
+        x = nodes.at(shuffled(len(nodes), max(_CANDIDATES, 4 * wanted)))
+        return _spread_out(x, wanted, sites.kernel.metric, isinstance(self, Truncated))
+
+
+def _require_supports(sites: Sites, size: int) -> None:
+    with together(sites.comm):
+        require_dense(size, 4)
 
 
 def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
@@ -84,13 +108,6 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
     That keeps the largest error small. Leading modes need an even density more than they need the
     edges, so `relax` moves each point to the middle of the nodes that are nearest to it.
     """
-    if wanted > len(x):
-        raise errors.ValueError(
-            f"points={wanted:,} is more than the mesh's {len(x):,} nodes. Ask for fewer, or give "
-            "grid=."
-        )
-    require_dense(wanted, 4)
-    x = x[frozen_generator(0).permutation(len(x))[: max(_CANDIDATES, 4 * wanted)]]
     scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
     # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
     scaled += 1e-5 * np.ptp(scaled) * frozen_generator(1).standard_normal(scaled.shape)
@@ -110,11 +127,16 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
     return x[chosen]
 
 
-def require_rows(sites: Sites, terms: int) -> None:
-    """Refuse a series whose terms at the local sites do not fit in memory."""
+def require_rows(sites: Sites, terms: int, besides: int = 0) -> None:
+    """Refuse a series whose terms at any rank's sites do not fit in its memory. Collective.
+
+    The set-up may need some numbers for each site `besides` those.
+    """
     what = f"A series of {terms:,} terms for {len(sites):,} values"
     remedy = "Keep fewer terms, or use CirculantEmbedding()."
-    require_memory(8.0 * terms * len(sites) / sites.comm.size, what, remedy)
+    most = sites.comm.allreduce(len(sites.local), max)
+    with together(sites.comm):
+        require_memory(8.0 * (terms + besides) * most, what, remedy)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -150,8 +172,8 @@ class OLE(_Supported):
 
 
 def _decompose(method: Truncated, C: Floats, x: Floats, sites: Sites, what: str) -> eigen.Pairs:
-    pencil = eigen.Pencil(C, len(C), np.arange(len(C)), eigen.plane_waves(x, sites.cells.bounds))
-    return method._solve(lambda _: pencil, float(C.trace()), what)[1]
+    pencil = eigen.Pencil(C, len(C), np.arange(len(C)), eigen.plane_waves(x, sites.bounds))
+    return method._solve(lambda _: pencil, float(C.trace()), what, comm=sites.comm)[1]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -181,7 +203,7 @@ class EOLE(_Supported, Truncated):
         shapes = Estimator(supports, vectors.T * inverse_roots(values))
         rows = shapes.on(sites)
         if self.error is not None:
-            shares = sites.mean(rows**2) / sites.mean(sites.variances[sites.local])
+            shares = sites.mean(rows**2) / sites.mean(sites.local_variances)
             kept, _ = self._next(shares, 1.0, self.error, len(shares), "supports")
             shapes.weights, rows, values = (
                 shapes.weights[:, :kept],
@@ -204,7 +226,9 @@ class Spectral(Truncated):
     """
 
     def _expand(self, sites: Sites) -> Expansion:
-        require_dense(len(sites), 1 if self.modes or self.error else 7)
+        with together(sites.comm):
+            require_dense(len(sites), 1 if self.modes or self.error else 7)
+        sites.gather()
         values, vectors = _decompose(self, sites.covariance(), sites.points, sites, "dofs")
         supports = Supports(sites.kernel, sites.points, sites.cells if sites.averaged else None)
         shapes = Estimator(supports, vectors.T * (inverse := inverse_roots(values)))

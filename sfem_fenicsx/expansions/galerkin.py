@@ -1,7 +1,6 @@
 """The matrices of the Galerkin eigenproblem: A = ∫∫ Nᵢ(x) ρ(x, y) Nⱼ(y), and B = ∫ Nᵢ Nⱼ."""
 
 import math
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,20 +14,32 @@ from sfem_fenicsx.covariance.grids import Convolution, Grid
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import eigen
-from sfem_fenicsx.expansions.shapes import Estimator, Splines, Supports
+from sfem_fenicsx.expansions.condensed import condensed, orthonormalise
+from sfem_fenicsx.expansions.owners import Owners
+from sfem_fenicsx.expansions.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.functions import function_on, space_on
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.mpi import summed, together
 
 _PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
 _LEAST_SPLINES = 3000
 _EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
 
 
-def mass_matrix(basis: Sites) -> sparse.coo_array:
-    """This rank's share of B, by DOLFINx, with all sites as its rows and columns. Collective."""
+def volume_of(basis: Sites) -> float:
+    """That of all of its cells, which is the sum of all eigenvalues. Collective."""
+    with together(basis.comm):  # A cell may have no volume.
+        own = float(basis.local_cells.volumes[basis.cell_owned].sum())
+    return math.fsum(basis.comm.allgather(own))
+
+
+def mass_matrix(basis: Sites, columns: Ints) -> sparse.csr_array:
+    """This rank's share of B, by DOLFINx. Collective.
+
+    It has a row for each local site, and `columns` numbers those among all sites.
+    """
     V = basis.space
     inside = function_on(space_on(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[basis.inside, 0]] = 1.0
@@ -36,17 +47,22 @@ def mass_matrix(basis: Sites) -> sparse.coo_array:
     local = sparse.coo_array(fem.assemble_matrix(form).to_scipy(ghosted=True))
     # The matrix has ghost columns of its own, after those of the space. They hold no entry yet.
     kept = local.data != 0
-    i, j = (basis.local[basis.of_dof[index[kept]]] for index in (local.row, local.col))
-    return sparse.coo_array((local.data[kept], (i, j)), shape=(len(basis),) * 2)
+    i, j = (basis.of_dof[index[kept]] for index in (local.row, local.col))
+    return sparse.csr_array((local.data[kept], (i, columns[j])), shape=(len(columns), len(basis)))
 
 
 class DenseProblem:
     """A by quadrature over all pairs of cells. Every rank solves the whole problem."""
 
     def __init__(self, basis: Sites) -> None:
-        require_dense(len(basis), 3)
-        self._basis, self.rows = basis, np.arange(len(basis))
-        B = sparse.csr_array(sum(basis.comm.allgather(mass_matrix(basis))))
+        with together(basis.comm):
+            require_dense(len(basis), 3)
+        basis.gather()
+        self._basis, share = basis, sparse.coo_array(mass_matrix(basis, basis.local))
+        share = sparse.coo_array(
+            (share.data, (basis.local[share.row], share.col)), (len(basis),) * 2
+        )
+        B = sparse.csr_array(sum(basis.comm.allgather(share)))
         volumes, kernel = basis.cells.volumes, basis.kernel
         if basis.cellwise:
             A = basis.covariance()
@@ -56,11 +72,15 @@ class DenseProblem:
         else:
             A = self._lagrange()
         waves = eigen.plane_waves(basis.points, basis.cells.bounds)
-        self.pencil = eigen.Pencil(A, len(basis), self.rows, waves, B)
+        self.pencil = eigen.Pencil(A, len(basis), np.arange(len(basis)), waves, B)
 
-    def shapes(self, weights: Floats) -> Estimator:
-        """The functions ∫ ρ(x, y) f(y) dy, where a row of `weights` holds each f."""
-        return Estimator(self._supports, weights.T.copy(), self._spread)
+    def shapes(self, vectors: Floats, scales: Floats) -> Estimator:
+        """The functions ∫ ρ(x, y) f(y) dy, where f is each eigenvector times its scale."""
+        return Estimator(self._supports, np.ascontiguousarray(vectors.T * scales), self._spread)
+
+    def modes(self, pairs: eigen.Pairs) -> Floats:
+        """The eigenvectors as columns over the local sites."""
+        return self._basis.at_local(pairs.vectors).T
 
     def _weighted(
         self, rule: rules.Rule, which: Ints | slice = slice(None)
@@ -163,43 +183,84 @@ class FastProblem:
 
     W integrates the basis functions against the splines of a background grid, and C is the
     correlation between those, by FFT. The grid resolves the modes, however fine the mesh is.
+    Where the cells far outnumber the splines, a cellwise problem is condensed to the grid.
     """
 
     def __init__(self, basis: Sites, modes: int) -> None:
-        cells, kernel, comm = basis.cells, basis.kernel, basis.comm
+        kernel, comm = basis.kernel, basis.comm
         assert isinstance(kernel, StationaryKernel)
-        self._comm, self.rows = comm, basis.local[basis.owned]
-        waves = wave_number(cells.bounds, cells.volumes.sum(), cells.tdim, kernel.lengths, modes)
-        self._C = Convolution(grid_for(cells.bounds, waves), kernel)
-        row = np.full(len(basis), -1)
-        row[self.rows] = np.arange(len(self.rows))
-        near = np.flatnonzero((row[basis.of_cell] >= 0).any(axis=1))
-        element = basis.space.element.basix_element
-        self._Wt = self._C.grid.integrals(
-            cells[near], row[basis.of_cell[near]], len(self.rows), element
+        waves = wave_number(basis.bounds, volume_of(basis), basis.tdim, kernel.lengths, modes)
+        self._C = Convolution(grid := grid_for(basis.bounds, waves), kernel)
+        self._comm, self._owners = comm, Owners(basis)
+        own, self._condensed = self._owners.own, None
+        waves_at = eigen.plane_waves(basis.local_points[own], basis.bounds)
+        if basis.cellwise:
+            self._Wt, self._masses = _cell_integrals(basis, grid), _cell_masses(basis)
+            self._condensed = condensed(comm, self._Wt, self._masses, grid.shape, 5 * modes + 301)
+        else:
+            cells, element = basis.local_cells[basis.cell_owned], basis.space.element.basix_element
+            rows = basis.of_local_cell[basis.cell_owned]
+            self._Wt = self._owners.added(grid.integrals(cells, rows, len(basis.local), element))
+        Wt, C, L = self._Wt, self._C, self._condensed
+        if L is not None:
+            self.pencil = eigen.Pencil(
+                lambda v: L.product(C, v),
+                len(L.splines),
+                L.splines,
+                lambda numbers: L.projected(summed(comm, Wt.T @ waves_at(numbers))),
+                condensed_from=len(basis),
+            )
+            return
+        if basis.cellwise:
+            entries = (self._masses, self._owners.numbers[own], np.arange(len(own) + 1))
+            B = sparse.csr_array(entries, shape=(len(own), len(basis)))
+        else:
+            B = self._owners.added(mass_matrix(basis, self._owners.numbers))
+        self.pencil = eigen.Pencil(
+            lambda x: Wt @ C(summed(comm, Wt.T @ x)),
+            len(basis),
+            basis.local[own],
+            waves_at,
+            B,
+            comm,
         )
-        waves_at = eigen.plane_waves(basis.points[self.rows], cells.bounds)
-        B = _owned_rows(mass_matrix(basis), basis.owner, comm)
-        self.pencil = eigen.Pencil(self._multiply, len(basis), self.rows, waves_at, B, comm)
 
-    def _convolved(self, x: Floats) -> Floats:
-        return self._C(summed(self._comm, self._Wt.T @ x))
-
-    def _multiply(self, x: Floats) -> Floats:
-        return self._Wt @ self._convolved(x)
-
-    def shapes(self, weights: Floats) -> Splines:
+    def shapes(self, vectors: Floats, scales: Floats) -> Splines:
         """As for `DenseProblem`. Collective."""
-        return Splines(self._C.grid, np.stack([self._convolved(row) for row in weights], axis=1))
+        L, coefficients = self._condensed, np.empty((len(self._C.grid), len(vectors)))
+        for k, x in enumerate(vectors):
+            integrals = summed(self._comm, self._Wt.T @ x) if L is None else L.to_grid(x)
+            coefficients[:, k] = self._C(integrals * scales[k])
+        return Splines(self._C.grid, coefficients)
+
+    def modes(self, pairs: eigen.Pairs) -> Floats:
+        """As for `DenseProblem`. Collective."""
+        values, vectors = pairs
+        if self._condensed is None:
+            return self._owners.completed(lambda part: vectors[:, part].T, len(values))
+        columns = self._condensed.coefficients(vectors)
+        modes = self._owners.completed(
+            lambda part: self._Wt[part] @ columns / self._masses[part, None], len(values)
+        )
+        if values[-1] < 1e-6 * values[0]:  # Part of such a vector is on no cell.
+            masses = np.bincount(self._owners.own, self._masses, len(modes))
+            orthonormalise(self._comm, modes, masses)
+        return modes
 
 
-def _owned_rows(share: sparse.coo_array, owner: Ints, comm: MPI.Intracomm) -> sparse.csr_array:
-    """Add up the ranks' shares of a matrix, with the sites numbered rank by rank as PETSc does."""
-    number = np.argsort(np.argsort(owner, kind="stable"))
-    entries: tuple[Any, ...] = (share.data, number[share.row], number[share.col])
-    if comm.size > 1:
-        parcels = [[x[owner[share.row] == rank] for x in entries] for rank in range(comm.size)]
-        entries = tuple(map(np.concatenate, zip(*comm.alltoall(parcels), strict=True)))
-    data, i, j = entries
-    first, size = int((owner < comm.rank).sum()), int((owner == comm.rank).sum())
-    return sparse.csr_array((data, (i - first, j)), shape=(size, len(owner)))
+def _cell_integrals(basis: Sites, grid: Grid) -> sparse.csr_array:
+    """The integral of each spline over each of this rank's own cells."""
+    own, blocks = np.flatnonzero(basis.owned), [sparse.csr_array((0, len(grid)))]
+    for part in chunks(len(own), CELLS_AT_ONCE):
+        rows = np.arange(part.stop - part.start)[:, None]
+        block = grid.integrals(basis.local_cells[own[part]], rows, len(rows))
+        block.data *= basis.local_cells.volumes[own[part]].repeat(np.diff(block.indptr))
+        blocks.append(block)
+    return sparse.vstack(blocks, format="csr")
+
+
+def _cell_masses(basis: Sites) -> Floats:
+    """The diagonal of B on this rank's own cells. Collective."""
+    if basis.comm.allreduce(bool(basis.local_cells.affine.all()), MPI.LAND):
+        return basis.local_cells.volumes[basis.owned]
+    return mass_matrix(basis, basis.local).sum(axis=1)[basis.owned]

@@ -13,12 +13,11 @@ from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.eigen import Pencil
 from sfem_fenicsx.expansions.estimation import require_rows
-from sfem_fenicsx.expansions.galerkin import DenseProblem, FastProblem
+from sfem_fenicsx.expansions.galerkin import DenseProblem, FastProblem, volume_of
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
-from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.spaces import is_quadrature
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
+from sfem_fenicsx.runtime import errors, exchange
+from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.functions import space_on
 
 USUAL_ERROR = 0.05
@@ -52,35 +51,33 @@ class KarhunenLoeve(Truncated):
 
     def _expand(self, sites: Sites) -> Expansion:
         basis = self._basis(sites)
-        require_rows(sites, 2 * min(self.modes or 1, len(basis)))
+        if self.modes is not None and self.modes > len(basis):
+            self._refuse_modes(len(basis), "dofs")
         problem: Any = None
 
         def pencil_for(wanted: int) -> Pencil:
             nonlocal problem
             wanted = min(wanted, len(basis))
+            # A site has its terms, perhaps its modes, and its integrals against the splines.
+            require_rows(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
             large = len(basis) > max(_DENSE_UP_TO, 5 * wanted)
             if large and basis.kernel.stationary:
+                problem = None
                 problem = FastProblem(basis, wanted)
             elif not isinstance(problem, DenseProblem):
                 problem = DenseProblem(basis)
             return problem.pencil
 
-        if self.modes is not None and self.modes > len(basis):
-            self._refuse_modes(len(basis), "dofs")
-        trace = float(basis.cells.volumes.sum())
-        pencil, (values, vectors) = self._solve(
-            pencil_for, trace, "dofs", USUAL_ERROR, not basis.kernel.smooth
-        )
-        inverse = inverse_roots(values)
-        shapes = problem.shapes(vectors * inverse[:, None])
-        modes = (
-            _at_local_sites(sites, vectors, problem.rows, pencil.comm) if basis is sites else None
-        )
-        del vectors, pencil, problem
-        if modes is not None and sites.averaged:  # The integral equation gives them back.
-            rows = modes * (values * inverse)
-        else:
+        trace, rough = volume_of(basis), not basis.kernel.smooth
+        pairs = self._solve(pencil_for, trace, "dofs", USUAL_ERROR, rough, sites.comm)[1]
+        values, inverse = pairs.values, inverse_roots(pairs.values)
+        shapes = problem.shapes(pairs.vectors, inverse)
+        modes = problem.modes(pairs) if basis is sites else None
+        del pairs, problem
+        if modes is None or not sites.averaged:
             rows = shapes.on(sites)
+        else:  # The integral equation gives them back.
+            rows, modes = _terms_of(sites, modes, values * inverse)
         captured = min(values.sum() / trace, 1.0)
         return Series(
             sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes
@@ -96,38 +93,41 @@ class KarhunenLoeve(Truncated):
             return sites
         if not sites.cellwise:
             V = space_on(V.mesh, ("Lagrange", 1 if is_quadrature(V) else element.degree))
-        return Sites(
-            V, correlation, cells=None if len(sites.region) == sites.total else sites.inside
-        )
+        return Sites(V, correlation, cells=sites.inside if sites.is_partial else None)
 
     def _box(self, sites: Sites) -> mesh.Mesh:
-        cells = sites.cells
-        if np.size(self.extend) not in (1, cells.gdim) or cells.tdim < cells.gdim:
+        gdim = sites.gdim
+        if np.size(self.extend) not in (1, gdim) or sites.tdim < gdim:
             raise errors.ValueError(
-                f"extend takes one distance or {cells.gdim}, and a mesh that is no curve or "
+                f"extend takes one distance or {gdim}, and a mesh that is no curve or "
                 "surface in a larger space. For those, use FourierKL(box=...)."
             )
-        corners = cells.bounds + np.array([[-1.0], [1.0]]) * np.ravel(self.extend)
-        counts = (corners[1] - corners[0]) / np.median(np.ptp(cells.nodes, axis=1), axis=0)
+        corners = sites.bounds + np.array([[-1.0], [1.0]]) * np.ravel(self.extend)
+        counts = (corners[1] - corners[0]) / _median_sizes(sites)
         most = _BOX_CELLS if isinstance(sites.kernel, StationaryKernel) else 2500
-        counts = np.maximum(counts * min(1.0, (most / counts.prod()) ** (1 / cells.gdim)), 8)
+        counts = np.maximum(counts * min(1.0, (most / counts.prod()) ** (1 / gdim)), 8)
         counts = np.rint(counts).astype(int).tolist()
-        if cells.gdim == 1:
+        if gdim == 1:
             return mesh.create_interval(MPI.COMM_SELF, counts[0], corners[:, 0])
-        if cells.gdim == 2:
+        if gdim == 2:
             return mesh.create_rectangle(
                 MPI.COMM_SELF, corners, counts, mesh.CellType.quadrilateral
             )
         return mesh.create_box(MPI.COMM_SELF, corners, counts, mesh.CellType.hexahedron)
 
 
-def _at_local_sites(sites: Sites, vectors: Floats, rows: Ints, comm: MPI.Comm) -> Floats:
-    """Vectors whose columns are the sites `rows` of each rank, as columns over the local sites."""
-    if comm.size == 1:
-        return vectors.T if len(sites.local) == len(sites) else vectors.T[sites.local]
-    local, first = np.empty((len(sites.local), len(vectors))), 0
-    for block in ordering.in_order(comm, rows, vectors.T, len(sites)).blocks:
-        taken = slice(*np.searchsorted(sites.local, [first, first + len(block)]))
-        local[taken] = block[sites.local[taken] - first]
-        first += len(block)
-    return local
+def _median_sizes(sites: Sites) -> Floats:
+    """The median extent of the cells along each axis. Collective."""
+    sizes = np.ptp(sites.local_cells.nodes, axis=1)[sites.cell_owned]
+    middle = ((sites.cell_count - 1) // 2, sites.cell_count // 2)
+    return np.mean(
+        [[exchange.order_statistic(sites.comm, x, k) for x in sizes.T] for k in middle], 0
+    )
+
+
+def _terms_of(sites: Sites, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:
+    """The terms √λ φ; and the modes φ, unless the terms will give them back. Collective."""
+    variances = np.einsum("ij,ij,j->i", modes, modes, roots**2)
+    if sites.largest(variances / sites.local_variances) > 1 or not roots.all():
+        return modes * roots, modes
+    return np.multiply(modes, roots, out=modes), None

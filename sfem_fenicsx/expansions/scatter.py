@@ -25,7 +25,7 @@ class ScatterShapes(Truncated):
 
     def _expand(self, sites: Sites) -> Expansion:
         X = self._deviations / np.sqrt(len(self._deviations) - 1)
-        gram = summed(sites.comm, (X * (sites.weights[sites.local] * sites.owned)) @ X.T)
+        gram = summed(sites.comm, (X * (sites.local_weights * sites.owned)) @ X.T)
         if not gram.trace() > 0:
             raise errors.ValueError("The samples are all the same, so they have no scatter.")
         # The deviations sum to zero, so the differences of an orthonormal contrast span them.

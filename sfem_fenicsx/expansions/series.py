@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -13,6 +15,7 @@ from sfem_fenicsx.expansions.cholesky import Factor
 from sfem_fenicsx.expansions.interpolation import Places
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count, finite
+from sfem_fenicsx.runtime.mpi import together
 
 MOST_MODES = 4000
 """The longest series that `error=` may ask for."""
@@ -67,13 +70,22 @@ class Series(Factor):
     def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
         """Eqs. 15 and 30 of Li and Der Kiureghian, for the series itself at each point."""
         if self.shapes is None:
-            kept = self.sites.everywhere(self.variances())[
-                KDTree(self.sites.points).query(points)[1]
-            ]
-            return np.maximum(1 - kept, 0.0)
+            return np.maximum(1 - self._nearest_variances(points), 0.0)
         parts = [self.at(points[part]) for part in chunks(len(points), 2e6 / self.dimension)]
         kept = np.concatenate([np.einsum("ij,ij->i", psi, psi) for psi in parts] or [[]])
         return np.maximum(1 - kept, 0.0)
+
+    def _nearest_variances(self, points: Floats) -> Floats:
+        """The variance at the site nearest to each point. Collective."""
+        sites, comm = self.sites, self.sites.comm
+        if not sites.is_spread:
+            return sites.everywhere(self.variances())[KDTree(sites.points).query(points)[1]]
+        distances, nearest = KDTree(sites.local_points).query(points)
+        least, found = np.empty((2, len(points)))
+        comm.Allreduce(distances, least, MPI.MIN)
+        own = np.where(distances == least, np.append(self.variances(), np.inf)[nearest], np.inf)
+        comm.Allreduce(own, found, MPI.MIN)
+        return found
 
 
 def inverse_roots(eigenvalues: Floats) -> Floats:
@@ -107,6 +119,7 @@ class Truncated(Method):
         what: str,
         usual_error: float | None = None,
         rough: bool = False,
+        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> tuple[eigen.Pencil, eigen.Pairs]:
         """Find the modes to keep. Collective.
 
@@ -116,19 +129,23 @@ class Truncated(Method):
             what: What the problem's rows are, for messages.
             usual_error: The error if the user has chosen nothing. None keeps every mode.
             rough: Whether the eigenvalues of the exact problem fall only as a power.
+            comm: The ranks that share the problem, or that each solve all of it.
         """
         error = self.error or usual_error
         wanted = self.modes or (32 if error else pencil_for(1).size)
         while True:
             pencil = pencil_for(wanted)
-            if self.modes is not None and self.modes > pencil.size:
-                self._refuse_modes(pencil.size, what)
-            pairs = eigen.leading(pencil, min(wanted, pencil.size))
+            size = pencil.condensed_from or pencil.size
+            if self.modes is not None and self.modes > size:
+                self._refuse_modes(size, what)
+            with together(comm if pencil.comm.size == 1 else MPI.COMM_SELF):
+                pairs = eigen.leading(pencil, min(wanted, size))
             if self.modes is not None or error is None:
                 return pencil, eigen.canonical(pencil, pairs, wanted)
-            kept, wanted = self._next(pairs.values, trace, error, pencil.size, what, rough)
+            kept, wanted = self._next(pairs.values, trace, error, size, what, rough)
             if kept:
                 return pencil, eigen.canonical(pencil, pairs, kept)
+            del pencil, pairs
 
     def _refuse_modes(self, size: int, what: str) -> None:
         raise errors.ValueError(

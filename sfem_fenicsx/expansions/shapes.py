@@ -13,6 +13,12 @@ from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.mpi import together
+
+CELLS_AT_ONCE = 20_000
+"""How many cells are integrated against the splines in one step, which bounds its memory."""
+
+_MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`
 
 
 @dataclass(eq=False)
@@ -29,8 +35,13 @@ class Splines:
         """The terms at the local sites."""
         if not sites.averaged:
             return sites.sample(self, 1 / self.grid.spacing, self.coefficients.shape[1])
-        rows = np.arange(len(sites.local))[:, None]
-        return self.grid.integrals(sites.cells[sites.local], rows, len(rows)) @ self.coefficients
+        values = np.empty((len(sites.local), self.coefficients.shape[1]))
+        for part in chunks(len(values), CELLS_AT_ONCE):
+            rows = np.arange(part.stop - part.start)[:, None]
+            values[part] = (
+                self.grid.integrals(sites.local_cells[part], rows, len(rows)) @ self.coefficients
+            )
+        return values
 
 
 @dataclass(eq=False)
@@ -72,17 +83,30 @@ class Supports:
 
     def with_sites(self, sites: Sites, part: slice) -> Floats:
         """Their covariance with some of the local sites: `(sites, supports)`."""
-        which = sites.local[part]
         if self.cells is None:
-            return sites.covariance_with(self.points, which)
+            return local_covariance_with(sites, self.points, part)
         if not sites.averaged:
-            return self.with_points(sites.points[which])
+            return self.with_points(sites.local_points[part])
         rates = (
             1 / np.median(np.ptp(self.cells.nodes, axis=1).max(axis=1)) * np.ones(self.cells.gdim)
         )
         if isinstance(self.kernel, StationaryKernel):
             rates = np.maximum(rates, 1 / self.kernel.lengths)
-        return sites.cells[which].means(self.with_points, 3 * rates, len(self.points))
+        return sites.local_cells[part].means(self.with_points, 3 * rates, len(self.points))
+
+
+def local_covariance_with(sites: Sites, points: Floats, part: slice) -> Floats:
+    """`Sites.covariance_with` for some of the local sites, which needs no other rank's."""
+    if not sites.is_spread:
+        return sites.covariance_with(points, sites.local[part])
+    if sites.terms:
+        return np.sum([w * local_covariance_with(x, points, part) for w, x in sites.terms], axis=0)
+    if not sites.averaged:
+        return sites.kernel.matrix(sites.local_points[part], points)
+    # Few cells get finer rules, so these are repeated until they count as the field's do.
+    which = np.arange(part.start, part.stop)
+    cells = sites.local_cells[np.resize(which, max(len(which), min(len(sites), _MANY_CELLS)))]
+    return CellAverages(cells, sites.kernel).with_all_points(points, np.arange(len(which)))
 
 
 @dataclass(eq=False)
@@ -100,11 +124,12 @@ class Estimator:
         return values
 
     def on(self, sites: Sites) -> Floats:
-        """The terms at the local sites."""
+        """The terms at the local sites. Collective."""
         values = np.empty((len(sites.local), self.weights.shape[1]))
-        for part in chunks(len(values), 4e6 / len(self.supports.points)):
-            covariance = self.supports.with_sites(sites, part)
-            values[part] = self._from(covariance, sites.points[sites.local[part]])
+        with together(sites.comm):  # A user's correlation may fail at one rank's points.
+            for part in chunks(len(values), 4e6 / len(self.supports.points)):
+                covariance = self.supports.with_sites(sites, part)
+                values[part] = self._from(covariance, sites.local_points[part])
         return values
 
     def _from(self, covariance: Floats, points: Floats) -> Floats:
