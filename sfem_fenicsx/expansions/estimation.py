@@ -30,6 +30,7 @@ class _Supported(Method):
     points: Any = None
     grid: Any = None
     averages: Any = None
+    _is_distributed = True
 
     def __post_init__(self) -> None:
         given = [name for name in ("points", "grid", "averages") if getattr(self, name) is not None]
@@ -224,6 +225,8 @@ class Spectral(Truncated):
         modes: How many modes to keep.
         error: In place of that, the share of the matrix's trace that may be left out.
     """
+
+    _is_distributed = True  # so that a mesh too large is refused before it is gathered
 
     def _expand(self, sites: Sites) -> Expansion:
         with together(sites.comm):

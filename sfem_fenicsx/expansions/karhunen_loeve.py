@@ -43,6 +43,7 @@ class KarhunenLoeve(Truncated):
     """
 
     extend: Any = None
+    _is_distributed = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,6 +22,7 @@ class ScatterShapes(Truncated):
     """
 
     _deviations: Floats
+    _is_distributed = True
 
     def _expand(self, sites: Sites) -> Expansion:
         X = self._deviations / np.sqrt(len(self._deviations) - 1)

@@ -11,12 +11,25 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import condensed, nodes
-from sfem_fenicsx.expansions.scatter import ScatterShapes
+from sfem_fenicsx.expansions.base import expansion_by
 from sfem_fenicsx.fields.modes import Modes
 from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import memory
 
-from support import SELF, WORLD, box, dg0, error_of, lagrange, mesh_of, on_ranks, shaken, volumes
+from support import (
+    SELF,
+    WORLD,
+    box,
+    by_position,
+    coordinates,
+    dg0,
+    error_of,
+    lagrange,
+    mesh_of,
+    on_ranks,
+    shaken,
+    volumes,
+)
 
 ROUGH, SMOOTH = sfem.Exponential(length=(0.6, 0.3)), sfem.SquaredExponential(length=0.5)
 KL, POINTS = sfem.KarhunenLoeve, np.array([[0.31, 0.22], [0.9, 0.47]])
@@ -70,7 +83,7 @@ def cases(comm, partition):
 def results(comm, partition, only=slice(None)):
     found = {}
     for name, (method, *arguments) in list(cases(comm, partition).items())[only]:
-        series = method._expand(sites := Sites(*arguments))
+        series = expansion_by(method, sites := Sites(*arguments))
         z = series.apply(np.cos(np.arange(series.dimension))[None])[0]
         last = z if series.eigenvalues is None else Modes(series)[-1].x.array
         if series.eigenvalues is not None:
@@ -191,26 +204,45 @@ def awkward():
     refuse_to_gather()
     loose, _ = loose_cells(WORLD)
     found = nodes.Nodes(Sites(dg0(loose), ROUGH), vertices=True)
-    answers = {"nodes": found.at(np.arange(len(found))), "scatter": scatter(WORLD)}
+    answers = {"nodes": found.at(np.arange(len(found)))}
     msh = square(WORLD, "an empty rank")
     sites = Sites(dg0(msh), ROUGH)
     if WORLD.rank == 0:  # It has no cells.
         memory.memory_per_rank = lambda: 1e5
-    methods = (KL(modes=20), KL(error=0.1), sfem.OLE(points=200), sfem.EOLE(), sfem.Spectral())
+    methods = (KL(modes=20), KL(error=0.1), sfem.OLE(points=200), sfem.EOLE())
     return answers | {"errors": [error_of(method._expand, sites) for method in methods]}
 
 
-def scatter(comm):
-    msh = shaken(square(comm, "ghosts", 12))
-    sites = Sites(lagrange(msh), ROUGH)
-    rows = np.cos(np.outer(np.arange(5), sites.local_points @ [1.0, 2.3]))
-    series = ScatterShapes(modes=2, _deviations=rows - rows.mean(axis=0))._expand(sites)
-    return np.append(series.eigenvalues, series.error_variance(POINTS))
-
-
-def test_coincident_nodes_scatter_shapes_and_one_rank_short_of_memory():
+def test_coincident_nodes_count_once_and_a_rank_short_of_memory_stops_all():
     expected = layout.distinct(loose_cells(SELF)[1], 1e-10)[0]
     for found in on_ranks(3, awkward):
         assert len(expected) == 13 * 10 and np.array_equal(found["nodes"], expected)
-        assert found["scatter"] == pytest.approx(scatter(SELF), abs=1e-12)
         assert all(text.startswith("MemoryError") for text in found["errors"]), found["errors"]
+
+
+def fields(comm):
+    V = dg0(shaken(square(comm, "ghosts", 66)))
+    marginal = sfem.LogNormal(mean=1.0, cv=0.3)
+    series = sfem.RandomField(V, ROUGH, marginal, name="k", method=KL(modes=4))
+    chosen = sfem.RandomField(V, sfem.Matern(length=2.0, nu=2.5), marginal, name="k")
+    rows = np.cos(np.outer(np.arange(5), coordinates(V) @ [1.0, 2.3]))
+    shapes = sfem.RandomField.from_samples(V, rows, name="k", modes=2)
+    found = [series.values_at(POINTS, np.ones(4)), chosen.values_at(POINTS, np.ones(100))]
+    found += [x for f in (series, shapes) for x in (f.eigenvalues, by_position(f.modes[1]))]
+    for field in (series, chosen, shapes):
+        field.draw(1, 2)
+        found += [*map(by_position, (field, field.mean, field.std)), field.error_variance(POINTS)]
+    return repr(chosen.method), found
+
+
+def spread_fields():
+    refuse_to_gather()
+    return fields(WORLD)
+
+
+def test_fields_of_series_gather_nothing_in_use():
+    _, expected = fields(SELF)
+    for method, found in on_ranks(2, spread_fields):
+        assert method == "OLE(points=100)"
+        for own, one in zip(found, expected, strict=True):
+            assert own == pytest.approx(one, abs=1e-8)
