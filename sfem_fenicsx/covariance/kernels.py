@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sfem_fenicsx.covariance.sums import block_sums, lag_sums, pair_sums
+from sfem_fenicsx.covariance.exponentials import exponential_sums
+from sfem_fenicsx.covariance.sums import block_sums, lag_sums, packed, pair_sums
 from sfem_fenicsx.probability.correlations import (
     Correlation,
     CorrelationFunction,
@@ -155,6 +156,7 @@ class StationaryKernel(Kernel):
         """The scaled distance beyond which ρ is zero or negligible."""
         self.compact = not correlation.profile(np.array([1.0, 1.2, 1.5])).any()
         """Whether ρ ends at r = 1, where it may have a kink."""
+        self._is_exponential = type(correlation) in (Exponential, SeparableExponential)
         self._tables: dict[float, Floats] = {}
         if not self.is_builtin:
             self._validate(probes)
@@ -212,14 +214,18 @@ class StationaryKernel(Kernel):
     def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
         origin = a.points[0, 0]
         metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
-        x = metric.T @ (a.points - origin).mT
-        y = x if b is a else metric.T @ (b.points - origin).mT
         moved = np.zeros((0, 3)) if shifts is None else shifts @ metric
-        span = sum(np.abs(v).max(initial=0.0) for v in (x, y, moved)) * 3
-        first, second = (x, a.weights, a.counts), (y, b.weights, b.counts)
-        return pair_sums(
-            *first, *second, np.int64(i), np.int64(j), moved, *self._lookup(span), self.norm
+        i, j = np.asarray(i, np.int64, order="C"), np.asarray(j, np.int64, order="C")
+        x = packed(np.ascontiguousarray(a.points), a.weights, origin.copy(), metric)
+        y = (
+            x
+            if b is a
+            else packed(np.ascontiguousarray(b.points), b.weights, origin.copy(), metric)
         )
+        if self._is_exponential:
+            return exponential_sums(x, a.counts, y, b.counts, i, j, moved, self.norm)
+        span = sum(np.abs(v).max(initial=0.0) for v in (x[:, :3], y[:, :3], moved)) * 3
+        return pair_sums(x, a.counts, y, b.counts, i, j, moved, *self._lookup(span), self.norm)
 
     def block_sums(self, clouds: Clouds, rows: slice) -> Floats:
         """`sums` between some clouds and all from the first of them on, in the Euclidean norm."""
@@ -239,7 +245,7 @@ class StationaryKernel(Kernel):
 
     def _lookup(self, span: float) -> tuple[Floats, float]:
         """A table that reaches the scaled distance `span`, and its rows for each unit of √r."""
-        if type(self.correlation) in (Exponential, SeparableExponential):
+        if self._is_exponential:
             return np.zeros((0, 4)), 0.0
         end = 1.0 if self.compact else min(self.reach, 4.0 ** np.ceil(np.log2(span + 1e-30) / 2))
         if end not in self._tables:

@@ -7,12 +7,27 @@ from sfem_fenicsx.runtime.caches import helper, kernel
 
 
 @kernel
+def packed(points: Floats, weights: Floats, origin: Floats, metric: Floats) -> Floats:
+    """Clouds in the shape `(clouds, 4, length)`: three scaled coordinates, and the weight."""
+    clouds = np.zeros((len(points), 4, points.shape[1]))
+    for c in range(len(points)):
+        for axis in range(len(origin)):
+            m0, m1, m2, start = metric[axis, 0], metric[axis, 1], metric[axis, 2], origin[axis]
+            for p in range(points.shape[1]):
+                lag = points[c, p, axis] - start
+                clouds[c, 0, p] += m0 * lag
+                clouds[c, 1, p] += m1 * lag
+                clouds[c, 2, p] += m2 * lag
+        for p in range(points.shape[1]):
+            clouds[c, 3, p] = weights[c, p]
+    return clouds
+
+
+@kernel
 def pair_sums(
     x: Floats,
-    x_weights: Floats,
     x_counts: Ints,
     y: Floats,
-    y_weights: Floats,
     y_counts: Ints,
     first: Ints,
     second: Ints,
@@ -21,7 +36,7 @@ def pair_sums(
     scale: float,
     norm: int,
 ) -> Floats:
-    """As `Kernel.sums`, for points of shape `(clouds, 3, length)` in scaled coordinates."""
+    """As `Kernel.sums`, for clouds that are `packed`."""
     totals = np.empty(len(first))
     size = max(512, y.shape[2])
     position, weight = np.empty(size), np.empty(size)
@@ -33,11 +48,11 @@ def pair_sums(
         n = np.uint64(y_counts[j])
         total, filled = 0.0, np.uint64(0)
         for p in range(x_counts[i]):
-            x0, x1, x2, w = x[i, 0, p] - s0, x[i, 1, p] - s1, x[i, 2, p] - s2, x_weights[i, p]
+            x0, x1, x2, w = x[i, 0, p] - s0, x[i, 1, p] - s1, x[i, 2, p] - s2, x[i, 3, p]
             for q in range(n):
                 d0, d1, d2 = x0 - y[j, 0, q], x1 - y[j, 1, q], x2 - y[j, 2, q]
                 position[filled + q] = _squared(d0, d1, d2, norm)
-                weight[filled + q] = w * y_weights[j, q]
+                weight[filled + q] = w * y[j, 3, q]
             filled += n
             if filled + n > size or p == x_counts[i] - 1:
                 total += _weighted_sum(position, weight, filled, table, scale)
