@@ -2,15 +2,22 @@
 
 import functools
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
+from sfem_fenicsx.covariance.ladder import lag_lengths, settle
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
+from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.sharing import Key, Task, shared_rows, shared_stages
 
 TOLERANCE = 2e-5
 """The estimated error at which an integral stops. The promise to users is five times this."""
@@ -19,6 +26,7 @@ _FLAT = 8.0  # cells flatter than this have ten times the tolerance
 _NEAR = 1.017  # cells within this many radii are near, as the correlation measures distance
 _NEAR_POINTS = 8000  # pairs of points that near cells need, per unit of roughness
 _FREE_POINTS = 1e7  # so few pairs of points cost nothing, and small problems use them all
+_GROUP = 20_000  # consecutive cells whose variances count as one problem
 
 
 class CellAverages:
@@ -26,21 +34,62 @@ class CellAverages:
 
     def __init__(self, cells: Cells, kernel: Kernel) -> None:
         self.cells, self.kernel = cells, kernel
-        self._scaled_radii = cells.radii(kernel.metric)
-        self._centroids = cells.centroids - cells.centroids[0]
+
+    def key(self, *more: Any, worth: bool = True) -> Key:
+        """All that defines the averages, and `more`, for work that is worth sharing among ranks."""
+        cells = self.cells
+        if not worth or self.kernel.key is None:
+            return None
+        return self.kernel.key, cells.shape, cells.degree, cells.variant, cells.nodes, *more
 
     @functools.cached_property
     def variances(self) -> Floats:
         """The variance of each average."""
-        variances = self._affine_variances.copy()
-        others = ~(self.cells.affine & self.kernel.stationary)
-        mild = others & (variances > 0.6) & (getattr(self.kernel, "norm", None) == 2)
-        for part in chunks(len(variances), 2e4):
-            if len(which := part.start + np.flatnonzero(mild[part])):
-                variances[which] += self._distortions(which)
-            if len(which := part.start + np.flatnonzero(others[part] & ~mild[part])):
-                variances[which] = self._between(which, which, None)
-        return variances
+        return self.variances_in_mesh(MPI.COMM_SELF, np.arange(len(self.cells)), len(self.cells))
+
+    def variances_in_mesh(self, comm: MPI.Comm, places: Ints, owned: int) -> Floats:
+        """The variances that these cells have among all of a distributed mesh. Collective.
+
+        A strongly distorted cell gets finer rules where its group has few of its kind, so the
+        ranks count those together.
+
+        Args:
+            comm: The ranks that hold the mesh.
+            places: Each cell's place among all.
+            owned: How many of the first cells this rank answers for. The others are ghosts.
+        """
+        values, mild, hard = np.zeros(0), np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
+        if len(self.cells):
+            values, others = self._affine_variances, ~(self.cells.affine & self.kernel.stationary)
+            mild = others & (values > 0.6) & (getattr(self.kernel, "norm", None) == 2)
+            hard = others & ~mild
+        last = int(places.max(initial=0))
+        last = comm.allreduce(last, MPI.MAX) if comm.size > 1 else last
+        counts = np.bincount(places[:owned][hard[:owned]] // _GROUP, minlength=last // _GROUP + 1)
+        counts = summed(comm, counts.astype(float)).astype(int)
+        if not (mild | hard).any():
+            return values.copy()
+
+        def fill(rows: slice) -> Floats:
+            part, found = self._part(rows), values[rows].copy()
+            if len(which := np.flatnonzero(mild[rows])):
+                found[which] += part._distortions(which)
+            crowds = counts[places[rows] // _GROUP]
+            for crowd in np.unique(crowds[hard[rows]]).tolist():
+                which = np.flatnonzero(hard[rows] & (crowds == crowd))
+                found[which] = part._between(which, which, None, pairs=crowd)
+            return found
+
+        key = self.key(places, counts, worth=len(values) > _GROUP)
+        return shared_rows("variances of distorted cells", key, values.shape, _GROUP, fill)
+
+    def _part(self, rows: slice) -> "CellAverages":
+        """Some of the averages, so that what is kept for each cell is soon freed."""
+        if len(self.cells) <= _GROUP:
+            return self
+        part = CellAverages(self.cells[rows], self.kernel)
+        part._affine_variances = self._affine_variances[rows]
+        return part
 
     def _distortions(self, which: Ints) -> Floats:
         """Each cell's variance less its affine twin's. In one rule, their errors mostly cancel."""
@@ -77,22 +126,38 @@ class CellAverages:
 
     def matrix(self) -> Floats:
         """The covariance of every cell with every other."""
-        n = len(self.cells)
-        matrix, waiting = np.empty((n, n)), np.zeros((2, 0), dtype=np.int64)
-        for rows in chunks(n, 2e5 / n):
+        n, variances = len(self.cells), self.variances
+        blocks = list(chunks(n, 2e5 / n))
+
+        def start(matrix: Floats, left: Any, rows: slice) -> None:
             block = matrix[rows, rows.start :]
             wanted = np.arange(rows.start, rows.stop)[:, None] < np.arange(rows.start, n)
             if isinstance(self.kernel, StationaryKernel) and self.kernel.norm == 2 and n > 1000:
                 self._fill_far(self.kernel, rows, block, wanted)
-                i, j = np.tril_indices(len(block), -1)
-                block[i, j] = block[j, i]
-                matrix[rows.stop :, rows] = block[:, len(block) :].T
-            waiting = np.hstack([waiting, np.add(_where(wanted), rows.start)])
-            if waiting.shape[1] > 1e5 or rows.stop == n:
-                (i, j), waiting = waiting, waiting[:, :0]
-                matrix[i, j] = matrix[j, i] = self._between(i, j, None, pairs=n * n // 2)
-        np.fill_diagonal(matrix, self.variances)
-        return matrix
+            left[rows] = np.packbits(np.pad(wanted, ((0, 0), (rows.start, 0))), axis=1)
+
+        def finish(matrix: Floats, left: Any, rows: slice) -> None:
+            i, j = _where(np.unpackbits(left[rows], axis=1, count=n).view(bool))
+            i += rows.start
+            matrix[i, j] = self._between(i, j, None, pairs=n * n // 2)
+            square = matrix[rows, rows]
+            np.copyto(square, square.T.copy(), where=np.tri(len(square), k=-1, dtype=bool))
+            np.fill_diagonal(square, variances[rows])
+            matrix[rows.stop :, rows] = matrix[rows, rows.stop :].T
+
+        def plan(matrix: Floats, left: Any) -> Iterator[list[Task]]:
+            yield [functools.partial(start, matrix, left, rows) for rows in blocks]
+            batches, first, waiting = [], 0, 0
+            for rows in blocks:
+                waiting += np.count_nonzero(np.unpackbits(left[rows]))
+                if waiting > 1e5 or rows.stop == n:
+                    batches.append(slice(first, rows.stop))
+                    first, waiting = rows.stop, 0
+            yield [functools.partial(finish, matrix, left, rows) for rows in batches]
+
+        # The second array has a bit for each pair that the lowest rules leave open.
+        layouts = [((n, n), float), ((n, -(-n // 8)), np.uint8)]
+        return shared_stages("covariances of cells", self.key(worth=n > 500), layouts, plan)[0]
 
     def _fill_far(
         self, kernel: StationaryKernel, rows: slice, block: Floats, wanted: Bools
@@ -124,8 +189,7 @@ class CellAverages:
         # The rules must not depend on how many pairs one rank happens to ask for.
         values, pairs = np.empty(len(i)), 100 * len(self.cells)
         for part in chunks(len(i), 2e5):
-            lags = self.cells.centroids[j[part]] - points[i[part]]
-            plan = self._plan(lags, j[part], None)
+            plan = self._plan(points, i[part], j[part], None)
             values[part] = self._climb(single, i[part], j[part], None, *plan, pairs=pairs)
         return values
 
@@ -135,29 +199,40 @@ class CellAverages:
         Under a smooth kernel each cell has one rule for all points. Errors that differed from
         point to point would be magnified by the inverse of the points' nearly singular matrix.
         """
-        values = np.empty((len(j), len(points)))
-        if self.kernel.smooth:
-            cells = self.cells[j]
-            rates = 4 / self.kernel.lengths if isinstance(self.kernel, StationaryKernel) else None
-            degree = 6 if rates is not None else 10
-            rates = np.zeros(cells.gdim) if rates is None else rates
-            for rows, rule in cells.in_batches(rates, degree, 4e6 / max(len(points), 1)):
-                x, w = cells[rows].quadrature(rule)
-                rho = self.kernel.matrix(x.reshape(-1, cells.gdim), points)
-                values[rows] = (w[:, None] @ rho.reshape(*w.shape, len(points)))[:, 0]
-            return values
-        for part in chunks(len(j), 1e6 / max(len(points), 1)):
-            rows, i = np.indices(values[part].shape).reshape(2, -1)
-            values[part].flat = self.with_points(points, i, j[part][rows])
-        return values
+        shape, width = (len(j), len(points)), max(len(points), 1)
+        label, key = "covariances with points", self.key(points, j, worth=len(j) * width > 5e5)
+        if not self.kernel.smooth:
+
+            def fill(rows: slice) -> Floats:
+                which = j[rows]
+                pairs = np.tile(np.arange(len(points)), len(which)), which.repeat(len(points))
+                return self.with_points(points, *pairs).reshape(len(which), len(points))
+
+            return shared_rows(label, key, shape, 1e6 / width, fill)
+        cells = self.cells[j]
+        rates, degree = np.zeros(cells.gdim), 10
+        if isinstance(self.kernel, StationaryKernel):
+            rates, degree = 4 / self.kernel.lengths, 6
+
+        def average(values: Floats, rows: Ints, rule: rules.Rule) -> None:
+            x, w = cells[rows].quadrature(rule)
+            rho = self.kernel.matrix(x.reshape(-1, cells.gdim), points)
+            values[rows] = (w[:, None] @ rho.reshape(*w.shape, len(points)))[:, 0]
+
+        def plan(values: Floats) -> Iterator[list[Task]]:
+            batches = cells.in_batches(rates, degree, 4e6 / width)
+            yield [functools.partial(average, values, *batch) for batch in batches]
+
+        return shared_stages(label, key, [(shape, float)], plan)[0]
 
     def _between(self, i: Ints, j: Ints, shifts: Floats | None, pairs: int = 0) -> Floats:
-        lags = self._centroids.take(j, axis=0) - self._centroids.take(i, axis=0)
-        if shifts is not None:
-            lags += shifts
-        return self._climb(None, i, j, shifts, *self._plan(lags, j, i), pairs=pairs or len(i))
+        return self._climb(
+            None, i, j, shifts, *self._plan(None, i, j, shifts), pairs=pairs or len(i)
+        )
 
-    def _plan(self, lags: Floats, j: Ints, i: Ints | None) -> tuple[Bools, Floats, Floats]:
+    def _plan(
+        self, points: Floats | None, i: Ints, j: Ints, shifts: Floats | None
+    ) -> tuple[Bools, Floats, Floats]:
         """Whether the lowest rule will do, the least work otherwise, and the tolerance.
 
         Two rules can agree by chance where the cusp lies within the integral, so there the work
@@ -165,34 +240,47 @@ class CellAverages:
         """
 
         def both(values: Floats) -> Floats:
-            return values[j] if i is None else values[j] + values[i]
+            own = values.take(j, axis=0)
+            return own + values.take(i, axis=0) if points is None else own
 
-        def larger(values: Floats) -> Floats:
-            return values[j] if i is None else np.maximum(values[j], values[i])
+        def larger(values: Floats, pairs: Any = slice(None)) -> Floats:
+            own = values.take(j[pairs])
+            return np.maximum(own, values.take(i[pairs])) if points is None else own
 
-        scaled, radii = lags @ self.kernel.metric, both(self._scaled_radii)
-        distances = np.sqrt(np.einsum("pg,pg->p", scaled, scaled))
+        def lags() -> Floats:
+            return y.take(j, axis=0) - x.take(i, axis=0) + (0.0 if shifts is None else shifts)
+
+        x, y = (self._centroids,) * 2 if points is None else (points, self.cells.centroids)
+        metric = np.pad(self.kernel.metric, ((0, 0), (0, 3 - self.cells.gdim)))
+        moved = np.zeros((0, 3)) if shifts is None else shifts
+        distances = lag_lengths(
+            *(np.asarray(a, float, order="C") for a in (x, y)),
+            *(np.asarray(a, np.int64, order="C") for a in (i, j)),
+            *(np.asarray(a, float, order="C") for a in (moved, metric)),
+        )
+        radii = both(self._scaled_radii)
         near = distances < _NEAR * radii
         cusp = near.astype(float)
         easy = np.zeros(len(j), dtype=bool)
         if isinstance(self.kernel, StationaryKernel):
             third = self.kernel.third_derivative(distances - radii)
-            error = 0.01 * both(self._scaled_radii**3) * third
-            easy = (error < TOLERANCE) & ~near
+            easy = (0.01 * both(self._cubed_radii) * third < TOLERANCE) & ~near
             if self.kernel.norm == 1:  # its cusps lie along whole axes
-                gaps = np.abs(scaled) - both(self._scaled_extents)
+                gaps = np.abs(lags() @ self.kernel.metric) - both(self._scaled_extents)
                 crossed = np.flatnonzero((gaps < 0).any(axis=1))
                 decay = self.kernel.correlation.profile(np.maximum(gaps[crossed], 0).sum(axis=1))
                 cusp[crossed] = np.maximum(cusp[crossed], 2 * decay)
                 easy[crossed] &= decay < TOLERANCE
         else:  # The function's axes are unknown, so ρ itself says what else is near.
             ends = self.cells.centroids[j]
-            near |= 1 - self.kernel(ends - lags, ends) < larger(self._drops)
+            near |= 1 - self.kernel(ends - lags(), ends) < larger(self._drops)
             cusp = near * np.where(distances > 0, 1.0, 8.0)  # A cell with itself is the hardest.
-        least = np.maximum(_NEAR_POINTS * cusp * larger(self._roughness), 100 * near)
-        if self.cells.tdim == 1:
-            least = np.maximum(least, 500)
-        return easy, least if i is not None else least / 8, larger(self._tolerances)
+        share = 1.0 if points is None else 1 / 8
+        floor, rough = 500.0 * (self.cells.tdim == 1), np.flatnonzero(cusp > 0)
+        needed = _NEAR_POINTS * cusp[rough] * larger(self._roughness, rough)
+        least = np.full(len(j), share * floor)
+        least[rough] = share * np.maximum(needed, np.maximum(100 * near[rough], floor))
+        return easy, least, larger(self._tolerances)
 
     def _climb(
         self,
@@ -220,18 +308,12 @@ class CellAverages:
                 a, p = (points, i[chosen]) if points else self._clouds(i[chosen], level, 0)
                 b, q = self._clouds(j[chosen], level, 1)
                 new[part] = self.kernel.sums(a, b, p, q, None if shifts is None else shifts[chosen])
-            change = np.abs(new - values[active])
-            values[active] = new
-            if level == 0:
-                error, change = np.where(easy, 0.0, np.inf), np.zeros(len(i))
-            elif level == 1 and not self.kernel.stationary:
-                error = 4 * change
-            else:
-                error = np.maximum(change, before / 8)
-            more = (error > tolerance[active]) | ((work < least[active]) & ~easy[active])
-            if 5 * work * pairs < _FREE_POINTS and level < rules.levels(shape) - 3:
-                more[:] = True
-            active, before = active[more], change[more]
+            caution = 4.0 if level == 1 and not self.kernel.stationary else 1.0
+            forced = bool(5 * work * pairs < _FREE_POINTS and level < rules.levels(shape) - 3)
+            left = settle(
+                level, new, values, active, before, tolerance, least, easy, work, caution, forced
+            )
+            active, before = active[:left], before[:left]
             if not len(active):
                 return values
         if (before > 25 * tolerance[active]).any():
@@ -270,6 +352,18 @@ class CellAverages:
         return Clouds(points, weights, counts)
 
     @functools.cached_property
+    def _scaled_radii(self) -> Floats:
+        return self.cells.radii(self.kernel.metric)
+
+    @functools.cached_property
+    def _cubed_radii(self) -> Floats:
+        return self._scaled_radii**3
+
+    @functools.cached_property
+    def _centroids(self) -> Floats:
+        return self.cells.centroids - self.cells.centroids[0]
+
+    @functools.cached_property
     def _thinness(self) -> tuple[list[tuple[int, ...]], Ints]:
         if self.cells.shape in rules.SIMPLICES or not self.kernel.stationary:
             return [()], np.zeros(len(self.cells), dtype=int)
@@ -303,7 +397,12 @@ class CellAverages:
     @functools.cached_property
     def _affine_variances(self) -> Floats:
         """Each cell's variance if it were affine and the field stationary."""
-        cells = self.cells
+        n = len(self.cells)
+        key = self.key(worth=n > _GROUP)
+        return shared_rows("variances of cells", key, (n,), _GROUP, self._twin_variances)
+
+    def _twin_variances(self, rows: slice) -> Floats:
+        cells = self.cells if len(self.cells) <= _GROUP else self.cells[rows]
         values, active = np.ones(len(cells)), np.arange(len(cells))
         counts = (2, 3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
         tolerance = 1e-6 if self.kernel.stationary else 1e-2

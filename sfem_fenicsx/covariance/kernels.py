@@ -1,5 +1,6 @@
 """A correlation as the integrals need it: checked, scaled, and summed over clouds of points."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from sfem_fenicsx.probability.correlations import (
 )
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.sharing import Key, shared_rows
 
 NEGLIGIBLE = 1e-15
 """A correlation below this counts as zero."""
@@ -64,6 +66,11 @@ class Kernel:
         self.correlation = correlation
         self.metric, self._probes = np.eye(probes.shape[1]), probes
         self._validate(probes)
+
+    @property
+    def key(self) -> Key:
+        """All that defines ρ, or None where a user's code does."""
+        return None
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         """ρ between points of shape `(..., gdim)` that broadcast."""
@@ -171,6 +178,14 @@ class StationaryKernel(Kernel):
         """Whether the model is one of this library's, which are known to be valid."""
         return type(self.correlation).__module__ == Correlation.__module__
 
+    @property
+    def key(self) -> Key:
+        if not self.is_builtin:
+            return None
+        model, common = self.correlation, {x.name for x in dataclasses.fields(Correlation)}
+        own = (getattr(model, x.name) for x in dataclasses.fields(model) if x.name not in common)
+        return type(model).__name__, self.metric, *own
+
     @functools.cached_property
     def smooth(self) -> bool:
         near, nearer = 1 - self.correlation.profile(np.array([1e-3, 5e-4]))
@@ -203,12 +218,21 @@ class StationaryKernel(Kernel):
         return self.correlation(x, y)
 
     def matrix(self, x: Floats, y: Floats) -> Floats:
-        values = np.empty((len(x), len(y)))
-        if values.size:
-            x, y = (x - y[0]) @ self.metric, (y - y[0]) @ self.metric
-            distance = "euclidean" if self.norm == 2 else "cityblock"
-            for rows in chunks(len(x), 5e4 / len(y)):
-                values[rows] = self.correlation.profile(cdist(x[rows], y, distance))
+        shape = len(x), len(y)
+        if not len(x) * len(y):
+            return np.empty(shape)
+        x, y = (x - y[0]) @ self.metric, (y - y[0]) @ self.metric
+        distance = "euclidean" if self.norm == 2 else "cityblock"
+
+        def fill(rows: slice) -> Floats:
+            return self.correlation.profile(cdist(x[rows], y, distance))
+
+        if len(x) * len(y) > 6e6:
+            key = None if self.key is None else (self.key, x, y)
+            return shared_rows("correlations of points", key, shape, 5e4 / len(y), fill)
+        values = np.empty(shape)
+        for rows in chunks(len(x), 5e4 / len(y)):
+            values[rows] = fill(rows)
         return values
 
     def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
@@ -283,8 +307,11 @@ class StationaryKernel(Kernel):
     def third_derivative(self, gap: Floats) -> Floats:
         """A bound on the third derivatives of ρ at scaled distances beyond `gap`."""
         r, bound = self._envelope
-        index = np.log(np.clip(gap, r[0], r[-1]) / r[0]) / np.log(r[1] / r[0])
-        return bound[index.astype(np.int32)]
+        index = np.clip(gap, r[0], r[-1])
+        index /= r[0]
+        np.log(index, out=index)
+        index /= np.log(r[1] / r[0])
+        return bound.take(index.astype(np.intp))
 
 
 class SumKernel(Kernel):
@@ -298,6 +325,11 @@ class SumKernel(Kernel):
         self.correlation, self._probes = correlation, probes
         self.terms = [(w, StationaryKernel(x, probes)) for w, x in correlation.checked_terms()]
         self.metric = max(self.terms, key=lambda term: term[0])[1].metric
+
+    @property
+    def key(self) -> Key:
+        keys = tuple((share, kernel.key) for share, kernel in self.terms)
+        return None if any(key is None for _, key in keys) else keys
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         return self.correlation(x, y)

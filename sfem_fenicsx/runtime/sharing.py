@@ -41,9 +41,10 @@ Task = Callable[[], None]
 
 FOLDER = Path("/dev/shm")
 _STARTERS = ("hydra", "mpiexec", "mpirun", "prte", "orte", "slurmstepd")
+_MOST_KEPT = 1.5e9  # bytes
 _CLAIMS, _STAGES = 4096, 4  # The file begins with one mark for each claim of each stage.
 
-_visits: list[tuple[ExitStack, list[int]]] = []
+_kept: list[list[tuple[ExitStack, int]]] = []  # within `kept`, the finished files and their sizes
 
 
 def shared_stages(
@@ -86,13 +87,13 @@ def shared_rows(
 
 
 def shared_once(
-    label: str, key: Key, shapes: Sequence[tuple[int, ...]], compute: Callable[[], Sequence[Any]]
-) -> list[Floats]:
-    """The arrays of these shapes that `compute` returns on the first rank to come, in C order."""
-    layouts = [(shape, float) for shape in shapes]
+    label: str, key: Key, layouts: Sequence[Layout], compute: Callable[[], Sequence[Any]]
+) -> list[Any]:
+    """The arrays that `compute` returns on the first rank to come, in C order."""
     with activity(label), _meeting(label, key, layouts) as file:
         if file is None:
-            return [np.asarray(array, dtype=float, order="C") for array in compute()]
+            found = zip(compute(), layouts, strict=True)
+            return [np.asarray(array, kind, order="C") for array, (_, kind) in found]
         for _ in file.claims(0, 1):
             for array, values in zip(_views(file.common, layouts), compute(), strict=True):
                 array[...] = values
@@ -102,13 +103,15 @@ def shared_once(
 @contextmanager
 def kept() -> Iterator[None]:
     """Keep what is shared within the block until its end, for ranks that are some steps behind."""
-    if _visits:
+    if _kept:
         yield
         return
-    with ExitStack() as stack:
-        _visits.append((stack, []))
-        stack.callback(_visits.clear)
+    _kept.append([])
+    try:
         yield
+    finally:
+        for visit, _ in _kept.pop():
+            visit.close()
 
 
 class _File:
@@ -150,32 +153,32 @@ class _File:
 @contextmanager
 def _meeting(label: str, key: Key, layouts: Sequence[Layout]) -> Iterator[_File | None]:
     """The file for a computation, or None if this rank is to work alone."""
-    with kept():
-        file = _open(label, key, layouts)
+    size, file = _offsets(layouts)[-1], None
+    company = key is not None and MPI.COMM_WORLD.size > 1 and hasattr(fcntl, "F_OFD_SETLK")
+    room = memory_per_rank() / 3 if company else 0  # Files are in addition to working copies.
+    if size > room:
+        yield None
+        return
+    while _kept and size + sum(held for _, held in _kept[0]) > min(room, max(size, _MOST_KEPT)):
+        _kept[0].pop(0)[0].close()
+    with ExitStack() as visit:
         try:
-            yield file
-        finally:
-            if file is not None:
-                file.release()
+            file = _File(visit.enter_context(_joined(_path(label, key, layouts))), size)
+            visit.callback(file.release)
+        except OSError:
+            visit.close()
+        yield file
+        if _kept and file is not None:
+            _kept[0].append((visit.pop_all(), size))
 
 
-def _open(label: str, key: Key, layouts: Sequence[Layout]) -> _File | None:
-    size, (stack, sizes) = _offsets(layouts)[-1], _visits[0]
-    if key is None or MPI.COMM_WORLD.size == 1 or not hasattr(fcntl, "F_OFD_SETLK"):
-        return None
-    if sum(sizes) + size > memory_per_rank() / 2:  # The files are in addition to working copies.
-        return None
-    with suppress(OSError), ExitStack() as visit:
-        prefix, digest = f"sfem-{os.geteuid()}-", hashlib.sha256()
-        _feed(digest, (_job(), label, repr(list(layouts)), key))
-        path = FOLDER / (prefix + digest.hexdigest())
-        for other in FOLDER.glob(prefix + "?" * 64):
-            _remove_if_deserted(other)
-        file = _File(visit.enter_context(_joined(path)), size)
-        stack.push(visit.pop_all())
-        sizes.append(size)
-        return file
-    return None
+def _path(label: str, key: Key, layouts: Sequence[Layout]) -> Path:
+    """The file for a computation. Those that killed jobs have left are removed on the way."""
+    prefix, digest = f"sfem-{os.geteuid()}-", hashlib.sha256()
+    for other in FOLDER.glob(prefix + "?" * 64):
+        _remove_if_deserted(other)
+    _feed(digest, (_job(), label, repr(list(layouts)), key))
+    return FOLDER / (prefix + digest.hexdigest())
 
 
 @contextmanager
