@@ -5,6 +5,7 @@ would give are its regression on the sites, plus one variable each for what the 
 """
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +15,16 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
-from sfem_fenicsx.expansions.noise import Wrapper, coincident
-from sfem_fenicsx.expansions.roots import regularised
+from sfem_fenicsx.expansions.cholesky import Factor
+from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
+from sfem_fenicsx.expansions.roots import has_firm_pivots, key_of, regularised
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.memory import memory_per_rank, require_memory
 from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.sharing import shared_once
 
 _NEAR_SITES = 4000  # on which the readings are regressed, where there are more than twice as many
 _MOST_ERROR = 0.03  # of a conditional variance
@@ -34,6 +37,19 @@ class Readings(NamedTuple):
     z: Floats
     noise: Floats
     field: Ints
+
+
+def require_room_for(readings: int, sites: Sites, fields: int = 1) -> None:
+    """Refuse more readings than the memory can condition some cross-correlated fields on."""
+    each, room = 16.0 * fields * len(sites) / sites.comm.size, 0.8 * memory_per_rank()
+    most = max(min(math.sqrt(room / 48), room / each), 1.0)
+    step = math.ceil(1.5 * readings / most)  # The method and the mesh need memory too.
+    require_memory(
+        max(48.0 * readings**2, each * readings),
+        f"Conditioning on {readings:,} readings",
+        f"Close readings add little, so thin them out, as measurements[::{step}], or give the "
+        "means of close ones.",
+    )
 
 
 class Kriging:
@@ -51,23 +67,25 @@ class Kriging:
     ) -> None:
         sites, (points, z, noise, field) = inner.sites, readings
         self.inner, self.members, self.cross, self.readings = inner, members, cross, readings
-        require_dense(len(points), 6)
-        size = 16.0 * len(points) * len(members) * len(sites) / sites.comm.size
-        require_memory(size, f"Conditioning on {len(points):,} readings", "Thin them out.")
+        require_room_for(len(points), sites, len(members))
         between, correlation = cross[field[:, None], field], inner.target_correlation(points)
         self.L, jitter = regularised(between * correlation + np.diag(noise))
         self.whitened = self.whiten(z[None])[0]
         self._require_plausible(jitter)
 
         self._near = _near_sites(sites, points)
-        self._regression, rest = _regress(inner, self._near, points, correlation)
-        values, vectors = linalg.eigh(between * rest + np.diag(noise + jitter))
-        vectors *= np.where(values > 1e-13, values, 0.0) ** 0.25
-        self.rest = vectors @ vectors.T
+        with_near = inner.target_covariance_with(points, self._near)
+        self._regression, rest = _regress(inner, self._near, points, correlation, with_near)
+        self.rest = _symmetric_root(between * rest + np.diag(noise + jitter))
         self._mine = np.flatnonzero(sites.owner[self._near] == sites.comm.rank)
         self._at = np.searchsorted(sites.local, self._near[self._mine])
-        self._regression = np.ascontiguousarray(self._regression[:, self._mine])
-        self.with_sites = inner.target_covariance_with(points, sites.local)
+        if len(self._mine) < len(self._near):
+            self._regression = np.ascontiguousarray(self._regression[:, self._mine])
+        if len(self._near) < len(sites):
+            self.with_sites = inner.target_covariance_with(points, sites.local)
+        else:
+            whole = len(sites.local) == len(sites)
+            self.with_sites = with_near if whole else with_near[sites.local]
 
     def whiten(self, rows: Floats, trans: int = 0) -> Floats:
         """Multiply each row by L⁻¹, or by its transpose."""
@@ -117,16 +135,45 @@ def _near_sites(sites: Sites, points: Floats) -> Ints:
     return np.sort(near[np.sort(np.unique(near, return_index=True)[1])][:most])
 
 
+def _symmetric_root(covariance: Floats) -> Floats:
+    def compute() -> list[Floats]:
+        values, vectors = linalg.eigh(covariance.T, lower=False, overwrite_a=True, driver="evd")
+        vectors *= np.where(values > 1e-13, values, 0.0) ** 0.25
+        return [vectors @ vectors.T]
+
+    layouts = [(covariance.shape, float)]
+    return shared_once("what the sites leave open", key_of(covariance), layouts, compute)[0]
+
+
+def _factor(inner: Expansion, near: Ints) -> tuple[Floats, float]:
+    """The Cholesky factor of some sites' covariance, and its jitter. The method may have it."""
+    sites, method, scale = inner.sites, inner, 1.0
+    if isinstance(inner, Nugget) and sites.averaged:
+        method, scale = inner.inner, inner.scale
+    whole = sites.comm.size == 1 and len(near) == len(sites) and not inner.deviation
+    if whole and isinstance(method, Factor) and method.triangular:
+        L = method.rows if scale == 1 else scale * method.rows
+        if has_firm_pivots(L):
+            return L, 0.0
+    # Errors of the method's own would be magnified by directions in which the sites hardly vary.
+    return regularised(inner.target_covariance(near), inner.deviation / 10)
+
+
 def _regress(
-    inner: Expansion, near: Ints, points: Floats, correlation: Floats
+    inner: Expansion, near: Ints, points: Floats, correlation: Floats, with_near: Floats
 ) -> tuple[Floats, Floats]:
     """The weights of the values at points on the sites, and the covariance that they leave."""
-    sites = inner.sites
-    # Errors of the method's own would be magnified by directions in which the sites hardly vary.
-    L, jitter = regularised(inner.target_covariance(near), inner.deviation / 10)
-    half = linalg.solve_triangular(L, inner.target_covariance_with(points, near), lower=True)
-    weights = linalg.solve_triangular(L, half, trans=1, lower=True).T
-    rest = correlation - half.T @ half + jitter * weights @ weights.T
+    sites, (L, jitter) = inner.sites, _factor(inner, near)
+
+    def compute() -> tuple[Floats, Floats]:
+        half = linalg.solve_triangular(L, with_near, lower=True, check_finite=False)
+        rest = correlation - half.T @ half
+        weights = linalg.solve_triangular(L, half, 1, True, overwrite_b=True, check_finite=False).T
+        return weights, rest + jitter * (weights @ weights.T) if jitter else rest
+
+    key = key_of(L, jitter, with_near, correlation) if len(points) > 200 else None
+    layouts = [(with_near.T.shape, float), (correlation.shape, float)]
+    weights, rest = shared_once("the readings' regression", key, layouts, compute)
     if not sites.averaged:
         same = coincident(sites, points, sites.points[near])
         rows, first = np.unique(same.row, return_index=True)
@@ -145,7 +192,12 @@ class Conditioned(Wrapper):
     def __post_init__(self) -> None:
         kriging = self.kriging
         cross = kriging.cross[self.member, kriging.readings.field]
-        self._gain = kriging.whiten(kriging.with_sites * cross)
+        (self._gain,) = shared_once(
+            "kriging weights",
+            key_of(kriging.L, kriging.with_sites, cross) if len(cross) > 200 else None,
+            [(kriging.with_sites.shape, float)],
+            lambda: [kriging.whiten(kriging.with_sites * cross)],
+        )
         self._mean = self._gain @ kriging.whitened
         self.notes = (f"conditioned on {len(cross):,} reading{'s' * (len(cross) > 1)}",)
         error = self._sampled_error()

@@ -9,6 +9,7 @@ from sfem_fenicsx.covariance.kernels import InvalidCorrelationError, name_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.sharing import Key, shared_once
 
 _SHRINKAGES = (0.0, 1e-10, 1e-8, 1e-6)
 _LEAST_PIVOT = 1e-11
@@ -58,25 +59,54 @@ def require_small(change: float, correlation: Any) -> None:
         )
 
 
+def key_of(*arrays: Any) -> Key:
+    """The inputs of some dense algebra as its key, if it is large enough to be worth sharing."""
+    return arrays if max(map(np.size, arrays)) > 1e6 else None
+
+
 def regularised(covariance: Floats, least: float = 0.0) -> tuple[Floats, float]:
     """The Cholesky factor of covariance + τ I, for the least τ of a ladder that works, and τ."""
+    L, jitter = shared_once(
+        "a Cholesky factor",
+        key_of(covariance, least),
+        [(covariance.shape, float), ((), float)],
+        lambda: _regularised(covariance, least),
+    )
+    return L, float(jitter)
+
+
+def has_firm_pivots(L: Floats, jitter: float = 0.0) -> bool:
+    """A pivot that only just survives would magnify rounding as much as one that does not."""
+    return bool(L.diagonal().min(initial=1.0) ** 2 > max(_LEAST_PIVOT, jitter / 2))
+
+
+def _regularised(covariance: Floats, least: float) -> tuple[Floats, float]:
     for jitter in (least, *(10.0**power for power in range(-10, 2) if 10.0**power > least)):
         shifted = covariance.copy()
         shifted.flat[:: len(shifted) + 1] += jitter
         upper, info = linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True)
-        # A pivot that only just survives would magnify rounding as much as one that does not.
-        if info == 0 and upper.diagonal().min(initial=1.0) ** 2 > max(_LEAST_PIVOT, jitter / 2):
+        if info == 0 and has_firm_pivots(upper, jitter):
             return upper.T, jitter
     raise errors.ValueError("A covariance matrix holds NaN, or is far from positive definite.")
 
 
 def square_root(covariance: Floats) -> Root:
-    """Factorise a symmetric matrix, which is overwritten.
+    """Factorise a symmetric matrix, which may be overwritten.
 
     A singular matrix has its off-diagonal entries shrunk, by at most one part in a million. If
     that is not enough, its negative eigenvalues are clipped. Pivoting would be cheaper, but on a
     symmetric mesh rounding would break its ties, and a seed would not fix the field.
     """
+    matrix, triangular, change = shared_once(
+        "the covariance's square root",
+        key_of(covariance),
+        [(covariance.shape, float), ((), bool), ((), float)],
+        lambda: _square_root(covariance),
+    )
+    return Root(matrix, bool(triangular), float(change))
+
+
+def _square_root(covariance: Floats) -> Root:
     n, variances = len(covariance), covariance.diagonal().copy()
     for shrinkage in _SHRINKAGES:
         # LAPACK works in the lower triangle, and leaves the upper one to restore it from.

@@ -1,6 +1,8 @@
 """Each value given its nearest earlier ones: a sparse factor of the inverse covariance."""
 
+import functools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,9 @@ from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.runtime import caches
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.runtime.sharing import Task, shared_once, shared_stages
+
+_WORTH_SHARING = 2000  # values
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -50,15 +55,13 @@ class Vecchia(Method):
         x = (sites.points - sites.points[0]) @ sites.kernel.metric
         # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
         x = x + 1e-7 * (np.ptp(x) or 1.0) * scrambled(x.size).reshape(x.shape)
-        order = _coarse_to_fine(x)
-        near = _earlier_neighbours(x[order], m)
-        _widen(near, x[order])
-        weights, deviations = np.empty((n, m)), np.empty(n)
-        # Neighbours share most of their pairs, so they are taken together.
-        by_place = KDTree(x[order]).indices
-        for part in chunks(n, (8e6 if sites.averaged else 2e5) / m**2):
-            rows = by_place[part]
-            weights[rows], deviations[rows] = _regressions(sites, order, near[rows], rows)
+        order, near = shared_once(
+            "the neighbours",
+            (x,) if n > _WORTH_SHARING else None,
+            [((n,), np.int64), ((n, m), np.int32)],
+            lambda: _path(x, m),
+        )
+        weights, deviations = _all_regressions(sites, order, near, x)
         found = Sequential(sites, order, np.maximum(near, 0), weights, deviations)
         found.deviation = 1.5 * entry_error(found)  # The rows that were not tried may be worse.
         found.notes = (f"covariances within about {found.deviation:.1g}",)
@@ -110,6 +113,14 @@ def _backwards(near: Ints, weights: Floats, y: Floats) -> None:
                 y[j, sample] += w * y[k, sample]
 
 
+def _path(x: Floats, m: int) -> tuple[Ints, Ints]:
+    """The order of the points, and the places in it of each one's m neighbours."""
+    order = _coarse_to_fine(x)
+    near = _earlier_neighbours(x[order], m)
+    _widen(near, x[order])
+    return order, near
+
+
 def _coarse_to_fine(x: Floats) -> Ints:
     """An order in which each box of ever finer grids gets one point, before any gets another."""
     shuffled = np.argsort(scrambled(len(x)), kind="stable")
@@ -154,6 +165,27 @@ def _widen(near: Ints, x: Floats) -> None:
             new = np.argsort(known, axis=1, kind="stable")[:, : m - kept]
             near[rows[part], kept:] = np.take_along_axis(found, new, axis=1)
         start *= 2
+
+
+def _all_regressions(sites: Sites, order: Ints, near: Ints, x: Floats) -> list[Floats]:
+    """Every value's weights and deviation. Collective."""
+    n, m = near.shape
+    # Every rank asks for one pair and the variances, so that what they need is made collectively.
+    sites.between(order[:1], order[-1:])
+    key = sites.averages.key() if sites.averaged else sites.kernel.key
+    defining = key, sites.averaged, sites.points, sites.variances, order, near
+
+    def write(weights: Floats, deviations: Floats, rows: Ints) -> None:
+        weights[rows], deviations[rows] = _regressions(sites, order, near[rows], rows)
+
+    def plan(weights: Floats, deviations: Floats) -> Iterator[list[Task]]:
+        # Neighbours share most of their pairs, so they are taken together.
+        by_place = KDTree(x[order]).indices
+        parts = chunks(n, (8e6 if sites.averaged else 2e5) / m**2)
+        yield [functools.partial(write, weights, deviations, by_place[part]) for part in parts]
+
+    worth, layouts = key is not None and n > _WORTH_SHARING, [((n, m), float), ((n,), float)]
+    return shared_stages("regressions on neighbours", defining if worth else None, layouts, plan)
 
 
 def _regressions(sites: Sites, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
