@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -16,7 +14,6 @@ from sfem_fenicsx.covariance.ladder import lag_lengths, settle
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
-from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.runtime.sharing import Key, Task, shared_rows, shared_stages
 
 TOLERANCE = 2e-5
@@ -45,42 +42,22 @@ class CellAverages:
     @functools.cached_property
     def variances(self) -> Floats:
         """The variance of each average."""
-        return self.variances_in_mesh(MPI.COMM_SELF, np.arange(len(self.cells)), len(self.cells))
-
-    def variances_in_mesh(self, comm: MPI.Comm, places: Ints, owned: int) -> Floats:
-        """The variances that these cells have among all of a distributed mesh. Collective.
-
-        A strongly distorted cell gets finer rules where its group has few of its kind, so the
-        ranks count those together.
-
-        Args:
-            comm: The ranks that hold the mesh.
-            places: Each cell's place among all.
-            owned: How many of the first cells this rank answers for. The others are ghosts.
-        """
-        values, mild, hard = np.zeros(0), np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
-        if len(self.cells):
-            values, others = self._affine_variances, ~(self.cells.affine & self.kernel.stationary)
-            mild = others & (values > 0.6) & (getattr(self.kernel, "norm", None) == 2)
-            hard = others & ~mild
-        last = int(places.max(initial=0))
-        last = comm.allreduce(last, MPI.MAX) if comm.size > 1 else last
-        counts = np.bincount(places[:owned][hard[:owned]] // _GROUP, minlength=last // _GROUP + 1)
-        counts = summed(comm, counts.astype(float)).astype(int)
-        if not (mild | hard).any():
+        if not len(self.cells):
+            return np.zeros(0)
+        values, others = self._affine_variances, ~(self.cells.affine & self.kernel.stationary)
+        if not others.any():
             return values.copy()
+        mild = others & (values > 0.6) & (getattr(self.kernel, "norm", None) == 2)
 
         def fill(rows: slice) -> Floats:
             part, found = self._part(rows), values[rows].copy()
             if len(which := np.flatnonzero(mild[rows])):
                 found[which] += part._distortions(which)
-            crowds = counts[places[rows] // _GROUP]
-            for crowd in np.unique(crowds[hard[rows]]).tolist():
-                which = np.flatnonzero(hard[rows] & (crowds == crowd))
-                found[which] = part._between(which, which, None, pairs=crowd)
+            if len(which := np.flatnonzero(others[rows] & ~mild[rows])):
+                found[which] = part._between(which, which, None)
             return found
 
-        key = self.key(places, counts, worth=len(values) > _GROUP)
+        key = self.key(worth=len(values) > _GROUP)
         return shared_rows("variances of distorted cells", key, values.shape, _GROUP, fill)
 
     def _part(self, rows: slice) -> "CellAverages":

@@ -16,7 +16,7 @@ from sfem_fenicsx.ensemble.vectors import load, sqrt, store, zero_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import helper
 
-_WIDTH = 32
+_WIDTH = 16
 _LONG = 90  # points in a cloud that fills vectors of its own
 _C = tuple((-1 / 64) ** k / math.factorial(k) for k in range(1, 7))
 
