@@ -170,10 +170,8 @@ def _widen(near: Ints, x: Floats) -> None:
 def _all_regressions(sites: Sites, order: Ints, near: Ints, x: Floats) -> list[Floats]:
     """Every value's weights and deviation. Collective."""
     n, m = near.shape
-    # Every rank asks for one pair and the variances, so that what they need is made collectively.
-    sites.between(order[:1], order[-1:])
     key = sites.averages.key() if sites.averaged else sites.kernel.key
-    defining = key, sites.averaged, sites.points, sites.variances, order, near
+    defining = key, sites.averaged, sites.lattice is None, sites.points, sites.variances, x, near
 
     def write(weights: Floats, deviations: Floats, rows: Ints) -> None:
         weights[rows], deviations[rows] = _regressions(sites, order, near[rows], rows)

@@ -17,6 +17,7 @@ import math
 import mmap
 import os
 import struct
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -41,7 +42,7 @@ Task = Callable[[], None]
 
 FOLDER = Path("/dev/shm")
 _STARTERS = ("hydra", "mpiexec", "mpirun", "prte", "orte", "slurmstepd")
-_MOST_KEPT = 1.5e9  # bytes
+_MOST_KEPT = 1e9  # bytes
 _CLAIMS, _STAGES = 4096, 4  # The file begins with one mark for each claim of each stage.
 
 _kept: list[list[tuple[ExitStack, int]]] = []  # within `kept`, the finished files and their sizes
@@ -120,8 +121,10 @@ class _File:
     def __init__(self, descriptor: int, size: int) -> None:
         os.posix_fallocate(descriptor, 0, size)  # A full folder would otherwise end in SIGBUS.
         self.descriptor = descriptor
-        self.common = mmap.mmap(descriptor, size)
-        self.private = mmap.mmap(descriptor, size, access=mmap.ACCESS_COPY)
+        # A map would otherwise hold a descriptor for as long as its arrays live.
+        options: dict[str, Any] = {"trackfd": False} if sys.version_info >= (3, 13) else {}
+        self.common = mmap.mmap(descriptor, size, **options)
+        self.private = mmap.mmap(descriptor, size, access=mmap.ACCESS_COPY, **options)
         self._lock(0, fcntl.F_UNLCK)  # This fails where the system has no such locks.
 
     def claims(self, stage: int, count: int) -> Iterator[int]:
