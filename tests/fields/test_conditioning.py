@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.expansions import conditioning
+from sfem_fenicsx.runtime import memory
 
 from support import box, coordinates, dg0, implied, interval, lagrange, scattered, volumes
 
@@ -221,3 +223,13 @@ def test_repeats_do_no_harm_and_other_units_are_noticed():
             name="k",
             measurements=sfem.Measurements(POINTS, [40] * 4),
         )
+
+
+def test_too_many_readings_are_refused_with_a_remedy_that_works(monkeypatch):
+    for module in (conditioning, memory):
+        monkeypatch.setattr(module, "memory_per_rank", lambda: 2e7)
+    rng, V, rho = np.random.default_rng(0), dg0(box((8, 8))), sfem.Exponential(length=0.3)
+    readings = sfem.Measurements(rng.random((3000, 2)), rng.normal(size=3000), error=1.0)
+    with pytest.raises(MemoryError, match=r"3,000 readings needs .*measurements\[::8\]"):
+        sfem.RandomField(V, rho, name="z", measurements=readings)
+    assert "375 readings" in repr(sfem.RandomField(V, rho, name="z", measurements=readings[::8]))
