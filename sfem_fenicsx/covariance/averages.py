@@ -126,7 +126,7 @@ class CellAverages:
             yield [functools.partial(start, matrix, left, rows) for rows in blocks]
             batches, first, waiting = [], 0, 0
             for rows in blocks:
-                waiting += np.count_nonzero(np.unpackbits(left[rows]))
+                waiting += int(np.count_nonzero(np.unpackbits(left[rows])))
                 if waiting > 1e5 or rows.stop == n:
                     batches.append(slice(first, rows.stop))
                     first, waiting = rows.stop, 0
