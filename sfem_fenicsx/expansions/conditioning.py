@@ -22,7 +22,7 @@ from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
 from sfem_fenicsx.expansions.roots import has_firm_pivots, key_of, regularised
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.memory import memory_per_rank, require_memory
+from sfem_fenicsx.runtime.memory import memory_left, require_memory
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.runtime.sharing import shared_once
 
@@ -41,9 +41,9 @@ class Readings(NamedTuple):
 
 def require_room_for(readings: int, sites: Sites, fields: int = 1) -> None:
     """Refuse more readings than the memory can condition some cross-correlated fields on."""
-    each, room = 16.0 * fields * len(sites) / sites.comm.size, 0.8 * memory_per_rank()
+    each, room = 16.0 * fields * len(sites) / sites.comm.size, memory_left(sites.comm.size)
     most = max(min(math.sqrt(room / 48), room / each), 1.0)
-    step = math.ceil(1.5 * readings / most)  # The method and the mesh need memory too.
+    step = max(math.ceil(1.5 * readings / most), 2)  # The method and the mesh need memory too.
     require_memory(
         max(48.0 * readings**2, each * readings),
         f"Conditioning on {readings:,} readings",

@@ -227,7 +227,7 @@ def test_repeats_do_no_harm_and_other_units_are_noticed():
 
 def test_too_many_readings_are_refused_with_a_remedy_that_works(monkeypatch):
     for module in (conditioning, memory):
-        monkeypatch.setattr(module, "memory_per_rank", lambda: 2e7)
+        monkeypatch.setattr(module, "memory_left", lambda *_: 1.6e7)
     rng, V, rho = np.random.default_rng(0), dg0(box((8, 8))), sfem.Exponential(length=0.3)
     readings = sfem.Measurements(rng.random((3000, 2)), rng.normal(size=3000), error=1.0)
     with pytest.raises(MemoryError, match=r"3,000 readings needs .*measurements\[::8\]"):
