@@ -100,8 +100,10 @@ class Deferred:
         return cls(len(indices), dimension, take, lambda: normals(seed, name, indices, dimension))
 
     @classmethod
-    def of(cls, xi: Floats) -> "Deferred":
-        """Those of an array."""
+    def of(cls, xi: "Floats | Deferred") -> "Deferred":
+        """Those of an array, unless they are deferred already."""
+        if isinstance(xi, Deferred):
+            return xi
         return cls(len(xi), xi.shape[1], lambda columns: xi[:, columns], lambda: xi)
 
     @classmethod

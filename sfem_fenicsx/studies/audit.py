@@ -44,7 +44,10 @@ class StoredRecord(Stored):
 
     def _batch(self, index: int, nudge: float) -> Batch:
         rows = np.arange(1)
-        xi = {name: nudge * x for name, x in self._sampler(index, rows, 1).items()}
+        xi = {
+            name: x.mapped(lambda xi: nudge * xi)
+            for name, x in self._sampler(index, rows, 1).items()
+        }
         return self._model.evaluate(xi, rows)
 
     def solve(self, index: int, nudge: float) -> Floats:

@@ -122,7 +122,7 @@ class Level:
         Returns:
             Their outputs, as a `LevelRecord` holds them, and the error of each that has failed.
         """
-        drawn = self._sampler(first, rows, block)
+        drawn = {name: x.whole for name, x in self._sampler(first, rows, block).items()}
         xi = {name: drawn[stream] for name, stream in self._streams.items()}
         if nudge != 1.0:
             xi = {name: nudge * x for name, x in xi.items()}

@@ -27,6 +27,7 @@ from sfem_fenicsx.fields.inputs import (
 )
 from sfem_fenicsx.outputs.base import Batched, Output, OutputError
 from sfem_fenicsx.outputs.requests import output_of, parts_of
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.problems.watch import checked_solves, watching
@@ -42,7 +43,7 @@ from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.terms import may_switch
 
-Normals = Mapping[str, Floats]
+Normals = Mapping[str, Floats | Deferred]
 """ξ for each stream, with shape `(samples, dimension)`."""
 
 _BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they stay in the cache
@@ -236,7 +237,9 @@ class Model:
         The fields come from the whole block, so a sample's bits do not depend on which are wanted.
         With `alone` they go one at a time, and the last stays in the Functions and in the solver.
         """
-        values = {source: source.values(xi[source.stream]) for source, _ in self.inputs}
+        values = {
+            source: source.values_of(Deferred.of(xi[source.stream])) for source, _ in self.inputs
+        }
         if len(rows) < len(next(iter(xi.values()))):
             values = {source: block[rows] for source, block in values.items()}
         return self.evaluate_at(values, len(rows), stop=stop, alone=alone)

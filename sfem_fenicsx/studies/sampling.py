@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from sfem_fenicsx.probability import designs, streams
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
@@ -68,23 +69,33 @@ class Sampler:
             self._columns = {name: np.flatnonzero(stream == k) for k, name in enumerate(dimensions)}
             self._width = len(stream)
 
-    def __call__(self, first: int, rows: Ints, block: int) -> dict[str, Floats]:
+    def __call__(self, first: int, rows: Ints, block: int) -> dict[str, Deferred]:
         """A block that starts at sample `first`. The rows that are not asked for are zero."""
-        indices = (first + rows).tolist()
-        xi = {
-            name: streams.normals(self._seed, name, indices, n)
-            for name, n in self._dimensions.items()
-        }
-        if self._size is not None:
-            for row, index in enumerate(indices):
-                point = self._design(index // self._size, self._size)[index % self._size]
-                for name, columns in self._columns.items():
-                    xi[name][row, : len(columns)] = point[columns]
-        if len(rows) < block:
-            for name, drawn in xi.items():
-                xi[name] = np.zeros((block, drawn.shape[1]))
-                xi[name][rows] = drawn
-        return xi
+        return {name: self._block(name, first, rows, block) for name in self._dimensions}
+
+    def _block(self, name: str, first: int, rows: Ints, block: int) -> Deferred:
+        indices, dimension = (first + rows).tolist(), self._dimensions[name]
+
+        def take(columns: Ints | None = None) -> Floats:
+            if columns is None:
+                xi = streams.normals(self._seed, name, indices, dimension)
+            else:
+                xi = streams.normals_at(self._seed, name, indices, columns)
+            if self._size is not None:
+                designed = self._columns[name]
+                designed = (
+                    designed if columns is None else designed[columns[columns < len(designed)]]
+                )
+                for row, index in enumerate(indices):
+                    point = self._design(index // self._size, self._size)[index % self._size]
+                    xi[row, : len(designed)] = point[designed]
+            if len(rows) == block:
+                return xi
+            padded = np.zeros((block, xi.shape[1]))
+            padded[rows] = xi
+            return padded
+
+        return Deferred(block, dimension, take, take)
 
     def _design(self, replicate: int, size: int) -> Floats:
         if self._cached is None or self._cached[0] != replicate:
