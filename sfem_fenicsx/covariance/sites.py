@@ -34,6 +34,7 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import together
 
 _PROBES = 5000
+_MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`
 _ALIKE = 20_000  # consecutive cells whose variances are integrated by the same rules
 
 
@@ -267,6 +268,32 @@ class Sites(Layout):
         for rows in chunks(len(chosen), 1e5 / len(chosen)):
             matrix[rows] = self.between(chosen[rows, None], chosen)
         return matrix
+
+    def local_covariance_with(self, points: Floats, part: slice = slice(None)) -> Floats:
+        """`covariance_with` for some of the local sites, which needs no other rank's."""
+        if not self.is_spread:
+            return self.covariance_with(points, self.local[part])
+        return self._with_points(points, self.local_points[part], self.local_cells, part)
+
+    def covariance_at(self, points: Floats, which: Ints | None) -> Floats:
+        """`covariance_with`, without gathering. None stands for the local sites. Collective."""
+        if which is None or not self.is_spread:
+            return (
+                self.covariance_with(points, which)
+                if which is not None
+                else self.local_covariance_with(points)
+            )
+        cells = self.cells_at(which) if self.averaged else self.local_cells
+        return self._with_points(points, self.points_of(which), cells, slice(None))
+
+    def _with_points(self, points: Floats, x: Floats, cells: Cells, part: slice) -> Floats:
+        if self.terms:
+            return self._added(lambda term: term._with_points(points, x, cells, part))
+        if not self.averaged or not len(x):
+            return self.kernel.matrix(x, points)
+        # Few cells get finer rules, so these are repeated until they count as the field's do.
+        which = np.resize(np.arange(len(cells))[part], max(len(x), min(len(self), _MANY_CELLS)))
+        return CellAverages(cells[which], self.kernel).with_all_points(points, np.arange(len(x)))
 
     def covariance_with(self, points: Floats, which: Ints) -> Floats:
         """The covariance of some sites with the values at points: `(sites, points)`."""

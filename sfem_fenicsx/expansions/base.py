@@ -69,11 +69,11 @@ class Expansion(ABC):
 
     def target_covariance(self, which: Ints) -> Floats:
         """The covariance that some of all sites should have. Collective."""
-        return self.sites.covariance(which)
+        return self.sites.covariance_of(which)
 
-    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
-        """That of some sites with the field's values at points."""
-        return self.sites.covariance_with(points, which)
+    def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
+        """That of some sites, or of the local ones, with the values at points. Collective."""
+        return self.sites.covariance_at(points, which)
 
     def target_correlation(self, points: Floats) -> Floats:
         """That of the field's values at points with each other."""

@@ -20,8 +20,11 @@ from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.cholesky import Factor
 from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
 from sfem_fenicsx.expansions.roots import has_firm_pivots, key_of, regularised
+from sfem_fenicsx.probability.cross import root_of
+from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.exchange import gathered, order_statistic
 from sfem_fenicsx.runtime.memory import memory_left, require_memory
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.runtime.sharing import shared_once
@@ -77,12 +80,12 @@ class Kriging:
         with_near = inner.target_covariance_with(points, self._near)
         self._regression, rest = _regress(inner, self._near, points, correlation, with_near)
         self.rest = _symmetric_root(between * rest + np.diag(noise + jitter))
-        self._mine = np.flatnonzero(sites.owner[self._near] == sites.comm.rank)
+        self._mine = np.flatnonzero(np.isin(self._near, sites.local[sites.owned]))
         self._at = np.searchsorted(sites.local, self._near[self._mine])
         if len(self._mine) < len(self._near):
             self._regression = np.ascontiguousarray(self._regression[:, self._mine])
         if len(self._near) < len(sites):
-            self.with_sites = inner.target_covariance_with(points, sites.local)
+            self.with_sites = inner.target_covariance_with(points, None)
         else:
             whole = len(sites.local) == len(sites)
             self.with_sites = with_near if whole else with_near[sites.local]
@@ -106,22 +109,28 @@ class Kriging:
                 stacklevel=6,
             )
 
-    def simulate(self, xi: Floats, known: dict[int, Floats]) -> Floats:
+    def simulate(self, xi: Deferred, known: dict[int, Floats]) -> Floats:
         """The readings that samples would give, where some members' values are already known."""
         first, field = self.members[0].dimension, self.readings.field
         readings = np.zeros((len(xi), len(field)))
         for k in np.unique(field).tolist():
-            z = known[k] if k in known else self.members[k].apply(xi[:, :first])
+            z = known[k] if k in known else self.members[k].apply_deferred(xi.leading(first))
             readings[:, field == k] = (z[:, self._at] @ self._regression.T)[:, field == k]
-        return summed(self.inner.sites.comm, readings) + xi[:, first:] @ self.rest
+        sites = self.inner.sites
+        own = xi.take(first + np.arange(len(field))) if sites.is_spread else xi.whole[:, first:]
+        return summed(sites.comm, readings) + own @ self.rest
+
+    def on_sites(self, weights: Floats, member: int) -> Floats:
+        """Take weights of the simulated readings to those of one member's local sites."""
+        on_sites = np.zeros((len(weights), len(self.inner.sites.local)))
+        on_sites[:, self._at] = (weights * (self.readings.field == member)) @ self._regression
+        return on_sites
 
     def transpose(self, weights: Floats) -> Floats:
         """The transpose of `simulate`, for weights that are the same on every rank."""
-        total, field = np.zeros((len(weights), self.members[0].dimension)), self.readings.field
-        for k in np.unique(field).tolist():
-            on_sites = np.zeros((len(weights), len(self.inner.sites.local)))
-            on_sites[:, self._at] = (weights * (field == k)) @ self._regression
-            total += self.members[k].transpose(on_sites)
+        total = np.zeros((len(weights), self.members[0].dimension))
+        for k in np.unique(self.readings.field).tolist():
+            total += self.members[k].transpose(self.on_sites(weights, k))
         return np.hstack([total, weights @ self.rest])
 
 
@@ -130,8 +139,12 @@ def _near_sites(sites: Sites, points: Floats) -> Ints:
     most = max(_NEAR_SITES, min(4 * len(points), 2 * _NEAR_SITES))
     if len(sites) <= 2 * _NEAR_SITES:
         return np.arange(len(sites))
-    x, y = ((p - points[0]) @ sites.kernel.metric for p in (sites.points, points))
-    near = KDTree(x).query(y, int(np.clip(40 * most / len(points), 8, 200)))[1].T.ravel()
+    # Equally near sites are common, and only one tree of them all breaks those ties alike.
+    own, near = sites.owned, None
+    if (x := gathered(sites.comm, sites.local[own], sites.local_points[own], root=0)) is not None:
+        x, y = ((p - points[0]) @ sites.kernel.metric for p in (x, points))
+        near = KDTree(x).query(y, int(np.clip(40 * most / len(points), 8, 200)))[1].T.ravel()
+    near = sites.comm.bcast(near)
     return np.sort(near[np.sort(np.unique(near, return_index=True)[1])][:most])
 
 
@@ -175,7 +188,7 @@ def _regress(
     layouts = [(with_near.T.shape, float), (correlation.shape, float)]
     weights, rest = shared_once("the readings' regression", key, layouts, compute)
     if not sites.averaged:
-        same = coincident(sites, points, sites.points[near])
+        same = coincident(sites, points, sites.points_of(near))
         rows, first = np.unique(same.row, return_index=True)
         weights[rows] = rest[rows] = rest[:, rows] = 0.0
         weights[rows, same.col[first]] = 1.0
@@ -215,7 +228,10 @@ class Conditioned(Wrapper):
         return self.inner.dimension + len(self.kriging.L)
 
     def apply(self, xi: Floats) -> Floats:
-        z = self.inner.apply(xi[:, : self.inner.dimension])
+        return self.apply_deferred(Deferred.of(xi))
+
+    def apply_deferred(self, xi: Deferred) -> Floats:
+        z = self.inner.apply_deferred(xi.leading(self.inner.dimension))
         simulated = self.kriging.whiten(self.kriging.simulate(xi, {self.member: z}))
         return z + self._mean - simulated @ self._gain.T
 
@@ -245,22 +261,27 @@ class Conditioned(Wrapper):
             rows = kriging.transpose(kriging.whiten(np.eye(len(own))[part], 1))
             z = self.inner.apply(rows[:, :first])
             cross[:, part] = z.T
-            own[part] = kriging.whiten(kriging.simulate(rows, {self.member: z}))
+            own[part] = kriging.whiten(kriging.simulate(Deferred.of(rows), {self.member: z}))
         change = np.einsum("ij,ij->i", self._gain, self._gain @ own - 2 * cross)
         return np.maximum(self.inner.variances() + change, 0.0)
 
+    def variance_of(self, weights: Floats) -> float:
+        kriging = self.kriging
+        on_readings = kriging.whiten(summed(self.sites.comm, weights[None] @ self._gain), 1)
+        rows = np.array([-kriging.on_sites(on_readings, k)[0] for k in range(len(kriging.cross))])
+        rows[self.member] += weights
+        # The members are combinations of independent copies of one field.
+        total = sum(map(kriging.inner.variance_of, root_of(kriging.cross).T @ rows))
+        return float(total + np.square(on_readings @ kriging.rest).sum())
+
     def _sampled_error(self) -> float:
         """The error of the variance at a few sites, near the readings and far from them."""
-        sites = self.sites
-        distances = KDTree(self.kriging.readings.points).query(sites.points)[0]
-        ranks = np.unique(np.geomspace(1, len(sites), 12).astype(int)) - 1
-        chosen = np.argsort(distances, kind="stable")[ranks]
-        picks = (sites.local == chosen[:, None]) * sites.owned * 1.0
-        found = np.concatenate(
-            [
-                (self.transpose(picks[p]) ** 2).sum(axis=1)
-                for p in chunks(len(picks), 1e7 / self.dimension)
-            ]
-        )
-        excess = found - summed(sites.comm, picks @ self.target_variances())
-        return float((excess if self.truncated else np.abs(excess)).max(initial=0.0))
+        sites, comm, own = self.sites, self.sites.comm, self.sites.owned
+        distances = KDTree(self.kriging.readings.points).query(sites.local_points[own])[0]
+        target, worst = self.target_variances(), 0.0
+        for rank in np.unique(np.geomspace(1, len(sites), 12).astype(int)) - 1:
+            alike = sites.local[own][distances == order_statistic(comm, distances, rank)]
+            pick = (sites.local == comm.allreduce(alike.min(initial=len(sites)), min)) * own * 1.0
+            excess = self.variance_of(pick) - comm.allreduce(pick @ target)
+            worst = max(worst, excess if self.truncated else abs(excess))
+        return float(worst)

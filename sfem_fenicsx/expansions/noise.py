@@ -41,7 +41,7 @@ class Wrapper(Expansion):
     def target_covariance(self, which: Ints) -> Floats:
         return self.inner.target_covariance(which)
 
-    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+    def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
         return self.inner.target_covariance_with(points, which)
 
     def target_correlation(self, points: Floats) -> Floats:
@@ -120,9 +120,9 @@ class Nugget(PlusNoise):
             len(which)
         )
 
-    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+    def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
         covariance = self.scale**2 * self.inner.target_covariance_with(points, which)
-        same = coincident(self.sites, self.sites.points[which], points)
+        same = coincident(self.sites, self.sites.points_of(which), points)
         covariance[same.row, same.col] += self._at_sites
         return covariance
 

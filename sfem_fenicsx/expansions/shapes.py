@@ -18,8 +18,6 @@ from sfem_fenicsx.runtime.mpi import together
 CELLS_AT_ONCE = 20_000
 """How many cells are integrated against the splines in one step, which bounds its memory."""
 
-_MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`
-
 
 @dataclass(eq=False)
 class Splines:
@@ -84,7 +82,7 @@ class Supports:
     def with_sites(self, sites: Sites, part: slice) -> Floats:
         """Their covariance with some of the local sites: `(sites, supports)`."""
         if self.cells is None:
-            return local_covariance_with(sites, self.points, part)
+            return sites.local_covariance_with(self.points, part)
         if not sites.averaged:
             return self.with_points(sites.local_points[part])
         rates = (
@@ -93,20 +91,6 @@ class Supports:
         if isinstance(self.kernel, StationaryKernel):
             rates = np.maximum(rates, 1 / self.kernel.lengths)
         return sites.local_cells[part].means(self.with_points, 3 * rates, len(self.points))
-
-
-def local_covariance_with(sites: Sites, points: Floats, part: slice) -> Floats:
-    """`Sites.covariance_with` for some of the local sites, which needs no other rank's."""
-    if not sites.is_spread:
-        return sites.covariance_with(points, sites.local[part])
-    if sites.terms:
-        return np.sum([w * local_covariance_with(x, points, part) for w, x in sites.terms], axis=0)
-    if not sites.averaged:
-        return sites.kernel.matrix(sites.local_points[part], points)
-    # Few cells get finer rules, so these are repeated until they count as the field's do.
-    which = np.arange(part.start, part.stop)
-    cells = sites.local_cells[np.resize(which, max(len(which), min(len(sites), _MANY_CELLS)))]
-    return CellAverages(cells, sites.kernel).with_all_points(points, np.arange(len(which)))
 
 
 @dataclass(eq=False)

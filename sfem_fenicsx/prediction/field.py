@@ -44,7 +44,7 @@ class Prediction(Recipe):
         noise = np.broadcast_to(np.square(candidate.readings.error), len(candidate.y))[near]
         readings = {0: (x, np.zeros(len(x)), noise * math.exp(-2 * candidate.optimum[0]))}
         recipe, lines = Recipe(self.options, None, readings), self._lines()
-        heights = sites.points[sites.local, -1] - candidate.readings.points[:, -1].mean()
+        heights = sites.local_points[:, -1] - candidate.readings.points[:, -1].mean()
         basis = np.vander(heights, X.shape[1], increasing=True)
         nodes, means, described = [], [], None
         for log_scales in itertools.product(*lines):
@@ -73,7 +73,7 @@ class Prediction(Recipe):
         x, metric = self.candidate.readings.points, sites.kernel.metric
         if len(x) <= _MOST_READINGS:
             return np.arange(len(x))
-        axes = [np.linspace(low, high, 21) for low, high in sites.cells.bounds.T]
+        axes = [np.linspace(low, high, 21) for low, high in sites.bounds.T]
         box = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         distances = KDTree((box - x[0]) @ metric).query((x - x[0]) @ metric)[0].round(6)
         return np.sort(np.argsort(distances, kind="stable")[:_MOST_READINGS])
