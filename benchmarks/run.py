@@ -183,6 +183,16 @@ def distributed(cells=1_000_000):
                 show(f"{label}, {n} ranks: memory", share, "at most 45 %" * (n == 4), details)
 
 
+def setups():
+    """The dearest set-ups of the default field, and what more ranks on one node add to them."""
+    for label, name in (("6,000 tetrahedra", "tetrahedra"), ("3,000 readings", "conditioned")):
+        one, four = (measure(f"setups.{name}", ranks=ranks) for ranks in (1, 4))
+        details = f"{one['seconds']:.1f} s; SciPy's midpoints {one['midpoints']:.1f} s"
+        show(f"{label}: set-up time", f"{one['seconds'] / one['midpoints']:.1f} ×", "", details)
+        ratio = f"{four['seconds'] / one['seconds']:.2f} ×"
+        show(f"{label}, four ranks: CPU time in all", ratio, "far below 4", "")
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -206,6 +216,7 @@ BENCHMARKS = {
         sensitivity,
         distributed,
         ten_million,
+        setups,
     )
 }
 

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.choice import TOLERANCE, expand
 from sfem_fenicsx.expansions.cholesky import Cholesky
-from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings
+from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings, require_room_for
 from sfem_fenicsx.expansions.estimation import Spectral
 from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.roots import require_small, square_root
@@ -33,6 +34,8 @@ from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.communicators import setting_up
+from sfem_fenicsx.runtime.progress import activity
+from sfem_fenicsx.runtime.sharing import kept
 from sfem_fenicsx.runtime.threads import own_cores
 
 
@@ -60,6 +63,8 @@ class Recipe:
         self, sites: Sites, method: Method | None
     ) -> tuple[Method, Expansion, Sequence[Expansion]]:
         """The method, what it computes, and each field's expansion. Collective."""
+        if count := sum(len(x[0]) for x in self.readings.values()):
+            require_room_for(count, sites, 1 if self.cross is None else len(self.cross))
         method, base, inner = _expand(sites, method, self.options.nugget)
         cross, members = np.eye(1), [inner]
         if self.cross is not None:
@@ -200,7 +205,13 @@ def field_sources(
     if options.correlation_of == "values":
         local[0].gather()
         of_z = local[0].gaussian_correlation(correlation)
-    with own_cores(), setting_up(checked_space(V).mesh.comm, f"RandomField {names}"):
+    comm = checked_space(V).mesh.comm
+    with (
+        own_cores(),
+        activity(f"Setting up the field {', '.join(map(repr, names))}"),
+        kept() if comm.size == 1 else nullcontext(),  # for ranks that come later
+        setting_up(comm, f"RandomField {names}"),
+    ):
         sites = _sites(V, of_z, options)
         transforms = [marginal.on(sites) for marginal in local]
         readings = {

@@ -14,12 +14,12 @@ from types import CodeType
 from typing import Any
 
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.ksp import require_converged
 
-_SOLVERS = (PETSc.KSP, PETSc.SNES, PETSc.TS, SLEPc.EPS)
+_SLEPC = sys.modules.get("slepc4py.SLEPc")  # It was loaded with the library, if it is installed.
+_SOLVERS = (PETSc.KSP, PETSc.SNES, PETSc.TS, *([_SLEPC.EPS] if _SLEPC else []))
 _SOLVES = {"solve", "solveTranspose", "matSolve"}
 _VERDICTS = {"reason", "is_converged", "is_diverged"}  # as attributes, whose reading is no call
 _OWN = str(Path(__file__).parents[1])

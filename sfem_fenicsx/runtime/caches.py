@@ -25,6 +25,7 @@ from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import compute_signature
 from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.progress import activity
 
 _READY = "ready"
 _ABANDONED = 86400.0  # seconds after which an unfinished compilation is surely dead
@@ -73,7 +74,7 @@ def _built(
     for turn in (comm.rank == 0, comm.rank > 0):
         with together(comm):
             if turn and not (folder / _READY).exists():
-                with locked(folder.with_suffix(".lock")):
+                with activity("Compiling a form"), locked(folder.with_suffix(".lock")):
                     if not (folder / _READY).exists():
                         _build(source, folder, given)
     return {"timeout": 300} | own | {"cache_dir": folder}
@@ -141,6 +142,12 @@ def compile_expression(expression: Any, points: Floats, comm: MPI.Comm) -> fem.E
     return fem.Expression(expression, points, comm, tables, chosen, np.float64)
 
 
+@contextmanager
+def _compiling(lock: Path) -> Iterator[None]:
+    with activity("Compiling kernels"), locked(lock):
+        yield
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
     return compat.njit_without_allocation(function, **_NUMBA)
@@ -161,7 +168,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         except RuntimeError:
             return numba.njit(function, **_NUMBA)
         name = f"{function.__module__}.{function.__name__}.lock"
-        compat.guard_compilation(compiled, lambda folder: locked(Path(folder, name)))
+        compat.guard_compilation(compiled, lambda folder: _compiling(Path(folder, name)))
         return compiled
 
     @functools.wraps(function)

@@ -37,6 +37,7 @@ from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import in_common_order, together, wait_for_all
+from sfem_fenicsx.runtime.progress import activity
 from sfem_fenicsx.solvers.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.points import point_loads_in
@@ -143,7 +144,8 @@ class Model:
                 restored(arrays + self._nodes) if restore else nullcontext(),
                 watching() if self.callables else nullcontext(),
             ):
-                self._batch_solver = self.problem.prepare(self.inputs, batches)
+                with activity("Setting up the solver"):
+                    self._batch_solver = self.problem.prepare(self.inputs, batches)
                 if self._batch_solver is not None:
                     self._prepare_batches(self._batch_solver.batch)
                 yield

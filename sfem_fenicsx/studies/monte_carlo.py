@@ -42,7 +42,8 @@ def monte_carlo(
 ) -> Result:
     """Estimate the distributions of a problem's outputs. Collective over `comm`.
 
-    A sample depends on the seed, the inputs' names and its index, and on nothing else. The mesh's
+    A random sample depends on the seed, the inputs' names and its index, and on nothing else. A
+    Sobol or a Latin one depends also on `replicate_size` and on the other inputs. The mesh's
     communicator says which ranks solve a sample together. The inputs and the solution hold their
     earlier values again afterwards. The intervals cover the sampling error alone:
     `multilevel_monte_carlo` measures the mesh's too.

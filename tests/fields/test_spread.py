@@ -20,6 +20,8 @@ from support import SELF, WORLD, box, by_position, dg0, lagrange, on_ranks, scat
 
 ROUGH, SMOOTH = sfem.Exponential(length=(0.1, 0.05)), sfem.SquaredExponential(length=0.05)
 
+READINGS = sfem.Measurements([[0.2, 0.3], [0.5, 0.5], [0.8, 0.1]], [1.0, -0.5, 0.3])
+
 
 def triangles(comm, n=66):
     return box((n, n), shape="triangle", comm=comm)
@@ -69,6 +71,7 @@ CASES = {
     "an empty rank": lambda comm: (dg0(with_an_empty_rank(comm)), ROUGH, {}),
     "a nugget": lambda comm: (lagrange(scattered(2100, comm=comm), 2), ROUGH, {"nugget": 0.2}),
     "a layer with a trend": layer,
+    "readings": lambda comm: (dg0(shaken(triangles(comm))), ROUGH, {"measurements": READINGS}),
     "a Function for the mean": fitted_trend,
     "a sum": lambda comm: (dg0(triangles(comm)), 0.7 * ROUGH + 0.3 * SMOOTH, {}),
 }

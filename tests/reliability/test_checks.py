@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import itertools
 import os
 import warnings
 
@@ -68,7 +67,9 @@ def test_importance_sampling_finds_every_way(name):
 @pytest.mark.parametrize("method", SAMPLERS)
 def test_silent_misses_over_many_seeds(method):
     counts = collections.Counter()
-    for name, seed in itertools.product(CASES, range(SEEDS // 2)):
+    # Problems of many variables are slow as callables, and get fewer seeds.
+    seeds = {name: SEEDS // (2 if len(case[1]) < 10 else 20) for name, case in CASES.items()}
+    for name, seed in [(name, seed) for name in CASES for seed in range(seeds[name])]:
         found, warned = outcome(SAMPLERS[method], name, seed=seed)
         kind = "refused" if found is None else "warned" if warned else "right"
         counts["silent" if kind == "right" and misses(found, CASES[name][0]) else kind] += 1
