@@ -132,7 +132,8 @@ class Merged(Expansion):
         rows = self.root[self.group[which]]
         return rows @ rows.T
 
-    def target_covariance_with(self, points: Floats, which: Ints) -> Floats:
+    def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
+        which = self.sites.local if which is None else which
         members = np.flatnonzero(np.isin(self.group, self.group[which]))
         means = _averaging(self.sites, self.group)[:, members]
         return (means @ self.sites.covariance_with(points, members))[self.group[which]]
