@@ -21,11 +21,12 @@ lint:
 
 verify:
 	@sh scripts/setup.sh wheels dev
+	$(BIN)/python -m pytest -m long $(ARGS)
 	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/multilevel -k many_seeds $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/reliability -k many_seeds $(ARGS)
 	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies -k many_seeds $(ARGS)
-	SFEM_KILLS=100 $(BIN)/python -m pytest -s tests/studies/test_kills.py $(ARGS)
+	SFEM_KILLS=200 $(BIN)/python -m pytest -s tests/studies/test_kills.py $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
 
 bench: setup

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
@@ -27,6 +28,8 @@ import sfem_fenicsx as sfem
 ROOT = Path(__file__).parent.parent
 SELF, WORLD = MPI.COMM_SELF, MPI.COMM_WORLD
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+
+TWO_OR_THREE = [2, pytest.param(3, marks=pytest.mark.long)]
 
 
 def command(ranks, *arguments):

@@ -10,6 +10,7 @@ from sfem_fenicsx.probability import streams
 
 from support import (
     SELF,
+    TWO_OR_THREE,
     WORLD,
     box,
     coordinates,
@@ -206,7 +207,8 @@ def draws(folder, saving):
     return found
 
 
-def test_a_seed_gives_the_same_field_on_any_partition(tmp_path):
-    shared = on_ranks(3, draws, tmp_path, True)[0]
+@pytest.mark.parametrize("ranks", TWO_OR_THREE)
+def test_a_seed_gives_the_same_field_on_any_partition(ranks, tmp_path):
+    shared = on_ranks(ranks, draws, tmp_path, True)[0]
     for key, values in draws(tmp_path, False).items():
         assert shared[key] == pytest.approx(values, abs=1e-8), key

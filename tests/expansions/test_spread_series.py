@@ -138,7 +138,10 @@ def test_the_samples_are_those_of_the_release(serial):
         assert [np.linalg.norm(z), z[0]] == pytest.approx(released, abs=1e-8), name
 
 
-@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize(
+    "partition",
+    [pytest.param(x, marks=[pytest.mark.long] * (x == "no ghosts")) for x in PARTITIONS],
+)
 def test_any_partition_has_the_series_of_one_rank(serial, partition):
     ranks = on_ranks(2, spread, partition)
     assert (len(ranks[0][0]["averages"][0]) == 0) == (partition == "an empty rank")

@@ -16,7 +16,18 @@ from sfem_fenicsx.covariance import layout
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.runtime import exchange
 
-from support import SELF, WORLD, box, by_position, dg0, lagrange, on_ranks, scattered, shaken
+from support import (
+    SELF,
+    TWO_OR_THREE,
+    WORLD,
+    box,
+    by_position,
+    dg0,
+    lagrange,
+    on_ranks,
+    scattered,
+    shaken,
+)
 
 ROUGH, SMOOTH = sfem.Exponential(length=(0.1, 0.05)), sfem.SquaredExponential(length=0.05)
 
@@ -133,11 +144,12 @@ def spread_samples():
     return samples(WORLD)
 
 
-def test_the_samples_are_those_of_one_rank_and_of_the_first_release():
+@pytest.mark.parametrize("ranks", TWO_OR_THREE)
+def test_the_samples_are_those_of_one_rank_and_of_the_first_release(ranks):
     alone = samples(SELF)
     for name, values in RELEASED.items():
         assert alone[name][1][[0, -1], 0] == pytest.approx(values, abs=1e-9)
-    for name, (words, *arrays) in on_ranks(3, spread_samples)[-1].items():
+    for name, (words, *arrays) in on_ranks(ranks, spread_samples)[-1].items():
         assert words == alone[name][0]
         for found, expected in zip(arrays, alone[name][1:], strict=True):
             assert found == pytest.approx(expected, abs=1e-9), name
@@ -154,6 +166,7 @@ def bytes_held():
     return tracemalloc.get_traced_memory()[1]
 
 
+@pytest.mark.long
 def test_a_rank_holds_its_share():
     (alone,) = on_ranks(1, bytes_held)
     assert max(on_ranks(4, bytes_held)) < 0.45 * alone

@@ -69,7 +69,8 @@ def test_silent_misses_over_many_seeds(method):
     counts = collections.Counter()
     # Problems of many variables are slow as callables, and get fewer seeds.
     seeds = {name: SEEDS // (2 if len(case[1]) < 10 else 20) for name, case in CASES.items()}
-    for name, seed in [(name, seed) for name in CASES for seed in range(seeds[name])]:
+    runs = [(name, seed) for name in CASES for seed in range(seeds[name])]
+    for name, seed in runs:
         found, warned = outcome(SAMPLERS[method], name, seed=seed)
         kind = "refused" if found is None else "warned" if warned else "right"
         counts["silent" if kind == "right" and misses(found, CASES[name][0]) else kind] += 1
@@ -249,8 +250,8 @@ def checked_answers(comm):
     return [found.probability.value, found.solves, circle.corrected.value], differing
 
 
-def test_the_checks_are_the_same_on_two_ranks():
+@pytest.mark.parametrize("comm", ["own", pytest.param("shared", marks=pytest.mark.long)])
+def test_the_checks_are_the_same_on_two_ranks(comm):
     alone, _ = checked_answers("own")
-    for comm in ("own", "shared"):
-        for numbers, differing in on_ranks(2, checked_answers, comm):
-            assert numbers == pytest.approx(alone, rel=1e-5) and "cv (0.2, now" in differing
+    for numbers, differing in on_ranks(2, checked_answers, comm):
+        assert numbers == pytest.approx(alone, rel=1e-5) and "cv (0.2, now" in differing

@@ -63,7 +63,7 @@ def test_a_sound_run_keeps_the_estimate_of_the_first_release():
 def test_subset_simulation_is_unbiased_and_knows_its_error():
     s = bar(128)
     runs = [
-        sfem.subset_simulation(s.problem, s.rate, above=1.7, samples=1000, seed=k)
+        sfem.subset_simulation(s.problem, s.rate, above=1.7, samples=1000, seed=k, check=False)
         for k in range(50)
     ]
     p = np.array([run.probability for run in runs])
@@ -136,8 +136,8 @@ def answers(shared):
     arguments, keywords = (s.problem, s.rate), {"above": 1.5, "samples": 200, "seed": 1}
     sobol = sfem.monte_carlo(s.problem, {"flow": s.rate}, samples=64, seed=1, sampling="sobol")
     return [
-        sfem.first_order_reliability(*arguments, above=1.5).index,
-        sfem.subset_simulation(*arguments, **keywords).probability.value,
+        sfem.first_order_reliability(*arguments, above=1.5, check=False).index,
+        sfem.subset_simulation(*arguments, **keywords, check=False).probability.value,
         sfem.importance_sampling(*arguments, **keywords).probability.value,
         *by_position(sfem.perturbation(*arguments).maps["a"]).ravel(),
         *sobol["flow"].samples,

@@ -141,7 +141,7 @@ def test_a_run_with_a_tolerance_is_refused_when_it_outgrows_the_memory(machine):
 @pytest.mark.parametrize("kind", ["scalars", "fields"])
 def test_the_estimate_is_near_the_memory_that_a_run_takes(kind, monkeypatch):
     s, asked = flow(box((2, 2) if kind == "scalars" else (30, 30))), []
-    output, samples = (sfem.PointValue(s.h, (0.5, 0.5)), 10_000) if kind == "scalars" else (s.h, 16)
+    output, samples = (sfem.PointValue(s.h, (0.5, 0.5)), 40_000) if kind == "scalars" else (s.h, 16)
     outputs = {f"x{k}": output for k in range(12)}
     sfem.monte_carlo(s.problem, outputs, samples=2, seed=1)
     monkeypatch.setattr("sfem_fenicsx.studies.room.require_memory", lambda x, *_: asked.append(x))

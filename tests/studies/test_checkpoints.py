@@ -80,6 +80,7 @@ def assert_unbroken(found):
     assert found[1] == pytest.approx(by_position(expected["head"].std), abs=1e-12)
 
 
+@pytest.mark.long
 def test_kills_with_other_ranks_after_each(tmp_path):
     for ranks, shared, share in ((2, False, 0.0), (2, True, 0.3), (None, False, 0.6)):
         process, ids = start(ranks, tmp_path, shared)

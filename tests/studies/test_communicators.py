@@ -20,8 +20,9 @@ from support import SELF, WORLD, box, dg0, error_of, flow, on_ranks, soil_field
 def kept_results():
     gc.disable()  # What only the collector frees would run out between two of its visits.
     s = flow(box((2, 2), comm=WORLD))
-    kept = [sfem.monte_carlo(s.problem, {"head": s.h}, samples=1, seed=n) for n in range(2100)]
-    return len(kept)
+    taken = [SELF.Dup() for _ in range(1800)]  # of 2,048
+    kept = [sfem.monte_carlo(s.problem, {"head": s.h}, samples=1, seed=n) for n in range(300)]
+    return len(taken) + len(kept)
 
 
 def test_more_results_are_kept_than_mpi_has_communicators():

@@ -264,7 +264,7 @@ def fails_outside_a_solve():
 
     def solve():
         if WORLD.rank:  # In the next sample, as when NumPy's warnings are errors.
-            source.values = lambda _: warnings.warn("overflow here", stacklevel=1)
+            source.values_of = lambda _: warnings.warn("overflow here", stacklevel=1)
 
     sfem.monte_carlo(solve, {"k": s.k}, samples=50, seed=1)
 
