@@ -1,6 +1,6 @@
 """What users can ask for as an output."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +68,13 @@ class Derived:
 
     function: Callable[..., float]
     parts: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parts, Iterable) or getattr(self.parts, "ufl_shape", None) == ():
+            raise errors.TypeError(
+                f"parts must be a list of outputs, but got a {type(self.parts).__name__}. Put a "
+                "single one in brackets."
+            )
 
 
 def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> Output:

@@ -85,3 +85,10 @@ def test_bad_values(at, message):
     s = flow()
     with pytest.raises(sfem.Error, match=message):
         sfem.evaluate(s.problem, s.outputs, at=at)
+
+
+def test_a_derived_output_needs_its_parts_in_a_list():
+    s = flow()
+    for part in (s.rate, s.source):
+        with pytest.raises(TypeError, match="in brackets"):
+            sfem.Derived(abs, part)
