@@ -134,6 +134,7 @@ def test_the_shortcuts_of_a_large_matrix_against_a_small_one(rho, tolerance):
 
 
 @pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.long
 def test_cells_that_are_near_only_in_the_correlations_axes(as_function):
     msh, rho = scattered(150), sfem.Exponential(length=(0.5, 0.04))
     found = sfem.covariance_matrix(dg0(msh), (lambda x, y: rho(x, y)) if as_function else rho)

@@ -74,6 +74,7 @@ def test_a_bad_lane_is_named_and_touches_no_other(spoil, iterative):
     )
 
 
+@pytest.mark.long
 def test_a_processor_without_wide_vectors(tmp_path):
     env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     ((definite, misfit, width),) = on_ranks(1, residuals, 150, 0.1, 0, env=env)

@@ -140,7 +140,7 @@ def test_the_samples_are_those_of_the_release(serial):
 
 @pytest.mark.parametrize(
     "partition",
-    [pytest.param(x, marks=[pytest.mark.long] * (x == "no ghosts")) for x in PARTITIONS],
+    [pytest.param(x, marks=[pytest.mark.long] * (x != "an empty rank")) for x in PARTITIONS],
 )
 def test_any_partition_has_the_series_of_one_rank(serial, partition):
     ranks = on_ranks(2, spread, partition)
@@ -243,6 +243,7 @@ def spread_fields():
     return fields(WORLD)
 
 
+@pytest.mark.long
 def test_fields_of_series_gather_nothing_in_use():
     _, expected = fields(SELF)
     for method, found in on_ranks(2, spread_fields):

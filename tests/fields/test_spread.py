@@ -189,6 +189,7 @@ def exchanges():
     return WORLD.allreduce(1, MPI.SUM)
 
 
+@pytest.mark.long
 def test_the_exchanges_agree_with_gathered_arrays():
     assert on_ranks(3, exchanges) == [3] * 3
 

@@ -121,6 +121,7 @@ def ratio(u):
     [(beyond(1.6, lambda x: x > 0), 3e-3), (beyond(1.6, lambda x: max(x, 0)), 2e-3), (ratio, 5e-3)],
     ids=["an indicator", "an excess", "constant on level 0"],
 )
+@pytest.mark.long
 def test_outputs_whose_few_pairs_may_agree_by_chance(output, tolerance):
     fine = sfem.monte_carlo(*bar(7, output), samples=60_000, seed=9)["Q"]
     for seed in range(2):

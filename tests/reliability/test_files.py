@@ -28,6 +28,7 @@ def save_form(path):
     found.write_report(f"{path}.html")
 
 
+@pytest.mark.long
 def test_form_opens_again_from_any_number_of_ranks(tmp_path):
     found = sfem.first_order_reliability(*study(), above=1.8)
     found.save(tmp_path / "one.sfem")

@@ -148,6 +148,7 @@ def both_ways():
     return answers(False), answers(True)
 
 
+@pytest.mark.long
 def test_the_same_on_one_rank_and_on_two():
     alone = answers(False)
     for apart, together in on_ranks(2, both_ways):

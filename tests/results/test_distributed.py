@@ -34,6 +34,8 @@ from support import (
     soil_field,
 )
 
+pytestmark = pytest.mark.long
+
 
 def members(path):
     with np.load(path) as archive:

@@ -19,6 +19,8 @@ from sfem_fenicsx.runtime.threads import one_thread
 
 from support import SELF, WORLD, box, by_position, dg0, error_of, on_ranks, shaken
 
+pytestmark = pytest.mark.long
+
 TRUTH = np.arange(60.0).reshape(20, 3)
 
 

@@ -1,5 +1,4 @@
 import math
-import os
 import warnings
 
 import numpy as np
@@ -22,8 +21,9 @@ def site(seed, holes=(0, 2, 5, 11, 20), error=0.0, nugget=0.0, levels=31):
     return sfem.Measurements(x, np.exp(2 - 0.1 * x[:, 1] + z), error=error)
 
 
-def test_the_intervals_cover_as_often_as_they_claim_at_many_sites():
-    seeds = range(120 if "SFEM_SITES" in os.environ else 40)
+@pytest.mark.long
+def test_the_intervals_cover_as_often_as_they_claim():
+    seeds = range(120)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fits = [sfem.fit_field(site(seed, levels=21), marginal=sfem.LogNormal) for seed in seeds]

@@ -100,6 +100,7 @@ def test_its_gradient_has_the_parameters_too():
     assert slope @ way == pytest.approx((ahead - behind) / 2e-6, rel=1e-4) and slope[:4].all()
 
 
+@pytest.mark.long
 def test_its_levels_are_one_soil():
     fit = fitted()
     result = sfem.multilevel_monte_carlo(
@@ -117,5 +118,6 @@ def a_study():
     return result["settlement"].samples.tolist()
 
 
+@pytest.mark.long
 def test_ranks_change_nothing():
     assert on_ranks(2, a_study)[0] == pytest.approx(a_study(), rel=1e-9)

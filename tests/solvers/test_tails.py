@@ -153,6 +153,7 @@ def indefinite_samples():
     return list(result.failures), [i for i in range(6) if c.draw(1, i) or c.value > 3 * np.pi**2]
 
 
+@pytest.mark.long
 def test_two_ranks_count_the_negative_pivots_of_a_large_root():
     failed, indefinite = on_ranks(2, indefinite_samples)[0]
     assert failed == indefinite != []

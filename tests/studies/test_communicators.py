@@ -78,6 +78,7 @@ def communicators_lost(distributed):
 
 
 @pytest.mark.parametrize("distributed", [False, True])
+@pytest.mark.long
 def test_repeated_studies_take_no_more_communicators(distributed):
     assert on_ranks(2, communicators_lost, distributed) == [{}, {}]
 

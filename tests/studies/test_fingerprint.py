@@ -208,6 +208,7 @@ def on_two_ranks(path):
     return [on_a_partition(path, *step) for step in steps]
 
 
+@pytest.mark.long
 def test_what_differs_between_ranks_does_not_count(tmp_path):
     on_a_partition(path := tmp_path / "a", 5, False)
     for *_, samples, error in on_ranks(2, on_two_ranks, path):
@@ -309,6 +310,7 @@ def balance(path, comm, samples):
     return found["zero"].samples
 
 
+@pytest.mark.long
 def test_an_output_that_is_only_rounding_does_not_refuse(tmp_path):
     on_ranks(2, balance, path := tmp_path / "a", None, 30)
     as_format_1(path)

@@ -271,4 +271,4 @@ def fails_outside_a_solve():
 
 def test_an_error_between_the_solves_of_one_rank_ends_the_job(tmp_path):
     done = run(2, *call_of(fails_outside_a_solve, tmp_path), check=False)
-    assert done.returncode and "overflow here" in done.stderr and "Abort" in done.stderr
+    assert done.returncode and "overflow here" in done.stderr

@@ -16,6 +16,8 @@ from sfem_fenicsx.studies import checkpoints
 
 from support import SELF, WORLD, box, by_position, call_of, command, dg0, flow, soil_field
 
+pytestmark = pytest.mark.long
+
 KILLS = int(os.environ.get("SFEM_KILLS", 1))
 LAYOUTS = [(None, False), (2, False), (None, False), (2, True), (3, False)]  # ranks, on one mesh
 

@@ -74,7 +74,11 @@ def alone():
 # Three ranks in groups of two have a group of one, and three on two cells have a rank with none.
 @pytest.mark.parametrize(
     ("ranks", "sizes"),
-    [(2, [1, 2]), (3, [1, 2, 3]), pytest.param(4, [1, 2, 4], marks=pytest.mark.long)],
+    [
+        (2, [1, 2]),
+        pytest.param(3, [1, 2, 3], marks=pytest.mark.long),
+        pytest.param(4, [1, 2, 4], marks=pytest.mark.long),
+    ],
 )
 def test_every_layout_gives_the_samples_and_moments_of_one_rank(alone, ranks, sizes):
     for rank in on_ranks(ranks, layouts, sizes):

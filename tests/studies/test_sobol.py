@@ -161,6 +161,7 @@ def both_layouts():
     return both_methods(False), both_methods(True)
 
 
+@pytest.mark.long
 def test_both_methods_give_the_same_on_any_ranks():
     alone, _ = both_methods(False)
     for (shared, first), (distributed, second) in on_ranks(2, both_layouts):
