@@ -67,7 +67,9 @@ def study(folder, count):
     times.append(time.perf_counter())
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    sides = [fem.locate_dofs_geometrical(V, lambda x, at=at: x[0] == at) for at in (0.0, 1.0)]
+    sides = [
+        fem.locate_dofs_geometrical(V, lambda x, at=at: abs(x[0] - at) < 1e-9) for at in (0.0, 1.0)
+    ]
     bcs = [fem.dirichletbc(head, dofs, V) for head, dofs in zip((1.0, 0.0), sides, strict=True)]
     a, L = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, fem.Constant(msh, 0.0) * v * ufl.dx
     problem = sfem.LinearProblem(a, L, bcs=bcs)

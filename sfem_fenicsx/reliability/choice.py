@@ -1,5 +1,6 @@
 """A probability of failure to a stated accuracy, by whichever method suits."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -27,6 +28,7 @@ _CHEAP = 2500  # solves of plain sampling, for which no other method is worth it
 _DEAREST = 2000  # solves of a gradient, beyond which the searches cost more than chains
 _LEAST = 700  # weighted samples
 _LEAST_EFFECTIVE = 50
+_ROOM = 1.1
 _LEVEL = 2000  # samples in a level of subset simulation
 
 
@@ -85,7 +87,11 @@ def failure_probability(
         found = _until_accurate(limit, draws, cv, budget)
         if draws.effective and (doubt := _shortfall(found, cv, limit)):
             limit.warn(doubt)
-        return event_of(limit, draws, survey)
+        event = event_of(limit, draws, survey)
+    # A run stops sooner where its estimate is high by chance, so its interval gets some room.
+    p, (low, high) = event.probability, event.probability.interval or (0.0, 1.0)
+    low, high = (p * (end / p) ** _ROOM for end in (low, high))
+    return dataclasses.replace(event, probability=Estimate(p, (low, min(high, 1.0))))
 
 
 def _plain_cost(p: float, cv: float) -> float:
