@@ -231,18 +231,20 @@ class Sites(Layout):
 
     def pairs(self, i: Ints, j: Ints) -> Floats:
         """`between` for a few pairs, without gathering the sites. Collective."""
-        if not self.is_spread or not len(i):
-            return self.between(i, j) if len(i) else np.zeros(0)
+        if not len(i):
+            return np.zeros(0)
+        if not self.is_spread:
+            return self.between(i, j)
         which, places = np.unique([i, j], return_inverse=True)
         return self.few(which, by_lags=True).between(*places.reshape(2, -1))
 
     def covariance_of(self, which: Ints) -> Floats:
         """`covariance` for some sites, without gathering the rest. Collective."""
-        if self.is_spread and self.terms:
+        if not self.is_spread:
+            return self.covariance(which)
+        if self.terms:
             return self._added(lambda term: term.covariance_of(which))
-        return (
-            self.few(which, by_lags=True).covariance() if self.is_spread else self.covariance(which)
-        )
+        return self.few(which, by_lags=True).covariance()
 
     def points_of(self, which: Ints | None) -> Floats:
         """The positions of some sites, or with None of the local ones. Collective."""
@@ -277,12 +279,10 @@ class Sites(Layout):
 
     def covariance_at(self, points: Floats, which: Ints | None) -> Floats:
         """`covariance_with`, without gathering. None stands for the local sites. Collective."""
-        if which is None or not self.is_spread:
-            return (
-                self.covariance_with(points, which)
-                if which is not None
-                else self.local_covariance_with(points)
-            )
+        if which is None:
+            return self.local_covariance_with(points)
+        if not self.is_spread:
+            return self.covariance_with(points, which)
         cells = self.cells_at(which) if self.averaged else self.local_cells
         return self._with_points(points, self.points_of(which), cells, slice(None))
 
@@ -337,13 +337,13 @@ class _FewSites(PointSites):
     """They look up only the lags that they need, since a whole table is as large as the mesh."""
 
     def between(self, i: Ints, j: Ints) -> Floats:
-        if self.lattice is None or self.terms:
+        if self.lattice is None:
             return super().between(i, j)
         assert isinstance(self.kernel, StationaryKernel)
         return between_items(self.lattice, self.kernel, i, j)
 
     def covariance(self, which: Ints | None = None) -> Floats:
-        if self.lattice is None or self.terms:
+        if self.lattice is None:
             return super().covariance(which)
         chosen = np.arange(len(self)) if which is None else which
         return self.between(chosen[:, None], chosen)
