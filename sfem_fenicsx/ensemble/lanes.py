@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.ensemble.vectors import REGISTER_BYTES
-from sfem_fenicsx.runtime import caches
+from sfem_fenicsx.runtime import caches, compat
 from sfem_fenicsx.runtime.arrays import Floats
 
 NARROW, WIDE = 4, 8
 WIDTH = WIDE if REGISTER_BYTES >= 8 * WIDE else NARROW
 """The usual number of lanes on this processor."""
+
+compat.name_records_by_content("lanes")
 
 
 def empty(*shape: int, dtype: Any = np.float64) -> Floats:

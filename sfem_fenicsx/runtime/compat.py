@@ -169,6 +169,22 @@ def guard_compilation(compiled: Any, guard: Callable[[str], AbstractContextManag
     compiled.compile = guarded
 
 
+def name_records_by_content(field: str) -> None:
+    """Give the machine code for records with this field a name that depends on their type alone.
+
+    Numba names a record by a counter. So two processes may cache code for different records under
+    one name, and a third that loads both then runs one in place of the other.
+    """
+    by_counter = numba.types.Record.mangling_args.fget
+
+    def by_content(record: Any) -> Any:
+        if field not in record.fields:
+            return by_counter(record)
+        return "Record", (record.typeof(field).dtype, record.size)
+
+    numba.types.Record.mangling_args = property(by_content)
+
+
 def _let_forms_go() -> None:
     """Turn off a cache in early Python 3.13 that holds on to objects for ever (gh-127750).
 

@@ -1,10 +1,13 @@
 import fcntl
 import time
 
+import numba
 import numpy as np
 import ufl
 from dolfinx import fem
+from numba.core.itanium_mangler import mangle_type
 
+from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 
 from support import WORLD, box, on_ranks, run
@@ -53,3 +56,11 @@ def test_kernels_compile_at_once_on_many_ranks_where_their_folder_cannot_be_writ
     run(3, script, env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
     assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 2
     run(None, script, env={"XDG_CACHE_HOME": str(script / "nowhere")})
+
+
+def name_of_the_first_vector(width):
+    return mangle_type(numba.from_dtype(lanes._vector(np.dtype(float), width)))
+
+
+def test_two_processes_give_the_code_for_two_widths_different_names():
+    assert on_ranks(1, name_of_the_first_vector, 4) != on_ranks(1, name_of_the_first_vector, 8)
