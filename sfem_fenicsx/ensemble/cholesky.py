@@ -44,9 +44,8 @@ class EnsembleCholesky:
         Returns:
             Whether each lane's matrix is positive definite, beyond rounding.
         """
-        fronts, matrix = self.symbolic.fronts, (entries, self._positions, self._entry_start)
-        _factor(fronts, *matrix, self._factor, self._stack, self._scratch, x)
-        backward(fronts, self._factor, x)
+        self.factor_and_forward(entries, x)
+        self.backward(x)
         # Diagonal entry / pivot is a few for most pivots, and above 1e10 for one of a singular K.
         loss, size = self._scratch[0], len(self.symbolic.place)
         self._sound = loss < 1e7 + 1e3 * size
@@ -57,9 +56,22 @@ class EnsembleCholesky:
 
     def solve(self, x: Floats) -> Bools:
         """The same with the last factors."""
-        forward(self.symbolic.fronts, self._factor, x)
-        backward(self.symbolic.fronts, self._factor, x)
+        self.forward(x)
+        self.backward(x)
         return self._sound
+
+    def factor_and_forward(self, entries: Floats, x: Floats) -> None:
+        """Factorise as L Lᵀ, with no check, and replace `x` by L⁻¹ x."""
+        matrix = entries, self._positions, self._entry_start
+        _factor(self.symbolic.fronts, *matrix, self._factor, self._stack, self._scratch, x)
+
+    def forward(self, x: Floats) -> None:
+        """Replace `x` by L⁻¹ x."""
+        forward(self.symbolic.fronts, self._factor, x)
+
+    def backward(self, x: Floats) -> None:
+        """Replace `x` by L⁻ᵀ x."""
+        backward(self.symbolic.fronts, self._factor, x)
 
 
 @lanes.kernel

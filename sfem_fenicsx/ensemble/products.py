@@ -54,3 +54,18 @@ def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats)
         total, squares = total + term, squares + term * term
     store(out, 0, total)
     store(out, 1, squares)
+
+
+def dots(x: Floats, y: Floats) -> Floats:
+    """The inner product in each lane."""
+    out = np.empty((1, x.shape[1]))
+    _dots(x, y, out)
+    return out[0]
+
+
+@lanes.kernel
+def _dots(x: Floats, y: Floats, out: Floats) -> None:
+    total = zero_of(x)
+    for row in range(len(x)):
+        total = total + load(x, row) * load(y, row)
+    store(out, 0, total)

@@ -112,6 +112,17 @@ def sqrt(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger of a vector and of a vector or a number, in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, y = arguments[0], _converted(context, builder, arguments[1], b, a)
+        return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+    return a(a, b), emit
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     """The result has the type of the first operand that is a vector."""
 
