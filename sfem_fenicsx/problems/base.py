@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,10 @@ class Problem(ABC):
     def compiler(self) -> CompilerOptions:
         """How to compile its outputs."""
         return DEFAULT_COMPILER
+
+    def solving_for(self, unknowns: Sequence[fem.Function]) -> AbstractContextManager[None]:
+        """A block in which only these unknowns are read, so that a solve may leave the rest."""
+        return nullcontext()
 
     def prepare(self, inputs: Sequence[Input], batches: bool) -> BatchSolver | None:
         """Get ready for samples of a study's inputs. Return a batch solver, if it has one to give.

@@ -143,6 +143,7 @@ class Model:
             with (
                 restored(arrays + self._nodes) if restore else nullcontext(),
                 watching() if self.callables else nullcontext(),
+                self.problem.solving_for(self._read() if restore else self.unknowns),
             ):
                 with activity("Setting up the solver"):
                     self._batch_solver = self.problem.prepare(self.inputs, batches)
@@ -152,6 +153,11 @@ class Model:
         finally:
             if self._guard_comm is not None:
                 self._guard_comm.Free()
+
+    def _read(self) -> list[fem.Function]:
+        """The unknowns that the outputs may read."""
+        used = [output.definition for output in self.outputs.values()]
+        return [u for u in self.unknowns if self.callables or has_alias(used, [u.x.array])]
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
