@@ -1,5 +1,6 @@
 """Derivatives of scalar forms and point values by a Function or a Constant, through UFL."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,9 +48,24 @@ def of_point(
     expression: Any, by: Any, msh: Any, cell: Ints, reference: Floats
 ) -> Derivative | None:
     """That of an expression at a point, whose cell this rank may own. Collective."""
+    weighted = of_points(expression, by, msh, cell, reference)
+    return weighted and functools.partial(weighted, np.ones(len(cell)))
+
+
+def of_points(
+    expression: Any, by: Any, msh: Any, cells: Ints, reference: Floats
+) -> Callable[[Floats], Floats] | None:
+    """That of a weighted sum of its values at the same points of some cells. Collective."""
     if (derived := _derived(expression, by)) is None:
         return None
     compiled = compile_expression(derived, reference, msh.comm)
-    dofs = cell_dofs(by.function_space, cell) if isinstance(by, fem.Function) else 0 * cell
-    size = len(array_of(by))
-    return lambda: np.bincount(dofs.ravel(), compiled.eval(msh, cell).ravel(), size).astype(float)
+    dofs = (
+        cell_dofs(by.function_space, cells) if isinstance(by, fem.Function) else 0 * cells[:, None]
+    )
+    shape, size = (len(cells), len(reference), dofs.shape[1]), len(array_of(by))
+
+    def weighted(weights: Floats) -> Floats:
+        terms = compiled.eval(msh, cells).reshape(shape) * weights.reshape(*shape[:2], 1)
+        return np.bincount(dofs.ravel(), terms.sum(axis=1).ravel(), size).astype(float)
+
+    return weighted

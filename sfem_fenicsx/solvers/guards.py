@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
+from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats
-from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.runtime.mpi import in_common_order
 from sfem_fenicsx.solvers import pointwise
+from sfem_fenicsx.solvers.cellwise import CellValues
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric, row_maxima
 from sfem_fenicsx.solvers.pointwise import Values
 
@@ -121,11 +121,11 @@ class RangeGuard:
                 f"The range of {label} needs a scalar expression, and low < high."
             )
         self.inputs = inputs_in(self._expression)
-        self._compiled = None
+        self._in_cells = None
         terminal = isinstance(self._expression, fem.Function)
         if not (terminal or pointwise.is_pointwise(self._expression)):
             midpoint = basix.geometry(msh.basix_cell()).mean(axis=0, keepdims=True)
-            self._compiled = compile_expression(self._expression, midpoint, msh.comm)
+            self._in_cells = CellValues(self._expression, msh, midpoint)
 
     def __call__(self, values: Values) -> dict[int, str]:
         """Why each offending sample of a batch has failed. Collective."""
@@ -142,16 +142,9 @@ class RangeGuard:
         }
 
     def _evaluate(self, values: Values, samples: int) -> Floats:
-        if self._compiled is None:
+        if self._in_cells is None:
             return pointwise.evaluate(self._expression, values)
-        cells = np.arange(self._mesh.topology.index_map(self._mesh.topology.dim).size_local)
-        found = np.empty((samples if self.inputs else 1, len(cells)))
-        with restored(array for _, array in self.inputs):
-            for sample, row in enumerate(found):
-                for source, array in self.inputs:
-                    array[:] = values[source][sample]
-                row[:] = self._compiled.eval(self._mesh, cells).ravel()
-        return found
+        return self._in_cells(values, samples if self.inputs else 1)[..., 0]
 
 
 def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
