@@ -40,6 +40,7 @@ from sfem_fenicsx.probability.correlations import (
 )
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
+from sfem_fenicsx.problems.limit import LimitProblem
 from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.reliability.choice import failure_probability
 from sfem_fenicsx.reliability.first_order import first_order_reliability
@@ -93,6 +94,7 @@ __all__ = [
     "FourierKL",
     "Interpolated",
     "KarhunenLoeve",
+    "LimitProblem",
     "LinearProblem",
     "LogNormal",
     "Matern",

@@ -1,9 +1,11 @@
 """Kinds of function space, and their sizes."""
 
-import numpy as np
-from dolfinx import fem
+from typing import Any
 
-from sfem_fenicsx.runtime import compat
+import numpy as np
+from dolfinx import fem, mesh
+
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Ints
 
 
@@ -51,3 +53,25 @@ def cell_dofs(V: fem.FunctionSpace, cells: Ints | slice = slice(None)) -> Ints:
     """The positions in a Function's array of each cell's dofs."""
     blocks, block = V.dofmap.list[cells], V.dofmap.bs
     return (blocks[:, :, None] * block + np.arange(block)).reshape(-1, blocks.shape[1] * block)
+
+
+def require_triangles(msh: Any) -> None:
+    """Raise unless a limit analysis can use this mesh."""
+    if not isinstance(msh, mesh.Mesh):
+        raise errors.TypeError(f"mesh must be a DOLFINx mesh, but got a {type(msh).__name__}.")
+    if msh.comm.size > 1:
+        raise errors.ValueError(
+            "A limit analysis cannot use a distributed mesh. Make it on MPI.COMM_SELF: a study "
+            "then deals its samples to the ranks."
+        )
+    if msh.topology.cell_name() != "triangle" or msh.geometry.dim != 2:
+        raise errors.ValueError(
+            f"A limit analysis needs triangles in a plane, but the cells are of the kind "
+            f"{msh.topology.cell_name()}, in {msh.geometry.dim}D. Use a soil.Slope or a "
+            "soil.Terrain, which may be level, or mesh your own ground with triangles."
+        )
+    if msh.ufl_domain().ufl_coordinate_element().degree > 1:
+        raise errors.ValueError(
+            "The bounds hold on straight-sided triangles, and this mesh has curved cells. Mesh "
+            "with first-order geometry: in Gmsh, Mesh.ElementOrder = 1."
+        )
