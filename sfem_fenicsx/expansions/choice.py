@@ -53,6 +53,11 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         found = circulant._attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
+    # The tiny cells of a fan make the dense matrix singular, and its root then takes half a minute.
+    own = free and sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_spread
+    has_fans = own and sites.local_weights.max() > 100 * sites.local_weights.min()
+    if has_fans and (sequential := _sequential(sites, Differences(sites))) is not None:
+        return sequential
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), expansion_by(Cholesky(), sites)
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.

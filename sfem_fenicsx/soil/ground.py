@@ -312,8 +312,8 @@ def checked_ground(ground: Ground) -> Ground:
     """Raise unless a model can stand on this. Collective."""
     if not isinstance(ground, Ground):
         raise errors.TypeError(
-            "ground must be a Stratum, a DamFoundation, or your own mesh as Ground(mesh, tags), "
-            f"but got a {type(ground).__name__}."
+            "ground must be a Stratum, a DamFoundation, a Slope, a Terrain, or your own mesh as "
+            f"Ground(mesh, tags), but got a {type(ground).__name__}."
         )
     begin_on(ground.mesh.comm, "the making of a soil model")
     return ground
