@@ -1,9 +1,23 @@
-"""Settlement and seepage models, written with the public names of `sfem_fenicsx` alone."""
+"""Settlement, seepage and collapse, written with the public names of `sfem_fenicsx`."""
 
+from sfem_fenicsx.soil.collapse import BearingCapacity, Stability
 from sfem_fenicsx.soil.dam import DamFoundation
 from sfem_fenicsx.soil.ground import Ground
 from sfem_fenicsx.soil.seepage import FlowCell, Seepage
 from sfem_fenicsx.soil.settlement import Footing, Settlement
 from sfem_fenicsx.soil.stratum import Stratum
+from sfem_fenicsx.soil.terrain import Slope, Terrain
 
-__all__ = ["DamFoundation", "FlowCell", "Footing", "Ground", "Seepage", "Settlement", "Stratum"]
+__all__ = [
+    "BearingCapacity",
+    "DamFoundation",
+    "FlowCell",
+    "Footing",
+    "Ground",
+    "Seepage",
+    "Settlement",
+    "Slope",
+    "Stability",
+    "Stratum",
+    "Terrain",
+]

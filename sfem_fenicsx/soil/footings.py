@@ -24,7 +24,7 @@ class Footing:
 
     Args:
         load: The whole downward force; in plane strain, for each unit of length. A number, a
-            Constant or a `RandomVariable`.
+            Constant or a `RandomVariable`. A bearing capacity needs none.
         centre: x, or `(x, y)` in 3D. Under axisymmetry, zero makes a disc.
         width: One number, or `(along x, along y)` in 3D. Under axisymmetry, a disc's diameter.
         tag: The facets' tag or name on your own mesh, in place of `centre` and `width`.
@@ -39,7 +39,7 @@ class Footing:
             presses down the edge of larger x, and a positive second one that of larger y.
     """
 
-    load: Any
+    load: Any = None
     centre: Any = None
     width: Any = None
     tag: int | str | None = None

@@ -1,4 +1,4 @@
-"""Rough values of a coefficient, for checks that must compile and solve nothing."""
+"""Rough values of a coefficient, for checks that solve nothing."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
-from sfem_fenicsx import RandomField, RandomVariable
-from sfem_fenicsx.soil.ground import Indices
+from sfem_fenicsx import Interpolated, RandomField, RandomVariable, evaluate
+from sfem_fenicsx.soil.ground import Ground, Indices
 from sfem_fenicsx.soil.outline import Floats
 
 
@@ -60,6 +60,18 @@ def values_in(
                 seen[key] = np.nan
         found[draw, cell] = seen[key]
     return found
+
+
+def medians_of(ground: Ground, expression: Any) -> Floats:
+    """A scalar expression in each local cell, at its random inputs' medians. Collective.
+
+    Where it is too involved for `values_in`, they keep their present values.
+    """
+    V = ground.space
+    points = V.tabulate_dof_coordinates()[V.dofmap.list[:, 0], : V.mesh.geometry.dim]
+    if (found := values_in(expression, np.arange(len(points), dtype=np.int32), points)) is None:
+        return evaluate(lambda: None, {"x": Interpolated(expression, V)})["x"].x.array
+    return found[0]
 
 
 def _terminal_values(terminal: Any, cells: Indices | None, draws: int) -> Floats | None:

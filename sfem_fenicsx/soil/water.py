@@ -1,0 +1,87 @@
+"""The pore pressure under a water table."""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, positive
+from sfem_fenicsx.soil.outline import Mask, Outline
+from sfem_fenicsx.soil.polylines import height_at, polyline
+from sfem_fenicsx.soil.properties import medians_of, values_in
+
+WATER = 9.81
+"""Its unit weight, in kN/m³."""
+
+
+def pore_pressure_under(
+    outline: Outline, free: Mask, table: Any, ponded: bool | None, water: float | None, soil: Any
+) -> Any:
+    """The unit weight of water, times the depth below a table. `soil` is the soil's unit weight."""
+    ground, msh = outline.ground, outline.ground.mesh
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    surface = outline.corners[free].reshape(-1, 2)
+    if isinstance(table, numbers.Real | ufl.core.expr.Expr):
+        level = ground.coefficient("water_table", table)
+        if (median := values_in(level)) is None:
+            raise errors.ValueError(
+                "water_table must be one height, which may be random, or points (x, y). Give "
+                "anything else as pore_pressure=."
+            )
+        above = median[0, 0] - surface[:, 1]
+    else:
+        line, (low, high) = polyline("water_table", table), ground.bounds()[:, 0]
+        if line[0, 0] > low + ground.tolerance or line[-1, 0] < high - ground.tolerance:
+            raise errors.ValueError(
+                f"water_table must reach across the ground, from x = {low:g} to {high:g}."
+            )
+        level, above = _heights(V, line), height_at(line, surface[:, 0]) - surface[:, 1]
+    # A table that was typed to follow the surface may miss it by a little.
+    wet = above > 1e-3 * np.ptp(ground.bounds()[:, 1])
+    if ponded is None and wet.any():
+        raise errors.ValueError(
+            f"The water table lies {above.max():.4g} above the ground at x = "
+            f"{surface[above.argmax(), 0]:.6g}. It is a height, not a depth. Give ponded=True if "
+            "water stands there, as in a lake, or ponded=False if the table follows the surface."
+        )
+    if ponded is not None and not ponded:
+        if (wet.reshape(-1, 2).any(axis=1) & ~outline.up[free]).any():
+            raise errors.ValueError(
+                "The water table cannot follow a vertical face. Give it as points (x, y) that come "
+                "down to the face's foot."
+            )
+        level = ufl.min_value(level, _heights(V, _skyline(surface)))
+    depth = ufl.max_value(level - ufl.SpatialCoordinate(msh)[1], 0.0)
+    return ground.coefficient("water", _unit_weight(water, medians_of(ground, soil))) * depth
+
+
+def _skyline(points: Floats) -> Floats:
+    """The lowest of the points at each x."""
+    points = points[np.lexsort(points.T[::-1])]
+    return points[np.unique(points[:, 0], return_index=True)[1]]
+
+
+def _heights(V: fem.FunctionSpace, line: Floats) -> fem.Function:
+    heights = fem.Function(V)
+    heights.x.array[:] = height_at(line, V.tabulate_dof_coordinates()[:, 0])
+    return heights
+
+
+def _unit_weight(given: float | None, soil: Floats) -> float:
+    water = WATER if given is None else positive("water_unit_weight", given)
+    if given is None and not WATER / 2 < soil.max() < 4 * WATER:
+        raise errors.ValueError(
+            f"The soil's unit weight is {soil.max():.4g}, so the water's may not be {WATER}, as it "
+            "is in kN/m³. Give water_unit_weight= in your units."
+        )
+    if soil.max() < 1.25 * water:
+        warnings.warn(
+            f"The soil's unit weight, {soil.max():.4g}, looks like a buoyant one. With a water "
+            "table give the total weight, or buoyancy counts twice.",
+            stacklevel=5,
+        )
+    return water
