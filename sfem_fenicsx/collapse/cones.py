@@ -111,7 +111,7 @@ def linearise(
         soil: The strengths.
         state: The present point.
         weights: Each cone's share of the gap.
-        given: 1/F; one where α is −1/F, and otherwise zero; and the damping of m.
+        given: 1/F; one where α is −1/F, and otherwise zero; the damping of m; and extra cohesion.
         local: Gets what the other kernels need.
         compliance: Gets the six entries of each cone's map from strain rates to stresses.
         by_rise: Gets the stress's change for a unit rise in α.
@@ -126,7 +126,7 @@ def linearise(
         s, z = _pair(state, cone)
         cosine = 1.0 / sqrt(1.0 + reduction * T * reduction * T)
         rho, slope = reduction * cosine, is_reduced * cosine * cosine * cosine
-        sine, strength = rho * T, c - m * T
+        sine, strength = rho * T, c + load(given, 3) - m * T
         of_s, of_z = sqrt(_lorentz(s, s)), sqrt(_lorentz(z, z))
         eta = sqrt(of_s / of_z)
         norm = 1.0 / (eta * sqrt(2.0 * (of_s * of_z + _dot(s, z))))

@@ -157,6 +157,7 @@ class _Nodes(NamedTuple):
     numbers: Ints  # (triangles, nodes)
     shapes: Floats  # (nodes, 3): their barycentric coordinates
     strains: Floats  # (3, nodes, 3): from the shape functions' slopes to the work at each vertex
+    pressures: Floats  # (3, 3): from a linear pore pressure to what makes that work exact
     volume_shares: Floats  # (nodes,)
     on_side: Ints  # (3, nodes of a side)
     side_shares: Floats  # (nodes of a side, 2): of a traction at each of its ends
@@ -170,7 +171,12 @@ def upper_bound(body: Body) -> Equilibrium:
     numbers = np.hstack([body.triangles, len(body.x) + body.edges.reshape(-1, 3)])
     shapes = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
     on_side = np.column_stack([_ENDS, [3, 4, 5]])
-    shares = np.repeat([0, 1 / 3], 3), on_side, np.array([[1, 0], [0, 1], [2, 2]]) / 6
+    shares = (
+        (1 + np.eye(3)) / 4,
+        np.repeat([0, 1 / 3], 3),
+        on_side,
+        np.array([[1, 0], [0, 1], [2, 2]]) / 6,
+    )
     return _equations(body, _Nodes(numbers, shapes, strains, *shares))
 
 
@@ -185,7 +191,7 @@ def lower_bound(body: Body) -> Equilibrium:
     on_edges = 2 * body.edges[:, None] + (body.ends > body.ends[:, ::-1])
     inside = on_edges.max() + 1 + np.arange(len(body.triangles))
     numbers = np.column_stack([on_edges.reshape(-1, 6), inside])
-    shares = np.eye(7)[6], np.arange(6).reshape(3, 2), np.eye(2) / 2
+    shares = np.eye(3), np.eye(7)[6], np.arange(6).reshape(3, 2), np.eye(2) / 2
     return _equations(body, _Nodes(numbers, shapes, strains, *shares))
 
 
@@ -212,7 +218,7 @@ def _equations(body: Body, nodes: _Nodes) -> Equilibrium:
     surface = matrix(2 * on_sides + 1, np.arange(3 * cells)[:, None], weights, 3 * cells)
     outer = np.flatnonzero(np.bincount(body.edges)[body.edges] == 1)
     inward = 2 * (body.slopes * body.areas[:, None, None]).reshape(-1, 2)[outer]
-    water = A[:, ::3] + matrix(
+    water = A[:, ::3] @ sparse.kron(sparse.eye_array(cells), nodes.pressures, "csr") + matrix(
         2 * on_sides[outer, :, None, None] + np.arange(2),
         (outer[:, None] // 3 * 3 + _ENDS[outer % 3])[:, None, :, None],
         nodes.side_shares[..., None] * inward[:, None, None],

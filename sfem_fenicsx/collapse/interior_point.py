@@ -23,6 +23,7 @@ _INERTIA = (
     2.0  # of F, in gaps. The program is not convex in F, and far from its optimum F runs off.
 )
 _DAMPING = 1e-2  # of m, which nothing else bounds where φ = 0; relative to the gap
+_COHESION = 0.005  # lent, in gaps. With none, no stress at a free surface is inside its cone.
 _REACH = 0.95  # of the way to the cones' surfaces
 _RESIDUALS = 0.1  # their power at the end, relative to the tolerance
 
@@ -103,7 +104,8 @@ class InteriorPoint:
         """One step. Returns the fixed load's power, and the last three sums of `advance`."""
         normal, sums, (du, column) = self._normal, self._sums, self._sides
         state, local, targets, stress = self._state, self._local, self._targets, self._stress
-        given = np.array([self._reduction, self._is_reduced, _DAMPING * self._gap])
+        lent = _COHESION * self._gap * self._is_reduced
+        given = np.array([self._reduction, self._is_reduced, _DAMPING * self._gap, lent])
         cones.linearise(
             self._soil, state, self._weights, given, local, self._compliance, self._by_rise,
             targets, stress, sums,
@@ -112,7 +114,8 @@ class InteriorPoint:
         np.subtract(self._variable, normal.forces(self._by_rise, column), out=column)
         np.multiply(self._variable, self._alpha, out=self._load)
         self._load += self._fixed
-        self._factors.factor_and_forward(normal.assemble(self._compliance, self._entries), column)
+        entries = normal.assemble(self._compliance, self._entries)
+        self._factors.factor_and_forward(entries, column, self._unbalanced())
         pivot = np.abs(dots(column, column) + sums[1])
         pivot += self._is_reduced * _INERTIA * self._gap / self._reduction**2
 
@@ -121,6 +124,7 @@ class InteriorPoint:
         left = 1 + length * (sums[2] + sums[3] + length * sums[4]) / self._gap
         aim = (self._gap * left.clip(0, 1) ** 3)[None]
         cones.correct(state, local, self._step, self._weights, aim, targets, stress, sums)
+        self._factors.forward(self._unbalanced())
         rise = self._direction(pivot)
 
         primal, dual = _REACH / np.maximum(sums[:2], _REACH)
@@ -136,11 +140,13 @@ class InteriorPoint:
         self._power = np.where(self._is_reduced, sums[1], dots(self._variable, self._velocity))
         return np.vstack([dots(self._fixed, self._velocity), sums[2:]])
 
+    def _unbalanced(self) -> Floats:
+        du = self._sides[0]
+        return np.subtract(self._load, self._normal.forces(self._stress, du), out=du)
+
     def _direction(self, pivot: Floats) -> Floats:
-        """Find the step for the present targets, and return its rise in α."""
+        """Finish the solve for the present targets, write the step, and return its rise in α."""
         normal, (du, column) = self._normal, self._sides
-        np.subtract(self._load, normal.forces(self._stress, du), out=du)
-        self._factors.forward(du)
         rise = (1 - self._power - self._sums[0] - dots(column, du)) / pivot
         du += rise * column
         self._factors.backward(du)

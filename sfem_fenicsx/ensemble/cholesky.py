@@ -60,10 +60,13 @@ class EnsembleCholesky:
         self.backward(x)
         return self._sound
 
-    def factor_and_forward(self, entries: Floats, x: Floats) -> None:
-        """Factorise as L Lᵀ, with no check, and replace `x` by L⁻¹ x."""
-        matrix = entries, self._positions, self._entry_start
-        _factor(self.symbolic.fronts, *matrix, self._factor, self._stack, self._scratch, x)
+    def factor_and_forward(self, entries: Floats, x: Floats, y: Floats | None = None) -> None:
+        """Factorise as L Lᵀ, with no check. Replace `x` by L⁻¹ x, and any `y` likewise."""
+        matrix, sides = (
+            (entries, self._positions, self._entry_start),
+            (x, x[:0] if y is None else y),
+        )
+        _factor(self.symbolic.fronts, *matrix, self._factor, self._stack, self._scratch, *sides)
 
     def forward(self, x: Floats) -> None:
         """Replace `x` by L⁻¹ x."""
@@ -84,6 +87,7 @@ def _factor(
     stack: Floats,
     scratch: Floats,
     x: Floats,
+    y: Floats,
 ) -> None:
     """Factorise and substitute forward. `scratch[0]` gets the sum of diagonal entry / pivot."""
     zero = loss = zero_of(x)
@@ -103,6 +107,8 @@ def _factor(
             reciprocal = load(factor, panel + j * k + j)
             loss = loss + load(scratch, j) * reciprocal * reciprocal
         forward_front(fronts, front, factor, x)
+        if len(y):
+            forward_front(fronts, front, factor, y)
         subtract_gram(stack, update, r, r, r, factor, panel + k * k, k, k, False)
         _add_children(fronts, front, stack, stack, update - k * r - k, r, k, k + r)
     store(scratch, 0, loss)

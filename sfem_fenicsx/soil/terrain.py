@@ -205,7 +205,7 @@ def _meshed(
     area = shapely.Polygon(local(np.vstack([top, bottom[::-1]])))
     # Contacts are cut into pieces where they meet the outline, and the pieces outside are dropped.
     lines = shapely.union_all(
-        [area.exterior, *(shapely.LineString(local(c)) for c in contacts)], GRID
+        [area.exterior, *(shapely.LineString(local(c)) for c in contacts)], grid_size=GRID
     )
     paths = map(shapely.get_coordinates, shapely.get_parts(lines))
     segments = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in paths])

@@ -58,14 +58,17 @@ def of_points(
     """That of a weighted sum of its values at the same points of some cells. Collective."""
     if (derived := _derived(expression, by)) is None:
         return None
-    compiled = compile_expression(derived, reference, msh.comm)
+    # A bare number names no mesh, and DOLFINx will not evaluate it on one.
+    is_number = not ufl.domain.extract_domains(derived)
+    compiled = None if is_number else compile_expression(derived, reference, msh.comm)
     dofs = (
         cell_dofs(by.function_space, cells) if isinstance(by, fem.Function) else 0 * cells[:, None]
     )
     shape, size = (len(cells), len(reference), dofs.shape[1]), len(array_of(by))
 
     def weighted(weights: Floats) -> Floats:
-        terms = compiled.eval(msh, cells).reshape(shape) * weights.reshape(*shape[:2], 1)
+        values = float(derived) if compiled is None else compiled.eval(msh, cells).reshape(shape)
+        terms = values * weights.reshape(*shape[:2], 1)
         return np.bincount(dofs.ravel(), terms.sum(axis=1).ravel(), size).astype(float)
 
     return weighted
