@@ -193,6 +193,21 @@ def setups():
         show(f"{label}, four ranks: CPU time in all", ratio, "far below 4", "")
 
 
+def collapse():
+    """A whole sample of a limit analysis, against Clarabel on the same program and tolerance."""
+    for triangles, cell_size in ((1000, None), (4000, 0.62)):
+        for side in ("lower", "upper"):
+            runs = measure("collapse.slope", cell_size, side)
+            for kind in ("Tresca", "Mohr-Coulomb"):
+                own, peer = runs[kind]
+                details = f"{own:.1f} ms; Clarabel {peer:.0f} ms; {runs['triangles']:,} triangles"
+                label = f"{side} bound, about {triangles:,}, {kind}"
+                show(label, f"{peer / own:.1f} ×", "8, aim 20", details)
+            cost = f"{runs['safety'] / runs['Mohr-Coulomb'][0]:.2f}"
+            details = f"{runs['safety']:.1f} ms; {runs['stalls']} of {runs['solves']} stalled"
+            show("  a factor of safety, in load factors", cost, "at most 3", details)
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -217,6 +232,7 @@ BENCHMARKS = {
         distributed,
         ten_million,
         setups,
+        collapse,
     )
 }
 

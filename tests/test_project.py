@@ -22,6 +22,7 @@ PACKAGES = [
     "site",
     "ensemble",
     "meshes",
+    "collapse",
     "covariance",
     "approximations",
     "expansions",
@@ -135,6 +136,18 @@ DEMOS = {
         pytest.approx(2 - 2 * np.exp(-(0.5**0.5)), abs=1e-4),
     ),
     "shell": (["--nodes", 900], "400 ", 2, pytest.approx(1, abs=0.02)),
+    "slope": (
+        ["--samples", 64, "--cell-size", 3],
+        "factor of safety",
+        0,
+        pytest.approx(1.2, abs=0.08),
+    ),
+    "bearing": (
+        ["--samples", 32, "--cell-size", 1],
+        "on uniform soil",
+        0,
+        pytest.approx(514, rel=0.03),
+    ),
     "reliability": (["--samples", 2048], "importance sampling", 0, pytest.approx(0.00166, rel=0.5)),
 }
 
@@ -183,7 +196,7 @@ def test_imports_go_one_way():
         is_model = path.stem in ("settlement", "footings", "supports", "seepage")
         public = [*sfem.__all__, *["runtime", "meshes"] * (not is_model)]
         assert used <= set(public if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]), path
-        if own in ("probability", "site", "ensemble"):
+        if own in ("probability", "site", "ensemble", "collapse"):
             assert not any(name.startswith(("dolfinx", "ufl")) for name in names), path
 
 
