@@ -72,7 +72,8 @@ class _Collapse:
             ranges={"The unit weight": (weight, -np.finfo(float).tiny, np.inf)},
             **others,
         )
-        self._point = ground.space.tabulate_dof_coordinates()[0, :2]
+        # Any point would do, but the levels of a multilevel study must name the same.
+        self._point = min(map(tuple, ground.mesh.geometry.x[:, :2].tolist()))
         numbers = {
             "lower bound": problem.lower,
             "upper bound": problem.upper,
