@@ -83,6 +83,10 @@ class Problem(ABC):
         """The way to its gradients. Without one, a study takes finite differences."""
         return None
 
+    def accuracy(self) -> float:
+        """The relative error of a solve that stops early, which makes its outputs that rough."""
+        return 0.0
+
     def stiffness(self) -> Floats | None:
         """The diagonal of its matrix for the present values, which shows how much that varies."""
         return None

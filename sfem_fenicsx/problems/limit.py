@@ -248,6 +248,9 @@ class LimitProblem(Problem):
                     total[source] = total.get(source, 0.0) + weight * part
         return total
 
+    def accuracy(self) -> float:
+        return self._tolerance
+
     def description(self) -> str:
         return (
             f"Limit analysis on {len(self._body.triangles):,} triangles, by an interior-point "

@@ -69,6 +69,7 @@ def search(
     xi, level = start, limit.level
     margin = limit.margin(xi)
     slope = limit.slope(xi)
+    noise = limit.response.model.problem.accuracy() / 2 * max(abs(level), abs(margin))
     history: list[tuple[Floats, Floats]] = []
     for _ in range(iterations):
         size, last = np.linalg.norm(slope), f"{limit.output_of(margin):.6g}"
@@ -84,13 +85,15 @@ def search(
         if trail is not None:
             trail.append(here)
         aside = np.linalg.norm(xi - here.index * here.direction)
-        if (abs(here.gap) < 1e-5 * slack and aside < 1e-3 * slack) or is_among(xi, known):
+        blur = noise / size  # A step aside by the root of this moves the index by as much.
+        is_there = abs(here.gap) < 1e-5 * slack + blur and aside < 1e-3 * slack + np.sqrt(2 * blur)
+        if is_there or is_among(xi, known):
             return here
         to_origin, to_limit = _inverse_hessian(history, xi), _inverse_hessian(history, slope)
         multiplier = (margin - slope @ to_origin) / (slope @ to_limit)
         step = -to_origin - multiplier * to_limit
         penalty = 2 * max(float(abs(multiplier)), float(np.linalg.norm(xi) / size))
-        moved, margin, failure = _step(limit, xi, step, margin, penalty)
+        moved, margin, failure = _step(limit, xi, step, margin, penalty, noise)
         if moved is None:
             return replace(
                 here,
@@ -126,7 +129,7 @@ def _inverse_hessian(history: list[tuple[Floats, Floats]], x: Floats) -> Floats:
 
 
 def _step(
-    limit: LimitState, xi: Floats, step: Floats, margin: float, penalty: float
+    limit: LimitState, xi: Floats, step: Floats, margin: float, penalty: float, noise: float
 ) -> tuple[Floats | None, float, str]:
     """The next point and its margin; or else None, and why any solve has failed."""
     failure, length = "", min(1.0, _LONGEST_STEP / np.linalg.norm(step))
@@ -139,7 +142,7 @@ def _step(
             failure = f" Beyond it: {error}"
         else:
             # The slack keeps rounding, and the limit's curvature, from refusing the last steps.
-            slack = 1e-9 + 1e-3 * (np.linalg.norm(step) < 0.05)
+            slack = 1e-9 + 1e-3 * (np.linalg.norm(step) < 0.05) + penalty * noise
             if moved @ moved / 2 + penalty * abs(found) <= merit + 1e-4 * length * descent + slack:
                 return moved, found, ""
         length /= 2
