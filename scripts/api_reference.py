@@ -20,6 +20,7 @@ RETURNED = (
     "MultilevelResult",
     "MultilevelOutput",
     "ScalarResult",
+    "SeriesResult",
     "FieldResult",
     "FieldFit",
     "MeshCheck",

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in, has_alias
-from sfem_fenicsx.results.record import Accumulator, SampleRecord
+from sfem_fenicsx.results.record import Accumulator, Axis, SampleRecord
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.derivatives import Derivative
@@ -34,6 +34,7 @@ class Output(ABC):
         shape: That of one sample's value on this rank: `()` for a scalar.
         space: The space of a field, whose local dofs are its value. Any other output has None, and
             the same value on every rank.
+        axis: Where the entries of a series lie.
         definition: The forms and expressions that it is made of.
         parts: The outputs of which it is a function.
         opaque: Whether it runs users' code, which may read or change anything.
@@ -41,6 +42,7 @@ class Output(ABC):
 
     shape: tuple[int, ...] = ()
     space: fem.FunctionSpace | None = None
+    axis: Axis | None = None
     definition: list[Any]
     parts: Sequence["Output"] = ()
     opaque = False
@@ -51,7 +53,7 @@ class Output(ABC):
 
     def accumulator(self) -> Accumulator:
         """An empty record of its samples. Collective."""
-        return SampleRecord(np.zeros((0, *self.shape)))
+        return SampleRecord(np.zeros((0, *self.shape)), self.axis)
 
     def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         """A way to evaluate many solutions at once on a mesh of one rank, if there is one."""

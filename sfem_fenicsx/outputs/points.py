@@ -24,6 +24,21 @@ from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.solvers import derivatives
 
 
+def as_component(expression: Any) -> tuple[Any, int]:
+    """The Lagrange Function of which a scalar is one component, or None, and that component.
+
+    Such a value needs no compiler, however many points are asked for.
+    """
+    function, component = expression, 0
+    if isinstance(expression, ufl.classes.Indexed):
+        function, (component, *more) = expression.ufl_operands
+        function = None if more else function
+    V = function.function_space if isinstance(function, fem.Function) else None
+    if V is None or not is_nodal(V) or V.ufl_element().family_name != "P":
+        return None, 0
+    return function, int(component)
+
+
 class PointOutput(Output):
     """A scalar expression at a point in space, which stays where it is if the mesh moves."""
 
@@ -35,14 +50,7 @@ class PointOutput(Output):
                 "component, as u[1], for each output."
             )
         self._name, self.definition, self._point = name, [self._expression], point
-        self._function, self._component = self._expression, 0
-        if isinstance(self._expression, ufl.classes.Indexed):
-            self._function, (self._component, *more) = self._expression.ufl_operands
-            self._function = None if more else self._function
-        V = self._function.function_space if isinstance(self._function, fem.Function) else None
-        # A component of a Function needs no compiler, however many points are asked for.
-        if V is None or not is_nodal(V) or V.ufl_element().family_name != "P":
-            self._function = None
+        self._function, self._component = as_component(self._expression)
         self._locate()
         if self._function is None:
             self._compiled = compile_expression(self._expression, self._reference, self._mesh.comm)
@@ -55,7 +63,7 @@ class PointOutput(Output):
             weights = V.element.basix_element.tabulate(0, self._reference)[0, 0, :, 0]
             dofs = cell_dofs(V, self._cell).reshape(-1, V.value_size)
             self._dofs, self._weights = (
-                dofs[:, int(self._component)],
+                dofs[:, self._component],
                 np.tile(weights, len(self._cell)),
             )
 

@@ -12,6 +12,7 @@ from sfem_fenicsx.meshes.spaces import is_nodal
 from sfem_fenicsx.outputs.base import Output
 from sfem_fenicsx.outputs.fields import ExpressionOutput, FunctionOutput
 from sfem_fenicsx.outputs.points import PointOutput
+from sfem_fenicsx.outputs.profiles import ProfileOutput
 from sfem_fenicsx.outputs.scalars import (
     CallableOutput,
     ConstantOutput,
@@ -38,6 +39,25 @@ class PointValue:
 
     expression: Any
     point: npt.ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The output that is a scalar's values along a straight line, such as a settlement trough.
+
+    Its result is a `SeriesResult`, with statistics at each point.
+
+    Args:
+        expression: A scalar Function or UFL expression, such as `u[1]`.
+        start: The first point, of shape `(gdim,)`.
+        end: The last one.
+        points: How many, equally spaced. At most 1,000.
+    """
+
+    expression: Any
+    start: npt.ArrayLike
+    end: npt.ArrayLike
+    points: int = 51
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +105,9 @@ def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> O
         return FormOutput(name, request, compiler)
     if isinstance(request, PointValue):
         return PointOutput(name, request.expression, request.point, msh)
+    if isinstance(request, Profile):
+        ends = request.start, request.end
+        return ProfileOutput(name, request.expression, ends, request.points, msh)
     if isinstance(request, Derived):
         return DerivedOutput(
             name, request.function, [output_of(name, p, msh, compiler) for p in request.parts]
@@ -103,8 +126,9 @@ def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> O
     hint = " With blocks, problem.u is a list: give each entry." * isinstance(request, list)
     raise errors.TypeError(
         f"The output {name!r} is a {type(request).__name__}.{hint} Give a scalar UFL form, a "
-        "Function, an uncompiled UFL expression, a PointValue, Interpolated or Derived, a callable "
-        'without arguments, or one of a soil model\'s, as model.outputs["settlement"].'
+        "Function, an uncompiled UFL expression, a PointValue, Profile, Interpolated or Derived, a "
+        "callable without arguments, or one of a soil model's, as "
+        'model.outputs["settlement"].'
     )
 
 
@@ -114,4 +138,6 @@ def parts_of(request: Any) -> list[Any]:
         return request.definition
     if isinstance(request, Derived):
         return [found for part in request.parts for found in parts_of(part)]
-    return [request.expression if isinstance(request, PointValue | Interpolated) else request]
+    return [
+        request.expression if isinstance(request, PointValue | Profile | Interpolated) else request
+    ]

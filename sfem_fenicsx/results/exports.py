@@ -15,6 +15,7 @@ from sfem_fenicsx.meshes.cells import measure
 from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.results.record import Record
+from sfem_fenicsx.results.series import label_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
 from sfem_fenicsx.runtime.arrays import Floats
@@ -33,15 +34,18 @@ _VTK_NAMES = {
 
 def write_csv(record: Record, path: FilePath) -> None:
     """One row for each sample, with every digit. A failed sample has empty cells and its reason."""
-    scalars = record.scalars
-    if not scalars:
+    if not record.sampled:
         raise errors.ValueError("The result has no scalar output. Use write_fields for its fields.")
+    names = []
+    for name in record.sampled:
+        axis = getattr(record.outputs[name], "axis", None)
+        names += [name] if axis is None else [label_of(name, axis.label, x) for x in axis.positions]
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["sample", *map(_as_text, scalars), *["failure"] * bool(record.failures)])
-        for index, row in enumerate(zip(*(x.tolist() for x in scalars.values()), strict=True)):
+        writer.writerow(["sample", *map(_as_text, names), *["failure"] * bool(record.failures)])
+        for index, row in enumerate(np.column_stack(list(record.sampled.values()))):
             why = [_as_text(record.failures.get(index, ""))] * bool(record.failures)
-            writer.writerow([index, *(x if x == x else "" for x in row), *why])
+            writer.writerow([index, *(x if x == x else "" for x in row.tolist()), *why])
 
 
 def _as_text(text: str) -> str:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -15,6 +15,13 @@ from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.runtime.mpi import summed
+
+
+class Axis(NamedTuple):
+    """What the entries of an output lie along, and where."""
+
+    label: str
+    positions: Floats
 
 
 class Accumulator(ABC):
@@ -46,6 +53,7 @@ class SampleRecord(Accumulator):
     """Every sample of an output, with shape `(samples, *shape)`, and NaN where there is none."""
 
     samples: Floats
+    axis: Axis | None = None
 
     def collect(self, rows: Floats) -> Floats:
         return rows
@@ -162,7 +170,7 @@ class Record:
     fingerprint: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def scalars(self) -> dict[str, Floats]:
+    def sampled(self) -> dict[str, Floats]:
         """The samples of the outputs that keep them."""
         return {n: x.samples for n, x in self.outputs.items() if isinstance(x, SampleRecord)}
 

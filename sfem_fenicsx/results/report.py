@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from sfem_fenicsx.results import plots, summary
 from sfem_fenicsx.results.markup import table, tag
 from sfem_fenicsx.results.reliability import index_of
+from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, replacing
@@ -45,6 +46,7 @@ def write(
 ) -> None:
     """Write the report of a `Result`. Collective over the mesh's ranks."""
     scalars = {name: x for name, x in result.items() if isinstance(x, ScalarResult)}
+    series = {name: x for name, x in result.items() if isinstance(x, SeriesResult)}
     first, *alarms = result._heading()
     body = [
         tag("p", f"{first}. {_SAMPLING_ALONE}"),
@@ -52,9 +54,10 @@ def write(
         *(tag("p", line, "warning") for line in alarms),
         tag("h2", "Results"),
         *map(table, summary.tables(result)),
-        *_probabilities(scalars, limits),
+        *_probabilities(scalars | series, limits),
         *_inputs(result.provenance),
         *_distributions(scalars),
+        *_bands(series),
         *_maps([x for x in result.values() if isinstance(x, FieldResult)]),
         *_worst_sample(result, scalars, worst),
         *_failures(result.failures),
@@ -172,8 +175,12 @@ def _probabilities(scalars: Mapping[str, Any], limits: Mapping[str, Any]) -> Ite
                 raise errors.ValueError(
                     f"{side}= names {name!r}, but the scalars are {list(scalars)}."
                 )
-            estimate = scalars[name].probability(**{side: level})
-            rows.append([f"{name} {side} {level:g}", str(estimate)])
+            output, where = scalars[name], ""
+            if isinstance(output, SeriesResult):
+                output, where = output._extreme(side), " anywhere"
+            rows.append(
+                [f"{name}{where} {side} {level:g}", str(output.probability(**{side: level}))]
+            )
     if len(rows) > 1:
         yield table(rows)
 
@@ -196,6 +203,14 @@ def _distributions(scalars: dict[str, ScalarResult]) -> Iterator[str]:
             draw(output, ax=ax)
         yield tag("h3", name)
         yield _image(figure, f"Histogram, exceedance curve and convergence of {name}")
+
+
+def _bands(series: dict[str, SeriesResult]) -> Iterator[str]:
+    for name, output in series.items():
+        figure = Figure((11, 3.6), layout="constrained")
+        output.plot(figure.subplots())
+        yield tag("h3", f"{name} by {output.axis}")
+        yield _image(figure, f"The mean and the quantile bands of {name}")
 
 
 def _maps(fields: list[FieldResult]) -> Iterator[str]:

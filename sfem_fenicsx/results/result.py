@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from sfem_fenicsx.results import exports, levels, markup, reliability, storage, summary
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.record import FieldRecord, Record
+from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
@@ -39,7 +40,7 @@ class Study(Protocol):
 
 
 class Result(Mapping[str, Any]):
-    """Maps each output's name to its `ScalarResult` or `FieldResult`. Print it for a table.
+    """Maps each output's name to its `ScalarResult`, `SeriesResult` or `FieldResult`. It prints.
 
     Every rank has the result. The methods that write files are collective over the mesh's ranks
     only, and each group that calls one writes the whole file, so one group is enough. Printing,
@@ -57,10 +58,7 @@ class Result(Mapping[str, Any]):
         self.samples, self.failures = len(record.done), dict(sorted(record.failures.items()))
         replicate_size = record.provenance.get("replicate_size")
         self._outputs = {
-            name: FieldResult(name, output)
-            if isinstance(output, FieldRecord)
-            else ScalarResult(name, record.scalars[name], replicate_size)
-            for name, output in record.outputs.items()
+            name: _result_of(name, x, replicate_size) for name, x in record.outputs.items()
         }
 
     def __getitem__(self, name: str) -> Any:
@@ -90,7 +88,7 @@ class Result(Mapping[str, Any]):
         left in place to be looked at.
 
         Returns:
-            The sample's outputs: floats, and Functions for fields.
+            The sample's outputs: floats, arrays for profiles, and Functions for fields.
         """
         if count("index", index, least=0) >= self.samples:
             raise errors.IndexError(
@@ -102,11 +100,13 @@ class Result(Mapping[str, Any]):
                 "checkpoint=, which returns at once, and replay from what it returns."
             )
         outputs = self._study.replay(int(index))
-        for name, samples in self._record.scalars.items():
-            if abs(outputs[name] - samples[index]) > 1e-5 * np.nanmax(np.abs(samples)) + 1e-12:
+        for name, samples in self._record.sampled.items():
+            then, now = np.ravel(samples[index]), np.ravel(outputs[name])
+            k = np.argmax(np.abs(now - then))
+            if abs(now[k] - then[k]) > 1e-5 * np.nanmax(np.abs(samples)) + 1e-12:
                 warnings.warn(
-                    f"Sample {index} gave {name} = {samples[index]:.8g} in the run, and gives "
-                    f"{outputs[name]:.8g} now. The problem has changed since.",
+                    f"Sample {index} gave {name} = {then[k]:.8g} in the run, and gives "
+                    f"{now[k]:.8g} now. The problem has changed since.",
                     stacklevel=2,
                 )
         return outputs
@@ -118,7 +118,7 @@ class Result(Mapping[str, Any]):
         storage.RecordWriter(self._record).write(path)
 
     def write_csv(self, path: FilePath) -> None:
-        """Write the scalar outputs, one sample a row. Not collective."""
+        """Write the scalars and each entry of the profiles, one sample a row. Not collective."""
         exports.write_csv(self._record, path)
 
     def write_fields(self, folder: FilePath) -> dict[str, Path]:
@@ -149,7 +149,7 @@ class Result(Mapping[str, Any]):
         Args:
             path: The file.
             title: The page's heading.
-            above: For scalar outputs by name, levels whose probability of exceedance to show.
+            above: For scalars or profiles by name, levels whose chance of exceedance to show.
             below: The same for falling short of a level.
             worst: The sample to show. By default, that in which the first scalar output is
                 farthest from its median.
@@ -190,6 +190,14 @@ class Result(Mapping[str, Any]):
     def _repr_html_(self) -> str:
         parts = map(markup.table, summary.tables(self._outputs))
         return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
+
+
+def _result_of(name: str, kept: Any, replicate_size: int | None) -> Any:
+    if isinstance(kept, FieldRecord):
+        return FieldResult(name, kept)
+    if kept.axis is None:
+        return ScalarResult(name, kept.samples, replicate_size)
+    return SeriesResult(name, kept.samples, kept.axis, replicate_size)
 
 
 def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:

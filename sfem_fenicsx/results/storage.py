@@ -14,7 +14,7 @@ from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.spaces import global_size, is_quadrature, owned_size
 from sfem_fenicsx.probability.moments import Moments
 from sfem_fenicsx.results.mesh_storage import MeshWriter, stored_meshes
-from sfem_fenicsx.results.record import Accumulator, FieldRecord, Record, SampleRecord
+from sfem_fenicsx.results.record import Accumulator, Axis, FieldRecord, Record, SampleRecord
 from sfem_fenicsx.runtime.archives import Archive, FilePath, Streamed, write_archive
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.blocks import stored_rows
@@ -68,9 +68,13 @@ class RecordWriter:
         arrays = {"done": record.done, **meshes.arrays()}
         for number, (name, output) in enumerate(record.outputs.items()):
             outputs.append({"name": name})
-            if not isinstance(output, FieldRecord):
-                arrays[f"output{number}"] = record.scalars[name]
+            if isinstance(output, SampleRecord):
+                arrays[f"output{number}"] = output.samples
+                if output.axis is not None:
+                    outputs[-1]["axis"] = output.axis.label
+                    arrays[f"positions{number}"] = output.axis.positions
                 continue
+            assert isinstance(output, FieldRecord)
             V, moments = output.space, output.moments
             outputs[-1] |= meshes.describe(V) | {"count": moments.count}
             columns = [moments.centre, *moments.sums]
@@ -125,7 +129,8 @@ def read_record(archive: Archive, fields: dict[str, FieldRecord]) -> Record:
             outputs[name] = fields[name]
         else:
             samples = archive.array(f"output{number}")
-            outputs[name] = SampleRecord(samples.reshape(len(done), *samples.shape[1:]))
+            axis = output.get("axis") and Axis(output["axis"], archive.array(f"positions{number}"))
+            outputs[name] = SampleRecord(samples.reshape(len(done), *samples.shape[1:]), axis)
     failures = {int(index): why for index, why in header["failures"]}
     return Record(outputs, done, failures, header["provenance"], header["fingerprint"])
 

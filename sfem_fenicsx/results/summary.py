@@ -4,14 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 
 from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 
 Table = list[list[str]]
 """A row of headings, and then the rows."""
 
 
-def tables(outputs: Mapping[str, ScalarResult | FieldResult]) -> list[Table]:
-    """The moments and the quantiles of the scalars, and the hot spots of the fields."""
+def tables(results: Mapping[str, ScalarResult | SeriesResult | FieldResult]) -> list[Table]:
+    """The moments and quantiles of the scalars and of a few entries, and the fields' hot spots."""
+    outputs: dict[str, ScalarResult | FieldResult] = {}
+    for name, result in results.items():
+        if isinstance(result, SeriesResult):
+            outputs |= {entry.name: entry for entry in result._entries()}
+        else:
+            outputs[name] = result
     moments = [["output", "mean ± standard error", "std ± standard error", "skewness", "kurtosis"]]
     intervals = [["moment (95 % interval)", "mean", "std"]]
     quantiles = [["quantile (95 % interval)", "5 %", "50 %", "95 %"]]

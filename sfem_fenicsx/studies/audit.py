@@ -31,9 +31,9 @@ class StoredRecord(Stored):
     ) -> None:
         super().__init__(scheduler)
         self._model, self._sampler, self._record = model, sampler, record
-        self._outputs = sorted(name for name, x in record.scalars.items() if x.size)
-        self.names = [n for n in self._outputs for _ in range(record.scalars[n][0].size)]
-        self.values = self._table(record.scalars, len(record.done))
+        self._outputs = sorted(name for name, x in record.sampled.items() if x.size)
+        self.names = [n for n in self._outputs for _ in range(record.sampled[n][0].size)]
+        self.values = self._table(record.sampled, len(record.done))
         self.failed = np.array(sorted(record.failures), dtype=int)
         self.sound = record.done.copy()
         self.sound[self.failed] = False
@@ -63,7 +63,7 @@ class StoredRecord(Stored):
         while len(pending):
             pending = collector.round(pending, end, [])[1]
         collector.merge()
-        return self._table(fresh.scalars, end), fresh.failures
+        return self._table(fresh.sampled, end), fresh.failures
 
     def differences(self, chosen: Bools, now: Floats, failures: dict[int, str]) -> Iterator[str]:
         yield from super().differences(chosen, now, failures)

@@ -39,7 +39,7 @@ def evaluate(
         inputs: As for `monte_carlo`, where `at` names one that only a callable uses.
 
     Returns:
-        The outputs by name: floats, and Functions for fields.
+        The outputs by name: floats, arrays for profiles, and Functions for fields.
 
     Raises:
         SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.

@@ -76,8 +76,9 @@ class Level:
         with together(comm, may_block=True):
             if fields := [name for name, output in model.outputs.items() if output.shape]:
                 raise errors.ValueError(
-                    f"A multilevel study takes scalar outputs, but {fields[0]!r} is a field. Take "
-                    "a PointValue or an integral of it, or use monte_carlo on one level for a map."
+                    f"A multilevel study takes scalar outputs, but {fields[0]!r} is a field or a "
+                    "profile. Take a PointValue or an integral of it, or use monte_carlo on one "
+                    "level."
                 )
             if coarser is not None:
                 try:

@@ -40,7 +40,8 @@ class Response:
     ) -> None:
         if model.outputs[NAME].shape:
             raise errors.ValueError(
-                "The output must be a scalar, such as a form or a PointValue, and not a field."
+                "The output must be a scalar, such as a form or a PointValue, and not a field "
+                "or a profile."
             )
         self._scheduler, self.model, self._definition = scheduler, model, definition
         ends = np.cumsum([0, *model.streams.values()]).tolist()

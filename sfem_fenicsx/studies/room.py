@@ -33,7 +33,9 @@ def require_room(
     """
     sizes = [_dofs_of(output) for output in outputs.values()]
     fields = [size for size in sizes if size is not None]
-    scalars = len(sizes) - len(fields)
+    scalars = sum(
+        _entries_of(x) for x, size in zip(outputs.values(), sizes, strict=True) if size is None
+    )
     kept, moments = (_WORK + _KEPT * scalars) * samples, (_MOMENTS + 8 * block) * sum(fields)
     what = f"Keeping {samples:,} samples" + f" of {scalars:,} scalar outputs" * (scalars > 1)
     remedy = "Ask for fewer."
@@ -49,6 +51,11 @@ def require_room(
             "smaller space, or distribute the mesh over more machines."
         )
     require_memory(kept + moments, what, remedy, comm)
+
+
+def _entries_of(output: Any) -> int:
+    """How many numbers a sample keeps of an output that is no field, at least."""
+    return math.prod(output.shape) if isinstance(output, Output) else 1
 
 
 def _dofs_of(output: Any) -> int | None:

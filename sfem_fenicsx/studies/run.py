@@ -142,7 +142,7 @@ class Run:
             for end in self._milestones():
                 if tolerance:  # Otherwise the whole run was checked at its start.
                     require_room(
-                        {n: self._model.outputs[n] for n in record.scalars},
+                        {n: self._model.outputs[n] for n in record.sampled},
                         end,
                         self._scheduler.comm,
                     )
@@ -166,7 +166,7 @@ class Run:
 
     def _verdict(self, name: str, end: int) -> tuple[bool, str]:
         """Whether the first samples of an output meet its tolerance, and a note that says so."""
-        samples, limit = self._record.scalars[name][:end], self._plan.tolerance[name]
+        samples, limit = self._record.sampled[name][:end], self._plan.tolerance[name]
         error = standard_error(samples, self._size)[0]
         start = f"The standard error of {name} is {error:.3g} after {end:,} samples"
         if not error <= limit:

@@ -1,0 +1,115 @@
+"""The statistics of an output that has a value at each position along an axis."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.probability import estimates
+from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.results.record import Axis
+from sfem_fenicsx.results.statistics import ScalarResult, checked_share
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.drawing import axes, literal
+
+
+class SeriesResult:
+    """The samples of a `Profile`, and their statistics at each entry, as arrays.
+
+    `at` gives one entry as a `ScalarResult`, whose statistics have intervals. Failed samples are
+    NaN, and are left out here.
+
+    Attributes:
+        name: The output's name.
+        axis: What the positions measure.
+        positions: Those of the entries. For a profile, their distances from its start.
+        samples: The values, of shape `(samples, entries)`.
+        mean: The mean.
+        std: The standard deviation, with n − 1.
+        skewness: The third standardised moment.
+        kurtosis: The fourth, which is 3 for a normal distribution.
+    """
+
+    def __init__(
+        self, name: str, samples: Floats, axis: Axis, replicate_size: int | None = None
+    ) -> None:
+        self.name, self.samples, self._replicate_size = name, samples, replicate_size
+        self.axis, self.positions = axis
+        self._sound = np.isfinite(samples).all(axis=1)
+        summary = Moments.of(samples[self._sound]).summary()
+        self.mean, self.std, self.skewness, self.kurtosis = summary
+
+    @functools.cached_property
+    def standard_error(self) -> Floats:
+        """The sampling error of the mean."""
+        return np.array([self.at(x).standard_error for x in self.positions])
+
+    def at(self, position: float) -> ScalarResult:
+        """The samples at one position. Between two entries each is interpolated linearly."""
+        x, slack = self.positions, 1e-9 * np.ptp(self.positions)
+        if not x[0] - slack <= finite("position", position) <= x[-1] + slack:
+            raise errors.ValueError(
+                f"The {self.axis} of {self.name!r} runs from {x[0]:g} to {x[-1]:g}, but got "
+                f"{position}."
+            )
+        k, share = divmod(float(np.interp(position, x, np.arange(len(x)))), 1)
+        values = self.samples[:, int(k)]
+        if share:
+            values = (1 - share) * values + share * self.samples[:, int(k) + 1]
+        return ScalarResult(label_of(self.name, self.axis, position), values, self._replicate_size)
+
+    def quantile(self, q: float) -> Floats:
+        """The value that a share `q` of the samples lies below, entry by entry."""
+        return np.quantile(self.samples[self._sound], checked_share(q), axis=0)
+
+    def probability(self, *, above: float | None = None, below: float | None = None) -> Floats:
+        """The probability of a value strictly above, or below, a level, entry by entry.
+
+        That of passing it anywhere is larger than any of these.
+        """
+        sign, level = estimates.threshold(above, below)
+        return (sign * self.samples[self._sound] > sign * level).mean(axis=0)
+
+    def plot(self, ax: Any = None, *, bands: Sequence[float] = (0.9, 0.5), samples: int = 3) -> Any:
+        """Draw the mean, the bands that hold some shares of each entry's values, and a few samples.
+
+        Returns:
+            The axes: `ax`, or those of a new figure.
+        """
+        ax, x = axes(ax), self.positions
+        for k, share in enumerate(sorted(map(checked_share, bands), reverse=True)):
+            edges = self.quantile((1 - share) / 2), self.quantile((1 + share) / 2)
+            style = {"color": "tab:blue", "alpha": min(0.15 * (k + 1), 1), "linewidth": 0}
+            ax.fill_between(x, *edges, label=f"middle {100 * share:g} %", **style)
+        for k, row in enumerate(np.flatnonzero(self._sound)[:samples]):
+            ax.plot(
+                x, self.samples[row], color="0.4", linewidth=0.6, label=None if k else "samples"
+            )
+        ax.plot(x, self.mean, color="tab:blue", linewidth=2, label="mean")
+        ax.set(xlabel=literal(self.axis), ylabel=literal(self.name))
+        ax.legend()
+        return ax
+
+    def _extreme(self, side: str) -> ScalarResult:
+        """Each sample's largest value for "above", and otherwise its least."""
+        values = self.samples.max(axis=1) if side == "above" else self.samples.min(axis=1)
+        return ScalarResult(self.name, values, self._replicate_size)
+
+    def _entries(self) -> list[ScalarResult]:
+        """Five that are evenly spread, and the one that varies most."""
+        chosen = np.linspace(0, len(self.positions) - 1, 5).round().astype(int)
+        chosen = np.union1d(chosen, np.argmax(np.nan_to_num(self.std)))
+        return [self.at(x) for x in self.positions[chosen]]
+
+    def __repr__(self) -> str:
+        return (
+            f"SeriesResult({self.name!r}: {len(self.positions):,} entries by {self.axis}, "
+            f"{self._sound.sum():,} samples)"
+        )
+
+
+def label_of(name: str, axis: str, position: float) -> str:
+    """What tables call one entry."""
+    return f"{name} at {axis} {position:.6g}"
