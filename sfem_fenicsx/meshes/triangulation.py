@@ -51,10 +51,12 @@ def triangulate(
         size: Of the cells outside the fans.
         fans: Around singular points.
     """
-    points = _Points(area, segments, size, fans)
+    points = _Points(area, segments, _heeding(segments, size), fans)
     chains = [points.along(*ends) for ends in segments]
     pieces = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in chains])
-    x, triangles, fixed = _conforming(pieces, np.vstack([points.on_rings(), points.on_tree()]))
+    x, triangles, fixed = _conforming(
+        area, pieces, np.vstack([points.on_rings(), points.on_tree()])
+    )
     triangles = triangles[shapely.contains_xy(area, *x[triangles].mean(axis=1).T)]
     x, triangles = _crossed(x, triangles, fixed)
     used = np.unique(triangles)
@@ -63,6 +65,20 @@ def triangulate(
     number[used] = np.arange(len(used))
     triangles = np.sort(number[triangles])
     return x[used], triangles[np.lexsort(triangles.T[::-1])]
+
+
+def _heeding(segments: Floats, size: Size) -> Size:
+    """The size, made smaller near short segments. Flat triangles there would lock a lower bound."""
+    middles, lengths = segments.mean(axis=1), np.hypot(*(segments[:, 1] - segments[:, 0]).T)
+    if not (short := 1.5 * lengths < size(middles)).any():
+        return size
+    tree, lengths = KDTree(middles[short]), lengths[short]
+
+    def heeded(x: Floats) -> Floats:
+        distances, nearest = tree.query(x, range(1, min(len(lengths), 6) + 1))
+        return np.minimum(size(x), (1.2 * lengths[nearest] + 0.4 * distances).min(axis=1))
+
+    return heeded
 
 
 class _Points:
@@ -163,16 +179,19 @@ def _sides(triangles: Ints) -> Ints:
     return triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
 
 
-def _conforming(pieces: Floats, inner: Floats) -> tuple[Floats, Ints, Ints]:
+def _conforming(area: shapely.Polygon, pieces: Floats, inner: Floats) -> tuple[Floats, Ints, Ints]:
     """Delaunay's triangles, after splitting the pieces of segments until each is an edge."""
     low, high = pieces.min(axis=(0, 1)), pieces.max(axis=(0, 1))
     frame = (low + high) / 2 + (high - low).max() * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1.1]])
-    for _ in range(20):
+    for attempt in range(24):
         x, ends = np.unique(pieces.reshape(-1, 2), axis=0, return_inverse=True)
         x, fixed = np.vstack([x, inner, frame]), _keys(ends.reshape(-1, 2))
         triangles = Delaunay(x).simplices
         if (present := np.isin(fixed, _keys(_sides(triangles)))).all():
-            return x, triangles, fixed
+            if attempt > 12 or not len(more := _under_ears(area, x, triangles, fixed)):
+                return x, triangles, fixed
+            inner = np.vstack([inner, more])
+            continue
         start, end = pieces[~present].swapaxes(0, 1)
         # Lengths of a power of two, from the busier end, make the pieces in a sharp corner match.
         counts = np.bincount(ends.ravel())[ends.reshape(-1, 2)[~present]]
@@ -187,6 +206,20 @@ def _conforming(pieces: Floats, inner: Floats) -> tuple[Floats, Ints, Ints]:
         "Two lines of the ground run too close together to be meshed. Make them meet, or move them "
         "apart."
     )
+
+
+def _under_ears(area: shapely.Polygon, x: Floats, triangles: Ints, fixed: Ints) -> Floats:
+    """A point under each blunt corner that has one triangle, which could hardly bear its weight."""
+    is_fixed = np.isin(_keys(_sides(triangles)), fixed).reshape(-1, 3)
+    ears = is_fixed.sum(axis=1) == 2
+    tips = x[triangles[ears][~is_fixed[ears]]]
+    arms = x[triangles[ears][is_fixed[ears]]].reshape(-1, 2, 2) - tips[:, None]
+    lengths = np.linalg.norm(arms, axis=2, keepdims=True)
+    inward = (arms / lengths).sum(axis=1)
+    spread = np.linalg.norm(inward, axis=1, keepdims=True)
+    points = tips + 0.7 * lengths.min(axis=1) * inward / np.maximum(spread, GRID)
+    inside = shapely.contains_xy(area, *x[triangles[ears]].mean(axis=1).T)
+    return points[inside & shapely.contains_xy(area, *points.T) & (spread[:, 0] < 1.3)]
 
 
 def _crossed(x: Floats, triangles: Ints, fixed: Ints) -> tuple[Floats, Ints]:

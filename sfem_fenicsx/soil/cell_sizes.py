@@ -54,7 +54,7 @@ class CellSizes:
             for edge in edges[(edges[:, 0] > surface[0, 0]) & (edges[:, 0] < surface[-1, 0])]:
                 self._add_fan(edge, width / 14, 0.06, 10.0)
         for face in _faces(outline):
-            height = max(np.ptp(face[:, 1]), relief / 4)
+            height = min(max(np.ptp(face[:, 1]), relief / 4), 2 * depth)
             self._features.append(_Feature(shapely.LineString(face), height / 10, 0.15 * height))
         turns = np.diff(np.arctan2(*np.diff(outline, axis=0).T[::-1]))
         toes = list(outline[1:-1][turns > _TOE])

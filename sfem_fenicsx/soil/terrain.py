@@ -45,6 +45,7 @@ class Terrain(Ground):
     Attributes:
         surface: The points of that line, of shape `(points, 2)`.
         contacts: Those of each contact.
+        footings: Those that it is meshed for. They put no load on it.
     """
 
     def __init__(
@@ -63,10 +64,12 @@ class Terrain(Ground):
             raise errors.TypeError(f"contacts must list lines, as [{contacts!r}].")
         self.contacts = [polyline(f"Contact {k}", c, span) for k, c in enumerate(contacts, start=1)]
         _check_contacts(top, bottom, self.contacts)
-        several = footings if isinstance(footings, Iterable) else [footings]
-        edges = np.reshape([_edges(footing, top) for footing in several], (-1, 2, 2))
+        self.footings = list(footings) if isinstance(footings, Iterable) else [footings]
+        edges = np.reshape([_edges(footing, top) for footing in self.footings], (-1, 2, 2))
         uniform = None if cell_size is None else positive("cell_size", cell_size)
-        sizes = CellSizes(top, top[:, 1].max() - bottom[:, 1].min(), edges, uniform)
+        along = stations(top, bottom)
+        depth = (height_at(top, along) - height_at(bottom, along)).max()
+        sizes = CellSizes(top, depth, edges, uniform)
         x, triangles = _meshed(top, bottom, self.contacts, edges, sizes)
 
         element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
