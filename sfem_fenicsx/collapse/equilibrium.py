@@ -50,12 +50,15 @@ class Body:
         triangles: Their numbers, of shape `(triangles, 3)`, turning either way.
         held: Whether each side is held along x, and along y: shape `(sides, 2)`.
         strip: The footing, if there is one.
+        ponded: Whether water at the pore pressure stands on the boundary. With None that pressure
+            must be about zero.
     """
 
     x: Floats
     triangles: Ints
     held: Bools
     strip: Strip | None = None
+    ponded: bool | None = None
 
     @functools.cached_property
     def ends(self) -> Ints:
@@ -66,6 +69,17 @@ class Body:
     def edges(self) -> Ints:
         """A number for each side, which it shares with its neighbour's."""
         return np.unique(np.sort(self.ends) @ [len(self.x), 1], return_inverse=True)[1]
+
+    @functools.cached_property
+    def outer(self) -> Bools:
+        """Whether each side is on the boundary."""
+        return np.bincount(self.edges)[self.edges] == 1
+
+    @functools.cached_property
+    def free_corners(self) -> Ints:
+        """The ends of the outer sides that nothing holds, as 3 k + j for vertex j of triangle k."""
+        sides = np.flatnonzero(self.outer & ~self.held.any(axis=1))
+        return (sides[:, None] // 3 * 3 + _ENDS[sides % 3]).ravel()
 
     @functools.cached_property
     def _spans(self) -> Floats:
@@ -135,7 +149,7 @@ class Equilibrium(NamedTuple):
         volume_load: Takes each triangle's force for a unit of volume, as x and y, to the rows.
         surface_load: Takes a downward load on each side, for a unit of its width, to the rows.
         water_load: Takes the pore pressure at each vertex of each triangle to the rows, which makes
-            σ the effective stress. Water at that pressure also stands on the boundary.
+            σ the effective stress.
         footing_load: That of a unit pressure on the footing.
         positions: Where each row lies.
         velocity: Takes the rows' multipliers to each triangle's nodes, as x and y. For the upper
@@ -216,7 +230,7 @@ def _equations(body: Body, nodes: _Nodes) -> Equilibrium:
     volume = matrix(pairs, np.arange(2 * cells).reshape(cells, 1, 2), weights, 2 * cells)
     weights = -body.widths[:, None] * nodes.side_shares.sum(axis=1)
     surface = matrix(2 * on_sides + 1, np.arange(3 * cells)[:, None], weights, 3 * cells)
-    outer = np.flatnonzero(np.bincount(body.edges)[body.edges] == 1)
+    outer = np.flatnonzero(body.outer & (body.ponded is not False))
     inward = 2 * (body.slopes * body.areas[:, None, None]).reshape(-1, 2)[outer]
     water = A[:, ::3] @ sparse.kron(sparse.eye_array(cells), nodes.pressures, "csr") + matrix(
         2 * on_sides[outer, :, None, None] + np.arange(2),

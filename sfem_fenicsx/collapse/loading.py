@@ -119,4 +119,15 @@ def fault_of(body: Body, sample: Sample, usual_angle: float | None) -> str:
             return "there is no load that can cause collapse. Give a weight or a surcharge"
         if not c.any():
             return "soil without cohesion, weight or surcharge bears nothing. Give one of them"
+    on_surface = np.abs(sample.pore_pressure.flat[body.free_corners])
+    scale = max(4 * _typical_load(body, sample), np.abs(sample.pore_pressure).max())
+    if body.ponded is None and on_surface.max(initial=0.0) > 2e-3 * scale:
+        worst = body.free_corners[on_surface.argmax()]
+        return (
+            f"the pore pressure is {sample.pore_pressure.flat[worst]:.4g} on the surface, at "
+            f"{body.x[body.triangles.flat[worst]].round(3).tolist()}. Give ponded=True if water "
+            "stands there, as in a lake, and otherwise ponded=False"
+        )
+    if body.ponded and sample.pore_pressure.flat[body.free_corners].min(initial=0) < -2e-3 * scale:
+        return "standing water cannot pull on the surface. Clip the pore pressure at zero"
     return ""

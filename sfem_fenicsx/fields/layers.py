@@ -14,13 +14,13 @@ from sfem_fenicsx.runtime.exchange import smallest
 from sfem_fenicsx.runtime.functions import function_with, space_on
 
 
-def layered(*layers: Any) -> Any:
+def layered(*layers: Any, mesh: Any = None) -> Any:
     """One coefficient from several, each on its own cells. It stays on the tuned path. Collective.
 
     Args:
         *layers: Each is a `RandomField` made with `cells=`, or a pair `(cells, value)` whose value
-            is a number or a scalar UFL expression. Every cell must be in exactly one layer, and
-            one of the values must be on the mesh.
+            is a number or a scalar UFL expression. Every cell must be in exactly one layer.
+        mesh: Needed only if no value is a Function or a random input.
 
     Returns:
         A UFL expression.
@@ -36,10 +36,11 @@ def layered(*layers: Any) -> Any:
         pairs.append(layer if isinstance(layer, tuple) else (layer._source.sites.inside, layer))
     used = [c for _, value in pairs for c in coefficients_in(value)]
     meshes = [s.mesh if (s := source_of(c)) else getattr(c, "function_space", None) for c in used]
-    meshes = [getattr(found, "mesh", found) for found in meshes if found is not None]
+    meshes = [getattr(found, "mesh", found) for found in [*meshes, mesh] if found is not None]
     if not meshes or any(msh is not meshes[0] for msh in meshes):
         raise errors.ValueError(
-            "The layers need Functions or random inputs of one mesh, and at least one."
+            "The layers need Functions or random inputs of one mesh. If they are all numbers, "
+            "give mesh=ground.mesh."
         )
     Q = space_on(meshes[0], ("DG", 0))
     regions = [Layout(Q, cells) for cells, _ in pairs]

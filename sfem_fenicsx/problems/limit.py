@@ -23,7 +23,7 @@ from sfem_fenicsx.problems.plane_body import (
     sides_of,
 )
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, finite, positive
+from sfem_fenicsx.runtime.arrays import Floats, checked_flag, finite, positive
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.batches import BatchSolver, Solutions
 from sfem_fenicsx.solvers.guards import range_guards
@@ -48,8 +48,9 @@ class LimitProblem(Problem):
         friction_angle: φ, in degrees from 0 to 60. Zero gives Tresca's soil.
         force: The load on a unit of volume, as `(along x, along y)`.
         held: The facets that cannot move along x, and those that cannot along y.
-        pore_pressure: Positive in compression. Water at that pressure also stands on any free
-            boundary, and beside the footing, whose pressure is in excess of it.
+        pore_pressure: Positive in compression.
+        ponded: Needed where that is not zero on a free boundary. With True water stands there, and
+            beside the footing, whose pressure is then in excess of it.
         surcharges: Each is `(facets, pressure)`: a downward load for a unit of horizontal length.
             A third entry may give the share of each facet that it covers.
         footing: The facets of a level strip footing. It takes the place of any surcharge there.
@@ -83,6 +84,7 @@ class LimitProblem(Problem):
         force: Sequence[Any] = (0.0, 0.0),
         held: Sequence[Any],
         pore_pressure: Any = 0.0,
+        ponded: bool | None = None,
         surcharges: Sequence[Sequence[Any]] = (),
         footing: Any = None,
         rigid: bool = True,
@@ -106,7 +108,7 @@ class LimitProblem(Problem):
             strip = Strip(
                 outer_sides(mesh, footing, "footing"), bool(rigid), bool(rough), rotates, arm
             )
-        self._body = body = body_of(mesh, held, strip)
+        self._body = body = body_of(mesh, held, strip, checked_flag("ponded", ponded))
         if strip is not None and (fault := body.fault_of_strip()):
             raise errors.ValueError(fault)
         self._geometry = Snapshot([mesh.geometry.x], mesh.comm)
@@ -200,6 +202,7 @@ class LimitProblem(Problem):
         gap = slip = 0.0
         if LOWER in solved:
             lower[:] = solved[LOWER].value
+            gap = float(not lower[0] and not self._allow_unstable)  # It has probably locked.
             m, d, t = solved[LOWER].found.stress.T
             tensors = np.column_stack([m + d, t, t, m - d])
             stress[cell_dofs(self.stress.function_space).ravel()] = tensors.ravel()
@@ -218,7 +221,7 @@ class LimitProblem(Problem):
         if gap > _WIDEST_GAP and "gap" not in self._warned:
             self._warned.add("gap")
             warnings.warn(
-                f"The bounds are typically {gap:.0%} apart, so their mean says little. Take "
+                f"The bounds are typically {gap:.0%} apart or more, so they say little. Take "
                 "smaller cells, by cell_size= or ground.refined(). Your own mesh also needs fans "
                 "of triangles at toes and at footings' edges.",
                 errors.MeshWarning,
@@ -274,7 +277,7 @@ class LimitProblem(Problem):
         if (strip := body.strip) is not None:
             kind = strip.rigid, strip.rough, strip.rotates, strip.eccentricity, self._allow_unstable
             found |= {"the place of the footing": of_sides(strip.sides), "the footing": str(kind)}
-        return found | {"the tolerance": str(float(self._tolerance))}
+        return found | {"the tolerance": str(float(self._tolerance)), "ponded": str(body.ponded)}
 
 
 class _Batches(BatchSolver):

@@ -40,13 +40,13 @@ def outer_sides(msh: Any, facets: Any, label: str) -> Ints:
     return sides[np.argsort(on)][np.argsort(np.argsort(facets))]
 
 
-def body_of(msh: Any, held: Sequence[Any], strip: Strip | None) -> Body:
+def body_of(msh: Any, held: Sequence[Any], strip: Strip | None, ponded: bool | None) -> Body:
     """The triangles as they now lie, with the facets that are held along x and along y."""
     triangles = compat.cell_nodes(msh).astype(np.int64)
     mask = np.zeros((triangles.size, 2), dtype=bool)
     for axis, facets in enumerate(held):
         mask[sides_of(msh, facets, "held"), axis] = True
-    body = Body(msh.geometry.x[:, :2].copy(), triangles, mask, strip)
+    body = Body(msh.geometry.x[:, :2].copy(), triangles, mask, strip, ponded)
     longest = body.lengths.reshape(-1, 3).max(axis=1)
     if (flat := ~(body.areas > 1e-9 * longest**2)).any():
         raise errors.ValueError(

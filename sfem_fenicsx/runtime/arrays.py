@@ -63,3 +63,10 @@ def chunks(total: int, size: float) -> Iterator[slice]:
     """Cut `range(total)` into slices of at most `size` items, and at least one."""
     step = max(1, int(size))
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def checked_flag(name: str, value: Any) -> bool | None:
+    """Raise unless it is True, False or None. Any text would count as True."""
+    if not isinstance(value, bool | np.bool_ | None):
+        raise errors.TypeError(f"{name} is True or False, but got {value!r}.")
+    return None if value is None else bool(value)

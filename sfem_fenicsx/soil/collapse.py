@@ -11,13 +11,14 @@ import ufl
 from sfem_fenicsx import LimitProblem, PointValue
 from sfem_fenicsx.meshes.spaces import require_triangles
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import checked_flag
 from sfem_fenicsx.soil.drawing import draw_mechanism
 from sfem_fenicsx.soil.footings import Footing
 from sfem_fenicsx.soil.ground import Ground, checked_ground
 from sfem_fenicsx.soil.outline import Mask, Outline
 from sfem_fenicsx.soil.properties import medians_of, values_in
 from sfem_fenicsx.soil.supports import Supports
-from sfem_fenicsx.soil.water import pore_pressure_under
+from sfem_fenicsx.soil.water import pore_pressure_under, require_solved
 
 
 class _Collapse:
@@ -37,12 +38,16 @@ class _Collapse:
             raise errors.ValueError(
                 f"unit_weight reaches {least:.4g}. It acts downwards: give its size."
             )
+        ponded = checked_flag("ponded", ponded)
+        require_solved(pore_pressure)
+        _warn_of_unused_loads(ground, footing, surcharge)
         if water_table is not None:
             if pore_pressure is not None:
                 raise errors.ValueError("Give water_table= or pore_pressure=, not both.")
             pore_pressure = pore_pressure_under(
                 outline, supports.free, water_table, ponded, water_unit_weight, weight
             )
+            ponded = None if ponded is None else True  # A table that follows leaves no pressure.
         level, cut_off = ground.bounds()[1, 1], rollers
         if footing is not None:
             under = _under(outline, top, footing)
@@ -67,6 +72,7 @@ class _Collapse:
             force=_force(outline, top, weight, seismic),
             held=(np.union1d(fixed, sideways), fixed),
             pore_pressure=0.0 if pore_pressure is None else pore_pressure,
+            ponded=ponded,
             surcharges=_surcharges(outline, top, level, surcharge),
             cut_off=outline.facets(cut_off),
             ranges={"The unit weight": (weight, -np.finfo(float).tiny, np.inf)},
@@ -125,8 +131,8 @@ class Stability(_Collapse):
             second entry acts downwards.
         water_table: Its height, which may be random, or its points `(x, y)`. The pore pressure
             goes by the vertical distance below it.
-        ponded: Needed where the table is above the ground. True if water stands there, and False
-            if the table follows the surface.
+        ponded: Needed where the table is above the ground in any sample, or the pore pressure
+            is not zero there. True if water stands there. With False a table follows the surface.
         water_unit_weight: By default 9.81, for kN and m.
         pore_pressure: A scalar expression, in place of `water_table`.
         tolerance: The relative error of each bound, which errs on its safe side.
@@ -223,6 +229,19 @@ class BearingCapacity(_Collapse):
             )
 
 
+def _warn_of_unused_loads(ground: Ground, footing: Footing | None, surcharge: Any) -> None:
+    spans = [x for x in surcharge if np.shape(x) == (2,)] if isinstance(surcharge, Mapping) else []
+    for other in getattr(ground, "footings", ()):
+        centre = float(np.ravel(other.centre)[0])
+        is_own = footing is not None and np.array_equal(footing.centre, other.centre)
+        if other.load is not None and not is_own and not any(a < centre < b for a, b in spans):
+            warnings.warn(
+                f"The ground's footing at x = {centre:g} has a load, which this model does not "
+                "apply. Give it as surcharge={(x0, x1): pressure}, or make the Footing without it.",
+                stacklevel=4,
+            )
+
+
 def _is_at_rest(outline: Outline, free: Mask, surcharge: Any, other_loads: list[Any]) -> bool:
     even = not isinstance(surcharge, Mapping) and all(load is None for load in other_loads)
     return even and bool((outline.normals[free, 1] > 1 - 1e-12).all())
@@ -265,7 +284,7 @@ def _force(outline: Outline, top: Mask, weight: Any, seismic: Any) -> tuple[Any,
     """The load on a unit of volume."""
     if seismic is None:
         return 0.0, -weight
-    given = seismic if isinstance(seismic, tuple | list) else (seismic, 0.0)
+    given = seismic if isinstance(seismic, tuple | list | np.ndarray) else (seismic, 0.0)
     shares = [outline.ground.coefficient("seismic", share) for share in given]
     medians = [medians_of(outline.ground, share) for share in shares]
     if len(shares) != 2 or not np.abs(medians).max() < 1:
@@ -291,7 +310,9 @@ def _surcharges(outline: Outline, top: Mask, level: float, surcharge: Any) -> li
     for span, pressure in given.items() if surcharge is not None else ():
         if span is None:
             shares = 1.0 * (top & (np.abs(y - level) <= ground.tolerance).all(axis=1))
-            if not shares.any():
+            is_near = np.abs(y.mean(axis=1) - level) < 0.02 * np.ptp(outline.corners[..., 1])
+            nearly = top & is_near & (outline.normals[:, 1] > 0.998)
+            if shares @ outline.sizes <= 0.9 * outline.sizes[nearly].sum():
                 raise errors.ValueError(
                     "The ground's top is not level. Give the surcharge its range, as {(x0, x1): q}."
                 )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
@@ -39,7 +40,7 @@ def pore_pressure_under(
             raise errors.ValueError(
                 f"water_table must reach across the ground, from x = {low:g} to {high:g}."
             )
-        level, above = _heights(V, line), height_at(line, surface[:, 0]) - surface[:, 1]
+        level, above = _heights(V, line), _lowest(line, surface[:, 0]) - surface[:, 1]
     # A table that was typed to follow the surface may miss it by a little.
     wet = above > 1e-3 * np.ptp(ground.bounds()[:, 1])
     if ponded is None and wet.any():
@@ -48,7 +49,7 @@ def pore_pressure_under(
             f"{surface[above.argmax(), 0]:.6g}. It is a height, not a depth. Give ponded=True if "
             "water stands there, as in a lake, or ponded=False if the table follows the surface."
         )
-    if ponded is not None and not ponded:
+    if ponded is False and (wet.any() or isinstance(table, ufl.core.expr.Expr)):
         if (wet.reshape(-1, 2).any(axis=1) & ~outline.up[free]).any():
             raise errors.ValueError(
                 "The water table cannot follow a vertical face. Give it as points (x, y) that come "
@@ -65,9 +66,34 @@ def _skyline(points: Floats) -> Floats:
     return points[np.unique(points[:, 0], return_index=True)[1]]
 
 
+def _lowest(line: Floats, x: Floats) -> Floats:
+    """A line's height, and at a vertical step that of its foot."""
+    slack = 1e-8 * np.ptp(line[:, 0])
+    return np.minimum(height_at(line, x - slack), height_at(line, x + slack))
+
+
+def require_solved(pore_pressure: Any) -> None:
+    """A head that has not been solved for is zero, which would be a lake at that height."""
+    used = (
+        traverse_unique_terminals(pore_pressure)
+        if isinstance(pore_pressure, ufl.core.expr.Expr)
+        else ()
+    )
+    for function in used:
+        if (
+            type(function) is fem.Function
+            and function.ufl_element().degree
+            and not function.x.array.any()
+        ):
+            raise errors.ValueError(
+                f"pore_pressure uses {function.name!r}, which is zero everywhere. If it is a head, "
+                "call its model's problem.solve() first. It then stays the same in every sample."
+            )
+
+
 def _heights(V: fem.FunctionSpace, line: Floats) -> fem.Function:
     heights = fem.Function(V)
-    heights.x.array[:] = height_at(line, V.tabulate_dof_coordinates()[:, 0])
+    heights.x.array[:] = _lowest(line, V.tabulate_dof_coordinates()[:, 0])
     return heights
 
 

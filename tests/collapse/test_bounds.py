@@ -42,7 +42,7 @@ def test_the_stresses_are_admissible_and_the_mechanisms_work_balances(kind):
     strip = {"footing": under, "rough": not tilts, "eccentricity": 0.2 if tilts else None}
     problem = sfem.LimitProblem(
         msh, cohesion=c, friction_angle=phi, force=force, held=(np.union1d(base, sides), base),
-        pore_pressure=water, surcharges=[(top, 4.0)], tolerance=1e-4,
+        pore_pressure=water, ponded=True, surcharges=[(top, 4.0)], tolerance=1e-4,
         **({} if kind == "slope" else strip),
     )  # fmt: skip
     problem.solve()

@@ -93,10 +93,7 @@ def test_an_eccentric_load_bears_about_as_a_narrower_footing():
 
 def test_rock_below_a_contact_is_a_base():
     deep = slope(below=8, behind=20, front=15, layers=[12.0], cell_size=2.5)
-    c = sfem.layered(
-        (deep.region(1), fem.Constant(deep.mesh, 40.0) + 0 * field(deep, "c", 1, 0.1)),
-        (deep.region(2), field(deep, "rock", 1e6, 0.1, cells=deep.region(2))),
-    )
+    c = sfem.layered((deep.region(1), 40.0), (deep.region(2), 1e6), mesh=deep.mesh)
     assert np.array_equal(deep.region(1), deep.layer(0, 12))
     low, high = bounds(soil.Stability(deep, cohesion=c, unit_weight=20))
     shallow = slope(below=2, behind=20, front=15, cell_size=2.5)
@@ -154,6 +151,9 @@ def test_the_sliding_volume_is_that_of_the_wedge_in_a_cut():
         ({"water_table": [(5, -12), (30, -12)]}, "reach across"),
         ({"water_table": -12, "unit_weight": 2e4}, "water_unit_weight"),
         ({"water_table": -12, "pore_pressure": 1.0}, "not both"),
+        ({"pore_pressure": 30.0}, "on the surface"),
+        ({"pore_pressure": -30.0, "ponded": True}, "cannot pull"),
+        ({"water_table": -4, "ponded": "no"}, "True or False"),
         ({"tolerance": 0}, "tolerance"),
     ],
 )
@@ -241,3 +241,48 @@ def test_a_narrow_ground_and_a_coarse_mesh_are_warned_of():
     footing = soil.Footing(centre=6.0, width=2.0)
     with pytest.warns(sfem.MeshWarning, match="apart"):
         bounds(soil.BearingCapacity(coarse, footing=footing, cohesion=1, unit_weight=0))
+
+
+def test_a_pore_pressure_without_standing_water_takes_from_the_cohesion(ground):
+    low, high = safety(ground, pore_pressure=8.0, ponded=False)
+    assert [low, high] == pytest.approx(
+        safety(ground, cohesion=10 - 8 * np.tan(np.radians(25))), rel=2e-3
+    )
+
+
+def test_a_head_that_is_not_solved_for_and_a_table_that_rises_above_the_ground(ground):
+    head = fem.Function(fem.functionspace(ground.mesh, ("Lagrange", 1)))
+    with pytest.raises(ValueError, match="zero everywhere"):
+        safety(ground, pore_pressure=head - ufl.SpatialCoordinate(ground.mesh)[1], ponded=True)
+    table = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=-11, std=2), name="table")
+    with pytest.raises(sfem.SolveError, match="ponded=True"):
+        bounds(soil.Stability(ground, water_table=table, **SILT), table=-8.0)
+
+
+def test_a_table_steps_down_at_a_cut_that_faces_either_way():
+    found = []
+    for side in ([1, 1], [-1, 1]):
+        cut = soil.Terrain(
+            np.multiply([(0, 0), (8, 0), (8, -4), (12, -4)], side), base=-6, cell_size=1
+        )
+        table = np.multiply([(0, -2), (8, -2), (8, -4), (12, -4)], side)
+        found += [safety(cut, water_table=table, ponded=ponded) for ponded in (None, False)]
+    assert np.array(found) == pytest.approx(np.tile(found[0], (4, 1)), rel=0.02)
+
+
+def test_a_surveyed_surface_does_not_lock_and_needs_a_range_for_its_surcharge():
+    x = np.linspace(0, 30, 61)
+    y = np.interp(x, [10, 20], [0, -10]) + np.random.default_rng(0).normal(0, 0.03, 61)
+    low, high = safety(surveyed := soil.Terrain(np.column_stack([x, y]), base=-15, cell_size=2.5))
+    assert high < 1.08 * low
+    bump = soil.Terrain([(0, 0), (2, 0.02), (3, 0.02), (10, 0), (20, -10), (30, -10)], base=-15)
+    for uneven in (surveyed, bump):
+        with pytest.raises(ValueError, match="top is not level"):
+            soil.Stability(uneven, surcharge=20.0, **SILT)
+
+
+def test_a_footings_load_is_not_dropped_in_silence():
+    loaded = slope(footings=soil.Footing(centre=7.0, width=2.0, load=400.0), cell_size=3.0)
+    with pytest.warns(UserWarning, match="does not apply"):
+        soil.Stability(loaded, **SILT)
+    soil.Stability(loaded, surcharge={(6, 8): 200.0}, **SILT)
