@@ -11,7 +11,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 
 _LEAST, _MOST = 1e-2, 1e4  # a scaled factor of safety beyond these counts as zero, or as infinite
-_NO_COHESION = 1e-6  # in the unit of the scaled stresses
+_NO_COHESION = 2e-5  # in scaled stresses. At a cone's tip Clarabel is off by up to a fifth of this.
 
 
 def by_clarabel(matrix: sparse.csr_array, program: Program, tolerance: float) -> Collapse:
@@ -30,7 +30,7 @@ def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: floa
     """Newton's method on the cohesion that the soil lacks at F, inside a bracket.
 
     Without cohesion a body lacks none at any F that it stands at, which gives no slope. So the
-    steps stop just short, on the side of collapse.
+    steps stop just short, on the side of collapse, and the last is taken from there.
     """
     stands, falls, F, last = 0.0, np.inf, 1.0, None
     for _ in range(60):
@@ -42,11 +42,15 @@ def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: floa
             newton = F * power / (power + lack) if min(power, power + lack) > 0 else np.nan
             if abs(newton - F) < tolerance * F / 4:
                 return found._replace(low=newton, high=newton)
-        stands, falls, last = (stands, F, found) if lack > _NO_COHESION else (F, falls, last)
+        if lack > _NO_COHESION:
+            root = 0.0 if F <= _LEAST else newton if 0.9 * F < newton else F
+            falls, last = F, found._replace(low=root, high=root or F)
+        else:
+            stands = F
         if stands >= _MOST:
             return found._replace(low=np.inf, high=np.inf)
         if last is not None and (falls <= _LEAST or falls - stands < tolerance * falls / 4):
-            return last._replace(low=stands, high=falls)
+            return last
         middle = 4 * F if last is None else np.sqrt(stands * falls) or F / 4
         newton *= 1 + tolerance / 8
         F = float(np.clip(newton if stands < newton < falls else middle, _LEAST, _MOST))

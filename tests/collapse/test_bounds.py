@@ -18,7 +18,7 @@ from slopes import at_vertices, bounds, cho, field, integral, level, slope
 from support import box, shaken
 
 pytestmark = pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
-SAMPLES = int(os.environ.get("SFEM_COLLAPSES", 2))
+SAMPLES = int(os.environ.get("SFEM_COLLAPSES", 3))
 
 
 @pytest.mark.parametrize("kind", ["slope", "footing", "tilting smooth footing"])

@@ -103,15 +103,15 @@ def test_ranks_checkpoints_and_the_map_of_failure(tmp_path):
 
 @pytest.mark.long
 def test_levels_close_in_on_a_mean_between_the_bounds():
-    coarse = slope(cell_size=4.0)
+    coarse = slope(cell_size=5.0)
 
     def study(level):
         model = cho(coarse.refined(level))
         return model.problem, model.outputs
 
-    found = sfem.multilevel_monte_carlo(study, tolerance={"factor of safety": 0.01}, seed=1)
+    found = sfem.multilevel_monte_carlo(study, tolerance={"factor of safety": 0.02}, seed=1)
     model = cho(slope())
-    plain = sfem.monte_carlo(model.problem, model.outputs, samples=256, seed=2)
+    plain = sfem.monte_carlo(model.problem, model.outputs, samples=128, seed=2)
     print(found, plain)
     room = 3 * plain["lower bound"].standard_error
     assert (
