@@ -5,18 +5,18 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
-from sfem_fenicsx.meshes.spaces import cell_dofs, global_size, is_nodal, is_quadrature, size_of
+from sfem_fenicsx.meshes.spaces import global_size, is_nodal, is_quadrature, size_of
 from sfem_fenicsx.outputs.base import Batched, Output, checked_expression, sole_unknown
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.caches import compile_expression
-from sfem_fenicsx.runtime.functions import collapsed, function_on, space_on
+from sfem_fenicsx.runtime.functions import collapsed, space_on
+from sfem_fenicsx.solvers.nodal import Interpolation
 
 _HIGHEST_DEGREE = 3
 
@@ -70,38 +70,10 @@ class ExpressionOutput(FieldOutput):
                 f"The output {name!r} needs a Lagrange, DG or quadrature space of shape {shape}."
             )
         super().__init__(V)
-        self.definition, self._function = [expression], function_on(V)
-        points = V.element.interpolation_points
-        self._compiled = compile_expression(expression, points, msh.comm)
-        self._cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-        self._mesh, self._mean = msh, None
-        if not V.ufl_element().discontinuous:
-            self._mean = _NodalMean(V)
+        self.definition, self._interpolation = [expression], Interpolation(expression, V)
 
     def __call__(self) -> Floats:
-        if self._mean is not None:
-            values = self._compiled.eval(self._mesh, self._cells)
-            if self._function.ufl_element().is_symmetric:  # It stores the lower triangle.
-                values = values[:, :, *np.tril_indices(values.shape[-1])]
-            return self._mean(values, self._function)
-        self._function.interpolate(self._compiled, self._cells)
-        return self._function.x.array
-
-
-class _NodalMean:
-    """The mean over the cells at each node. Interpolation would let the partition pick a cell."""
-
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), np.ones(size_of(V))
-        self._counts = self(np.ones(cell_dofs(V).shape), function_on(V)).copy()
-
-    def __call__(self, values: Floats, out: fem.Function) -> Floats:
-        out.x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(out.x.array))
-        out.x.scatter_reverse(la.InsertMode.add)
-        out.x.scatter_forward()
-        out.x.array[:] /= self._counts
-        return out.x.array
+        return self._interpolation()
 
 
 def _own_space(expression: Any, msh: Any) -> fem.FunctionSpace:
