@@ -1,10 +1,15 @@
 """What a study asks of a solver that takes many samples at once."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.pointwise import Values
+
+Observer = Callable[[int, int, Values, Floats], None]
+"""Takes the number of a time, a packet's first sample, its inputs' values, and its unknowns."""
 
 
 class Solutions(NamedTuple):
@@ -30,3 +35,7 @@ class BatchSolver(ABC):
     @abstractmethod
     def solve(self, values: Values, samples: int) -> Solutions:
         """Solve for a batch of the inputs' values."""
+
+    def solve_observed(self, values: Values, samples: int, observe: Observer) -> Solutions:
+        """The same for a problem that has times, showing the observer each packet at each."""
+        raise errors.TypeError(f"{type(self).__name__} cannot record a History.")

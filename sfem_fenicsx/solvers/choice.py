@@ -35,6 +35,7 @@ def solver_for(
     medians: Floats,
     trial: Callable[[int], Floats] | None,
     may_switch: bool,
+    solves: int,
 ) -> tuple[Any, str]:
     """The cheapest solver that fits in memory, and a description of it.
 
@@ -46,6 +47,7 @@ def solver_for(
         medians: Their values at the inputs' medians.
         trial: Gives their values in some lanes of samples. None means that they do not vary.
         may_switch: Whether the matrix may be singular with a probability above zero.
+        solves: How many loads each matrix gets.
 
     Raises:
         UnsuitedError: The matrix is not positive definite at the medians.
@@ -54,7 +56,7 @@ def solver_for(
     width = lanes.WIDTH if wide else lanes.NARROW
     fits = EnsembleCholesky.bytes_for(symbolic, width) < min(0.4 * memory_per_rank(), MOST_FACTORS)
     break_even = int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
-    break_even //= 1 + may_switch  # Each sample is then solved twice.
+    break_even //= solves + may_switch  # Each sample is then solved once more.
     solver = SharedFactor(symbolic, positions)
     if not solver.factorise(medians):
         raise UnsuitedError("its matrix is not positive definite at the inputs' medians")

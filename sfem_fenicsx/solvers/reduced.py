@@ -1,5 +1,6 @@
 """A symmetric positive definite system without its fixed dofs, for one packet of samples."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from sfem_fenicsx.runtime.memory import memory_per_rank
 from sfem_fenicsx.solvers.choice import solver_for
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.ties import Ties
+
+Carry = Callable[[Floats, Floats | None], None]
 
 
 class ReducedSystem:
@@ -80,14 +83,21 @@ class ReducedSystem:
         self._pattern = positions, rows[first], columns[first]
 
     def choose_solver(
-        self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool
+        self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool, solves: int
     ) -> None:
         """Choose by the factors at the medians, and by a trial packet of them if K is random."""
         assert self.symbolic is not None
         positions, rows, columns = vars(self).pop("_pattern")
         entries = None if trial is None else lambda width: self._lower(trial(width))
         self._solver, self.description = solver_for(
-            self.symbolic, positions, rows, columns, self._lower(medians)[:, 0], entries, may_switch
+            self.symbolic,
+            positions,
+            rows,
+            columns,
+            self._lower(medians)[:, 0],
+            entries,
+            may_switch,
+            solves,
         )
         self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
         self._entries = None if trial is None else lanes.zeros(len(positions), self.width)
@@ -97,6 +107,31 @@ class ReducedSystem:
         if self._ties is not None:
             S = self._ties.matrix.T @ S
         return SharedMatrix(_summing(self._unknown, self._size) @ S)
+
+    def product_map(
+        self, S: sparse.csr_array, i: Ints, j: Ints, shared: bool
+    ) -> Callable[[Floats], Carry]:
+        """Take a map to the entries of a matrix M, as `take_matrix` does. There must be no ties.
+
+        Returns:
+            What takes a packet's random factors of M, which all lanes may have `shared`, to the
+            function that writes M x, plus any forces, into `load`.
+        """
+        kept = np.flatnonzero((self._unknown[i] >= 0) & (np.diff(S.indptr) > 0))
+        kept = kept[np.argsort(self._unknown[i[kept]], kind="stable")]
+        rows, columns, entries_of = self._unknown[i[kept]], j[kept], SharedMatrix(S[kept])
+        starts = np.searchsorted(rows, np.arange(self._size + 1))
+
+        def carry_for(factors: Floats) -> Carry:
+            entries, load = entries_of(factors), self.load
+            if not shared:
+                return functools.partial(_carry_own, rows, columns, -entries, load)
+            M = sparse.csr_array(
+                (entries[:, 0].copy(), columns, starts), (self._size, len(self._fixed))
+            )
+            return functools.partial(_carry_shared, SharedMatrix(M), load)
+
+        return carry_for
 
     @property
     def load(self) -> Floats:
@@ -144,6 +179,19 @@ class ReducedSystem:
         weights = midpoints.repeat(unknowns.shape[1], axis=0)
         sums = [np.bincount(unknowns.ravel(), x, self._size + 1)[1:] for x in weights.T]
         return np.transpose(sums / np.maximum(counts, 1))
+
+
+def _carry_own(
+    rows: Ints, columns: Ints, entries: Floats, load: Floats, x: Floats, forces: Floats | None
+) -> None:
+    load[:] = 0.0 if forces is None else forces
+    subtract_product(rows, columns, entries, x, load)
+
+
+def _carry_shared(M: SharedMatrix, load: Floats, x: Floats, forces: Floats | None) -> None:
+    M(x, load)
+    if forces is not None:
+        load += forces
 
 
 def _summing(targets: Ints, size: int) -> sparse.csr_array:

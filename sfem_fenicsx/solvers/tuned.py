@@ -26,13 +26,16 @@ class TunedPath(BatchSolver):
     Args:
         system: What to solve.
         guard: Says why each unphysical sample of a batch fails.
+        solves: How many loads each matrix gets.
 
     Raises:
         UnsuitedError: The problem needs the general path.
     """
 
-    def __init__(self, system: System, guard: Callable[[Values], dict[int, str]]) -> None:
-        self._system, self._guard = system, guard
+    def __init__(
+        self, system: System, guard: Callable[[Values], dict[int, str]], solves: int = 1
+    ) -> None:
+        self._system, self._guard, self._solves = system, guard, solves
         ((a,),), (L,) = system.a, system.L
         self._a = TabulatedForm(a, system.compiler)
         self._L = TabulatedForm(L, system.compiler) if isinstance(L, ufl.Form) else None
@@ -69,9 +72,7 @@ class TunedPath(BatchSolver):
         stiffness = self._a.factors(values, samples, width)
         loads = None if self._L is None else self._L.factors(values, samples, width)
         u = lanes.empty(len(stiffness), len(self._system.fixed), width)
-        boundary = np.tile(self._boundary, (samples, 1))
-        for source, (at, taken) in self._random_boundary.items():
-            boundary[:, at] = values[source][:, taken]
+        boundary = self._fixed_values(values, samples)
         definite = np.ones((len(u), width), dtype=bool)
         for packet, fixed in enumerate(lanes.pack(boundary, width)):
             if loads is None:
@@ -88,6 +89,12 @@ class TunedPath(BatchSolver):
             failures[sample] = NOT_DEFINITE if known else NOT_FINITE
         return Solutions(u, failures | self._guard(values))
 
+    def _fixed_values(self, values: Values, samples: int) -> Floats:
+        boundary = np.tile(self._boundary, (samples, 1))
+        for source, (at, taken) in self._random_boundary.items():
+            boundary[:, at] = values[source][:, taken]
+        return boundary
+
     def _tabulate_matrix(self) -> None:
         self.reduced.release()
         system, (S, i, j) = self._system, self._a.tabulate()
@@ -103,4 +110,6 @@ class TunedPath(BatchSolver):
             return self._a.factors({s: s.values(x) for s, x in xi.items()}, 4, width)[0]
 
         medians = self._a.factors({s: s.medians()[None] for s, _ in inputs}, 1, 1)[0]
-        self.reduced.choose_solver(medians, trial if inputs else None, self._system.may_switch)
+        self.reduced.choose_solver(
+            medians, trial if inputs else None, self._system.may_switch, self._solves
+        )

@@ -1,0 +1,70 @@
+"""The times of a transient problem, and the Constants that tell them to its forms."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.runtime import errors
+
+MOST_STEPS = 10**7
+
+
+class Clock:
+    """Step k ends at `times[k]`. There is no step 0, which is given the first step's length.
+
+    Attributes:
+        times: They increase.
+        lengths: Those of the steps. Any that differ only by rounding are made equal.
+        step: The Constant for a step's length, or None.
+        time: That for its end, or None.
+    """
+
+    def __init__(self, times: Any, step: Any, time: Any) -> None:
+        if len(times) > MOST_STEPS if hasattr(times, "__len__") else False:
+            raise errors.ValueError(
+                f"times has more than {MOST_STEPS:,} entries. Take longer steps."
+            )
+        try:
+            self.times = np.array(times, dtype=float)
+        except (TypeError, ValueError):
+            self.times = np.zeros(0)
+        t = self.times
+        if t.ndim != 1 or len(t) < 2 or not np.isfinite(t).all() or not (np.diff(t) > 0).all():
+            raise errors.ValueError(
+                "times must be two or more numbers that increase, from the start to the end, as "
+                f"np.linspace(0, 10, 101), but got {times!r:.60}."
+            )
+        for name, given in (("step", step), ("time", time)):
+            if given is not None and (
+                not isinstance(given, fem.Constant) or given.ufl_shape or source_of(given)
+            ):
+                raise errors.TypeError(
+                    f"{name} must be a scalar Constant of the forms, which the problem will set, "
+                    f"but got {given!r:.40}."
+                )
+        if step is not None and step is time:
+            raise errors.ValueError("step and time are one Constant. Make one for each.")
+        self.step, self.time = step, time
+        self.lengths = np.append(t[1] - t[0], np.diff(t))
+        for k, rounding in enumerate(4 * np.spacing(np.maximum(abs(t[0]), np.abs(t[1:]))), start=1):
+            if abs(self.lengths[k] - self.lengths[k - 1]) <= rounding + 1e-12 * self.lengths[k]:
+                self.lengths[k] = self.lengths[k - 1]
+        if step is None and np.ptp(self.lengths) > 1e-6 * self.lengths[0]:
+            raise errors.ValueError(
+                "The steps differ in length, and the forms would not know. Write them with a "
+                "Constant for the step's length, and give it as step=."
+            )
+
+    @property
+    def constants(self) -> list[fem.Constant]:
+        """Those of the two that there are."""
+        return [constant for constant in (self.step, self.time) if constant is not None]
+
+    def set(self, k: int) -> None:
+        """Give the Constants the values of one step."""
+        if self.step is not None:
+            self.step.value = self.lengths[k]
+        if self.time is not None:
+            self.time.value = self.times[k]
