@@ -25,7 +25,7 @@ from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.layers import layered
 from sfem_fenicsx.fields.modes import modal_assurance
 from sfem_fenicsx.fields.variable import RandomVariable, correlated_variables
-from sfem_fenicsx.outputs.requests import Derived, Interpolated, PointValue, Profile
+from sfem_fenicsx.outputs.requests import Derived, History, Interpolated, PointValue, Profile
 from sfem_fenicsx.prediction.fit import FieldFit, fit_field
 from sfem_fenicsx.prediction.plots import plot_site, plot_variogram
 from sfem_fenicsx.probability.correlations import (
@@ -77,6 +77,7 @@ from sfem_fenicsx.studies.sobol import sobol_indices
 
 # isort: split
 from sfem_fenicsx import soil  # It is written with the names above.
+from sfem_fenicsx.problems.transient import TransientProblem
 from sfem_fenicsx.results.series import SeriesResult
 
 __all__ = [
@@ -93,6 +94,7 @@ __all__ = [
     "FieldResult",
     "FirstOrder",
     "FourierKL",
+    "History",
     "Interpolated",
     "KarhunenLoeve",
     "LimitProblem",
@@ -128,6 +130,7 @@ __all__ = [
     "Spherical",
     "SquaredExponential",
     "TensorProduct",
+    "TransientProblem",
     "TruncatedPower",
     "Vecchia",
     "approximations",

@@ -11,6 +11,7 @@ from dolfinx import fem
 from sfem_fenicsx.meshes.spaces import is_nodal
 from sfem_fenicsx.outputs.base import Output
 from sfem_fenicsx.outputs.fields import ExpressionOutput, FunctionOutput
+from sfem_fenicsx.outputs.histories import CrossingOutput, HistoryOutput, PeakOutput
 from sfem_fenicsx.outputs.points import PointOutput
 from sfem_fenicsx.outputs.profiles import ProfileOutput
 from sfem_fenicsx.outputs.scalars import (
@@ -21,6 +22,7 @@ from sfem_fenicsx.outputs.scalars import (
 )
 from sfem_fenicsx.problems.callables import require_no_arguments
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import finite
 from sfem_fenicsx.runtime.caches import CompilerOptions
 
 
@@ -97,6 +99,46 @@ class Derived:
             )
 
 
+@dataclass(frozen=True, eq=False)
+class History:
+    """The output that is a scalar at every time of a `TransientProblem`, the first included.
+
+    Its result is a `SeriesResult`, with statistics at each time.
+
+    Args:
+        output: A scalar output, such as a form or a `PointValue`.
+    """
+
+    output: Any
+
+    def peak(self) -> Any:
+        """The scalar output that is its largest value. For the least, record the negative."""
+        return _Peak(self)
+
+    def crossing(self, level: float, *, never: float | None = None) -> Any:
+        """The scalar output that is the first time at which it reaches a level, from either side.
+
+        Args:
+            level: The level. Between two times the history is taken as linear.
+            never: The time to give a sample that does not reach it. Otherwise that sample fails.
+        """
+        return _Crossing(
+            self, finite("level", level), None if never is None else finite("never", never)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Peak:
+    output: History
+
+
+@dataclass(frozen=True, eq=False)
+class _Crossing:
+    output: History
+    level: float
+    never: float | None
+
+
 def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> Output:
     """Compile what a user asks for. `msh` serves where it names no mesh. Collective."""
     if isinstance(request, Output):
@@ -105,6 +147,11 @@ def output_of(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> O
         return FormOutput(name, request, compiler)
     if isinstance(request, PointValue):
         return PointOutput(name, request.expression, request.point, msh)
+    if isinstance(request, History | _Peak | _Crossing):
+        inner: Any = output_of(name, request.output, msh, compiler)
+        if isinstance(request, _Crossing):
+            return CrossingOutput(name, inner, request.level, request.never)
+        return PeakOutput(inner) if isinstance(request, _Peak) else HistoryOutput(name, inner)
     if isinstance(request, Profile):
         ends = request.start, request.end
         return ProfileOutput(name, request.expression, ends, request.points, msh)
@@ -136,6 +183,8 @@ def parts_of(request: Any) -> list[Any]:
     """The forms, expressions and callables that a request is made of."""
     if isinstance(request, Output):
         return request.definition
+    if isinstance(request, History | _Peak | _Crossing):
+        return parts_of(request.output)
     if isinstance(request, Derived):
         return [found for part in request.parts for found in parts_of(part)]
     return [

@@ -1,7 +1,7 @@
 """All that a study knows of a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -43,6 +43,19 @@ class Problem(ABC):
     @abstractmethod
     def solve(self) -> Any:
         """Solve for the values that the inputs now hold. Any exception fails the sample."""
+
+    def times(self) -> Floats | None:
+        """Those that it steps through, if it does."""
+        return None
+
+    def states(self) -> Iterator[int]:
+        """Solve, and pause at each of its times with that time's index."""
+        self.solve()
+        yield 0
+
+    def changing(self) -> list[Any]:
+        """The Functions and Constants, beside its unknowns, that it sets as it steps."""
+        return []
 
     def conditions(self) -> list[fem.DirichletBC]:
         """Its boundary conditions."""

@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.drawing import axes, literal
 
 
 class SeriesResult:
-    """The samples of a `Profile`, and their statistics at each entry, as arrays.
+    """The samples of a `History` or a `Profile`, and their statistics at each entry, as arrays.
 
     `at` gives one entry as a `ScalarResult`, whose statistics have intervals. Failed samples are
     NaN, and are left out here.
@@ -24,7 +24,7 @@ class SeriesResult:
     Attributes:
         name: The output's name.
         axis: What the positions measure.
-        positions: Those of the entries. For a profile, their distances from its start.
+        positions: The times, or the distances from a profile's start.
         samples: The values, of shape `(samples, entries)`.
         mean: The mean.
         std: The standard deviation, with n − 1.

@@ -17,6 +17,7 @@ from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import (
     RandomInput,
     Snapshot,
+    array_of,
     coefficients_in,
     has_alias,
     inputs_in,
@@ -43,6 +44,7 @@ from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.terms import may_switch
+from sfem_fenicsx.studies.recorder import Recorder
 
 Normals = Mapping[str, Floats | Deferred]
 """ξ for each stream, with shape `(samples, dimension)`."""
@@ -114,6 +116,7 @@ class Model:
         self.outputs = {
             name: output_of(name, x, self.mesh, compiler) for name, x in outputs.items()
         }
+        self._recorder = Recorder(self.problem, self.outputs.values())
         self.callables = self.problem.callables() + [
             part
             for part in parts
@@ -146,7 +149,9 @@ class Model:
                 self.problem.solving_for(self._read() if restore else self.unknowns),
             ):
                 with activity("Setting up the solver"):
-                    self._batch_solver = self.problem.prepare(self.inputs, batches)
+                    self._batch_solver = self.problem.prepare(
+                        self.inputs, batches and self._may_batch()
+                    )
                 if self._batch_solver is not None:
                     self._prepare_batches(self._batch_solver.batch)
                 yield
@@ -199,35 +204,46 @@ class Model:
         comm = self._guard_comm
         return nullcontext() if comm is None else together(comm, may_block=True)
 
+    def _may_batch(self) -> bool:
+        """A batch shows outputs the unknowns alone, and cannot fail one sample halfway."""
+        used = [output.definition for output in self.outputs.values()]
+        changing = list(map(array_of, self.problem.changing()))
+        runs_code = any(history.functions() for history in self._recorder.histories)
+        hidden = runs_code or bool(changing and self.callables) or has_alias(used, changing)
+        return not self.group.allreduce(hidden)
+
     def _prepare_batches(self, width: int) -> None:
         size = sum(len(u.x.array) for u in self.unknowns)
         longest = max(size, *self.streams.values())
         self.block = width * max(int(min(_BLOCK_VALUES / longest, 64) / width), 1)
-        candidates = {
-            name: output
-            for name, output in self.outputs.items()
-            if not has_alias(output.definition, [array for _, array in self.inputs])
-        }
+        candidates = self.outputs
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
             own = {id(u) for u in self.unknowns}
             candidates = {n: x for n, x in candidates.items() if {*map(id, x.definition)} <= own}
         values = trial_values(self.inputs)
         x = np.random.default_rng(0).uniform(-1, 1, (1, size))
-        self._realise(values, 0)
-        self._set_unknowns(x[0])
-        for name, output in candidates.items():
-            # A batched output is the same by construction. This would catch a change in UFL.
+        self._place(values, 0, x[0])
+
+        def verified(output: Output) -> Batched | None:
+            """A batched output is the same by construction. This would catch a change in UFL."""
+            if has_alias(output.definition, [array for _, array in self.inputs]):
+                return None
             if (batched := output.batched(self.unknowns)) is not None:
                 with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
                     expected, found = output(), batched(values, lanes.pack(x), 1)[0]
-                    if np.allclose(found, expected, rtol=1e-9, atol=0):
-                        self._batched[name] = batched
+                    return batched if np.allclose(found, expected, rtol=1e-9, atol=0) else None
+            return None
+
+        self._batched |= {name: found for name, x in candidates.items() if (found := verified(x))}
+        if self._recorder.histories:
+            self._recorder.prepare(verified, self.unknowns)
 
     def _warn_of_dead_outputs(self) -> None:
         """Where no callable runs, only the inputs and the solution change."""
         if self.callables:
             return
-        varying = [u.x.array for u in self.unknowns] + [array for _, array in self.inputs]
+        varying = [array_of(x) for x in (*self.unknowns, *self.problem.changing())]
+        varying += [array for _, array in self.inputs]
         for name, output in self.outputs.items():
             used = coefficients_in(output.definition)
             live = any(map(source_of, used)) or has_alias(output.definition, varying)
@@ -277,6 +293,7 @@ class Model:
                 else:
                     packet, lane = divmod(row, solutions.shape[2])
                     self._set_unknowns(solutions[packet, :, lane])
+                    self._recorder.select(row)
                 for name, output in itertools.compress(self.outputs.items(), todo[row]):
                     batch.outputs[name][row] = self._value_of(output)
             except (MemoryError, OutputError, UnknownInputError):
@@ -307,7 +324,7 @@ class Model:
     def _solve(self) -> None:
         for u, start in zip(self.unknowns, self._starts, strict=True):
             u.x.array[:] = start
-        self._run(self.problem.solve)
+        self._run(self._recorder.solve if self._recorder.histories else self.problem.solve)
 
     def _run(self, function: Callable[[], Any]) -> Any:
         """Call what may fail on some ranks only, use a solver of its own, or move the mesh."""
@@ -336,7 +353,12 @@ class Model:
     def _solve_batch(
         self, solver: BatchSolver, values: Values, samples: int, batch: Batch
     ) -> Floats:
-        u, failures = solver.solve(values, samples)
+        if self._recorder.histories:
+            with np.errstate(all="ignore"):
+                observe = self._recorder.observer(samples, self._place)
+                u, failures = solver.solve_observed(values, samples, observe)
+        else:
+            u, failures = solver.solve(values, samples)
         batch.failures.update({row: SolveError(why) for row, why in failures.items()})
         for name, batched in self._batched.items():
             try:
@@ -345,6 +367,10 @@ class Model:
             except (ArithmeticError, ValueError):  # One at a time will name the sample.
                 continue
         return u
+
+    def _place(self, values: Values, row: int, x: Floats) -> None:
+        self._realise(values, row)
+        self._set_unknowns(x)
 
     def _set_unknowns(self, x: Floats) -> None:
         start = 0

@@ -1,0 +1,300 @@
+"""A linear problem that steps through time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.inputs import (
+    Input,
+    array_of,
+    at_medians,
+    has_alias,
+    inputs_in,
+    source_of,
+    unique_inputs,
+)
+from sfem_fenicsx.meshes.ordering import checksum as checksum_in_order
+from sfem_fenicsx.problems.base import Checksum, Problem
+from sfem_fenicsx.problems.linear import LinearProblem
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.solvers.clock import Clock
+from sfem_fenicsx.solvers.failures import UnsuitedError
+from sfem_fenicsx.solvers.nodal import Assignment
+from sfem_fenicsx.solvers.pointwise import Values
+from sfem_fenicsx.solvers.stepping import TunedSteps
+
+
+class TransientProblem(Problem):
+    """Solve a(u, v) = L(v) in each step of your own time scheme. Collective to make.
+
+    An output is taken at the last time, and a `History` at every time. A study takes the tuned path
+    where `a` would, and L is linear in `previous`: a sample is then factorised again only where its
+    matrix changes. Any other problem takes PETSc, with the same answers.
+
+    Args:
+        a: The bilinear form of one step, or blocks as for `LinearProblem`.
+        L: Its linear form, which uses `previous`.
+        previous: The Function with the state at `times[0]`, or with blocks a list of them. It takes
+            each step's solution, before any output is read. Every solve starts from that first
+            state again, until you write another into it.
+        times: The start, and the end of each step.
+        initial: A number or a UFL expression, which may be random, for the first state. With
+            blocks, a list with one or None for each. At a node between cells it takes their mean.
+        step: The Constant that is set to each step's length.
+        time: The one that is set to each step's end.
+        bcs: Dirichlet conditions. Their values may be random, or be set by `updates`.
+        u: The Function for the solution, or with blocks a list of them. By default new ones.
+        updates: Maps Constants or Functions, such as a boundary value, to the expressions that
+            they are set to before each step. These may use `time`, and be random.
+        petsc_options: As for `LinearProblem`.
+        ranges: The same.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        previous: fem.Function | Sequence[fem.Function],
+        times: Any,
+        initial: Any = None,
+        step: fem.Constant | None = None,
+        time: fem.Constant | None = None,
+        bcs: Sequence[fem.DirichletBC] = (),
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        updates: Mapping[Any, Any] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        ranges: Mapping[str, tuple[Any, float, float]] | None = None,
+    ) -> None:
+        self._clock = Clock(times, step, time)
+        self._clock.set(-1)
+        self._step = LinearProblem(
+            a,
+            L,
+            bcs=bcs,
+            u=None if u is previous else u,
+            petsc_options=petsc_options,
+            ranges=ranges,
+        )
+        self._system = system = self._step._system
+        self._forms, self._mesh = (a, L), system.spaces[0].mesh
+        self._previous = _listed(previous, system.blocked)
+        if len(self._previous) != len(system.spaces) or not all(
+            isinstance(part, fem.Function) and part.function_space == V and not source_of(part)
+            for part, V in zip(self._previous, system.spaces, strict=True)
+        ):
+            raise errors.ValueError(
+                "previous must be an ordinary Function in the space of the trial function, or with "
+                "blocks a list of one for each. Give a random first state as initial=."
+            )
+        self._initial = [
+            None if x is None else Assignment("initial", part, x, self._mesh)
+            for part, x in zip(self._previous, self._each(initial), strict=True)
+        ]
+        self._updates = [
+            Assignment("updates", g, x, self._mesh) for g, x in (updates or {}).items()
+        ]
+        used = [*self.definition().values(), system.bcs]
+        self._check_use(used)
+        self._inputs = unique_inputs(self._step.inputs() + inputs_in(used))
+        self._first: list[Floats] = []
+        self._ends: list[Floats] = []  # what `previous` holds while the user has not written to it
+        self._in_study, self._reason = False, ""
+        self._tuned: TunedSteps | None = None
+
+    def _each(self, initial: Any) -> list[Any]:
+        given = (
+            [None] * len(self._previous)
+            if initial is None
+            else _listed(initial, self._system.blocked)
+        )
+        if len(given) != len(self._previous):
+            raise errors.ValueError("With blocks, initial must list one state, or None, for each.")
+        return given
+
+    def _check_use(self, used: list[Any]) -> None:
+        anywhere = self._mesh.comm.allreduce
+        if not anywhere(has_alias(used, map(array_of, self._previous))):
+            raise errors.ValueError(
+                "The forms do not use previous, so no step would follow from the last. Give the "
+                "Function that stands for the old state in L."
+            )
+        if anywhere(has_alias(used, map(array_of, self._system.unknowns))):
+            raise errors.ValueError(
+                "The forms use u, which holds no state at the start. Write them with previous."
+            )
+        if self._clock.step is not None and not has_alias(used, [array_of(self._clock.step)]):
+            raise errors.ValueError(
+                "The forms do not use the Constant given as step=, so they would not follow times. "
+                "Write the step's length with it."
+            )
+
+    @property
+    def u(self) -> Any:
+        """The solution: a Function, or with blocks a list of them."""
+        return self._step.u
+
+    @property
+    def path(self) -> str:
+        """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
+        return "general" if self.prepare(self._inputs, batches=True) is None else "tuned"
+
+    @property
+    def reason(self) -> str:
+        """Why the problem takes its path, and which solver it uses there. Collective."""
+        self.prepare(self._inputs, batches=True)
+        return self._reason
+
+    def solve(self) -> Any:
+        """Take all steps with PETSc, for the values that the inputs now hold. Collective.
+
+        Returns:
+            `u`, at the last time.
+        """
+        for _ in self.states():
+            pass
+        return self.u
+
+    def states(self) -> Iterator[int]:
+        if not self._in_study:
+            self._take_first_state()
+        pairs = list(zip(self._previous, self._system.unknowns, strict=True))
+        try:
+            self._clock.set(0)
+            for (previous, u), first, initial in zip(
+                pairs, self._first, self._initial, strict=True
+            ):
+                previous.x.array[:] = first
+                if initial is not None:
+                    initial.assign()
+                u.x.array[:] = previous.x.array
+            for k in range(len(self._clock.times)):
+                self._clock.set(k)
+                for update in self._updates:
+                    update.assign()
+                if k:
+                    self._step.solve()
+                    for previous, u in pairs:
+                        previous.x.array[:] = u.x.array
+                yield k
+        finally:
+            self._ends[1:] = [self._state()]
+
+    def _state(self) -> Floats:
+        return np.concatenate([part.x.array for part in self._previous])
+
+    def _take_first_state(self) -> None:
+        """What `previous` holds, unless a solve has left that there."""
+        state = self._state()
+        is_left = [np.array_equal(state, end, equal_nan=True) for end in self._ends]
+        if not np.all(self._mesh.comm.allgather(is_left), axis=0).any():
+            self._first[:] = [part.x.array.copy() for part in self._previous]
+        self._ends = [state]
+
+    @contextmanager
+    def solving_for(self, unknowns: Sequence[fem.Function]) -> Iterator[None]:
+        self._take_first_state()
+        # A fingerprint must not depend on which sample ran last.
+        self._clock.set(-1)
+        with at_medians(self._inputs):
+            for update in self._updates:
+                update.assign()
+        before, self._in_study = self._in_study, True
+        try:
+            yield
+        finally:
+            self._in_study = before
+
+    def times(self) -> Floats:
+        return self._clock.times
+
+    def changing(self) -> list[Any]:
+        return [*self._clock.constants, *(update.target for update in self._updates)]
+
+    def definition(self) -> dict[str, Any]:
+        firsts = {f"initial state {k + 1}": x.expression for k, x in enumerate(self._initial) if x}
+        updates = {f"update {k + 1}": x.expression for k, x in enumerate(self._updates)}
+        return self._step.definition() | firsts | updates
+
+    def unknowns(self) -> list[fem.Function]:
+        return [*self._system.unknowns, *self._previous]
+
+    def conditions(self) -> list[fem.DirichletBC]:
+        return self._system.bcs
+
+    def ranges(self) -> dict[str, Any]:
+        return self._step.ranges()
+
+    def inputs(self) -> list[Input]:
+        return self._inputs
+
+    def prepare(self, inputs: Sequence[Input], batches: bool) -> TunedSteps | None:
+        self._step.prepare(inputs, batches=False)
+        self._reason = "general path, because an output needs it"
+        if not batches:
+            return None
+        if not (obstacle := self._step._obstacle(inputs) or self._obstacle()):
+            try:
+                self._tuned = self._tuned or TunedSteps(
+                    self._forms,
+                    self._system.bcs,
+                    self._previous[0],
+                    self._clock,
+                    self._updates,
+                    _first_states(self._initial[0], self._first),
+                    self._step._guard,
+                    self._system.compiler,
+                )
+                self._tuned.prepare()
+                self._reason = f"tuned path; {self._tuned.description}"
+                return self._tuned
+            except UnsuitedError as error:
+                self._tuned, obstacle = None, f"the tuned one cannot take the form: {error}"
+        self._reason = f"general path, because {obstacle}"
+        return None
+
+    def _obstacle(self) -> str:
+        (a, L), state = self._forms, [array_of(self._previous[0])]
+        set_anew = [array_of(update.target) for update in self._updates]
+        expressions = [x.expression for x in (*self._updates, *self._initial) if x]
+        obstacles = {
+            "the matrix or a boundary value depends on the state": has_alias(
+                [a, self._system.bcs, expressions], state
+            ),
+            "the forms use a view of previous": has_alias(L, state, self._previous),
+            "updates sets more than boundary values": has_alias([a, L, expressions], set_anew),
+            "a range changes in time": has_alias(
+                list(self.ranges().values()), [*state, *map(array_of, self.changing())]
+            ),
+        }
+        return next((obstacle for obstacle, holds in obstacles.items() if holds), "")
+
+    def description(self) -> str:
+        return f"TransientProblem, in {len(self._clock.times) - 1:,} steps: {self._reason}"
+
+    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
+        found, times = self._step.fingerprint(checksum), self._clock.times
+        found["the times"] = checksum_in_order(times, np.arange(len(times)), MPI.COMM_SELF)
+        for k, (part, first) in enumerate(zip(self._previous, self._first, strict=True)):
+            if self._initial[k] is None:
+                found[f"the first state {k + 1}"] = checksum(part.function_space, first)
+        return found
+
+
+def _listed(given: Any, blocked: bool) -> list[Any]:
+    return list(given) if blocked and isinstance(given, list | tuple) else [given]
+
+
+def _first_states(initial: Assignment | None, given: list[Floats]) -> Any:
+    """It does not refer to the problem, which would then be in a cycle."""
+
+    def rows(values: Values, samples: int) -> Floats:
+        return given[0][None] if initial is None else initial.rows(values, samples)
+
+    return rows
