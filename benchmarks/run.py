@@ -208,6 +208,16 @@ def collapse():
             show("  a factor of safety, in load factors", cost, "at most 3", details)
 
 
+def transient():
+    """A sample of 100 time steps, against an expert's own loop."""
+    for cells, target in ((50, "3, aim 5"), (100, "1.5, aim 3")):
+        run = measure("transient.heat", cells)
+        details = f"{run['own']:.1f} ms; the loop {run['peer']:.1f} ms"
+        show(
+            f"100 steps, {run['dofs']:,} dofs", f"{run['peer'] / run['own']:.1f} ×", target, details
+        )
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -233,6 +243,7 @@ BENCHMARKS = {
         ten_million,
         setups,
         collapse,
+        transient,
     )
 }
 
