@@ -43,7 +43,7 @@ def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: floa
             if abs(newton - F) < tolerance * F / 4:
                 return found._replace(low=newton, high=newton)
         if lack > _NO_COHESION:
-            root = 0.0 if F <= _LEAST else newton if 0.9 * F < newton else F
+            root = 0.0 if F <= _LEAST else newton if newton > 0.9 * F else F
             falls, last = F, found._replace(low=root, high=root or F)
         else:
             stands = F

@@ -64,7 +64,7 @@ class TunedSteps(TunedPath):
         self._clock, self._updates, self._start = clock, updates, start
         # The solver is chosen for the first step.
         tables = {"step": (clock.step, clock.lengths), "time": (clock.time, clock.times)}
-        stand_ins, self._tables = {}, {}
+        stand_ins, self._tables = {}, dict[Any, Floats]()
         for name, (constant, table) in tables.items():
             if constant is not None:
                 near = Normal(mean=table[1], std=1e-6 * clock.lengths[1])

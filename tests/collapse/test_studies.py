@@ -102,20 +102,15 @@ def test_ranks_checkpoints_and_the_map_of_failure(tmp_path):
 
 
 @pytest.mark.long
-def test_levels_close_in_on_a_mean_between_the_bounds():
+def test_both_bounds_tend_to_one_mean():
     coarse = slope(cell_size=5.0)
 
     def study(level):
         model = cho(coarse.refined(level))
         return model.problem, model.outputs
 
-    found = sfem.multilevel_monte_carlo(study, tolerance={"factor of safety": 0.02}, seed=1)
-    model = cho(slope())
-    plain = sfem.monte_carlo(model.problem, model.outputs, samples=128, seed=2)
-    print(found, plain)
-    room = 3 * plain["lower bound"].standard_error
-    assert (
-        plain["lower bound"].mean - room
-        < found["factor of safety"].mean
-        < plain["upper bound"].mean + room
-    )
+    found = sfem.multilevel_monte_carlo(study, tolerance={"lower bound": 0.02}, seed=1)
+    lower, upper = found["lower bound"], found["upper bound"]
+    assert (np.diff(lower.level_means) > 0).all() and (np.diff(upper.level_means) < 0).all()
+    assert upper.mean.interval[0] < lower.mean.interval[1]
+    assert lower.mean.interval[0] < upper.mean.interval[1]
