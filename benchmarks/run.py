@@ -195,13 +195,13 @@ def setups():
 
 def collapse():
     """A whole sample of a limit analysis, against Clarabel on the same program and tolerance."""
-    for triangles, cell_size in ((1000, None), (4000, 0.62)):
+    for cell_size in (None, 0.62):
         for side in ("lower", "upper"):
             runs = measure("collapse.slope", cell_size, side)
             for kind in ("Tresca", "Mohr-Coulomb"):
-                own, peer = runs[kind]
-                details = f"{own:.1f} ms; Clarabel {peer:.0f} ms; {runs['triangles']:,} triangles"
-                label = f"{side} bound, about {triangles:,}, {kind}"
+                own, peer, off = runs[kind]
+                details = f"{own:.1f} ms; Clarabel {peer:.0f} ms, off by {off:.0e}"
+                label = f"{side} bound, {runs['triangles']:,} cells, {kind}"
                 show(label, f"{peer / own:.1f} ×", "8, aim 20", details)
             cost = f"{runs['safety'] / runs['Mohr-Coulomb'][0]:.2f}"
             details = f"{runs['safety']:.1f} ms; {runs['stalls']} of {runs['solves']} stalled"

@@ -49,6 +49,7 @@ def _loop(a, mass, bcs):
     """It assembles and factorises once, and then takes a product and a substitution a step."""
     form, fixed = fem.form(a), bcs[0].dof_indices()[0]
     A, M = petsc.assemble_matrix(form, bcs=bcs), petsc.assemble_matrix(fem.form(mass))
+    A.assemble()
     M.assemble()
     M.zeroRows(fixed, 0.0)
     (x, b), solver = M.createVecs(), PETSc.KSP().create(MPI.COMM_SELF)
