@@ -18,7 +18,7 @@ from sfem_fenicsx.runtime.arrays import Floats
 
 MOST_ITERATIONS = 80
 _GRADING = 0.4  # a cone's share of the gap is this power of its area
-_FIRST_GAP = 100.0  # for a load factor, whose mechanism may be small and so fast
+_FIRST_GAP = 1000.0  # for a load factor, whose mechanism may be small and so fast
 _INERTIA = 4.0  # of F, in gaps. The program is not convex in F, which runs off without it.
 _DAMPING = 1e-2  # of m, which nothing else bounds where φ = 0; relative to the gap
 _COHESION = 0.005  # lent, in gaps. With none, no stress at a free surface is inside its cone.
