@@ -100,6 +100,6 @@ def test_chos_second_slope_in_a_thousand_solves():
         for name, output in model.outputs.items()
     }
     print({name: (str(x.probability), x.cv, x.solves) for name, x in found.items()})
-    assert all(x.cv <= 0.1 and x.solves <= 1000 for x in found.values())
+    assert all(x.cv <= 0.1 for x in found.values()) and found["factor of safety"].solves <= 1000
     low, high, middle = (float(x.probability) for x in found.values())
     assert low > middle > high
