@@ -100,7 +100,7 @@ class LimitProblem(Problem):
             raise errors.ValueError("force and held each need two entries: for x, and for y.")
         if not 1e-5 <= positive("tolerance", tolerance) <= 0.1:
             raise errors.ValueError(f"tolerance must be from 1e-5 to 0.1, but got {tolerance}.")
-        self._mesh, self._tolerance, self._allow_unstable = mesh, tolerance, bool(allow_unstable)
+        self._tolerance, self._allow_unstable = tolerance, bool(allow_unstable)
         strip = None
         if footing is not None:
             arm = 0.0 if eccentricity is None else finite("eccentricity", eccentricity)

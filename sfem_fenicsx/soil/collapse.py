@@ -54,10 +54,9 @@ class _Collapse:
             self._width = outline.sizes[under].sum()
             level = outline.corners[under, :, 1].max()
             others |= _strip(footing) | {"footing": outline.facets(under)}
+            # A side that the footing touches is a plane of symmetry.
             for side in np.sign(outline.normals[outline.touching(rollers, under), 0]):
-                cut_off = cut_off & (
-                    side * outline.normals[:, 0] < 0
-                )  # That is a plane of symmetry.
+                cut_off = cut_off & (side * outline.normals[:, 0] < 0)
         elif _is_at_rest(outline, supports.free, surcharge, [seismic, pore_pressure]):
             raise errors.ValueError(
                 "The ground is level and evenly loaded, so there is no load that can cause "
@@ -80,21 +79,18 @@ class _Collapse:
         )
         # Any point would do, but the levels of a multilevel study must name the same.
         self._point = min(map(tuple, ground.mesh.geometry.x[:, :2].tolist()))
-        numbers = {
+        scalars = {
             "lower bound": problem.lower,
             "upper bound": problem.upper,
             answer: problem.estimate,
         }
         self.outputs: dict[str, Any] = {
-            name: PointValue(f, self._point) for name, f in numbers.items()
+            name: PointValue(f, self._point) for name, f in scalars.items()
         }
         self.sliding_volume = problem.sliding * ufl.dx(ground.mesh)
         self.velocity, self.dissipation = problem.velocity, problem.dissipation
-        self.shear_rate, self.sliding, self.stress = (
-            problem.shear_rate,
-            problem.sliding,
-            problem.stress,
-        )
+        self.shear_rate, self.sliding = problem.shear_rate, problem.sliding
+        self.stress = problem.stress
 
     def slides(self, below: Any = 1.0) -> Any:
         """An output: `sliding` in a sample whose answer is below a limit, and otherwise zero.
