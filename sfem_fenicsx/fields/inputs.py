@@ -6,7 +6,7 @@ object carries the input's `Source`, which then lives exactly as long as anythin
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
@@ -273,6 +273,22 @@ def holding(inputs: Sequence[Input], values: Mapping[Source, Floats]) -> Iterato
         for source, array in inputs:
             array[:] = values[source]
         yield
+
+
+def for_each_sample(
+    compute: Callable[[], Floats],
+    inputs: Sequence[Input],
+    values: Mapping[Source, Floats],
+    samples: int,
+) -> Floats:
+    """What `compute` gives with the inputs at each sample of a batch. With no input, one row."""
+    rows = []
+    with restored(array for _, array in inputs):
+        for sample in range(samples if inputs else 1):
+            for source, array in inputs:
+                array[:] = values[source][sample]
+            rows.append(compute())
+    return np.array(rows)
 
 
 def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:

@@ -1,12 +1,19 @@
 """A scalar expression at the same reference points of every cell, for a batch of samples."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import ufl
 
-from sfem_fenicsx.fields.inputs import Source, coefficients_in, inputs_in, restored, source_of
+from sfem_fenicsx.fields.inputs import (
+    Source,
+    coefficients_in,
+    for_each_sample,
+    inputs_in,
+    source_of,
+)
 from sfem_fenicsx.meshes.spaces import is_cellwise
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
@@ -37,13 +44,9 @@ class CellValues:
         if self._compiled is None:
             found = pointwise.evaluate(self.expression, values)
             return np.broadcast_to(found[:, self._dofs, None], shape)
-        found = np.empty((samples if self._inputs else 1, *shape[1:]))
-        with restored(array for _, array in self._inputs):
-            for sample, row in enumerate(found):
-                for source, array in self._inputs:
-                    array[:] = values[source][sample]
-                row[:] = self._compiled.eval(self._mesh, self._cells).reshape(shape[1:])
-        return np.broadcast_to(found, shape)
+        compute = functools.partial(self._compiled.eval, self._mesh, self._cells)
+        found = for_each_sample(compute, self._inputs, values, samples)
+        return np.broadcast_to(found.reshape(len(found), *shape[1:]), shape)
 
     def transposes(self) -> dict[Source, Callable[[Floats], Floats]]:
         """For each input, from the derivatives by these values to those by its dofs."""

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from sfem_fenicsx.fields.inputs import array_of, inputs_in, restored
+from sfem_fenicsx.fields.inputs import array_of, for_each_sample, inputs_in
 from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal, size_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -100,10 +100,7 @@ class Assignment:
 
     def assign(self) -> None:
         """Set the target, for the values that the expression's coefficients now hold."""
-        if not self._parts:
-            array_of(self.target)[:] = self.rows({s: x[None] for s, x in self._inputs}, 1)[0]
-        for dofs, interpolation in self._parts:
-            array_of(self.target)[dofs] = interpolation()
+        array_of(self.target)[:] = self.rows({s: x[None] for s, x in self._inputs}, 1)[0]
 
     def rows(self, values: Values, samples: int) -> Floats:
         """The target's array for each sample of a batch, or one row for all."""
@@ -111,13 +108,12 @@ class Assignment:
             return np.hstack(
                 np.broadcast_arrays(*(pointwise.evaluate(x, values) for x in self._entries))
             )
-        found = np.empty((samples if self._inputs else 1, len(array_of(self.target))))
-        with restored(array for _, array in self._inputs):
-            for sample, row in enumerate(found):
-                for source, array in self._inputs:
-                    array[:] = values[source][sample]
-                for dofs, interpolation in self._parts:
-                    row[dofs] = interpolation()
+        return for_each_sample(self._interpolated, self._inputs, values, samples)
+
+    def _interpolated(self) -> Floats:
+        found = np.empty(len(array_of(self.target)))
+        for dofs, interpolation in self._parts:
+            found[dofs] = interpolation()
         return found
 
 
