@@ -121,6 +121,23 @@ class Problem(ABC):
         return found
 
 
+class TwoPaths(Problem):
+    """A problem whose `prepare` chooses the tuned or the general path, and notes why."""
+
+    _reason = ""
+
+    @property
+    def path(self) -> str:
+        """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
+        return "general" if self.prepare(self.inputs(), batches=True) is None else "tuned"
+
+    @property
+    def reason(self) -> str:
+        """Why the problem takes its path, and which solver it uses there. Collective."""
+        self.prepare(self.inputs(), batches=True)
+        return self._reason
+
+
 def condition_checksums(
     u: fem.Function, bcs: Sequence[fem.DirichletBC], checksum: Checksum
 ) -> dict[str, Any]:

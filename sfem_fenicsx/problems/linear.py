@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, Source, has_alias, unique_inputs
 from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem, condition_checksums
+from sfem_fenicsx.problems.base import Adjoint, Checksum, TwoPaths, condition_checksums
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions
@@ -31,7 +31,7 @@ STUDY_INPUTS: ContextVar[frozenset[Source] | None] = ContextVar("study_inputs", 
 """The inputs that the running study draws, if one is running."""
 
 
-class LinearProblem(Problem):
+class LinearProblem(TwoPaths):
     """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective to make.
 
     It takes what DOLFINx's class of this name takes. A study takes the tuned path where it can:
@@ -97,7 +97,7 @@ class LinearProblem(Problem):
         self._point_loads = point_loads_in([a, L])
         self._general_path: GeneralPath | None = None
         self._tuned_path: TunedPath | None = None
-        self._refusal = self._reason = ""
+        self._refusal = ""
         self._refused = system.watch([a, L])
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -112,17 +112,6 @@ class LinearProblem(Problem):
     def u(self) -> Any:
         """The solution: a Function, or with blocks a list of them."""
         return list(self._system.unknowns) if self._system.blocked else self._system.unknowns[0]
-
-    @property
-    def path(self) -> str:
-        """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
-        return "general" if self.prepare(self._inputs, batches=True) is None else "tuned"
-
-    @property
-    def reason(self) -> str:
-        """Why the problem takes its path, and which solver it uses there. Collective."""
-        self.prepare(self._inputs, batches=True)
-        return self._reason
 
     def solve(self) -> Any:
         """Solve once with PETSc, for the values that the inputs now hold. Collective.

@@ -19,7 +19,7 @@ from sfem_fenicsx.fields.inputs import (
     unique_inputs,
 )
 from sfem_fenicsx.meshes.ordering import checksum as checksum_in_order
-from sfem_fenicsx.problems.base import Checksum, Problem
+from sfem_fenicsx.problems.base import Checksum, TwoPaths
 from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -30,7 +30,7 @@ from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.stepping import TunedSteps
 
 
-class TransientProblem(Problem):
+class TransientProblem(TwoPaths):
     """Solve a(u, v) = L(v) in each step of your own time scheme. Collective to make.
 
     An output is taken at the last time, and a `History` at every time. A study takes the tuned path
@@ -105,7 +105,7 @@ class TransientProblem(Problem):
         self._inputs = unique_inputs(self._step.inputs() + inputs_in(used))
         self._first: list[Floats] = []
         self._ends: list[Floats] = []  # what `previous` holds while the user has not written to it
-        self._in_study, self._reason = False, ""
+        self._in_study = False
         self._tuned: TunedSteps | None = None
 
     def _each(self, initial: Any) -> list[Any]:
@@ -139,17 +139,6 @@ class TransientProblem(Problem):
     def u(self) -> Any:
         """The solution: a Function, or with blocks a list of them."""
         return self._step.u
-
-    @property
-    def path(self) -> str:
-        """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
-        return "general" if self.prepare(self._inputs, batches=True) is None else "tuned"
-
-    @property
-    def reason(self) -> str:
-        """Why the problem takes its path, and which solver it uses there. Collective."""
-        self.prepare(self._inputs, batches=True)
-        return self._reason
 
     def solve(self) -> Any:
         """Take all steps with PETSc, for the values that the inputs now hold. Collective.
