@@ -163,9 +163,10 @@ class TunedSteps(TunedPath):
                         giver.rows(values, count) if isinstance(giver, Assignment) else giver[None]
                     )
                     boundary[:, at] = rows[:, taken]
+                if self._moving:
                     fixed = lanes.pack(boundary, width)[0]
                 carry(state, None if self._L is None else forces)
                 definite &= reduced.solve(fixed, state)
+            previous[:] = state
             observe(k, first, values, both)
-        previous[:] = state
         return definite

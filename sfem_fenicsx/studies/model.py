@@ -235,8 +235,7 @@ class Model:
             return None
 
         self._batched |= {name: found for name, x in candidates.items() if (found := verified(x))}
-        if self._recorder.histories:
-            self._recorder.prepare(verified, self.unknowns)
+        self._recorder.prepare(verified)
 
     def _warn_of_dead_outputs(self) -> None:
         """Where no callable runs, only the inputs and the solution change."""

@@ -1,11 +1,9 @@
 """Writes a study's histories while its problem steps through time."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import has_alias
 from sfem_fenicsx.outputs.base import Batched, Output
 from sfem_fenicsx.outputs.histories import histories_in
 from sfem_fenicsx.problems.base import Problem
@@ -34,13 +32,9 @@ class Recorder:
             for history in self.histories:
                 history.values[k] = history.parts[0]()
 
-    def prepare(
-        self, batched: Callable[[Output], Batched | None], unknowns: Sequence[fem.Function]
-    ) -> None:
-        """Take the way to each history's scalar for a batch. The last unknown is the old state."""
+    def prepare(self, batched: Callable[[Output], Batched | None]) -> None:
+        """Take the way to each history's scalar for a batch."""
         self._batched = [batched(history.parts[0]) for history in self.histories]
-        definitions = [history.definition for history in self.histories]
-        self._reads_previous = has_alias(definitions, [unknowns[-1].x.array])
 
     def observer(
         self, samples: int, place: Callable[[Values, int, Floats], None]
@@ -50,8 +44,6 @@ class Recorder:
 
         def observe(k: int, first: int, values: Values, x: Floats) -> None:
             count = min(x.shape[1], samples - first)
-            if self._reads_previous:
-                x[len(x) // 2 :] = x[: len(x) // 2]
             for history, batched, rows in zip(
                 self.histories, self._batched, self._rows, strict=True
             ):
