@@ -234,7 +234,7 @@ def test_no_package_uses_anothers_private_members_and_one_file_has_those_of_othe
     found = {path: private_names(nodes) for path, nodes in modules() if path.name != "compat.py"}
     for path, (_, used) in found.items():
         own = set().union(*(x for other, (x, _) in found.items() if other.parent == path.parent))
-        assert used <= own | {"_replace", "_fields"}, path  # A named tuple has them in public.
+        assert used <= own | {"_replace"}, path  # That is a named tuple's public method.
 
 
 def test_errors_have_one_base_and_keep_their_built_in_types(tmp_path):

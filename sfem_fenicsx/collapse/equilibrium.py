@@ -89,25 +89,34 @@ class Body:
     def _signed_areas(self) -> Floats:
         return np.linalg.det(self._spans[:, :2]) / 2
 
-    @property
+    @functools.cached_property
     def areas(self) -> Floats:
         """Of the triangles."""
         return np.abs(self._signed_areas)
 
-    @property
+    @functools.cached_property
     def lengths(self) -> Floats:
         """Of the sides."""
         return np.linalg.norm(self._spans, axis=2).ravel()
 
-    @property
+    @functools.cached_property
     def widths(self) -> Floats:
         """The horizontal extent of each side."""
         return np.abs(self._spans[..., 0]).ravel()
 
-    @property
+    @functools.cached_property
     def slopes(self) -> Floats:
         """The gradients of the linear shape functions, of shape `(triangles, 3, 2)`."""
         return self._spans[..., ::-1] * [-0.5, 0.5] / self._signed_areas[:, None, None]
+
+    @functools.cached_property
+    def footing_shares(self) -> Floats:
+        """Each side's share of the footing's width."""
+        shares = np.zeros(len(self.widths))
+        if self.strip is not None:
+            shares[self.strip.sides] = self.widths[self.strip.sides]
+            shares /= shares.sum()
+        return shares
 
     def loose(self) -> Bools:
         """Which triangles share no edge, however indirectly, with supports along both axes."""

@@ -30,18 +30,9 @@ class Sample(NamedTuple):
     surcharge: Floats
 
 
-def _footing_shares(body: Body) -> Floats:
-    """Each side's share of the footing's width."""
-    shares = np.zeros(len(body.widths))
-    if body.strip is not None:
-        shares[body.strip.sides] = body.widths[body.strip.sides]
-        shares /= shares.sum()
-    return shares
-
-
 def overburden(body: Body, sample: Sample) -> float:
     """The surcharge whose place the footing takes. The load factor is the pressure beyond it."""
-    return float(_footing_shares(body) @ sample.surcharge)
+    return float(body.footing_shares @ sample.surcharge)
 
 
 def _typical_load(body: Body, sample: Sample) -> float:
@@ -58,7 +49,7 @@ def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool)
     fixed = (
         equations.volume_load @ sample.force.ravel()
         + equations.water_load @ sample.pore_pressure.ravel()
-        + equations.surface_load @ (sample.surcharge * (_footing_shares(body) == 0))
+        + equations.surface_load @ (sample.surcharge * (body.footing_shares == 0))
         + equations.footing_load * overburden(body, sample)
     )
     load = _typical_load(body, sample)
@@ -78,7 +69,7 @@ def slopes_of(body: Body, equations: Equilibrium, program: Program, found: Colla
         by_angle.reshape(-1, 3).sum(axis=1),
         (by_load @ equations.volume_load).reshape(-1, 2),
         (by_load @ equations.water_load).reshape(-1, 3),
-        by_load @ equations.surface_load * (_footing_shares(body) == 0),
+        by_load @ equations.surface_load * (body.footing_shares == 0),
     )
 
 
@@ -90,7 +81,7 @@ def fault_of(body: Body, sample: Sample, usual_angle: float | None) -> str:
         sample: Its values.
         usual_angle: The largest angle of friction at the inputs' medians. None for the medians.
     """
-    for name, values in zip(sample._fields, sample, strict=True):
+    for name, values in zip(Sample.__annotations__, sample, strict=True):
         if not np.isfinite(values).all():
             return f"the {name.replace('_', ' ')} holds NaN or infinity. Check its expression"
     c, phi = sample.cohesion, sample.friction_angle
@@ -114,13 +105,13 @@ def fault_of(body: Body, sample: Sample, usual_angle: float | None) -> str:
             f"{fluid.sum():,} cells have neither cohesion nor friction, the first at {where}. Give "
             "one of the two. A field made with cells= is zero elsewhere: join them with layered"
         )
-    if _typical_load(body, sample) == 0:
+    if (load := _typical_load(body, sample)) == 0:
         if body.strip is None:
             return "there is no load that can cause collapse. Give a weight or a surcharge"
         if not c.any():
             return "soil without cohesion, weight or surcharge bears nothing. Give one of them"
     on_surface = np.abs(sample.pore_pressure.flat[body.free_corners])
-    scale = max(4 * _typical_load(body, sample), np.abs(sample.pore_pressure).max())
+    scale = max(4 * load, np.abs(sample.pore_pressure).max())
     if body.ponded is None and on_surface.max(initial=0.0) > 2e-3 * scale:
         worst = body.free_corners[on_surface.argmax()]
         return (
