@@ -12,9 +12,10 @@ from dolfinx import fem
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.studies.batch import Batch, reason_of
 from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.fingerprint import differences
-from sfem_fenicsx.studies.model import Batch, Model, reason_of
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.probes import ROUNDING, TOLERANCE, Stored, is_rounding
 from sfem_fenicsx.studies.sampling import Sampler
 from sfem_fenicsx.studies.scheduler import Scheduler

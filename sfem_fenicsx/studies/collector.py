@@ -6,7 +6,8 @@ import numpy as np
 
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.studies.model import Model, reason_of
+from sfem_fenicsx.studies.batch import reason_of
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.sampling import Sampler
 from sfem_fenicsx.studies.scheduler import Scheduler
 

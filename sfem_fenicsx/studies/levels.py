@@ -19,8 +19,8 @@ from sfem_fenicsx.results.levels import LevelRecord
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.studies.batch import reason_of
 from sfem_fenicsx.studies.identity import Identity
-from sfem_fenicsx.studies.model import reason_of
 from sfem_fenicsx.studies.probes import Stored
 from sfem_fenicsx.studies.sameness import Outline
 from sfem_fenicsx.studies.sampling import Sampler

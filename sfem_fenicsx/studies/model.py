@@ -1,11 +1,10 @@
 """A problem with its inputs and outputs, as a function of ξ. Every study sees only this."""
 
 import itertools
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,7 +14,6 @@ from dolfinx import fem
 
 from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import (
-    RandomInput,
     Snapshot,
     array_of,
     coefficients_in,
@@ -44,6 +42,8 @@ from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.points import point_loads_in
 from sfem_fenicsx.solvers.pointwise import Values
 from sfem_fenicsx.solvers.terms import may_switch
+from sfem_fenicsx.studies.arguments import checked_inputs, checked_outputs
+from sfem_fenicsx.studies.batch import Batch, check_outputs, without_frames
 from sfem_fenicsx.studies.recorder import Recorder
 
 Normals = Mapping[str, Floats | Deferred]
@@ -51,35 +51,6 @@ Normals = Mapping[str, Floats | Deferred]
 
 _BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they stay in the cache
 _MOST_DISTORTION = 0.005  # of a correlation, by a mesh that has moved before the study
-
-
-def reason_of(error: BaseException) -> str:
-    """Why a sample has failed, as a sentence."""
-    text = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
-    return text.strip().rstrip(".") + "."
-
-
-def without_frames(error: Exception) -> Exception:
-    """An error with its traceback as a note.
-
-    Its frames would keep the problem in a reference cycle. Each rank would then free its PETSc
-    objects at another time, which is collective, and hang.
-    """
-    trace = "".join(traceback.format_tb(error.__traceback__))
-    error.add_note(f"It was raised here:\n{trace.rstrip()}")
-    links: list[BaseException | None] = [error]
-    while links:
-        if (link := links.pop()) is not None and link.__traceback__ is not None:
-            link.__traceback__ = None
-            links += [link.__cause__, link.__context__]
-    return error
-
-
-class Batch(NamedTuple):
-    """Each output's rows, one for each sample, and the errors of the samples that have failed."""
-
-    outputs: dict[str, Floats]
-    failures: dict[int, Exception]
 
 
 class Model:
@@ -102,7 +73,7 @@ class Model:
         self.problem = problem_of(problem)
         self.unknowns = self.problem.unknowns()
         parts = _parts_of(outputs)
-        found = inputs_in([parts, _checked_inputs(inputs)])
+        found = inputs_in([parts, checked_inputs(inputs)])
         self.inputs = unique_inputs(self.problem.inputs() + found)
         self.streams = dict(sorted((source.stream, source.dimension) for source, _ in self.inputs))
         comm = _comm_of(self._meshes(dict(sorted(outputs.items()))))
@@ -299,7 +270,7 @@ class Model:
                 raise
             except Exception as error:
                 batch.failures[row] = without_frames(error)
-        self._check(batch)
+        check_outputs(batch, self.outputs, self.group)
         return batch
 
     def first_of(self, batch: Batch) -> dict[str, Any]:
@@ -380,36 +351,6 @@ class Model:
         for source, array in self.inputs:
             array[:] = values[source][row]
 
-    def _check(self, batch: Batch) -> None:
-        """Fail the samples with an output that is not finite on any of the group's ranks."""
-        for name, rows in batch.outputs.items():
-            with np.errstate(all="ignore"):
-                totals = rows.reshape(len(rows), -1) @ np.ones(rows[0].size)
-            if self.group.size > 1:
-                everyone = np.array(self.group.allgather(totals))
-                totals = np.abs(everyone).max(axis=0)
-                if (
-                    self.outputs[name].space is None
-                    and (np.ptp(everyone, axis=0) > 1e-9 * totals).any()
-                ):
-                    raise OutputError(
-                        f"The output {name!r} differs between the ranks that share the mesh. A "
-                        "callable must return the same on all of them: use mesh.comm.allreduce."
-                    )
-            for row in np.flatnonzero(~np.isfinite(totals)).tolist():
-                batch.failures.setdefault(
-                    row, SolveError(f"the output {name!r} is NaN or infinite")
-                )
-
-
-def checked_outputs(outputs: Any) -> Mapping[str, Any]:
-    """Raise unless these can be a study's outputs."""
-    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-        raise errors.TypeError('outputs must be a dict from names to outputs, as {"u": problem.u}.')
-    if not outputs:
-        raise errors.ValueError('outputs is empty. Name what to record, as {"u": problem.u}.')
-    return outputs
-
 
 def _parts_of(outputs: Mapping[str, Any]) -> list[Any]:
     return [part for request in outputs.values() for part in parts_of(request)]
@@ -417,16 +358,3 @@ def _parts_of(outputs: Mapping[str, Any]) -> list[Any]:
 
 def _comm_of(meshes: list[Any]) -> MPI.Intracomm:
     return max((msh.comm for msh in meshes), key=lambda comm: comm.size, default=MPI.COMM_SELF)
-
-
-def _checked_inputs(inputs: Any) -> list[Any]:
-    if inputs is None or isinstance(inputs, RandomInput):
-        return [] if inputs is None else [inputs]
-    listed = list(inputs.values() if isinstance(inputs, Mapping) else inputs)
-    for item in listed:
-        if not isinstance(item, RandomInput):
-            raise errors.TypeError(
-                "inputs must list RandomFields and RandomVariables, but has a "
-                f"{type(item).__name__}."
-            )
-    return listed

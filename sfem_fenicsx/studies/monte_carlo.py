@@ -16,8 +16,9 @@ from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import checked_comm, in_common_order, together, wait_for_all
+from sfem_fenicsx.studies.arguments import checked_outputs
 from sfem_fenicsx.studies.checkpoints import checked_path
-from sfem_fenicsx.studies.model import Model, checked_outputs
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.room import require_room
 from sfem_fenicsx.studies.run import Plan, Run

@@ -23,9 +23,9 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import checked_comm, together, wait_for_all
 from sfem_fenicsx.runtime.versions import time_stamp, versions
 from sfem_fenicsx.studies import allocation
+from sfem_fenicsx.studies.batch import reason_of
 from sfem_fenicsx.studies.checkpoints import Checkpoint, checked_path, deferred_signals
 from sfem_fenicsx.studies.levels import Level, StoredLevel
-from sfem_fenicsx.studies.model import reason_of
 from sfem_fenicsx.studies.progress import progress_bar
 
 _FIRST_SAMPLES = 256  # on level 0

@@ -11,7 +11,8 @@ from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Input
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.studies.model import Model, Normals, reason_of
+from sfem_fenicsx.studies.batch import reason_of
+from sfem_fenicsx.studies.model import Model, Normals
 
 
 class Replayer:

@@ -15,8 +15,9 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import checked_comm, wait_for_all
+from sfem_fenicsx.studies.batch import reason_of
 from sfem_fenicsx.studies.gradients import AdjointGradient
-from sfem_fenicsx.studies.model import Model, reason_of
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.scheduler import Scheduler, scheduled
 

@@ -15,8 +15,9 @@ from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.memory import agreed_memory
 from sfem_fenicsx.runtime.mpi import in_common_order, portable, together
 from sfem_fenicsx.runtime.threads import one_thread
+from sfem_fenicsx.studies.arguments import checked_outputs
 from sfem_fenicsx.studies.fingerprint import PARAMETER, Fingerprint, differences, fingerprint_of
-from sfem_fenicsx.studies.model import Model, checked_outputs
+from sfem_fenicsx.studies.model import Model
 
 _SHORTEST, _LONGEST = 0.25, 30.0  # seconds in a round
 _BLOCKS_A_ROUND = 25  # A round's end costs each group about half a block of waiting.
