@@ -143,7 +143,7 @@ DEMOS = {
         pytest.approx(1.2, abs=0.08),
     ),
     "bearing": (
-        ["--samples", 32, "--cell-size", 0.5],
+        ["--samples", 32, "--cell-size", 1],
         "on uniform soil",
         0,
         pytest.approx(514, rel=0.03),
