@@ -164,10 +164,8 @@ class _Run:
                     checkpoint=self._path("meshes", wanted), **self._keywords,
                 ), ""  # fmt: skip
             except errors.SampleError as error:
-                why = str(error).partition(" A sum over")[0]
-            except ValueError as error:
-                if "max_samples" not in str(error):
-                    raise
+                why = error.cause
+            except errors.BudgetError:
                 why = "The meshes differ too much from sample to sample. Start from a finer one."
         errors.warn(f"The mesh's error is not measured. {why}", stacklevel=3)
         self._study(0)  # It gives the MeshWarnings that were held back for the measurement.

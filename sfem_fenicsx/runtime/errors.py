@@ -83,19 +83,24 @@ class SearchError(RuntimeError):
     """A reliability method has found no answer that can be trusted."""
 
 
+class BudgetError(ValueError):
+    """A tolerance needs more samples than are allowed."""
+
+
 class SampleError(RuntimeError):
     """A sample has failed.
 
     Attributes:
         index: The sample's index in the run.
+        cause: The message, without a `remedy` that suits only the study that raised it.
     """
 
-    def __init__(self, message: str, index: int = -1) -> None:
-        super().__init__(message)
-        self.index = index
+    def __init__(self, message: str, index: int = -1, remedy: str = "") -> None:
+        super().__init__(f"{message} {remedy}" if remedy else message)
+        self.index, self.cause, self._remedy = index, message, remedy
 
     def __reduce__(self) -> Any:
-        return type(self), (str(self), self.index)
+        return type(self), (self.cause, self.index, self._remedy)
 
 
 class MeshWarning(UserWarning):

@@ -146,10 +146,10 @@ class Level:
     def failure(self, index: int, reason: str) -> errors.SampleError:
         """The error that ends the run."""
         return errors.SampleError(
-            f"Sample {index} of level {self.number} failed: {reason} A sum over levels "
-            "cannot leave samples out. Mend the cause, or count the failures on one level with "
-            "monte_carlo and record_failures=True.",
+            f"Sample {index} of level {self.number} failed: {reason}",
             index,
+            "A sum over levels cannot leave samples out. Mend the cause, or count the failures on "
+            "one level with monte_carlo and record_failures=True.",
         )
 
 

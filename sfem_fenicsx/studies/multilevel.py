@@ -242,7 +242,7 @@ class _Run:
             base = (sums[name].scatters[0] / limit) ** 2
             if (least := max(needed.max(), base * (not sums[name].remainder.stalled))) > most:
                 self._save()
-                raise errors.ValueError(
+                raise errors.BudgetError(
                     f"A tolerance of {limit:.3g} for {name!r}, whose mean is about "
                     f"{sums[name].means[-1]:.3g}, needs about {least:.2g} samples, and max_samples "
                     f"is {most:,}. The tolerance is in the output's own unit. Widen it, or "

@@ -83,6 +83,26 @@ def test_a_coarse_mesh_is_warned_of_where_its_error_cannot_be_measured():
     assert coarse in found.warnings and not found.answers[0].covers_mesh
 
 
+@pytest.mark.parametrize(
+    ("fault", "why"),
+    [("fails", "It has not converged."), ("scatters", "Start from a finer one.")],
+)
+def test_a_finer_mesh_that_cannot_be_used_is_told_in_the_callers_terms(fault, why):
+    def study(level):
+        msh = interval(2**level)
+        x = sfem.RandomVariable(msh, sfem.Normal(mean=0.0, std=1.0), name="x")
+
+        def solve():
+            if level and fault == "fails":
+                raise sfem.SolveError("It has not converged.")
+
+        return solve, {"y": (1 + x * (0.1 + 100 * (1 - ufl.CellDiameter(msh)))) * ufl.dx(msh)}
+
+    with warnings.catch_warnings(action="ignore"):
+        found = sfem.assess(study, [sfem.Limit("y", above=1.0)], seed=1, samples=100)
+    assert found.levels is None and any(text.endswith(why) for text in found.warnings)
+
+
 def layered_model(size=(8, 4), cells=(4, 4), comm=SELF):
     ground = soil.Stratum(size, cells, comm=comm)
     clay = soil_field(ground.space, name="E <b>", cv=0.25, length=4.0, cells=ground.layer(0, 1))
