@@ -158,11 +158,11 @@ class FieldSource(Source):
         error = f"{100 * self.captured:.4g} % of the variance is captured."
         if not base.truncated:
             within = f"within {base.deviation:.1g}" if base.deviation > 1e-9 else "exact"
-            error = f"Nothing is truncated, and the dofs' covariances are {within}."
-        if self.sites.cellwise and self.marginal is not None:
-            error += " What varies within a cell is not represented; see the variance reduction."
+            error = f"Nothing is truncated, and the covariances on the mesh are {within}."
+        has_cells = self.sites.cellwise and self.marginal is not None
         found = {
             "discretisation error": error,
+            "within a cell": "Its variation is left out; see the variance reduction." * has_cells,
             "mesh check": self._mesh_summary,
             "the fit": " ".join(self.caveats),
         }

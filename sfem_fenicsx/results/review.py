@@ -133,12 +133,12 @@ class Review:
         rows = [["Sampling", "measured", text] for text in self._sampling()]
         rows += self._mesh()
         rows += [[label, "bounded", text] for label, text in model.get("errors", {}).items()]
-        for name, facts in self.provenance.get("discretisation", {}).items():
-            if text := facts.get("discretisation error"):
-                text = text.partition(" What varies within")[0].replace("dofs'", "mesh's")
-                rows.append(["The field's discretisation", "measured", f"{name}: {text}"])
-        fields = [x for x in self.page.inputs.values() if "warnings" in x]
-        if fields:
+        inputs = self.provenance.get("discretisation", {}).items()
+        if fields := {name: text for name, x in inputs if (text := x.get("discretisation error"))}:
+            rows += [
+                ["The field's discretisation", "measured", f"{name}: {text}"]
+                for name, text in fields.items()
+            ]
             within = "The soil's variation within a cell is part of the mesh's error."
             rows.append(["The field's discretisation", "see Mesh", within])
         rows += self._statistics()
