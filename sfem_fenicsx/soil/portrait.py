@@ -80,15 +80,14 @@ class Portrait:
                 parts += [f"; {name}: ", (value, dimension)]
         self.add_fact(label, *parts)
         is_marker = isinstance(footing.load, numbers.Real) and footing.load == 0
-        self.drawing.add_load(label, mask, rigid=footing.rigid, pressure=float(not is_marker))
+        self.drawing.add_footing(label, mask, rigid=footing.rigid, is_loaded=not is_marker)
 
     def add_boundaries(self) -> None:
         """Draw those that the ground has named. Collective."""
         ground, kinds = self._ground, {"base": "fixed", "sides": "on rollers", "exit": ""}
         for name, facets in sorted(ground.boundaries.items()):
             if kind := kinds.get(name, name):
-                corners = np.concatenate(ground.mesh.comm.allgather(ground.corners(facets)))
-                self.drawing.add_line(kind, corners)
+                self.drawing.add_facets(kind, facets)
 
     def add_supports(self, outline: Outline, supports: Supports, smooth_base: bool = False) -> None:
         """The base and the rollers."""

@@ -34,10 +34,21 @@ class SectionDrawing:
         self._grid = 1e-7 * np.ptp(self.bounds, axis=0).max()
         self._lines: dict[str, Floats] = {}
         self._loads: list[tuple[str, Mask, bool, Any, Any]] = []
+        self._footings: list[Mask] = []
 
     def add_line(self, kind: str, corners: Floats) -> None:
         """Facets, or the pieces of a polyline, by their vertices."""
         self._lines[kind] = corners
+
+    def add_facets(self, kind: str, facets: Any) -> None:
+        """The same, from each rank's own facets. Collective."""
+        parts = self._ground.mesh.comm.allgather(self._ground.corners(facets))
+        self.add_line(kind, np.concatenate(parts))
+
+    def add_footing(self, label: str, mask: Mask, *, rigid: bool, is_loaded: bool) -> None:
+        """A load that the plan of a 3D ground shows too."""
+        self._footings.append(mask)
+        self.add_load(label, mask, rigid=rigid, pressure=float(is_loaded))
 
     def add_load(
         self, label: str, mask: Mask, *, rigid: bool = False, pressure: Any = 1.0, span: Any = None
@@ -64,7 +75,7 @@ class SectionDrawing:
         ]
         if self.bounds.shape[1] == 3:
             plans = [self._outline.corners[..., :2]]
-            plans += [plans[0][mask] for label, mask, *_ in self._loads if "ooting" in label]
+            plans += [plans[0][mask] for mask in self._footings]
             hulls = [shapely.MultiPoint(x.reshape(-1, 2)).convex_hull for x in plans]
             outline, *footings = (shapely.get_coordinates(hull).tolist() for hull in hulls)
             found["plan"] = {"outline": outline, "footings": footings, "section": self._at}

@@ -234,9 +234,7 @@ class FlowCell(_Darcy):
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}
         portrait = self._portrait(ground, conductivity, degree, since)
         for kind, facets in zip(("inlet", "outlet"), ends, strict=True):
-            portrait.drawing.add_line(
-                kind, np.concatenate(msh.comm.allgather(ground.corners(facets)))
-            )
+            portrait.drawing.add_facets(kind, facets)
         portrait.close(self.problem)
 
 
