@@ -62,6 +62,10 @@ class Problem(ABC):
         self.solve()
         yield 0
 
+    def check_output(self, name: str, part: Any) -> None:
+        """Raise if a form or an expression of an output would be read wrongly. Collective."""
+        return
+
     def changing(self) -> list[Any]:
         """The Functions and Constants, beside its unknowns, that it sets as it steps."""
         return []

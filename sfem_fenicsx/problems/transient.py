@@ -230,6 +230,19 @@ class TransientProblem(TwoPaths):
     def history_times(self) -> Floats:
         return self._shown
 
+    def check_output(self, name: str, part: Any) -> None:
+        spans_a_step = any(
+            has_alias(part, [array_of(previous)]) and has_alias(part, [array_of(u)])
+            for previous, u in zip(self._previous, self._system.unknowns, strict=True)
+        )
+        if self._mesh.comm.allreduce(spans_a_step):
+            raise errors.ValueError(
+                f"The output {name!r} uses both u and previous, which are equal whenever an output "
+                "is read. So a rate such as (u - previous) / dt would be zero. Write it with u "
+                "alone. For a rate, take the History of the amount, and the differences of its "
+                "samples."
+            )
+
     def changing(self) -> list[Any]:
         return [*self._clock.constants, *(update.target for update in self._updates)]
 

@@ -83,6 +83,9 @@ class Model:
         self.mesh: Any = max(meshes, key=lambda msh: msh.comm.size, default=None)
         self.group = _comm_of(meshes)
         self.outputs = outputs_of(outputs, self.mesh, self.problem.compiler())
+        for name, request in outputs.items():
+            for part in parts_of(request):
+                self.problem.check_output(name, part)
         self._recorder = Recorder(self.problem, self.outputs.values())
         self.callables = self.problem.callables() + [
             part

@@ -15,7 +15,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
 from sfem_fenicsx.solvers.reduced import ReducedSystem
 
-from support import SELF, WORLD, box, dg0, interval, on_ranks, soil_field
+from support import SELF, WORLD, box, dg0, error_of, interval, on_ranks, soil_field
 
 TIMES = np.append(np.linspace(0.1, 0.4, 4), [0.6, 0.8])
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -147,6 +147,24 @@ def test_outputs_that_use_the_time_and_states_that_the_user_writes():
     assert sfem.monte_carlo(s.problem, s.outputs, samples=2, seed=1)["heat"].mean == pytest.approx(
         [0.5] * 6
     )
+
+
+def refusals_of_rates():
+    s = heat("plain", WORLD)
+    rate = (s.T - s.old) / s.dt
+    outputs = [
+        rate * dx,
+        rate,
+        sfem.History(sfem.PointValue(grad(s.T + s.old)[0] / 2, (0.5, 0.5))).peak(),
+        sfem.Derived(abs, [sfem.History(rate * dx).at(0.4)]),
+        sfem.History(s.T * dx).crossing(s.old * dx),  # Each part is of one time.
+    ]
+    return [error_of(sfem.evaluate, s.problem, {"q": x}) for x in outputs]
+
+
+def test_an_output_that_spans_a_step_is_refused_on_every_rank():
+    for *refused, sound in on_ranks(2, refusals_of_rates):
+        assert all("'q' uses both u and previous" in x for x in refused) and sound == "no error"
 
 
 def test_checkpoints_know_the_times_and_the_first_state(tmp_path):
