@@ -73,6 +73,12 @@ def choose(readings: Measurements, request: Request) -> Choice:
         families.sort(key=lambda family: family is first.specification.family)
     chosen = _richer(ordered, request, families, plain)
     chosen.notes = notes
+    if chosen.candidate.specification.family is LogNormal and len(tops := traces.entries(ordered)):
+        chosen.notes.append(
+            f"The readings rise from near zero at the top of a sounding, at {tops[0].tolist()}, as "
+            "a cone's do when it enters. The fit takes that for scatter of the soil, and may "
+            "overstate it severalfold. Leave out each sounding's first 0.3 m or so."
+        )
     if chosen.chance < LEVEL:
         chosen.notes.append(
             f"The model does not fit: its residuals are correlated (p = {chosen.chance:.1g}), so "

@@ -29,6 +29,22 @@ def spacing_of(points: Floats) -> float:
     return float(np.median(steps)) if len(steps) >= 0.7 * len(points) else 0.0
 
 
+def entries(readings: Measurements) -> Floats:
+    """The top points of the ordered traces that rise from near zero, as a cone's does as it enters.
+
+    The top reading is then under a fifth of the fifth one, and their logarithms differ by more than
+    ten times as much as is usual in that trace.
+    """
+    found, holes = [], soundings_of(readings.points)
+    ends = np.append(np.flatnonzero(np.diff(holes)) + 1, len(holes))
+    for end, values in zip(ends, np.split(readings.values, ends[:-1]), strict=True):
+        if len(values) >= 20 and values.min() > 0:
+            rises = np.log(values[:-4] / values[4:])
+            if rises[-1] > max(np.log(5), 10 * np.median(np.abs(rises))):
+                found.append(end - 1)
+    return readings.points[found]
+
+
 def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurements:
     """The means of ordered readings over equal steps of height, geometric or not.
 

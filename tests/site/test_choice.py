@@ -11,6 +11,7 @@ from sites import STD, THETA, boreholes, cones
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
+from sfem_fenicsx.site import traces
 
 from support import covers, dg0, interval
 
@@ -57,6 +58,22 @@ def test_explicit_choices_are_kept_and_a_misfit_is_told():
             horizontal_scale=10.0,
         )
     assert not fit.smoothing and not fit.nugget and fit.vertical_scale.interval[0] > 2 * THETA
+
+
+@pytest.mark.filterwarnings("ignore:The readings cannot determine", "ignore:.*residuals")
+def test_a_cones_entry_is_warned_of():
+    readings = cones(0, places=[0.0, 50.0], depth=4.0)
+    x, heights = readings.points.T
+    readings.values[x > 0] *= np.clip(-heights[x > 0] / 0.2, 0.003, 1)
+    with pytest.warns(UserWarning, match=r"rise from near zero .* at \[50.0, -?0.0\]"):
+        sfem.fit_field(readings, marginal=sfem.LogNormal, horizontal_scale=10.0)
+
+
+def test_sound_traces_show_no_entry():
+    rough = np.exp(1.5 * np.random.default_rng(1).normal(size=200 * 40))
+    points = [(x, -z) for x in range(200) for z in range(40)]
+    for readings in (sfem.Measurements(points, rough), cones(0, places=np.arange(200.0), depth=2)):
+        assert not len(traces.entries(traces.in_order(readings)))
 
 
 def test_sound_readings_keep_the_fit_of_release_0_1():
