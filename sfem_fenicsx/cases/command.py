@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases.reading import CaseError, read_case
+from sfem_fenicsx.cases.remedies import for_a_case
 from sfem_fenicsx.cases.schema import KINDS, nearest
 from sfem_fenicsx.cases.study import Study
 from sfem_fenicsx.pages.portrait import Page
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         def show(message: Any, *_: Any, **__: Any) -> None:
             if str(message) not in shown:
-                _say(f"warning: {message}", sys.stderr)
+                _say(f"warning: {for_a_case(str(message))}", sys.stderr)
             shown.add(str(message))
 
         warnings.showwarning = show
@@ -45,8 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             lines = str(error).split("\n") if isinstance(error, CaseError) else [error]
             if isinstance(error, OSError) and error.strerror and error.filename:
                 lines = [f"{error.strerror}: {error.filename}"]
-            text = "\n".join(f"{given.file}: {line}" for line in lines)
-            _say(text.replace("=True", " = true").replace("=False", " = false"), sys.stderr)
+            _say("\n".join(f"{given.file}: {for_a_case(str(x))}" for x in lines), sys.stderr)
             return 2
         except KeyboardInterrupt:
             _say("Stopped. The same command goes on from the last checkpoint.", sys.stderr)

@@ -9,6 +9,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.grounds import Site
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
+from sfem_fenicsx.cases.remedies import for_a_case
 from sfem_fenicsx.runtime import errors
 
 _MODELS: dict[str, Any] = {
@@ -186,7 +187,7 @@ class Properties:
                     readings[~unsound], marginal=sfem.LogNormal, trend=given.trend, **scales
                 )
         for note in fit.notes:
-            errors.warn(f"{place}: {note.replace('Give fit_field', 'Give it')}", stacklevel=2)
+            errors.warn(f"{place}: {for_a_case(note)}", stacklevel=2)
         if fit.std > _MOST_SCATTER:
             errors.warn(
                 f"{place}: The fitted values scatter by a factor of {np.exp(fit.std):.1f}, which "
@@ -208,7 +209,8 @@ class Properties:
         if path.suffix.lower() not in _SOUNDINGS:
             read = sfem.read_measurements(
                 path, coordinates=position, depth=sounding.depth, value=sounding.value,
-                sheet=sounding.sheet, void=() if sounding.void is None else sounding.void,
+                decimal=sounding.decimal, sheet=sounding.sheet,
+                void=() if sounding.void is None else sounding.void,
             )  # fmt: skip
         elif any(isinstance(x, str) for x in position):
             raise CaseError(f"{place}.x: It must be a number. Only a table can name a column.")

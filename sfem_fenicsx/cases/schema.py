@@ -138,6 +138,7 @@ class Sounding(Table):
     location: Name | None = None
     sheet: Name | None = None
     void: float | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 class Fitted(Table):

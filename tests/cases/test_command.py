@@ -1,5 +1,6 @@
 """The command sfem, against the library called by hand and against closed forms."""
 
+import ast
 import csv
 import json
 import re
@@ -18,7 +19,7 @@ from scipy import special
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.cases import schema
+from sfem_fenicsx.cases import remedies, schema
 from sfem_fenicsx.cases.command import main
 from sfem_fenicsx.cases.reading import CaseError, read_case
 from sfem_fenicsx.cases.study import Study
@@ -231,6 +232,30 @@ def test_a_misread_intent_is_refused_or_warned_of(
     text = (TEMPLATES / f"{kind}.toml").read_text(encoding="utf-8")
     assert main(["check", str(written(tmp_path, text.replace(old, new)))]) == status
     assert message in capsys.readouterr().err
+
+
+def test_each_phrase_that_is_reworded_is_still_the_librarys():
+    files = [x for x in (ROOT / "sfem_fenicsx").rglob("*.py") if "cases" not in x.parts]
+    nodes = (node for x in files for node in ast.walk(ast.parse(x.read_text(encoding="utf-8"))))
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    texts += texts.replace(" or degree=2", "")
+    assert [phrase for phrase in remedies.PHRASES if phrase not in texts] == []
+
+
+def test_a_remedy_names_keys_that_a_case_has(tmp_path, capsys):
+    text = (TEMPLATES / "settlement.toml").read_text(encoding="utf-8")
+    text = text.replace("[ground]", "[ground]\ncell_size = 8").partition("[accuracy]")[0]
+    assert main(["check", str(written(tmp_path, text + "[accuracy]\nrefinements = 0"))]) == 0
+    assert "smaller ground.cell_size" in capsys.readouterr().err
+
+    rows = (f"{1 + k / 20:.3f}\t{1.5 + np.sin(k) / 4:.3f}".replace(".", ",") for k in range(20))
+    (tmp_path / "t.txt").write_text("depth\tqc\n" + "\n".join(rows))
+    rest = "factor = 2000, transformation_error = 0.2, horizontal_scale = 30, vertical_scale = 0.5"
+    for key, status in (("", 2), (", decimal = ','", 0)):
+        fitted = f"modulus = {{ soundings = [{{ file = 't.txt', x = 0.5{key} }}], {rest} }}"
+        path = written(tmp_path, re.sub("modulus = {.*", fitted, COLUMN))
+        assert main(["check", str(path)]) == status
+        assert ("Say which with decimal" in capsys.readouterr().err) == bool(status)
 
 
 def test_letters_that_would_be_misread_are_refused(tmp_path):
