@@ -78,17 +78,19 @@ class FirstOrder:
         path: FilePath,
         *,
         title: str = "Reliability study",
+        output: str = "the output",
         target: float | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         """Write one self-contained HTML page. Collective over the design point's mesh.
 
-        The arguments are those of `Result.write_report`. The output's name is `"the output"`.
+        `output` names the output, on the page and in `units`. The other arguments are those of
+        `Result.write_report`.
         """
         from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
 
         _describe(self)
-        report.write_first_order(self, path, title, target, units)
+        report.write_first_order(self, path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"index {self.index:.4f}, probability {self.probability}, {self.solves:,} solves"
@@ -154,6 +156,7 @@ class RareEvent:
         path: FilePath,
         *,
         title: str = "Reliability study",
+        output: str = "the output",
         target: float | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
@@ -161,7 +164,7 @@ class RareEvent:
         from sfem_fenicsx.results import report
 
         _describe(self)
-        report.write_rare_event(self, path, title, target, units)
+        report.write_rare_event(self, path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"probability {self.probability}, index {self.index:.3f}, cv {self.cv:.2g}"

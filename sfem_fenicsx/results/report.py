@@ -80,7 +80,9 @@ def _levels(result: Any, units: Units) -> Iterator[str]:
     yield from figures.convergence(result, units)
 
 
-def write_first_order(result: Any, path: FilePath, title: str, target: Any, units: Any) -> None:
+def write_first_order(
+    result: Any, path: FilePath, title: str, output: str, target: Any, units: Any
+) -> None:
     """Write the report of FORM. Collective over the design point's mesh."""
     rows = [
         ["reliability index, by FORM", f"{result.index:.3f}"],
@@ -111,10 +113,12 @@ def write_first_order(result: Any, path: FilePath, title: str, target: Any, unit
             else []
         ),
     ]
-    _write_reliability(result, path, title, rows, body, target, units)
+    _write_reliability(result, path, title, rows, body, _limit_of(result, output, target), units)
 
 
-def write_rare_event(result: Any, path: FilePath, title: str, target: Any, units: Any) -> None:
+def write_rare_event(
+    result: Any, path: FilePath, title: str, output: str, target: Any, units: Any
+) -> None:
     """Write the report of a probability by sampling."""
     rows = [["probability", result.probability], ["reliability index", result.index]]
     if result.corrected is not None:
@@ -123,29 +127,31 @@ def write_rare_event(result: Any, path: FilePath, title: str, target: Any, units
     if result.design_indices:
         rows.append(["design points", _indices(result.design_indices)])
     rows += [["solves", f"{result.solves:,}"], ["failing samples", f"{len(result.failing):,}"]]
-    _write_reliability(result, path, title, rows, [], target, units)
+    _write_reliability(result, path, title, rows, [], _limit_of(result, output, target), units)
 
 
 def _indices(indices: Sequence[float]) -> str:
     return "at β = " + ", ".join(f"{x:.2f}" for x in indices) if indices else "none found"
 
 
+def _limit_of(result: Any, output: str, target: Any) -> Limit:
+    side, _, level = result.provenance["event"].partition(" ")
+    return Limit(output, **result.provenance.get("limit", {side: float(level)}), target=target)
+
+
 def _write_reliability(
-    result: Any, path: FilePath, title: str, rows: list[list[Any]], body: list[str], target: Any,
+    result: Any, path: FilePath, title: str, rows: list[list[Any]], body: list[str], limit: Limit,
     units: Any,
 ) -> None:  # fmt: skip
     made, is_first_order = result.provenance, hasattr(result, "design_point")
-    side, _, level = made["event"].partition(" ")
-    limit = Limit("the output", **made.get("limit", {side: float(level)}), target=target)
     method = "by FORM" if is_first_order else f"by {result.method}"
     answer = Answer(limit, result.probability, f"{method}, with {result.solves:,} solves")
     if result.corrected is not None:
         answer = Answer(
             limit, result.corrected, f"by the sampling that checks the estimate {method}"
         )
-    review = Review(
-        made, units, [answer], {}, None, result if is_first_order else None, alarms=result.notes
-    )
+    sensitivity = result if is_first_order else None
+    review = Review(made, units, [answer], {}, None, sensitivity, limit.output, result.notes)
     _write_page(
         path, title, [*review.parts(), tag("h2", "Results"), table(rows, headed=False), *body], made
     )

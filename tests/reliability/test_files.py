@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -57,8 +58,9 @@ def test_a_rare_event_opens_again_and_its_report_has_the_warning(tmp_path):
     assert loaded.index.interval == found.index.interval
     with pytest.raises(ValueError, match="no problem to solve"):
         loaded.replay()
-    loaded.write_report(tmp_path / "event.html", title="A & B")
+    loaded.write_report(tmp_path / "event.html", title="A & B", output="<g>", units={"<g>": "kN"})
     page = (tmp_path / "event.html").read_text()
+    assert re.search(r"&lt;g&gt; (above|below) \S+ kN", page) and "the output" not in page
     assert str(found.probability) in page and "rests on about" in page and "A &amp; B" in page
     (tmp_path / "cut.sfem").write_bytes((tmp_path / "event.sfem").read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
