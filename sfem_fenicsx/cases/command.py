@@ -1,12 +1,15 @@
 """The command `sfem`: write a case, check it, and run it."""
 
 import argparse
+import contextlib
 import json
+import logging
 import os
 import shutil
 import sys
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -120,11 +123,12 @@ def _run(given: argparse.Namespace) -> None:
         _start_ranks(given.ranks, ["run", str(given.file.absolute()), "--out", str(folder)])
     study, accuracy = Study(file), file.case.accuracy
     notes = errors.warnings_since(since)
-    found = sfem.assess(
-        study, study.limits, seed=accuracy.seed, samples=accuracy.samples, cv=accuracy.probability,
-        refinements=study.refinements, tolerance=accuracy.mean,
-        checkpoints=folder / "checkpoints" / study.key,
-    )  # fmt: skip
+    with _telling_steps():
+        found = sfem.assess(
+            study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
+            cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
+            checkpoints=folder / "checkpoints" / study.key,
+        )  # fmt: skip
     with together(WORLD):
         if WORLD.rank == 0:
             title = file.case.title or given.file.stem
@@ -137,7 +141,26 @@ def _run(given: argparse.Namespace) -> None:
                     json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8"
                 )
             found.write_report(folder / "report.html", title=title, source=file.text, **shared)
-    _say(f"{found}\n\nThe report is {folder / 'report.html'}")
+    _say(f"\n{found}\n\nThe report is {folder / 'report.html'}")
+
+
+class _StepPrinter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(f"{time.strftime('%H:%M:%S')}  {record.getMessage()}")
+
+
+@contextlib.contextmanager
+def _telling_steps() -> Iterator[None]:
+    """A line for each step, which a batch job's log gets too, unlike the progress bars."""
+    logger, printer = logging.getLogger(sfem.__name__), _StepPrinter()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(printer)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)
 
 
 def _start_ranks(count: int, arguments: list[str]) -> None:

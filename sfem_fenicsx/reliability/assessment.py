@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import logging
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -33,6 +34,7 @@ from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
 from sfem_fenicsx.studies.sensitivity import perturbation
 from sfem_fenicsx.studies.sobol import sobol_indices
 
+_LOG = logging.getLogger(__name__)
 _MOST_SOLVES = 20_000  # for one small probability
 _FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
 _OTHER_UNIT = 200  # A limit so many times its output's size, or as much less, suggests mm for m.
@@ -56,6 +58,7 @@ def assess(
     It samples all outputs on the first mesh. A multilevel run then finds how the mesh shifts and
     stretches each output that has a limit, and the limit is moved to match. Its probability is
     counted among the samples, or where they are too few comes from `failure_probability`.
+    Each step is logged at the level INFO, under the logger `sfem_fenicsx`.
 
     Args:
         study: As for `multilevel_monte_carlo`, but the outputs may be of any kind.
@@ -121,6 +124,7 @@ class _Run:
                 raise errors.ValueError(
                     f"A limit names {limit.output!r}, but the outputs are {list(self._outputs)}."
                 )
+        _LOG.info("Solving %s samples on the first mesh.", f"{samples:,}")
         self.result = monte_carlo(
             self._problem, self._outputs, samples=samples, seed=self._seed, inputs=self._inputs,
             record_failures=True, checkpoint=self._path("samples", samples, [*self._outputs]),
@@ -157,6 +161,7 @@ class _Run:
         tolerance = {x.name: share * (max(abs(x.mean), 2 * x.std) or 1.0) for x in outputs}
         why = "Some samples fail, which a sum over meshes cannot allow for."
         if not self.result.failures:
+            _LOG.info("Measuring the mesh's error.")
             try:
                 return multilevel_monte_carlo(
                     level, tolerance=tolerance, seed=self._seed, max_level=self._refinements,
@@ -214,6 +219,7 @@ class _Run:
             for note in found.notes:
                 errors.warn(note, stacklevel=3)
             return found
+        _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
         try:
             with activity(f"Seeking the small probability of {output.name!r}"):
                 found = failure_probability(
@@ -232,6 +238,7 @@ class _Run:
         """To first order where a gradient is cheap, and otherwise by a few samples."""
         if len(self.result.provenance["inputs"]) < 2 or not self.scalars[name].std > 0:
             return None
+        _LOG.info("Finding which inputs matter most.")
         problem, output = self._problem, self._outputs[name]
         shared = {"inputs": self._inputs, "comm": self._comm}
         try:

@@ -105,7 +105,7 @@ def test_ranks_and_a_stop_change_nothing(tmp_path):
             time.sleep(0.01)
         job.send_signal(signal.SIGTERM)
     assert job.returncode and not (tmp_path / "two" / "report.html").exists()
-    run(None, *command, "--ranks", 2)
+    assert run(None, *command, "--ranks", 2).stdout.count("Solving 20,000 samples") == 1
     shared = json.loads((tmp_path / "two" / "summary.json").read_text())
     assert shared == summary_of(path) and not shared["limits"][0]["covers_mesh"]
 
