@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,11 +13,15 @@ import ufl
 from dolfinx import mesh
 
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.soil.depths import contacts
 from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
 
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
 _GROWTH = 0.45
+_DEPTHS = 3  # the reach that counts as endless
+_MOST_DEPTHS = 300
+_FAR_GROWTH = 1.15  # from cell to cell, beyond it
 
 
 class DamFoundation(Ground):
@@ -31,13 +36,16 @@ class DamFoundation(Ground):
         width: The structure's. Zero, with a wall at zero, makes a sheet pile.
         walls: The `(x, depth)` of each impervious wall under the structure.
         reach: How far the layer extends beyond each end of the structure. The default of three
-            depths counts as endless in isotropic soil; multiply it by √(kx / ky) otherwise.
+            depths counts as endless in uniform, isotropic soil. For others, give `conductivities`.
         cell_size: That of the largest cells. By default a tenth of the depth.
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
             By default one small cell if there is a wall at the toe. Without one the gradient is
             unbounded there, and the default, a tenth of the depth, makes it only an index, whose
             mesh error `Seepage` does not judge: degree 1 gives it 14 to 21 % low.
         layers: The depths of the contacts between layers, which become lines of the mesh.
+        conductivities: A typical one of each layer from the top down, as a number or `(kx, ky)`.
+            The default reach then counts as endless in that soil, and beyond three depths its
+            cells grow longer than `cell_size`.
         comm: The ranks that solve each sample together.
     """
 
@@ -51,9 +59,10 @@ class DamFoundation(Ground):
         cell_size: float | None = None,
         exit_length: float | None = None,
         layers: Sequence[float] = (),
+        conductivities: Sequence[float | tuple[float, float]] | None = None,
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
-        reach = 3 * depth if reach is None else reach
+        is_endless, reach = reach is None, _DEPTHS * depth if reach is None else reach
         size = depth / 10 if cell_size is None else cell_size
         for name, value in (("depth", depth), ("reach", reach), ("cell_size", size)):
             if not 0 < value < np.inf:
@@ -86,9 +95,13 @@ class DamFoundation(Ground):
             )
         x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
         levels = [0.0, depth, *tips]
-        for contact in contacts(layers, depth):
+        for contact in (lines := contacts(layers, depth)):
             if np.abs(contact - np.array(levels)).min() > 1e-8 * depth:
                 levels.append(contact)
+        if conductivities is not None and is_endless:
+            far = _DEPTHS * equivalent_depth(*_column(conductivities, lines, depth))
+            more = _growing(min(far, _MOST_DEPTHS * depth) - reach, size)
+            x = np.concatenate([x[0] - more[::-1], x, x[-1] + more])
         z = _graded([-level for level in levels[1:]], [0, *-tips], size)
         super().__init__(_slit_mesh(x, z, at, tips, begin_on(comm, "DamFoundation")))
 
@@ -105,6 +118,40 @@ class DamFoundation(Ground):
         if len(at):
             self.boundaries["wall"] = np.concatenate([self.plane(0, line) for line in at])
             self.boundaries["wall"].sort()
+
+
+def equivalent_depth(thicknesses: Floats, across: Floats, down: Floats) -> float:
+    """That of uniform, isotropic soil in which the flow dies away as slowly as in these layers.
+
+    Its square is 2 ∫ kx R dz, where R is the resistance ∫ dz / ky of the soil above. For an aquifer
+    under a blanket, it is √2 leakage lengths. The layers run from the top down.
+    """
+    resistances = thicknesses / down
+    return float(np.sqrt(2 * (across * thicknesses) @ (np.cumsum(resistances) - resistances / 2)))
+
+
+def _column(conductivities: Any, lines: Floats, depth: float) -> tuple[Floats, Floats, Floats]:
+    """The checked arguments of `equivalent_depth`."""
+    thicknesses = np.diff(np.unique([0.0, *lines, depth]))
+    thicknesses = thicknesses[thicknesses > 1e-8 * depth]
+    try:
+        k = np.array([np.broadcast_to(x, 2) for x in conductivities], dtype=float)
+    except (TypeError, ValueError):
+        k = np.zeros(0)
+    if len(k) != len(thicknesses) or not ((k > 0) & (k < np.inf)).all():
+        raise errors.ValueError(
+            f"conductivities needs a positive number or a pair (kx, ky) for each of the "
+            f"{len(thicknesses)} layers that layers= makes, but got {conductivities}."
+        )
+    return thicknesses, k[:, 0], k[:, 1]
+
+
+def _growing(length: float, size: float) -> Floats:
+    """The far ends of ever longer cells, which cover a length to within one of this size."""
+    rate = _FAR_GROWTH
+    cells = np.log1p(length * (rate - 1) / size) / np.log(rate) if length > size else 0
+    ends = np.cumsum(rate ** np.arange(np.ceil(cells)))
+    return length * ends / ends.max(initial=1)
 
 
 def _graded(plain: list[float], singular: list[float], size: float) -> npt.NDArray[np.float64]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -9,8 +10,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.dam import DamFoundation
+from sfem_fenicsx.soil.dam import DamFoundation, equivalent_depth
 from sfem_fenicsx.soil.ground import Ground, Indices
+from sfem_fenicsx.soil.properties import values_in
 
 _LIMIT = 0.1
 # The errors of degree 1 and 2, as multiples of the difference between them, as measured under dams
@@ -18,6 +20,8 @@ _LIMIT = 0.1
 _FLOW, _BOUNDED, _UNBOUNDED = (1.45, 0.45), (1.2, 0.2), (1.95, 0.95)
 _MOST_VERTICES = {2: 20_000, 3: 4_000}  # for which those two solves are quick
 _FEWEST_STEPS = 4  # of degree 1 between the inlet and the outlet, on a larger mesh
+_MEANT_ENDLESS = 2  # depths of reach. A shorter ground is taken to end where it does.
+_LEAST_REACH = 1.3  # equivalent depths, which lose 5 % of the flow under a blanket
 _REMEDY = (
     "Use ground.refined() or degree=2, or measure and remove the error with "
     "sfem.multilevel_monte_carlo."
@@ -137,6 +141,45 @@ def warn_if_coarse(
             f"The mesh has too few cells under the structure or around a wall's tip: {fault}. "
             + (_REMEDY if degree == 1 else _REMEDY.replace(" or degree=2", "")),
             errors.MeshWarning,
+            stacklevel=3,
+        )
+
+
+def warn_if_short(ground: Ground, across: Any, down: Any) -> None:
+    """Warn where a `DamFoundation` ends before the flow in it dies away. Collective."""
+    if not isinstance(ground, DamFoundation):
+        return
+    msh, (low, high) = ground.mesh, ground.bounds()
+    reach, depth, equivalent = -low[0], high[1] - low[1], 0.0
+    if reach < _MEANT_ENDLESS * depth:
+        return
+    x = msh.geometry.x[msh.geometry.dofmaps[0][: msh.topology.index_map(2).size_local], :2]
+    for end in (low[0], high[0]):
+        cells = np.flatnonzero((np.abs(x[..., 0] - end) <= ground.tolerance).any(axis=1))
+        middles = x[cells].mean(axis=1)
+        k: Any = [values_in(part, cells.astype(np.int32), middles) for part in (across, down)]
+        if k[0] is None or k[1] is None:
+            return
+        own = np.column_stack([-middles[:, 1], np.ptp(x[cells, :, 1], axis=1), k[0][0], k[1][0]])
+        column = np.concatenate(msh.comm.allgather(own))
+        if (column > 0).all():
+            equivalent = max(equivalent, equivalent_depth(*column[column[:, 0].argsort(), 1:].T))
+    if reach < _LEAST_REACH * equivalent:
+        errors.warn(
+            f"The ground is sealed at {reach:.4g} from the structure, but this soil draws water "
+            f"from as far as {3 * equivalent:.4g}. Unless it does end there, the flow is too low. "
+            "Leave out reach=, and give the DamFoundation its layers' conductivities=.",
+            stacklevel=3,
+        )
+
+
+def warn_if_reversed(upstream: Any, downstream: Any) -> None:
+    """An exit gradient is negative under swapped heads, and so passes any limit."""
+    high, low = values_in(upstream), values_in(downstream)
+    if high is not None and low is not None and high[0, 0] < low[0, 0]:
+        errors.warn(
+            f"upstream_head, {high[0, 0]:.4g}, is below downstream_head, {low[0, 0]:.4g}. So water "
+            "enters at the exit, and the flow and the exit gradient are negative. Swap the heads.",
             stacklevel=3,
         )
 

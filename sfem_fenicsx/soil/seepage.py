@@ -10,7 +10,14 @@ from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem, evaluate
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.flow_checks import Passages, is_prism, open_ends, warn_if_coarse
+from sfem_fenicsx.soil.flow_checks import (
+    Passages,
+    is_prism,
+    open_ends,
+    warn_if_coarse,
+    warn_if_reversed,
+    warn_if_short,
+)
 from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
 from sfem_fenicsx.soil.outline import Outline
 from sfem_fenicsx.soil.portrait import Portrait, Shown
@@ -93,6 +100,12 @@ def _trial(
     return evaluate(model.problem, forms)
 
 
+def _across_and_down(ground: Ground, conductivity: Any) -> tuple[Any, Any]:
+    given = conductivity if isinstance(conductivity, tuple | list) else [conductivity]
+    first, last = (ground.coefficient("conductivity", given[axis]) for axis in (0, -1))
+    return (first[0, 0], first[1, 1]) if first.ufl_shape else (first, last)
+
+
 class Seepage(_Darcy):
     """Confined flow under a structure. Collective to make.
 
@@ -168,6 +181,8 @@ class Seepage(_Darcy):
             self.outputs["uplift"] = pressure * n[up] * ground.measures([wetted])[0]
         if "exit" in named:
             self.outputs["exit gradient"] = self._exit_gradient(ground)
+            warn_if_reversed(*heads)
+        warn_if_short(ground, *_across_and_down(ground, conductivity))
         if np.isinf(steps):
             errors.warn(
                 "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "

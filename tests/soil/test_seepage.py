@@ -244,3 +244,46 @@ def test_a_flow_cell_must_be_straight():
     msh.geometry.x[:, 1] *= 1 - 0.5 * np.sin(np.pi * msh.geometry.x[:, 0] / 2)
     with pytest.raises(ValueError, match="not straight"):
         soil.FlowCell(soil.Ground(msh), conductivity=1.0)
+
+
+def blanketed(conductivities=None, reach=None):
+    """Two metres of clay on eight of sand, whose leakage length is 126 m."""
+    ground = soil.DamFoundation(
+        depth=10.0,
+        width=12.0,
+        layers=[2.0],
+        cell_size=2.5,
+        comm=WORLD,
+        conductivities=conductivities,
+        reach=reach,
+    )
+    k = sfem.layered((ground.layer(0, 2), 1e-7), (ground.layer(2, 10), 1e-4), mesh=ground.mesh)
+    return solved(soil.Seepage(ground, conductivity=k, upstream_head=4.0, degree=2))["flow"]
+
+
+def test_sand_under_a_blanket_draws_from_afar():
+    leakage = (1e-4 * 8 * 2 / 1e-7) ** 0.5
+    exact = 1e-4 * 8 * 4 / (12 + 2 * leakage)  # Bennett's, for a blanket without end
+    assert blanketed(conductivities=[1e-7, 1e-4]) == pytest.approx(exact, rel=0.02)
+    shared = on_ranks(2, blanketed, [1e-7, 1e-4])[1]
+    assert shared == pytest.approx(blanketed([1e-7, 1e-4]), rel=1e-8)
+    with pytest.warns(UserWarning, match="the flow is too low"):
+        assert blanketed() < exact / 3
+    assert blanketed(reach=15.0) < exact / 6  # It is meant to end there, and gets no warning.
+    with pytest.raises(ValueError, match="each of the 2 layers"):
+        blanketed(conductivities=[1e-4])
+
+
+def test_anisotropic_soil_is_isotropic_soil_stretched():
+    sheet_pile = {"width": 0.0, "walls": [(0.0, 5.0)], "k": (50.0, 2.0), "cell_size": 2.5}
+    with sfem.runtime.errors.silenced(sfem.MeshWarning):
+        endless = uniform(**sheet_pile, conductivities=[(50.0, 2.0)])["flow"]
+        with pytest.warns(UserWarning, match="as far as 150"):
+            short = uniform(**sheet_pile)["flow"]
+    assert endless == pytest.approx(10 * 3 / 2, rel=0.03) and short < 0.9 * endless
+
+
+def test_swapped_heads_are_warned_of():
+    ground = soil.DamFoundation(depth=10.0, width=12.0, comm=WORLD)
+    with pytest.warns(UserWarning, match="Swap the heads"):
+        soil.Seepage(ground, conductivity=1.0, upstream_head=0.0, downstream_head=4.0)
