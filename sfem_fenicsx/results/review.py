@@ -245,7 +245,8 @@ class Review:
             where = "at the design point" if hasattr(found, "design_point") else "near the medians"
             yield tag(
                 "p",
-                f"Each input's share of the variance of {self.sensitive}, to first order {where}.",
+                f"Each input's share of the variance of {self.sensitive}, to first order {where}."
+                + " A rare failure may owe more to another input." * ("medians" in where),
             )
             shares = {
                 n: f"{100 * x:.0f} %"
@@ -273,7 +274,7 @@ def answer_rows(answers: Sequence[Answer], units: Units) -> list[list[str]]:
 
 
 def _probability(p: Estimate) -> str:
-    if p.interval is None:
+    if p.interval is None or p.interval[0] == p.interval[1]:
         return number(p, 2)
     low, high = (number(end, 2) for end in p.interval)
     return f"{number(p, 2)} ({low} to {high})" if p else f"below {high}"
@@ -283,7 +284,7 @@ def _index(beta: Estimate) -> str:
     def shown(x: float) -> str:
         return f"{x:.2f}".replace("-", "−") if math.isfinite(x) else number(x)
 
-    if beta.interval is None:
+    if beta.interval is None or beta.interval[0] == beta.interval[1]:
         return shown(beta)
     low, high = map(shown, beta.interval)
     if math.isinf(beta):

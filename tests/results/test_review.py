@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -169,3 +170,38 @@ def test_numbers_and_units():
     units = Units(UNITS, {"q": "line flow", "p": "pressure"})
     assert (units.label("p"), units.label("q")) == ("p (kN/m²)", "q")
     assert units.filled("30 ⟨angle⟩, 2 ⟨time⟩ ⟨x⟩") == "30°, 2 ⟨x⟩"
+
+
+def one_input(output_of):
+    def study(level):
+        msh = interval(2**level)
+        x = sfem.RandomVariable(msh, sfem.Normal(mean=0.0, std=1.0), name="x")
+        return (lambda: None), {"y": (output_of(x) + 1e-3 * ufl.CellDiameter(msh)) * ufl.dx(msh)}
+
+    return study
+
+
+@pytest.mark.parametrize("leak", [0.0, 1e-4])
+def test_an_output_that_moves_only_in_its_tail_is_not_taken_as_certain(leak):
+    study = one_input(lambda x: ufl.max_value(1 + leak * x, x - 3))
+    limit = sfem.Limit("y", above=1.9, target=4.0)
+    with nullcontext() if leak else pytest.warns(UserWarning, match="the same in all"):
+        (answer,) = sfem.assess(study, [limit], seed=1, samples=100).answers
+    low, high = answer.index.interval
+    assert low < 4.9 < high < low + 0.4 and answer.verdict == "met"
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_an_output_that_varies_by_rounding_alone_is_certain(size):
+    def study(level):
+        msh = interval(2**level)
+        x = sfem.RandomVariable(msh, sfem.LogNormal(mean=1.0, cv=0.5), name="x")
+        return (lambda: None), {"y": (size + 1e-16 * x) * ufl.dx(msh)}
+
+    limits = [sfem.Limit("y", above=1.5, target=3.0), sfem.Limit("y", below=1.2, target=3.0)]
+    with pytest.warns(UserWarning, match="the same in all") if size else nullcontext():
+        found = sfem.assess(study, limits, seed=1, samples=100)
+    assert [(x.probability, x.verdict) for x in found.answers] == [(0, "met"), (1, "not met")]
+    assert all(x.covers_mesh and "certain" in x.method for x in found.answers)
+    assert re.search(r"above 1.5 +0 +∞ +3 +met", str(found))
+    json.dumps(found.summary(), allow_nan=False)

@@ -1,0 +1,198 @@
+"""How likely a limit is to be passed: by counting, by a search, or by a bound."""
+
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import special
+
+from sfem_fenicsx.pages.words import number
+from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.reliability.choice import failure_probability
+from sfem_fenicsx.reliability.limit_state import limit_state_of, quietly
+from sfem_fenicsx.results.answers import Answer, Limit, gap_on_finest
+from sfem_fenicsx.results.reliability import index_of
+from sfem_fenicsx.results.result import load_result
+from sfem_fenicsx.results.statistics import ScalarResult
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.progress import activity
+
+_LOG = logging.getLogger(__name__)
+_MOST_SOLVES = 20_000  # for one small probability
+_FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
+_SAFE = 5.0  # the least index of a bound that may stand in for a probability
+_ROUNDING = 1e-10  # of a limit. An output below it is zero.
+_STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
+_SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
+
+OTHER_UNIT = 200
+"""A limit so many times its output's size, or as much less, suggests mm for m."""
+
+
+class Judge:
+    """Answers limits from a study on its first mesh. All of it is collective.
+
+    Args:
+        result: Its samples.
+        definition: Its problem, outputs and inputs.
+        seed: Its seed.
+        path_of: The file that keeps a step with some settings, or None.
+        comm: Its ranks.
+
+    Attributes:
+        certain: The outputs that have been found not to vary.
+    """
+
+    def __init__(
+        self, result: Any, definition: tuple[Any, ...], seed: tuple[int, ...],
+        path_of: Callable[..., Path | None], comm: MPI.Intracomm,
+    ) -> None:  # fmt: skip
+        self._result, self._seed, self._path, self._comm = result, seed, path_of, comm
+        self._problem, self._outputs, self._inputs = definition
+        self.certain = set[str]()
+
+    def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
+        """That of a limit, to some `cv`. `levels` is the multilevel result, or None."""
+        output, (side, given) = self._result[limit.output], limit._side_and_level()
+        _warn_of_another_unit(output, given)
+        if is_certain := self._is_certain(output, side, given):
+            self.certain.add(output.name)
+        moved = None if levels is None else _moved(levels, output, given, is_certain)
+        level = given if moved is None else float(moved)
+        ends = [] if moved is None else [*(moved.interval or ())]
+        covers_mesh = bool(ends) and bool(np.isfinite(ends).all())
+        ends = ends if covers_mesh else [level]
+        if is_certain:
+            p, *others = (float(output.probability(**{side: x})) for x in (level, *ends))
+            method = "certain, since the random inputs do not move this output"
+            found = Estimate(p, (min(others), max(others)))
+            return Answer(limit, found, method, covers_mesh, Estimate(p, (p, p)))
+        p = output.probability(**{side: level})
+        hits = round(p * len(output.samples))
+        method = f"counted among {len(output.samples):,} samples"
+        if not hits and (bound := self._bound(limit, ends, cv)) is not None:
+            return Answer(limit, *bound, covers_mesh, bound[0] if covers_mesh else None)
+        if hits * cv**2 < 1 - p:
+            p, method = self._rare(output, side, level, cv) or (p, method)
+        if not covers_mesh:
+            return Answer(limit, p, method)
+        return Answer(limit, _widened(p, output, level, ends), method, True, p)
+
+    def _is_certain(self, output: ScalarResult, side: str, level: float) -> bool:
+        """Whether neither the samples nor points far out in the tails move it towards a level."""
+        slack = _STILL * abs(level - output.mean)
+        if self._result.failures or not np.ptp(output.samples) <= slack:
+            return False
+        settings = {"above": None, "below": None, side: level}
+        study = self._problem, self._outputs[output.name], self._inputs, self._comm, settings
+        with limit_state_of(*study) as state, quietly():
+            far = state.outputs(
+                _SCOUTS, lambda k: _SCOUTS_SCALE * state.response.normals((*self._seed, 99), k)
+            )
+        far = far[np.isfinite(far)]
+        return bool(len(far) > _SCOUTS / 2 and np.abs(far - output.mean).max() <= 1e3 * slack)
+
+    def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Estimate, str] | None:
+        """From a nearer level, if all these are far from the samples, and it settles the matter."""
+        output, (side, _) = self._result[limit.output], limit._side_and_level()
+        level = min(levels) if side == "above" else max(levels)
+        enough = max(limit.target or 0, _SAFE)
+        nearer = _within_reach(output, level, max(_FAR, enough + 1.5))
+        if nearer == level or output.probability(**{side: nearer}):
+            return None
+        p, method = self._rare(output, side, nearer, cv) or (None, "")
+        if p is None or p.interval is None or p.interval[1] > special.ndtr(-enough):
+            return None  # The tail is longer than the samples suggest.
+        method = f"bounded by the nearer level {number(nearer)}, {method}"
+        return Estimate(0.0, (0.0, p.interval[1])), method
+
+    def _rare(
+        self, output: ScalarResult, side: str, level: float, cv: float
+    ) -> tuple[Estimate, str] | None:
+        """A small probability and its method, or None if the count must do."""
+        subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
+        path = self._path("limit", output.name, side, f"{level:.8g}", cv)
+        if path is not None and self._comm.bcast(path.exists()):
+            found = load_result(path)
+            for note in found.notes:
+                errors.warn(note, stacklevel=3)
+            return _in_words(found)
+        _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
+        try:
+            with activity(f"Seeking the small probability of {output.name!r}"):
+                found = failure_probability(
+                    self._problem, self._outputs[output.name], **{side: level}, cv=cv,
+                    seed=self._seed, solves=_MOST_SOLVES, inputs=self._inputs, comm=self._comm,
+                )  # fmt: skip
+        except (errors.SearchError, errors.SampleError) as error:
+            errors.warn(f"{subject} by the samples. {error}", stacklevel=3)
+            return None
+        with together(self._comm):
+            if path is not None and self._comm.rank == 0:
+                found.save(path)
+        return _in_words(found)
+
+
+def _in_words(found: Any) -> tuple[Estimate, str]:
+    p = found.probability if found.corrected is None else found.corrected
+    return p, f"by {found.method}, with {found.solves:,} solves"
+
+
+def _scale_of(output: ScalarResult, *levels: float) -> Callable[[Any], Any]:
+    """The logarithm, where everything is positive."""
+    return np.log if min(np.nanmin(output.samples), *levels) > 0 else np.asarray
+
+
+def _within_reach(output: ScalarResult, level: float, deviations: float) -> float:
+    """The level, or if that is farther from the samples, one at so many deviations."""
+    scale = _scale_of(output, level)
+    centre, reach = np.nanmean(scale(output.samples)), deviations * np.nanstd(scale(output.samples))
+    if not reach or abs(scale(level) - centre) <= reach:
+        return level
+    nearer = centre + math.copysign(reach, scale(level) - centre)
+    return float(np.exp(nearer) if scale is np.log else nearer)
+
+
+def _moved(levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
+    """The level on the first mesh that stands for this one on an infinitely fine mesh."""
+    fine = levels[output.name]
+    if is_certain:  # Its deviations are rounding, so their ratio is no stretch.
+        level += output.mean - fine.mean
+        return Estimate(level, (level - fine.mesh_error, level + fine.mesh_error))
+    moved = fine.on_first_mesh(level)
+    if moved.interval is None or not (gap := gap_on_finest(levels)):
+        return moved
+    # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
+    ends = np.array([*moved.interval, moved * (1 - gap / 2), moved * (1 + gap / 2)])
+    return Estimate(moved, (ends.min(), ends.max()))
+
+
+def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float]) -> Estimate:
+    """Add to the index's interval what the level's does, as for a normal or a lognormal output."""
+    scale, index = _scale_of(output, *ends), index_of(p)
+    spread = np.nanstd(scale(output.samples))
+    if 2 < index < math.inf:  # A long tail takes more than the samples' deviation for each unit.
+        spread = max(spread, abs(scale(level) - np.nanmean(scale(output.samples))) / index)
+    reach = np.ptp(scale(ends)) / 2 / spread if spread > 0 else 0.0
+    low, high = index.interval or (-math.inf, math.inf)
+    return Estimate(p, tuple(special.ndtr([-high - reach, -low + reach])))
+
+
+def _warn_of_another_unit(output: ScalarResult, level: float) -> None:
+    size = max(abs(output.mean), output.std)
+    if (
+        _ROUNDING * abs(level) < size
+        and level
+        and not 1 / OTHER_UNIT < abs(level) / size < OTHER_UNIT
+    ):
+        errors.warn(
+            f"The limit of {output.name!r} is {number(level)}, and its mean "
+            f"{number(output.mean)}. Check the limit's unit.",
+            stacklevel=4,
+        )
