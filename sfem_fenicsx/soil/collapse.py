@@ -21,6 +21,7 @@ from sfem_fenicsx.soil.properties import medians_of, values_in
 from sfem_fenicsx.soil.supports import Supports
 from sfem_fenicsx.soil.water import pore_pressure_under, require_solved
 
+_LEAST_LOAD = 0.01  # of its median, in a load factor
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
 
 
@@ -109,6 +110,8 @@ class _Collapse(Shown):
             [np.setdiff1d(facets, others.get("footing", ())) for facets, *_ in surcharges],
             *loads,
         )
+        if footing is not None and seismic is not None:
+            portrait.left_out = f"any horizontal load on the footing itself, {portrait.left_out}"
         portrait.add_supports(outline, supports)
         portrait.close(problem)
 
@@ -216,7 +219,7 @@ class BearingCapacity(_Collapse):
     Attributes:
         outputs: `"lower bound"`, `"upper bound"` and `"bearing capacity"`, their mean. Each is the
             whole pressure, less that of any water. A footing with a load adds `"load factor"`: the
-            capacity times the width, over the load.
+            capacity times the width, over the load or, if that is larger, 1 % of its median.
     """
 
     def __init__(
@@ -251,6 +254,8 @@ class BearingCapacity(_Collapse):
             if (median := values_in(load)) is None or not median[0, 0] > 0:
                 raise errors.ValueError("A footing's load must be one positive force, or left out.")
             width = ground.coefficient("width", float(self._width))
+            # A normal load may be negative in its tail, which is no collapse.
+            load = ufl.max_value(load, ground.coefficient("load", _LEAST_LOAD * median[0, 0]))
             self.outputs["load factor"] = PointValue(
                 self.problem.estimate * width / load, self._point
             )

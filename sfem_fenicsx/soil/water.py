@@ -17,6 +17,8 @@ from sfem_fenicsx.soil.properties import medians_of, values_in
 WATER = 9.81
 """Its unit weight, in kN/m³."""
 
+_DRAWS = 500  # of a random table, the highest of which is judged: its 99.9 % quantile
+
 
 def pore_pressure_under(
     outline: Outline, free: Mask, table: Any, ponded: bool | None, water: float | None, soil: Any
@@ -27,12 +29,12 @@ def pore_pressure_under(
     surface = outline.corners[free].reshape(-1, 2)
     if isinstance(table, numbers.Real | ufl.core.expr.Expr):
         level = ground.coefficient("water_table", table)
-        if (median := values_in(level)) is None:
+        if (heights := values_in(level, draws=_DRAWS)) is None:
             raise errors.ValueError(
                 "water_table must be one height, which may be random, or points (x, y). Give "
                 "anything else as pore_pressure=."
             )
-        above = median[0, 0] - surface[:, 1]
+        above = heights.max() - surface[:, 1]
     else:
         line, (low, high) = polyline("water_table", table), ground.bounds()[:, 0]
         if line[0, 0] > low + ground.tolerance or line[-1, 0] < high - ground.tolerance:
@@ -50,7 +52,7 @@ def pore_pressure_under(
     wet = above > 1e-3 * np.ptp(ground.bounds()[:, 1])
     if ponded is None and wet.any():
         raise errors.ValueError(
-            f"The water table lies {above.max():.4g} above the ground at x = "
+            f"The water table reaches {above.max():.4g} above the ground at x = "
             f"{surface[above.argmax(), 0]:.6g}. It is a height, not a depth. Give ponded=True if "
             "water stands there, as in a lake, or ponded=False if the table follows the surface."
         )

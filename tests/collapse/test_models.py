@@ -83,6 +83,18 @@ def test_half_a_footing_and_a_mirrored_slope_in_map_coordinates(ground):
         soil.Stability(far, seismic=0.1, **SILT)
 
 
+def test_a_load_that_pulls_is_no_collapse():
+    ground, footing = level(cell_size=1.0)
+    load = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=1.0, std=1.0), name="load")
+    loaded = soil.Footing(centre=footing.centre, width=footing.width, load=load)
+    model = soil.BearingCapacity(ground, footing=loaded, cohesion=1, unit_weight=0)
+    outputs = model.outputs | {"load": load}
+    found = sfem.monte_carlo(model.problem, outputs, samples=20, seed=1)
+    loads, capacity = found["load"].samples, found["bearing capacity"].samples
+    assert loads.min() < 0
+    assert found["load factor"].samples == pytest.approx(capacity / loads.clip(min=0.01))
+
+
 @pytest.mark.long
 def test_an_eccentric_load_bears_about_as_a_narrower_footing():
     ground, footing = level(cell_size=0.25, eccentricity=0.15, load=2.0)
@@ -256,6 +268,9 @@ def test_a_head_that_is_not_solved_for_and_a_table_that_rises_above_the_ground(g
     with pytest.raises(ValueError, match="zero everywhere"):
         safety(ground, pore_pressure=head - ufl.SpatialCoordinate(ground.mesh)[1], ponded=True)
     table = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=-11, std=2), name="table")
+    with pytest.raises(ValueError, match="ponded=True"):
+        soil.Stability(ground, water_table=table, **SILT)
+    table = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=-11, std=0.2), name="table")
     with pytest.raises(sfem.SolveError, match="ponded=True"):
         bounds(soil.Stability(ground, water_table=table, **SILT), table=-8.0)
 
