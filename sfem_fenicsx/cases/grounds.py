@@ -21,6 +21,7 @@ class Site:
     Attributes:
         ground: The `Ground`.
         dim: Its dimension.
+        is_cut: Whether its surface is known not to be level.
     """
 
     def __init__(self, file: CaseFile) -> None:
@@ -34,6 +35,7 @@ class Site:
                 self.ground = self._terrain()
             else:
                 self.ground = self._level_ground()
+        self.is_cut = bool(self._lines) and bool(np.ptp(self._lines[0][:, 1]))
         self._regions = list(self.ground.layer_names)
         self.dim = self.ground.mesh.topology.dim
         self._layers = self.layers_of(self.ground)
@@ -44,6 +46,7 @@ class Site:
         self._lines = [np.array([[0.0, -depth]]) for depth in (0.0, *depths)]
         if case.kind == "seepage":
             keys = {key: x for key, x in shape if key not in ("mesh", "boundaries")}
+            keys["conductivities"] = _conductivities(case.layers)
             return soil.DamFoundation(depth=depths[-1], layers=depths[:-1], **keys)
         size = [shape.width, *[shape.length] * (shape.length is not None), depths[-1]]
         footings, contacts = footings_of(case), np.append(0, depths)
@@ -155,6 +158,18 @@ def footings_of(case: Any, loads: Any = None) -> list[soil.Footing]:
             keys: Any = dict(footing) | {"load": None if loads is None else loads[number]}
             found.append(soil.Footing(**keys))
     return found
+
+
+def _conductivities(layers: Any) -> list[tuple[float, float]] | None:
+    """The means across and down, in each layer's middle. None if soundings must first be fitted."""
+    found = []
+    for layer in layers:
+        k = getattr(layer.conductivity, "mean", layer.conductivity)
+        if not isinstance(k, float):
+            return None
+        k += getattr(layer.conductivity, "gradient", 0) * layer.thickness / 2
+        found.append((layer.anisotropy * k, k))
+    return found if np.min(found) > 0 else None
 
 
 def _check_layers(case: Any) -> None:

@@ -92,7 +92,8 @@ class Properties:
                 yield label, f"{given.factor:g} × {net}, in {unit}, from {files}"
             elif getattr(given, "gradient", 0):
                 rise = f"and rises by {given.gradient:g} {unit} for each metre down"
-                yield label, f"its mean is {given.mean:g} {unit} at the layer's top, {rise}"
+                top = "at the layer's top" + self._site.is_cut * " (a slope's face is part of it)"
+                yield label, f"its mean is {given.mean:g} {unit} {top}, {rise}"
 
     def _of_layer(self, ground: Any, number: int, cells: Any) -> dict[str, Any]:
         layer, V = self._layers[number], ground.space

@@ -18,6 +18,11 @@ PHRASES = {
     ", or mesh for it with footings=.": ".",
     "Give footings=, fill= or unit_weight=.": "Give [[footings]] or a [fill].",
     "Give footings= or unit_weight=.": "Give [[footings]].",
+    "Leave out reach=, and give the DamFoundation its layers' conductivities=.": (
+        "Give that distance as ground.reach."
+    ),
+    "If it marks a rare event, use a reliability method.": "A limit is still sought in its tails.",
+    "Allow more solves=.": "Its interval allows for that.",
     "Give fit_field a value": "Give it a value",
     "Leave out each sounding's first 0.3 m or so.": "Give the sounding from_depth = 0.3, or more.",
     "Give a dictionary by their names, or choose one with locations=.": (

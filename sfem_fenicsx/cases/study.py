@@ -116,6 +116,13 @@ class Study:
                 "stay below that level, give above.",
                 stacklevel=2,
             )
+        shares = np.atleast_2d(getattr(self._case, "ramp", 0.0))[:, -1]
+        if limit.output.startswith("time to") and shares[-1] < shares.max():
+            errors.warn(
+                f"{place}.output: It is the time to that share of the settlement under the last "
+                "load, and not under the preload. For the latter, end ramp at its peak.",
+                stacklevel=2,
+            )
         depth = np.ptp(self._site.ground.bounds()[:, -1])
         if "settlement" in limit.output and (limit.above or 0) > depth / 2:
             raise CaseError(
@@ -160,6 +167,12 @@ class Study:
         return model, more | {"displacement": model.displacement}
 
     def _seepage(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
+        high, low = (getattr(x, "mean", x) for _, x in self._case.water)
+        if high < low:
+            raise CaseError(
+                "water.upstream_head: It is below downstream_head, so the flow and the exit "
+                "gradient would be negative. Swap them, and mirror the walls if need be."
+            )
         heads = {key: self._value(ground, x, name_of(key, "")) for key, x in self._case.water}
         model = soil.Seepage(ground, conductivity=self._conductivity(properties), **heads, degree=2)
         return model, {"head": model.head}

@@ -27,6 +27,7 @@ from sfem_fenicsx.cases.study import Study
 from support import ROOT, run
 
 TEMPLATES = ROOT / "sfem_fenicsx" / "cases" / "templates"
+RANDOM_TABLE = "{ mean = -9, std = 1, distribution = 'normal' }"
 COLUMN = """format = 1
 kind = "settlement"
 title = "<b>Größe</b> $x$"
@@ -222,6 +223,8 @@ def test_a_file_from_windows(encoding, tmp_path):
         ("settlement", "above = 0.04", "below = 0.04", 0, "give above"),
         ("consolidation", "mean = 2000", "mean = 2.5e6", 0, "in MPa or in Pa"),
         ("settlement", "mean = 15000", "mean = 15", 0, "in MPa or in Pa"),
+        ("seepage", "downstream_head = 0.0", "downstream_head = 8.0", 2, "Swap them"),
+        ("slope", "[[0, -4], [26, -8], [36, -8]]", RANDOM_TABLE, 2, "ponded"),
         ("consolidation", "# shape", "shape", 2, "place at which to read"),
         ("consolidation", "ramp = 0.25", "ramp = [[1, 50], [2, 100]]", 2, "0.5 for 50 %"),
     ],
@@ -232,6 +235,15 @@ def test_a_misread_intent_is_refused_or_warned_of(
     text = (TEMPLATES / f"{kind}.toml").read_text(encoding="utf-8")
     assert main(["check", str(written(tmp_path, text.replace(old, new)))]) == status
     assert message in capsys.readouterr().err
+
+
+def test_a_time_after_a_preload_is_warned_of(tmp_path, capsys):
+    text = (TEMPLATES / "consolidation.toml").read_text(encoding="utf-8")
+    text = text.replace('"remaining settlement"\nat = 1.0', '"time to 90 %"')
+    for peak in (1, 1.5):
+        staged = text.replace("ramp = 0.25", f"ramp = [[0, 0], [1, {peak}], [2, 1]]")
+        assert main(["check", str(written(tmp_path, staged))]) == 0
+        assert ("not under the preload" in capsys.readouterr().err) == (peak > 1)
 
 
 def test_each_phrase_that_is_reworded_is_still_the_librarys():
