@@ -1,6 +1,6 @@
 """A linear problem that steps through time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,6 +21,7 @@ from sfem_fenicsx.fields.inputs import (
 from sfem_fenicsx.meshes.ordering import checksum as checksum_in_order
 from sfem_fenicsx.problems.base import Checksum, TwoPaths
 from sfem_fenicsx.problems.linear import LinearProblem
+from sfem_fenicsx.problems.mixing import opposes
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.clock import Clock
@@ -231,8 +232,11 @@ class TransientProblem(TwoPaths):
         return self._shown
 
     def check_output(self, name: str, part: Any) -> None:
+        def uses(function: fem.Function) -> Callable[[Any], bool]:
+            return lambda thing: has_alias(thing, [array_of(function)])
+
         spans_a_step = any(
-            has_alias(part, [array_of(previous)]) and has_alias(part, [array_of(u)])
+            opposes(part, uses(u), uses(previous))
             for previous, u in zip(self._previous, self._system.unknowns, strict=True)
         )
         if self._mesh.comm.allreduce(spans_a_step):

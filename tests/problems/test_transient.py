@@ -155,6 +155,8 @@ def refusals_of_rates():
     outputs = [
         rate * dx,
         rate,
+        s.T * dx - s.old * dx,
+        ufl.ln(s.T / s.old) * dx,
         sfem.History(sfem.PointValue(grad(s.T + s.old)[0] / 2, (0.5, 0.5))).peak(),
         sfem.Derived(abs, [sfem.History(rate * dx).at(0.4)]),
         sfem.History(s.T * dx).crossing(s.old * dx),  # Each part is of one time.
