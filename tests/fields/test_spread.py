@@ -90,7 +90,6 @@ CASES = {
 
 RELEASED = {
     "a lattice of two kinds": [0.94702974689, -0.11250196465],
-    "a spectrum that sinks to rounding": [1.02618159066, 1.85958562889],
     "a clipped lattice": [0.80293015877, 1.6586892864],
     "hexahedra": [0.82664904843, 0.08078630147],
     "triangles": [1.38953037677, -0.41453747181],
@@ -153,6 +152,14 @@ def test_the_samples_are_those_of_one_rank_and_of_the_first_release(ranks):
         assert words == alone[name][0]
         for found, expected in zip(arrays, alone[name][1:], strict=True):
             assert found == pytest.approx(expected, abs=1e-9), name
+
+
+def test_the_leading_waves_of_a_smooth_field_are_the_first_releases():
+    """Which weaker waves lie above rounding, and so their places in ξ, depends on the processor."""
+    field = sfem.RandomField(lagrange(triangles(SELF, 95)), SMOOTH, name="k")
+    xi = streams.normals(1, "k", [2], field.dimension)[0]
+    field.x.array[:] = field.values(xi * (np.arange(len(xi)) < 2048))
+    assert by_position(field)[[0, -1], 0] == pytest.approx([1.03204375589, 1.86123528859], abs=1e-9)
 
 
 def bytes_held():
