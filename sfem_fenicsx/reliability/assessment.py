@@ -12,7 +12,7 @@ from mpi4py import MPI
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.reliability.judge import OTHER_UNIT, Judge
-from sfem_fenicsx.results.answers import BOUNDS, Limit
+from sfem_fenicsx.results.answers import BOUNDS, Limit, side_and_level
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors
@@ -185,5 +185,5 @@ class _Run:
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:
     """Its mean's. The scatter sets the scale of a mean near zero, and a limit that of rounding."""
-    levels = [abs(x._side_and_level()[1]) for x in limits if x.output == output.name]
+    levels = [abs(side_and_level(x)[1]) for x in limits if x.output == output.name]
     return max(abs(output.mean), 2 * output.std, min(levels, default=0) / OTHER_UNIT) or 1.0

@@ -15,7 +15,7 @@ from sfem_fenicsx.pages.words import number
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.reliability.choice import failure_probability
 from sfem_fenicsx.reliability.limit_state import limit_state_of, quietly
-from sfem_fenicsx.results.answers import Answer, Limit, gap_on_finest
+from sfem_fenicsx.results.answers import Answer, Limit, gap_on_finest, side_and_level
 from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.results.result import load_result
 from sfem_fenicsx.results.statistics import ScalarResult
@@ -59,7 +59,7 @@ class Judge:
 
     def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
         """That of a limit, to some `cv`. `levels` is the multilevel result, or None."""
-        output, (side, given) = self._result[limit.output], limit._side_and_level()
+        output, (side, given) = self._result[limit.output], side_and_level(limit)
         _warn_of_another_unit(output, given)
         if is_certain := self._is_certain(output, side, given):
             self.certain.add(output.name)
@@ -100,7 +100,7 @@ class Judge:
 
     def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Estimate, str] | None:
         """From a nearer level, if all these are far from the samples, and it settles the matter."""
-        output, (side, _) = self._result[limit.output], limit._side_and_level()
+        output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
         enough = max(limit.target or 0, _SAFE)
         nearer = _within_reach(output, level, max(_FAR, enough + 1.5))

@@ -55,13 +55,15 @@ class Limit:
                 "probability p, give -scipy.special.ndtri(p)."
             )
 
-    def _side_and_level(self) -> tuple[str, float]:
-        sign, level = threshold(self.above, self.below)
-        return "above" if sign > 0 else "below", level
-
     def _words(self, units: Units) -> str:
-        side, level = self._side_and_level()
+        side, level = side_and_level(self)
         return f"{self.output} {side} {number(level, 6)} {units.of(self.output)}".strip()
+
+
+def side_and_level(limit: Limit) -> tuple[str, float]:
+    """`"above"` or `"below"`, and what."""
+    sign, level = threshold(limit.above, limit.below)
+    return "above" if sign > 0 else "below", level
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:
 
 def counted(result: Mapping[str, Any], limit: Limit, method: str) -> Answer:
     """The answer from a result's own samples. A series fails where any of its entries does."""
-    side, level = limit._side_and_level()
+    side, level = side_and_level(limit)
     output: Any = result.get(limit.output)
     if output is None or isinstance(output, FieldResult):
         scalars = [name for name, x in result.items() if not isinstance(x, FieldResult)]

@@ -7,7 +7,7 @@ from typing import Any
 
 from sfem_fenicsx.pages.words import Units
 from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.results.answers import Answer
+from sfem_fenicsx.results.answers import Answer, side_and_level
 from sfem_fenicsx.results.indices import SobolIndices
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.result import Result
@@ -82,7 +82,7 @@ class Assessment:
         limits = [
             {
                 "output": x.limit.output,
-                **dict([x.limit._side_and_level()]),
+                **dict([side_and_level(x.limit)]),
                 "unit": unit(x.limit.output),
                 "probability": _plain(x.probability),
                 "index": _plain(x.index),

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sfem_fenicsx.pages.markup import image, tag
 from sfem_fenicsx.pages.words import Units
 from sfem_fenicsx.results import plots
-from sfem_fenicsx.results.answers import Answer
+from sfem_fenicsx.results.answers import Answer, side_and_level
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.drawing import literal
@@ -37,7 +37,7 @@ def distributions(
         tail.set_xlabel(label)
         plots.plot_convergence(output, ax=means).set_ylabel(label)
         for number, limit in enumerate(limits):
-            level = limit._side_and_level()[1]
+            level = side_and_level(limit)[1]
             if abs(level - output.mean) < 10 * output.std:
                 for ax in (histogram, tail):
                     ax.axvline(level, color="#b3261e", label=None if number else "limit")
