@@ -11,6 +11,7 @@ demo:
 
 test:
 	@sh scripts/setup.sh wheels dev
+	@$(BIN)/python -m compileall -q sfem_fenicsx  # for the many processes that the tests start
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 lint:
@@ -27,7 +28,7 @@ verify:
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/reliability -k many_seeds $(ARGS)
 	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies -k many_seeds $(ARGS)
 	SFEM_KILLS=200 $(BIN)/python -m pytest -s -m long tests/studies/test_kills.py $(ARGS)
-	SFEM_COLLAPSES=200 $(BIN)/python -m pytest -s tests/collapse -k clarabels $(ARGS)
+	SFEM_COLLAPSES=200 $(BIN)/python -m pytest -s -m "" tests/collapse -k clarabels $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
 
 bench: setup

@@ -29,7 +29,13 @@ ROOT = Path(__file__).parent.parent
 SELF, WORLD = MPI.COMM_SELF, MPI.COMM_WORLD
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
-TWO_OR_THREE = [2, pytest.param(3, marks=pytest.mark.long)]
+
+def quick_for(quick, values):
+    """A test's parameters, of which all but the quick ones are left to `make verify`."""
+    return [pytest.param(x, marks=[pytest.mark.long] * (x not in quick)) for x in values]
+
+
+TWO_OR_THREE = quick_for([2], [2, 3])
 
 
 def command(ranks, *arguments):

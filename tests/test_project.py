@@ -14,7 +14,7 @@ from matplotlib import pyplot
 
 import sfem_fenicsx as sfem
 
-from support import ROOT, run
+from support import ROOT, quick_for, run
 
 PACKAGES = [
     "runtime",
@@ -165,10 +165,7 @@ DEMOS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=[pytest.mark.long] * (x not in ("seepage", "methods"))) for x in DEMOS],
-)
+@pytest.mark.parametrize("name", quick_for(["methods"], DEMOS))
 def test_the_demos(name, tmp_path, monkeypatch, capsys):
     flags, label, which, expected = DEMOS[name]
     monkeypatch.setattr(sys, "argv", [name, *map(str, flags), "--out", str(tmp_path)])
@@ -177,6 +174,7 @@ def test_the_demos(name, tmp_path, monkeypatch, capsys):
     assert (tmp_path / f"{name}.png").stat().st_size > 20_000
 
 
+@pytest.mark.long
 def test_the_settlement_demo_with_and_without_mpi(tmp_path):
     demo = [ROOT / "demos" / "demo_settlement.py", "--samples", 500, "--seed", 3, "--out", "out"]
     demo += ["--tolerance", 1e-3]

@@ -135,6 +135,7 @@ def test_a_new_case_runs_without_a_warning(kind, tmp_path):
     assert summary["warnings"] == [] and summary["limits"][0]["covers_mesh"]
 
 
+@pytest.mark.long
 def test_a_slope_is_the_librarys(tmp_path):
     ground = soil.Slope(height=8, run=14, behind=12, front=10, below=4, cell_size=3.0)
     model = soil.Stability(

@@ -15,7 +15,7 @@ from sfem_fenicsx import soil
 from sfem_fenicsx.collapse import interior_point
 
 from slopes import at_vertices, bounds, cho, field, integral, level, slope
-from support import box, shaken
+from support import box, quick_for, shaken
 
 pytestmark = pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 SAMPLES = int(os.environ.get("SFEM_COLLAPSES", 3))
@@ -106,7 +106,10 @@ def study(kind):
 
 
 @pytest.mark.filterwarnings("ignore:The mechanism reaches a side")
-@pytest.mark.parametrize("kind", ["clay", "silt", "wet", "sand", "footing", "sand footing"])
+@pytest.mark.parametrize(
+    "kind",
+    quick_for(["wet", "footing"], ["clay", "silt", "wet", "sand", "footing", "sand footing"]),
+)
 def test_each_bound_is_clarabels(kind, monkeypatch):
     model = study(kind)
     own = sfem.monte_carlo(model.problem, model.outputs, samples=SAMPLES, seed=1)

@@ -27,6 +27,7 @@ from support import (
     lagrange,
     mesh_of,
     on_ranks,
+    quick_for,
     shaken,
     volumes,
 )
@@ -138,10 +139,7 @@ def test_the_samples_are_those_of_the_release(serial):
         assert [np.linalg.norm(z), z[0]] == pytest.approx(released, abs=1e-8), name
 
 
-@pytest.mark.parametrize(
-    "partition",
-    [pytest.param(x, marks=[pytest.mark.long] * (x != "an empty rank")) for x in PARTITIONS],
-)
+@pytest.mark.parametrize("partition", quick_for(["an empty rank"], PARTITIONS))
 def test_any_partition_has_the_series_of_one_rank(serial, partition):
     ranks = on_ranks(2, spread, partition)
     assert (len(ranks[0][0]["averages"][0]) == 0) == (partition == "an empty rank")

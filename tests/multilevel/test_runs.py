@@ -25,6 +25,7 @@ from support import (
     interval,
     lagrange,
     on_ranks,
+    quick_for,
     soil_field,
 )
 
@@ -82,6 +83,7 @@ def test_the_footing_has_its_converged_values():
     assert x.probability(above=0.1).interval[0] > 0.0291
 
 
+@pytest.mark.long
 def test_seepage_has_its_closed_forms():
     assert all(pile_hits(1, 2e-3)[1]) and all(square_hits(1, 5e-3)[1])
 
@@ -206,17 +208,24 @@ def layouts():
     def one_rank_fails(level):
         return square(level, length=-1 if level == WORLD.rank == 1 else 0.3)
 
-    midpoints = run(lambda level: square(level, WORLD, average=False), 0.05)
-    shared = run(lambda level: square(level, WORLD), 0.05)
-    return run(), shared, midpoints, error_of(run, one_rank_fails)
+    return run(), error_of(run, one_rank_fails)
 
 
-def test_the_same_on_any_ranks_and_partition():
-    alone = run(), run(tolerance=0.05), run(lambda level: square(level, average=False), 0.05)
-    for *found, error in on_ranks(2, layouts):
-        assert found[0] == alone[0] and "length must be positive" in error
-        for own, expected in zip(found[1:], alone[1:], strict=True):
-            assert own == pytest.approx(expected, rel=1e-8)
+def test_the_same_on_any_ranks():
+    alone = run()
+    for found, error in on_ranks(2, layouts):
+        assert found == alone and "length must be positive" in error
+
+
+def partitioned(average):
+    return run(lambda level: square(level, WORLD, average=average), 0.1)
+
+
+@pytest.mark.parametrize("average", quick_for([False], [True, False]))
+def test_the_same_on_any_partition(average):
+    alone = run(lambda level: square(level, average=average), 0.1)
+    for found in on_ranks(2, partitioned, average):
+        assert found == pytest.approx(alone, rel=1e-8)
 
 
 def test_a_stopped_run_goes_on_to_the_same_result_without_solving_again(tmp_path, capsys):

@@ -11,7 +11,7 @@ from ufl import div, dS, ds, dx, grad, inner
 
 import sfem_fenicsx as sfem
 
-from support import SELF, WORLD, box, dg0, flow, lagrange, on_ranks, soil_field
+from support import SELF, WORLD, box, dg0, flow, lagrange, on_ranks, quick_for, soil_field
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 SAMPLES = 3
@@ -162,19 +162,17 @@ def compared(case, comm):
     return result["J"].samples, expected, slope, (ends[0] - ends[1]) / 2e-5, problem.path
 
 
-def all_compared():
-    return [compared(case, WORLD) for case in CASES]
+def all_compared(half, comm=WORLD):
+    return [compared(case, comm) for case in CASES[half::2]]
 
 
-@pytest.fixture(scope="module")
-def on_two_ranks():
-    return dict(zip(CASES, on_ranks(2, all_compared)[0], strict=True))
-
-
-def test_each_case_gives_dolfinxs_samples_and_slopes_on_one_rank_and_on_two(on_two_ranks):
-    for case in CASES:
-        alone = compared(case, SELF)
-        for samples, expected, slope, difference, _ in (alone, on_two_ranks[case]):
+@pytest.mark.parametrize("half", quick_for([0], [0, 1]))
+def test_each_case_gives_dolfinxs_samples_and_slopes_on_one_rank_and_on_two(half):
+    serial = all_compared(half, SELF)  # first, so that no rank waits for the compiler
+    for case, alone, shared in zip(
+        CASES[half::2], serial, on_ranks(2, all_compared, half)[0], strict=True
+    ):
+        for samples, expected, slope, difference, _ in (alone, shared):
             assert samples == pytest.approx(expected, rel=1e-9, abs=0), case
             assert samples == pytest.approx(alone[0], rel=1e-9, abs=0), case
             assert slope == pytest.approx(difference, rel=1e-6), case

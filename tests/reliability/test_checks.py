@@ -16,7 +16,18 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 
 from limit_states import CASES, CHALLENGE, misses, normals, study_of, tail
-from support import SELF, WORLD, dg0, error_of, held, interval, lagrange, on_ranks, soil_field
+from support import (
+    SELF,
+    WORLD,
+    dg0,
+    error_of,
+    held,
+    interval,
+    lagrange,
+    on_ranks,
+    quick_for,
+    soil_field,
+)
 
 SEEDS = int(os.environ.get("SFEM_SEEDS", "0"))
 SAMPLERS = {
@@ -149,7 +160,7 @@ def two_footings(second, comm=SELF):
     return model.problem, model.outputs["differential settlement"]
 
 
-@pytest.mark.parametrize("second", [1001.0, 1000.0])
+@pytest.mark.parametrize("second", quick_for([1000.0], [1001.0, 1000.0]))
 def test_a_differential_settlement_fails_both_ways(second):
     arguments = two_footings(second)
     truth = sfem.monte_carlo(arguments[0], {"d": arguments[1]}, samples=150_000, seed=1)["d"]
@@ -187,6 +198,7 @@ def test_the_method_that_suits_reaches_the_accuracy(name, method):
     assert found.replay(0) == pytest.approx(found.failing[0]) and (found.failing < 0).all()
 
 
+@pytest.mark.long
 def test_too_many_ways_are_named_or_left_to_subset_simulation():
     arguments, keywords = study_of(normals(60), lambda x: 4 - x.max())
     with pytest.warns(UserWarning, match="more than the 8 ways"):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import sfem_fenicsx as sfem
 from sfem_fenicsx.runtime import cgroups, memory
 
-from support import box, flow, normal_study
+from support import box, flow, normal_study, quick_for
 
 GB = 10**9
 STEP = "system.slice/slurmstepd.scope/job_7/step_0"
@@ -138,7 +138,7 @@ def test_a_run_with_a_tolerance_is_refused_when_it_outgrows_the_memory(machine):
         sfem.monte_carlo(problem, outputs, samples=10**4, seed=1, tolerance={"x0": 1e-9})
 
 
-@pytest.mark.parametrize("kind", ["scalars", "fields"])
+@pytest.mark.parametrize("kind", quick_for(["fields"], ["scalars", "fields"]))
 def test_the_estimate_is_near_the_memory_that_a_run_takes(kind, monkeypatch):
     s, asked = flow(box((2, 2) if kind == "scalars" else (30, 30))), []
     output, samples = (sfem.PointValue(s.h, (0.5, 0.5)), 40_000) if kind == "scalars" else (s.h, 16)

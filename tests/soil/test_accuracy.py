@@ -80,6 +80,7 @@ def test_the_usual_meshes_are_silent():
     assert not judged(soil.Stratum((30, 10), (1, 1)), column, 0.499)[1]
 
 
+@pytest.mark.long
 def test_pads_and_simplices():
     pad = soil.Footing(centre=(6, 6), width=2, load=1000 / 40e3)
     truth = 0.00785  # A quarter of it, on quadratic hexahedra that are graded down to 15 mm.

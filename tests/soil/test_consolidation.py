@@ -14,7 +14,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.soil.time_steps import Steps, ramp_points
 
-from support import SELF, WORLD, box, on_ranks, soil_field
+from support import SELF, WORLD, box, on_ranks, quick_for, soil_field
 
 WAVES = np.pi * (np.arange(3000) + 0.5)
 UNIT = {"modulus": 1.0, "poisson_ratio": 0.0, "water_weight": 1.0}
@@ -46,10 +46,10 @@ def quietly(*arguments, **keywords):
     ("shape", "degree"),
     [
         ("quadrilateral", 1),
-        ("quadrilateral", 2),
+        pytest.param("quadrilateral", 2, marks=pytest.mark.long),
         ("triangle", 2),
         pytest.param("hexahedron", 2, marks=pytest.mark.long),
-        ("tetrahedron", 1),
+        pytest.param("tetrahedron", 1, marks=pytest.mark.long),
     ],
 )
 def test_terzaghis_layer(shape, degree):
@@ -109,6 +109,7 @@ def test_mandels_slab(nu, peak):
     assert result["final settlement"].samples == pytest.approx(1 - nu**2)
 
 
+@pytest.mark.long
 def test_a_cylinder_that_drains_radially_under_a_rigid_plate():
     ground, nu = soil.Stratum((1, 1), (40, 1)), 0.25
     model = soil.Consolidation(
@@ -188,7 +189,7 @@ def footings_on_clay(comm=SELF, kind=soil.Consolidation, **keywords):
         )
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", quick_for([2], [1, 2]))
 def test_it_tends_to_the_settlement_sample_by_sample(degree):
     model = footings_on_clay(degree=degree, ramp=3e6)
     result, steady = (
@@ -221,6 +222,7 @@ def column(level=0, cells=6, **keywords):
     return soil.Consolidation(ground, **given | keywords)
 
 
+@pytest.mark.long
 def test_the_other_studies_take_it(tmp_path):
     model, variances = column(cells=20), np.log([1.09, 1.25])
     spread, median = variances.sum() ** 0.5, 0.848 * np.exp(variances.sum() / 2)
@@ -239,6 +241,7 @@ def test_the_other_studies_take_it(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_multilevel_run_removes_the_meshs_error():
     def levels(level):
         model = column(level, cells=2, modulus=1.0, span=(None, 1.0), tolerance=0.002)

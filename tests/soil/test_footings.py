@@ -11,7 +11,7 @@ from scipy import linalg
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 
-from support import SELF, WORLD, box, error_of, mesh_of, on_ranks, soil_field
+from support import SELF, WORLD, box, error_of, mesh_of, on_ranks, quick_for, soil_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 
@@ -68,23 +68,20 @@ def samples_and_slope(dim, rough, comm=WORLD):
     return model.problem.path, {name: x.samples for name, x in result.items()}, slopes
 
 
-CASES = [(2, True), (2, False), (3, True), (3, False)]
-
-
-def on_a_shared_mesh():
+def on_a_shared_mesh(dim):
     ground = soil.Stratum((8, 2), (8, 2), comm=WORLD)
     pair = [soil.Footing(centre=x, width=1, load=1) for x in (0.5, 1.5)]
-    found = [samples_and_slope(*case) for case in CASES[1:3]]
-    return found, error_of(solved, ground, pair)
+    return samples_and_slope(dim, rough=dim == 3), error_of(solved, ground, pair)
 
 
-def test_a_rigid_plate_matches_a_constraint_matrix_on_one_rank_and_on_two():
-    shared, refusals = zip(*on_ranks(2, on_a_shared_mesh), strict=True)
+@pytest.mark.parametrize("dim", quick_for([2], [2, 3]))
+def test_a_rigid_plate_matches_a_constraint_matrix_on_one_rank_and_on_two(dim):
+    shared, refusals = zip(*on_ranks(2, on_a_shared_mesh, dim), strict=True)
     assert all("Footing 1 is rigid and touches footing 2" in text for text in refusals)
-    for case, (dim, rough) in enumerate(CASES):
+    for rough in (True, False):
         E, load, e = inputs = plate(dim, rough)[1]
 
-        def truth(dim=dim, rough=rough, E=E, load=load, e=e):
+        def truth(rough=rough, E=E, load=load, e=e):
             forces = load.value * np.array([1, e.value, 0.02]) + [0, 0.05, -0.2]
             return by_a_constraint_matrix(
                 E, 0.3, (1, 1)[: dim - 1], (3, 4)[: dim - 1], rough, forces[:dim]
@@ -100,7 +97,7 @@ def test_a_rigid_plate_matches_a_constraint_matrix_on_one_rank_and_on_two():
                 item.realize(np.full(item.dimension, step))
             ends.append(truth()[1])
         runs = [samples_and_slope(dim, rough, SELF)]
-        runs += [found[case - 1] for found in shared if case in (1, 2)]
+        runs += shared * (rough == (dim == 3))
         for number, (path, found, slopes) in enumerate(runs):
             assert path == ("general" if number else "tuned")
             rows = np.transpose([found[name] for name in ("settlement", "tilt x", "tilt y")[:dim]])

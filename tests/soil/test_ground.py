@@ -278,6 +278,7 @@ def descriptions():
     return found, refusals
 
 
+@pytest.mark.long
 def test_nothing_depends_on_the_partition():
     (found, refusals), (_, others) = on_ranks(2, descriptions)
     expected, alone = descriptions()

@@ -44,6 +44,7 @@ def test_anisotropy_is_a_change_of_scale():
     assert found["flow"] == pytest.approx(2 * 3 * 0.53318, rel=0.01)
 
 
+@pytest.mark.long
 def test_several_walls_on_a_distributed_mesh():
     walls = [(0.0, 4.0), (3.0, 2.0), (8.0, 3.0)]
     alone = uniform(8.0, walls)

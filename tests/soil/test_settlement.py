@@ -44,6 +44,7 @@ def test_uniform_soil_on_one_rank_and_on_two():
         assert two == pytest.approx(0.03543, abs=5e-6)
 
 
+@pytest.mark.long
 def test_one_footing_matches_an_independent_solver_of_200000_samples():
     n = 20_000
     x = fenton_griffiths(ONE, 3.0, n)["settlement"]

@@ -20,6 +20,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.solvers import choice
 
 import grammar
+from support import quick_for
 
 CASES, SEED = int(os.environ.get("SFEM_CASES", 0)), int(os.environ.get("SFEM_SEED", 0))
 SAMPLES = 21
@@ -263,7 +264,7 @@ def cases():
     return [(s, variants[i::FORMS]) for i, s in enumerate(grammar.varied(FORMS, SEED))]
 
 
-@pytest.mark.parametrize("number", range(len(grammar.ELEMENTS)))
+@pytest.mark.parametrize("number", quick_for([1, 2, 3, 6], range(len(grammar.ELEMENTS))))
 @pytest.mark.skipif(CASES, reason="SFEM_CASES is set")
 def test_a_random_form(number):
     structure, variants = cases()[number]

@@ -110,6 +110,7 @@ def hard_problem(comm=WORLD):
     return misfit(problem, output, [z, g, q, load], comm=comm)
 
 
+@pytest.mark.long
 def test_a_hard_problem_on_one_rank_and_on_two():
     assert max(hard_problem(), *on_ranks(2, hard_problem)) < 1e-6
 

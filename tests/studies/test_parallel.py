@@ -164,6 +164,7 @@ def shares():
     return len(mine), result["x"].samples, stopped.samples
 
 
+@pytest.mark.long
 def test_a_slow_rank_gets_less_work_and_the_stopping_point_is_the_same():
     (fast, samples, stop), (slow, _, _) = on_ranks(2, shares)
     _, problem, outputs = normal_study()

@@ -74,6 +74,7 @@ def on_a_shared_mesh(path):
     return found["=head"].samples, found["slope"].samples
 
 
+@pytest.mark.long
 def test_a_checkpoint_extends_on_a_distributed_mesh(result, tmp_path):
     study(8, checkpoint=tmp_path / "run.sfem")
     for change in ({"points": 6}, {"end": (1.0, 0.7)}):
