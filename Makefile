@@ -9,10 +9,11 @@ demo:
 	@sh scripts/setup.sh wheels
 	mpiexec -n $(RANKS) $(BIN)/python demos/demo_settlement.py $(ARGS)
 
+# The tests compile over a thousand small forms, so tests/config has them optimised less.
 test:
 	@sh scripts/setup.sh wheels dev
 	@$(BIN)/python -m compileall -q sfem_fenicsx  # for the many processes that the tests start
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	XDG_CONFIG_HOME=$(CURDIR)/tests/config $(BIN)/python -m pytest -n 2 $(ARGS)
 
 lint:
 	@sh scripts/setup.sh wheels dev

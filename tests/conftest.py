@@ -1,13 +1,15 @@
+import functools
 import os
-from importlib import import_module
+from importlib import import_module, metadata
 
 from hypothesis import HealthCheck, settings
 
 # Tests run two at a time, and under mpiexec.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")  # for more ranks than cores
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # A rank that waits sleeps.
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+
+# For each form that is compiled, setuptools reads every installed package's entry points afresh.
+metadata.entry_points = functools.cache(metadata.entry_points)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
