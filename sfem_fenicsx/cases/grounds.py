@@ -7,10 +7,11 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
-from sfem_fenicsx.cases.schema import nearest
+from sfem_fenicsx.cases.schema import Fitted, nearest
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 _DRAINING_CELLS = 8  # through each layer that consolidates, where the case gives no cell size
+_TAIL = 4.0  # deviations of the logarithm of two layers' contrast, for which a ground is endless
 _MOST_LINES = 5000
 _BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
 
@@ -161,15 +162,19 @@ def footings_of(case: Any, loads: Any = None) -> list[soil.Footing]:
 
 
 def _conductivities(layers: Any) -> list[tuple[float, float]] | None:
-    """The means across and down, in each layer's middle. None if soundings must first be fitted."""
-    found = []
-    for layer in layers:
-        k = getattr(layer.conductivity, "mean", layer.conductivity)
-        if not isinstance(k, float):
+    """Across and down in each layer's middle, at a contrast far in its tail; or None if unknown."""
+    means, spreads = [], [0.0]
+    for given, thickness in ((x.conductivity, x.thickness) for x in layers):
+        if isinstance(given, Fitted):
             return None
-        k += getattr(layer.conductivity, "gradient", 0) * layer.thickness / 2
-        found.append((layer.anisotropy * k, k))
-    return found if np.min(found) > 0 else None
+        mean = getattr(given, "mean", given) + getattr(given, "gradient", 0) * thickness / 2
+        if not mean > 0:
+            return None
+        means.append(mean)
+        if not isinstance(given, float):
+            spreads.append(np.log1p((given.cv or given.std / mean) ** 2) ** 0.5)
+    margin = np.exp(_TAIL * np.linalg.norm(sorted(spreads)[-2:])) if layers[1:] else 1.0
+    return [(margin * layer.anisotropy * k, k) for layer, k in zip(layers, means, strict=True)]
 
 
 def _check_layers(case: Any) -> None:

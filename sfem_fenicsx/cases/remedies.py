@@ -18,7 +18,7 @@ PHRASES = {
     ", or mesh for it with footings=.": ".",
     "Give footings=, fill= or unit_weight=.": "Give [[footings]] or a [fill].",
     "Give footings= or unit_weight=.": "Give [[footings]].",
-    "Leave out reach=, and give the DamFoundation its layers' conductivities=.": (
+    "Give the DamFoundation its layers' conductivities=, and no reach= or that one.": (
         "Give that distance as ground.reach."
     ),
     "If it marks a rare event, use a reliability method.": "A limit is still sought in its tails.",

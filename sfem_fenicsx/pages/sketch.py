@@ -61,6 +61,10 @@ def sketch(drawing: Mapping[str, Any], soundings: list[list[float]], units: Unit
     ax.margins(0.03, 0.06)
     ax.set(xlabel=drawing.get("x", "x") + suffix, ylabel="height" + suffix)
     ax.set_aspect("equal" if 0.04 < shape < 5 else "auto")
+    if shape <= 0.02 and (near := drawing.get("near")):
+        ax.set_xscale("symlog", linthresh=near, linscale=1.5)
+        ax.set_xlabel(f"{ax.get_xlabel()}, on a logarithmic scale beyond ±{near:g}")
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     if plan:
         ax.set_xlabel(f"{ax.get_xlabel()}, in the section at y = {plan['section']:.4g}")
         _draw_plan(others[0], plan, soundings, suffix)

@@ -20,7 +20,7 @@ from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
 _GROWTH = 0.45
 _DEPTHS = 3  # the reach that counts as endless
-_MOST_DEPTHS = 300
+_MOST_DEPTHS = 10_000
 _FAR_GROWTH = 1.15  # from cell to cell, beyond it
 
 
@@ -43,9 +43,9 @@ class DamFoundation(Ground):
             unbounded there, and the default, a tenth of the depth, makes it only an index, whose
             mesh error `Seepage` does not judge: degree 1 gives it 14 to 21 % low.
         layers: The depths of the contacts between layers, which become lines of the mesh.
-        conductivities: A typical one of each layer from the top down, as a number or `(kx, ky)`.
-            The default reach then counts as endless in that soil, and beyond three depths its
-            cells grow longer than `cell_size`.
+        conductivities: That of each layer from the top down, as a number or `(kx, ky)`. The default
+            reach then counts as endless in that soil, and beyond three depths the cells grow longer
+            than `cell_size`. For random soil, give the greatest contrast that matters.
         comm: The ranks that solve each sample together.
     """
 
@@ -89,21 +89,26 @@ class DamFoundation(Ground):
             raise errors.ValueError(
                 f"exit_length must lie between 0 and {reach}, but got {exit_length}."
             )
+        far, lines = reach, contacts(layers, depth)
+        if conductivities is not None:
+            equivalent = equivalent_depth(*_column(conductivities, lines, depth))
+            far = min(_DEPTHS * equivalent, _MOST_DEPTHS * depth) if is_endless else reach
+            reach = min(reach, max(_DEPTHS * depth, 2 * (exit_length or 0)))
         if (2 * reach + width) * depth / size**2 > MOST_CELLS:
             raise errors.ValueError(
                 f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it."
             )
         x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
         levels = [0.0, depth, *tips]
-        for contact in (lines := contacts(layers, depth)):
+        for contact in lines:
             if np.abs(contact - np.array(levels)).min() > 1e-8 * depth:
                 levels.append(contact)
-        if conductivities is not None and is_endless:
-            far = _DEPTHS * equivalent_depth(*_column(conductivities, lines, depth))
-            more = _growing(min(far, _MOST_DEPTHS * depth) - reach, size)
-            x = np.concatenate([x[0] - more[::-1], x, x[-1] + more])
+        more = _growing(far - reach, size)
+        x = np.concatenate([x[0] - more[::-1], x, x[-1] + more])
         z = _graded([-level for level in levels[1:]], [0, *-tips], size)
         super().__init__(_slit_mesh(x, z, at, tips, begin_on(comm, "DamFoundation")))
+        if len(more):  # The cells near the structure are no larger for the ground's being long.
+            self.tolerance = min(self.tolerance, 1e-8 * (2 * reach + width))
 
         self.degree, top = 2, self.plane(1, 0.0)
         middle = self.corners(top)[..., 0].mean(axis=1)
@@ -147,9 +152,9 @@ def _column(conductivities: Any, lines: Floats, depth: float) -> tuple[Floats, F
 
 
 def _growing(length: float, size: float) -> Floats:
-    """The far ends of ever longer cells, which cover a length to within one of this size."""
+    """The far ends of ever longer cells, from about this size, which cover a length."""
     rate = _FAR_GROWTH
-    cells = np.log1p(length * (rate - 1) / size) / np.log(rate) if length > size else 0
+    cells = np.log1p(length * (rate - 1) / size) / np.log(rate) if length > size / 100 else 0
     ends = np.cumsum(rate ** np.arange(np.ceil(cells)))
     return length * ends / ends.max(initial=1)
 

@@ -168,7 +168,7 @@ def warn_if_short(ground: Ground, across: Any, down: Any) -> None:
         errors.warn(
             f"The ground is sealed at {reach:.4g} from the structure, but this soil draws water "
             f"from as far as {3 * equivalent:.4g}. Unless it does end there, the flow is too low. "
-            "Leave out reach=, and give the DamFoundation its layers' conductivities=.",
+            "Give the DamFoundation its layers' conductivities=, and no reach= or that one.",
             stacklevel=3,
         )
 

@@ -9,6 +9,7 @@ import shapely
 from dolfinx import mesh as meshes
 
 from sfem_fenicsx.meshes.sections import cut
+from sfem_fenicsx.soil.dam import DamFoundation
 from sfem_fenicsx.soil.outline import Floats, Mask, Outline
 from sfem_fenicsx.soil.properties import values_in
 
@@ -31,7 +32,7 @@ class SectionDrawing:
             outline.ground.bounds(),
             outline.ground.mesh.comm.size > 1,
         )
-        self._grid = 1e-7 * np.ptp(self.bounds, axis=0).max()
+        self._grid = min(1e-7 * np.ptp(self.bounds, axis=0).max(), 10 * outline.ground.tolerance)
         self._lines: dict[str, Floats] = {}
         self._loads: list[tuple[str, Mask, bool, Any, Any]] = []
         self._footings: list[Mask] = []
@@ -59,6 +60,8 @@ class SectionDrawing:
     def finished(self, names: list[str], layers: Any) -> dict[str, Any]:
         """The drawing, given the layers' names and each local cell's layer. Collective."""
         found: dict[str, Any] = {"bounds": self.bounds.tolist(), "x": self.x}
+        if isinstance(self._ground, DamFoundation):  # It may be far longer than its structure.
+            found["near"] = float(10 ** np.ceil(np.log10(np.ptp(self.bounds[:, 1]) * 1.5)))
         areas = []
         with contextlib.suppress(shapely.errors.GEOSException):  # A picture must not stop a study.
             areas = self._areas(len(names), layers)

@@ -161,6 +161,25 @@ def test_a_consolidation_is_terzaghis_in_years(tmp_path):
     assert found["remaining settlement after 1 year"] == pytest.approx(left * 60 * 6 / M, rel=0.02)
 
 
+BLANKET = """format = 1
+kind = "seepage"
+ground = { width = 12.0, cell_size = 4.0 }
+layers = [
+  { name = "clay", thickness = 1, conductivity = CLAY },
+  { name = "sand", thickness = 10, conductivity = { mean = 1e-4, cv = 2, uniform = true } },
+]
+water = { upstream_head = 4.0 }
+"""
+
+
+@pytest.mark.parametrize(("clay", "sand"), [(1e-7, 1e-4), (1e-7, 1e-2), (1e-10, 1e-3)])
+def test_the_ground_under_a_blanket_is_endless_in_the_tails_too(clay, sand, tmp_path):
+    problem, outputs = Study(read_case(written(tmp_path, BLANKET.replace("CLAY", str(clay)))))(0)
+    found = sfem.evaluate(problem, outputs, at={"conductivity of sand": sand})
+    leakage = (sand * 10 / clay) ** 0.5
+    assert found["flow"] == pytest.approx(sand * 10 * 4 / (12 + 2 * leakage), rel=0.02)
+
+
 def test_a_gradient_counts_from_its_layers_top(tmp_path):
     rising = "modulus = { mean = 1000, cv = 1e-6, gradient = 1000, scale_of_fluctuation = 5 }"
     text = COLUMN.replace("modulus = 1e7", rising).replace("cell_size = 1.0", "cell_size = 0.1")
