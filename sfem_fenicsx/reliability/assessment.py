@@ -3,12 +3,14 @@
 import dataclasses
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.reliability.judge import OTHER_UNIT, Judge
@@ -19,6 +21,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.mpi import checked_comm, together
+from sfem_fenicsx.studies.arguments import checked_inputs
 from sfem_fenicsx.studies.levels import definition_in
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
@@ -26,6 +29,7 @@ from sfem_fenicsx.studies.sensitivity import perturbation
 from sfem_fenicsx.studies.sobol import sobol_indices
 
 _LOG = logging.getLogger(__name__)
+_ROUNDING = 1e-10
 
 
 def assess(
@@ -101,7 +105,7 @@ class _Run:
         self._study, self.seed, self._refinements = study, seed, refinements
         self._folder, self._keywords, self._comm = folder, keywords, keywords["comm"]
         with errors.silenced(*[errors.MeshWarning] * bool(refinements)):
-            self.definition = definition_in(study(0))
+            self.definition = _definition(study(0))
         self._problem, self._outputs, self._inputs = self.definition
 
     def path(self, step: str, *settings: Any) -> Path | None:
@@ -144,18 +148,21 @@ class _Run:
 
         def level(number: int) -> tuple[Any, ...]:
             problem, outputs, inputs = (
-                definition_in(self._study(number)) if number else self.definition
+                _definition(self._study(number)) if number else self.definition
             )
             return problem, {name: outputs[name] for name in wanted}, inputs
 
-        tolerance = {name: share * _size_of(self.scalars[name], limits) for name in names}
+        # More samples of an output that does not vary would tell nothing.
+        outputs = (self.scalars[name] for name in names)
+        varying = [x.name for x in outputs if x.std > _ROUNDING * abs(x.mean)]
+        tolerance = {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
         why = "Some samples fail, which a sum over meshes cannot allow for."
         if not self.result.failures:
             _LOG.info("Measuring the mesh's error.")
             try:
                 return multilevel_monte_carlo(
                     level, tolerance=tolerance, seed=self.seed, max_level=self._refinements,
-                    max_samples=max(int(4 / share**2), 1024),
+                    max_samples=max(int(4 / share**2), 1024) if varying else 256,
                     checkpoint=self.path("meshes", wanted), **self._keywords,
                 ), ""  # fmt: skip
             except errors.SampleError as error:
@@ -181,6 +188,14 @@ class _Run:
                 return sobol_indices(problem, output, samples=50, seed=self.seed, **shared)
         except (errors.SampleError, ValueError):
             return None
+
+
+def _definition(made: Any) -> tuple[Any, Any, list[Any]]:
+    """Its inputs have those of every output, so that a step with fewer outputs keeps them all."""
+    problem, outputs, inputs = definition_in(made)
+    parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
+    found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
+    return problem, outputs, [*checked_inputs(inputs), *found.values()]
 
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:

@@ -205,3 +205,14 @@ def test_an_output_that_varies_by_rounding_alone_is_certain(size):
     assert all(x.covers_mesh and "certain" in x.method for x in found.answers)
     assert re.search(r"above 1.5 +0 +∞ +3 +met", str(found))
     json.dumps(found.summary(), allow_nan=False)
+
+
+def test_an_output_with_no_input_is_certain_beside_one_that_has_some():
+    def study(level):
+        problem, outputs = biased(level)
+        return problem, outputs | {"fixed": 2.0 * ufl.dx(outputs["y"].ufl_domain())}
+
+    limits = [sfem.Limit("fixed", below=1.0, target=3.0)]
+    with pytest.warns(UserWarning, match="the same in all 256"):
+        (answer,) = sfem.assess(study, limits, seed=1, samples=16).answers
+    assert (answer.probability, answer.verdict, answer.covers_mesh) == (0, "met", True)
