@@ -1,13 +1,15 @@
 """Whether a form or an expression sets one Function against another."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import ufl
+from ufl import classes as nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 Test = Callable[[Any], bool]
-_OPPOSING = ufl.classes.Sum | ufl.classes.Division | ufl.classes.Condition
+_OPPOSING = (nodes.Sum, nodes.Division, nodes.Condition, nodes.MinValue, nodes.MaxValue)
 
 
 def opposes(thing: Any, has_first: Test, has_second: Test) -> bool:
@@ -20,8 +22,9 @@ def opposes(thing: Any, has_first: Test, has_second: Test) -> bool:
     if not isinstance(thing, ufl.Form | ufl.core.expr.Expr):
         return True  # A compiled form does not show how.
     terms = [x.integrand() for x in thing.integrals()] if isinstance(thing, ufl.Form) else [thing]
-    nodes = (x for term in terms for x in unique_pre_traversal(term) if isinstance(x, _OPPOSING))
+    found = (x for term in terms for x in unique_pre_traversal(term) if isinstance(x, _OPPOSING))
     return any(
-        any(map(has_first, parts)) and any(has_second(x) and not has_first(x) for x in parts)
-        for parts in (terms, *(node.ufl_operands for node in nodes))
+        has_first(one) and has_second(other)
+        for parts in (terms, *(node.ufl_operands for node in found))
+        for one, other in itertools.permutations(parts, 2)
     )

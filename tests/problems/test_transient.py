@@ -156,6 +156,8 @@ def refusals_of_rates():
         rate * dx,
         rate,
         s.T * dx - s.old * dx,
+        (s.T * s.old - s.T**2) * dx,
+        ufl.max_value(s.T, s.old) * dx,
         ufl.ln(s.T / s.old) * dx,
         sfem.History(sfem.PointValue(grad(s.T + s.old)[0] / 2, (0.5, 0.5))).peak(),
         sfem.Derived(abs, [sfem.History(rate * dx).at(0.4)]),
