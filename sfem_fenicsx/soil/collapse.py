@@ -21,7 +21,7 @@ from sfem_fenicsx.soil.properties import medians_of, values_in
 from sfem_fenicsx.soil.supports import Supports
 from sfem_fenicsx.soil.water import pore_pressure_under, require_solved
 
-_LEAST_LOAD = 0.01  # of its median, in a load factor
+_LEAST_LOAD = 0.2  # of its median, in a load factor
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
 
 
@@ -219,7 +219,7 @@ class BearingCapacity(_Collapse):
     Attributes:
         outputs: `"lower bound"`, `"upper bound"` and `"bearing capacity"`, their mean. Each is the
             whole pressure, less that of any water. A footing with a load adds `"load factor"`: the
-            capacity times the width, over the load or, if that is larger, 1 % of its median.
+            capacity times the width, over the load or, if that is larger, a fifth of its median.
     """
 
     def __init__(
@@ -254,7 +254,7 @@ class BearingCapacity(_Collapse):
             if (median := values_in(load)) is None or not median[0, 0] > 0:
                 raise errors.ValueError("A footing's load must be one positive force, or left out.")
             width = ground.coefficient("width", float(self._width))
-            # A normal load may be negative in its tail, which is no collapse.
+            # A normal load may be near zero or negative in its tail, which is no collapse.
             load = ufl.max_value(load, ground.coefficient("load", _LEAST_LOAD * median[0, 0]))
             self.outputs["load factor"] = PointValue(
                 self.problem.estimate * width / load, self._point

@@ -92,7 +92,7 @@ def test_a_load_that_pulls_is_no_collapse():
     found = sfem.monte_carlo(model.problem, outputs, samples=20, seed=1)
     loads, capacity = found["load"].samples, found["bearing capacity"].samples
     assert loads.min() < 0
-    assert found["load factor"].samples == pytest.approx(capacity / loads.clip(min=0.01))
+    assert found["load factor"].samples == pytest.approx(capacity / loads.clip(min=0.2))
 
 
 @pytest.mark.long
