@@ -16,8 +16,12 @@ def _controller() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread. NumPy and SciPy otherwise start one a core in every rank."""
-    return _controller().limit(limits=1)
+    """Limit BLAS to one thread. NumPy and SciPy otherwise start one a core in every rank.
+
+    Under MPI that goes for OpenMP too. A serial program keeps those threads, since a MUMPS solver
+    of its own fails if their number changes between two factorisations.
+    """
+    return _controller().limit(limits=1, user_api=None if MPI.COMM_WORLD.size > 1 else "blas")
 
 
 def own_cores() -> AbstractContextManager[Any]:

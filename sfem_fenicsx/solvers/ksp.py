@@ -19,6 +19,7 @@ from sfem_fenicsx.solvers.matrices import (
 )
 
 _PREFIXES = (f"sfem{number}_" for number in itertools.count())
+_OTHER_THREADS = -58  # MUMPS's error
 _SUSPECT = 1e9  # A solution that is this many times its load, scaled, gets the full test.
 
 
@@ -41,6 +42,8 @@ def make_solver(
     if (given.get("pc_type"), given.get("pc_factor_mat_solver_type")) == ("cholesky", "mumps"):
         # Otherwise ScaLAPACK takes the root, whose negative pivots MUMPS does not count.
         given.setdefault("mat_mumps_icntl_13", 1)
+    if given.get("pc_factor_mat_solver_type") == "mumps":
+        given.setdefault("mat_mumps_icntl_48", 0)  # Or else a change of threads is an error.
     ksp = PETSc.KSP().create(matrices[0].comm)
     ksp.setOperators(*matrices)
     ksp.setOptionsPrefix(prefix or next(_PREFIXES))
@@ -75,10 +78,23 @@ def require_converged(solver: Any) -> None:
         done = (
             solver.getStepNumber() if isinstance(solver, PETSc.TS) else solver.getIterationNumber()
         )
+        if _has_other_threads(solver):
+            raise SolveError(
+                "MUMPS has factorised before with another number of threads. Set "
+                'OMP_NUM_THREADS=1, or give petsc_options "mat_mumps_icntl_48": 0'
+            )
         raise SolveError(
             f"the solver did not converge ({max(names, key=len, default=reason)} after {done} "
             "iterations). Check the supports and the petsc_options"
         )
+
+
+def _has_other_threads(solver: Any) -> bool:
+    solver = solver.getKSP() if isinstance(solver, PETSc.SNES) else solver
+    if not isinstance(solver, PETSc.KSP) or not (pc := solver.getPC()).getFailedReason():
+        return False
+    is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+    return is_mumps and pc.getFactorMatrix().getMumpsInfog(1) == _OTHER_THREADS
 
 
 def failure_of(ksp: PETSc.KSP) -> int:
