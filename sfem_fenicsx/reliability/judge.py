@@ -31,6 +31,9 @@ _ROUNDING = 1e-10  # of a limit. An output below it is zero.
 _STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
 _SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
 
+Found = tuple[Estimate, str]
+"""A probability, and its method in words."""
+
 OTHER_UNIT = 200
 """A limit so many times its output's size, or as much less, suggests mm for m."""
 
@@ -76,10 +79,12 @@ class Judge:
         p = output.probability(**{side: level})
         hits = round(p * len(output.samples))
         method = f"counted among {len(output.samples):,} samples"
-        if not hits and (bound := self._bound(limit, ends, cv)) is not None:
+        bound, settles = (None, False) if hits else self._bound(limit, ends, cv)
+        is_sought = hits * cv**2 < 1 - p and not settles
+        rare = self._rare(output, side, level, cv) if is_sought else None
+        if rare is None and bound is not None:
             return Answer(limit, *bound, covers_mesh, bound[0] if covers_mesh else None)
-        if hits * cv**2 < 1 - p:
-            p, method = self._rare(output, side, level, cv) or (p, method)
+        p, method = rare or (p, method)
         if not covers_mesh:
             return Answer(limit, p, method)
         return Answer(limit, _widened(p, output, level, ends), method, True, p)
@@ -98,23 +103,22 @@ class Judge:
         far = far[np.isfinite(far)]
         return bool(len(far) > _SCOUTS / 2 and np.abs(far - output.mean).max() <= 1e3 * slack)
 
-    def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Estimate, str] | None:
-        """From a nearer level, if all these are far from the samples, and it settles the matter."""
+    def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Found | None, bool]:
+        """From a nearer level, if these are far from the samples; and whether that is enough."""
         output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
         enough = max(limit.target or 0, _SAFE)
         nearer = _within_reach(output, level, max(_FAR, enough + 1.5))
         if nearer == level or output.probability(**{side: nearer}):
-            return None
+            return None, False
         p, method = self._rare(output, side, nearer, cv) or (None, "")
-        if p is None or p.interval is None or p.interval[1] > special.ndtr(-enough):
-            return None  # The tail is longer than the samples suggest.
+        if p is None or p.interval is None:
+            return None, False
         method = f"bounded by the nearer level {number(nearer)}, {method}"
-        return Estimate(0.0, (0.0, p.interval[1])), method
+        most = p.interval[1]  # It is large where the tail is longer than the samples suggest.
+        return (Estimate(0.0, (0.0, most)), method), most <= special.ndtr(-enough)
 
-    def _rare(
-        self, output: ScalarResult, side: str, level: float, cv: float
-    ) -> tuple[Estimate, str] | None:
+    def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Found | None:
         """A small probability and its method, or None if the count must do."""
         subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
         path = self._path("limit", output.name, side, f"{level:.8g}", cv)
@@ -139,7 +143,7 @@ class Judge:
         return _in_words(found)
 
 
-def _in_words(found: Any) -> tuple[Estimate, str]:
+def _in_words(found: Any) -> Found:
     p = found.probability if found.corrected is None else found.corrected
     return p, f"by {found.method}, with {found.solves:,} solves"
 
