@@ -18,13 +18,13 @@ from sfem_fenicsx.runtime import exchange
 
 from support import (
     SELF,
-    TWO_OR_THREE,
     WORLD,
     box,
     by_position,
     dg0,
     lagrange,
     on_ranks,
+    quick_for,
     scattered,
     shaken,
 )
@@ -110,9 +110,9 @@ def refuse_to_gather(most=100):
     layout.Layout.gather = checked
 
 
-def samples(comm):
+def samples(comm, step=1):
     found = {}
-    for name, case in CASES.items():
+    for name, case in list(CASES.items())[::step]:
         V, correlation, keywords = case(comm)
         field = sfem.RandomField(V, correlation, name="k", **keywords)
         field.draw(1, 2)
@@ -138,17 +138,18 @@ def samples(comm):
     return found
 
 
-def spread_samples():
+def spread_samples(step):
     refuse_to_gather()
-    return samples(WORLD)
+    return samples(WORLD, step)
 
 
-@pytest.mark.parametrize("ranks", TWO_OR_THREE)
-def test_the_samples_are_those_of_one_rank_and_of_the_first_release(ranks):
+@pytest.mark.parametrize("sharing", quick_for([(2, 3)], [(2, 3), (2, 1), (3, 1)]), ids=str)
+def test_the_samples_are_those_of_one_rank_and_of_the_first_release(sharing):
+    ranks, step = sharing
     alone = samples(SELF)
     for name, values in RELEASED.items():
         assert alone[name][1][[0, -1], 0] == pytest.approx(values, abs=1e-9)
-    for name, (words, *arrays) in on_ranks(ranks, spread_samples)[-1].items():
+    for name, (words, *arrays) in on_ranks(ranks, spread_samples, step)[-1].items():
         assert words == alone[name][0]
         for found, expected in zip(arrays, alone[name][1:], strict=True):
             assert found == pytest.approx(expected, abs=1e-9), name

@@ -266,13 +266,17 @@ def test_sand_under_a_blanket_draws_from_afar():
     leakage = (1e-4 * 8 * 2 / 1e-7) ** 0.5
     exact = 1e-4 * 8 * 4 / (12 + 2 * leakage)  # Bennett's, for a blanket without end
     assert blanketed(conductivities=[1e-7, 1e-4]) == pytest.approx(exact, rel=0.02)
-    shared = on_ranks(2, blanketed, [1e-7, 1e-4])[1]
-    assert shared == pytest.approx(blanketed([1e-7, 1e-4]), rel=1e-8)
     with pytest.warns(UserWarning, match="the flow is too low"):
         assert blanketed() < exact / 3
     assert blanketed(reach=15.0) < exact / 6  # It is meant to end there, and gets no warning.
     with pytest.raises(ValueError, match="each of the 2 layers"):
         blanketed(conductivities=[1e-4])
+
+
+@pytest.mark.long
+def test_an_endless_ground_on_a_distributed_mesh():
+    shared = on_ranks(2, blanketed, [1e-7, 1e-4])[1]
+    assert shared == pytest.approx(blanketed([1e-7, 1e-4]), rel=1e-8)
 
 
 def test_anisotropic_soil_is_isotropic_soil_stretched():

@@ -33,7 +33,13 @@ def test_a_rare_event_is_waited_for_on_any_number_of_ranks():
     assert on_ranks(2, rare_event)[1] == (samples, mean, text)
 
 
-@pytest.mark.parametrize("function", [lambda x: float(x > RARE), lambda x: 5 + max(x - RARE, 0)])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: float(x > RARE),
+        pytest.param(lambda x: 5 + max(x - RARE, 0), marks=pytest.mark.long),
+    ],
+)
 def test_a_wide_tolerance_does_not_stop_on_a_few_samples_that_differ(function):
     for seed in range(3):
         y = run(function, 1.0, seed)["y"].samples
