@@ -13,7 +13,7 @@ from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.problems.callables import problem_of
-from sfem_fenicsx.reliability.judge import OTHER_UNIT, Judge
+from sfem_fenicsx.reliability.judge import OTHER_UNIT, ROUNDING, Judge
 from sfem_fenicsx.results.answers import BOUNDS, Limit, side_and_level
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.statistics import ScalarResult
@@ -29,7 +29,6 @@ from sfem_fenicsx.studies.sensitivity import perturbation
 from sfem_fenicsx.studies.sobol import sobol_indices
 
 _LOG = logging.getLogger(__name__)
-_ROUNDING = 1e-10
 
 
 def assess(
@@ -154,7 +153,7 @@ class _Run:
 
         # More samples of an output that does not vary would tell nothing.
         outputs = (self.scalars[name] for name in names)
-        varying = [x.name for x in outputs if x.std > _ROUNDING * abs(x.mean)]
+        varying = [x.name for x in outputs if x.std > ROUNDING * abs(x.mean)]
         tolerance = {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
         why = "Some samples fail, which a sum over meshes cannot allow for."
         if not self.result.failures:

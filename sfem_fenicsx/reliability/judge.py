@@ -27,12 +27,14 @@ _LOG = logging.getLogger(__name__)
 _MOST_SOLVES = 20_000  # for one small probability
 _FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
 _SAFE = 5.0  # the least index of a bound that may stand in for a probability
-_ROUNDING = 1e-10  # of a limit. An output below it is zero.
 _STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
 _SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
 
 Found = tuple[Estimate, str]
 """A probability, and its method in words."""
+
+ROUNDING = 1e-10
+"""The share of a mean, or of a limit, below which an output or its scatter counts as zero."""
 
 OTHER_UNIT = 200
 """A limit so many times its output's size, or as much less, suggests mm for m."""
@@ -191,7 +193,7 @@ def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float])
 def _warn_of_another_unit(output: ScalarResult, level: float) -> None:
     size = max(abs(output.mean), output.std)
     if (
-        _ROUNDING * abs(level) < size
+        ROUNDING * abs(level) < size
         and level
         and not 1 / OTHER_UNIT < abs(level) / size < OTHER_UNIT
     ):

@@ -19,7 +19,7 @@ from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
 
 _FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
 _GROWTH = 0.45
-_DEPTHS = 3  # the reach that counts as endless
+ENDLESS = 3  # equivalent depths of reach
 _MOST_DEPTHS = 10_000
 _FAR_GROWTH = 1.15  # from cell to cell, beyond it
 
@@ -62,7 +62,7 @@ class DamFoundation(Ground):
         conductivities: Sequence[float | tuple[float, float]] | None = None,
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
-        is_endless, reach = reach is None, _DEPTHS * depth if reach is None else reach
+        is_endless, reach = reach is None, ENDLESS * depth if reach is None else reach
         size = depth / 10 if cell_size is None else cell_size
         for name, value in (("depth", depth), ("reach", reach), ("cell_size", size)):
             if not 0 < value < np.inf:
@@ -92,8 +92,8 @@ class DamFoundation(Ground):
         far, lines = reach, contacts(layers, depth)
         if conductivities is not None:
             equivalent = equivalent_depth(*_column(conductivities, lines, depth))
-            far = min(_DEPTHS * equivalent, _MOST_DEPTHS * depth) if is_endless else reach
-            reach = min(reach, max(_DEPTHS * depth, 2 * (exit_length or 0)))
+            far = min(ENDLESS * equivalent, _MOST_DEPTHS * depth) if is_endless else reach
+            reach = min(reach, max(ENDLESS * depth, 2 * (exit_length or 0)))
         if (2 * reach + width) * depth / size**2 > MOST_CELLS:
             raise errors.ValueError(
                 f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it."

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.dam import DamFoundation, equivalent_depth
+from sfem_fenicsx.soil.dam import ENDLESS, DamFoundation, equivalent_depth
 from sfem_fenicsx.soil.ground import Ground, Indices
 from sfem_fenicsx.soil.properties import values_in
 
@@ -167,8 +167,8 @@ def warn_if_short(ground: Ground, across: Any, down: Any) -> None:
     if reach < _LEAST_REACH * equivalent:
         errors.warn(
             f"The ground is sealed at {reach:.4g} from the structure, but this soil draws water "
-            f"from as far as {3 * equivalent:.4g}. Unless it does end there, the flow is too low. "
-            "Give the DamFoundation its layers' conductivities=, and no reach= or that one.",
+            f"from as far as {ENDLESS * equivalent:.4g}. Unless it does end there, the flow is too "
+            "low. Give the DamFoundation its layers' conductivities=, and no reach= or that one.",
             stacklevel=3,
         )
 
