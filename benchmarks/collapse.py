@@ -6,7 +6,7 @@ import numpy as np
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.collapse import fallback, loading
+from sfem_fenicsx.collapse import assembly, fallback
 
 from harness import fastest
 
@@ -25,7 +25,9 @@ def slope(cell_size, side):
     )
     found = {"triangles": len(c.x.array)}
     for kind, cohesion, angle in (("Tresca", 4 * c, 0.0), ("Mohr-Coulomb", c, phi)):
-        model = soil.Stability(ground, cohesion=cohesion, friction_angle=angle, unit_weight=20.0)
+        model = soil.Stability(
+            ground, cohesion=cohesion, friction_angle=angle, unit_weight=20.0, gap=None
+        )
         bound = model.problem._analysis.bounds[side == "upper"]
         assert _round(model.problem, bound, 0, 1, tolerance=1e-6)[2] < 2e-3
         rounds = [_round(model.problem, bound, seed, SAMPLES) for seed in range(3)]
@@ -44,8 +46,9 @@ def _round(problem, bound, seed, samples, tolerance=1e-3):
     start, rng = time.perf_counter(), np.random.default_rng(seed)
     values = {s: s.values(rng.normal(size=(samples, s.dimension))) for s, _ in problem.inputs()}
     programs = []
-    for sample in problem._coefficients.samples(values, samples):
-        program = loading.program_of(problem._body, bound.equations, sample, True)
+    for given in problem._coefficients.samples(values, samples):
+        (sample,) = problem._loading.cases(given)
+        program = assembly.program_of(problem._loading.body, bound.equations, sample, True)
         programs.append(program._replace(fixed=0 * program.fixed, variable=program.fixed))
     own = bound.solve(programs)
     middle = time.perf_counter()

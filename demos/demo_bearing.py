@@ -23,7 +23,7 @@ parser.add_argument("--seed", type=int, default=1, help="fixes the random number
 parser.add_argument("--out", type=Path, default=Path("out/bearing"), help="folder for the files")
 args = parser.parse_args()
 
-footing = soil.Footing(centre=12.0, width=2.0, rotates=True)
+footing = soil.Footing(centre=12.0, width=2.0)
 ground = soil.Terrain([(0, 0), (24, 0)], base=-5.0, footings=footing, cell_size=args.cell_size)
 strength = sfem.RandomField(
     ground.space,

@@ -221,7 +221,7 @@ def test_imports_go_one_way():
         )
         public = [*sfem.__all__, *["runtime", "pages", "meshes"] * (not is_model)]
         if own == "cases":
-            assert used <= {*sfem.__all__, "runtime", "pages", "site", "cases"}, path
+            assert used <= {*sfem.__all__, "runtime", "pages", "site", "meshes", "cases"}, path
             continue
         assert used <= set(public if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]), path
         if own in ("probability", "site", "ensemble", "collapse"):

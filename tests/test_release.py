@@ -22,6 +22,8 @@ CALLS = [line for path in STORED.glob("names-*.txt") for line in path.read_text(
 
 # The released default stands unless the readings reject it, as tests/site/test_fitting.py checks.
 CHOSEN = {("sfem.fit_field", "correlation"), ("sfem.fit_field", "nugget")}
+# It stands on a user's own mesh, and is higher on a ground that has graded its own.
+CHOSEN |= {(f"soil.{model}", "degree") for model in ("Settlement", "Seepage", "FlowCell")}
 
 
 def assert_binds(line, modules=MODULES):
@@ -83,7 +85,7 @@ def extended(name, path):
     return studies.numbers(studies.run(name, studies.EXTENDED, path))
 
 
-@pytest.mark.parametrize("name", studies.STUDIES)
+@pytest.mark.parametrize("name", [name for name in studies.STUDIES if name != "seepage"])
 @pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_a_released_checkpoint_extends_to_that_releases_samples(name, tmp_path):
     folder = STORED / "checkpoints-0.1.0"
@@ -94,6 +96,17 @@ def test_a_released_checkpoint_extends_to_that_releases_samples(name, tmp_path):
         assert found[output] == pytest.approx(expected, rel=1e-9, abs=0)
         if isinstance(expected, list):
             assert found[output][: studies.STORED] == stored[output].samples.tolist()
+
+
+def test_a_released_checkpoint_on_a_mesh_that_has_changed_opens_and_refuses_to_extend(tmp_path):
+    original = STORED / "checkpoints-0.1.0" / "seepage.sfem"
+    path = shutil.copy(original, tmp_path / "copy.sfem")
+    expected = json.loads(original.with_name("samples.json").read_text())["seepage"]
+    for name, output in sfem.load_result(path).items():
+        assert output.samples == pytest.approx(expected[name][: studies.STORED], rel=1e-9)
+    with pytest.raises(ValueError, match="What differs: the mesh"):
+        studies.run("seepage", studies.EXTENDED, path)
+    assert path.read_bytes() == original.read_bytes()
 
 
 @pytest.mark.parametrize("name", studies.WRONG)

@@ -7,9 +7,9 @@ import numpy as np
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.grounds import Site
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
 from sfem_fenicsx.cases.remedies import for_a_case
+from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import errors
 
 _MODELS: dict[str, Any] = {
@@ -62,6 +62,30 @@ class Properties:
                     sizes[key, place] = getattr(given, "mean", given)
         for (key, place), size in sizes.items():
             _check_size(key, size, place, min(x for (own, _), x in sizes.items() if own == key))
+
+    def resolutions(self) -> list[float | None]:
+        """For each layer, the height of the cells that resolve its random fields, if it has any.
+
+        A cell takes its soil's geometric mean, whereas flow across laminae goes by the harmonic
+        one. The two differ less where the soil scatters little, so such cells may be higher.
+        """
+        found = []
+        for number, layer in enumerate(self._layers):
+            heights = []
+            for key in layer.PROPERTIES:
+                given = getattr(layer, key)
+                if isinstance(given, schema.Fitted):
+                    fit = self._fits[number, key]
+                    scale, cv = float(fit.vertical_scale), float(fit.std)
+                elif isinstance(given, schema.Statistics) and not given.uniform:
+                    scales = given.scale_of_fluctuation or layer.scale_of_fluctuation
+                    scale = getattr(scales, "vertical", scales)
+                    cv = given.cv or (given.std or 0) / (abs(given.mean) or 1.0)
+                else:
+                    continue
+                heights.append(scale * float(np.clip(0.15 / cv, 0.5, 2.0)))
+            found.append(min(heights, default=None))
+        return found
 
     def on(self, ground: Any) -> dict[str, Any]:
         """Each property of the case's kind. It names the ground's layers."""

@@ -75,7 +75,9 @@ def read_case(path: Path) -> CaseFile:
             raise CaseError(f"{other}: There is no such key here. Did you mean {key!r}?")
     if version is None:
         raise CaseError(f"format: It is missing. Start the file with the line: format = {FORMAT}")
-    if type(version) is int and version > FORMAT:
+    if type(version) is not int:
+        raise CaseError(f"format: It must be the whole number {FORMAT}, but is {version!r:.30}.")
+    if version > FORMAT:
         raise CaseError(
             f"format: This release reads format {FORMAT}, and not {version}. Upgrade sfem-fenicsx."
         )

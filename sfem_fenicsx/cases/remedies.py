@@ -5,22 +5,18 @@ import re
 _FINER = "Take a smaller ground.cell_size, or more accuracy.refinements."
 
 PHRASES = {
-    "Use a Stratum that meshes itself from footings=, with degree=2; or ground.refined(); or "
-    "sfem.multilevel_monte_carlo, which measures the mesh's error and silences this.": _FINER,
-    "Use ground.refined(), or measure and remove the error with sfem.multilevel_monte_carlo.": (
-        _FINER
-    ),
-    "with a Stratum's cells= or ground.refined(); or use sfem.multilevel_monte_carlo.": (
-        "with ground.cell_size."
+    "Use ground.refined() or a higher degree, or measure and remove the error with "
+    "sfem.multilevel_monte_carlo.": _FINER,
+    "with ends= in place of endless=.": 'with ground.ends = ["left", "right"].',
+    "raise max_cells=.": "raise accuracy.max_cells.",
+    "Widen it, unless that side is a smooth wall or a plane of symmetry.": (
+        "Keep the loads clear of that side, so that the ground goes on; or, if it is a smooth wall "
+        "or a plane of symmetry, name it in ground.ends."
     ),
     "by cell_size= or ground.refined().": "by ground.cell_size.",
     "check_mesh(mesh, correlation) says what size would do.": _FINER,
-    ", or mesh for it with footings=.": ".",
     "Give footings=, fill= or unit_weight=.": "Give [[footings]] or a [fill].",
     "Give footings= or unit_weight=.": "Give [[footings]].",
-    "Give the DamFoundation its layers' conductivities=, and no reach= or that one.": (
-        "Give that distance as ground.reach."
-    ),
     "If it marks a rare event, use a reliability method.": "A limit is still sought in its tails.",
     "Allow more solves=.": "Its interval allows for that.",
     "Give fit_field a value": "Give it a value",

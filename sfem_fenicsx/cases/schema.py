@@ -11,10 +11,20 @@ SECONDS = {"seconds": 1.0, "hours": 3600.0, "days": 86_400.0, "years": 365.25 * 
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
-Share = Annotated[float, Field(gt=0, lt=1)]
+Length = Annotated[float, Field(ge=1e-3, le=1e5)]
+Margin = Annotated[float, Field(ge=0, le=1e5)]
+Scale = Annotated[float, Field(ge=1e-2)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Line = Annotated[list[Pair], Field(min_length=2, max_length=1000)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+_LARGEST, _SMALLEST = 1e12, 1e-20  # of any number but zero
+_LARGEST_OF = {
+    **dict.fromkeys(("upstream_head", "downstream_head"), 1e5),
+    **dict.fromkeys(("pressure", "cohesion"), 1e7),
+    **dict.fromkeys(("surface", "bottom", "table", "shape", "x", "y", "centre"), 1e8),
+    **dict.fromkeys(("load", "modulus"), 1e9),
+}
 
 
 def nearest(word: object, names: Any) -> str:
@@ -54,6 +64,15 @@ def _by_type(**kinds: Any) -> Any:
     ]
 
 
+def _numbers_in(value: Any, depth: int = 2) -> list[float]:
+    """Those of a number, a list, a list of points, or a distribution's mean and deviation."""
+    if isinstance(value, dict) and depth == 2:
+        return _numbers_in([value.get("mean"), value.get("std")], 1)
+    if isinstance(value, list) and depth:
+        return [x for entry in value for x in _numbers_in(entry, depth - 1)]
+    return [value] if isinstance(value, int | float) else []
+
+
 class Table(BaseModel):
     """A table that takes no other keys, and converts no text to a number."""
 
@@ -67,6 +86,10 @@ class Table(BaseModel):
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
                 raise mistake(key, f"There is no such key here. {nearest(key, cls.model_fields)}")
+            for x in _numbers_in(given[key]) if key != "seed" else ():
+                if x and x * 0 == 0 and not _SMALLEST <= abs(x) <= _LARGEST_OF.get(key, _LARGEST):
+                    size = "large" if abs(x) > 1 else "small"
+                    raise mistake(key, f"{x!r:.30} is far too {size}. Check it, and its unit.")
         return given
 
     def one_of(self, *keys: str, needed: bool = True) -> None:
@@ -82,8 +105,8 @@ class Table(BaseModel):
 class Scales(Table):
     """Scales of fluctuation."""
 
-    horizontal: Positive
-    vertical: Positive
+    horizontal: Scale
+    vertical: Scale
 
 
 class Variable(Table):
@@ -97,6 +120,8 @@ class Variable(Table):
     @model_validator(mode="after")
     def _has_a_spread(self) -> Self:
         self.one_of("cv", "std")
+        if self.distribution == "lognormal" and (self.std or 0) > 20 * self.mean > 0:
+            raise mistake("std", "It is over 20 times the mean. Give both in the same unit.")
         if self.cv is not None and self.cv > 4:
             raise mistake(
                 "cv",
@@ -113,7 +138,7 @@ class Statistics(Variable):
     """A random property of a layer."""
 
     gradient: float = 0.0
-    scale_of_fluctuation: _by_type(number=Positive, table=Scales) | None = None  # type: ignore[valid-type]
+    scale_of_fluctuation: _by_type(number=Scale, table=Scales) | None = None  # type: ignore[valid-type]
     uniform: bool = False
 
     @model_validator(mode="after")
@@ -148,8 +173,8 @@ class Fitted(Table):
     factor: Positive
     transformation_error: Annotated[float, Field(ge=0, le=2)]
     overburden: NotNegative = 0.0
-    horizontal_scale: _by_type(number=Positive, list=Pair) | None = None  # type: ignore[valid-type]
-    vertical_scale: _by_type(number=Positive, list=Pair) | None = None  # type: ignore[valid-type]
+    horizontal_scale: _by_type(number=Scale, list=Pair) | None = None  # type: ignore[valid-type]
+    vertical_scale: _by_type(number=Scale, list=Pair) | None = None  # type: ignore[valid-type]
     trend: bool = True
 
 
@@ -172,9 +197,9 @@ class Layer(Table):
     PROPERTIES: ClassVar[tuple[str, ...]] = ()
 
     name: Name
-    thickness: Positive | None = None
+    thickness: Length | None = None
     region: Tags | None = None
-    scale_of_fluctuation: _by_type(number=Positive, table=Scales) | None = None  # type: ignore[valid-type]
+    scale_of_fluctuation: _by_type(number=Scale, table=Scales) | None = None  # type: ignore[valid-type]
     correlation: Literal["exponential", "squared exponential", "spherical"] = "exponential"
     cross_correlation: CrossCorrelation | None = None
 
@@ -220,7 +245,7 @@ class PerviousLayer(Layer):
     PROPERTIES: ClassVar[tuple[str, ...]] = ("conductivity",)
 
     conductivity: Property
-    anisotropy: Positive = 1.0
+    anisotropy: Annotated[float, Field(ge=1e-3, le=1e4)] = 1.0
 
 
 class SaturatedLayer(ElasticLayer, PerviousLayer):
@@ -247,7 +272,7 @@ class Ground(Table):
 
     mesh: Annotated[str, Field(min_length=1)] | None = None
     boundaries: dict[str, Tags] | None = None
-    cell_size: Positive | None = None
+    cell_size: Length | None = None
 
     @model_validator(mode="after")
     def _has_a_shape(self) -> Self:
@@ -271,18 +296,19 @@ class Ground(Table):
 class LevelGround(Ground):
     """A rectangle, or with a length a box."""
 
-    width: Positive | None = None
-    length: Positive | None = None
+    ends: list[Literal["left", "right", "front", "back"]] = []
+    width: Length | None = None
+    length: Length | None = None
     axisymmetric: bool = False
 
 
 class DamGround(Ground):
     """The ground under a structure of some width."""
 
-    width: NotNegative | None = None
+    width: Margin | None = None
     walls: Annotated[list[Pair], Field(max_length=20)] = []
-    reach: Positive | None = None
-    exit_length: Positive | None = None
+    reach: Annotated[float, Field(ge=1e-3)] | None = None
+    exit_length: Length | None = None
 
 
 class SlopeGround(Ground):
@@ -290,17 +316,19 @@ class SlopeGround(Ground):
 
     NEEDS: ClassVar[tuple[str, ...]] = ("height", "run", "behind", "front")
 
-    height: Positive | None = None
-    run: NotNegative | None = None
-    behind: Positive | None = None
-    front: NotNegative | None = None
+    height: Length | None = None
+    run: Margin | None = None
+    behind: Length | None = None
+    front: Margin | None = None
+    ends: list[Literal["left", "right"]] = []
     surface: Line | None = None
 
 
 class FootingGround(Ground):
     """Level ground, or any surface."""
 
-    width: Positive | None = None
+    ends: list[Literal["left", "right"]] = []
+    width: Length | None = None
     surface: Line | None = None
 
 
@@ -352,10 +380,17 @@ class Accuracy(Table):
     """The arguments of `assess`."""
 
     samples: Annotated[int, Field(ge=16, le=10**7)] = 1000
-    probability: Share = 0.2
-    mean: Share = 0.03
+    probability: Annotated[float, Field(ge=0.01, lt=1)] = 0.2
+    mean: Annotated[float, Field(ge=1e-3, lt=1)] = 0.03
     refinements: Annotated[int, Field(ge=0, le=5)] | None = None
     seed: Annotated[int, Field(ge=0)] = 1
+
+
+class CollapseAccuracy(Accuracy):
+    """Those, and the arguments that close the two bounds."""
+
+    gap: Annotated[float, Field(ge=0.004, le=0.5)] = 0.03
+    max_cells: Annotated[int, Field(ge=100, le=200_000)] = 20_000
 
 
 def _some(kind: Any, least: int = 1) -> Any:
@@ -424,6 +459,8 @@ class Collapse(Case):
     layers: _some(PlasticLayer)  # type: ignore[valid-type]
     surcharges: _some(Surcharge, 0) = []  # type: ignore[valid-type]
     seismic: Random | None = None
+    seismic_direction: Literal["left", "right"] | None = None
+    accuracy: CollapseAccuracy = Field(default_factory=CollapseAccuracy)
     water: WaterTable | None = None
 
 

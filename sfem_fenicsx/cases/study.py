@@ -2,6 +2,8 @@
 
 import hashlib
 import itertools
+import json
+import tomllib
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,16 @@ from scipy import special
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.grounds import Site, footings_of
+from sfem_fenicsx.cases.grounds import footings_of, ground_of
 from sfem_fenicsx.cases.properties import Properties, marginal_of, name_of
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
+from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import errors
 
+_MESHES = (
+    2  # Raise it with any change to a case's mesh or model, whose checkpoints then start anew.
+)
+_FEW_CELLS = 2500  # which can be refined twice in little time
 _REMAINING = "remaining settlement"
 _MARGINS = ("factor", "bound", "capacity")  # in the names of the outputs that should be large
 
@@ -34,15 +41,16 @@ class Study:
         self._case = case = file.case
         self._site = Site(file)
         self._properties = Properties(file, self._site)
-        is_cheap = case.kind in ("settlement", "seepage") and self._site.dim == 2
+        self._ground = ground_of(case, self._site, self._properties.resolutions())
+        is_linear = case.kind in ("settlement", "seepage") and self._site.dim == 2
+        is_cheap = is_linear and len(self._ground.space.dofmap.list) <= _FEW_CELLS
         given = case.accuracy.refinements
-        self.refinements: int = 1 + is_cheap if given is None else given
+        self.refinements: int = (2 if is_cheap else 1) if given is None else given
         self.units = {"length": "m", "force": "kN", "pressure": "kPa", "conductivity": "m/s"}
         self.units["time"] = getattr(case, "time_unit", "s")
         self.limits = [self._limit(limit) for limit in case.limits]
         times = sorted({limit.at for limit in case.limits} - {None})
-        physical = [x for x in case if x[0] not in ("title", "limits", "accuracy")]
-        digest = hashlib.sha256(f"{physical}{times}".encode())
+        digest = hashlib.sha256(json.dumps([_MESHES, _physical_keys(file), times]).encode())
         for path in [
             *self._properties.files,
             *([file.beside(case.ground.mesh)] if case.ground.mesh else []),
@@ -69,7 +77,7 @@ class Study:
 
     def model(self, level: int) -> tuple[Any, dict[str, Any]]:
         """The soil model, and all outputs."""
-        ground = self._site.ground.refined(level)
+        ground = self._ground.refined(level)
         properties = self._properties.on(ground)
         with blaming("the model"):
             model, more = getattr(self, f"_{self._case.kind}")(ground, properties)
@@ -96,6 +104,12 @@ class Study:
             if isinstance(x, ufl.Form | sfem.Derived | sfem.PointValue)
         ]
         names = [*histories, *scalars, *[_REMAINING] * bool(histories)]
+        if limit.output == "exit gradient" and "flow" in names and limit.output not in names:
+            key = "exit_length" if self._case.ground.mesh is None else "boundaries.exit"
+            raise CaseError(
+                f"ground.{key}: It is missing. Without a wall at the toe the exit gradient is "
+                "unbounded there, so give the length of ground over which to take its mean."
+            )
         if limit.output not in names:
             hint = schema.nearest(limit.output, names)
             raise CaseError(f"{place}.output: There is no output {limit.output!r}. {hint}")
@@ -123,7 +137,7 @@ class Study:
                 "load, and not under the preload. For the latter, end ramp at its peak.",
                 stacklevel=2,
             )
-        depth = np.ptp(self._site.ground.bounds()[:, -1])
+        depth = np.ptp(self._ground.extent[:, -1])
         if "settlement" in limit.output and (limit.above or 0) > depth / 2:
             raise CaseError(
                 f"{place}.above: It is in metres, and the ground is {depth:g} m deep. Is it in mm?"
@@ -142,8 +156,7 @@ class Study:
     def _footings(self, ground: soil.Ground) -> list[soil.Footing]:
         given, loads = self._case.footings, []
         for number, footing in enumerate(given, start=1):
-            if getattr(footing.load, "mean", footing.load) < 0:
-                raise CaseError(f"footings[{number}].load: It presses downwards. Give it no sign.")
+            _require_downward(footing.load, f"footings[{number}].load")
             loads.append(
                 self._value(
                     ground, footing.load, name_of("load", f"footing {number}" * bool(given[1:]))
@@ -180,6 +193,7 @@ class Study:
     def _consolidation(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
         case, fill = self._case, None
         if case.fill is not None:
+            _require_downward(case.fill.pressure, "fill.pressure")
             fill = self._value(ground, case.fill.pressure, "pressure of the fill")
             if case.fill.shape is not None:
                 if not case.footings:
@@ -187,7 +201,7 @@ class Study:
                         "footings: A fill with a shape needs a place at which to read the "
                         "settlement. Add a footing there, with load = 0 and rigid = false."
                     )
-                fill = fill * _broken_line(ground, case.fill.shape)
+                fill = fill * _broken_line(ground, self._site.fill_shape)
         times = [limit.at for limit in case.limits if limit.at]
         model = soil.Consolidation(
             ground, conductivity=self._conductivity(properties), **properties,
@@ -197,7 +211,7 @@ class Study:
             span=(min(times, default=None), max(times, default=None)),
         )  # fmt: skip
         more: dict[str, Any] = {"displacement": model.displacement}
-        low, high = ground.bounds()
+        low, high = ground.extent
         for number, point in enumerate(case.piezometers, start=1):
             if len(point) != len(low) or (point < low).any() or (point > high).any():
                 raise CaseError(
@@ -216,12 +230,15 @@ class Study:
     def _loads_at_collapse(self, ground: soil.Ground) -> dict[str, Any]:
         case, pressures = self._case, {}
         for number, given in enumerate(case.surcharges, start=1):
-            span = given.x and tuple(given.x)
+            _require_downward(given.pressure, f"surcharges[{number}].pressure")
+            span = given.x and (min(given.x), max(given.x))
             if span in pressures or (span is None and case.surcharges[1:]):
                 raise CaseError(f"surcharges[{number}].x: Each needs a range of its own.")
             pressures[span] = self._value(ground, given.pressure, f"surcharge {number}")
         found = {"surcharge": pressures.get(None, pressures or None)}
         found["seismic"] = self._value(ground, case.seismic, "seismic coefficient")
+        found["seismic_direction"] = case.seismic_direction
+        found |= {"gap": case.accuracy.gap, "max_cells": case.accuracy.max_cells}
         if case.water is not None:
             found |= {
                 "water_table": self._value(ground, case.water.table, "water table"),
@@ -239,12 +256,23 @@ class Study:
         return model, {"sliding": model.sliding}
 
 
-def _broken_line(ground: soil.Ground, points: list[list[float]]) -> Any:
+def _physical_keys(file: CaseFile) -> str:
+    """Those that change a sample. Only what the file gives counts, so a release may add keys."""
+    keys: dict[str, Any] = tomllib.loads(file.text) | {"title": None, "limits": None}
+    own = keys.get("accuracy", {}).items()
+    keys["accuracy"] = {key: x for key, x in own if key not in schema.Accuracy.model_fields}
+    return json.dumps(keys, sort_keys=True)
+
+
+def _require_downward(load: Any, key: str) -> None:
+    if getattr(load, "mean", load) < 0:
+        raise CaseError(f"{key}: It presses downwards. Give it no sign.")
+
+
+def _broken_line(ground: soil.Ground, points: Any) -> Any:
     """Straight between the points, and level beyond them."""
-    x, share = ufl.SpatialCoordinate(ground.mesh)[0], ufl.as_ufl(points[0][1])
-    for (start, before), (end, after) in itertools.pairwise(points):
-        if end <= start:
-            raise CaseError("fill.shape: Its values of x must increase.")
+    x, share = ufl.SpatialCoordinate(ground.mesh)[0], ufl.as_ufl(float(points[0][1]))
+    for (start, before), (end, after) in itertools.pairwise(points.tolist()):
         share += (after - before) * ufl.max_value(
             ufl.min_value((x - start) / (end - start), 1.0), 0.0
         )

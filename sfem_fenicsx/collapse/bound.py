@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Callable, Sequence
 
-from sfem_fenicsx.collapse.equilibrium import Body, Equilibrium
+from sfem_fenicsx.collapse.body import Body
+from sfem_fenicsx.collapse.equilibrium import Equilibrium
 from sfem_fenicsx.collapse.fallback import by_clarabel
 from sfem_fenicsx.collapse.interior_point import InteriorPoint
 from sfem_fenicsx.collapse.normal import NormalEquations
@@ -45,7 +46,7 @@ class Bound:
 
     def _require(self, size: float) -> None:
         what = f"A limit analysis on {len(self._body.triangles):,} triangles"
-        require_memory(size, what, "Take larger cells.")
+        require_memory(size, what, "Take larger cells, or a wider gap.")
 
     def _solver(self, alone: bool) -> InteriorPoint:
         room = min(0.2 * memory_per_rank(), 2e9)

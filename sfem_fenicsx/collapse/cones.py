@@ -182,17 +182,21 @@ def complete(
 
 @lanes.kernel
 def correct(
-    state: Floats, local: Floats, step: Floats, weights: Floats, gap: Floats, targets: Floats,
+    state: Floats, local: Floats, step: Floats, weights: Floats, given: Floats, targets: Floats,
     stress: Floats, sums: Floats,
 ) -> None:  # fmt: skip
-    """As `linearise`'s last three, for Mehrotra's corrector of a step, which aims at a gap."""
+    """As `linearise`'s last three, for Mehrotra's corrector of a step.
+
+    `given` has the gap to aim at, and the share of the step's second-order term to correct for.
+    """
     zero = total = zero_of(state)
+    gap, share = load(given, 0), load(given, 1)
     for cone in range(len(weights)):
         w, eta = _three(local, LOCAL * cone), load(local, LOCAL * cone + 3)
         s, z = _pair(state, cone)
         point, y = _scaled(eta, w, z), _scaled(eta, w, _pair(step, cone)[1])
         x = point[0] + y[0], point[1] + y[1], point[2] + y[2]  # −W⁻¹ ds
-        centre = load(gap, 0) * weights[cone]
+        x, centre = (share * x[0], share * x[1], share * x[2]), gap * weights[cone]
         r = centre + _dot(x, y), x[0] * y[1] + x[1] * y[0], x[0] * y[2] + x[2] * y[0]
         first, k = _lorentz(point, r) / _lorentz(point, point), 1.0 / point[0]
         v = _scaled(eta, w, (first, k * (r[1] - first * point[1]), k * (r[2] - first * point[2])))

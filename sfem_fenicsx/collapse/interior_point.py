@@ -16,14 +16,18 @@ from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
 from sfem_fenicsx.ensemble.products import dots
 from sfem_fenicsx.runtime.arrays import Floats
 
-MOST_ITERATIONS = 80
+MOST_ITERATIONS = 120
 _GRADING = 0.4  # a cone's share of the gap is this power of its area
 _FIRST_GAP = 1000.0  # for a load factor, whose mechanism may be small and so fast
 _INERTIA = 4.0  # of F, in gaps. The program is not convex in F, which runs off without it.
 _DAMPING = 1e-2  # of m, which nothing else bounds where φ = 0; relative to the gap
 _COHESION = 0.005  # lent, in gaps. With none, no stress at a free surface is inside its cone.
-_REACH = 0.95  # of the way to the cones' surfaces
 _RESIDUALS = 0.1  # their power at the end, relative to the tolerance
+
+_ATTEMPTS = np.array([(0.95, 1e-9), (0.95, 1.0), (0.85, 0.3)])
+"""For each attempt at a sample: how much of the way to the cones' surfaces a step may go, and the
+predictor's length from which the corrector trusts it fully. Trust is fastest, but in soil without
+cohesion a short predictor can send F astray."""
 
 
 class InteriorPoint:
@@ -54,6 +58,7 @@ class InteriorPoint:
         self._sides, self._load = list(arrays(rows, 1, 1)), lanes.zeros(rows, width)
         self._entries, self._sums = arrays(1, len(normal.entries), 5)
         self._alpha, self._is_reduced, self._gap, self._power = np.zeros((4, width))
+        self._attempts = np.zeros(width, dtype=int)
 
     @staticmethod
     def bytes_for(normal: NormalEquations, width: int) -> int:
@@ -70,14 +75,17 @@ class InteriorPoint:
         while waiting or running:
             for lane in range(self.width):
                 if waiting and lane not in running:
-                    running[lane], iterations[lane] = waiting.pop(), 0
+                    running[lane], iterations[lane], self._attempts[lane] = waiting.pop(), 0, 0
                     self._start(lane, programs[running[lane]])
             measures = self._iterate()
             iterations += 1
             for lane, sample in list(running.items()):
                 found[sample] = self._ending(lane, measures[:, lane], int(iterations[lane]))
                 stalled = iterations[lane] >= MOST_ITERATIONS or not self._gap[lane] < np.inf
-                if found[sample] is not None or stalled:
+                if found[sample] is None and stalled and self._attempts[lane] + 1 < len(_ATTEMPTS):
+                    iterations[lane], self._attempts[lane] = 0, self._attempts[lane] + 1
+                    self._start(lane, programs[sample])
+                elif found[sample] is not None or stalled:
                     del running[lane]
         return found
 
@@ -120,12 +128,13 @@ class InteriorPoint:
         self._direction(pivot)
         length = 1 / np.maximum(sums[:2].max(axis=0), 1.0)
         left = 1 + length * (sums[2] + sums[3] + length * sums[4]) / self._gap
-        aim = (self._gap * left.clip(0, 1) ** 3)[None]
+        reach, trusted = _ATTEMPTS[self._attempts].T
+        aim = np.array([self._gap * left.clip(0, 1) ** 3, np.minimum(length / trusted, 1.0)])
         cones.correct(state, local, self._step, self._weights, aim, targets, stress, sums)
         self._factors.forward(self._unbalanced())
         rise = self._direction(pivot)
 
-        primal, dual = _REACH / np.maximum(sums[:2], _REACH)
+        primal, dual = reach / np.maximum(sums[:2], reach)
         # In one step 1/F at most halves or doubles.
         change = self._is_reduced * np.maximum(2 * rise, -rise) / self._reduction
         primal = np.minimum(primal, 1 / np.maximum(change, 1.0))

@@ -1,25 +1,57 @@
-"""From one sample's soil and loads to its program, and from the optimum back to their slopes."""
+"""From one sample's values in the mesh's cells to the soil and the loads on a subdivision."""
 
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sfem_fenicsx.collapse.equilibrium import Body, Equilibrium
-from sfem_fenicsx.collapse.program import Collapse, Program, slopes
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.collapse.body import Body
+from sfem_fenicsx.collapse.subdivision import ENDS
+from sfem_fenicsx.collapse.water import WaterTable, wet_share
+from sfem_fenicsx.runtime.arrays import Bools, Floats
 
-STEEPEST = 60.0
-"""The largest angle of friction, in degrees. Single cells of a random sample may exceed it."""
+_STEP = 0.01  # of a side
+_ASIDE = 1e-6  # of a triangle, by which a point keeps clear of a step in the water table
+
+PRESSURE_POINTS = np.vstack(
+    [np.eye(3), *((1 - _STEP) * np.eye(3) + _STEP * np.eye(3)[e] for e in ENDS.T)]
+)
+"""Barycentric coordinates: a cell's vertices, and then a short step from each along its sides."""
+
+
+class CellSample(NamedTuple):
+    """One sample of the soil and the loads, with a row for each cell of the mesh.
+
+    Attributes:
+        cohesion: One column.
+        friction_angle: One column, in degrees.
+        force: For a unit of volume, along x and along y.
+        shaking: A further force, each of whose two components may act in either sense.
+        pore_pressure: At the `PRESSURE_POINTS`.
+        water_level: One column, by which a water table is raised.
+        surcharges: A column for each surcharge's pressure.
+    """
+
+    cohesion: Floats
+    friction_angle: Floats
+    force: Floats
+    shaking: Floats
+    pore_pressure: Floats
+    water_level: Floats
+    surcharges: Floats
 
 
 class Sample(NamedTuple):
-    """The soil and the loads.
+    """One load case of one sample, on the triangles of a subdivision.
 
     Attributes:
         cohesion: In each triangle.
-        friction_angle: The same, in degrees.
+        friction_angle: In each triangle, in degrees.
         force: For a unit of volume, of shape `(triangles, 2)`.
         pore_pressure: At each vertex of each triangle, of shape `(triangles, 3)`.
+        pond: The pressure of water that stands on each side, at its ends: shape `(sides, 2)`.
         surcharge: On each side, downwards, for a unit of its width.
     """
 
@@ -27,98 +59,145 @@ class Sample(NamedTuple):
     friction_angle: Floats
     force: Floats
     pore_pressure: Floats
+    pond: Floats
     surcharge: Floats
 
 
-def overburden(body: Body, sample: Sample) -> float:
-    """The surcharge whose place the footing takes. The load factor is the pressure beyond it."""
-    return float(body.footing_shares @ sample.surcharge)
+class Surcharge(NamedTuple):
+    """Where a surcharge lies.
 
-
-def _typical_load(body: Body, sample: Sample) -> float:
-    reach = np.ptp(body.x[:, 1])
-    if body.strip is not None:
-        reach = min(reach, 4 * body.widths[body.strip.sides].sum())
-    weight = np.average(np.hypot(*sample.force.T), weights=body.areas)
-    return weight * reach / 4 + np.abs(sample.surcharge).max()
-
-
-def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool) -> Program:
-    """The program for the factor of safety, or else for the footing's pressure."""
-    c, T = sample.cohesion.repeat(3), np.tan(np.radians(sample.friction_angle)).repeat(3)
-    fixed = (
-        equations.volume_load @ sample.force.ravel()
-        + equations.water_load @ sample.pore_pressure.ravel()
-        + equations.surface_load @ (sample.surcharge * (body.footing_shares == 0))
-        + equations.footing_load * overburden(body, sample)
-    )
-    load = _typical_load(body, sample)
-    if reduce:
-        return Program(c, T, fixed, None, load)
-    # Meshes crowd around the footing, so a plain median is that of the soil which bears it.
-    typical = (c + T * load) * np.exp(2 * np.minimum(T, 1.0))
-    return Program(c, T, fixed, equations.footing_load, np.median(typical[typical > 0]))
-
-
-def slopes_of(body: Body, equations: Equilibrium, program: Program, found: Collapse) -> Sample:
-    """The derivatives of the factor of safety, or of the footing's whole pressure."""
-    by_cohesion, by_friction, by_load = slopes(program, found)
-    by_angle = by_friction * np.radians(1 + program.friction**2)
-    return Sample(
-        by_cohesion.reshape(-1, 3).sum(axis=1),
-        by_angle.reshape(-1, 3).sum(axis=1),
-        (by_load @ equations.volume_load).reshape(-1, 2),
-        (by_load @ equations.water_load).reshape(-1, 3),
-        by_load @ equations.surface_load * (body.footing_shares == 0),
-    )
-
-
-def fault_of(body: Body, sample: Sample, usual_angle: float | None) -> str:
-    """Why a sample cannot be analysed, if so.
-
-    Args:
-        body: Its triangles.
-        sample: Its values.
-        usual_angle: The largest angle of friction at the inputs' medians. None for the medians.
+    Attributes:
+        shares: The share of its pressure on each side of the mesh.
+        span: The range of x to which it is confined.
     """
-    for name, values in zip(Sample.__annotations__, sample, strict=True):
-        if not np.isfinite(values).all():
-            return f"the {name.replace('_', ' ')} holds NaN or infinity. Check its expression"
-    c, phi = sample.cohesion, sample.friction_angle
-    bounded = "Keep a random input in range with a marginal such as LogNormal or scipy.stats.beta"
-    if c.min() < 0:
-        return f"the cohesion reaches {c.min():.4g}, and no strength can be negative. {bounded}"
-    judged = phi.max() if usual_angle is None else np.average(phi, weights=body.areas)
-    if phi.min() < 0 or judged > STEEPEST * (1 + 1e-12) or phi.max() >= 89:
-        return (
-            f"the friction angle reaches {phi.min() if phi.min() < 0 else phi.max():.4g}, outside "
-            f"its range of 0 to {STEEPEST:g} degrees. {bounded}"
-        )
-    if 0 < phi.max() <= np.radians(STEEPEST) and (usual_angle is None or usual_angle > 15):
-        return (
-            f"the friction angle is at most {phi.max():.4g}, which looks like radians. Give "
-            f"degrees, here {np.degrees(phi.max()):.4g}, or 0 for undrained soil"
-        )
-    if (fluid := (c == 0) & (phi == 0)).any():
-        where = body.x[body.triangles[fluid][0]].mean(axis=0).round(3).tolist()
-        return (
-            f"{fluid.sum():,} cells have neither cohesion nor friction, the first at {where}. Give "
-            "one of the two. A field made with cells= is zero elsewhere: join them with layered"
-        )
-    if (load := _typical_load(body, sample)) == 0:
-        if body.strip is None:
-            return "there is no load that can cause collapse. Give a weight or a surcharge"
-        if not c.any():
-            return "soil without cohesion, weight or surcharge bears nothing. Give one of them"
-    on_surface = np.abs(sample.pore_pressure.flat[body.free_corners])
-    scale = max(4 * load, np.abs(sample.pore_pressure).max())
-    if body.ponded is None and on_surface.max(initial=0.0) > 2e-3 * scale:
-        worst = body.free_corners[on_surface.argmax()]
-        return (
-            f"the pore pressure is {sample.pore_pressure.flat[worst]:.4g} on the surface, at "
-            f"{body.x[body.triangles.flat[worst]].round(3).tolist()}. Give ponded=True if water "
-            "stands there, as in a lake, and otherwise ponded=False"
-        )
-    if body.ponded and sample.pore_pressure.flat[body.free_corners].min(initial=0) < -2e-3 * scale:
-        return "standing water cannot pull on the surface. Clip the pore pressure at zero"
-    return ""
+
+    shares: Floats
+    span: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Loads:
+    """What all samples have in common.
+
+    Attributes:
+        surcharges: Their places.
+        table: The water table, or None if each sample gives its pore pressure.
+        shakes: Whether there is a shaking force along x, and along y.
+    """
+
+    surcharges: Sequence[Surcharge]
+    table: WaterTable | None
+    shakes: tuple[bool, bool]
+
+    @property
+    def senses(self) -> Floats:
+        """The signs of the shaking force, with a row for each load case."""
+        signs = [(1.0, -1.0) if shakes else (1.0,) for shakes in self.shakes]
+        return np.array(list(itertools.product(*signs)))
+
+
+class Loading:
+    """Puts samples on a body.
+
+    Attributes:
+        body: As given.
+        loads: As given.
+    """
+
+    def __init__(self, body: Body, loads: Loads) -> None:
+        self.body, self.loads, self._cells = body, loads, body.pieces.cells
+        corners = body.x[body.triangles]
+        inside = corners + _ASIDE * (corners.mean(axis=1, keepdims=True) - corners)
+        self._inside = inside + body.origin
+        self._faces = np.flatnonzero(body.outer & (body.widths < _ASIDE * body.pieces.lengths))
+        outward = -(body.slopes * body.areas[:, None, None]).reshape(-1, 2)[self._faces]
+        self._outside = body.x[body.ends[self._faces]] + _ASIDE * outward[:, None] + body.origin
+        x = np.sort(body.x[body.ends, 0], axis=1) + body.origin[0]
+        self._shares = np.zeros((len(x), len(loads.surcharges)))
+        for k, (shares, span) in enumerate(loads.surcharges):
+            covered = np.diff(x.clip(*span))[:, 0] / np.maximum(np.diff(x)[:, 0], 1e-300)
+            self._shares[:, k] = body.pieces.inherited(shares) * covered
+
+    def cases(self, given: CellSample) -> list[Sample]:
+        """A sample's load cases. The weakest one decides."""
+        clipped = self._clipped(given)
+        return [self._case(given, sense, clipped) for sense in self.loads.senses]
+
+    def water(self, given: CellSample) -> tuple[Floats, Floats]:
+        """The pressure at the triangles' vertices, and at the ends of the sides just outside.
+
+        It is negative where the soil is dry, so that its zeros are the water line.
+        """
+        return self._water(given, self._clipped(given))
+
+    def _clipped(self, given: CellSample) -> Bools:
+        """The cells in which the pore pressure is cut off at zero."""
+        at_vertices = given.pore_pressure[:, :3]
+        if self.loads.table is not None:
+            return np.ones(len(at_vertices), dtype=bool)
+        return (at_vertices.min(axis=1) == 0) & (at_vertices.max(axis=1) > 0)
+
+    def _water(self, given: CellSample, clipped: Bools) -> tuple[Floats, Floats]:
+        body, table, faces = self.body, self.loads.table, self._faces
+        if table is None:
+            linear = _continued(given.pore_pressure, clipped)
+            inside = np.einsum("tkj,tj->tk", body.in_cells, linear[self._cells])
+        else:
+            level = given.water_level[self._cells]
+            inside = table.pressure(self._inside, level)
+            inside = (inside - _ASIDE * inside.mean(axis=1, keepdims=True)) / (1 - _ASIDE)
+        outside = inside[:, ENDS].reshape(-1, 2) * body.outer[:, None]
+        if table is not None:  # It may step at a vertical face.
+            beyond = table.pressure(self._outside, level[faces // 3])
+            least = 100 * _ASIDE * table.unit_weight * body.pieces.lengths[faces, None]
+            outside[faces] = np.where(
+                np.abs(beyond - outside[faces]) > least, beyond, outside[faces]
+            )
+        return inside, outside
+
+    def _case(self, given: CellSample, sense: Floats, clipped: Bools) -> Sample:
+        body, cells = self.body, self._cells
+        force = (given.force + sense * given.shaking)[cells]
+        linear, pond = self._water(given, clipped)
+        floor = np.where(clipped[cells], 0.0, -np.inf)[:, None]
+        pressure, pond = np.maximum(linear, floor), np.maximum(pond, floor.repeat(3, axis=0))
+        # Where the water line crosses a triangle, interpolating the pressure would push the soil
+        # sideways, which sand cannot bear. So the triangle gets the mean of the true gradient.
+        crossed = np.flatnonzero((pressure != linear).any(axis=1) & pressure.any(axis=1))
+        excess = pressure[crossed] - wet_share(linear[crossed])[:, None] * linear[crossed]
+        force[crossed] += np.einsum("tk,tka->ta", excess, body.slopes[crossed])
+        surcharge = (self._shares * given.surcharges[cells].repeat(3, axis=0)).sum(axis=1)
+        strengths = given.cohesion[cells, 0], given.friction_angle[cells, 0]
+        return Sample(*strengths, force, pressure, pond, surcharge)
+
+    def pull_back(self, given: CellSample, case: int, slopes: Sample, name: str) -> Floats:
+        """From the derivatives by a load case's arrays to those by one array of its sample.
+
+        A triangle depends on its own cell alone, so one central difference gives a whole column.
+        """
+        values, clipped, sense = getattr(given, name), self._clipped(given), self.loads.senses[case]
+        size = np.ptp(self.body.x[:, 1]) if name == "water_level" else np.abs(values).max(initial=0)
+        step, found = 1e-7 * (size or 1.0), np.zeros(values.shape)
+        for column, nudge in enumerate(step * np.eye(values.shape[1])):
+            ahead, behind = (
+                self._case(given._replace(**{name: values + x}), sense, clipped)
+                for x in (nudge, -nudge)
+            )
+            change = sum(
+                (slope * (a - b)).reshape(len(self._cells), -1).sum(axis=1)
+                for slope, a, b in zip(slopes, ahead, behind, strict=True)
+            )
+            found[:, column] = np.bincount(self._cells, change, len(values)) / (2 * step)
+        return found
+
+
+def _continued(pressure: Floats, clipped: Bools) -> Floats:
+    """The pressure at each cell's vertices, with its slope carried on to those that are dry."""
+    linear, rows = pressure[:, :3].copy(), np.flatnonzero(clipped)
+    wettest = linear[rows].argmax(axis=1)
+    start = linear[rows, wettest]
+    for k, ends in enumerate(ENDS.T, start=1):
+        carried = start + (pressure[rows, 3 * k + wettest] - start) / _STEP
+        dry = np.abs(linear[rows, ends[wettest]]) < 1e-5 * start
+        linear[rows[dry], ends[wettest[dry]]] += np.minimum(carried[dry], 0.0)
+    return linear

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.cells import Cells, nearness_in
 from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
 from sfem_fenicsx.runtime import errors, exchange
 from sfem_fenicsx.runtime.archives import Streamed
@@ -141,7 +141,7 @@ class Layout:
     @property
     def nearness(self) -> float:
         """The distance below which two points count as one."""
-        return self.rounding + 1e-10 * float(np.ptp(self.bounds, axis=0).max())
+        return nearness_in(self.bounds, self.rounding)
 
     @property
     def is_partial(self) -> bool:

@@ -24,6 +24,9 @@ FAR_TOO_COARSE = 4.0
 """The βl beyond which a field warns: twice the limit for squares. Less than a fifth of the
 variance is then left between the cells."""
 
+RESOLVING = 1.05
+"""The βl of cells that are half of a scale of fluctuation across."""
+
 _ROUNDING = 1 + 1e-6
 
 
@@ -191,3 +194,13 @@ def typical_coarseness(sites: Sites) -> float:
     cells = sites.cells_at(np.arange(0, sites.cell_count, -(-sites.cell_count // 2000)))
     rho = np.median(sites.kernel(cells.centroids[:, None], cells.vertices).min(axis=1))
     return float(-2 * np.log(max(rho, 1e-9)) / cells.tdim**0.5)
+
+
+def ratio_of_lost_variance(beta_l: float) -> float:
+    """By what ratio halving has cut the variance within cells that are now this coarse.
+
+    The mesh's error from that variance falls no faster. The correlation is taken as exponential.
+    """
+    x = max(beta_l, 1e-2) * np.array([1.0, 2.0])
+    lost = 1 - 2 * (x + np.expm1(-x)) / x**2
+    return float(lost[0] / lost[1])

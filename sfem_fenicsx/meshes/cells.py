@@ -151,7 +151,7 @@ class Cells:
     @property
     def nearness(self) -> float:
         """The distance below which two points count as one."""
-        return self.rounding + 1e-10 * float(np.ptp(self.bounds, axis=0).max())
+        return nearness_in(self.bounds, self.rounding)
 
     @functools.cached_property
     def affine(self) -> Bools:
@@ -203,3 +203,13 @@ class Cells:
             inertia = (lags * weights[..., None]).transpose(0, 2, 1) @ lags
             sides[part] = np.linalg.eigvalsh(inertia)[:, ::-1][:, : self.tdim]
         return np.sqrt(12 * np.maximum(sides, 1e-300))
+
+
+def nearness_in(bounds: Floats, rounding: float) -> float:
+    """The distance below which two points in a box count as one.
+
+    An endless ground is far longer than deep, and its small cells go by its depth.
+    """
+    sides = np.ptp(bounds, axis=0)
+    thickness = sides[sides > 1e-8 * sides.max()].min(initial=np.inf)
+    return rounding + 1e-10 * float(min(sides.max(), 100 * thickness))

@@ -7,7 +7,9 @@ import numpy as np
 
 from sfem_fenicsx.runtime.arrays import Floats
 
-_RESOLVED = 4.0  # standard errors
+RESOLVED = 4.0
+"""The standard errors from which a correction shows a rate."""
+
 _SLOWEST = 0.9  # Corrections that shrink by less than this do not converge.
 _ASSUMED = 0.55  # the least ratio that a bound assumes: a little slower than first order
 _DRIFT = 0.12  # of a steady ratio, from one level to the next
@@ -40,7 +42,7 @@ def remainder_of(corrections: Floats, errors: Floats) -> Remainder:
     if not len(corrections):
         return Remainder(math.nan, False, math.inf)
     sizes = np.abs(corrections)
-    resolved = sizes > _RESOLVED * errors
+    resolved = sizes > RESOLVED * errors
     if len(corrections) == 1:
         return Remainder(math.nan, False, float(sizes[0] * multiple(_ASSUMED)))
     before = np.maximum(sizes[:-1], errors[:-1])

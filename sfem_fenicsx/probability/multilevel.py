@@ -16,7 +16,7 @@ from scipy import special
 
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.probability.extrapolation import Remainder, multiple, remainder_of
+from sfem_fenicsx.probability.extrapolation import RESOLVED, Remainder, multiple, remainder_of
 from sfem_fenicsx.probability.intervals import Scatter
 from sfem_fenicsx.runtime.arrays import Floats
 
@@ -71,6 +71,7 @@ class Telescope:
         base: Level 0's samples.
         pairs: For each further level, the fine and the coarse samples: shape `(samples, 2)`.
         rate: A remainder whose steady ratio serves where this output's own is not resolved.
+        roughness: The share of the output below which a correction shows no rate.
 
     Attributes:
         means: The estimate of the mean on each level.
@@ -82,8 +83,9 @@ class Telescope:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, base: Floats, pairs: Sequence[Floats], rate: Remainder | None = None
-    ) -> None:
+        self, base: Floats, pairs: Sequence[Floats], rate: Remainder | None = None,
+        roughness: float = 0.0,
+    ) -> None:  # fmt: skip
         self._base, self._pairs = np.sort(base), pairs
         self.counts = np.array([len(base), *map(len, pairs)])
         self._jump = _jump(base, pairs)
@@ -110,11 +112,13 @@ class Telescope:
         size, spread = np.abs(self.means).max(), self.stds.max()
         self._noise = min(_NOISE * (size + spread), 1e-4 * spread or np.inf) + 1e-13 * size + 1e-300
         steps = np.diff(self._means)
-        self._mean, self.remainder = _extrapolated(steps, self.errors[1:] + self._noise, rate)
+        doubts = self.errors[1:] + self._noise + roughness * size / RESOLVED
+        self._mean, self.remainder = _extrapolated(steps, doubts, rate)
         self._mean = self._mean + self._means[:, -1]
         steps = np.diff(np.log(self._stds + self._noise + 1e-10 * size))
         rate = self.remainder if self.remainder.steady else rate
-        beyond, self.std_remainder = _extrapolated(steps, _jackknife(steps) + 1e-4, rate, True)
+        doubts = _jackknife(steps) + 1e-4 + roughness / RESOLVED
+        beyond, self.std_remainder = _extrapolated(steps, doubts, rate, True)
         if self.std_remainder.stalled == 1:  # So few samples may well show one such step by chance.
             self.std_remainder = Remainder(
                 math.nan, False, float(multiple(1.0) * abs(steps[0, -1]))
@@ -124,6 +128,12 @@ class Telescope:
     def _unseen(self, seen: Any, samples: int) -> float:
         """The variance of the jumps that so few samples may have missed."""
         return 2 * self._jump**2 / samples * math.exp(-seen / 5)
+
+    def assume_ratio(self, ratio: float) -> None:
+        """Allow for corrections that may go on shrinking by no more than a ratio."""
+        if len(self.means) > 1:
+            error = abs(self.means[-1] - self.means[-2]) * float(multiple(ratio))
+            self.remainder = self.remainder._replace(error=max(self.remainder.error, error))
 
     def withdraw_bounds(self) -> None:
         """Take the mesh's error as unknown, whatever the corrections suggest."""

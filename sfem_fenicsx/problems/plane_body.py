@@ -1,25 +1,28 @@
 """A DOLFINx mesh and its coefficients, as the arrays of a limit analysis."""
 
 import functools
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.collapse.equilibrium import Body, Strip
-from sfem_fenicsx.collapse.loading import Sample
+from sfem_fenicsx.collapse.body import Body, Strip
+from sfem_fenicsx.collapse.loading import PRESSURE_POINTS, CellSample, Surcharge
+from sfem_fenicsx.collapse.subdivision import Subdivision
+from sfem_fenicsx.collapse.water import WaterTable
 from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.meshes.polylines import polyline
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Floats, Ints, checked_flag, finite, positive
 from sfem_fenicsx.solvers.cellwise import CellValues
 from sfem_fenicsx.solvers.pointwise import Values, spaces_in
 
-_VERTICES = basix.geometry(basix.CellType.triangle)
-_MIDPOINT = _VERTICES.mean(axis=0, keepdims=True)
+_MIDPOINT = np.full((1, 2), 1 / 3)
 
 
 def sides_of(msh: Any, facets: Any, label: str) -> Ints:
@@ -40,78 +43,131 @@ def outer_sides(msh: Any, facets: Any, label: str) -> Ints:
     return sides[np.argsort(on)][np.argsort(np.argsort(facets))]
 
 
+def on_outer_sides(msh: Any, facets: Any, label: str, values: Any = 1.0) -> Floats:
+    """A value for each side of each triangle: the given ones on some facets, and else zero."""
+    found = np.zeros(compat.cell_nodes(msh).size)
+    found[outer_sides(msh, facets, label)] = values
+    return found
+
+
+def surcharge_of(msh: Any, facets: Any, cover: Any = 1.0) -> Surcharge:
+    """Its place, from its facets and either a slice of x or the share of each facet."""
+    if not isinstance(cover, slice):
+        return Surcharge(on_outer_sides(msh, facets, "A surcharge", cover), (-np.inf, np.inf))
+    start = -np.inf if cover.start is None else finite("A surcharge's start", cover.start)
+    stop = np.inf if cover.stop is None else finite("A surcharge's end", cover.stop)
+    if not start < stop:
+        raise errors.ValueError(f"A surcharge's slice must run towards larger x, but is {cover}.")
+    return Surcharge(on_outer_sides(msh, facets, "A surcharge"), (start, stop))
+
+
 def body_of(msh: Any, held: Sequence[Any], strip: Strip | None, ponded: bool | None) -> Body:
     """The triangles as they now lie, with the facets that are held along x and along y."""
     triangles = compat.cell_nodes(msh).astype(np.int64)
     mask = np.zeros((triangles.size, 2), dtype=bool)
     for axis, facets in enumerate(held):
         mask[sides_of(msh, facets, "held"), axis] = True
-    body = Body(msh.geometry.x[:, :2].copy(), triangles, mask, strip, ponded)
-    longest = body.lengths.reshape(-1, 3).max(axis=1)
+    origin = msh.geometry.x[:, :2].min(axis=0)
+    cells = Subdivision.whole(msh.geometry.x[:, :2] - origin, triangles)
+    body = Body(cells, cells, origin, mask, strip, ponded)
+    longest = cells.lengths.reshape(-1, 3).max(axis=1)
     if (flat := ~(body.areas > 1e-9 * longest**2)).any():
         raise errors.ValueError(
             f"{flat.sum():,} triangles have no area, the first at "
-            f"{body.x[triangles[flat][0]].mean(axis=0).tolist()}. Mesh the ground again."
+            f"{body.where(triangles[flat][0])}. Mesh the ground again."
         )
     if (loose := body.loose()).any():
         raise errors.ValueError(
             f"{loose.sum():,} triangles, the first at "
-            f"{body.x[triangles[loose][0]].mean(axis=0).tolist()}, share no edge with soil that is "
+            f"{body.where(triangles[loose][0])}, share no edge with soil that is "
             "held along both x and y. Fix a base, and merge any doubled nodes of the mesh."
         )
     return body
 
 
+def is_zero(value: Any) -> bool:
+    """Whether a coefficient is the plain number zero, and so can never be anything else."""
+    return isinstance(value, numbers.Real) and not value
+
+
+def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bool | None) -> Body:
+    """The body with a checked footing, whose load and freedom to tilt are as the user gave them."""
+    arm = 0.0 if eccentricity is None else finite("eccentricity", eccentricity)
+    if checked_flag("rotates", rotates) is None:
+        rotates = bool(arm) or not replace(body, strip=strip).strip_touches_a_support()
+    elif arm and not rotates:
+        raise errors.ValueError(
+            "Whatever keeps a footing from rotating takes its moment. Leave out eccentricity=, or "
+            "rotates=False."
+        )
+    body = replace(body, strip=replace(strip, rotates=bool(rotates), eccentricity=arm))
+    if fault := body.fault_of_strip():
+        raise errors.ValueError(fault)
+    return body
+
+
+def water_table_of(
+    table: Any, ceiling: Any, unit_weight: float, pore_pressure: Any
+) -> tuple[WaterTable | None, Any]:
+    """The table's fixed part, and the level that each sample adds to it."""
+    if table is None:
+        return None, 0.0
+    if not is_zero(pore_pressure):
+        raise errors.ValueError("Give water_table= or pore_pressure=, not both.")
+    ceiling = None if ceiling is None else polyline("water_ceiling", ceiling)
+    unit_weight = positive("water_unit_weight", unit_weight)
+    if isinstance(table, numbers.Real | ufl.core.expr.Expr):
+        return WaterTable(np.zeros((1, 2)), ceiling, unit_weight), table
+    return WaterTable(polyline("water_table", table), ceiling, unit_weight), 0.0
+
+
 class Coefficients:
     """The expressions of the soil and of the loads, which give each sample's arrays.
 
+    Args:
+        msh: The mesh.
+        given: For each array of a `CellSample`, the expressions of its columns by their labels.
+
     Attributes:
-        named: The expressions, by their labels.
+        named: All the expressions, by their labels.
     """
 
-    def __init__(
-        self, msh: Any, scalars: dict[str, Any], surcharges: Sequence[tuple[Any, Any, Any]]
-    ) -> None:
-        given = scalars | {f"surcharge {k + 1}": q for k, (_, q, _) in enumerate(surcharges)}
-        self.named = {label: _checked(label, value, msh) for label, value in given.items()}
-        self._parts = [
-            CellValues(value, msh, _VERTICES if label == "the pore pressure" else _MIDPOINT)
-            for label, value in self.named.items()
-        ]
-        self._strips = [
-            (outer_sides(msh, facets, "A surcharge"), np.asarray(shares, dtype=float))
-            for facets, _, shares in surcharges
-        ]
+    def __init__(self, msh: Any, given: Mapping[str, Mapping[str, Any]]) -> None:
+        self.named = {
+            label: _checked(label, value, msh)
+            for columns in given.values()
+            for label, value in columns.items()
+        }
+        self._cells = len(compat.cell_nodes(msh))
+        points = dict.fromkeys(given, _MIDPOINT) | {"pore_pressure": PRESSURE_POINTS[:, 1:].copy()}
+        self._parts = {
+            name: [CellValues(self.named[label], msh, points[name]) for label in columns]
+            for name, columns in given.items()
+        }
 
-    def samples(self, values: Values, count: int) -> list[Sample]:
-        """Those of a batch."""
-        c, phi, fx, fy, water, *pressures = (part(values, count) for part in self._parts)
-        surcharge = np.zeros((count, 3 * c.shape[1]))
-        for (sides, shares), pressure in zip(self._strips, pressures, strict=True):
-            surcharge[:, sides] += shares * pressure[:, sides // 3, 0]
-        force = np.concatenate([fx, fy], axis=2)
-        return list(map(Sample, c[..., 0], phi[..., 0], force, water, surcharge))
+    def samples(self, values: Values, count: int) -> list[CellSample]:
+        """The samples of a batch."""
+        none = np.zeros((count, self._cells, 0))
+        arrays = {
+            name: np.concatenate([none, *(part(values, count) for part in parts)], axis=2)
+            for name, parts in self._parts.items()
+        }
+        return [CellSample(**{name: x[k] for name, x in arrays.items()}) for k in range(count)]
 
     @functools.cached_property
-    def _transposes(self) -> list[dict[Source, Callable[[Floats], Floats]]]:
-        return [part.transposes() for part in self._parts]
+    def _transposes(self) -> dict[str, list[dict[Source, Callable[[Floats], Floats]]]]:
+        return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
 
-    def pull_back(self, slopes: Sample) -> dict[Source, Floats]:
-        """From the derivatives by a sample's arrays to those by the inputs' dofs."""
-        weights = [slopes.cohesion, slopes.friction_angle, *slopes.force.T, slopes.pore_pressure]
-        for sides, shares in self._strips:
-            weights.append(
-                np.bincount(sides // 3, shares * slopes.surcharge[sides], len(weights[0]))
-            )
+    def pull_back(self, slopes_by: Callable[[str], Floats]) -> dict[Source, Floats]:
+        """From the derivatives by a sample's arrays, by name, to those by the inputs' dofs."""
         found: dict[Source, Floats] = {}
-        for transposes, own in zip(self._transposes, weights, strict=True):
-            for source, back in transposes.items():
-                found[source] = found.get(source, 0.0) + back(own)
+        for name, parts in self._transposes.items():
+            if any(parts):
+                columns = np.split(slopes_by(name), len(parts), axis=1)
+                for transposes, slopes in zip(parts, columns, strict=True):
+                    for source, back in transposes.items():
+                        found[source] = found.get(source, 0.0) + back(slopes)
         return found
-
-    def places(self) -> list[tuple[Ints, Floats]]:
-        """Each surcharge's sides, and the share of each that it covers."""
-        return self._strips
 
 
 def _checked(label: str, value: Any, msh: Any) -> Any:

@@ -14,7 +14,7 @@ from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.reliability.judge import OTHER_UNIT, ROUNDING, Judge
-from sfem_fenicsx.results.answers import BOUNDS, Limit, side_and_level
+from sfem_fenicsx.results.answers import Limit, side_and_level
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors
@@ -57,7 +57,8 @@ def assess(
         seed: A non-negative integer, or a tuple of them.
         samples: How many on the first mesh.
         cv: The standard error wanted of each probability, over its value.
-        refinements: The most levels beyond the first. With zero the mesh's error is not measured.
+        refinements: The most levels beyond the first. With zero the mesh's error is not measured,
+            and no target counts as met.
         tolerance: The error wanted of the mean of an output that has a limit, as a share of it.
         checkpoints: A folder in which each step is kept, and from which the same call goes on.
         progress: As for `monte_carlo`.
@@ -143,7 +144,7 @@ class _Run:
         if not self._refinements or not names:
             return None, "No refinement was asked for. The mesh's error is often the larger one."
 
-        wanted = list(dict.fromkeys([*names, *BOUNDS * (set(BOUNDS) <= set(self.scalars))]))
+        wanted = list(dict.fromkeys([*names, *self.scalars]))
 
         def level(number: int) -> tuple[Any, ...]:
             problem, outputs, inputs = (
@@ -159,11 +160,17 @@ class _Run:
         if not self.result.failures:
             _LOG.info("Measuring the mesh's error.")
             try:
-                return multilevel_monte_carlo(
-                    level, tolerance=tolerance, seed=self.seed, max_level=self._refinements,
-                    max_samples=max(int(4 / share**2), 1024) if varying else 256,
-                    checkpoint=self.path("meshes", wanted), **self._keywords,
-                ), ""  # fmt: skip
+                with errors.silenced(UserWarning):  # The first mesh has given the model's.
+                    levels = multilevel_monte_carlo(
+                        level, tolerance=tolerance, seed=self.seed, max_level=self._refinements,
+                        max_samples=max(int(4 / share**2), 1024) if varying else 256,
+                        checkpoint=self.path("meshes", wanted), **self._keywords,
+                    )  # fmt: skip
+                # An output that decides nothing may be little but rounding, and not converge.
+                for note in levels.notes:
+                    if not note.startswith(tuple(map(repr, wanted[len(names) :]))):
+                        errors.warn(note, stacklevel=3)
+                return levels, ""
             except errors.SampleError as error:
                 why = error.cause
             except errors.BudgetError:

@@ -13,9 +13,18 @@ from scipy import special
 
 from sfem_fenicsx.pages.words import number
 from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.problems.limit import LimitProblem
 from sfem_fenicsx.reliability.choice import failure_probability
 from sfem_fenicsx.reliability.limit_state import limit_state_of, quietly
-from sfem_fenicsx.results.answers import Answer, Limit, gap_on_finest, side_and_level
+from sfem_fenicsx.results.answers import (
+    BOUNDS,
+    Answer,
+    Limit,
+    gap_between,
+    gap_on_finest,
+    is_converging,
+    side_and_level,
+)
 from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.results.result import load_result
 from sfem_fenicsx.results.statistics import ScalarResult
@@ -68,11 +77,13 @@ class Judge:
         _warn_of_another_unit(output, given)
         if is_certain := self._is_certain(output, side, given):
             self.certain.add(output.name)
-        moved = None if levels is None else _moved(levels, output, given, is_certain)
-        level = given if moved is None else float(moved)
-        ends = [] if moved is None else [*(moved.interval or ())]
-        covers_mesh = bool(ends) and bool(np.isfinite(ends).all())
-        ends = ends if covers_mesh else [level]
+        covers_mesh = levels is not None and is_converging(levels[limit.output], given)
+        moved = self._moved(levels, output, given, is_certain)
+        level, ends = float(moved), [*(moved.interval or ())]
+        covers_mesh = covers_mesh and bool(np.isfinite(ends).all())
+        ends = ends if np.isfinite(ends).all() else [level, level]
+        if levels is not None and not covers_mesh:
+            _warn_of_one_large_step(levels[limit.output])
         if is_certain:
             p, *others = (float(output.probability(**{side: x})) for x in (level, *ends))
             method = "certain, since the random inputs do not move this output"
@@ -87,9 +98,32 @@ class Judge:
         if rare is None and bound is not None:
             return Answer(limit, *bound, covers_mesh, bound[0] if covers_mesh else None)
         p, method = rare or (p, method)
-        if not covers_mesh:
+        if not covers_mesh and not np.ptp(ends):
             return Answer(limit, p, method)
-        return Answer(limit, _widened(p, output, level, ends), method, True, p)
+        return Answer(limit, _widened(p, output, level, ends), method, covers_mesh, p)
+
+    def _moved(self, levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
+        """The level on the first mesh that stands for this one on an infinitely fine mesh."""
+        moved = Estimate(level, (level, level))
+        if levels is not None and is_certain:  # Its deviations are rounding, and show no stretch.
+            fine = levels[output.name]
+            level += output.mean - fine.mean
+            moved = Estimate(level, (level - fine.mesh_error, level + fine.mesh_error))
+        elif levels is not None:
+            moved = levels[output.name].on_first_mesh(level)
+        # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
+        half = self._gap(levels) / 2
+        ends = np.array([*(moved.interval or ()), moved * (1 - half), moved * (1 + half)])
+        return Estimate(moved, (ends.min(), ends.max()))
+
+    def _gap(self, levels: Any) -> float:
+        """That between a collapse model's bounds, as a share. It is zero for any other model."""
+        if not set(BOUNDS) <= set(self._result):
+            reached = self._problem.gap if isinstance(self._problem, LimitProblem) else 0.0
+            return float(np.nan_to_num(2 - 4 / (2 + reached)))
+        if levels is not None:
+            return gap_on_finest(levels)
+        return gap_between(*(self._result[name].mean for name in BOUNDS))
 
     def _is_certain(self, output: ScalarResult, side: str, level: float) -> bool:
         """Whether neither the samples nor points far out in the tails move it towards a level."""
@@ -165,20 +199,6 @@ def _within_reach(output: ScalarResult, level: float, deviations: float) -> floa
     return float(np.exp(nearer) if scale is np.log else nearer)
 
 
-def _moved(levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
-    """The level on the first mesh that stands for this one on an infinitely fine mesh."""
-    fine = levels[output.name]
-    if is_certain:  # Its deviations are rounding, so their ratio is no stretch.
-        level += output.mean - fine.mean
-        return Estimate(level, (level - fine.mesh_error, level + fine.mesh_error))
-    moved = fine.on_first_mesh(level)
-    if moved.interval is None or not (gap := gap_on_finest(levels)):
-        return moved
-    # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
-    ends = np.array([*moved.interval, moved * (1 - gap / 2), moved * (1 + gap / 2)])
-    return Estimate(moved, (ends.min(), ends.max()))
-
-
 def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float]) -> Estimate:
     """Add to the index's interval what the level's does, as for a normal or a lognormal output."""
     scale, index = _scale_of(output, *ends), index_of(p)
@@ -200,5 +220,17 @@ def _warn_of_another_unit(output: ScalarResult, level: float) -> None:
         errors.warn(
             f"The limit of {output.name!r} is {number(level)}, and its mean "
             f"{number(output.mean)}. Check the limit's unit.",
+            stacklevel=4,
+        )
+
+
+def _warn_of_one_large_step(output: Any) -> None:
+    """A multilevel run has itself warned of any other reason why its error is not known."""
+    if len(output.level_means) == 2 and math.isfinite(output.mesh_error):
+        first, second = map(number, output.level_means)
+        errors.warn(
+            f"One refinement changes the mean of {output.name!r} from {first} to {second}, "
+            "which is too much to show that it converges. Allow more refinements, or start from a "
+            "finer mesh.",
             stacklevel=4,
         )

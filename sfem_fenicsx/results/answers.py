@@ -18,10 +18,12 @@ from sfem_fenicsx.runtime.arrays import finite
 BOUNDS = ("lower bound", "upper bound")
 """The outputs between which a collapse model's exact answer lies."""
 
+_LARGEST_SINGLE_STEP = 0.1
+
 
 def gap_between(low: float, high: float) -> float:
     """That of two bounds, as a share of their mean."""
-    return 2 * (high - low) / (high + low)
+    return 2 * (high - low) / (high + low) if high else 0.0
 
 
 def gap_on_finest(levels: Mapping[str, Any]) -> float:
@@ -29,6 +31,18 @@ def gap_on_finest(levels: Mapping[str, Any]) -> float:
     if not set(BOUNDS) <= set(levels):
         return 0.0
     return gap_between(*(levels[name].level_means[-1] for name in BOUNDS))
+
+
+def is_converging(output: Any, level: float) -> bool:
+    """Whether a multilevel run has shown that an output converges, as seen from a limit.
+
+    One refinement shows no rate, and so counts only if it changes the mean little.
+    """
+    if not math.isfinite(getattr(output, "mesh_error", math.inf)):
+        return False
+    first, second, *others = output.level_means
+    size = max(abs(output.mean), 2 * output.std, abs(level))
+    return bool(others) or abs(second - first) <= _LARGEST_SINGLE_STEP * size
 
 
 @dataclass(frozen=True)
@@ -91,11 +105,14 @@ class Answer:
 
     @property
     def verdict(self) -> str | None:
-        """`"met"` or `"not met"` if the whole interval says so, else `"undecided"`; or None."""
+        """`"met"` or `"not met"` if the whole interval says so, else `"undecided"`; or None.
+
+        A target is met only where the interval covers the mesh's error.
+        """
         if self.limit.target is None:
             return None
         low, high = self.index.interval or (-math.inf, math.inf)
-        if low >= self.limit.target:
+        if low >= self.limit.target and self.covers_mesh:
             return "met"
         return "not met" if high < self.limit.target else "undecided"
 
@@ -127,5 +144,4 @@ def counted(result: Mapping[str, Any], limit: Limit, method: str) -> Answer:
         raise errors.ValueError(f"{side}= names {limit.output!r}, but the scalars are {scalars}.")
     if isinstance(output, SeriesResult):
         limit, output = replace(limit, output=f"{limit.output} anywhere"), output._extreme(side)
-    covers_mesh = math.isfinite(getattr(output, "mesh_error", math.inf))
-    return Answer(limit, output.probability(**{side: level}), method, covers_mesh)
+    return Answer(limit, output.probability(**{side: level}), method, is_converging(output, level))

@@ -27,8 +27,9 @@ class Assessment:
         answers: One for each limit. Each has `limit`, `probability` and the reliability `index`
             with their 95 % intervals, `method`, `covers_mesh`, and a `verdict`: `"met"` or
             `"not met"` where the whole interval says so, `"undecided"`, or None without a target.
+            A target is met only where the mesh's error is measured, and converges.
         result: The `Result` of all outputs on the first mesh. It is not corrected for the mesh.
-        levels: The `MultilevelResult` of the outputs that have limits, or None.
+        levels: The `MultilevelResult` of the scalar outputs, or None.
         sensitivity: The `Perturbation` or the `SobolIndices` of the first limit's output, or None.
         warnings: Every one that the study has given.
     """
@@ -115,7 +116,9 @@ class Assessment:
         if not self.answers:
             return repr(self.result)
         covered = all(x.covers_mesh for x in self.answers)
-        ending = "sampling and the mesh" if covered else "sampling alone"
+        ending = "sampling and the mesh"
+        if not covered:
+            ending = "sampling alone. The mesh's error is not known, so no target counts as met"
         rows = answer_rows(self.answers, Units(None, {}))
         return f"{as_text(rows)}\n\nThe intervals are at 95 %, and cover {ending}."
 

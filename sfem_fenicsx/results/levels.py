@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.probability.multilevel import FEWEST
+from sfem_fenicsx.results.answers import BOUNDS, gap_between
 from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
@@ -72,6 +73,16 @@ class LevelsRecord:
         column = sorted(self.names).index(name)
         base, *pairs = (level.values[: level.used, column] for level in self.in_use)
         return base[:, 0], pairs
+
+    def roughness_of(self, name: str) -> float:
+        """The share by which an output may move about between a collapse model's two bounds."""
+        if name in BOUNDS or not set(BOUNDS) <= set(self.names):
+            return 0.0
+        finest = (self.samples_of(bound) for bound in BOUNDS)
+        return (
+            gap_between(*((pairs[-1][:, 0] if pairs else base).mean() for base, pairs in finest))
+            / 2
+        )
 
     def write(self, path: FilePath) -> None:
         """Replace the file at `path`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE
+from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE, RESOLVING, ratio_of_lost_variance
 from sfem_fenicsx.pages import markup
 from sfem_fenicsx.probability import estimates
 from sfem_fenicsx.probability.estimates import Estimate
@@ -42,21 +42,29 @@ class MultilevelOutput:
     """
 
     def __init__(
-        self, name: str, base: Floats, pairs: Sequence[Floats], bounded: bool = True
-    ) -> None:
-        self._first = base
-        self._sum = found = Telescope(base, pairs)
-        if not bounded:
-            found.withdraw_bounds()
+        self, name: str, base: Floats, pairs: Sequence[Floats], coarseness: float = 0.0,
+        roughness: float = 0.0,
+    ) -> None:  # fmt: skip
+        self._first, self._coarseness, self._roughness = base, coarseness, roughness
+        self._sum = found = self._allowing_for_cells(Telescope(base, pairs, None, roughness))
         while pairs and _starts_to_vary(base, pairs[0][:, 0]):
             base, pairs = pairs[0][:, 0], pairs[1:]  # A level on which it is constant has no shape.
         self.name, self._base, self._pairs = name, base, pairs
         self.mean, self.std, self.level_means = found.mean(), found.std(), found.means
         if len(pairs) < len(found.means) - 1 and math.isfinite(found.remainder.error):
-            self.std = Telescope(base, pairs, found.remainder).std()
+            self.std = Telescope(base, pairs, found.remainder, roughness).std()
         self.sampling_error, self.mesh_error = found.sampling_error, found.remainder.error
         self.error = math.hypot(self.sampling_error, self.mesh_error)
         self.rate, self.extrapolated = -math.log2(found.remainder.ratio), found.remainder.steady
+
+    def _allowing_for_cells(self, found: Telescope) -> Telescope:
+        """Cells that do not resolve the field have shown little of its effect so far."""
+        if self._coarseness > FAR_TOO_COARSE:
+            found.withdraw_bounds()
+        elif self._coarseness > RESOLVING or (self._coarseness and len(found.means) == 2):
+            # Across laminae, a cell is up to twice as coarse as its mean extent says.
+            found.assume_ratio(ratio_of_lost_variance(2 * self._coarseness))
+        return found
 
     @functools.cached_property
     def _scale(self) -> float:
@@ -71,7 +79,8 @@ class MultilevelOutput:
 
     def _telescope(self, direction: float, sign: float) -> Telescope:
         base, *pairs = (direction * _scaled(x, sign) for x in (self._base, *self._pairs))
-        found = Telescope(base, pairs, self._sum.remainder)
+        roughness = self._roughness / (abs(base.mean()) or 1.0) if sign else self._roughness
+        found = self._allowing_for_cells(Telescope(base, pairs, self._sum.remainder, roughness))
         if math.isinf(self.mesh_error):
             found.withdraw_bounds()
         return found
@@ -150,9 +159,11 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
     def __init__(self, record: LevelsRecord) -> None:
         self._record, levels = record, record.in_use
         self.cells, self.samples = [x.cells for x in levels], [x.used for x in levels]
-        bounded = levels[-1].coarseness <= FAR_TOO_COARSE
         self._outputs = {
-            n: MultilevelOutput(n, *record.samples_of(n), bounded) for n in record.names
+            n: MultilevelOutput(
+                n, *record.samples_of(n), levels[-1].coarseness, record.roughness_of(n)
+            )
+            for n in record.names
         }
         self.notes, self.provenance = list(record.notes), record.provenance
         limits = ((self._outputs[name], limit) for name, limit in record.tolerance.items())

@@ -79,7 +79,7 @@ def plot_field(
     ]
     style = {"antialiased": False, "linewidth": 2.0 * (x.shape[1] == 2), **style}
     patches = kinds[gdim - 2][x.shape[1] > 2](x, array=colours.mean(axis=1), **style)
-    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    low, high = _near_field(x)
     room = np.where(high > low, 0.0, 0.05 * (high - low).max())
     limits = np.transpose([low - room, high + room])
     ax.add_collection(patches)
@@ -96,6 +96,17 @@ def plot_field(
             ax.set_title(f"{'xyz'[section[0]]} = {section[1]:.4g}", fontsize="medium")
         ax.figure.colorbar(patches, cax=ax.inset_axes([1.02, 0, 0.025, 1]), label=name)
     return ax
+
+
+def _near_field(x: Floats) -> Floats:
+    """The corners of a box around some patches, less the few long ones of an endless ground."""
+    whole, sizes = np.array([x.min(axis=(0, 1)), x.max(axis=(0, 1))]), np.ptp(x, axis=1)
+    is_short = sizes[:, :-1].max(axis=1) < 0.5 * np.ptp(whole[:, -1])
+    if x.shape[2] > 2 or is_short.mean() < 0.4:
+        return whole
+    near = whole.copy()
+    near[:, 0] = x[is_short, :, 0].min(), x[is_short, :, 0].max()
+    return near if np.ptp(near[:, 0]) < 0.7 * np.ptp(whole[:, 0]) else whole
 
 
 def _patches(function: fem.Function) -> tuple[Floats, Floats]:

@@ -19,6 +19,8 @@ _UNMEASURED = (
     "The mesh's error is not measured here, and is often the larger one. To measure it, run "
     "assess or multilevel_monte_carlo on this mesh and its refinements."
 )
+_NOT_CONVERGING = " The meshes do not show that the answer converges."
+_NOTABLE = 0.02  # the first mesh's error from which an output with no limit gets a row
 _MOST_OUTPUTS = 6  # in one row of the budget
 
 
@@ -104,28 +106,27 @@ class Review:
 
     def _verdict(self) -> Iterator[str]:
         verdicts = [x.verdict for x in self.answers if x.verdict]
-        mesh = (
-            ""
-            if all(x.covers_mesh for x in self.answers)
-            else " on this mesh, whose error is not known"
-        )
+        unchecked = ""
+        if not all(x.covers_mesh for x in self.answers):
+            unchecked = " The mesh was not checked." if self.levels is None else _NOT_CONVERGING
         if missed := verdicts.count("not met"):
-            text = (
-                "The target is"
-                if len(verdicts) == 1
-                else f"{missed} of {len(verdicts)} targets {'are' if missed > 1 else 'is'}"
-            )
-            yield tag("p", f"{text} not met{mesh}.", "verdict missed")
+            text = "The target is"
+            if len(verdicts) > 1:
+                text = f"{missed} of {len(verdicts)} targets {'are' if missed > 1 else 'is'}"
+            yield tag("p", f"{text} not met.{unchecked}", "verdict missed")
         elif "undecided" in verdicts:
-            yield tag(
-                "p",
-                "Undecided: a target lies within its interval. See the error budget.",
-                "verdict",
-            )
+            cause = ": a target lies within its interval. See the error budget."
+            if unchecked:
+                cause = f".{unchecked} No target counts as met until the mesh's error is known."
+            yield tag("p", f"Undecided{cause}", "verdict")
         elif verdicts:
             text = "The target is" if len(verdicts) == 1 else "Every target is"
-            doubt = ", unless a warning below applies" * bool(self.warnings)
-            yield tag("p", f"{text} met{mesh}{doubt}.", "verdict" + " met" * (not mesh + doubt))
+            if self.warnings:
+                yield tag("p", f"{text} met, unless a warning below applies.{unchecked}", "verdict")
+            else:
+                yield tag("p", f"{text} met.{unchecked}", "verdict met")
+        elif unchecked:
+            yield tag("p", unchecked.strip(), "verdict")
 
     def budget(self) -> list[list[str]]:
         """Rows of a source of error, whether it is measured, and its size in words."""
@@ -168,7 +169,9 @@ class Review:
         rows = []
         if self.levels is None:
             rows.append(["Mesh", "not measured", self.unmeasured])
-        for name in self._named(self.levels or {}):
+        levels = self.levels or {}
+        notable = [n for n, x in levels.items() if _NOTABLE < _first_error(x) < 1]
+        for name in dict.fromkeys([*self._named(levels), *notable[:_MOST_OUTPUTS]]):
             output, cells = self.levels[name], self.levels.cells
             if math.isinf(output.mesh_error):
                 rows.append(["Mesh", "not measured", f"{name} does not converge on these meshes."])
@@ -177,8 +180,8 @@ class Review:
             gap = output.level_means[0] - output.mean
             text = (
                 f"On {cells[0]:,} cells the mean of {name} is {self._size(gap, output.mean, name)} "
-                f"too {'high' if gap > 0 else 'low'}, by meshes of up to {cells[-1]:,}. The answer "
-                f"is corrected for that, which leaves ± {left}."
+                f"too {'high' if gap > 0 else 'low'}, by meshes of up to {cells[-1]:,}. Correcting "
+                f"for that leaves ± {left}."
             )
             assumed = (
                 " One refinement shows no rate, so the error is taken to nearly halve with each."
@@ -187,10 +190,10 @@ class Review:
         if set(BOUNDS) <= set(self.scalars):
             low, high = (self.scalars[name].mean for name in BOUNDS)
             text = f"The two bounds are {percent(gap_between(low, high))} apart"
-            if gap := gap_on_finest(self.levels or {}):
-                text += (
-                    f", and {percent(gap)} on the finest mesh. The answer allows for half of that"
-                )
+            if gap := gap_on_finest(levels):
+                text += f", and {percent(gap)} on the finest mesh"
+            if any(x.sampled is not None for x in self.answers):
+                text += ". The answer allows for half of that"
             rows.append(["Mesh", "bounded", text + "."])
         for x in self.answers:
             if x.covers_mesh and x.sampled is not None:
@@ -261,6 +264,11 @@ class Review:
         yield table(
             [["input", "share"], *([name.replace("+", " with "), x] for name, x in shares.items())]
         )
+
+
+def _first_error(output: Any) -> float:
+    """That of the mean on a multilevel run's first mesh, as a share."""
+    return abs(output.level_means[0] / output.mean - 1) if output.mean else 0.0
 
 
 def answer_rows(answers: Sequence[Answer], units: Units) -> list[list[str]]:

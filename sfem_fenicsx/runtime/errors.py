@@ -122,9 +122,14 @@ _SILENCED: list[type[Warning]] = []
 
 def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int) -> None:
     """As `warnings.warn`. A report gets the warning too, whatever the user's filters are."""
-    if not issubclass(category, tuple(_SILENCED)):
+    if not is_silenced(category):
         _GIVEN.append((next(_NUMBERS), message))
     warnings.warn(message, category, stacklevel=stacklevel + 1)
+
+
+def is_silenced(category: type[Warning]) -> bool:
+    """Whether the library itself keeps such warnings from the user and from the reports."""
+    return issubclass(category, tuple(_SILENCED))
 
 
 def warnings_so_far() -> int:

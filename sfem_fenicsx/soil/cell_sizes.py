@@ -32,6 +32,8 @@ class CellSizes:
         depth: The ground's largest thickness.
         footings: The two edges of each, of shape `(footings, 2, 2)`.
         uniform: That one size, or None.
+        largest: The size beyond which graded cells do not grow.
+        span: The range of x that was described. Beyond it the cells grow fast.
 
     Attributes:
         least: The smallest size outside the fans.
@@ -40,9 +42,12 @@ class CellSizes:
     """
 
     def __init__(
-        self, surface: Floats, depth: float, footings: Floats, uniform: float | None
-    ) -> None:
-        self._uniform, self._features, self.fans = uniform, [], list[Fan]()
+        self, surface: Floats, depth: float, footings: Floats, uniform: float | None,
+        largest: float, span: Floats,
+    ) -> None:  # fmt: skip
+        uniform = uniform and min(uniform, max(depth, np.ptp(span)))
+        self._uniform, self._largest, self._span = uniform, largest, span
+        self._features, self.fans = list[_Feature](), list[Fan]()
         relief = np.ptp(surface[:, 1])
         outline = shapely.get_coordinates(shapely.LineString(surface).simplify(0.02 * relief))
         for edges in footings:
@@ -64,8 +69,9 @@ class CellSizes:
         for toe in toes:
             self._add_fan(toe, float(self._graded(toe[None])[0]), 0.2, 15.0)
         if not self._features:
-            self._features.append(_Feature(shapely.LineString(surface), depth / 10, 0.0))
-        self.least = uniform or min(feature.size for feature in self._features)
+            level = shapely.LineString(np.column_stack([span, surface[[0, -1], 1]]))
+            self._features.append(_Feature(level, depth / 10, 0.0))
+        self.least = uniform or min(largest, *(feature.size for feature in self._features))
         self.origin = (
             footings[0].mean(axis=0) if len(footings) else outline[np.argmax(outline[:, 1])]
         )
@@ -87,12 +93,13 @@ class CellSizes:
 
     def __call__(self, x: Floats) -> Floats:
         """The size at some points."""
-        return self._graded(x) if self._uniform is None else np.full(len(x), self._uniform)
+        beyond = np.abs(x[:, 0] - x[:, 0].clip(*self._span))
+        return (self._uniform or np.minimum(self._graded(x), self._largest)) + 0.5 * beyond
 
-    def count(self, area: shapely.Polygon) -> float:
-        """Roughly how many triangles that makes, at the least."""
+    def count(self) -> float:
+        """Roughly how many triangles the grading makes, at the least."""
         if self._uniform is not None:
-            return 4 * area.area / self._uniform**2
+            return 0.0
         return sum(20 * feature.place.length / feature.size for feature in self._features)
 
 

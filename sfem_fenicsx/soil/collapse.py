@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import ufl
 from sfem_fenicsx import LimitProblem, PointValue
 from sfem_fenicsx.meshes.spaces import require_triangles
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import checked_flag
+from sfem_fenicsx.runtime.arrays import checked_flag, count, positive
+from sfem_fenicsx.soil.collapse_loads import as_overburden, body_forces, surcharges_on
 from sfem_fenicsx.soil.collapse_words import describe_loads
 from sfem_fenicsx.soil.drawing import draw_mechanism
 from sfem_fenicsx.soil.footings import Footing
@@ -19,7 +21,8 @@ from sfem_fenicsx.soil.outline import Mask, Outline
 from sfem_fenicsx.soil.portrait import Portrait, Shown
 from sfem_fenicsx.soil.properties import medians_of, values_in
 from sfem_fenicsx.soil.supports import Supports
-from sfem_fenicsx.soil.water import pore_pressure_under, require_solved
+from sfem_fenicsx.soil.terrain import Terrain
+from sfem_fenicsx.soil.water import Water, require_solved
 
 _LEAST_LOAD = 0.2  # of its median, in a load factor
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
@@ -30,10 +33,11 @@ class _Collapse(Shown):
 
     def _set_up(
         self, ground: Ground, answer: str, footing: Footing | None, *, unit_weight: Any,
-        surcharge: Any, seismic: Any, water_table: Any, ponded: bool | None,
-        water_unit_weight: float | None, pore_pressure: Any, **others: Any,
+        surcharge: Any, seismic: Any, seismic_direction: str | None, water_table: Any,
+        ponded: bool | None, water_unit_weight: float | None, pore_pressure: Any,
+        gap: float | None, max_cells: int, **others: Any,
     ) -> None:  # fmt: skip
-        since, loads = errors.warnings_so_far(), (surcharge, seismic, water_table, pore_pressure)
+        since = errors.warnings_so_far()
         require_triangles(checked_ground(ground).mesh)
         self._outline = outline = Outline(ground)
         supports = Supports(outline, False)
@@ -46,14 +50,9 @@ class _Collapse(Shown):
         ponded = checked_flag("ponded", ponded)
         require_solved(pore_pressure)
         _warn_of_unused_loads(ground, footing, surcharge)
-        if water_table is not None:
-            if pore_pressure is not None:
-                raise errors.ValueError("Give water_table= or pore_pressure=, not both.")
-            pore_pressure = pore_pressure_under(
-                outline, supports.free, water_table, ponded, water_unit_weight, weight
-            )
-            ponded = None if ponded is None else True  # A table that follows leaves no pressure.
-        level, cut_off = ground.bounds()[1, 1], rollers
+        level, cut_off, under = ground.bounds()[1, 1], rollers, np.zeros_like(top)
+        if isinstance(ground, Terrain):
+            cut_off = cut_off & ~ground.ends[(outline.normals[:, 0] > 0).astype(int)]
         if footing is not None:
             under = _under(outline, top, footing)
             self._width = outline.sizes[under].sum()
@@ -62,27 +61,36 @@ class _Collapse(Shown):
             # A side that the footing touches is a plane of symmetry.
             for side in np.sign(outline.normals[outline.touching(rollers, under), 0]):
                 cut_off = cut_off & (side * outline.normals[:, 0] < 0)
-        elif _is_at_rest(outline, supports.free, surcharge, [seismic, pore_pressure]):
+        elif _is_at_rest(outline, supports.free, surcharge, [seismic, pore_pressure, water_table]):
             raise errors.ValueError(
                 "The ground is level and evenly loaded, so there is no load that can cause "
                 "collapse. Give it a slope, or use BearingCapacity. A vertical face at the end of "
                 'your own mesh is on rollers, unless boundaries= names the "sides" without it.'
             )
+        surcharges = surcharges_on(outline, top & ~outline.soil_beyond(top, 1), level, surcharge)
+        others["ponded"] = ponded
+        if water_table is not None:
+            water, cover = Water(outline, water_table, water_unit_weight, weight), 0.0 * top
+            if footing is not None:
+                surcharges, cover = as_overburden(outline, surcharges, under, weight, water)
+            others |= water.arguments(supports.free, ponded, cover)
         fixed = outline.facets(supports.base)
         fixed = np.union1d(fixed, ground.boundaries.get("base", fixed))
         sideways = np.union1d(outline.facets(rollers), ground.boundaries.get("sides", fixed))
-        surcharges = _surcharges(outline, top, level, surcharge)
         self.problem = problem = LimitProblem(
             ground.mesh,
-            force=_force(outline, top, weight, seismic),
+            **body_forces(ground, weight, seismic, seismic_direction),
             held=(np.union1d(fixed, sideways), fixed),
             pore_pressure=0.0 if pore_pressure is None else pore_pressure,
-            ponded=ponded,
-            surcharges=surcharges,
+            surcharges=[(outline.facets(x.mask), x.pressure, slice(*x.span)) for x in surcharges],
             cut_off=outline.facets(cut_off),
             ranges={"The unit weight": (weight, -np.finfo(float).tiny, np.inf)},
+            # The levels of a multilevel study must be finer in their subdivisions too.
+            gap=gap and positive("gap", gap) / 2**ground.level,
+            max_cells=count("max_cells", max_cells) * 2**ground.level,
             **others,
         )
+        _require_an_end(ground, problem.slide_span)
         # Any point would do, but the levels of a multilevel study must name the same.
         self._point = min(map(tuple, ground.mesh.geometry.x[:, :2].tolist()))
         scalars = {
@@ -102,14 +110,12 @@ class _Collapse(Shown):
         portrait.add_property("friction angle", others["friction_angle"], "angle")
         portrait.add_property("unit weight", unit_weight, "unit weight")
         if footing is not None:
-            portrait.add_footing("The footing", footing, outline, under, "line ")
+            stated = replace(footing, rotates=problem.rotates) if footing.rigid else footing
+            portrait.add_footing("The footing", stated, outline, under, "line ")
             portrait.dimensions = dict.fromkeys(scalars, "pressure")
-        describe_loads(
-            portrait,
-            outline,
-            [np.setdiff1d(facets, others.get("footing", ())) for facets, *_ in surcharges],
-            *loads,
-        )
+        loaded = [x.mask & ~under for x in surcharges]
+        earthquake = None if seismic is None else (seismic, seismic_direction)
+        describe_loads(portrait, outline, loaded, surcharge, earthquake, water_table, pore_pressure)
         if footing is not None and seismic is not None:
             portrait.left_out = f"any horizontal load on the footing itself, {portrait.left_out}"
         portrait.add_supports(outline, supports)
@@ -146,14 +152,21 @@ class Stability(_Collapse):
         unit_weight: The total weight for each unit of volume, also under water.
         surcharge: A pressure on the ground's highest level; or pressures by their range of x, as
             `{(2.0, 8.0): 20.0}`.
-        seismic: A pseudo-static force towards larger x, as a share of the weight; or a pair, whose
-            second entry acts downwards.
+        seismic: A horizontal pseudo-static force, as a share of the weight; or a pair, whose second
+            entry is vertical. Each acts in the worse sense, in every sample.
+        seismic_direction: `"left"` or `"right"`: a positive force acts that way alone, and a
+            positive second entry downwards. That takes half the time, or for a pair a quarter.
         water_table: Its height, which may be random, or its points `(x, y)`. The pore pressure
             goes by the vertical distance below it.
         ponded: Needed where the table is above the ground in any sample, or the pore pressure
             is not zero there. True if water stands there. With False a table follows the surface.
         water_unit_weight: By default 9.81, for kN and m.
         pore_pressure: A scalar expression, in place of `water_table`.
+        gap: The cells are subdivided until the upper bound exceeds the lower one by no more than
+            this share, for the soil at its medians. Each `ground.refined()` halves it. With None
+            they are cut for the loads alone.
+        max_cells: The subdivision stops short of this many triangles, with a `MeshWarning`. Each
+            `ground.refined()` doubles it.
         tolerance: The relative error of each bound, which errs on its safe side.
 
     Attributes:
@@ -176,7 +189,7 @@ class Stability(_Collapse):
         >>> model = soil.Stability(cut, cohesion=40.0, unit_weight=20.0)
         >>> found = sfem.evaluate(model.problem, model.outputs)
         >>> print(f"{found['lower bound']:.2f} to {found['upper bound']:.2f}")
-        1.48 to 1.53
+        1.49 to 1.53
     """
 
     def __init__(
@@ -188,10 +201,13 @@ class Stability(_Collapse):
         unit_weight: Any,
         surcharge: Any = None,
         seismic: Any = None,
+        seismic_direction: str | None = None,
         water_table: Any = None,
         ponded: bool | None = None,
         water_unit_weight: float | None = None,
         pore_pressure: Any = None,
+        gap: float | None = 0.03,
+        max_cells: int = 20_000,
         tolerance: float = 1e-3,
     ) -> None:
         self._set_up(
@@ -199,6 +215,7 @@ class Stability(_Collapse):
             unit_weight=unit_weight, surcharge=surcharge, seismic=seismic, water_table=water_table,
             ponded=ponded, water_unit_weight=water_unit_weight, pore_pressure=pore_pressure,
             tolerance=tolerance,
+            seismic_direction=seismic_direction, gap=gap, max_cells=max_cells,
         )  # fmt: skip
 
 
@@ -210,9 +227,11 @@ class BearingCapacity(_Collapse):
 
     Args:
         ground: A `Terrain` or a `Slope` that was made with this footing, or your own triangles.
-        footing: A level `Footing`. Its eccentricity is a number, and it takes no moment.
-        surcharge: A pressure on the footing's level, as from the soil above a buried footing's
-            underside; or pressures by their range of x.
+        footing: A level `Footing`. Its eccentricity is a number, and it takes no moment. It is
+            free to tilt unless it has `rotates=False`, or is half of one at a plane of symmetry.
+        surcharge: A pressure on the footing's level; or pressures by their range of x. On that
+            level it is the total weight of the soil above a buried footing's underside, which a
+            `water_table` above that level buoys up.
         allow_unstable: Give a capacity of zero for a sample that cannot stand before the footing
             is loaded. Otherwise that sample fails.
 
@@ -232,11 +251,14 @@ class BearingCapacity(_Collapse):
         unit_weight: Any,
         surcharge: Any = None,
         seismic: Any = None,
+        seismic_direction: str | None = None,
         water_table: Any = None,
         ponded: bool | None = None,
         water_unit_weight: float | None = None,
         pore_pressure: Any = None,
         allow_unstable: bool = False,
+        gap: float | None = 0.03,
+        max_cells: int = 20_000,
         tolerance: float = 1e-3,
     ) -> None:
         if not isinstance(footing, Footing):
@@ -248,6 +270,7 @@ class BearingCapacity(_Collapse):
             unit_weight=unit_weight, surcharge=surcharge, seismic=seismic, water_table=water_table,
             ponded=ponded, water_unit_weight=water_unit_weight, pore_pressure=pore_pressure,
             allow_unstable=allow_unstable, tolerance=tolerance,
+            seismic_direction=seismic_direction, gap=gap, max_cells=max_cells,
         )  # fmt: skip
         if footing.load is not None:
             load = ground.coefficient("load", footing.load)
@@ -259,6 +282,18 @@ class BearingCapacity(_Collapse):
             self.outputs["load factor"] = PointValue(
                 self.problem.estimate * width / load, self._point
             )
+
+
+def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
+    """Refuse a slide that runs through most of an endless ground's margin."""
+    stated, meshed = ground.extent[:, 0], ground.bounds()[:, 0]
+    goes_on = np.abs(meshed - stated) > ground.tolerance
+    if span is not None and ((span - stated)[goes_on] / (meshed - stated)[goes_on] > 0.7).any():
+        raise errors.ValueError(
+            "The slide has no end, so the answer depends on how wide the ground is. An earthquake "
+            "does that to deep clay whose strength does not rise with depth. Give the strength its "
+            "rise, or end the ground, with ends= in place of endless=."
+        )
 
 
 def _warn_of_unused_loads(ground: Ground, footing: Footing | None, surcharge: Any) -> None:
@@ -308,74 +343,6 @@ def _strip(footing: Footing) -> dict[str, Any]:
     return {
         "rigid": footing.rigid,
         "rough": footing.rigid if footing.rough is None else footing.rough,
-        "eccentricity": 0.0 if arm is None and footing.rotates else arm,
+        "eccentricity": arm,
+        "rotates": footing.rotates,
     }
-
-
-def _force(outline: Outline, top: Mask, weight: Any, seismic: Any) -> tuple[Any, Any]:
-    """The load on a unit of volume."""
-    if seismic is None:
-        return 0.0, -weight
-    given = seismic if isinstance(seismic, tuple | list | np.ndarray) else (seismic, 0.0)
-    shares = [outline.ground.coefficient("seismic", share) for share in given]
-    medians = [medians_of(outline.ground, share) for share in shares]
-    if len(shares) != 2 or not np.abs(medians).max() < 1:
-        raise errors.ValueError(
-            "seismic is a share of the weight below one, such as 0.15, or a pair of them: along x, "
-            f"and downwards. Divide an acceleration by g. It was {seismic}."
-        )
-    falls = outline.normals[top, 0] * outline.sizes[top] * np.sign(medians[0].mean())
-    if falls.clip(min=0).sum() < 0.1 * -falls.clip(max=0).sum() > outline.ground.tolerance:
-        errors.warn(
-            "The seismic force pushes into the slope, which makes it safer. It acts towards larger "
-            "x: change its sign.",
-            stacklevel=4,
-        )
-    return shares[0] * weight, -(1 + shares[1]) * weight
-
-
-def _surcharges(outline: Outline, top: Mask, level: float, surcharge: Any) -> list[tuple[Any, ...]]:
-    """As `LimitProblem` takes them."""
-    ground, found = outline.ground, []
-    x, y = np.sort(outline.corners[..., 0]), outline.corners[..., 1]
-    given = surcharge if isinstance(surcharge, Mapping) else {None: surcharge}
-    for span, pressure in given.items() if surcharge is not None else ():
-        if span is None:
-            shares = 1.0 * (top & (np.abs(y - level) <= ground.tolerance).all(axis=1))
-            is_near = np.abs(y.mean(axis=1) - level) < 0.02 * np.ptp(outline.corners[..., 1])
-            nearly = top & is_near & (outline.normals[:, 1] > 0.998)
-            if shares @ outline.sizes <= 0.9 * outline.sizes[nearly].sum():
-                raise errors.ValueError(
-                    "The ground's top is not level. Give the surcharge its range, as {(x0, x1): q}."
-                )
-        else:
-            low, high = _range(ground, span)
-            shares = top * np.diff(x.clip(low, high))[:, 0] / np.maximum(np.diff(x)[:, 0], 1e-300)
-            if shares.sum() < 2 - 1e-6:
-                errors.warn(
-                    f"The surcharge from x = {low:g} to {high:g} is less than two cells wide, and "
-                    "is spread over whole cells. Take a smaller cell_size, or mesh for it with "
-                    "footings=.",
-                    errors.MeshWarning,
-                    stacklevel=4,
-                )
-        pressure = ground.coefficient("surcharge", pressure)
-        if medians_of(ground, pressure).max() < 0:
-            raise errors.ValueError("A surcharge presses downwards. Give its size, without a sign.")
-        found.append((outline.facets(shares > 0), pressure, shares[shares > 0]))
-    return found
-
-
-def _range(ground: Ground, span: Any) -> tuple[float, float]:
-    (low, high), slack = ground.bounds()[:, 0], ground.tolerance
-    is_pair = (
-        isinstance(span, tuple)
-        and len(span) == 2
-        and all(isinstance(x, numbers.Real) for x in span)
-    )
-    if not is_pair or not low - slack <= span[0] < span[1] <= high + slack:
-        raise errors.ValueError(
-            f"A surcharge's range must be (x0, x1), with {low:g} ≤ x0 < x1 ≤ {high:g}, but "
-            f"got {span}."
-        )
-    return span

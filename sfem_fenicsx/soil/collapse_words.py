@@ -6,28 +6,27 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.pages.words import given, number
-from sfem_fenicsx.soil.ground import Indices
-from sfem_fenicsx.soil.outline import Outline
+from sfem_fenicsx.soil.outline import Mask, Outline
 from sfem_fenicsx.soil.portrait import Portrait
 from sfem_fenicsx.soil.properties import values_in
 
 
 def describe_loads(
-    portrait: Portrait, outline: Outline, loaded: list[Indices], surcharge: Any, seismic: Any,
-    water_table: Any, pore_pressure: Any,
+    portrait: Portrait, outline: Outline, loaded: list[Mask], surcharge: Any,
+    earthquake: tuple[Any, str | None] | None, water_table: Any, pore_pressure: Any,
 ) -> None:  # fmt: skip
     """`loaded` has the facets of each surcharge. The other arguments are the model's."""
     spans = surcharge if isinstance(surcharge, Mapping) else {None: surcharge}
-    for facets, (span, pressure) in zip(loaded, spans.items(), strict=False):
+    for mask, (span, pressure) in zip(loaded, spans.items(), strict=False):
         where = (
             "" if span is None else f", x from {number(span[0], 6)} to {given(span[1], 'length')}"
         )
         portrait.add_fact("Surcharge", (pressure, "pressure"), where)
-        portrait.drawing.add_load("Surcharge", outline.mask(facets), span=span)
-    if seismic is not None:
-        portrait.add_fact(
-            "Earthquake", "as a share of the weight, along x and then down: ", (seismic, "")
-        )
+        portrait.drawing.add_load("Surcharge", mask, span=span)
+    if earthquake is not None:
+        seismic, direction = earthquake
+        sense = f"to the {direction}" if direction else "in the worse direction"
+        portrait.add_fact("Earthquake", f"{sense}, as a share of the weight: ", (seismic, ""))
     if isinstance(water_table, list | tuple | np.ndarray):
         line = np.array(water_table, dtype=float)
         points = ", ".join(f"({number(x, 6)}, {number(y, 6)})" for x, y in line)

@@ -14,9 +14,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx import Derived, History, SolveError, TransientProblem
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.drainage import Drainage, drained_facets
+from sfem_fenicsx.soil.drainage import drained_facets, span_of_drainage
 from sfem_fenicsx.soil.footings import Footing
-from sfem_fenicsx.soil.ground import Ground
+from sfem_fenicsx.soil.ground import Ground, checked_ground
+from sfem_fenicsx.soil.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.outline import Outline
 from sfem_fenicsx.soil.portrait import Portrait, Shown
 from sfem_fenicsx.soil.properties import conductivity_of
@@ -32,8 +33,8 @@ class Consolidation(Shown):
 
     The unknowns are the displacement u and the excess pore pressure p, with
     div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at the time
-    zero, with the load on and no water gone. A
-    `MeshWarning` says where the final settlement or the time to 50 % is likely to be 10 % off.
+    zero, with the load on and no water gone. A `MeshWarning` says if elements of degree 3 change an
+    output by over 7 %.
 
     Args:
         ground: As for `Settlement`.
@@ -54,7 +55,7 @@ class Consolidation(Shown):
         time_unit: That of all times, in the conductivity's own: 86,400 for days with m/s.
         axisymmetric: In 2D, x is the radius.
         smooth_base: The base is on rollers, as is a plane of symmetry.
-        degree: Of the displacement, 1 or 2. The pressure is linear.
+        degree: Of the displacement, from 1 to 3. The pressure is linear, or with 3 quadratic.
         tolerance: The error that the time steps may make, as a share of the settlement by
             consolidation, and of the times to 50 % and 90 %.
         span: `(earliest, latest)`: the history covers at least these times. By default, and for
@@ -110,6 +111,7 @@ class Consolidation(Shown):
         span: tuple[float | None, float | None] = (None, None),
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        checked_ground(ground)
         _check_settings(degree, tolerance, span, water_weight=water_weight, time_unit=time_unit)
         points = ramp_points(ramp)
         subject = "Consolidation of saturated, linear elastic ground, by Biot's equations."
@@ -122,7 +124,7 @@ class Consolidation(Shown):
         cell, dim = msh.basix_cell(), msh.topology.dim
         parts = [
             basix.ufl.element("P", cell, degree, shape=(dim,)),
-            basix.ufl.element("P", cell, 1),
+            basix.ufl.element("P", cell, max(degree - 1, 1)),
         ]
         W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
         (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
@@ -138,8 +140,7 @@ class Consolidation(Shown):
         )
         ranges |= skeleton.ranges | {"The storage": (S, -np.finfo(float).tiny, np.inf)}
         facets = drained_facets(skeleton, drained, sealed)
-        drainage = Drainage(skeleton, facets, K, ranges, S)
-        earliest, latest = drainage.span()
+        earliest, latest = span_of_drainage(skeleton, facets, K, ranges, S)
         steps = Steps(
             points, min(earliest, span[0] or np.inf), max(latest, span[1] or 0), tolerance
         )
@@ -149,7 +150,8 @@ class Consolidation(Shown):
         lumped = (1.5 if degree == 1 else 1.0) / (lam + 2 * mu) + S
 
         def stored(u: Any, p: Any) -> Any:
-            return (ufl.tr(skeleton.strain(u)) + S * p) * q + lumped * _lumping(msh, p, q)
+            consistent = (ufl.tr(skeleton.strain(u)) + S * p) * q
+            return consistent if degree == 3 else consistent + lumped * _lumping(msh, p, q)
 
         def flow(p: Any) -> Any:
             return ufl.inner(K * ufl.grad(p), ufl.grad(q))
@@ -173,14 +175,24 @@ class Consolidation(Shown):
         self.stress = skeleton.stress(self.displacement)
         self.outputs = _outputs(loading.outputs, steps, ends_loaded=bool(points[-1, 1]))
         self.outputs["pore pressure"] = History(skeleton.mean(self.pore_pressure))
-        skeleton.warn_if_coarse()
         if not skeleton.footings and _varies_with_x(fill):
             errors.warn(
                 "The fill varies from place to place, but the settlement is the mean over the "
                 "whole top. Mark where to read it, with a Footing(..., load=0, rigid=False).",
                 stacklevel=2,
             )
-        drainage.warn_if_coarse(is_widespread=fill is not None or unit_weight is not None)
+
+        def remade(degree: int) -> Consolidation:
+            return Consolidation(
+                ground, modulus=modulus, poisson_ratio=poisson_ratio, conductivity=conductivity,
+                footings=skeleton.footings, fill=fill, unit_weight=unit_weight, ramp=ramp,
+                drained=drained, sealed=sealed, water_weight=water_weight, storage=storage,
+                time_unit=time_unit, axisymmetric=axisymmetric, smooth_base=smooth_base,
+                degree=degree, tolerance=max(tolerance, 0.005),
+            )  # fmt: skip
+
+        if degree < 3:
+            warn_if_coarse(ground, self, remade, 3, dim + 1)
         portrait = skeleton.portrait
         portrait.add_property("conductivity", conductivity, "conductivity")
         _describe_water(portrait, skeleton.outline, facets, water_weight, storage)
@@ -223,8 +235,8 @@ def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> No
     def is_within(x: Any, low: float, high: float) -> bool:
         return isinstance(x, numbers.Real) and low <= float(x) <= high
 
-    if degree not in (1, 2):
-        raise errors.ValueError(f"degree must be 1 or 2, but got {degree!r}.")
+    if degree not in (1, 2, 3):
+        raise errors.ValueError(f"degree must be 1, 2 or 3, but got {degree!r}.")
     if not is_within(tolerance, 1e-6, 0.02):
         raise errors.ValueError(f"tolerance must be from 1e-6 to 0.02, but got {tolerance!r}.")
     for name, value in scales.items():

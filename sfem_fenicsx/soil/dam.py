@@ -1,6 +1,5 @@
 """The ground under a dam or a weir, with its cut-off walls."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +11,19 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh
 
+from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.soil.depths import contacts
-from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
+from sfem_fenicsx.runtime.arrays import Floats, positive
+from sfem_fenicsx.soil.depths import contacts, faces_of
+from sfem_fenicsx.soil.grading import Size, beyond, graded_lines, in_layers
+from sfem_fenicsx.soil.ground import Ground, begin_on, require_room
 
-_FINEST = 1 / 20  # of the cell size, at a corner or a wall's tip
-_GROWTH = 0.45
-ENDLESS = 3  # equivalent depths of reach
-_MOST_DEPTHS = 10_000
-_FAR_GROWTH = 1.15  # from cell to cell, beyond it
+_GROWTH = 0.8  # of a cell's size, for each unit of distance from a singular point
+_AT_A_TIP = 1 / 80  # the size there, as a share of the nearest other length
+_AT_THE_TOE = 1 / 1500  # of the exit's length, where the gradient is unbounded
+_AT_A_WALL = 1 / 30  # of its depth: the exit's default length, where the gradient is bounded
+_ENDLESS = 1e5  # depths. Sand draws its water from that far under clay 1e10 times as tight.
+_SHOWN = 3  # depths
 
 
 class DamFoundation(Ground):
@@ -29,23 +31,24 @@ class DamFoundation(Ground):
 
     The structure rests on the surface, at height zero, from x = 0 to `width`. Water enters upstream
     of it, where x < 0. The quadrilaterals shrink towards its corners and the walls' tips, where the
-    flow is singular.
+    flow is singular. On uniform soil the flow is then within 1 %, and the exit gradient within 3 %.
 
     Args:
         depth: The layer's thickness.
         width: The structure's. Zero, with a wall at zero, makes a sheet pile.
         walls: The `(x, depth)` of each impervious wall under the structure.
-        reach: How far the layer extends beyond each end of the structure. The default of three
-            depths counts as endless in uniform, isotropic soil. For others, give `conductivities`.
-        cell_size: That of the largest cells. By default a tenth of the depth.
+        reach: How far beyond each end of the structure the layer is sealed. By default it is
+            endless: ever longer cells cover 100,000 depths.
+        cell_size: That of the largest cells within a depth of the structure. By default a tenth of
+            the depth.
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
-            By default one small cell if there is a wall at the toe. Without one the gradient is
-            unbounded there, and the default, a tenth of the depth, makes it only an index, whose
-            mesh error `Seepage` does not judge: degree 1 gives it 14 to 21 % low.
+            With a wall at the toe it is by default a thirtieth of that wall's depth. Without one
+            the gradient is unbounded there, and is an output only if this is given.
         layers: The depths of the contacts between layers, which become lines of the mesh.
-        conductivities: That of each layer from the top down, as a number or `(kx, ky)`. The default
-            reach then counts as endless in that soil, and beyond three depths the cells grow longer
-            than `cell_size`. For random soil, give the greatest contrast that matters.
+        conductivities: That of each layer from the top down, as a number or `(kx, ky)`. The cells
+            at singular points are then flatter where kx is the greater.
+        max_row_heights: For each layer, the greatest height of its cells or None, as to resolve a
+            random field.
         comm: The ranks that solve each sample together.
     """
 
@@ -60,64 +63,44 @@ class DamFoundation(Ground):
         exit_length: float | None = None,
         layers: Sequence[float] = (),
         conductivities: Sequence[float | tuple[float, float]] | None = None,
+        max_row_heights: Sequence[float | None] | None = None,
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
-        is_endless, reach = reach is None, ENDLESS * depth if reach is None else reach
-        size = depth / 10 if cell_size is None else cell_size
-        for name, value in (("depth", depth), ("reach", reach), ("cell_size", size)):
-            if not 0 < value < np.inf:
-                raise errors.ValueError(f"{name} must be a positive number, but got {value}.")
-        if len(walls) and np.shape(walls) != (len(walls), 2):
-            raise errors.ValueError(f"walls must be a list of pairs (x, depth), but got {walls}.")
-        at, tips = np.array(walls, dtype=float).reshape(-1, 2).T
-        if not 0 <= width < np.inf or (width == 0 and not len(at)):
+        depth = positive("depth", depth)
+        far = _ENDLESS * depth if reach is None else positive("reach", reach)
+        size = depth / 10 if cell_size is None else positive("cell_size", cell_size)
+        at, tips = _checked_walls(walls, width, depth)
+        toe_wall = tips[at == width]
+        if exit_length is None and len(toe_wall):
+            exit_length = min(_AT_A_WALL * toe_wall[0], far)
+        if exit_length is not None and not 1e-4 * depth <= exit_length <= far:
             raise errors.ValueError(
-                f"width must be positive, or zero with a wall, but got {width}."
+                f"exit_length must lie between {1e-4 * depth:g} and {far:g}, but got {exit_length}."
             )
-        if not ((at >= 0) & (at <= width) & (tips > 0) & (tips < depth)).all() or len(
-            set(at)
-        ) < len(at):
-            raise errors.ValueError(
-                f"Each wall needs an x of its own from 0 to {width}, and a depth between 0 and "
-                f"{depth}, but got {walls}."
-            )
-        # The mean of an unbounded gradient over a length that nobody chose is only an index.
-        self._has_nominal_exit = exit_length is None and width not in at
-        if self._has_nominal_exit:
-            exit_length = min(depth / 10, reach)
-        if exit_length is not None and not 0 < exit_length <= reach:
-            raise errors.ValueError(
-                f"exit_length must lie between 0 and {reach}, but got {exit_length}."
-            )
-        far, lines = reach, contacts(layers, depth)
-        if conductivities is not None:
-            equivalent = equivalent_depth(*_column(conductivities, lines, depth))
-            far = min(ENDLESS * equivalent, _MOST_DEPTHS * depth) if is_endless else reach
-            reach = min(reach, max(ENDLESS * depth, 2 * (exit_length or 0)))
-        if (2 * reach + width) * depth / size**2 > MOST_CELLS:
-            raise errors.ValueError(
-                f"cell_size={size} makes more than {MOST_CELLS:,} cells. Raise it."
-            )
-        x = _graded([-reach, width + (exit_length or 0), width + reach], [0, width, *at], size)
-        levels = [0.0, depth, *tips]
-        for contact in lines:
-            if np.abs(contact - np.array(levels)).min() > 1e-8 * depth:
-                levels.append(contact)
-        more = _growing(far - reach, size)
-        x = np.concatenate([x[0] - more[::-1], x, x[-1] + more])
-        z = _graded([-level for level in levels[1:]], [0, *-tips], size)
-        super().__init__(_slit_mesh(x, z, at, tips, begin_on(comm, "DamFoundation")))
-        if len(more):  # The cells near the structure are no larger for the ground's being long.
-            self.tolerance = min(self.tolerance, 1e-8 * (2 * reach + width))
+        faces, slack = faces_of(contacts(layers, depth), depth), 1e-8 * (depth + width)
+        points = _singular_points(
+            width, at, tips, faces, exit_length, _stretch(conductivities, faces)
+        )
+        near, end = (-depth, width + depth), width + (exit_length or 0)
+        along = _near(points[:, 0], points[:, 2], lambda x: size + _GROWTH * beyond(x, *near))
+        x = graded_lines([-far, 0, width, *at, end, width + far], along, slack)
+        rows = in_layers(faces, max_row_heights)
+        down = _near(points[:, 1], points[:, 3], lambda z: np.minimum(size, rows(z)))
+        z = 0.0 - graded_lines([*faces, *tips], down, slack)[::-1]
+        require_room(
+            len(x) * len(z), "A DamFoundation", "Raise cell_size.", begin_on(comm, "DamFoundation")
+        )
+        super().__init__(_slit_mesh(x, z, at, tips - 2 * slack, comm))
+        shown = _SHOWN * depth if reach is None else far
+        self._end_at(np.array([[-shown, -depth], [width + shown, 0.0]]))
+        self.tolerance = min(self.tolerance, 10 * slack)
+        note_own_mesh(self.mesh)
 
         self.degree, top = 2, self.plane(1, 0.0)
         middle = self.corners(top)[..., 0].mean(axis=1)
-        end = x[x > width][0] if exit_length is None else width + exit_length
-        self.boundaries = {
-            "inlet": top[middle < 0],
-            "outlet": top[middle > width],
-            "exit": top[(middle > width) & (middle < end)],
-        }
+        self.boundaries = {"inlet": top[middle < 0], "outlet": top[middle > width]}
+        if exit_length is not None:
+            self.boundaries["exit"] = top[(middle > width) & (middle < end)]
         if width:
             self.boundaries["structure"] = top[(middle > 0) & (middle < width)]
         if len(at):
@@ -125,53 +108,66 @@ class DamFoundation(Ground):
             self.boundaries["wall"].sort()
 
 
-def equivalent_depth(thicknesses: Floats, across: Floats, down: Floats) -> float:
-    """That of uniform, isotropic soil in which the flow dies away as slowly as in these layers.
+def _checked_walls(walls: Any, width: float, depth: float) -> tuple[Floats, Floats]:
+    """Each wall's x, and its depth."""
+    if len(walls) and np.shape(walls) != (len(walls), 2):
+        raise errors.ValueError(f"walls must be a list of pairs (x, depth), but got {walls}.")
+    at, tips = np.array(walls, dtype=float).reshape(-1, 2).T
+    least = 1e-4 * depth
+    if not (least <= width <= 1e4 * depth or (width == 0 and len(at))):
+        raise errors.ValueError(
+            f"width must be positive, within 10,000 times the depth either way, or zero with a "
+            f"wall, but got {width}."
+        )
+    for end in (0.0, width):  # A wall that is meant to be at an end is put there.
+        at[np.abs(at - end) < least] = end
+    is_inside = (at >= 0) & (at <= width) & (tips >= 30 * least) & (tips <= depth - least)
+    if not is_inside.all() or (np.diff(np.sort(at)) < least).any():
+        raise errors.ValueError(
+            f"Each wall needs an x of its own from 0 to {width}, and a depth between "
+            f"{30 * least:g} and {depth - least:g}, but got {walls}."
+        )
+    return at, tips
 
-    Its square is 2 ∫ kx R dz, where R is the resistance ∫ dz / ky of the soil above. For an aquifer
-    under a blanket, it is √2 leakage lengths. The layers run from the top down.
-    """
-    resistances = thicknesses / down
-    return float(np.sqrt(2 * (across * thicknesses) @ (np.cumsum(resistances) - resistances / 2)))
 
-
-def _column(conductivities: Any, lines: Floats, depth: float) -> tuple[Floats, Floats, Floats]:
-    """The checked arguments of `equivalent_depth`."""
-    thicknesses = np.diff(np.unique([0.0, *lines, depth]))
-    thicknesses = thicknesses[thicknesses > 1e-8 * depth]
+def _stretch(conductivities: Any, faces: Floats) -> float:
+    """The greatest √(kx / ky), by which the soil is as if squeezed along x."""
+    if conductivities is None:
+        return 1.0
     try:
         k = np.array([np.broadcast_to(x, 2) for x in conductivities], dtype=float)
     except (TypeError, ValueError):
         k = np.zeros(0)
-    if len(k) != len(thicknesses) or not ((k > 0) & (k < np.inf)).all():
+    if len(k) != len(faces) - 1 or not ((k > 0) & (k < np.inf)).all():
         raise errors.ValueError(
             f"conductivities needs a positive number or a pair (kx, ky) for each of the "
-            f"{len(thicknesses)} layers that layers= makes, but got {conductivities}."
+            f"{len(faces) - 1} layers that layers= makes, but got {conductivities}."
         )
-    return thicknesses, k[:, 0], k[:, 1]
+    return float(np.sqrt(k[:, 0] / k[:, 1]).max().clip(1, 30))
 
 
-def _growing(length: float, size: float) -> Floats:
-    """The far ends of ever longer cells, from about this size, which cover a length."""
-    rate = _FAR_GROWTH
-    cells = np.log1p(length * (rate - 1) / size) / np.log(rate) if length > size / 100 else 0
-    ends = np.cumsum(rate ** np.arange(np.ceil(cells)))
-    return length * ends / ends.max(initial=1)
+def _singular_points(
+    width: float, at: Floats, tips: Floats, faces: Floats, exit_length: float | None, stretch: float
+) -> Floats:
+    """Rows of an x and a depth, and the width and the height of the cells there."""
+    corners = [(x, 0.0) for x in (0.0, width) if x not in at]
+    lines = np.array([0.0, width, *at]), faces
+    rows = []
+    for point in (*corners, *zip(at, tips, strict=True)):
+        gaps = np.abs(np.concatenate([line - x for line, x in zip(lines, point, strict=True)]))
+        size = _AT_A_TIP * gaps[gaps > 1e-4 * faces[-1]].min()
+        if exit_length is not None and point == (width, 0.0):
+            size = min(size, _AT_THE_TOE * exit_length)
+        rows.append([*point, size, size / stretch])
+    if exit_length is not None and width in at:
+        rows.append([width, 0.0, exit_length, 3 * exit_length / stretch])
+    found = np.array(rows)
+    found[:, 2:] = found[:, 2:].clip(min=3e-7 * (faces[-1] + width))
+    return found
 
 
-def _graded(plain: list[float], singular: list[float], size: float) -> npt.NDArray[np.float64]:
-    """Grid lines through all these points, closer together near the singular ones."""
-    lines, breaks = [], np.unique([*plain, *singular])
-    for start, end in itertools.pairwise(breaks):
-        x = start + (end - start) * (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
-        distance = np.abs((x[1:] + x[:-1])[:, None] / 2 - singular).min(axis=1)
-        cells = np.append(
-            0, np.cumsum(np.diff(x) / np.minimum(size, size * _FINEST + _GROWTH * distance))
-        )
-        lines.append(
-            np.interp(np.linspace(0, cells[-1], int(np.ceil(cells[-1] - 1e-6)) + 1), cells, x)[:-1]
-        )
-    return np.concatenate([*lines, breaks[-1:]])
+def _near(at: Floats, sizes: Floats, largest: Size) -> Size:
+    return lambda x: np.minimum(largest(x), (sizes + _GROWTH * np.abs(x[:, None] - at)).min(axis=1))
 
 
 def _slit_mesh(

@@ -39,6 +39,12 @@ def contacts(layers: Any, depth: float) -> Floats:
     return depths
 
 
+def faces_of(depths: Floats, depth: float) -> Floats:
+    """The distinct depths of the top, of some contacts and of the base."""
+    faces = np.unique([0.0, *depths[depths < (1 - 1e-8) * depth]])
+    return np.append(faces[np.diff(faces, prepend=-np.inf) > 1e-8 * depth], depth)
+
+
 def cells_between(ground: "Ground", top: float, bottom: float) -> Indices:
     """The local cells of `Ground.layer`. Collective."""
     if not top < bottom or bottom <= 0:

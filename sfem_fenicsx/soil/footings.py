@@ -1,7 +1,6 @@
 """Footings: what the user describes, and where that lies on the ground."""
 
 import itertools
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,8 +29,8 @@ class Footing:
         rigid: It stays plane. Otherwise it is a pressure: uniform, or linear under a moment.
         rough: The soil under it cannot move sideways. By default a rigid footing is rough, and a
             flexible one smooth.
-        rotates: It is free to tilt, and its tilt is an output. By default it is so only if it has
-            an eccentricity or a moment. It must be level.
+        rotates: It is free to tilt, and its tilt is an output. By default it is so at collapse, but
+            for a settlement only if it has an eccentricity or a moment. It must be level.
         eccentricity: How far from its centroid the load acts: along x, or `(along x, along y)` in
             3D. Each is of a kind that `load` may be.
         moment: Adds to load × eccentricity, and has its shape and sign: a positive first entry
@@ -83,7 +82,6 @@ class Footprint:
         rigid: Whether it stays plane.
         rough: Whether it holds the soil sideways.
         rotates: Whether it has a tilt.
-        disturbs: Whether it does more than mark a place.
     """
 
     def __init__(self, outline: Outline, footing: Footing, label: str, facets: Indices) -> None:
@@ -100,8 +98,6 @@ class Footprint:
         self.rough = bool(footing.rigid if footing.rough is None else footing.rough)
         turned = footing.eccentricity is not None or footing.moment is not None
         self.rotates = turned or bool(footing.rotates)
-        weightless = isinstance(footing.load, numbers.Real) and footing.load == 0
-        self.disturbs = not weightless or footing.moment is not None
 
     def area(self, axisymmetric: bool, zero: Any) -> float:
         """Its length or area, by the quadrature rule of a displacement that is zero. Collective."""

@@ -3,7 +3,7 @@
 import copy
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from sfem_fenicsx.meshes import gmsh, refinement, slits
 from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import checked_comm, in_common_order, wait_for_all
@@ -26,6 +27,9 @@ from sfem_fenicsx.soil.depths import cells_between
 from sfem_fenicsx.soil.tags import Indices, Tagged, Tags, outer_facets, tagged_by
 
 MOST_CELLS = 10**8
+SIDES = ("left", "right", "front", "back")
+"""The sides of the least and the greatest x, and then those of y."""
+
 _BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
 _NONE: Indices = np.zeros(0, dtype=np.int32)
 
@@ -49,7 +53,10 @@ class Ground:
         mesh: The mesh. If it was cut it is a new one, whose cells keep their indices.
         space: Its DG0 space, on which to make random fields.
         boundaries: The local facets of each named boundary. A wall has both its sides.
-        degree: The degree to give a model: 2 for a ground that graded its own mesh, otherwise 1.
+        degree: That of a model on it, by default: 2 if it has graded its own mesh, and otherwise 1.
+        level: How often it has been refined.
+        extent: The lowest and the highest corner of the ground as it was described, as rows. An
+            endless one has cells beyond them.
         layer_names: The local cells of each layer that a report should name. At first, Gmsh's.
         warnings: Those that it has given, which a report repeats.
         tolerance: The distance below which two coordinates count as equal.
@@ -66,9 +73,9 @@ class Ground:
     ) -> None:
         since = errors.warnings_so_far()
         msh, self._facets, self._regions = _opened(mesh, facet_tags, cell_tags, comm)
-        self._dim, self.degree = msh.topology.dim, 1
+        self._dim, self.degree, self.level = msh.topology.dim, 1, 0
         self._stand_on(msh)
-        low, high = self.bounds()
+        self.extent = low, high = self.bounds()
         self.tolerance = float(1e-8 * (high - low).max() + 16 * np.spacing(abs(high).max()))
         if boundaries is None:
             names = {
@@ -85,6 +92,12 @@ class Ground:
         self._cut_walls()
         self._name_layers()
         self.warnings = errors.warnings_since(since)
+
+    def _end_at(self, extent: npt.NDArray[np.float64]) -> None:
+        """Note the part that was described, by whose size coordinates are told apart."""
+        self.extent = extent
+        rounding = 16 * np.spacing(np.abs(self.bounds()).max())
+        self.tolerance = float(1e-8 * np.ptp(extent, axis=0).max() + rounding)
 
     def _repr_html_(self) -> str | None:
         from sfem_fenicsx.soil.portrait import view_of_ground  # It needs this module.
@@ -111,15 +124,15 @@ class Ground:
             return self
         comm, cell_map = self.mesh.comm, self.mesh.topology.index_map(self._dim)
         begin_on(comm, "refined")
-        count = cell_map.size_global * 2 ** (self._dim * min(int(times), 20))
+        cells = cell_map.size_global * 2 ** (self._dim * min(int(times), 20))
         element = self.mesh.ufl_domain().ufl_coordinate_element()
-        if count > MOST_CELLS:
+        if cells > MOST_CELLS:
             raise errors.ValueError(
                 f"Splitting {cell_map.size_global:,} cells {times} times makes more than "
                 f"{MOST_CELLS:,}. Refine fewer times."
             )
-        need = count * (400 + 50 * element.dim)
-        require_memory(need, f"A ground of {count:,} cells", "Refine fewer times.", comm)
+        need = cells * (400 + 50 * element.dim)
+        require_memory(need, f"A ground of {cells:,} cells", "Refine fewer times.", comm)
         numbering = Numbering(self.mesh)
         whole, (places, faces) = numbering.whole(), self._marks(numbering)
         shape = whole.cells.shape
@@ -133,7 +146,7 @@ class Ground:
         finer = copy.copy(self)
         finer._move_to(distributed(comm, *whole.nodes(), element, ghosts), places, faces)
         finer._name_layers()
-        finer.warnings = list(self.warnings)
+        finer.warnings, finer.level = list(self.warnings), self.level + int(times)
         note_own_mesh(finer.mesh)
         return finer
 
@@ -322,6 +335,26 @@ def _opened(
     )
 
 
+def require_room(cells: float, subject: str, remedy: str, comm: MPI.Comm) -> None:
+    """Refuse a grid of too many cells, before any is made. Collective."""
+    if cells > MOST_CELLS:
+        raise errors.ValueError(
+            f"{subject} has at most {MOST_CELLS:,} cells, but this one needs {cells:.3g}. {remedy}"
+        )
+    require_memory(400 * cells / comm.size, f"{subject} of {cells:,.0f} cells", remedy, comm)
+
+
+def named_sides(label: str, sides: Any, axes: int) -> npt.NDArray[np.bool_]:
+    """Whether the lower and the upper end of each horizontal axis are named, as rows."""
+    names = SIDES[: 2 * axes]
+    if isinstance(sides, bool):
+        sides = names if sides else ()
+    given = [sides] if isinstance(sides, str) else sides
+    if not isinstance(given, Collection) or not all(side in names for side in given):
+        raise errors.ValueError(f"{label} is True, False or some of {names}, but got {sides!r}.")
+    return np.array([side in given for side in names]).reshape(axes, 2).T
+
+
 def begin_on(comm: Any, call: str) -> MPI.Intracomm:
     """Start a call that makes a mesh or a model: all ranks make it, and MPI has room for it."""
     wait_for_all(checked_comm(comm), call)
@@ -338,3 +371,9 @@ def checked_ground(ground: Ground) -> Ground:
         )
     begin_on(ground.mesh.comm, "the making of a soil model")
     return ground
+
+
+def degree_on(ground: Ground, degree: int | None) -> int:
+    """A model's degree on a ground that is checked too. Collective."""
+    default = checked_ground(ground).degree
+    return default if degree is None else count("degree", degree)

@@ -1,6 +1,7 @@
 """A ground and its model as plain data, from which reports and notebooks describe them."""
 
 import functools
+import itertools
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +16,7 @@ from sfem_fenicsx.pages.portrait import Page
 from sfem_fenicsx.pages.words import given, number
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.soil.footings import Footing
-from sfem_fenicsx.soil.ground import Ground
+from sfem_fenicsx.soil.ground import SIDES, Ground
 from sfem_fenicsx.soil.outline import Mask, Outline
 from sfem_fenicsx.soil.section_drawing import SectionDrawing
 from sfem_fenicsx.soil.supports import Supports
@@ -42,6 +43,8 @@ class Portrait:
     def __init__(self, outline: Outline, summary: str, since: int) -> None:
         self._ground, self._summary, self._since = outline.ground, summary, since
         self.drawing = SectionDrawing(outline)
+        goes_on = np.abs(self._ground.bounds() - self._ground.extent) > self._ground.tolerance
+        self._endless = list(itertools.compress(SIDES, goes_on[:, :-1].T.ravel()))
         self.dimensions: dict[str, str] = {}
         self.errors: dict[str, str] = {}
         self.left_out = ""
@@ -95,11 +98,8 @@ class Portrait:
         self.drawing.add_line("fixed", outline.corners[supports.base & ~rollers])
         self.drawing.add_line("on rollers", outline.corners[rollers])
         base = "on rollers" if smooth_base else "fixed"
-        self.add_fact(
-            "Supports",
-            f"the base is {base}"
-            + ", and the sides are on rollers" * bool(np.any(supports.rollers)),
-        )
+        ends = ", and any side at which the ground ends is on rollers" if np.any(rollers) else ""
+        self.add_fact("Supports", f"the base is {base}{ends}")
 
     def close(self, problem: Any) -> None:
         """Take the warnings that the model has given, and hand this to its problem."""
@@ -134,8 +134,9 @@ class Portrait:
         topology = self._ground.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         kind = topology.cell_name().replace("hedron", "hedra") + "s" * (topology.dim == 2)
-        sizes = " × ".join(number(x, 4) for x in np.ptp(self.drawing.bounds, axis=0))
-        return f"The ground measures {sizes} ⟨length⟩, and has {cells:,} {kind}."
+        sizes = " × ".join(number(x, 4) for x in np.ptp(self._ground.extent, axis=0))
+        beyond = f", goes on beyond its {' and '.join(self._endless)}" if self._endless else ""
+        return f"The ground measures {sizes} ⟨length⟩{beyond}, and has {cells:,} {kind}."
 
     @functools.cached_property
     def _drawn(self) -> dict[str, Any]:

@@ -21,17 +21,16 @@ class SectionDrawing:
     """Collects what is to be drawn, and cuts it at the end. Collective to make.
 
     Attributes:
-        bounds: The ground's.
+        bounds: Those of the ground as it was described, with a margin where it goes on.
         x: What the horizontal axis measures.
         is_distributed: Whether the mesh is.
     """
 
     def __init__(self, outline: Outline) -> None:
         self._outline, self._ground, self.x = outline, outline.ground, "x"
-        self.bounds, self.is_distributed = (
-            outline.ground.bounds(),
-            outline.ground.mesh.comm.size > 1,
-        )
+        extent, self.is_distributed = outline.ground.extent, outline.ground.mesh.comm.size > 1
+        margin = 0.04 * np.ptp(extent, axis=0).max() * np.array([[-1], [1]])
+        self.bounds = (extent + margin).clip(*outline.ground.bounds())
         self._grid = min(1e-7 * np.ptp(self.bounds, axis=0).max(), 10 * outline.ground.tolerance)
         self._lines: dict[str, Floats] = {}
         self._loads: list[tuple[str, Mask, bool, Any, Any]] = []
@@ -62,9 +61,9 @@ class SectionDrawing:
         found: dict[str, Any] = {"bounds": self.bounds.tolist(), "x": self.x}
         if isinstance(self._ground, DamFoundation):  # It may be far longer than its structure.
             found["near"] = float(10 ** np.ceil(np.log10(np.ptp(self.bounds[:, 1]) * 1.5)))
-        areas = []
+        areas: Any = []
         with contextlib.suppress(shapely.errors.GEOSException):  # A picture must not stop a study.
-            areas = self._areas(len(names), layers)
+            areas = self._shown(self._areas(len(names), layers))
         found["layers"] = [
             {"name": name, "rings": _rings(area)}
             for name, area in zip(names, areas, strict=False)
@@ -77,7 +76,7 @@ class SectionDrawing:
             if (points := self._profile(mask, pressure, span))
         ]
         if self.bounds.shape[1] == 3:
-            plans = [self._outline.corners[..., :2]]
+            plans = [self._outline.corners.clip(*self.bounds)[..., :2]]
             plans += [plans[0][mask] for mask in self._footings]
             hulls = [shapely.MultiPoint(x.reshape(-1, 2)).convex_hull for x in plans]
             outline, *footings = (shapely.get_coordinates(hull).tolist() for hull in hulls)
@@ -86,7 +85,7 @@ class SectionDrawing:
 
     def mesh_lines(self) -> list[list[list[float]]]:
         """The cells' outlines as one line with gaps, unless they are too many to show."""
-        shapes = self._cells()[1]
+        shapes = self._shown(self._cells()[1])
         if len(shapes) > _MOST_MESH_LINES:
             return []
         x, cell = shapely.get_coordinates(shapes, return_index=True)
@@ -101,8 +100,17 @@ class SectionDrawing:
     def _cut(self, corners: Floats) -> tuple[Any, Any]:
         if corners.shape[2] == 3:
             which, shapes, _ = cut(corners, 1, self._at)
-            return which, shapely.simplify(shapes, self._grid)
-        return np.arange(len(corners)), shapely.convex_hull(shapely.multipoints(corners))
+            shapes = shapely.simplify(shapes, self._grid)
+        else:
+            which, shapes = (
+                np.arange(len(corners)),
+                shapely.convex_hull(shapely.multipoints(corners)),
+            )
+        return which, shapes
+
+    def _shown(self, shapes: Any) -> Any:
+        slack = 100 * self._grid * np.array([[-1], [1]])
+        return shapely.intersection(shapes, shapely.box(*(self.bounds[:, [0, -1]] + slack).ravel()))
 
     def _cells(self) -> tuple[Any, Any]:
         msh, dim = self._ground.mesh, self._ground.mesh.topology.dim
@@ -141,8 +149,8 @@ class SectionDrawing:
         whole = shapely.union_all(
             [shapely.LineString(x) for x in ends if len(x) == 2], grid_size=self._grid
         )
-        parts = shapely.get_parts(shapely.line_merge(whole).simplify(10 * self._grid))
-        return [shapely.get_coordinates(part).tolist() for part in parts if not part.is_empty]
+        parts = shapely.get_parts(self._shown(shapely.line_merge(whole).simplify(10 * self._grid)))
+        return [shapely.get_coordinates(part).tolist() for part in parts if part.length]
 
     def _profile(self, mask: Mask, pressure: Any, span: Any) -> list[list[float]]:
         """Rows of x, the height, and the pressure as a share of its most."""

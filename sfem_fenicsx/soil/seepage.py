@@ -1,7 +1,6 @@
 """Steady confined flow, by Darcy's law."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,17 @@ from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem, evaluate
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.flow_checks import (
-    Passages,
-    is_prism,
-    open_ends,
-    warn_if_coarse,
-    warn_if_reversed,
-    warn_if_short,
-)
-from sfem_fenicsx.soil.ground import Ground, Indices, checked_ground
+from sfem_fenicsx.soil.flow_checks import Passages, is_prism, open_ends, warn_if_reversed
+from sfem_fenicsx.soil.ground import Ground, Indices, degree_on
+from sfem_fenicsx.soil.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.outline import Outline
 from sfem_fenicsx.soil.portrait import Portrait, Shown
 from sfem_fenicsx.soil.properties import conductivity_of
+
+NO_EXIT = (
+    "Without a wall at the toe the exit gradient is unbounded there, so its mean depends on the "
+    'length that it is taken over. Give exit_length=, or on your own mesh name the "exit".'
+)
 
 
 class _Darcy(Shown):
@@ -88,29 +86,19 @@ class _Darcy(Shown):
         return gradient / size * ground.measures([strip])[0]
 
 
-def _trial(
-    ground: Ground, conductivity: Any, ends: tuple[Indices, Indices], degree: int, with_exit: bool
-) -> dict[str, float]:
-    """The flow under a unit head, at the inputs' present values."""
-    heads = ground.coefficient("head", 1.0), ground.coefficient("head", 0.0)
-    model = _Darcy(ground, conductivity, ends, heads, degree, None)
-    forms = {"flow": model.outflow}
-    if with_exit:
-        forms["exit gradient"] = model._exit_gradient(ground)
-    return evaluate(model.problem, forms)
+class _Outputs(dict[str, Any]):
+    """A `Seepage`'s outputs, which say why the exit gradient is not among them."""
 
-
-def _across_and_down(ground: Ground, conductivity: Any) -> tuple[Any, Any]:
-    given = conductivity if isinstance(conductivity, tuple | list) else [conductivity]
-    first, last = (ground.coefficient("conductivity", given[axis]) for axis in (0, -1))
-    return (first[0, 0], first[1, 1]) if first.ufl_shape else (first, last)
+    def __missing__(self, name: str) -> Any:
+        cause = f"There is no output {name!r}. The outputs are {list(self)}."
+        raise errors.KeyError(f"{cause} {NO_EXIT}" if name == "exit gradient" else cause)
 
 
 class Seepage(_Darcy):
     """Confined flow under a structure. Collective to make.
 
-    The exit counts as part of the outlet, and every unnamed boundary is sealed. It gives a
-    `MeshWarning` where the flow or the exit gradient is likely to be more than 10 % off.
+    The exit counts as part of the outlet, and every unnamed boundary is sealed. A
+    `MeshWarning` says if elements of a higher degree change an output by over 7 %.
 
     Args:
         ground: A `DamFoundation`, or your own mesh as a `Ground` with an inlet and an outlet.
@@ -120,7 +108,7 @@ class Seepage(_Darcy):
             is measured from where the last coordinate is zero.
         downstream_head: That on the outlet.
         water_weight: The unit weight of water, for the uplift. The default is in kN/m³.
-        degree: Of the head's elements.
+        degree: Of the head's elements. By default the ground's.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -153,11 +141,11 @@ class Seepage(_Darcy):
         upstream_head: Any,
         downstream_head: Any = 0.0,
         water_weight: float = 9.81,
-        degree: int = 1,
+        degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        since = errors.warnings_so_far()
-        named, msh = checked_ground(ground).boundaries, ground.mesh
+        since, degree = errors.warnings_so_far(), degree_on(ground, degree)
+        named, msh = ground.boundaries, ground.mesh
         if not {"inlet", "outlet"} <= set(named):
             raise errors.ValueError(
                 'Seepage needs a DamFoundation, or a Ground with boundaries={"inlet": ..., '
@@ -169,9 +157,9 @@ class Seepage(_Darcy):
         )
         passages = Passages(ground)
         ends = open_ends(ground, passages)
-        steps = passages.steps(*ends)
+        is_joined = passages.join(*ends)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
-        self.outputs: dict[str, Any] = {"flow": self.outflow}
+        self.outputs: dict[str, Any] = _Outputs(flow=self.outflow)
         up, n = msh.topology.dim - 1, ufl.FacetNormal(msh)
         if "structure" in named:
             weight = ground.coefficient("water_weight", water_weight)
@@ -181,21 +169,32 @@ class Seepage(_Darcy):
             self.outputs["uplift"] = pressure * n[up] * ground.measures([wetted])[0]
         if "exit" in named:
             self.outputs["exit gradient"] = self._exit_gradient(ground)
-            warn_if_reversed(*heads)
-        warn_if_short(ground, *_across_and_down(ground, conductivity))
-        if np.isinf(steps):
+        warn_if_reversed(*heads)
+
+        def remade(degree: int) -> Seepage:
+            return Seepage(
+                ground, conductivity=conductivity, upstream_head=upstream_head,
+                downstream_head=downstream_head, water_weight=water_weight, degree=degree,
+            )  # fmt: skip
+
+        if is_joined:
+            warn_if_coarse(ground, self, remade, degree + 1, 1)
+        else:
             errors.warn(
                 "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "
                 "meant to seal it, make the parts of the mesh share their nodes.",
                 stacklevel=2,
             )
-        else:
-            trial = partial(_trial, ground, conductivity, ends, with_exit="exit" in named)
-            warn_if_coarse(ground, passages, steps, degree, trial)
         portrait = self._portrait(ground, conductivity, degree, since)
         portrait.add_boundaries()
         portrait.add_fact("Inlet", "total head: ", (upstream_head, "length"))
         portrait.add_fact("Outlet", "total head: ", (downstream_head, "length"))
+        if "exit" in named:
+            portrait.add_fact(
+                "Exit",
+                "the gradient is its mean over ",
+                (ground.area(named["exit"]), "length" if up == 1 else ""),
+            )
         portrait.add_fact("Other boundaries", "sealed")
         portrait.close(self.problem)
 
@@ -207,7 +206,7 @@ class FlowCell(_Darcy):
         ground: A `Stratum`, or your own mesh of such a shape as a `Ground`.
         conductivity: As for `Seepage`.
         axis: The direction of the flow.
-        degree: Of the head's elements.
+        degree: Of the head's elements. By default the ground's.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -225,10 +224,11 @@ class FlowCell(_Darcy):
         *,
         conductivity: Any,
         axis: int = 0,
-        degree: int = 1,
+        degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        msh, since = checked_ground(ground).mesh, errors.warnings_so_far()
+        since, degree = errors.warnings_so_far(), degree_on(ground, degree)
+        msh = ground.mesh
         if axis not in range(msh.topology.dim):
             raise errors.ValueError(
                 f"axis must be from 0 to {msh.topology.dim - 1}, but got {axis}."
@@ -240,10 +240,12 @@ class FlowCell(_Darcy):
             raise errors.ValueError(
                 "A flow cell needs two equal, flat end faces. For other shapes, use Seepage."
             )
-        if not is_prism(ground, axis, ends):
-            Passages(ground).steps(*ends)
-            _check_shape(_trial(ground, 1.0, ends, degree, False)["flow"] * (high - low) / area)
         heads = ground.coefficient("head", 1.0), ground.coefficient("head", 0.0)
+        if not is_prism(ground, axis, ends):
+            Passages(ground).join(*ends)
+            uniform = _Darcy(ground, 1.0, ends, heads, degree, None)
+            flow = evaluate(uniform.problem, {"flow": uniform.outflow})["flow"]
+            _check_shape(flow * (high - low) / area)
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}

@@ -9,7 +9,8 @@ from dolfinx import fem
 from sfem_fenicsx import LinearProblem
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.footings import Footing
-from sfem_fenicsx.soil.ground import Ground
+from sfem_fenicsx.soil.ground import Ground, degree_on
+from sfem_fenicsx.soil.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.portrait import Shown
 from sfem_fenicsx.soil.skeleton import Skeleton
 
@@ -21,17 +22,17 @@ class Settlement(Shown):
 
     Any consistent units serve. Each property is a number, a `RandomField`, a `RandomVariable`, a
     `layered` coefficient or a UFL expression. A sample in which one leaves its range has failed.
-    A `MeshWarning` says where the mesh is likely to make a settlement or a tilt 10 % too small.
+    A `MeshWarning` says if elements of a higher degree change an output by over 7 %.
 
     Args:
         ground: A `Stratum`, or your own mesh as a `Ground`. In 2D the strain is plane.
         modulus: Young's modulus.
-        poisson_ratio: Between −1 and 0.5. From 0.45 on, use `degree=2`, since degree 1 locks.
+        poisson_ratio: Between −1 and 0.5. From 0.45 on, elements of degree 1 lock.
         footings: One or several.
         unit_weight: The soil's weight for each unit of volume. The settlement then includes the
             compression that this weight causes, as for fresh fill.
         axisymmetric: In 2D, x is the radius.
-        degree: Of the displacement's elements.
+        degree: Of the displacement's elements. By default the ground's.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -71,9 +72,10 @@ class Settlement(Shown):
         footings: Footing | Sequence[Footing] = (),
         unit_weight: Any = None,
         axisymmetric: bool = False,
-        degree: int = 1,
+        degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        degree = degree_on(ground, degree)
         subject = "Settlement of linear elastic ground."
         skeleton = Skeleton(ground, modulus, poisson_ratio, footings, axisymmetric, degree, subject)
         if not skeleton.footings and unit_weight is None:
@@ -89,6 +91,13 @@ class Settlement(Shown):
         self.strain = skeleton.strain(self.displacement)
         self.stress = skeleton.stress(self.displacement)
         self.outputs, self.angular_distortion = loading.outputs, loading.angular_distortion
-        skeleton.warn_if_coarse()
+
+        def remade(degree: int) -> Settlement:
+            return Settlement(
+                ground, modulus=modulus, poisson_ratio=poisson_ratio, footings=skeleton.footings,
+                unit_weight=unit_weight, axisymmetric=axisymmetric, degree=degree,
+            )  # fmt: skip
+
+        warn_if_coarse(ground, self, remade, degree + 1, ground.mesh.topology.dim)
         skeleton.portrait.left_out = "yield, a stiffness that depends on stress, creep, and time"
         skeleton.portrait.close(self.problem)

@@ -12,9 +12,8 @@ from dolfinx import fem
 
 from sfem_fenicsx import Derived, evaluate
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.accuracy import Accuracy
 from sfem_fenicsx.soil.footings import Footing, footprints, require_apart
-from sfem_fenicsx.soil.ground import Ground, checked_ground
+from sfem_fenicsx.soil.ground import Ground
 from sfem_fenicsx.soil.outline import Floats, Mask, Outline
 from sfem_fenicsx.soil.portrait import Portrait
 from sfem_fenicsx.soil.supports import Supports, held
@@ -57,7 +56,7 @@ class Skeleton:
         degree: int,
         subject: str,
     ) -> None:
-        self._ground, self.axisymmetric, self._degree = checked_ground(ground), axisymmetric, degree
+        self._ground, self.axisymmetric = ground, axisymmetric
         since = errors.warnings_so_far()
         self.footings = [footings] if isinstance(footings, Footing) else list(footings)
         msh, dim = ground.mesh, ground.mesh.topology.dim
@@ -65,10 +64,8 @@ class Skeleton:
             raise errors.ValueError(
                 "axisymmetric=True needs a 2D mesh whose x, the radius, is not negative."
             )
-        self._properties = E, nu = (
-            ground.coefficient("modulus", modulus),
-            ground.coefficient("poisson_ratio", poisson_ratio),
-        )
+        E = ground.coefficient("modulus", modulus)
+        nu = ground.coefficient("poisson_ratio", poisson_ratio)
         self.ranges = {"The modulus": (E, 0.0, np.inf), "Poisson's ratio": (nu, -1.0, 0.5)}
         self.lame = E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 * (1 + nu))
         self._radius = ufl.SpatialCoordinate(msh)[0] if axisymmetric else None
@@ -114,11 +111,11 @@ class Skeleton:
         return ufl.inner(self.stress(u), self.strain(v)) * self.weight * self.dx
 
     def mean(self, scalar: Any) -> ufl.Form:
-        """The form of a scalar's mean over the ground. Collective."""
-        share = fem.Constant(self._ground.mesh, np.float64(1))
-        share.value = (
-            1 / evaluate(lambda: None, {"volume": share * self.weight * self.dx})["volume"]
-        )
+        """The form of a scalar's mean over the ground, as far as it was described. Collective."""
+        ground, share = self._ground, fem.Function(self._ground.space)
+        x = ground.space.tabulate_dof_coordinates()[:, : ground.mesh.topology.dim]
+        share.x.array[:] = (x == x.clip(*ground.extent)).all(axis=1)
+        share.x.array[:] /= evaluate(lambda: None, {"v": share * self.weight * self.dx})["v"]
         return share * scalar * self.weight * self.dx
 
     def loaded(
@@ -135,7 +132,6 @@ class Skeleton:
         if fill is not None:
             parts.append(np.setdiff1d(self.outline.facets(self.surface), np.concatenate(parts)))
         measures = ground.measures(parts)
-        # A checkpoint knows Constants by the order in which they were made: areas, then loads.
         areas = [place.area(self.axisymmetric, u) for place in prints]
         shares = [self.weight / fem.Constant(ground.mesh, np.float64(area)) for area in areas]
         places = zip(prints, shares, measures, strict=False)
@@ -176,12 +172,6 @@ class Skeleton:
         self.portrait.dimensions |= {name: "length" for name in outputs if "settlement" in name}
         self.portrait.dimensions["displacement"] = "length"
         return Loading(sum(loads[1:], loads[0]), bcs, ties, outputs, distortion)
-
-    def warn_if_coarse(self) -> None:
-        """Warn where the mesh is likely to make a final settlement or tilt 10 % too small."""
-        # A footing without a load only marks where to read the settlement.
-        if loaded := [place for place in self.prints if place.disturbs]:
-            Accuracy(self._ground, *self._properties, self._degree, self.axisymmetric).warn(loaded)
 
 
 def _outputs(

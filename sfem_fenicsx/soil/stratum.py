@@ -11,11 +11,11 @@ from dolfinx import mesh as meshes
 
 from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.soil.depths import contacts
-from sfem_fenicsx.soil.grading import graded_lines
-from sfem_fenicsx.soil.ground import MOST_CELLS, Ground, begin_on
+from sfem_fenicsx.runtime.arrays import Floats, count, finite, positive
+from sfem_fenicsx.soil.depths import contacts, faces_of
+from sfem_fenicsx.soil.grading import in_layers
+from sfem_fenicsx.soil.ground import Ground, begin_on, named_sides, require_room
+from sfem_fenicsx.soil.stratum_lines import Layout
 
 
 class Stratum(Ground):
@@ -23,10 +23,10 @@ class Stratum(Ground):
 
     The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
 
-    Without `cells` it meshes itself: its lines meet every footing's edges and every contact, and
-    its cells shrink towards those edges. With `degree=ground.degree`, a footing's settlement on
-    uniform soil is then within 1 % in 2D and 3 % in 3D. Random soil needs finer cells: see
-    `refined` and `multilevel_monte_carlo`.
+    Without `cells` it meshes itself. Its cells shrink towards the edges of footings and fills, and
+    towards the top, the base and each contact. On uniform soil a footing's settlement is then
+    within 1 % in 2D and 3 % in 3D, and a time of consolidation within 3 %. Random soil needs finer
+    cells: see `max_row_heights`, `refined` and `multilevel_monte_carlo`.
 
     Args:
         size: `(width, depth)`, or `(width, length, depth)`.
@@ -34,8 +34,18 @@ class Stratum(Ground):
             zero to the size. Vertically these are depths. They must meet any footings and layers.
         footings: One `Footing` or several, by centre and width. In 2D a centre of zero is a disc's.
         layers: The depths of the contacts between layers.
-        poisson_ratio: The largest that a self-made mesh must serve. With 0.3 it needs a fifth of
-            the default's cells.
+        edges: The values of x at which a fill begins, ends or bends.
+        endless: True, or some of `"left"`, `"right"`, `"front"` and `"back"`: the ground goes on
+            beyond those sides, in growing cells. Any other side is a smooth wall or a plane of
+            symmetry. This and the next five are for a ground that meshes itself.
+        poisson_ratio: The largest that the mesh must serve. With 0.3 it needs a third of the
+            default's cells.
+        rows: About the fewest in each layer, as one number or one for each. They are for
+            consolidation, and one does for `Settlement`.
+        columns: The same across the ground, for water that leaves by its sides. By default 12 if no
+            footing or fill has an edge, and otherwise one.
+        max_cell_size: The size beyond which cells do not grow, within the given size.
+        max_row_heights: The same for the rows of each layer, or None, as to resolve a random field.
         comm: The ranks that solve each sample together.
 
     Examples:
@@ -54,7 +64,13 @@ class Stratum(Ground):
         *,
         footings: Any = (),
         layers: Sequence[float] = (),
+        edges: Sequence[float] = (),
+        endless: bool | str | Sequence[str] = False,
         poisson_ratio: float = 0.499,
+        rows: int | Sequence[int] = 12,
+        columns: int | None = None,
+        max_cell_size: float | None = None,
+        max_row_heights: Sequence[float | None] | None = None,
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         given: Any = size if cells is None else cells
@@ -72,20 +88,53 @@ class Stratum(Ground):
         extent, depths = np.array(size, dtype=float), contacts(layers, size[-1])
         several = footings if isinstance(footings, Iterable) else [footings]
         boxes = [_footprint(footing, extent) for footing in several]
-        axes: Any = graded_lines(extent, boxes, depths, poisson_ratio) if cells is None else cells
-        count = np.prod([float(n if np.ndim(n) == 0 else len(n)) for n in axes])
-        if count > MOST_CELLS:
-            raise errors.ValueError(
-                f"A Stratum has at most {MOST_CELLS:,} cells, but this one needs {count:.3g}."
+        _check_proportions(extent)
+        goes_on, faces = (
+            named_sides("endless", endless, len(size) - 1),
+            faces_of(depths, extent[-1]),
+        )
+        layout = Layout(
+            extent, goes_on, boxes, np.array([finite("edges", x) for x in edges]), faces
+        )
+        if cells is None:
+            lines = layout.lines(
+                poisson_ratio,
+                _rows(rows, len(faces) - 1),
+                None if columns is None else count("columns", columns),
+                np.inf if max_cell_size is None else positive("max_cell_size", max_cell_size),
+                in_layers(faces, max_row_heights),
             )
-        share = 400 * count / begin_on(comm, "Stratum").size
-        require_memory(share, f"A Stratum of {count:,.0f} cells", "Take fewer cells.", comm)
-        lines = [_grid_lines(*axis) for axis in zip(size, axes, strict=True)]
-        _check_lines(lines, boxes, depths)
+        elif goes_on.any() or max_cell_size or max_row_heights or columns:
+            raise errors.ValueError(
+                "endless=, columns=, max_cell_size= and max_row_heights= are for a Stratum that "
+                "meshes itself. Leave them out, or cells."
+            )
+        total = np.prod(
+            [float(n if np.ndim(n) == 0 else len(n)) for n in (lines if cells is None else cells)]
+        )
+        require_room(total, "A Stratum", "Take fewer cells.", begin_on(comm, "Stratum"))
+        if cells is not None:
+            lines = [_grid_lines(*axis) for axis in zip(size, cells, strict=True)]
+        _check_lines(lines, layout)
         super().__init__(_grid(lines, comm))
+        self._end_at(np.array([[*0 * extent[:-1], -extent[-1]], [*extent[:-1], 0.0]]))
         if cells is None:
             self.degree = 2
             note_own_mesh(self.mesh)
+
+
+def _rows(rows: Any, layers: int) -> list[int]:
+    if np.ndim(rows) and len(rows) != layers:
+        raise errors.ValueError(f"rows needs one number, or one for each of {layers} layers.")
+    return [count("rows", x) for x in (rows if np.ndim(rows) else [rows] * layers)]
+
+
+def _check_proportions(size: Floats) -> None:
+    if size.max() > 1e5 * size.min():
+        raise errors.ValueError(
+            f"One size may be at most 100,000 times another, but they are {size.tolist()}. Give "
+            "them in one unit."
+        )
 
 
 def _footprint(footing: Any, size: Floats) -> Floats:
@@ -116,10 +165,11 @@ def _footprint(footing: Any, size: Floats) -> Floats:
     return box
 
 
-def _check_lines(lines: list[Floats], boxes: list[Floats], depths: Floats) -> None:
-    slack = 1e-8 * max(line[-1] for line in lines)
-    needed = [("A footing's edge", k, x) for box in boxes for end in box for k, x in enumerate(end)]
-    for what, axis, at in [*needed, *(("A contact", -1, depth) for depth in depths)]:
+def _check_lines(lines: list[Floats], layout: Layout) -> None:
+    slack, corners = 1e-8 * layout.size.max(), (end for box in layout.boxes for end in box)
+    needed = [("A footing's edge", k, x) for corner in corners for k, x in enumerate(corner)]
+    needed += [("A fill's edge", 0, x) for x in layout.edges.clip(lines[0][0], lines[0][-1])]
+    for what, axis, at in [*needed, *(("A contact", -1, depth) for depth in layout.faces)]:
         nearest = lines[axis][np.argmin(np.abs(lines[axis] - at))]
         if abs(nearest - at) > slack:
             raise errors.ValueError(

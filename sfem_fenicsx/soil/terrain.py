@@ -12,17 +12,20 @@ import shapely
 from dolfinx import mesh as meshes
 
 from sfem_fenicsx.meshes.origin import note_own_mesh
+from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
 from sfem_fenicsx.meshes.triangulation import GRID, triangulate
 from sfem_fenicsx.meshes.whole import distributed
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
 from sfem_fenicsx.soil import depths
 from sfem_fenicsx.soil.cell_sizes import CellSizes
-from sfem_fenicsx.soil.ground import Ground, begin_on
-from sfem_fenicsx.soil.polylines import height_at, polyline, stations
+from sfem_fenicsx.soil.ground import Ground, begin_on, named_sides
 
 MOST_TRIANGLES = 2 * 10**6
 _BASE, _SIDES = 1, 2
+_ENDLESS = 4  # depths, beyond which no mechanism reaches
+_NEAR = 2e-4  # of the depth. Lines that come closer than this are taken to meet.
+_LONGEST = 2000  # depths
 
 
 class Terrain(Ground):
@@ -41,10 +44,16 @@ class Terrain(Ground):
         cell_size: The side of the squares that are cut into four triangles, outside the fans. By
             default it is a tenth of a slope's height or a fourteenth of a footing's width, and
             grows away from them.
+        max_cell_size: The size beyond which those do not grow, as to resolve a random field.
+        endless: True, `"left"` or `"right"`: every line goes on level beyond that side, in growing
+            cells, for four depths. Any other side is on rollers.
+        ends: The sides that are meant as smooth walls or planes of symmetry, given in the same
+            way. A model warns if its mechanism reaches any other.
 
     Attributes:
-        surface: The points of that line, of shape `(points, 2)`.
+        surface: The points of that line, of shape `(points, 2)`, from left to right.
         contacts: Those of each contact.
+        ends: Whether it is meant to end on the left, and on the right.
         footings: Those that it is meshed for. They put no load on it.
     """
 
@@ -56,6 +65,9 @@ class Terrain(Ground):
         contacts: Sequence[Any] = (),
         footings: Any = (),
         cell_size: float | None = None,
+        max_cell_size: float | None = None,
+        endless: bool | str | Sequence[str] = False,
+        ends: bool | str | Sequence[str] = False,
     ) -> None:
         self.surface = top = polyline("surface", surface)
         span = top[[0, -1], 0]
@@ -69,18 +81,32 @@ class Terrain(Ground):
         uniform = None if cell_size is None else positive("cell_size", cell_size)
         along = stations(top, bottom)
         depth = (height_at(top, along) - height_at(bottom, along)).max()
-        sizes = CellSizes(top, depth, edges, uniform)
-        x, triangles = _meshed(top, bottom, self.contacts, edges, sizes)
+        largest = np.inf if max_cell_size is None else positive("max_cell_size", max_cell_size)
+        extent = np.array([[span[0], bottom[:, 1].min()], [span[1], top[:, 1].max()]])
+        _check_proportions(
+            extent, depth, uniform or largest, shapely.Polygon([*top, *bottom[::-1]])
+        )
+        # A surface that comes down to the base ends there.
+        has_side = top[[0, -1], 1] - bottom[[0, -1], 1] > _NEAR * depth
+        reach = _ENDLESS * depth * (named_sides("endless", endless, 1)[:, 0] & has_side)
+        top, bottom, *contacts = (_continued(x, span, reach) for x in (top, bottom, *self.contacts))
+        sizes = CellSizes(top, depth, edges, uniform, largest, span)
+        top, bottom, *contacts = _joined(
+            top, bottom, contacts, edges, _NEAR * min(depth, 10 * sizes.least)
+        )
+        x, triangles = _meshed(top, bottom, contacts, sizes)
 
         element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
         msh = distributed(begin_on(MPI.COMM_SELF, "Terrain"), triangles, x, element, False)
         middles = x[triangles[msh.topology.original_cell_index]].mean(axis=1)
-        above = [height_at(line, middles[:, 0]) > middles[:, 1] for line in self.contacts]
+        above = [height_at(line, middles[:, 0]) > middles[:, 1] for line in contacts]
         layers = np.sum([np.ones(len(middles)), *above], axis=0).astype(np.int32)
         tags = meshes.meshtags(msh, 2, np.arange(len(layers), dtype=np.int32), layers)
         facets = _supports(msh, top, bottom, 1e-6 * sizes.least)
         named = {"base": _BASE} | ({"sides": _SIDES} if _SIDES in facets.values else {})
         super().__init__(msh, facets, named, cell_tags=tags)
+        self._end_at(extent)
+        self.ends = named_sides("ends", ends, 1)[:, 0]
         self.degree = 2
         note_own_mesh(self.mesh)
 
@@ -99,6 +125,8 @@ class Slope(Terrain):
         cell_size: As for a `Terrain`.
         layers: The depths below the crest of level contacts, for `layer` and `region`.
         footings: As for a `Terrain`.
+        endless: As for a `Terrain`.
+        ends: As for a `Terrain`.
     """
 
     def __init__(
@@ -112,6 +140,8 @@ class Slope(Terrain):
         cell_size: float | None = None,
         layers: Sequence[float] = (),
         footings: Any = (),
+        endless: bool | str | Sequence[str] = False,
+        ends: bool | str | Sequence[str] = False,
     ) -> None:
         height, behind = positive("height", height), positive("behind", behind)
         given = {"run": run, "front": front, "below": below}
@@ -122,7 +152,7 @@ class Slope(Terrain):
         contacts = -np.unique(depths.contacts(layers, height + below))
         super().__init__(
             surface, base=-height - below, contacts=contacts.tolist(), footings=footings,
-            cell_size=cell_size,
+            cell_size=cell_size, endless=endless, ends=ends,
         )  # fmt: skip
 
 
@@ -189,22 +219,76 @@ def _edges(footing: Any, top: Floats) -> Floats:
     return np.column_stack([x, [y[0], y[0]]])
 
 
+def _check_proportions(extent: Floats, depth: float, size: float, area: shapely.Polygon) -> None:
+    width, height = np.ptp(extent, axis=0)
+    if max(width, height) > _LONGEST * min(width, depth):
+        raise errors.ValueError(
+            f"The ground is {width:g} wide, and its soil {depth:g} deep. One may be at most "
+            f"{_LONGEST:,} times the other. Give all lengths in one unit."
+        )
+    if size < np.sqrt(4 * area.area / MOST_TRIANGLES):
+        raise errors.ValueError(
+            f"Cells of the size {size:g} would make more than {MOST_TRIANGLES:,} triangles. Give a "
+            "larger cell_size, and all lengths in one unit."
+        )
+
+
+def _continued(line: Floats, span: Floats, reach: Floats) -> Floats:
+    """A line that goes on level, by a reach, beyond each end of a span that it comes to."""
+    for side, sign in ((0, -1), (1, 1)):
+        line = line[::-sign]  # The end in question comes first.
+        if reach[side] and sign * (line[0, 0] - span[side]) >= 0:
+            beyond = sign * (line[:, 0] - span[side]) > 0
+            height = height_at(line[::-sign], span[side]) if beyond.any() else line[0, 1]
+            ends = [(span[side] + sign * reach[side], height), (span[side], height)]
+            line = np.vstack([ends, line[~beyond]])
+        line = line[::-sign]
+    return line
+
+
+def _joined(
+    top: Floats, bottom: Floats, contacts: list[Floats], edges: Floats, near: float
+) -> list[Floats]:
+    """The lines without needless points, and sharing their points wherever they nearly touch.
+
+    A contact may be typed to end on a face, or to run along another, and miss it by rounding.
+    """
+    lines = [shapely.LineString(x).simplify(near / 10) for x in (top, bottom, *contacts)]
+    top = shapely.get_coordinates(lines[0])
+    for edge in edges.reshape(-1, 2):
+        if not (top[:, 0] == edge[0]).any():
+            top = np.insert(top, np.searchsorted(top[:, 0], edge[0]), edge, axis=0)
+    bottom = shapely.get_coordinates(lines[1])
+    for end in (0, -1):
+        if top[end, 1] - bottom[end, 1] < near:
+            bottom[end] = top[end]
+    sides = [shapely.LineString([top[end], bottom[end]]) for end in (0, -1)]
+    found = [*map(shapely.LineString, (top, bottom)), *sides]
+    for line in lines[2:]:
+        earlier = shapely.multilinestrings(found)
+        points = shapely.points(shapely.get_coordinates(line))
+        is_near = shapely.dwithin(earlier, points, near)
+        for target, reach in ((earlier, near), (shapely.extract_unique_points(earlier), 3 * near)):
+            moves = is_near & shapely.dwithin(target, points, reach)
+            points[moves] = shapely.get_point(shapely.shortest_line(target, points[moves]), 0)
+        line = shapely.snap(shapely.linestrings(shapely.get_coordinates(points)), earlier, near)
+        found = [*shapely.snap(found, line, near / 100), line]
+    return [shapely.get_coordinates(x) for x in (*found[:2], *found[4:])]
+
+
 def _meshed(
-    top: Floats, bottom: Floats, contacts: list[Floats], edges: Floats, sizes: CellSizes
+    top: Floats, bottom: Floats, contacts: list[Floats], sizes: CellSizes
 ) -> tuple[Floats, Ints]:
     """The mesher works in units of the smallest cell, so any units give the same mesh."""
-    if (count := sizes.count(shapely.Polygon([*top, *bottom[::-1]]))) > MOST_TRIANGLES:
+    if (count := sizes.count()) > MOST_TRIANGLES:
         raise errors.ValueError(
             f"This ground would need {count:.2g} triangles, and the most is {MOST_TRIANGLES:,}. "
-            "Give a larger cell_size, or a shorter ground, and all lengths in one unit."
+            "Give a cell_size, or a shorter ground, and all lengths in one unit."
         )
 
     def local(x: Floats) -> Floats:
         return np.round((x - sizes.origin) / sizes.least / GRID) * GRID
 
-    for edge in edges.reshape(-1, 2):
-        if not (top[:, 0] == edge[0]).any():
-            top = np.insert(top, np.searchsorted(top[:, 0], edge[0]), edge, axis=0)
     area = shapely.Polygon(local(np.vstack([top, bottom[::-1]])))
     # Contacts are cut into pieces where they meet the outline, and the pieces outside are dropped.
     lines = shapely.union_all(

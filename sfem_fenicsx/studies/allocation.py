@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sfem_fenicsx.covariance.mesh_check import RESOLVING
 from sfem_fenicsx.probability.multilevel import Telescope
 from sfem_fenicsx.runtime.arrays import Floats
 
@@ -14,7 +15,6 @@ FEWEST_LEVELS = 3
 STALLED = 3
 """Corrections that have not shrunk this many times running are taken not to converge."""
 
-_RESOLVING = 1.05  # βl of cells that are half of a scale of fluctuation across
 _MESH_SHARE = 0.8  # of the tolerance, beyond which another level is cheaper than more samples
 _PATIENCE = 16_384  # samples of level 0 that are spent on an error that stays ill-determined
 
@@ -27,9 +27,9 @@ def needs_level(
     The corrections show nothing of a field until the cells begin to resolve it, and then they grow
     before they shrink. So `coarseness`, each level's, comes first.
     """
-    if coarseness[-1] > _RESOLVING:
+    if coarseness[-1] > RESOLVING:
         return True
-    most = STALLED if coarseness[-1 - STALLED :][0] <= _RESOLVING else math.inf
+    most = STALLED if coarseness[-1 - STALLED :][0] <= RESOLVING else math.inf
     remainders = [(sums[name].remainder, limit) for name, limit in tolerance.items()]
     return any(x.error > _MESH_SHARE * limit and x.stalled < most for x, limit in remainders)
 

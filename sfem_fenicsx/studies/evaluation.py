@@ -79,7 +79,8 @@ def evaluate(
             raise errors.ValueError(
                 f"at= gives {name!r} other values on other ranks of the mesh. Give all the same."
             )
-    with model.running(batches=False):
+    # The tuned path's set-up pays even for one sample where that takes many steps.
+    with model.running(batches=model.problem.times() is not None):
         batch = model.evaluate_at(values, 1)
         if batch.failures:
             raise batch.failures.pop(0)

@@ -189,7 +189,7 @@ class Model:
 
     def _prepare_batches(self, width: int) -> None:
         size = sum(len(u.x.array) for u in self.unknowns)
-        longest = max(size, *self.streams.values())
+        longest = max([size, *self.streams.values()])
         self.block = width * max(int(min(_BLOCK_VALUES / longest, 64) / width), 1)
         candidates = self.outputs
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.

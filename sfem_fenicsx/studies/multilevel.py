@@ -29,7 +29,7 @@ from sfem_fenicsx.studies.progress import progress_bar
 
 _FIRST_SAMPLES = 256  # on level 0
 _MOST_GROWTH = 8  # of a level's samples in one step, since few samples may overstate the need
-_MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 300_000}
+_MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 500_000}
 _BYTES_A_DOF = {1: 2e3, 2: 5e3, 3: 1.5e4}
 
 
@@ -62,7 +62,7 @@ def multilevel_monte_carlo(
             and of sampling together.
         seed: A non-negative integer, or a tuple of them.
         max_dofs: The most unknowns that a level may have; for a callable, cells. By default a
-            million, or 300,000 in 3D.
+            million, or 500,000 in 3D.
         max_level: The finest level to use, from 1.
         max_samples: The most samples that a level may need.
         checkpoint: A file in which the run is kept, and from which the same call goes on, with any
@@ -159,7 +159,11 @@ class _Run:
         while len(self._levels) < allocation.FEWEST_LEVELS and self._add_level():
             pass
         while True:
-            sums = {name: Telescope(*self._record.samples_of(name)) for name in self._record.names}
+            record = self._record
+            sums = {
+                name: Telescope(*record.samples_of(name), roughness=record.roughness_of(name))
+                for name in record.names
+            }
             if self._add_samples(sums):
                 continue
             coarseness = [level.coarseness for level in self._levels]

@@ -25,6 +25,7 @@ class Outline:
             self._facts |= output.fingerprint(name)
         parts = model.definition()
         fixed = (c for c in coefficients_in(parts) if not source_of(c) and not hasattr(c, "x"))
+        fixed = (c for c in fixed if not getattr(c, "depends_on_mesh", False))
         numbers = [*_literals(parts), *(x for constant in fixed for x in array_of(constant))]
         self._numbers = np.unique([1.0, *filter(None, numbers)])  # UFL drops a one and a zero.
 

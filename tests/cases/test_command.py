@@ -137,7 +137,7 @@ def test_a_new_case_runs_without_a_warning(kind, tmp_path):
 
 @pytest.mark.long
 def test_a_slope_is_the_librarys(tmp_path):
-    ground = soil.Slope(height=8, run=14, behind=12, front=10, below=4, cell_size=3.0)
+    ground = soil.Slope(height=8, run=14, behind=12, front=10, below=4, cell_size=3.0, endless=True)
     model = soil.Stability(
         ground,
         cohesion=8 / 1.09**0.5,
@@ -270,15 +270,14 @@ def test_each_phrase_that_is_reworded_is_still_the_librarys():
     files = [x for x in (ROOT / "sfem_fenicsx").rglob("*.py") if "cases" not in x.parts]
     nodes = (node for x in files for node in ast.walk(ast.parse(x.read_text(encoding="utf-8"))))
     texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    texts += texts.replace(" or degree=2", "")
     assert [phrase for phrase in remedies.PHRASES if phrase not in texts] == []
 
 
 def test_a_remedy_names_keys_that_a_case_has(tmp_path, capsys):
-    text = (TEMPLATES / "settlement.toml").read_text(encoding="utf-8")
-    text = text.replace("[ground]", "[ground]\ncell_size = 8").partition("[accuracy]")[0]
-    assert main(["check", str(written(tmp_path, text + "[accuracy]\nrefinements = 0"))]) == 0
-    assert "smaller ground.cell_size" in capsys.readouterr().err
+    text = (TEMPLATES / "bearing.toml").read_text(encoding="utf-8").partition("[accuracy]")[0]
+    text += "[accuracy]\nrefinements = 0\nmax_cells = 100"
+    assert main(["check", str(written(tmp_path, text))]) == 0
+    assert "raise accuracy.max_cells" in capsys.readouterr().err
 
     rows = (f"{1 + k / 20:.3f}\t{1.5 + np.sin(k) / 4:.3f}".replace(".", ",") for k in range(20))
     (tmp_path / "t.txt").write_text("depth\tqc\n" + "\n".join(rows))
@@ -319,7 +318,10 @@ def test_letters_that_would_be_misread_are_refused(tmp_path):
         ("samples = 200", "samples = 200\ntitle = 'x'", "accuracy.title: .*above the first"),
         ("samples = 200", "samples = 10_000_000_000", "accuracy.samples: .*10000000"),
         ("centre = 0.5", "centre = 5.0", "ground: The footing .* must lie on the ground"),
-        ("cell_size = 1.0", "cell_size = 1e-9", "ground.cell_size: .*Raise it"),
+        ("cell_size = 1.0", "cell_size = 1e-9", "ground.cell_size: .*0.001"),
+        ("cell_size = 1.0", "cell_size = 0.002", "ground.cell_size: .*Raise it"),
+        ("format = 1", "format = true", "format: .*whole number"),
+        ("[ground]", "[ground]\nends = ['back']", "ground.ends: A section has no back"),
         ("above = 0.07", "above = 0.07\nbelow = 1", r"limits\[1\].below: Give exactly one"),
         ("above = 0.07", "above = 0.07\nat = 3", r"limits\[1\].at: .*has no time"),
         ("above = 0.07", "above = 70", r"limits\[1\].above: .*in mm"),
@@ -332,6 +334,113 @@ def test_a_mistake_names_its_file_and_its_key(old, new, message, tmp_path, capsy
     assert main(["check", str(path)]) == 2
     printed = capsys.readouterr()
     assert re.match(re.escape(f"{path}: ") + ".*" + message, printed.err) and not printed.out
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "message"),
+    [
+        ("slope", "cell_size = 3.0", "cell_size = 1e-300", "ground.cell_size: .*too small"),
+        ("slope", "cell_size = 3.0", "cell_size = 1e300", "ground.cell_size: .*too large"),
+        ("slope", "cell_size = 3.0", "cell_size = 0.01", "ground.cell_size: .*Raise it"),
+        ("slope", "behind = 12.0", "behind = 9e4", "ground.*"),
+        ("slope", "[36, -8]]  # its", "[36e9, -8]]  # its", "water.table: .*too large"),
+        ("slope", "pressure = 10.0", "pressure = -10.0", r"surcharges\[1\].pressure: .*no sign"),
+        ("seepage", "cell_size = 2.5", "cell_size = 0.003", "ground.cell_size: .*Raise it"),
+        ("seepage", "mean = 4.0", "mean = 4e6", "water.upstream_head: .*too large"),
+        ("seepage", "walls = [[12.0, 4.0]]", "", "ground.exit_length: It is missing"),
+        ("settlement", "thickness = 4.0", "thickness = 1e-12", r"layers\[2\].thickness"),
+        ("settlement", "horizontal = 20.0", "horizontal = 1e-300", ".*horizontal: .*too small"),
+        ("settlement", "probability = 0.2", "probability = 1e-9", "accuracy.probability"),
+        ("settlement", "mean = 300", "mean = 3e11", r"footings\[1\].load: .*too large"),
+        ("consolidation", "pressure = 60.0", "pressure = -60.0", "fill.pressure: .*no sign"),
+    ],
+)
+def test_an_absurd_number_is_refused_by_its_key(kind, old, new, message, tmp_path, capsys):
+    text = (TEMPLATES / f"{kind}.toml").read_text(encoding="utf-8")
+    assert old in text and main(["check", str(written(tmp_path, text.replace(old, new)))]) == 2
+    assert re.search(f"toml: {message}", capsys.readouterr().err)
+
+
+def ground_of(text, tmp_path):
+    return Study(read_case(written(tmp_path, text)))._ground
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "goes_on"),
+    [
+        ("settlement", "", "", [True, True]),
+        ("settlement", "centre = 12.0", "centre = 1.0", [False, True]),
+        ("settlement", '# ends = ["left"]', 'ends = ["right"]', [True, False]),
+        ("settlement", "# axisymmetric", "axisymmetric", [False, True]),
+        ("consolidation", "", "", [False, False]),
+        ("consolidation", "# shape", "shape", [False, True]),
+        ("bearing", "", "", [True, True]),
+        ("slope", "x = [3.0, 12.0]", "", [True, True]),
+        ("slope", "x = [3.0, 12.0]", "x = [12.0, 0.0]", [False, True]),
+    ],
+)
+def test_the_ground_goes_on_beyond_any_side_that_no_load_touches(kind, old, new, goes_on, tmp_path):
+    text = (TEMPLATES / f"{kind}.toml").read_text(encoding="utf-8")
+    ground = ground_of(text.replace(old, new), tmp_path)
+    assert (ground.bounds() != ground.extent)[:, 0].tolist() == goes_on
+
+
+def test_a_slide_with_no_end_is_refused(tmp_path, capsys):
+    text = """format = 1\nkind = "slope"\nseismic = 0.25\naccuracy = { gap = 0.1 }
+    layers = [{ name = "a", thickness = 20, cohesion = 30, unit_weight = { mean = 19, cv = 0.1, uniform = true } }]
+    [ground]\nheight = 3\nrun = 9\nbehind = 10\nfront = 10\ncell_size = 5\n"""  # noqa: E501
+    assert main(["check", str(written(tmp_path, text))]) == 2
+    assert re.search("The slide has no end.*ground.ends", capsys.readouterr().err)
+    assert main(["check", str(written(tmp_path, text + 'ends = ["left", "right"]'))]) == 0
+    assert not capsys.readouterr().err
+
+
+LAMINATED = """format = 1
+kind = "consolidation"
+time_unit = "years"
+drained = ["top", "base"]
+ground = { width = 2.0 }
+fill = { pressure = 60.0 }
+limits = [{ output = "time to 90 %", above = 4.0 }]
+accuracy = { samples = 128 }
+[[layers]]
+name = "clay"
+thickness = 12.0
+modulus = 3000
+poisson_ratio = 0.3
+conductivity = { mean = 1e-9, cv = 1.0 }
+scale_of_fluctuation = { horizontal = 100.0, vertical = 0.2 }
+"""
+
+
+def test_a_mesh_resolves_the_vertical_scale_of_fluctuation(tmp_path):
+    heights = np.unique(ground_of(LAMINATED, tmp_path).mesh.geometry.x[:, 1].round(9))
+    assert np.diff(heights).max() < 0.101
+
+
+@pytest.mark.long
+def test_laminated_clay_drains_as_slowly_as_its_harmonic_mean_says(tmp_path):
+    """The mean time is 4.68 years, from 300 samples on 1,200 finite volumes."""
+    mean = summary_of(written(tmp_path, LAMINATED))["outputs"]["time to 90 %"]["fine_mesh"]["mean"]
+    assert mean["low"] < 4.68 - 0.04 < mean["high"]  # less that figure's standard error
+
+
+@pytest.mark.long
+def test_a_thin_clay_under_an_embankment_is_terzaghis_layer(tmp_path):
+    """Its history has another span on each mesh, which is no other study."""
+    text = """format = 1\nkind = "consolidation"\ntime_unit = "years"\ndrained = ["top", "base"]
+    ground = { width = 45.0 }
+    fill = { pressure = 60.0, shape = [[36, 0], [30, 1]] }
+    footings = [{ centre = 1.5, width = 3.0, load = 0, rigid = false }]
+    accuracy = { samples = 32, probability = 0.5, mean = 0.2 }
+    layers = [
+      { name = "clay", thickness = 3, modulus = { mean = 600, cv = 0.01, uniform = true }, poisson_ratio = 0.3, conductivity = 3e-10 },
+      { name = "rock", thickness = 22, modulus = 6e6, poisson_ratio = 0.3, conductivity = 1e-5 },
+    ]"""  # noqa: E501
+    time = summary_of(written(tmp_path, text))["outputs"]["time to 50 %"]
+    exact = 0.1967 * 1.5**2 * 9.81 / (600 * 0.7 / 0.52 * 3e-10 * 365.25 * 86400)
+    for mesh in ("first_mesh", "fine_mesh"):
+        assert time[mesh]["mean"]["value"] == pytest.approx(exact, rel=0.03)
 
 
 @given(st.sampled_from(sorted(schema.KINDS)), st.data())

@@ -37,12 +37,12 @@ def test_the_stresses_are_admissible_and_the_mechanisms_work_balances(kind):
     middles = mesh.compute_midpoints(msh, 1, top)[:, 0]
     under = top[(middles > 3) & (middles < 5)]
     water = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    water.interpolate(lambda x: 9.81 * np.maximum(2.0 - 0.1 * x[0] - x[1], 0))
+    water.interpolate(lambda x: 9.81 * np.maximum(2.0 - 0.1 * x[0] - x[1], 1e-6))
     force, tilts = ufl.as_vector([0.1 * weight, -weight]), kind.startswith("tilting")
-    strip = {"footing": under, "rough": not tilts, "eccentricity": 0.2 if tilts else None}
+    strip = {"footing": under, "rough": not tilts, "eccentricity": 0.2 * tilts, "rotates": tilts}
     problem = sfem.LimitProblem(
         msh, cohesion=c, friction_angle=phi, force=force, held=(np.union1d(base, sides), base),
-        pore_pressure=water, ponded=True, surcharges=[(top, 4.0)], tolerance=1e-4,
+        pore_pressure=water, ponded=True, surcharges=[(top, 4.0)], gap=None, tolerance=1e-4,
         **({} if kind == "slope" else strip),
     )  # fmt: skip
     problem.solve()
@@ -96,13 +96,15 @@ def study(kind):
         c = field(ground, "c", 20.0, 1.0, (3.0, 1.0)) if kind == "footing" else 0.0
         phi = field(ground, "phi", 10.0 if kind == "footing" else 32.0, 0.1, (3.0, 1.0))
         return soil.BearingCapacity(
-            ground, footing=footing, cohesion=c, friction_angle=phi, unit_weight=18.0
+            ground, footing=footing, cohesion=c, friction_angle=phi, unit_weight=18.0, gap=0.3
         )
     ground = slope(run=15, cell_size=3.5)
     c = 0.0 if kind == "sand" else field(ground, "c", 50.0 if kind == "clay" else 10.0, 1.0)
     phi = 0.0 if kind == "clay" else field(ground, "phi", 28.0, 0.2)
     water = {"water_table": -6.0, "ponded": False} if kind == "wet" else {}
-    return soil.Stability(ground, cohesion=c, friction_angle=phi, unit_weight=20.0, **water)
+    return soil.Stability(
+        ground, cohesion=c, friction_angle=phi, unit_weight=20.0, gap=0.1, **water
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The mechanism reaches a side")

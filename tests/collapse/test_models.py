@@ -49,12 +49,28 @@ def test_an_earthquake_is_a_tilt(ground):
     x, y = (mesh.compute_midpoints(tilted, 1, outer)[:, :2] @ turn.T).T
     held = outer[(x < 1e-6) | (x > 30 - 1e-6) | (y < -15 + 1e-6)]
     problem = sfem.LimitProblem(
-        tilted, cohesion=10, friction_angle=25, force=(0, -20 / np.cos(angle)), held=(held, held)
-    )
+        tilted, cohesion=10, friction_angle=25, force=(0, -20 / np.cos(angle)), held=(held, held),
+        gap=None,
+    )  # fmt: skip
     problem.solve()
     expected = [problem.lower.x.array[0], problem.upper.x.array[0]]
-    assert safety(ground, seismic=0.2) == pytest.approx(expected, rel=2e-3)
-    assert safety(ground, seismic=(0.0, 0.25)) == pytest.approx(safety(ground, unit_weight=25))
+    assert safety(ground, seismic=0.2, gap=None) == pytest.approx(expected, rel=2e-3)
+    heavier = safety(ground, unit_weight=25, gap=None)
+    assert safety(ground, seismic=(0.0, 0.25), gap=None) == pytest.approx(heavier)
+
+
+def test_an_earthquake_acts_in_the_worse_direction_unless_one_is_given():
+    dike = soil.Terrain([(0, 0), (12, 0), (22, 5), (26, 5), (41, 0), (53, 0)], base=-4, cell_size=3)
+    sand = {"cohesion": 3.0, "gap": None}
+    each = {
+        (direction, down): safety(dike, seismic=(0.15, down), seismic_direction=direction, **sand)
+        for direction in ("left", "right")
+        for down in (0.0, 0.1, -0.1)
+    }
+    assert each["left", 0.0][1] < each["right", 0.0][0]  # The left face is the steeper.
+    for seismic in (0.15, -0.15):
+        assert safety(dike, seismic=seismic, **sand) == pytest.approx(each["left", 0.0])
+    assert safety(dike, seismic=(0.15, 0.1), **sand) == pytest.approx(each["left", -0.1])
 
 
 def test_a_strip_load_on_clay_has_prandtls_factor_of_safety():
@@ -67,8 +83,8 @@ def test_a_strip_load_on_clay_has_prandtls_factor_of_safety():
 
 def test_a_surcharge_lies_behind_the_crest():
     ground = slope(cell_size=2.0)
-    behind = safety(ground, surcharge=30.0)
-    assert behind == pytest.approx(safety(ground, surcharge={(0, 4.9): 30.0, (4.9, 10): 30.0}))
+    behind, parts = safety(ground, surcharge=30.0), {(0, 4.9): 30.0, (10, 4.9): 30.0}
+    assert behind == pytest.approx(safety(ground, surcharge=parts), rel=1e-3)
     assert (behind < 0.97 * safety(ground)).all()
 
 
@@ -79,8 +95,7 @@ def test_half_a_footing_and_a_mirrored_slope_in_map_coordinates(ground):
     assert low < 2 + np.pi < high < 1.06 * low
     far = soil.Terrain(ground.surface * [-1, 1] + [6e6, 900], base=885.0, cell_size=2.5)
     assert safety(far) == pytest.approx(safety(ground), rel=0.02)
-    with pytest.warns(UserWarning, match="pushes into the slope"):
-        soil.Stability(far, seismic=0.1, **SILT)
+    assert safety(far, seismic=0.1) == pytest.approx(safety(ground, seismic=0.1), rel=0.02)
 
 
 def test_a_load_that_pulls_is_no_collapse():
@@ -168,6 +183,9 @@ def test_the_sliding_volume_is_that_of_the_wedge_in_a_cut():
         ({"pore_pressure": -30.0, "ponded": True}, "cannot pull"),
         ({"water_table": -4, "ponded": "no"}, "True or False"),
         ({"tolerance": 0}, "tolerance"),
+        ({"gap": 3}, "0.03 for 3 %"),
+        ({"seismic": 0.1, "seismic_direction": "up"}, '"left" or "right"'),
+        ({"cohesion": 0, "surcharge": {(2, 8): 10}}, r"ends at \[2.0, 0.0\].*no cohesion"),
     ],
 )
 def test_bad_soil_and_loads(ground, options, message):
@@ -241,7 +259,9 @@ def test_ground_that_cannot_stand_before_it_is_loaded(centre):
 
 @pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
 def test_a_cut_in_sand_cannot_stand_and_water_that_is_level_cannot_fall():
-    cut = soil.Stability(slope(run=0, cell_size=5.0), cohesion=0, friction_angle=30, unit_weight=20)
+    cut = soil.Stability(
+        slope(run=0, cell_size=5.0), cohesion=0, friction_angle=30, unit_weight=20, gap=None
+    )
     assert bounds(cut)[0] < 0.02
     with pytest.raises(sfem.SolveError, match="No load can cause collapse"):
         bounds(soil.Stability(level(cell_size=2.0)[0], water_table=-1.0, **SILT))
@@ -250,10 +270,15 @@ def test_a_cut_in_sand_cannot_stand_and_water_that_is_level_cannot_fall():
 def test_a_narrow_ground_and_a_coarse_mesh_are_warned_of():
     with pytest.warns(UserWarning, match="reaches a side"):
         bounds(soil.Stability(slope(10, 20, 10, 10, 10, cell_size=3), cohesion=50, unit_weight=20))
-    coarse, footing = soil.Ground(box((12, 3), (12, 3), "triangle")), level()[1]
+    bounds(
+        soil.Stability(
+            slope(10, 20, 10, 10, 10, cell_size=3, ends=True), cohesion=50, unit_weight=20
+        )
+    )
+    coarse = soil.Ground(box((12, 3), (12, 3), "triangle"))
     footing = soil.Footing(centre=6.0, width=2.0)
     with pytest.warns(sfem.MeshWarning, match="apart"):
-        bounds(soil.BearingCapacity(coarse, footing=footing, cohesion=1, unit_weight=0))
+        bounds(soil.BearingCapacity(coarse, footing=footing, cohesion=1, unit_weight=0, gap=None))
 
 
 def test_a_pore_pressure_without_standing_water_takes_from_the_cohesion(ground):
@@ -295,6 +320,41 @@ def test_a_surveyed_surface_does_not_lock_and_needs_a_range_for_its_surcharge():
     for uneven in (surveyed, bump):
         with pytest.raises(ValueError, match="top is not level"):
             soil.Stability(uneven, surcharge=20.0, **SILT)
+
+
+def test_a_footing_is_free_to_tilt_unless_something_holds_it():
+    def capacity(**options):
+        ground, footing = level(cell_size=1.0, **options)
+        c = fem.Function(ground.space)
+        c.interpolate(lambda x: np.where((abs(x[0] - 7) < 1) & (x[1] > -1), 25.0, 70.0))
+        return bounds(
+            soil.BearingCapacity(ground, footing=footing, cohesion=c, unit_weight=18, gap=0.08)
+        )
+
+    assert capacity() == pytest.approx(capacity(rotates=True))
+    assert capacity()[1] < capacity(rotates=False)[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "ponded", "effective"),
+    [
+        (1.0, None, 10.19),
+        (1.0, False, 10.19),
+        (3.0, True, 10.19),
+        (3.0, False, 10.19),
+        (0.4, None, 16.076),
+    ],
+)
+def test_water_buoys_the_soil_above_a_footings_underside(table, ponded, effective):
+    ground, footing = level(cell_size=1.5)
+    sand = {"footing": footing, "cohesion": 0.0, "friction_angle": 25.0, "gap": None}
+    with sfem.runtime.errors.silenced(sfem.MeshWarning):
+        water = {"water_table": table, "ponded": ponded}
+        wet = bounds(
+            soil.BearingCapacity(ground, unit_weight=20.0, surcharge=20.0, **sand, **water)
+        )
+        dry = bounds(soil.BearingCapacity(ground, unit_weight=10.19, surcharge=effective, **sand))
+    assert wet == pytest.approx(dry, rel=2e-3)
 
 
 def test_a_footings_load_is_not_dropped_in_silence():

@@ -20,7 +20,9 @@ def variable(ground, name, mean, cv=0.1):
 @pytest.mark.parametrize("kind", ["slope", "footing"])
 @pytest.mark.long
 def test_gradients_are_finite_differences(kind):
-    ground, footing = (slope(cell_size=3.0), None) if kind == "slope" else level(cell_size=0.5)
+    ground, footing = (
+        (slope(cell_size=3.0), None) if kind == "slope" else level(cell_size=0.5, rotates=False)
+    )
     V, rho = fem.functionspace(ground.mesh, ("Lagrange", 1)), sfem.Exponential(length=5.0)
     soils = {
         "cohesion": sfem.RandomField(V, rho, sfem.LogNormal(mean=15, cv=0.3), name="c"),

@@ -48,7 +48,7 @@ def test_a_small_probability_is_corrected_for_the_mesh(beta):
     assert low < special.ndtr((np.log(1.2) - 0.2) / 0.3) < high
 
 
-def test_a_far_limit_is_met_by_a_bound_and_one_in_another_unit_is_warned_of():
+def test_a_far_limit_gets_a_bound_and_one_in_another_unit_is_warned_of():
     def assessed(level):
         limit = sfem.Limit("y", above=level, target=3.8)
         return sfem.assess(biased, [limit], seed=1, refinements=0, samples=100)
@@ -57,13 +57,40 @@ def test_a_far_limit_is_met_by_a_bound_and_one_in_another_unit_is_warned_of():
         assessed(2500.0)
     found = assessed(100.0)
     (limit,) = json.loads(json.dumps(found.summary(), allow_nan=False))["limits"]
-    assert limit["verdict"] == "met" and limit["index"]["value"] is None
+    assert limit["verdict"] == "undecided" and limit["index"]["value"] is None
     assert 6 < limit["index"]["low"] < (np.log(100) - 0.06) / 0.24
     for bad in ({"above": 1, "below": 2}, {}, {"above": 1, "target": 1e-4}):
         with pytest.raises(sfem.Error):
             sfem.Limit("y", **bad)
     with pytest.raises(ValueError, match="the outputs are"):
         sfem.assess(biased, [sfem.Limit("z", above=1)], seed=1)
+
+
+@pytest.mark.parametrize(
+    ("error", "refinements", "verdict", "headline"),
+    [
+        (lambda h: 0.04 * h, 1, "met", "The target is met"),
+        (lambda h: 0.04 * h, 0, "undecided", "Undecided. The mesh was not checked."),
+        (lambda h: 0.8 * h, 1, "undecided", "do not show that the answer converges"),
+        (lambda h: 0.8 * h, 3, "met", "The target is met"),
+        (lambda h: 0.02 * ufl.ln(h), 3, "undecided", "do not show that the answer converges"),
+    ],
+)
+def test_a_target_is_met_only_on_meshes_that_converge(
+    error, refinements, verdict, headline, tmp_path
+):
+    def study(level):
+        msh = interval(2**level)
+        x = sfem.RandomVariable(msh, sfem.LogNormal(mean=1.0, cv=0.1), name="x")
+        return (lambda: None), {"y": x * (1 - error(ufl.CellDiameter(msh))) * ufl.dx(msh)}
+
+    limit = sfem.Limit("y", above=1.8, target=1.0)
+    with warnings.catch_warnings(action="ignore"):
+        found = sfem.assess(study, [limit], seed=1, refinements=refinements, samples=100)
+    assert found.answers[0].verdict == verdict
+    assert found.answers[0].covers_mesh == (verdict == "met")
+    found.write_report(tmp_path / "r.html")
+    assert headline in re.search('class="verdict[^>]*>([^<]*)', text_of(tmp_path / "r.html"))[1]
 
 
 def test_a_coarse_mesh_is_warned_of_where_its_error_cannot_be_measured():
@@ -136,7 +163,7 @@ def test_a_scripts_report_has_the_model_and_the_warnings_that_it_hid(tmp_path):
             tmp_path / "r.html", above={"settlement": level}, target=1.0, units=UNITS
         )
         page = text_of(tmp_path / "r.html")
-        assert "The target is met on this mesh" in page and "<td>1.64 (" in page
+        assert "Undecided. The mesh was not checked." in page and "<td>1.64 (" in page
         assert "50,000 kN/m²" in page and "1,234.5 kN/m" in page and "x from 2 to 4 m" in page
         assert "<td>Mesh</td><td>not measured" in page and "% too small" in page
         assert "<b>" not in page and "E &lt;b&gt;" in page and "settlement (m)" in page

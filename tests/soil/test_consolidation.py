@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
@@ -252,7 +252,7 @@ def test_a_multilevel_run_removes_the_meshs_error():
 
 
 def test_a_coarse_mesh_is_warned_of_with_its_error():
-    with pytest.warns(sfem.MeshWarning, match="about 16 % too short"):
+    with pytest.warns(sfem.MeshWarning, match="'time to 50 %' is at least 1[5-7] % too small"):
         model = column(cells=2)
     found = sfem.evaluate(model.problem, model.outputs, at={"E": 1.0, "k": 1.0})
     assert found[T50] / 0.197 == pytest.approx(0.84, abs=0.03)
@@ -262,8 +262,25 @@ def test_a_coarse_mesh_is_warned_of_with_its_error():
         (ground.layer(1, 2), 1e-5),
         (ground.layer(2, 3), 1.0),
     )
-    with pytest.warns(sfem.MeshWarning, match="too few cells"):  # one cell of clay between sands
+    with pytest.warns(sfem.MeshWarning, match=r"time to .0 %"):  # one cell of clay between sands
         soil.Consolidation(ground, **UNIT, conductivity=k, fill=1.0, drained=("top", "base"))
+
+
+@pytest.mark.parametrize("layers", [[], [1.0, 1.3]])
+def test_a_stratum_that_meshes_itself_gives_terzaghis_times(layers):
+    """The clay is the whole ground, or a thin layer between sands."""
+    ground = soil.Stratum((30.0, 10.0), layers=layers)
+    top, bottom = layers or (0.0, 10.0)
+    is_clay = np.isin(np.arange(len(ground.space.dofmap.list)), ground.layer(top, bottom))
+    E, k = (fem.Function(ground.space) for _ in range(2))
+    E.x.array[:], k.x.array[:] = np.where(is_clay, 1.0, 1e6), np.where(is_clay, 1.0, 1e6)
+    model = soil.Consolidation(
+        ground, modulus=E, poisson_ratio=0.0, conductivity=k, fill=1.0, water_weight=1.0,
+        drained=("top", "base"),
+    )  # fmt: skip
+    found, path = sfem.evaluate(model.problem, model.outputs), (bottom - top) / 2
+    assert found[T50] / path**2 == pytest.approx(0.1967, rel=0.02)
+    assert found["time to 90 %"] / path**2 == pytest.approx(0.8481, rel=0.01)
 
 
 def test_a_sample_outside_the_history_fails_and_says_so():
@@ -307,7 +324,7 @@ def test_an_embankment_is_a_flexible_footing():
         ({"ramp": [(0, 0), (2, 1), (1, 1)]}, "ramp must be"),
         ({"ramp": [(1e9, 1), (1e9 + 1e-3, 2)]}, "too short"),
         ({"tolerance": 0.5}, "tolerance must be"),
-        ({"degree": 3}, "1 or 2"),
+        ({"degree": 4}, "1, 2 or 3"),
         ({"span": 10.0}, "span must be"),
         ({"conductivity": -1.0}, "conductivity reaches"),
         ({"storage": -1.0}, "storage reaches"),

@@ -92,7 +92,11 @@ def converged_strip(half_width, depth, edge, nu, p=4):
 def test_the_reference_footing():
     strip = footing(15.0, 2.0)
     assert converged_strip(15, 10, 1, 0.25) == pytest.approx(0.03656, rel=2e-4)
-    for keywords, most in (({}, 650), ({"poisson_ratio": 0.25}, 130)):
+    for keywords, most in (
+        ({"rows": 1}, 650),
+        ({"rows": 1, "poisson_ratio": 0.25}, 130),
+        ({}, 750),
+    ):
         ground = soil.Stratum((30.0, 10.0), footings=strip, **keywords)
         assert len(cells_of(ground)) <= most and is_own_mesh(ground.mesh)
         assert settlement(ground, strip, 0.25) == pytest.approx(0.03656, rel=0.01)

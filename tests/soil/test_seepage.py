@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy import stats
+from scipy import integrate, special, stats
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
@@ -53,7 +53,7 @@ def test_several_walls_on_a_distributed_mesh():
 
 
 def test_what_flows_in_flows_out_in_every_sample():
-    ground = soil.DamFoundation(depth=4.0, width=4.0, walls=[(1.0, 2.0)], cell_size=1.0)
+    ground = soil.DamFoundation(depth=4.0, width=4.0, walls=[(1.0, 2.0)], cell_size=1.0, reach=12.0)
     rho, marginal = sfem.Exponential(length=(4.0, 1.0)), sfem.LogNormal(mean=1e-5, cv=3.0)
     top, bottom = ground.layer(0, 2), ground.layer(2, 4)
     kx, ky = sfem.correlated_fields(
@@ -61,7 +61,7 @@ def test_what_flows_in_flows_out_in_every_sample():
     )
     k = tuple(sfem.layered(field, (bottom, 1e-7)) for field in (kx, ky))
     level = sfem.RandomVariable(ground.mesh, stats.gumbel_r(3.0, 0.3), name="level")
-    with pytest.warns(sfem.MeshWarning):  # The wall's tip just touches far tighter soil.
+    with sfem.runtime.errors.silenced(sfem.MeshWarning):  # The wall just touches far tighter soil.
         model = soil.Seepage(ground, conductivity=k, upstream_head=level)
     outputs = model.outputs | {"in": model.inflow, "head": model.head, "flux": model.flux}
     result = sfem.monte_carlo(model.problem, outputs, samples=300, seed=1)
@@ -124,7 +124,8 @@ def test_a_tagged_mesh_of_the_users_and_a_full_tensor():
         ({"walls": (1, 2)}, "list of pairs"),
         ({"width": 0}, "zero with a wall"),
         ({"depth": -1}, "positive"),
-        ({"cell_size": 1e-6}, "Raise it"),
+        ({"exit_length": 1e-9}, "exit_length must lie"),
+        ({"cell_size": 1e-6}, "Raise the cell size"),
     ],
 )
 def test_bad_dams(keywords, message):
@@ -220,22 +221,31 @@ def test_a_coarse_mesh_is_named_with_its_error(keywords, exact):
     ground = drawn(named, h=2.5, shape="triangle", **keywords)
     with pytest.warns(sfem.MeshWarning, match=r"ground.refined\(\).*multilevel") as caught:
         error = under_unit_head(ground)["flow"] / exact - 1
-    stated = float(re.search(r"(\d+) % too high", str(caught[0].message))[1]) / 100
-    assert error > 0.1 and stated == pytest.approx(error, abs=0.015)
+    stated = float(re.search(r"at least (\d+) % too large", str(caught[0].message))[1]) / 100
+    assert error > 0.1 and 0.6 * error < stated < error
     for found in (under_unit_head(ground.refined()), under_unit_head(ground, 2)):
         assert found["flow"] == pytest.approx(exact, rel=0.1)
 
 
-def test_a_chosen_exit_at_a_bare_toe_is_judged():
-    ground = soil.DamFoundation(depth=10.0, width=10.0, exit_length=1.0)
-    with pytest.warns(sfem.MeshWarning, match="exit gradient is likely about 14 % too low"):
-        under_unit_head(ground)
-    under_unit_head(ground, ground.degree)
+@pytest.mark.parametrize(("depth", "length"), [(10.0, 1.0), (10.0, 0.1), (40.0, 3.0), (2.0, 0.5)])
+def test_the_exit_gradient_at_a_bare_toe_is_the_conformal_maps(depth, length):
+    m, end = np.tanh(np.pi * np.array([6.0, 6.0 + length]) / (2 * depth))
+
+    def density(s):
+        return ((1 - (m + s * s) ** 2) * (2 * m + s * s)) ** -0.5
+
+    part, whole = (integrate.quad(density, 0, (x - m) ** 0.5)[0] for x in (end, 1.0))
+    flow = special.ellipk(1 - m * m) / special.ellipk(m * m) / 2
+    found = under_unit_head(soil.DamFoundation(depth=depth, width=12.0, exit_length=length), None)
+    assert found["flow"] == pytest.approx(flow, rel=0.002)
+    assert found["exit gradient"] == pytest.approx(flow * part / whole / length, rel=0.015)
 
 
-def test_a_large_mesh_with_one_cell_under_its_dam():
-    with pytest.warns(sfem.MeshWarning, match="pass it in 1 of them"):
-        soil.Seepage(drawn({}, h=0.125, width=0.125), conductivity=1.0, upstream_head=1.0)
+def test_an_unbounded_exit_gradient_needs_its_length():
+    model = soil.Seepage(soil.DamFoundation(depth=10, width=12), conductivity=1.0, upstream_head=1)
+    assert list(model.outputs) == ["flow", "uplift"]
+    with pytest.raises(KeyError, match=r"unbounded.*exit_length="):
+        model.outputs["exit gradient"]
 
 
 def test_a_flow_cell_must_be_straight():
@@ -247,48 +257,40 @@ def test_a_flow_cell_must_be_straight():
         soil.FlowCell(soil.Ground(msh), conductivity=1.0)
 
 
-def blanketed(conductivities=None, reach=None):
-    """Two metres of clay on eight of sand, whose leakage length is 126 m."""
-    ground = soil.DamFoundation(
-        depth=10.0,
-        width=12.0,
-        layers=[2.0],
-        cell_size=2.5,
-        comm=WORLD,
-        conductivities=conductivities,
-        reach=reach,
-    )
-    k = sfem.layered((ground.layer(0, 2), 1e-7), (ground.layer(2, 10), 1e-4), mesh=ground.mesh)
-    return solved(soil.Seepage(ground, conductivity=k, upstream_head=4.0, degree=2))["flow"]
+def blanketed(clay=1e-7, head=0.0, **keywords):
+    """Two metres of clay on eight of sand, whose leakage length is by default 126 m."""
+    ground = soil.DamFoundation(depth=10.0, width=12.0, layers=[2.0], comm=WORLD, **keywords)
+    k = sfem.layered((ground.layer(0, 2), clay), (ground.layer(2, 10), 1e-4), mesh=ground.mesh)
+    heads = {"upstream_head": head + 4.0, "downstream_head": head}
+    return solved(soil.Seepage(ground, conductivity=k, **heads))["flow"]
 
 
-def test_sand_under_a_blanket_draws_from_afar():
-    leakage = (1e-4 * 8 * 2 / 1e-7) ** 0.5
+@pytest.mark.parametrize(("clay", "head"), [(1e-7, 0.0), (1e-7, 400.0), (1e-13, 0.0), (1e-10, 400)])
+def test_sand_under_a_blanket_draws_from_afar(clay, head):
+    leakage = (1e-4 * 8 * 2 / clay) ** 0.5
     exact = 1e-4 * 8 * 4 / (12 + 2 * leakage)  # Bennett's, for a blanket without end
-    assert blanketed(conductivities=[1e-7, 1e-4]) == pytest.approx(exact, rel=0.02)
-    with pytest.warns(UserWarning, match="the flow is too low"):
-        assert blanketed() < exact / 3
-    assert blanketed(reach=15.0) < exact / 6  # It is meant to end there, and gets no warning.
+    assert blanketed(clay, head) == pytest.approx(exact, rel=0.01)
+
+
+def test_a_ground_with_a_reach_ends_there():
+    assert blanketed(reach=15.0) == pytest.approx(1e-7 * 15 / 2 * 4 / 2, rel=0.07)  # two blankets
     with pytest.raises(ValueError, match="each of the 2 layers"):
         blanketed(conductivities=[1e-4])
 
 
 @pytest.mark.long
 def test_an_endless_ground_on_a_distributed_mesh():
-    shared = on_ranks(2, blanketed, [1e-7, 1e-4])[1]
-    assert shared == pytest.approx(blanketed([1e-7, 1e-4]), rel=1e-8)
+    assert on_ranks(2, blanketed)[1] == pytest.approx(blanketed(), rel=1e-8)
 
 
 def test_anisotropic_soil_is_isotropic_soil_stretched():
-    sheet_pile = {"width": 0.0, "walls": [(0.0, 5.0)], "k": (50.0, 2.0), "cell_size": 2.5}
-    with sfem.runtime.errors.silenced(sfem.MeshWarning):
-        endless = uniform(**sheet_pile, conductivities=[(50.0, 2.0)])["flow"]
-        with pytest.warns(UserWarning, match="as far as 150"):
-            short = uniform(**sheet_pile)["flow"]
-    assert endless == pytest.approx(10 * 3 / 2, rel=0.03) and short < 0.9 * endless
+    for keywords in ({}, {"conductivities": [(200.0, 2.0)]}):
+        found = uniform(0.0, [(0.0, 5.0)], k=(200.0, 2.0), **keywords)
+        assert found["flow"] == pytest.approx(20 * 3 / 2, rel=0.01)
+        assert found["exit gradient"] == pytest.approx(0.3 * 0.59907, rel=0.01)
 
 
 def test_swapped_heads_are_warned_of():
     ground = soil.DamFoundation(depth=10.0, width=12.0, comm=WORLD)
-    with pytest.warns(UserWarning, match="Swap the heads"):
+    with pytest.warns(UserWarning, match="Swap them"):
         soil.Seepage(ground, conductivity=1.0, upstream_head=0.0, downstream_head=4.0)

@@ -1,0 +1,253 @@
+"""Ordinary cases of every kind, as plain data, and the changes that must not move their answers."""
+
+import copy
+import json
+
+import numpy as np
+from hypothesis import strategies as st
+
+MAP = np.array([155_000.0, 431.0])
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {toml(x)}" for key, x in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml, value))}]"
+    return json.dumps(round(float(value), 15) if isinstance(value, float) else value)
+
+
+def text_of(case):
+    return "".join(f"{key} = {toml(value)}\n" for key, value in {"format": 1, **case}.items())
+
+
+def tenths(low, high):
+    return st.integers(round(10 * low), round(10 * high)).map(lambda x: x / 10)
+
+
+def one_of(*values):
+    return st.sampled_from(values)
+
+
+def uncertain(mean):
+    return {"mean": mean, "cv": 0.1, "uniform": True}
+
+
+def named(layers):
+    return [{"name": f"soil {k}", **layer} for k, layer in enumerate(layers)]
+
+
+@st.composite
+def elastic_layers(draw, conducting):
+    layers = []
+    for _ in range(draw(one_of(1, 2, 3))):
+        modulus, k = draw(one_of((800.0, 3e-10), (4e3, 2e-9), (15e3, 1e-8), (60e3, 1e-5)))
+        ratio = draw(one_of(0.2, 0.3, 0.35) if conducting else one_of(0.2, 0.3, 0.45, 0.49))
+        layers.append({"thickness": draw(tenths(0.5, 9)), "modulus": uncertain(modulus)})
+        layers[-1]["poisson_ratio"] = ratio
+        if conducting:
+            layers[-1] |= {"conductivity": k, "anisotropy": draw(one_of(1.0, 3.0))}
+    return named(layers)
+
+
+@st.composite
+def footings_in_a_row(draw, count):
+    """The footings, and the width of a ground around them."""
+    footings, x = [], draw(tenths(0.5, 12))
+    for _ in range(count):
+        width, rigid = draw(tenths(0.6, 8)), draw(st.booleans())
+        footings.append(
+            {"centre": x + width / 2, "width": width, "load": 100 * width, "rigid": rigid}
+        )
+        x += width + draw(tenths(0.5, 12))
+    return footings, x
+
+
+@st.composite
+def settlement(draw):
+    footings, width = draw(footings_in_a_row(draw(one_of(1, 2))))
+    layers = draw(elastic_layers(False))
+    return {
+        "kind": "settlement",
+        "ground": {"width": width},
+        "footings": footings,
+        "layers": layers,
+    }
+
+
+@st.composite
+def consolidation(draw):
+    case = {"kind": "consolidation", "time_unit": "years", "layers": draw(elastic_layers(True))}
+    case["drained"] = draw(one_of(["top"], ["top", "base"]))
+    load = draw(one_of("wide fill", "embankment", "footing"))
+    if load == "wide fill":
+        return case | {"ground": {"width": draw(tenths(2, 30))}, "fill": {"pressure": 50.0}}
+    if load == "footing":
+        footings, width = draw(footings_in_a_row(1))
+        return case | {"ground": {"width": width}, "footings": footings}
+    x = np.cumsum([draw(tenths(1, 12)) for _ in range(5)]).tolist()
+    marker = {"centre": (x[1] + x[2]) / 2, "width": 1.0, "load": 0, "rigid": False}
+    fill = {"pressure": 50.0, "shape": [[x[0], 0.0], [x[1], 1.0], [x[2], 1.0], [x[3], 0.0]]}
+    return case | {"ground": {"width": x[4]}, "fill": fill, "footings": [marker]}
+
+
+@st.composite
+def seepage(draw):
+    layers = [
+        {
+            "thickness": draw(tenths(0.5, 12)),
+            "conductivity": uncertain(draw(one_of(1e-8, 1e-6, 1e-4, 1e-3))),
+            "anisotropy": draw(one_of(1.0, 3.0, 10.0)),
+        }
+        for _ in range(draw(one_of(1, 2, 3)))
+    ]
+    faces, width = np.cumsum([0, *(x["thickness"] for x in layers)]), draw(tenths(2, 40))
+    walls = []
+    for share in draw(st.sets(one_of(0.0, 0.3, 1.0), max_size=2)):
+        k = draw(st.integers(1, len(layers)))
+        walls.append([share * width, faces[k - 1] + draw(tenths(0.2, 0.8)) * np.diff(faces)[k - 1]])
+    ground = {"width": width, "walls": sorted(walls), "exit_length": draw(tenths(0.3, 2))}
+    water = {"upstream_head": 4.0}
+    return {"kind": "seepage", "ground": ground, "layers": named(layers), "water": water}
+
+
+@st.composite
+def plastic_layers(draw, width, top, base, strength):
+    """The top one has cohesion if it is loaded."""
+    count = draw(one_of(1, 2, 3))
+    shares = sorted(draw(st.sets(st.integers(1, 9), min_size=count - 1, max_size=count - 1)))
+    dip = draw(one_of(0.0, 0.04, -0.04)) * (top - base)
+    levels = [top - k / 10 * (top - base) for k in shares]
+    bottoms = [*([[0.0, y - dip], [width, y + dip]] for y in levels), [[0.0, base], [width, base]]]
+    soils = one_of((0.0, 36.0), (4.0, 30.0), (12.0, 22.0), (strength, 0.0))
+    layers = []
+    for bottom in bottoms:
+        cohesion, angle = draw(soils)
+        soil = {"cohesion": cohesion, "friction_angle": angle, "unit_weight": uncertain(19.0)}
+        layers.append(soil | {"bottom": bottom})
+    return named(layers)
+
+
+@st.composite
+def slope(draw):
+    height, behind, front = draw(tenths(3, 15)), draw(tenths(6, 25)), draw(tenths(3, 25))
+    run = height * draw(one_of(1.5, 2.0, 3.0))
+    steps = {
+        "cutting": [(behind, 0), (run, -height)],
+        "berm": [(behind, 0), (run / 2, -height / 2), (3, 0), (run / 2, -height / 2)],
+        "dike": [(behind, 0), (3 * height, height), (5, 0), (run, -height)],
+    }[draw(one_of("cutting", "berm", "dike"))]
+    surface = np.cumsum([(0.0, 0.0), *steps, (front, 0)], axis=0).round(2)
+    (width, toe), crest = surface[-1].tolist(), surface[:, 1].max()
+    layers = draw(plastic_layers(width, crest, toe - draw(tenths(1, 12)), 6 * height))
+    case = {"kind": "slope", "ground": {"surface": surface.tolist()}, "layers": layers}
+    if draw(st.booleans()):
+        case["ground"]["cell_size"] = height / 3
+    level = toe + draw(tenths(-0.1, 0.7)) * height
+    sloping = [[0.0, toe + height / 2], [surface[-2, 0], toe], [width, toe]]
+    if water := draw(one_of(None, None, level, sloping)):
+        case["water"] = {"table": water, "ponded": True}
+    if layers[0]["cohesion"] and draw(st.booleans()):
+        edge = surface[surface[:, 1] == crest][-1, 0]
+        case["surcharges"] = [{"x": [edge - 4.5, edge - draw(one_of(0.0, 1.0))], "pressure": 20.0}]
+    if all(layer["friction_angle"] for layer in layers) and draw(st.booleans()):
+        case["seismic"] = 0.1
+    return case
+
+
+@st.composite
+def bearing(draw):
+    footings, width = draw(footings_in_a_row(1))
+    footing = footings[0] | {
+        "rigid": True,
+        "eccentricity": draw(one_of(0.0, 0.1)) * footings[0]["width"],
+    }
+    layers = draw(plastic_layers(width + 8, 0.0, -draw(tenths(3, 10)), 60.0))
+    surface = [[0.0, 0.0], [width + 8, 0.0]]
+    case = {"kind": "bearing", "footings": [footing], "layers": layers}
+    if all(layer["cohesion"] for layer in layers) and draw(st.booleans()):
+        surface = [[0.0, 0.0], [width, 0.0], [width + 6, -2.0], [width + 8, -2.0]]
+    else:
+        case["surcharges"] = [{"pressure": 19.0}]
+        case["water"] = {"table": draw(one_of(-2.0, -0.3, 0.0, 0.6))}
+    ground = {"surface": surface, "cell_size": footing["width"] / 2}
+    return case | {"ground": ground, "accuracy": {"gap": 0.05}}
+
+
+KINDS = {x.__name__: x() for x in (settlement, consolidation, seepage, slope, bearing)}
+
+
+def lines_of(case):
+    """Every list of points, each of which the caller may change in place."""
+    found = [case["ground"].get("surface"), case.get("water", {}).get("table")]
+    found += [case.get("fill", {}).get("shape"), *(x.get("bottom") for x in case["layers"])]
+    return [line for line in found if isinstance(line, list)]
+
+
+def move(case, to_x, rise=0.0):
+    """Take every x through a function, and raise every height."""
+    for line in lines_of(case):
+        line[:] = [[to_x(x), y + rise] for x, y in line]
+    for footing in case.get("footings", ()):
+        if "eccentricity" in footing:
+            footing["eccentricity"] *= round(to_x(1.0) - to_x(0.0))
+        footing["centre"] = to_x(footing["centre"])
+    for surcharge in case.get("surcharges", ()):
+        if "x" in surcharge:
+            surcharge["x"] = [to_x(x) for x in surcharge["x"]]
+    if isinstance(case.get("water", {}).get("table"), float):
+        case["water"]["table"] += rise
+
+
+def mirror(case):
+    ground = case["ground"]
+    width = ground.get("width", 0.0)
+    move(case, lambda x: width - x)
+    if "walls" in ground:
+        ground["walls"] = [[width - x, depth] for x, depth in ground["walls"]]
+
+
+def shift_to_map_coordinates(case):
+    """A level ground starts at zero, so only a drawn section can lie on a map."""
+    if "surface" in case["ground"]:
+        move(case, lambda x: x + MAP[0], MAP[1])
+
+
+def reverse_each_list(case):
+    ranges = [x["x"] for x in case.get("surcharges", ()) if "x" in x]
+    for points in (*lines_of(case), *ranges, case["ground"].get("walls", [])):
+        points.reverse()
+
+
+def add_a_collinear_point(case):
+    for line in lines_of(case):
+        k = len(line) // 2
+        line.insert(k, np.average(line[k - 1 : k + 1], axis=0, weights=[3, 7]).tolist())
+
+
+def split_a_layer(case):
+    layers = case["layers"]
+    upper = copy.deepcopy(layers[-1]) | {"name": "its upper part"}
+    if "thickness" in upper:
+        upper["thickness"] *= 0.37
+        layers[-1]["thickness"] -= upper["thickness"]
+    else:
+        upper["bottom"] = [[x, y + 0.13] for x, y in upper["bottom"]]
+    layers.insert(-1, upper)
+
+
+def widen(case):
+    ground = case["ground"]
+    if case["kind"] == "seepage":
+        ground["reach"] = 1e7
+    elif "width" in ground:
+        move(case, lambda x: x + 17.0)
+        ground["width"] += 41.0
+    else:
+        for line in lines_of(case):
+            line[:] = [[line[0][0] - 17.0, line[0][1]], *line, [line[-1][0] + 24.0, line[-1][1]]]
+
+
+CHANGES = [widen, split_a_layer, add_a_collinear_point, mirror, shift_to_map_coordinates]
+CHANGES += [reverse_each_list]
+"""In the order in which they are made. The first needs lines that run from left to right."""
