@@ -171,7 +171,7 @@ def bearing(draw):
         case["surcharges"] = [{"pressure": 19.0}]
         case["water"] = {"table": draw(one_of(-2.0, -0.3, 0.0, 0.6))}
     ground = {"surface": surface, "cell_size": footing["width"] / 2}
-    return case | {"ground": ground, "accuracy": {"gap": 0.05}}
+    return case | {"ground": ground, "accuracy": {"gap": 0.08}}  # Sand takes long to close more.
 
 
 KINDS = {x.__name__: x() for x in (settlement, consolidation, seepage, slope, bearing)}

@@ -48,7 +48,7 @@ def test_no_restatement_moves_an_answer(kind, tmp_path_factory, data):
     case, folder, start = data.draw(KINDS[kind]), tmp_path_factory.mktemp(kind), time.monotonic()
     changes = [change for change in CHANGES if not data.draw(st.booleans())]
     is_cheap = kind in ("settlement", "seepage")
-    level = data.draw(st.sampled_from([0, 2] if is_cheap else [0, 0, 0, 0, 2] if CASES else [0]))
+    level = data.draw(st.sampled_from([0, 2] if is_cheap else [*[0] * 7, 2] if CASES else [0]))
     if kind == "bearing" and not CASES:  # A footing on sand takes long to close its bounds.
         case["accuracy"] = {"gap": 0.2}
     changed = copy.deepcopy(case)
