@@ -4,7 +4,6 @@ import copy
 import json
 
 import numpy as np
-from hypothesis import strategies as st
 
 MAP = np.array([155_000.0, 431.0])
 
@@ -21,12 +20,12 @@ def text_of(case):
     return "".join(f"{key} = {toml(value)}\n" for key, value in {"format": 1, **case}.items())
 
 
-def tenths(low, high):
-    return st.integers(round(10 * low), round(10 * high)).map(lambda x: x / 10)
+def tenths(rng, low, high):
+    return rng.randint(round(10 * low), round(10 * high)) / 10
 
 
-def one_of(*values):
-    return st.sampled_from(values)
+def one_of(rng, *values):
+    return rng.choice(values)
 
 
 def uncertain(mean):
@@ -37,36 +36,33 @@ def named(layers):
     return [{"name": f"soil {k}", **layer} for k, layer in enumerate(layers)]
 
 
-@st.composite
-def elastic_layers(draw, conducting):
+def elastic_layers(rng, conducting):
     layers = []
-    for _ in range(draw(one_of(1, 2, 3))):
-        modulus, k = draw(one_of((800.0, 3e-10), (4e3, 2e-9), (15e3, 1e-8), (60e3, 1e-5)))
-        ratio = draw(one_of(0.2, 0.3, 0.35) if conducting else one_of(0.2, 0.3, 0.45, 0.49))
-        layers.append({"thickness": draw(tenths(0.5, 9)), "modulus": uncertain(modulus)})
+    for _ in range(one_of(rng, 1, 2, 3)):
+        modulus, k = one_of(rng, (800.0, 3e-10), (4e3, 2e-9), (15e3, 1e-8), (60e3, 1e-5))
+        ratio = rng.choice((0.2, 0.3, 0.35) if conducting else (0.2, 0.3, 0.45, 0.49))
+        layers.append({"thickness": tenths(rng, 0.5, 9), "modulus": uncertain(modulus)})
         layers[-1]["poisson_ratio"] = ratio
         if conducting:
-            layers[-1] |= {"conductivity": k, "anisotropy": draw(one_of(1.0, 3.0))}
+            layers[-1] |= {"conductivity": k, "anisotropy": one_of(rng, 1.0, 3.0)}
     return named(layers)
 
 
-@st.composite
-def footings_in_a_row(draw, count):
+def footings_in_a_row(rng, count):
     """The footings, and the width of a ground around them."""
-    footings, x = [], draw(tenths(0.5, 12))
+    footings, x = [], tenths(rng, 0.5, 12)
     for _ in range(count):
-        width, rigid = draw(tenths(0.6, 8)), draw(st.booleans())
+        width, rigid = tenths(rng, 0.6, 8), one_of(rng, True, False)
         footings.append(
             {"centre": x + width / 2, "width": width, "load": 100 * width, "rigid": rigid}
         )
-        x += width + draw(tenths(0.5, 12))
+        x += width + tenths(rng, 0.5, 12)
     return footings, x
 
 
-@st.composite
-def settlement(draw):
-    footings, width = draw(footings_in_a_row(draw(one_of(1, 2))))
-    layers = draw(elastic_layers(False))
+def settlement(rng):
+    footings, width = footings_in_a_row(rng, one_of(rng, 1, 2))
+    layers = elastic_layers(rng, False)
     return {
         "kind": "settlement",
         "ground": {"width": width},
@@ -75,106 +71,102 @@ def settlement(draw):
     }
 
 
-@st.composite
-def consolidation(draw):
-    case = {"kind": "consolidation", "time_unit": "years", "layers": draw(elastic_layers(True))}
-    case["drained"] = draw(one_of(["top"], ["top", "base"]))
-    load = draw(one_of("wide fill", "embankment", "footing"))
+def consolidation(rng):
+    case = {"kind": "consolidation", "time_unit": "years", "layers": elastic_layers(rng, True)}
+    case["drained"] = one_of(rng, ["top"], ["top", "base"])
+    load = one_of(rng, "wide fill", "embankment", "footing")
     if load == "wide fill":
-        return case | {"ground": {"width": draw(tenths(2, 30))}, "fill": {"pressure": 50.0}}
+        return case | {"ground": {"width": tenths(rng, 2, 30)}, "fill": {"pressure": 50.0}}
     if load == "footing":
-        footings, width = draw(footings_in_a_row(1))
+        footings, width = footings_in_a_row(rng, 1)
         return case | {"ground": {"width": width}, "footings": footings}
-    x = np.cumsum([draw(tenths(1, 12)) for _ in range(5)]).tolist()
+    x = np.cumsum([tenths(rng, 1, 12) for _ in range(5)]).tolist()
     marker = {"centre": (x[1] + x[2]) / 2, "width": 1.0, "load": 0, "rigid": False}
     fill = {"pressure": 50.0, "shape": [[x[0], 0.0], [x[1], 1.0], [x[2], 1.0], [x[3], 0.0]]}
     return case | {"ground": {"width": x[4]}, "fill": fill, "footings": [marker]}
 
 
-@st.composite
-def seepage(draw):
+def seepage(rng):
     layers = [
         {
-            "thickness": draw(tenths(0.5, 12)),
-            "conductivity": uncertain(draw(one_of(1e-8, 1e-6, 1e-4, 1e-3))),
-            "anisotropy": draw(one_of(1.0, 3.0, 10.0)),
+            "thickness": tenths(rng, 0.5, 12),
+            "conductivity": uncertain(one_of(rng, 1e-8, 1e-6, 1e-4, 1e-3)),
+            "anisotropy": one_of(rng, 1.0, 3.0, 10.0),
         }
-        for _ in range(draw(one_of(1, 2, 3)))
+        for _ in range(one_of(rng, 1, 2, 3))
     ]
-    faces, width = np.cumsum([0, *(x["thickness"] for x in layers)]), draw(tenths(2, 40))
+    faces, width = np.cumsum([0, *(x["thickness"] for x in layers)]), tenths(rng, 2, 40)
     walls = []
-    for share in draw(st.sets(one_of(0.0, 0.3, 1.0), max_size=2)):
-        k = draw(st.integers(1, len(layers)))
-        walls.append([share * width, faces[k - 1] + draw(tenths(0.2, 0.8)) * np.diff(faces)[k - 1]])
-    ground = {"width": width, "walls": sorted(walls), "exit_length": draw(tenths(0.3, 2))}
+    for share in rng.sample([0.0, 0.3, 1.0], rng.randint(0, 2)):
+        k = rng.randint(1, len(layers))
+        walls.append([share * width, faces[k - 1] + tenths(rng, 0.2, 0.8) * np.diff(faces)[k - 1]])
+    ground = {"width": width, "walls": sorted(walls), "exit_length": tenths(rng, 0.3, 2)}
     water = {"upstream_head": 4.0}
     return {"kind": "seepage", "ground": ground, "layers": named(layers), "water": water}
 
 
-@st.composite
-def plastic_layers(draw, width, top, base, strength):
+def plastic_layers(rng, width, top, base, strength):
     """The top one has cohesion if it is loaded."""
-    count = draw(one_of(1, 2, 3))
-    shares = sorted(draw(st.sets(st.integers(1, 9), min_size=count - 1, max_size=count - 1)))
-    dip = draw(one_of(0.0, 0.04, -0.04)) * (top - base)
+    count = one_of(rng, 1, 2, 3)
+    shares = sorted(rng.sample(range(1, 10), count - 1))
+    dip = one_of(rng, 0.0, 0.04, -0.04) * (top - base)
     levels = [top - k / 10 * (top - base) for k in shares]
     bottoms = [*([[0.0, y - dip], [width, y + dip]] for y in levels), [[0.0, base], [width, base]]]
-    soils = one_of((0.0, 36.0), (4.0, 30.0), (12.0, 22.0), (strength, 0.0))
+    soils = (0.0, 36.0), (4.0, 30.0), (12.0, 22.0), (strength, 0.0)
     layers = []
     for bottom in bottoms:
-        cohesion, angle = draw(soils)
+        cohesion, angle = rng.choice(soils)
         soil = {"cohesion": cohesion, "friction_angle": angle, "unit_weight": uncertain(19.0)}
         layers.append(soil | {"bottom": bottom})
     return named(layers)
 
 
-@st.composite
-def slope(draw):
-    height, behind, front = draw(tenths(3, 15)), draw(tenths(6, 25)), draw(tenths(3, 25))
-    run = height * draw(one_of(1.5, 2.0, 3.0))
+def slope(rng):
+    height, behind, front = tenths(rng, 3, 15), tenths(rng, 6, 25), tenths(rng, 3, 25)
+    run = height * one_of(rng, 1.5, 2.0, 3.0)
     steps = {
         "cutting": [(behind, 0), (run, -height)],
         "berm": [(behind, 0), (run / 2, -height / 2), (3, 0), (run / 2, -height / 2)],
         "dike": [(behind, 0), (3 * height, height), (5, 0), (run, -height)],
-    }[draw(one_of("cutting", "berm", "dike"))]
+    }[one_of(rng, "cutting", "berm", "dike")]
     surface = np.cumsum([(0.0, 0.0), *steps, (front, 0)], axis=0).round(2)
     (width, toe), crest = surface[-1].tolist(), surface[:, 1].max()
-    layers = draw(plastic_layers(width, crest, toe - draw(tenths(1, 12)), 6 * height))
+    layers = plastic_layers(rng, width, crest, toe - tenths(rng, 1, 12), 6 * height)
     case = {"kind": "slope", "ground": {"surface": surface.tolist()}, "layers": layers}
-    if draw(st.booleans()):
+    if one_of(rng, True, False):
         case["ground"]["cell_size"] = height / 3
-    level = toe + draw(tenths(-0.1, 0.7)) * height
+    level = toe + tenths(rng, -0.1, 0.7) * height
     sloping = [[0.0, toe + height / 2], [surface[-2, 0], toe], [width, toe]]
-    if water := draw(one_of(None, None, level, sloping)):
+    if water := one_of(rng, None, None, level, sloping):
         case["water"] = {"table": water, "ponded": True}
-    if layers[0]["cohesion"] and draw(st.booleans()):
+    if layers[0]["cohesion"] and one_of(rng, True, False):
         edge = surface[surface[:, 1] == crest][-1, 0]
-        case["surcharges"] = [{"x": [edge - 4.5, edge - draw(one_of(0.0, 1.0))], "pressure": 20.0}]
-    if all(layer["friction_angle"] for layer in layers) and draw(st.booleans()):
+        case["surcharges"] = [{"x": [edge - 4.5, edge - one_of(rng, 0.0, 1.0)], "pressure": 20.0}]
+    if all(layer["friction_angle"] for layer in layers) and one_of(rng, True, False):
         case["seismic"] = 0.1
     return case
 
 
-@st.composite
-def bearing(draw):
-    footings, width = draw(footings_in_a_row(1))
+def bearing(rng):
+    footings, width = footings_in_a_row(rng, 1)
     footing = footings[0] | {
         "rigid": True,
-        "eccentricity": draw(one_of(0.0, 0.1)) * footings[0]["width"],
+        "eccentricity": one_of(rng, 0.0, 0.1) * footings[0]["width"],
     }
-    layers = draw(plastic_layers(width + 8, 0.0, -draw(tenths(3, 10)), 60.0))
+    layers = plastic_layers(rng, width + 8, 0.0, -tenths(rng, 3, 10), 60.0)
     surface = [[0.0, 0.0], [width + 8, 0.0]]
     case = {"kind": "bearing", "footings": [footing], "layers": layers}
-    if all(layer["cohesion"] for layer in layers) and draw(st.booleans()):
+    if all(layer["cohesion"] for layer in layers) and one_of(rng, True, False):
         surface = [[0.0, 0.0], [width, 0.0], [width + 6, -2.0], [width + 8, -2.0]]
     else:
         case["surcharges"] = [{"pressure": 19.0}]
-        case["water"] = {"table": draw(one_of(-2.0, -0.3, 0.0, 0.6))}
+        case["water"] = {"table": one_of(rng, -2.0, -0.3, 0.0, 0.6)}
     ground = {"surface": surface, "cell_size": footing["width"] / 2}
     return case | {"ground": ground, "accuracy": {"gap": 0.08}}  # Sand takes long to close more.
 
 
-KINDS = {x.__name__: x() for x in (settlement, consolidation, seepage, slope, bearing)}
+KINDS = {x.__name__: x for x in (settlement, consolidation, seepage, slope, bearing)}
+"""Each makes a case from a `random.Random`."""
 
 
 def lines_of(case):

@@ -115,6 +115,34 @@ class Subdivision:
             )
         return found
 
+    def with_rays(self, apex: int, radius: float) -> "Subdivision":
+        """Carry each inner edge at a vertex straight on through the triangles, out to a radius."""
+        found, inner = self, (self.ends == apex).any(axis=1) & ~self.outer
+        for towards in self.x[np.setdiff1d(self.ends[inner], apex)] - self.x[apex]:
+            along = towards / np.hypot(*towards)
+            arms = found.x[found.ends] - self.x[apex]
+            sides, places = _zeros(arms @ [-along[1], along[0]], _NEAR_A_VERTEX / 4)
+            reach = ((1 - places) * (arms[sides, 0] @ along)) + places * (arms[sides, 1] @ along)
+            is_met = (reach > 0) & (reach < radius)
+            found = found._split(sides[is_met], places[is_met], found.lengths.round(12))
+        return found
+
+    def with_rings(self, apex: int, ratio: float, least: float) -> "Subdivision":
+        """Cut the triangles at a vertex into rings, each smaller by a ratio, down to a radius."""
+        found = self
+        while True:
+            sides = np.flatnonzero((found.ends == apex).any(axis=1))
+            lengths = found.lengths[sides]
+            if (radius := ratio * lengths.max()) < least:
+                return found
+            # Long sides are cut first, and the others once the rings have come down to them.
+            sides, shares = (
+                sides[radius < 0.87 * lengths],
+                radius / lengths[radius < 0.87 * lengths],
+            )
+            places = np.where(found.ends[sides, 0] == apex, shares, 1 - shares)
+            found = found._split(sides, places, found.lengths.round(12))
+
     def with_point(self, cell_sides: Bools, axis: int, at: float) -> "Subdivision":
         """Put a vertex wherever some of the mesh's sides reach a value of one coordinate.
 

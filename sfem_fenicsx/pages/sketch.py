@@ -14,6 +14,7 @@ _SOILS = ("#e8d9b0", "#b9c7a0", "#d4b08c", "#c9c3d6", "#a9c6cf", "#dcc0bd", "#cf
 _LINES: dict[str, dict[str, Any]] = {
     "fixed": {"color": "0.15", "linewidth": 4},
     "on rollers": {"color": "0.35", "linewidth": 5, "linestyle": (0, (0.01, 1.6))},
+    "goes on": {"color": "#2e7d32", "linewidth": 2.5, "linestyle": (0, (1, 1))},
     "drained": {"color": "#00b4f0", "linewidth": 3, "linestyle": (0, (2, 1.5)), "zorder": 4},
     "inlet": {"color": "#08458c", "linewidth": 3},
     "outlet": {"color": "#6bb6e8", "linewidth": 3},

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.collapse import adaptivity
+from sfem_fenicsx.collapse import adaptivity, first_cuts
 from sfem_fenicsx.collapse.analysis import LOWER, UPPER, Analysis, Outcome, Solved
 from sfem_fenicsx.collapse.body import Strip
 from sfem_fenicsx.collapse.loading import CellSample, Loading, Loads
@@ -173,7 +173,7 @@ class LimitProblem(Problem):
         self._usual_angle = float(medians.friction_angle.max())
         if fault := fault_of_soil(self._cells, medians, None):
             raise errors.ValueError(_sentence(fault))
-        body = adaptivity.following_loads(self._cells, loads, medians)
+        body = first_cuts.following_loads(self._cells, loads, medians)
         first, *_ = Loading(body, loads).cases(medians)
         if fault := fault_of_loads(body, first) or fault_of_load_edges(body, first):
             raise errors.ValueError(_sentence(fault))

@@ -54,7 +54,7 @@ class _Collapse(Shown):
         if isinstance(ground, Terrain):
             cut_off = cut_off & ~ground.ends[(outline.normals[:, 0] > 0).astype(int)]
         if footing is not None:
-            under = _under(outline, top, footing)
+            under = _under(outline, supports.free, footing)
             self._width = outline.sizes[under].sum()
             level = outline.corners[under, :, 1].max()
             others |= _strip(footing) | {"footing": outline.facets(under)}
@@ -291,8 +291,9 @@ def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
     if span is not None and ((span - stated)[goes_on] / (meshed - stated)[goes_on] > 0.7).any():
         raise errors.ValueError(
             "The slide has no end, so the answer depends on how wide the ground is. An earthquake "
-            "does that to deep clay whose strength does not rise with depth. Give the strength its "
-            "rise, or end the ground, with ends= in place of endless=."
+            "does that to deep clay whose strength does not rise with depth: an endless layer of "
+            "depth H has F = c / (k γ H). Give the strength its rise. Only if real walls or "
+            "stronger ground prop the layer up, end it there, with ends= in place of endless=."
         )
 
 
@@ -314,7 +315,7 @@ def _is_at_rest(outline: Outline, free: Mask, surcharge: Any, other_loads: list[
     return even and bool((outline.normals[free, 1] > 1 - 1e-12).all())
 
 
-def _under(outline: Outline, top: Mask, footing: Footing) -> Mask:
+def _under(outline: Outline, free: Mask, footing: Footing) -> Mask:
     ground = outline.ground
     if footing.tag is not None:
         if outline.any_inside(facets := ground.facets(footing.tag)):
@@ -324,11 +325,19 @@ def _under(outline: Outline, top: Mask, footing: Footing) -> Mask:
         return outline.mask(facets)
     low, high = (np.ravel(footing.centre)[0] + s * np.ravel(footing.width)[0] / 2 for s in (-1, 1))
     x = outline.corners[..., 0]
-    under = top & ((x >= low - ground.tolerance) & (x <= high + ground.tolerance)).all(axis=1)
+    under = (
+        free
+        & outline.up
+        & ((x >= low - ground.tolerance) & (x <= high + ground.tolerance)).all(axis=1)
+    )
     if not np.isclose(np.ptp(x[under], axis=1).sum(), high - low, rtol=1e-5, atol=0):
         raise errors.ValueError(
             f"The footing from x = {low:g} to {high:g} must lie on the surface, with its edges on "
             "vertices of the mesh. Give it to the Slope or the Terrain too, as footings=."
+        )
+    if (under == free).all():
+        raise errors.ValueError(
+            "The footing covers the whole ground, so the soil has no way out. Widen the ground."
         )
     return under
 

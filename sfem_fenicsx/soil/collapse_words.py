@@ -18,11 +18,11 @@ def describe_loads(
     """`loaded` has the facets of each surcharge. The other arguments are the model's."""
     spans = surcharge if isinstance(surcharge, Mapping) else {None: surcharge}
     for mask, (span, pressure) in zip(loaded, spans.items(), strict=False):
-        where = (
-            "" if span is None else f", x from {number(span[0], 6)} to {given(span[1], 'length')}"
-        )
+        x = outline.corners[mask, :, 0].clip(*outline.ground.extent[:, 0])
+        start, end = sorted(span or (x.min(initial=np.inf), x.max(initial=-np.inf)))
+        where = f", x from {number(start, 6)} to {given(end, 'length')}" if mask.any() else ""
         portrait.add_fact("Surcharge", (pressure, "pressure"), where)
-        portrait.drawing.add_load("Surcharge", mask, span=span)
+        portrait.drawing.add_load("Surcharge", mask, span=span and (start, end))
     if earthquake is not None:
         seismic, direction = earthquake
         sense = f"to the {direction}" if direction else "in the worse direction"

@@ -72,10 +72,10 @@ class DamFoundation(Ground):
         at, tips = _checked_walls(walls, width, depth)
         toe_wall = tips[at == width]
         if exit_length is None and len(toe_wall):
-            exit_length = min(_AT_A_WALL * toe_wall[0], far)
-        if exit_length is not None and not 1e-4 * depth <= exit_length <= far:
+            exit_length = float(np.clip(_AT_A_WALL * toe_wall[0], 1e-5 * depth, far))
+        if exit_length is not None and not 1e-5 * depth <= exit_length <= far:
             raise errors.ValueError(
-                f"exit_length must lie between {1e-4 * depth:g} and {far:g}, but got {exit_length}."
+                f"exit_length must lie between {1e-5 * depth:g} and {far:g}, but got {exit_length}."
             )
         faces, slack = faces_of(contacts(layers, depth), depth), 1e-8 * (depth + width)
         points = _singular_points(
@@ -121,11 +121,11 @@ def _checked_walls(walls: Any, width: float, depth: float) -> tuple[Floats, Floa
         )
     for end in (0.0, width):  # A wall that is meant to be at an end is put there.
         at[np.abs(at - end) < least] = end
-    is_inside = (at >= 0) & (at <= width) & (tips >= 30 * least) & (tips <= depth - least)
+    is_inside = (at >= 0) & (at <= width) & (tips >= least) & (tips <= depth - least)
     if not is_inside.all() or (np.diff(np.sort(at)) < least).any():
         raise errors.ValueError(
             f"Each wall needs an x of its own from 0 to {width}, and a depth between "
-            f"{30 * least:g} and {depth - least:g}, but got {walls}."
+            f"{least:g} and {depth - least:g}, but got {walls}."
         )
     return at, tips
 

@@ -47,5 +47,8 @@ def draw_mechanism(outline: Outline, problem: Any, ax: Any, field: Any) -> Any:
     ax.add_collection(
         collections.LineCollection(list(outline.corners), colors="black", linewidths=0.8)
     )
+    shown_x = np.append(ground.extent[:, 0], x[:, 0])  # An endless ground is cut short.
+    margin = 0.02 * np.ptp(shown_x)
     ax.set(aspect="equal", xlabel="x", ylabel="y")
+    ax.set_xlim(shown_x.min() - margin, shown_x.max() + margin)
     return ax

@@ -30,7 +30,8 @@ class SectionDrawing:
         self._outline, self._ground, self.x = outline, outline.ground, "x"
         extent, self.is_distributed = outline.ground.extent, outline.ground.mesh.comm.size > 1
         margin = 0.04 * np.ptp(extent, axis=0).max() * np.array([[-1], [1]])
-        self.bounds = (extent + margin).clip(*outline.ground.bounds())
+        whole = outline.ground.bounds()
+        self.bounds, self._meshed = (extent + margin).clip(*whole), whole[:, 0]
         self._grid = min(1e-7 * np.ptp(self.bounds, axis=0).max(), 10 * outline.ground.tolerance)
         self._lines: dict[str, Floats] = {}
         self._loads: list[tuple[str, Mask, bool, Any, Any]] = []
@@ -70,6 +71,8 @@ class SectionDrawing:
             if not area.is_empty
         ]
         found["lines"] = {kind: self._merged(x) for kind, x in self._lines.items()}
+        if cut_short := self._cut_short(areas):
+            found["lines"]["goes on"] = cut_short
         found["loads"] = [
             {"label": label, "rigid": rigid, "points": points}
             for label, mask, rigid, pressure, span in self._loads
@@ -81,6 +84,15 @@ class SectionDrawing:
             hulls = [shapely.MultiPoint(x.reshape(-1, 2)).convex_hull for x in plans]
             outline, *footings = (shapely.get_coordinates(hull).tolist() for hull in hulls)
             found["plan"] = {"outline": outline, "footings": footings, "section": self._at}
+        return found
+
+    def _cut_short(self, areas: Any) -> list[list[list[float]]]:
+        """The vertical lines at which an endless ground's drawing stops."""
+        points, found = shapely.get_coordinates(areas), []
+        for shown, meshed in zip(self.bounds[:, 0], self._meshed, strict=True):
+            heights = points[np.abs(points[:, 0] - shown) < 200 * self._grid, 1]
+            if shown != meshed and len(heights):
+                found.append([[float(shown), float(y)] for y in (heights.min(), heights.max())])
         return found
 
     def mesh_lines(self) -> list[list[list[float]]]:

@@ -66,6 +66,8 @@ class Layout:
                 _within(size[axis], min(longest[axis], largest)),
                 *([heights] if is_depth else []),
             ]
+            if max(rows) > 1 and dim == 2:
+                limits.append(_for_drainage(points, size[-1], is_depth))
             through = [*faces, *(at for at, *_ in points), *([] if is_depth else bounds[:, axis])]
             found.append(graded_lines(through, _least_of(limits), slack))
         return found
@@ -109,6 +111,18 @@ def _near_edges(points: list[tuple[float, ...]], factor: float, slack: float) ->
         r = (np.abs(x[:, None] - at) + 1e-3 * slack) / scales + blunt
         sizes = scales * (factor * r ** (2 / 3) + min(factor, 0.9) * np.minimum(0.15 * r**1.5, r))
         return sizes.min(axis=1, initial=np.inf)
+
+    return size
+
+
+def _for_drainage(points: list[tuple[float, ...]], depth: float, is_depth: bool) -> Size:
+    """A linear pore pressure needs cells that grow more slowly, until it has died away."""
+    at, scales, _ = np.reshape(points, (-1, 3)).T
+    first, growth = (0.05, 0.2) if is_depth else (0.15, 0.35)
+
+    def size(x: Floats) -> Floats:
+        r = np.abs(x[:, None] - at)
+        return (first * scales + growth * r + (r - depth).clip(min=0)).min(axis=1, initial=np.inf)
 
     return size
 

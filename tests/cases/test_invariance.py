@@ -43,12 +43,12 @@ def test_every_kind_of_case_is_tried():
 
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=CASES or 3, phases=[Phase.generate])
-@given(data=st.data())
-def test_no_restatement_moves_an_answer(kind, tmp_path_factory, data):
-    case, folder, start = data.draw(KINDS[kind]), tmp_path_factory.mktemp(kind), time.monotonic()
-    changes = [change for change in CHANGES if not data.draw(st.booleans())]
+@given(rng=st.randoms(use_true_random=True))  # Its cases differ more than with drawn values.
+def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
+    case, folder, start = KINDS[kind](rng), tmp_path_factory.mktemp(kind), time.monotonic()
+    changes = [change for change in CHANGES if rng.random() < 0.6]
     is_cheap = kind in ("settlement", "seepage")
-    level = data.draw(st.sampled_from([0, 2] if is_cheap else [*[0] * 7, 2] if CASES else [0]))
+    level = rng.choice([0, 2] if is_cheap else [*[0] * 11, 2] if CASES else [0])
     if kind == "bearing" and not CASES:  # A footing on sand takes long to close its bounds.
         case["accuracy"] = {"gap": 0.2}
     changed = copy.deepcopy(case)

@@ -36,34 +36,34 @@ def test_a_base_at_the_toe_rules_out_the_spiral_that_dips_below_it():
 
 
 @pytest.mark.parametrize(
-    ("c", "phi", "surcharge", "weight", "rough", "exact", "gap"),
+    ("c", "phi", "surcharge", "weight", "rough", "exact"),
     [
-        pytest.param(1, 0, 0, 0, True, 2 + np.pi, 0.04, marks=LONG),
-        pytest.param(1, 0, 3, 5, False, 5 + np.pi, 0.04, marks=LONG),
-        pytest.param(1, 20, 0, 0, True, 14.8347, 0.04, marks=LONG),
-        (1, 30, 0, 0, True, 30.1396, 0.04),
-        pytest.param(0, 20, 1, 0, False, 6.3994, 0.04, marks=LONG),
-        pytest.param(0, 30, 1, 0, True, 18.4011, 0.04, marks=LONG),
-        (0, 20, 0, 2, True, 2.83894, 0.1),  # Martin (2005)
-        pytest.param(0, 30, 0, 2, True, 14.7543, 0.1, marks=LONG),
-        pytest.param(0, 20, 0, 2, False, 1.57862, 0.1, marks=LONG),
-        pytest.param(0, 30, 0, 2, False, 7.65300, 0.1, marks=LONG),
+        (1, 0, 0, 0, True, 2 + np.pi),
+        (1, 0, 3, 5, False, 5 + np.pi),
+        (1, 20, 0, 0, True, 14.8347),
+        (1, 30, 0, 0, True, 30.1396),
+        (0, 20, 1, 0, False, 6.3994),
+        (0, 30, 1, 0, True, 18.4011),
+        (0, 20, 0, 2, True, 2.83894),  # Martin (2005)
+        (0, 30, 0, 2, True, 14.7543),
+        (0, 20, 0, 2, False, 1.57862),
+        (0, 30, 0, 2, False, 7.65300),
     ],
 )
 @pytest.mark.long
-def test_bearing_capacity_factors(c, phi, surcharge, weight, rough, exact, gap):
+def test_bearing_capacity_factors(c, phi, surcharge, weight, rough, exact):
     ground, footing = level(cell_size=None, rough=rough)
     loads = {"unit_weight": weight, "surcharge": surcharge}
     low, high = bounds(
         soil.BearingCapacity(ground, footing=footing, cohesion=c, friction_angle=phi, **loads)
     )
     print(f"{low:.4f} {exact:.4f} {high:.4f}: {high / low - 1:.1%}")
-    assert low < exact < high < (1 + gap) * low
+    assert low < exact < high <= 1.03 * low
 
 
 def test_a_vertical_cut():
     low, high = bounds(soil.Stability(slope(1, 0, 2, 1, 0.5), cohesion=1, unit_weight=1))
-    assert low < 3.7764 < high < 1.06 * low  # Martin (2011)
+    assert low < 3.7764 < high <= 1.03 * low  # Martin (2011)
 
 
 @pytest.mark.parametrize("phi", [20, 35])
@@ -71,14 +71,14 @@ def test_sand_without_cohesion_slides_as_an_endless_slope(phi):
     model = soil.Stability(slope(run=20), cohesion=0, friction_angle=phi, unit_weight=20)
     (low, high), exact = bounds(model), 2 * np.tan(np.radians(phi))
     assert not any(bound.stalls for bound in model.problem._analysis.bounds)
-    assert 0.99 * exact < low < exact * (1 + 1e-4) and exact < high < 1.05 * exact
+    assert 0.99 * exact < low < exact * (1 + 1e-4) and exact < high <= 1.03 * low
 
 
 def test_a_footing_at_the_crest_of_a_weightless_slope():
     footing = soil.Footing(centre=3.5, width=1.0)
     ground = slope(3, 3, 4, 2, 1, footings=footing, cell_size=0.25)
     low, high = bounds(soil.BearingCapacity(ground, footing=footing, cohesion=1, unit_weight=0))
-    assert low < 2 + np.pi / 2 < high < 1.06 * low  # The fan turns by 45° less than Prandtl's.
+    assert low < 2 + np.pi / 2 < high <= 1.03 * low  # The fan turns by 45° less than Prandtl's.
 
 
 @LONG

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import optimize
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
@@ -73,11 +74,28 @@ def test_the_lower_bounds_stress_balances_the_loads_as_they_were_given():
     assert np.abs(tractions - applied)[body.free].max() < 0.1
 
 
-@pytest.mark.parametrize("span", [(10, 16), (10.01, 10.9), (2.4999, 21)])
+@pytest.mark.parametrize("span", quick_for([(10, 16)], [(10, 16), (10.01, 10.9), (2.4999, 21)]))
 def test_a_stockpile_has_prandtls_factor_wherever_its_edges_fall(span):
     ground = soil.Terrain([(0, 0), (30, 0)], base=-12.0, cell_size=2.5, endless=True)
     low, high = bounds(soil.Stability(ground, cohesion=30, unit_weight=18, surcharge={span: 140.0}))
     assert low < (2 + np.pi) * 30 / 140 < high <= 1.03 * low
+
+
+@pytest.mark.parametrize(
+    "soil_and_load",
+    quick_for([(1.0, 35, 10.0)], [(1.0, 35, 10.0), (0.5, 35, 20.0), (2.0, 30, 50.0)]),
+)
+def test_a_load_on_sand_fails_at_its_edge_as_on_weightless_soil(soil_and_load):
+    c, phi, q = soil_and_load
+
+    def margin(F):
+        T = np.tan(np.radians(phi)) / F
+        return c / F * (np.exp(np.pi * T) * (T + np.hypot(1, T)) ** 2 - 1) / T - q
+
+    ground = slope(6, 18, 15, 10, 4)
+    sand = {"cohesion": c, "friction_angle": phi, "unit_weight": 19.0}
+    low, high = bounds(soil.Stability(ground, surcharge={(5, 11): q}, **sand))
+    assert low < optimize.brentq(margin, 0.5, 5) < high <= 1.03 * low
 
 
 def test_a_users_mesh_without_fans_and_a_limit_on_its_cells():
@@ -126,9 +144,7 @@ def test_a_small_corner_does_not_lock_sand():
     assert 0.998 * ENDLESS_SLOPE < low < 1.0001 * ENDLESS_SLOPE < high <= 1.03 * low
 
 
-@pytest.mark.parametrize(
-    "kind", quick_for(["table", "expression"], ["table", "expression", "random"])
-)
+@pytest.mark.parametrize("kind", quick_for(["expression"], ["table", "expression", "random"]))
 def test_a_pool_against_sand(kind):
     """With a contact along the water line, between equal soils, F lies from 1.323 to 1.343."""
     ground = soil.Terrain(BANK, base=-5.0, cell_size=2.0)

@@ -283,6 +283,17 @@ def test_a_stratum_that_meshes_itself_gives_terzaghis_times(layers):
     assert found["time to 90 %"] / path**2 == pytest.approx(0.8481, rel=0.01)
 
 
+def test_a_footings_times_are_those_of_cubic_elements():
+    footing = soil.Footing(centre=3.9, width=6.6, load=660.0, rigid=False)
+    ground = soil.Stratum((8.0, 8.2), footings=footing, poisson_ratio=0.3, endless=True)
+    clay = {"modulus": 4e3, "poisson_ratio": 0.3, "conductivity": (0.03, 0.01), "footings": footing}
+    with sfem.runtime.errors.silenced(sfem.MeshWarning):
+        models = [soil.Consolidation(ground, **clay, degree=degree) for degree in (2, 3)]
+    default, cubic = (sfem.evaluate(x.problem, x.outputs) for x in models)
+    for name in (T50, "time to 90 %"):
+        assert default[name] == pytest.approx(cubic[name], rel=0.02)
+
+
 def test_a_sample_outside_the_history_fails_and_says_so():
     model = column()
     for k, side in ((1e-4, "after the latest"), (1e6, "before the earliest")):

@@ -95,7 +95,7 @@ def test_the_reference_footing():
     for keywords, most in (
         ({"rows": 1}, 650),
         ({"rows": 1, "poisson_ratio": 0.25}, 130),
-        ({}, 750),
+        ({}, 1100),
     ):
         ground = soil.Stratum((30.0, 10.0), footings=strip, **keywords)
         assert len(cells_of(ground)) <= most and is_own_mesh(ground.mesh)
