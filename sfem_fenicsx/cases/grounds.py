@@ -12,7 +12,8 @@ from sfem_fenicsx.cases.site import Site
 _MOST_CELLS = {2: 100_000, 3: 20_000}  # of the size that the file gives
 _MOST_ROWS = {2: 160, 3: 12}  # for the soil's scales. Finer laminae are left to the refinements.
 _MOST_SQUARES = 1500  # the same, for triangles
-_DRAINING = 12  # cells between two faces
+_DRAINING = 16  # cells between two faces
+_LAYERED = 24  # the same where the time to 50 % may fall early in one layer's consolidation
 
 
 def ground_of(case: Any, site: Site, heights: list[float | None]) -> soil.Ground:
@@ -67,12 +68,19 @@ def _stratum(case: Any, site: Site, depths: Any, heights: list[float | None]) ->
 
 
 def _draining_rows(layers: Any) -> list[int]:
-    """Few do for a layer that consolidates a thousand times as fast as the slowest."""
+    """Few do for layers that settle little, and a thousand times as fast as the slowest."""
     means = [[getattr(x, "mean", x) for x in (y.modulus, y.conductivity)] for y in layers]
     if not all(isinstance(x, float) for pair in means for x in pair):  # It comes from soundings.
-        return [_DRAINING] * len(layers)
-    times = np.square([layer.thickness for layer in layers]) / np.prod(means, axis=1)
-    return [_DRAINING if time > 1e-3 * times.max() else 2 for time in times]
+        return [_LAYERED if layers[1:] else _DRAINING] * len(layers)
+    thicknesses, (moduli, conductivities) = (
+        np.array([x.thickness for x in layers]),
+        np.transpose(means),
+    )
+    settlements, times = thicknesses / moduli, thicknesses**2 / (moduli * conductivities)
+    matters = times > 1e-3 * times.max()
+    if settlements[~matters].sum() > 0.25 * settlements.sum():
+        matters[:] = True
+    return np.where(matters, _LAYERED if matters.sum() > 1 else _DRAINING, 2).tolist()
 
 
 def _terrain(case: Any, site: Site, heights: list[float | None]) -> soil.Ground:

@@ -42,13 +42,16 @@ def beyond(x: Floats, low: float, high: float) -> Floats:
 def across_layers(faces: Floats, cells: Sequence[int]) -> Size:
     """About so many cells between each two faces, and the smallest beside them, where water leaves.
 
-    With 12, a layer's time to 50 % consolidation is within 2 %, whichever faces drain.
+    With 16, a layer's time to any consolidation from 20 % on is within 3 %, whichever faces drain.
     """
 
     def size(x: Floats) -> Floats:
         k = np.searchsorted(faces, x).clip(1, len(faces) - 1)
         thickness, away = np.diff(faces)[k - 1], np.minimum(x - faces[k - 1], faces[k] - x)
-        return np.where(away < 0, np.inf, (0.7 * thickness + 1.45 * away) / np.take(cells, k - 1))
+        count = np.take(cells, k - 1)
+        return np.where(
+            (away < 0) | (count == 1), np.inf, (0.358 * thickness + 3.58 * away) / count
+        )
 
     return size
 

@@ -67,7 +67,7 @@ class Stratum(Ground):
         edges: Sequence[float] = (),
         endless: bool | str | Sequence[str] = False,
         poisson_ratio: float = 0.499,
-        rows: int | Sequence[int] = 12,
+        rows: int | Sequence[int] = 16,
         columns: int | None = None,
         max_cell_size: float | None = None,
         max_row_heights: Sequence[float | None] | None = None,

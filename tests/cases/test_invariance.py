@@ -51,6 +51,8 @@ def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
     level = rng.choice([0, 2] if is_cheap else [*[0] * 11, 2] if CASES else [0])
     if kind == "bearing" and not CASES:  # A footing on sand takes long to close its bounds.
         case["accuracy"] = {"gap": 0.2}
+    if kind == "consolidation" and case["layers"][1:] and "footings" in case:
+        level = min(level, 1)  # Twice would make half a million dofs.
     changed = copy.deepcopy(case)
     for change in changes:
         change(changed)
