@@ -52,6 +52,7 @@ def adapted(
             body = first_cuts.with_weak_edges(body, first, apexes, _RIVAL * upper.value)
     rivals, before = list(range(len(loads.senses))), dict[int, tuple[Solved, Solved]]()
     for _ in range(_MOST_ROUNDS):
+        body = first_cuts.for_any_water_line(body, loads)
         loading, analysis = Loading(body, loads), analysis_of(body)
         cases = [loading.cases(given)[k] for k in rivals]
         lows, highs = (analysis.bound(side, cases, alone=True) for side in (LOWER, UPPER))

@@ -10,6 +10,7 @@ from sfem_fenicsx.runtime.arrays import Ints
 _LEAST_TURN = np.radians(0.5)  # of a corner
 _WIDEST_SECTOR = np.radians(35.0)  # of a first fan
 _WIDEST_IN_SAND = np.radians(18.0)  # Without cohesion, wider ones may admit no stress at all.
+_WIDEST_ON_SURFACE = np.radians(50.0)
 _EDGE_SECTOR, _EDGE_RATIO = np.radians(12.0), 0.72  # of the rings around a surcharge's edge
 _INNERMOST = 0.007  # ring, as a share of the depth at which friction matches cohesion
 
@@ -62,6 +63,18 @@ def with_fans(body: Body, given: CellSample, apexes: Ints) -> Body:
     in_sand = np.intersect1d(apexes, body.triangles[given.cohesion[body.pieces.cells, 0] == 0])
     pieces = body.pieces.with_fans(apexes, _WIDEST_SECTOR)
     return body.on(pieces.with_fans(in_sand, _WIDEST_IN_SAND))
+
+
+def for_any_water_line(body: Body, loads: Loads) -> Body:
+    """The body with a fan at every vertex of a surface of sand, if its water line moves.
+
+    Buoyancy then differs from triangle to triangle, which locks two of them at such a vertex.
+    """
+    if loads.swept is None:
+        return body
+    is_sand = loads.swept[body.pieces.cells]
+    on_surface = np.intersect1d(body.ends[body.free], body.triangles[is_sand])
+    return body.on(body.pieces.with_fans(on_surface, _WIDEST_ON_SURFACE))
 
 
 def with_weak_edges(body: Body, sample: Sample, apexes: Ints, F: float) -> Body:

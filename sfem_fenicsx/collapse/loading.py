@@ -83,11 +83,13 @@ class Loads:
         surcharges: Their places.
         table: The water table, or None if each sample gives its pore pressure.
         shakes: Whether there is a shaking force along x, and along y.
+        swept: The cells with hardly any cohesion, if the water differs from sample to sample.
     """
 
     surcharges: Sequence[Surcharge]
     table: WaterTable | None
     shakes: tuple[bool, bool]
+    swept: Bools | None = None
 
     @property
     def senses(self) -> Floats:
@@ -112,6 +114,12 @@ class Loading:
         self._faces = np.flatnonzero(body.outer & (body.widths < _ASIDE * body.pieces.lengths))
         outward = -(body.slopes * body.areas[:, None, None]).reshape(-1, 2)[self._faces]
         self._outside = body.x[body.ends[self._faces]] + _ASIDE * outward[:, None] + body.origin
+        # A pond's level may pass through a fan, whose thin sectors must not differ much in weight.
+        # So in sand a piece's buoyancy sets in over the height of its cell.
+        self._blur = np.zeros(len(self._cells))
+        if loads.swept is not None and loads.table is not None and loads.table.ceiling is None:
+            heights = np.ptp(body.x[body.cells.triangles, 1], axis=1)
+            self._blur = loads.table.unit_weight * (heights * loads.swept)[self._cells]
         x = np.sort(body.x[body.ends, 0], axis=1) + body.origin[0]
         self._shares = np.zeros((len(x), len(loads.surcharges)))
         for k, (shares, span) in enumerate(loads.surcharges):
@@ -163,8 +171,11 @@ class Loading:
         pressure, pond = np.maximum(linear, floor), np.maximum(pond, floor.repeat(3, axis=0))
         # Where the water line crosses a triangle, interpolating the pressure would push the soil
         # sideways, which sand cannot bear. So the triangle gets the mean of the true gradient.
-        crossed = np.flatnonzero((pressure != linear).any(axis=1) & pressure.any(axis=1))
-        excess = pressure[crossed] - wet_share(linear[crossed])[:, None] * linear[crossed]
+        middle = linear.mean(axis=1, keepdims=True)
+        stretch = np.maximum(self._blur / (np.ptp(linear, axis=1) + 1e-300), 1.0)
+        wet = wet_share(middle + stretch[:, None] * (linear - middle))
+        crossed = np.flatnonzero(clipped[cells] & (wet > 0) & (wet < 1))
+        excess = pressure[crossed] - wet[crossed, None] * linear[crossed]
         force[crossed] += np.einsum("tk,tka->ta", excess, body.slopes[crossed])
         surcharge = (self._shares * given.surcharges[cells].repeat(3, axis=0)).sum(axis=1)
         strengths = given.cohesion[cells, 0], given.friction_angle[cells, 0]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -141,7 +142,6 @@ class LimitProblem(Problem):
         self.rotates = body.strip is not None and body.strip.rotates
         table, level = water_table_of(water_table, water_ceiling, water_unit_weight, pore_pressure)
         places = [surcharge_of(mesh, facets, *cover) for facets, _, *cover in surcharges]
-        loads = Loads(places, table, (not is_zero(shaking[0]), not is_zero(shaking[1])))
         self._coefficients = Coefficients(mesh, {
             "cohesion": {"the cohesion": cohesion},
             "friction_angle": {"the friction angle": friction_angle},
@@ -155,6 +155,8 @@ class LimitProblem(Problem):
         self._ranges = {label: ufl.as_ufl(x[0]) for label, x in (ranges or {}).items()}
         self._cut_off = np.isin(np.arange(len(body.ends)), sides_of(mesh, cut_off, "cut_off"))
         self._warned = set[str]()
+        shakes = not is_zero(shaking[0]), not is_zero(shaking[1])
+        loads = Loads(places, table, shakes)
         self._subdivide(loads, gap, count("max_cells", max_cells))
 
         cells = space_on(mesh, ("DG", 0))
@@ -173,6 +175,9 @@ class LimitProblem(Problem):
         self._usual_angle = float(medians.friction_angle.max())
         if fault := fault_of_soil(self._cells, medians, None):
             raise errors.ValueError(_sentence(fault))
+        if inputs_in([self.definition()[f"the {x}"] for x in ("pore pressure", "water table")]):
+            overburden = np.abs(medians.force).max(axis=1) * np.ptp(self._cells.x[:, 1])
+            loads = replace(loads, swept=medians.cohesion[:, 0] < 0.01 * overburden)
         body = first_cuts.following_loads(self._cells, loads, medians)
         first, *_ = Loading(body, loads).cases(medians)
         if fault := fault_of_loads(body, first) or fault_of_load_edges(body, first):

@@ -144,7 +144,7 @@ def test_a_small_corner_does_not_lock_sand():
     assert 0.998 * ENDLESS_SLOPE < low < 1.0001 * ENDLESS_SLOPE < high <= 1.03 * low
 
 
-@pytest.mark.parametrize("kind", quick_for(["expression"], ["table", "expression", "random"]))
+@pytest.mark.parametrize("kind", quick_for(["random"], ["table", "expression", "random"]))
 def test_a_pool_against_sand(kind):
     """With a contact along the water line, between equal soils, F lies from 1.323 to 1.343."""
     ground = soil.Terrain(BANK, base=-5.0, cell_size=2.0)
