@@ -5,7 +5,7 @@ import numpy as np
 from sfem_fenicsx.collapse.body import Body
 from sfem_fenicsx.collapse.loading import CellSample, Loading, Loads, Sample
 from sfem_fenicsx.collapse.subdivision import ENDS
-from sfem_fenicsx.runtime.arrays import Ints
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _LEAST_TURN = np.radians(0.5)  # of a corner
 _WIDEST_SECTOR = np.radians(35.0)  # of a first fan
@@ -27,9 +27,14 @@ def following_loads(body: Body, loads: Loads, given: CellSample) -> Body:
             ends = pieces.x[pieces.ends]
             pieces = pieces.cut((ends[..., 0] - x) * (ends[..., 1].min(axis=1) < height)[:, None])
     inside, _ = Loading(body.on(pieces), loads).water(given)
-    pieces = pieces.cut(inside[:, ENDS].reshape(-1, 2))
+    pieces = pieces.cut(_beyond_rounding(inside)[:, ENDS].reshape(-1, 2))
     _, outside = Loading(body.on(pieces), loads).water(given)
-    return body.on(pieces.cut(outside))
+    return body.on(pieces.cut(_beyond_rounding(outside)))
+
+
+def _beyond_rounding(pressure: Floats) -> Floats:
+    """Where a table follows the surface, its pressure changes sign by rounding alone."""
+    return np.where(np.abs(pressure) > 1e-6 * np.abs(pressure).max(), pressure, 0.0)
 
 
 def singular_points(loading: Loading, given: CellSample) -> Ints:
