@@ -32,7 +32,7 @@ def test_gradients_are_finite_differences(kind):
         "seismic": variable(ground, "k", 0.05, 0.5),
         "water_table": -variable(ground, "depth", 4.3 if kind == "slope" else 0.43, 0.3),
         "ponded": False,
-        "gap": None,  # Finer meshes have mechanisms that tie, and so kinks.
+        "gap": None if footing else 0.03,  # On a fine mesh, its mechanisms tie and make kinks.
         "tolerance": 1e-5,
     }
     model = (
