@@ -101,9 +101,10 @@ def study(kind):
     ground = slope(run=15, cell_size=3.5)
     c = 0.0 if kind == "sand" else field(ground, "c", 50.0 if kind == "clay" else 10.0, 1.0)
     phi = 0.0 if kind == "clay" else field(ground, "phi", 28.0, 0.2)
+    gap = None if kind == "sand" else 0.1  # On small pieces of sand, Clarabel stops short.
     water = {"water_table": -6.0, "ponded": False} if kind == "wet" else {}
     return soil.Stability(
-        ground, cohesion=c, friction_angle=phi, unit_weight=20.0, gap=0.1, **water
+        ground, cohesion=c, friction_angle=phi, unit_weight=20.0, gap=gap, **water
     )
 
 
