@@ -65,7 +65,7 @@ def _by_type(**kinds: Any) -> Any:
 
 
 def _numbers_in(value: Any, depth: int = 2) -> list[float]:
-    """Those of a number, a list, a list of points, or a distribution's mean and deviation."""
+    """The numbers in a scalar, a list, a list of points, or a distribution's moments."""
     if isinstance(value, dict) and depth == 2:
         return _numbers_in([value.get("mean"), value.get("std")], 1)
     if isinstance(value, list) and depth:
@@ -387,7 +387,7 @@ class Accuracy(Table):
 
 
 class CollapseAccuracy(Accuracy):
-    """Those, and the arguments that close the two bounds."""
+    """The keys of `Accuracy`, and the arguments that close the two bounds."""
 
     gap: Annotated[float, Field(ge=0.004, le=0.5)] = 0.03
     max_cells: Annotated[int, Field(ge=100, le=200_000)] = 20_000

@@ -19,9 +19,8 @@ from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import errors
 
-_MESHES = (
-    2  # Raise it with any change to a case's mesh or model, whose checkpoints then start anew.
-)
+# Raise this with any change to a case's mesh or model, whose checkpoints then start anew.
+_MESHES = 2
 _FEW_CELLS = 2500  # which can be refined twice in little time
 _REMAINING = "remaining settlement"
 _MARGINS = ("factor", "bound", "capacity")  # in the names of the outputs that should be large
@@ -257,7 +256,7 @@ class Study:
 
 
 def _physical_keys(file: CaseFile) -> str:
-    """Those that change a sample. Only what the file gives counts, so a release may add keys."""
+    """The keys that change a sample. Only the file's own count, so a release may add keys."""
     keys: dict[str, Any] = tomllib.loads(file.text) | {"title": None, "limits": None}
     own = keys.get("accuracy", {}).items()
     keys["accuracy"] = {key: x for key, x in own if key not in schema.Accuracy.model_fields}

@@ -54,7 +54,8 @@ def adapted(
     for _ in range(_MOST_ROUNDS):
         body = first_cuts.for_any_water_line(body, loads)
         loading, analysis = Loading(body, loads), analysis_of(body)
-        cases = [loading.cases(given)[k] for k in rivals]
+        every_case = loading.cases(given)
+        cases = [every_case[k] for k in rivals]
         lows, highs = (analysis.bound(side, cases, alone=True) for side in (LOWER, UPPER))
         analysis.release()
         pairs = {

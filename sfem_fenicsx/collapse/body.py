@@ -52,7 +52,7 @@ class Body:
     ponded: bool | None = None
 
     def on(self, pieces: Subdivision) -> "Body":
-        """The same body on another subdivision."""
+        """A copy of the body on another subdivision."""
         return replace(self, pieces=pieces)
 
     @property
@@ -62,7 +62,7 @@ class Body:
 
     @property
     def triangles(self) -> Ints:
-        """Their numbers. Side 3 k + j is the one opposite vertex j of triangle k."""
+        """The triangles' numbers. Side 3 k + j is the one opposite vertex j of triangle k."""
         return self.pieces.triangles
 
     @property

@@ -133,7 +133,7 @@ class LimitProblem(Problem):
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in (force, shaking, held)):
             raise errors.ValueError("force, shaking and held each need two entries: for x, and y.")
         self._tolerance, self._allow_unstable = _tolerance(tolerance, gap), bool(allow_unstable)
-        body = body_of(mesh, held, None, checked_flag("ponded", ponded))
+        body = body_of(mesh, held, checked_flag("ponded", ponded))
         if footing is not None:
             under = on_outer_sides(mesh, footing, "footing") > 0
             body = with_strip(body, Strip(under, bool(rigid), bool(rough)), eccentricity, rotates)

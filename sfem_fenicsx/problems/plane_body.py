@@ -51,7 +51,7 @@ def on_outer_sides(msh: Any, facets: Any, label: str, values: Any = 1.0) -> Floa
 
 
 def surcharge_of(msh: Any, facets: Any, cover: Any = 1.0) -> Surcharge:
-    """Its place, from its facets and either a slice of x or the share of each facet."""
+    """A surcharge's place, from its facets and either a slice of x or each facet's share."""
     if not isinstance(cover, slice):
         return Surcharge(on_outer_sides(msh, facets, "A surcharge", cover), (-np.inf, np.inf))
     start = -np.inf if cover.start is None else finite("A surcharge's start", cover.start)
@@ -61,7 +61,7 @@ def surcharge_of(msh: Any, facets: Any, cover: Any = 1.0) -> Surcharge:
     return Surcharge(on_outer_sides(msh, facets, "A surcharge"), (start, stop))
 
 
-def body_of(msh: Any, held: Sequence[Any], strip: Strip | None, ponded: bool | None) -> Body:
+def body_of(msh: Any, held: Sequence[Any], ponded: bool | None) -> Body:
     """The triangles as they now lie, with the facets that are held along x and along y."""
     triangles = compat.cell_nodes(msh).astype(np.int64)
     mask = np.zeros((triangles.size, 2), dtype=bool)
@@ -69,7 +69,7 @@ def body_of(msh: Any, held: Sequence[Any], strip: Strip | None, ponded: bool | N
         mask[sides_of(msh, facets, "held"), axis] = True
     origin = msh.geometry.x[:, :2].min(axis=0)
     cells = Subdivision.whole(msh.geometry.x[:, :2] - origin, triangles)
-    body = Body(cells, cells, origin, mask, strip, ponded)
+    body = Body(cells, cells, origin, mask, None, ponded)
     longest = cells.lengths.reshape(-1, 3).max(axis=1)
     if (flat := ~(body.areas > 1e-9 * longest**2)).any():
         raise errors.ValueError(

@@ -117,7 +117,7 @@ class Judge:
         return Estimate(moved, (ends.min(), ends.max()))
 
     def _gap(self, levels: Any) -> float:
-        """That between a collapse model's bounds, as a share. It is zero for any other model."""
+        """The gap between a collapse model's bounds, as a share, or zero for other models."""
         if not set(BOUNDS) <= set(self._result):
             reached = self._problem.gap if isinstance(self._problem, LimitProblem) else 0.0
             return float(np.nan_to_num(2 - 4 / (2 + reached)))

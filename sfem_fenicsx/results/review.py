@@ -267,7 +267,7 @@ class Review:
 
 
 def _first_error(output: Any) -> float:
-    """That of the mean on a multilevel run's first mesh, as a share."""
+    """The error of the mean on a multilevel run's first mesh, as a share."""
     return abs(output.level_means[0] / output.mean - 1) if output.mean else 0.0
 
 

@@ -427,7 +427,7 @@ def test_laminated_clay_drains_as_slowly_as_its_harmonic_mean_says(tmp_path):
 
 @pytest.mark.long
 def test_a_thin_clay_under_an_embankment_is_terzaghis_layer(tmp_path):
-    """Its history has another span on each mesh, which is no other study."""
+    """The history has another span on each mesh, and the study stays the same."""
     text = """format = 1\nkind = "consolidation"\ntime_unit = "years"\ndrained = ["top", "base"]
     ground = { width = 45.0 }
     fill = { pressure = 60.0, shape = [[36, 0], [30, 1]] }

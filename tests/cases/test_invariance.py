@@ -27,7 +27,7 @@ BOUNDS = ("lower bound", "upper bound")
 
 
 def answers(case, level, folder):
-    """Those at the medians, as `sfem run` finds them on one of its meshes."""
+    """The outputs at the medians, as `sfem run` finds them on one of its meshes."""
     path = folder / "case.toml"
     path.write_text(text_of(case))
     with errors.silenced(sfem.MeshWarning):

@@ -42,7 +42,7 @@ def test_any_cuts_leave_conforming_pieces_that_fill_their_cells(seed, at, slant)
 
 
 def test_the_lower_bounds_stress_balances_the_loads_as_they_were_given():
-    """It is checked point by point, against the table's and the surcharge's own formulas."""
+    """Balance is checked point by point, against the table's and the surcharge's formulas."""
     table, weight = np.array([(0, -2.0), (7.3, -2.6), (16.4, -7.7), (30, -7.7)]), 20.0
     model = soil.Stability(
         slope(cell_size=4.0), cohesion=15.0, friction_angle=25.0, unit_weight=weight,
