@@ -50,8 +50,11 @@ if MPI.COMM_WORLD.rank == 0:
     safety = result["factor of safety"].samples
     result.replay(worst := int(np.argmin(safety)))
     model.plot(axes["worst"], friction).set_title(f"The weakest sample: F = {safety[worst]:.2f}")
-    sfem.plot_field(result["slide"].mean, label="probability", cmap="OrRd", ax=axes["map"])
-    axes["map"].set_title("Where a slide is likely")
+    slide = result["slide"].mean
+    stands = not slide.x.array.any()
+    scale = (0, 1 if stands else None)  # Matplotlib would centre a map of zeros on zero.
+    sfem.plot_field(slide, label="probability", cmap="OrRd", clim=scale, ax=axes["map"])
+    axes["map"].set_title("No sample slides" if stands else "Where a slide is likely")
     for name in model.outputs:
         axes["bounds"].ecdf(result[name].samples, label=name)
     axes["bounds"].set(xlabel="F", ylabel="probability of less", yscale="log")
