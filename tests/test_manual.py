@@ -7,6 +7,8 @@ import re
 import pytest
 from scipy import stats
 
+import sfem_fenicsx as sfem
+
 from support import ROOT
 
 DOCS = ROOT / "docs"
@@ -32,7 +34,9 @@ def test_the_examples_in_docstrings(module):
 
 def test_the_reference_lists_every_public_name_once():
     listed = re.findall(r"^\| `([\w.]+)` \| \w", read(DOCS / "api.md"), re.M)
-    public = re.findall(r"^(\w+\.\w+)(?:\(|$)", read(ROOT / "tests" / "public_names.txt"), re.M)
+    modules = {"sfem": sfem, "soil": sfem.soil, "approximations": sfem.approximations}
+    public = [f"{prefix}.{name}" for prefix, x in modules.items() for name in x.__all__]
+    public = set(public) - {f"sfem.{prefix}" for prefix in modules}
     assert sorted(listed) == sorted(public)
 
 

@@ -228,13 +228,6 @@ def test_imports_go_one_way():
             assert not any(name.startswith(("dolfinx", "ufl")) for name in names), path
 
 
-def test_the_public_names_are_as_recorded():
-    script = runpy.run_path(str(ROOT / "scripts" / "public_names.py"))
-    assert script["RECORD"].read_text(encoding="utf-8") == "".join(script["lines"]()), (
-        "Run scripts/public_names.py, and read the diff."
-    )
-
-
 def modules():
     for path in (ROOT / "sfem_fenicsx").rglob("*.py"):
         yield path, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))

@@ -15,7 +15,6 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import exchange
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 from sfem_fenicsx.runtime.mpi import summed
@@ -96,7 +95,7 @@ def kinds_of(cells: Cells, first: Cells, tolerance: float, items: Items) -> Ints
         return None
     # A cell's second and third moments tell its shape, whatever the order of its vertices.
     size, marks = np.abs(first.axes[0]).max(), np.empty((len(cells), 12))
-    angles = frozen_generator(0).standard_normal((cells.gdim, 6))
+    angles = np.random.default_rng(0).standard_normal((cells.gdim, 6))
     for part in chunks(len(cells), 2e4):
         views = (cells.vertices[part] - cells.centroids[part, None]) / size @ angles / 2
         marks[part] = np.hstack([(views * views).mean(axis=1), (views**2 * views).mean(axis=1)])

@@ -180,7 +180,9 @@ def coarseness(sites: Sites) -> str | None:
     suspects = cells[(longest > FAR_TOO_COARSE) & sites.cell_owned]
     beta_l = _measures(suspects, kernel)[0] if len(suspects) else np.zeros(0)
     coarse = sites.comm.allreduce(int((beta_l > FAR_TOO_COARSE * _ROUNDING).sum()))
-    if coarse <= sites.cell_count // 2 * sites.are_own:  # Its large cells are far from the loads.
+    # A ground that has graded its own mesh has its large cells far from the loads.
+    allowed = sites.cell_count // 2 if getattr(sites.space.mesh, "is_graded", False) else 0
+    if coarse <= allowed:
         return None
     return (
         f"{coarse:,} of {sites.cell_count:,} cells are far too coarse for {kernel.correlation!r}: "

@@ -24,7 +24,6 @@ from sfem_fenicsx.covariance.lattice import (
 )
 from sfem_fenicsx.covariance.layout import Layout, checked_space
 from sfem_fenicsx.meshes.cells import Cells
-from sfem_fenicsx.meshes.origin import is_own_mesh
 from sfem_fenicsx.meshes.spaces import is_cellwise
 from sfem_fenicsx.probability.correlations import Correlation, CorrelationSum
 from sfem_fenicsx.runtime import errors
@@ -46,7 +45,6 @@ class Sites(Layout):
 
     Attributes:
         averaged: Whether the sites are the averages over the cells.
-        are_own: Whether the library has laid them out, and is free to choose their method.
         probes: Some or all of the sites' positions, spread over the domain.
     """
 
@@ -62,7 +60,7 @@ class Sites(Layout):
                 f'average=True needs the space ("DG", 0), but {V.ufl_element()} holds point values.'
             )
         super().__init__(V, cells)
-        self.averaged, self.are_own = self.cellwise and average is not False, is_own_mesh(V.mesh)
+        self.averaged = self.cellwise and average is not False
         if self.is_spread and isinstance(correlation, Correlation | CorrelationSum):
             which = np.arange(0, len(self), len(self) // _PROBES + 1)
             self.probes = self.rows_at(which, self.local_points)
@@ -310,7 +308,7 @@ class PointSites(Sites):
     def __init__(self, around: Sites, points: Floats) -> None:
         self.space, self.kernel, self._around = around.space, around.kernel, around
         self.comm, self.points, self.local = MPI.COMM_SELF, points, np.arange(len(points))
-        self.cellwise, self.averaged, self.are_own = False, False, True
+        self.cellwise, self.averaged = False, False
         self.owner, self.owned = np.zeros(len(points), np.int32), np.ones(len(points), dtype=bool)
         self.weights = self.local_weights = np.ones(len(points))
         self.local_points = self.probes = points

@@ -17,15 +17,14 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.covariance.slabs import Picks, Slabs
 from sfem_fenicsx.expansions.spectrum import embed
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import caches, exchange
-from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _MOST_POINTS = 2**25  # of a periodic background grid
 _ECHO = 0.05  # the share of the tolerance that a point may feel of its periodic copies
 _MARGIN = 4  # steps, in which the inverse of the hats' mass matrix dies away
 _TRIED = 600  # sites of each sort on which a background grid is tried
-_NEAREST, _SPARE = 7, 9  # sites around each, itself included; and more, which may be as near
+_NEAREST = 7  # sites around each, itself included
 _LEAST_SPREAD = 2**13  # points of a grid that is worth cutting among the ranks
 
 
@@ -112,7 +111,6 @@ class _ClosePairs(NamedTuple):
         i: The first of each pair, among those.
         j: The second.
         exact: Their covariances.
-        tied: Whether a pair is one of several equally near, of which one rank would take some.
         step: The scaled distance that holds a site's neighbours.
     """
 
@@ -120,60 +118,51 @@ class _ClosePairs(NamedTuple):
     i: Ints
     j: Ints
     exact: Floats
-    tied: Bools
     step: float
 
 
-def _neighbours(sites: Sites, tried: Ints, on_one_rank: bool) -> tuple[Floats, Ints]:
-    """The distances and the numbers of the nearest sites to some, on every rank."""
+def _neighbours(sites: Sites, tried: Ints) -> tuple[Floats, Ints]:
+    """The distances and the numbers of the nearest sites to some, on every rank.
+
+    Sites that are equally near go by their numbers, so that the partition does not matter.
+    """
     comm, own, origin = sites.comm, sites.owned, sites.rows_at(np.arange(1), sites.local_points)
     x = (sites.local_points[own] - origin) @ sites.kernel.metric
     centres = exchange.picked(comm, sites.local[own], own[own], tried, x)
-    if on_one_rank:
-        ranks = list(range(1, min(len(sites), _NEAREST) + 1))
-        x = x if comm.size == 1 else exchange.gathered(comm, sites.local[own], x, root=0)
-        return comm.bcast(KDTree(x).query(centres, ranks) if comm.rank == 0 else None)
-    # The rank that has a centre bounds the search of the others.
-    tree, mine = KDTree(x, balanced_tree=False), np.flatnonzero(np.isin(tried, sites.local[own]))
-    bounds, wanted = np.zeros(len(tried)), _NEAREST + _SPARE
-    bounds[mine] = tree.query(centres[mine], [wanted])[0][:, 0]
-    comm.Allreduce(MPI.IN_PLACE, bounds)
-    distances, near = tree.query(centres, wanted, distance_upper_bound=bounds.max() * 1.001)
-    rows, columns = np.nonzero((distances <= bounds[:, None]) & (near < len(x)))
-    parts = (rows, distances[rows, columns], sites.local[own][near[rows, columns]])
+    tree, wanted = KDTree(x, balanced_tree=False), min(len(sites), _NEAREST)
+    radii = np.ascontiguousarray(tree.query(centres, [wanted])[0][:, 0])
+    comm.Allreduce(MPI.IN_PLACE, radii, MPI.MIN)
+    balls = tree.query_ball_point(centres, radii * 1.001)
+    rows = np.repeat(np.arange(len(tried)), list(map(len, balls)))
+    near = np.concatenate(balls).astype(int)
+    parts = (rows, np.linalg.norm(x[near] - centres[rows], axis=1), sites.local[own][near])
     rows, distances, near = (np.concatenate(comm.allgather(part)) for part in parts)
-    order = np.lexsort((near, distances, rows))
+    order = np.lexsort((near, distances.astype(np.float32), rows))
     chosen = order[np.searchsorted(rows[order], np.arange(len(tried)))[:, None] + np.arange(wanted)]
-    return distances[chosen], near[chosen]
+    return distances[chosen].astype(np.float32).astype(float), near[chosen]
 
 
-def _close_pairs(sites: Sites, on_one_rank: bool) -> _ClosePairs:
-    tried = frozen_generator(0).choice(len(sites), min(len(sites), 20 * _TRIED), replace=False)
-    distances, near = _neighbours(sites, tried, on_one_rank)
-    last = distances[:, :_NEAREST][:, -1:]
+def _close_pairs(sites: Sites) -> _ClosePairs:
+    tried = np.random.default_rng(0).choice(len(sites), min(len(sites), 20 * _TRIED), replace=False)
+    distances, near = _neighbours(sites, tried)
     closest = np.argsort(distances[:, :2].max(axis=1), kind="stable")[:_TRIED]
-    chosen = np.union1d(closest, np.arange(min(len(tried), _TRIED)))
-    near, equal = near[chosen], (distances == last)[chosen]
-    equal &= equal[:, _NEAREST:].any(axis=1, keepdims=True)
-    place = np.broadcast_to(np.arange(near.shape[1]), near.shape)
-    parts = [np.nonzero((place > 0) & (place < _NEAREST)), np.nonzero(equal & (place >= _NEAREST))]
-    exact = [sites.pairs(near[rows, 0], near[rows, columns]) for rows, columns in parts]
-    rows, columns = np.concatenate(parts, axis=1)
-    which = np.union1d(near[:, 0], near[rows, columns])
-    i, j = np.searchsorted(which, [near[rows, 0], near[rows, columns]])
-    step = min(1.3 * np.median(last) or 1, 0.5)
-    return _ClosePairs(sites.few(which), i, j, np.concatenate(exact), equal[rows, columns], step)
+    near = near[np.union1d(closest, np.arange(min(len(tried), _TRIED)))]
+    pairs = near[:, 0].repeat(near.shape[1] - 1), near[:, 1:].ravel()
+    which = np.unique(near)
+    i, j = np.searchsorted(which, pairs)
+    step = min(1.3 * np.median(distances[:, -1]) or 1, 0.5)
+    return _ClosePairs(sites.few(which), i, j, sites.pairs(*pairs), step)
 
 
 def fitted_background(
-    sites: Sites, kernel: StationaryKernel, tolerance: float, on_one_rank: bool = False
+    sites: Sites, kernel: StationaryKernel, tolerance: float
 ) -> tuple[Background, float]:
     """Refine a grid until the covariances of some close pairs of sites are right. Collective.
 
     Returns:
         The grid, and their largest error on it.
     """
-    pairs = _close_pairs(sites, on_one_rank or not sites.is_spread)
+    pairs = _close_pairs(sites)
     spacing, found, error = pairs.step / np.linalg.norm(kernel.metric, axis=1), None, math.inf
     while True:
         grid = Grid.around(sites.bounds, spacing, 1)
@@ -186,11 +175,7 @@ def fitted_background(
         del found
         found = Background(sites, kernel, grid, reach, tolerance)
         errors = np.abs(found.implied(found.weights(pairs.few)[0], pairs.i, pairs.j) - pairs.exact)
-        error = float(errors[~pairs.tied].max(initial=0.0))
-        if errors[pairs.tied].max(initial=0.0) > max(error + 1e-13, tolerance):
-            # The spacing would depend on how a tree of all sites breaks the tie, so build that.
-            del found
-            return fitted_background(sites, kernel, tolerance, on_one_rank=True)
+        error = float(errors.max(initial=0.0))
         if error <= tolerance or error < 2 * found.clipped:  # A finer grid does not mend clipping.
             return found, error
         power = 0.4 if kernel.smooth or sites.averaged else 0.8

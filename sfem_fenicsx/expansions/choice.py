@@ -37,23 +37,19 @@ def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
 def choose(sites: Sites) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
-    if sites.terms:
-        gridded = sites.terms[0][1].local_lattice is not None
-        dense = n <= (_ALWAYS_DENSE if gridded or sites.are_own else _AFFORDABLY_DENSE)
-        if not dense or (sites.are_own and not gridded):
-            return by_terms(sites, choose)
-    # A user's mesh keeps the choice that it has always had, since the samples depend on it.
-    free = sites.are_own and (n > _ALWAYS_DENSE or sites.local_lattice is None)
-    if free and (exact := on_grid(sites)) is not None:
+    if sites.terms and (n > _ALWAYS_DENSE or sites.terms[0][1].local_lattice is None):
+        return by_terms(sites, choose)
+    is_cheap = n <= _ALWAYS_DENSE and sites.local_lattice is not None  # to make densely
+    if not is_cheap and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
-    dense = n <= (_ALWAYS_DENSE if free and sites.tdim == 3 else _AFFORDABLY_DENSE)
+    dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
     if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.local_lattice):
         found = circulant._attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
     # The tiny cells of a fan make the dense matrix singular, and its root then takes half a minute.
-    own = free and sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_spread
-    has_fans = own and sites.local_weights.max() > 100 * sites.local_weights.min()
+    is_large_section = sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_spread
+    has_fans = is_large_section and sites.local_weights.max() > 100 * sites.local_weights.min()
     if has_fans and (sequential := _sequential(sites, Differences(sites))) is not None:
         return sequential
     if n <= _AFFORDABLY_DENSE:
@@ -70,8 +66,6 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         if points >= 400 and missing * (missing / before) ** 4 > TOLERANCE:
             break
         points *= 2
-    if (exact := on_grid(sites)) is not None:
-        return TensorProduct(), exact
     if (sequential := _sequential(sites, Differences(sites))) is not None:
         return sequential
     raise errors.ValueError(
@@ -98,8 +92,6 @@ def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
     differences = Differences(sites)
     if (error := differences.error(found)) <= _MOST_IN_DIFFERENCES:
         return method, found
-    if (exact := on_grid(sites)) is not None and differences.error(exact) <= _MOST_IN_DIFFERENCES:
-        return TensorProduct(), exact
     if (sequential := _sequential(sites, differences)) is not None:
         return sequential
     errors.warn(

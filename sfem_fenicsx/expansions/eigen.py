@@ -12,7 +12,6 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import require_memory
@@ -68,7 +67,7 @@ def plane_waves(points: Floats, bounds: Floats) -> Callable[[Ints], Floats]:
     def waves(numbers: Ints) -> Floats:
         total = np.zeros((len(x), len(numbers)))
         for column, number in enumerate(numbers):
-            draws = frozen_generator(int(number)).uniform(-1, 1, (3, 4))
+            draws = np.random.default_rng(int(number)).uniform(-1, 1, (3, 4))
             for scale, (phase, *k) in zip((4.0, 16.0, 64.0), draws, strict=True):
                 total[:, column] += np.cos(x @ (scale * np.array(k[: x.shape[1]])) + np.pi * phase)
         return total

@@ -11,12 +11,11 @@ from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import eigen
 from sfem_fenicsx.expansions.base import Expansion, Method
-from sfem_fenicsx.expansions.nodes import Nodes, shuffled
+from sfem_fenicsx.expansions.nodes import Nodes
 from sfem_fenicsx.expansions.roots import regularised
 from sfem_fenicsx.expansions.series import Series, Truncated, inverse_roots
 from sfem_fenicsx.expansions.shapes import Estimator, LocalEstimator, Supports
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory
@@ -94,7 +93,8 @@ class _Supported(Method):
                 "or give grid=."
             )
         _require_supports(sites, wanted)
-        x = nodes.at(shuffled(len(nodes), max(_CANDIDATES, 4 * wanted)))
+        few = min(max(_CANDIDATES, 4 * wanted), len(nodes))
+        x = nodes.at(np.random.default_rng(0).choice(len(nodes), few, replace=False))
         return _spread_out(x, wanted, sites.kernel.metric, isinstance(self, Truncated))
 
 
@@ -111,7 +111,7 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
     """
     scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
     # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
-    scaled += 1e-5 * np.ptp(scaled) * frozen_generator(1).standard_normal(scaled.shape)
+    scaled += 1e-5 * np.ptp(scaled) * np.random.default_rng(1).standard_normal(scaled.shape)
     chosen, distances = [int(np.argmin((scaled**2).sum(axis=0)))], np.full(len(x), np.inf)
     while len(chosen) < wanted:
         distances = np.minimum(distances, ((scaled - scaled[:, chosen[-1], None]) ** 2).sum(axis=0))

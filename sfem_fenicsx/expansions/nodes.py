@@ -7,12 +7,10 @@ import numpy as np
 from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import compat, exchange
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _ASLANT = np.array([0.6, 0.48 * 2**0.5, 0.1792**0.5])  # a unit vector along no line of a grid
-_BLOCK = 2**15  # swaps of a shuffle that are drawn at once
 
 
 class Nodes:
@@ -62,37 +60,3 @@ def _slabs(comm: MPI.Comm, along: Floats, gap: float) -> Ints:
         if not (crowded := comm.allreduce(near) > 0).any():
             return np.searchsorted(np.sort(cuts), along)
         cuts = cuts + 2 * gap * crowded
-
-
-def shuffled(total: int, count: int) -> Ints:
-    """`frozen_generator(0).permutation(total)[:count]`, without an array of the whole.
-
-    That swaps each place i, from the last down, with a random one j ≤ i. Undoing the swaps, from
-    the first place up, leads each of the leading places to where its entry has come from.
-    """
-    generator = frozen_generator(0)
-    if total <= 2 * count:
-        return generator.permutation(total)[:count]
-    bits = generator.bit_generator
-    draws = np.random.RandomState(bits)  # Frozen too, and it draws as the shuffle does.
-
-    def partners(part: slice) -> Ints:
-        bounds = np.arange(count + part.stop, count + part.start, -1)
-        return draws.randint(bounds)[::-1]
-
-    parts, states = list(chunks(total - count, _BLOCK)), []
-    for part in reversed(parts):
-        states.append(bits.state)
-        partners(part)
-    entry_at = dict(zip(draws.permutation(count).tolist(), range(count), strict=True))
-    for part in parts:
-        bits.state = states.pop()
-        j, start = partners(part), count + part.start
-        followed = np.fromiter(entry_at, np.int64, count)
-        hits = np.flatnonzero((j >= start) | np.isin(j, followed, kind="sort"))
-        for i, partner in zip((start + hits).tolist(), j[hits].tolist(), strict=True):
-            if partner in entry_at:
-                entry_at[i] = entry_at.pop(partner)
-    found = np.empty(count, dtype=np.int64)
-    found[list(entry_at.values())] = list(entry_at)
-    return found

@@ -33,8 +33,8 @@ class Spectrum:
     Attributes:
         shape: The part of the periodic grid that is used.
         periods: The whole grid.
-        waves: The flat index of each wave that has any variance, in the FFT's half spectrum.
-        roots: Each such wave's square root of the spectrum, with shape `(kinds, kinds, waves)`.
+        waves: The flat index of each wave in the FFT's half spectrum, in the order of ξ.
+        roots: Each wave's square root of the spectrum, with shape `(kinds, kinds, waves)`.
     """
 
     shape: tuple[int, ...]
@@ -204,25 +204,17 @@ def _eigenpairs(spectrum: Any) -> tuple[Floats, Any]:
 
 
 def _ordered(slabs: Slabs, power: Floats) -> tuple[Ints, Ints, int]:
-    """This rank's waves that have any power, their rising places in ξ, and the number of all.
+    """This rank's waves, their rising places in ξ, and the number of all waves.
 
-    The strongest lead, and the rest go by their index in the half spectrum.
+    The strongest lead, and the rest go by their index in the half spectrum. A wave without power
+    has a place too, since rounding decides which those are, and differs between processors.
     """
-    comm, waves = slabs.comm, np.flatnonzero(power)
-    whole = _in_whole(slabs, waves)
+    whole = _in_whole(slabs, np.arange(len(power)))
     # Equal powers are rounded together, so that they go by their index.
-    leading = exchange.smallest(comm, -np.round(np.log(power[waves]), 4), whole, _LEADING)
-    lines = waves // max(slabs.half[-1], 1)
-    own = np.bincount(lines, minlength=math.prod(slabs.half[:-1]))
-    earlier, totals = exchange.before(comm, own), comm.allreduce(own)
-    starts = np.cumsum(totals) - totals + earlier - (np.cumsum(own) - own)
-    places = starts[lines] + np.arange(len(waves))
-    places += len(leading) - np.searchsorted(np.sort(leading), whole)
-    at = np.searchsorted(whole, leading)
-    mine = np.flatnonzero(at < len(whole))
-    mine = mine[whole[at[mine]] == leading[mine]]
-    first = at[mine]
-    waves, places = (
-        np.append(a, np.delete(b, first)) for a, b in ((waves[first], waves), (mine, places))
-    )
-    return waves, places, int(totals.sum())
+    weakness = -np.round(np.log(np.maximum(power, 1e-300)), 4)
+    leading = exchange.smallest(slabs.comm, weakness, whole, _LEADING)
+    places = whole + len(leading) - np.searchsorted(np.sort(leading), whole)
+    _, own, first = np.intersect1d(whole, leading, assume_unique=True, return_indices=True)
+    places[own] = first
+    waves = np.argsort(places, kind="stable")
+    return waves, places[waves], slabs.comm.allreduce(len(power))

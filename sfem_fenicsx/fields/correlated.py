@@ -9,7 +9,6 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.layout import checked_space
 from sfem_fenicsx.expansions.base import Method
 from sfem_fenicsx.fields.field import RandomField
-from sfem_fenicsx.fields.fitted import UNSTATED
 from sfem_fenicsx.fields.generator import Options, field_sources
 from sfem_fenicsx.fields.inputs import checked_name
 from sfem_fenicsx.fields.spatial import LocalMarginal
@@ -31,7 +30,7 @@ def correlated_fields(
     cross_correlation_of: str = "gaussian",
     measurements: Mapping[str, Measurements] | None = None,
     cells: npt.ArrayLike | None = None,
-    nugget: float = UNSTATED,
+    nugget: float | None = None,
 ) -> tuple[RandomField, ...]:
     """Fields that move together: Cov[zᵢ(x), zⱼ(y)] = Rᵢⱼ ρ(x, y). Collective.
 

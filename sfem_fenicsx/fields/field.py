@@ -13,7 +13,6 @@ from sfem_fenicsx.expansions import noise, storage
 from sfem_fenicsx.expansions.base import Method, expansion_by
 from sfem_fenicsx.expansions.scatter import ScatterShapes
 from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.fields.fitted import UNSTATED
 from sfem_fenicsx.fields.generator import FieldSource, Options, Recipe, field_sources
 from sfem_fenicsx.fields.inputs import RandomInput, checked_name
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
@@ -86,7 +85,7 @@ class RandomField(fem.Function, RandomInput):
         correlation_of: str = "gaussian",
         measurements: Measurements | None = None,
         cells: npt.ArrayLike | None = None,
-        nugget: float = UNSTATED,
+        nugget: float | None = None,
     ) -> None:
         checked_name(name)
         if correlation_of not in ("gaussian", "values"):

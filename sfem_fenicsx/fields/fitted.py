@@ -9,14 +9,6 @@ from sfem_fenicsx.site.origin import origin_of
 _SAME = 0.01  # Nuggets this near give deviations of a cell within about half a percent.
 
 
-class _Unstated(float):
-    """A zero that can be told from one that the caller has written."""
-
-
-UNSTATED: float = _Unstated()
-"""The default nugget: a fit's, or else none."""
-
-
 class Fits:
     """The fits behind one field, or behind cross-correlated ones. There may be none.
 

@@ -22,7 +22,7 @@ from sfem_fenicsx.expansions.estimation import Spectral
 from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.roots import require_small, square_root
 from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.fields.fitted import UNSTATED, Fits
+from sfem_fenicsx.fields.fitted import Fits
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
@@ -47,7 +47,7 @@ class Options:
     average: bool | None
     restore_variance: bool
     cells: Any
-    nugget: float
+    nugget: Any
     correlation_of: str = "gaussian"
 
 
@@ -201,8 +201,9 @@ def field_sources(
     since = errors.warnings_so_far()
     names, local, of_z = list(marginals), list(marginals.values()), correlation
     fits = Fits({name: x.marginal for name, x in marginals.items()}, correlation)
-    if options.nugget is UNSTATED and options.correlation_of == "gaussian":
-        options = replace(options, nugget=fits.nugget())
+    if options.nugget is None:
+        nugget = fits.nugget() if options.correlation_of == "gaussian" else 0.0
+        options = replace(options, nugget=nugget)
     if options.correlation_of == "values":
         local[0].gather()
         of_z = local[0].gaussian_correlation(correlation)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.probability.frozen import FrozenGenerator
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.caches import kernel
@@ -38,18 +37,18 @@ def _states(seed: Seed, name: str, indices: Iterable[int]) -> Ints:
     return np.frombuffer(digests, "<u8").reshape(-1, 4).astype(np.uint64)
 
 
-def generator(seed: Seed, name: str, index: int) -> FrozenGenerator:
+def generator(seed: Seed, name: str, index: int) -> np.random.Generator:
     """The generator of the words from which `normals` makes one row."""
     bits = np.random.SFC64(0)
     bits.state = {**bits.state, "state": {"state": _states(seed, name, [index])[0]}}
-    return FrozenGenerator(bits)
+    return np.random.Generator(bits)
 
 
 def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Floats:
     """ξ of shape `(len(indices), dimension)`. Its leading columns do not depend on `dimension`.
 
-    Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy does not promise to keep its own
-    normals the same from release to release, and they take several times as long.
+    Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy's own normals take several
+    times as long, and a rank could not step over those that it does not need.
     """
     xi, states = np.empty((len(indices), dimension)), _states(seed, name, indices)
     for rows in chunks(len(xi), _CACHED / max(dimension, 1)):

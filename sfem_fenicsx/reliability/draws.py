@@ -47,7 +47,7 @@ def _rows_of(
     dimensions: Mapping[str, int], seed: tuple[int, ...], mixture: Mixture, means: Floats
 ) -> Callable[[Ints], Floats]:
     """ξ as a pure function of the index. The components take turns, in their proportions."""
-    offset = int(streams.generator(seed, "\0components", 0).bit_generator.random_raw()) / 2**64
+    offset = streams.generator(seed, "\0components", 0).random()
     ends = np.cumsum(mixture.shares)[:-1]
 
     def rows(indices: Ints) -> Floats:

@@ -11,7 +11,6 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh
 
-from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.soil.depths import contacts, faces_of
@@ -94,7 +93,7 @@ class DamFoundation(Ground):
         shown = _SHOWN * depth if reach is None else far
         self._end_at(np.array([[-shown, -depth], [width + shown, 0.0]]))
         self.tolerance = min(self.tolerance, 10 * slack)
-        note_own_mesh(self.mesh)
+        self.mesh.is_graded = True
 
         self.degree, top = 2, self.plane(1, 0.0)
         middle = self.corners(top)[..., 0].mean(axis=1)

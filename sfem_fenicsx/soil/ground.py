@@ -16,7 +16,6 @@ from dolfinx import mesh as meshes
 from dolfinx.io.gmsh import MeshData
 
 from sfem_fenicsx.meshes import gmsh, refinement, slits
-from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import count
@@ -147,7 +146,7 @@ class Ground:
         finer._move_to(distributed(comm, *whole.nodes(), element, ghosts), places, faces)
         finer._name_layers()
         finer.warnings, finer.level = list(self.warnings), self.level + int(times)
-        note_own_mesh(finer.mesh)
+        finer.mesh.is_graded = getattr(self.mesh, "is_graded", False)
         return finer
 
     def layer(self, top: float, bottom: float) -> Indices:

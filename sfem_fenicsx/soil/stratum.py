@@ -9,7 +9,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count, finite, positive
 from sfem_fenicsx.soil.depths import contacts, faces_of
@@ -120,7 +119,7 @@ class Stratum(Ground):
         self._end_at(np.array([[*0 * extent[:-1], -extent[-1]], [*extent[:-1], 0.0]]))
         if cells is None:
             self.degree = 2
-            note_own_mesh(self.mesh)
+            self.mesh.is_graded = True
 
 
 def _rows(rows: Any, layers: int) -> list[int]:

@@ -11,7 +11,6 @@ import numpy as np
 import shapely
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx.meshes.origin import note_own_mesh
 from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
 from sfem_fenicsx.meshes.triangulation import GRID, triangulate
 from sfem_fenicsx.meshes.whole import distributed
@@ -108,7 +107,7 @@ class Terrain(Ground):
         self._end_at(extent)
         self.ends = named_sides("ends", ends, 1)[:, 0]
         self.degree = 2
-        note_own_mesh(self.mesh)
+        self.mesh.is_graded = True
 
 
 class Slope(Terrain):

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.probability import designs, streams
+from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
 SAMPLINGS = ("random", "sobol", "latin")
 _LEAST_REPLICATES = 8
+_MOST_VARIABLES = 21_201  # that have Sobol direction numbers
 _MOST_ENTRIES = 2**24  # in one replicate's design, which bounds the variables that it covers
 
 
@@ -61,7 +62,7 @@ class Sampler:
         self._dimensions, self._seed, self._kind, self._size = dimensions, seed, kind, size
         self._cached: tuple[int, Floats] | None = None
         if size is not None:
-            most = max(min(designs.MOST_VARIABLES, _MOST_ENTRIES // size), 1)
+            most = max(min(_MOST_VARIABLES, _MOST_ENTRIES // size), 1)
             ranks = [np.arange(min(dimension, most)) for dimension in dimensions.values()]
             stream = np.repeat(np.arange(len(ranks)), [len(rank) for rank in ranks])
             stream = stream[np.argsort(np.concatenate(ranks), kind="stable")][:most]
@@ -98,10 +99,14 @@ class Sampler:
 
     def _design(self, replicate: int, size: int) -> Floats:
         if self._cached is None or self._cached[0] != replicate:
-            generator = streams.generator(self._seed, f"\0{self._kind}", replicate)
-            seed = generator.bit_generator.random_raw() >> 1
-            design = designs.sobol if self._kind == "sobol" else designs.latin
-            # Sobol points are multiples of 2⁻³⁰, zero among them.
-            uniform = design(seed, size, self._width) + 2.0**-31 * (self._kind == "sobol")
+            from scipy.stats import qmc  # It takes half a second, which most runs need not pay.
+
+            rng = np.random.default_rng(
+                streams.generator(self._seed, f"\0{self._kind}", replicate).integers(2**63)
+            )
+            if self._kind == "sobol":  # Its points are multiples of 2⁻³⁰, zero among them.
+                uniform = qmc.Sobol(self._width, bits=30, rng=rng).random(size) + 2.0**-31
+            else:
+                uniform = qmc.LatinHypercube(self._width, rng=rng).random(size)
             self._cached = (replicate, special.ndtri(np.clip(uniform, 2.0**-53, 1 - 2.0**-53)))
         return self._cached[1]

@@ -4,8 +4,6 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, graph, mesh
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
@@ -13,7 +11,6 @@ from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import condensed, nodes
 from sfem_fenicsx.expansions.base import expansion_by
 from sfem_fenicsx.fields.modes import Modes
-from sfem_fenicsx.probability.frozen import frozen_generator
 from sfem_fenicsx.runtime import memory
 
 from support import (
@@ -183,14 +180,6 @@ def test_the_condensed_problem_has_the_same_orthonormal_modes(make, rho, method,
 
 def counting(function, calls):
     return lambda *arguments: calls.append(1) or function(*arguments)
-
-
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(1, 150_000), st.integers(1, 3000))
-def test_the_start_of_a_shuffle_needs_no_array_of_the_whole(total, count):
-    assert np.array_equal(
-        nodes.shuffled(total, count), frozen_generator(0).permutation(total)[:count]
-    )
 
 
 def loose_cells(comm):
