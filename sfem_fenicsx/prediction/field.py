@@ -15,8 +15,8 @@ from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.conditioning import Conditioned
 from sfem_fenicsx.fields.generator import Recipe
 from sfem_fenicsx.probability import streams
-from sfem_fenicsx.probability.marginals import LogNormal
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.probability.marginals import LogNormal, Transform
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.site.candidates import Candidate
 from sfem_fenicsx.site.posterior import Posterior
@@ -44,7 +44,9 @@ class Prediction(Recipe):
         noise = np.broadcast_to(np.square(candidate.readings.error), len(candidate.y))[near]
         readings = {0: (x, np.zeros(len(x)), noise * math.exp(-2 * candidate.optimum[0]))}
         recipe, lines = Recipe(self.options, None, readings), self._lines()
-        heights = sites.local_points[:, -1] - candidate.readings.points[:, -1].mean()
+        heights = (
+            candidate.held(sites.local_points[:, -1]) - candidate.readings.points[:, -1].mean()
+        )
         basis = np.vander(heights, X.shape[1], increasing=True)
         nodes, means, described = [], [], None
         for log_scales in itertools.product(*lines):
@@ -183,11 +185,29 @@ class Predictive(Expansion):
                 found[:, part] += share * node.transpose(weights)
         return found
 
-    def variances(self) -> Floats:
-        """The whole variance, over a fixed Latin hypercube of the parameters."""
-        count = 512
+    def _over_parameters(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """`_coefficients` for a fixed Latin hypercube of the parameters."""
         ranks = streams.normals(0, "\0parameters", range(count), self._leading).argsort(axis=0)
-        of_means, of_nodes, constant = self._coefficients(special.ndtri((ranks + 0.5) / count))
+        return self._coefficients(special.ndtri((ranks + 0.5) / count))
+
+    def moments(self, transform: Transform) -> tuple[Floats, Floats]:
+        """For given parameters z is Gaussian, so the moments are those of a mixture."""
+        of_means, of_nodes, constant = self._over_parameters(count := 4096)
+        within = np.array([node.variances() for node in self.nodes])
+        within *= math.exp(-2 * self.recipe.candidate.optimum[0])
+        base = transform(self.apply(np.zeros((1, self.dimension)))[0])
+        first, second = np.zeros((2, len(base)))
+        for rows in chunks(count, 1e6 / max(len(base), 1)):
+            centres = self._standard(np.tensordot(of_means[rows], self.means, 2) + constant[rows])
+            spreads = np.sqrt(np.maximum(of_nodes[rows] ** 2 @ within, 0.0))
+            means, stds = transform.moments(centres, spreads)
+            first += (means - base).sum(axis=0) / count
+            second += ((means - base) ** 2 + stds**2).sum(axis=0) / count
+        return base + first, np.sqrt(np.maximum(second - first**2, 0.0))
+
+    def variances(self) -> Floats:
+        """The whole variance, that of the parameters included."""
+        of_means, of_nodes, constant = self._over_parameters(count := 512)
         rows = np.column_stack([of_means.reshape(count, -1), constant])
         basis = np.vstack([self.means.reshape(rows.shape[1] - 1, -1), np.ones(len(self.trend))])
         between = np.einsum("in,in->n", np.cov(rows.T) @ basis, basis)

@@ -19,7 +19,7 @@ from sfem_fenicsx.prediction.words import portrait_of
 from sfem_fenicsx.probability.correlations import Correlation
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import finite, positive
 from sfem_fenicsx.runtime.threads import one_thread
 from sfem_fenicsx.site import fitting
@@ -72,8 +72,8 @@ class FieldFit:
     _choice: fitting.Choice
 
     def trend(self, heights: Any) -> Any:
-        """The trend at values of the last coordinate."""
-        return self.mean + self.slope * (heights - self.height)
+        """The trend at values of the last coordinate. It stays level below the deepest reading."""
+        return self.mean + self.slope * (self._choice.candidate.held(heights) - self.height)
 
     @property
     def marginal(self) -> Normal | LogNormal:
@@ -104,11 +104,10 @@ class FieldFit:
         for name in SCALES[: self.measurements.points.shape[1]]:
             scale = getattr(self, name)
             if scale.interval is not None and not 0 < np.prod(scale.interval) < math.inf:
-                errors.warn(
+                notices.warn(
                     f"The {name.replace('_', ' ')} of fluctuation, {scale}, is little more than a "
                     f"guess. Give fit_field a value or a range from experience, as {name}=, or use "
-                    "fit.field, which carries its uncertainty.",
-                    stacklevel=2,
+                    "fit.field, which carries its uncertainty."
                 )
         return with_origin(correlation, self._origin)
 
@@ -177,7 +176,8 @@ class FieldFit:
         posterior, model = self._posterior, self._choice.candidate.specification.model
         log_scales = posterior.log_scales(posterior.spread_of_scales())
         std, trends, roots = posterior.given_scales(log_scales)
-        offset = 0.0 if height is None else finite("height", height) - self.height
+        middle = self.height if height is None else finite("height", height)
+        offset = self._choice.candidate.held(middle) - self.height
         basis, kept = offset ** np.arange(trends.shape[1]), np.full(len(std), float(not length))
         for k, logs in enumerate(log_scales if 0 < length < math.inf else ()):
             correlation = model(scale_of_fluctuation=posterior.values(logs)[SCALES[0]])
@@ -292,6 +292,7 @@ def fit_field(
         raise errors.ValueError(
             "The readings' error depends on the marginal. Give marginal=Normal or LogNormal."
         )
+    readings, left_out = fitting.without_entries(readings)
     if marginal is LogNormal and readings.values.min() <= 0:
         raise errors.ValueError(
             f"A lognormal field needs positive readings, but one is {readings.values.min():g}. "
@@ -302,8 +303,7 @@ def fit_field(
     smoothing = None if smoothing is None else positive("smoothing", smoothing, or_zero=True)
     with one_thread():
         request = fitting.Request(correlation, marginal, trend, nugget, smoothing, scales)
-        choice = fitting.choose(readings, request)
-        found, notes = choice.candidate.estimates()
+        choice, found, notes = fitting.estimate(readings, request)
     candidate = choice.candidate
     fit = FieldFit(
         measurements=candidate.readings,
@@ -319,11 +319,11 @@ def fit_field(
         step=choice.step,
         residual_test=choice.chance,
         log_likelihood=candidate.log_likelihood,
-        notes=(*choice.notes, *notes),
+        notes=(*left_out, *choice.notes, *notes),
         _choice=choice,
     )
     for note in fit.notes:
-        errors.warn(note, stacklevel=2)
+        notices.warn(note)
     return fit
 
 

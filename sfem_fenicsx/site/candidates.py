@@ -131,6 +131,15 @@ class Candidate:
             return np.linspace(low, high, 4)[1:3]
         return np.linspace(max(low, -9.0) if name == "nugget" else low, high, 7)[1:5]
 
+    def held(self, heights: Any) -> Any:
+        """The heights at which the trend is taken.
+
+        The readings say nothing of how it goes on, so it stays level below them, and does not rise
+        above them.
+        """
+        own, rises = self.readings.points[:, -1], self.best.trend[1:].sum() > 0
+        return np.clip(heights, own.min(), own.max() if rises else np.inf)
+
     def values(self, t: Any = None) -> dict[str, float]:
         """The fixed parameters and the free ones, after ln σ, by name. By default the likeliest."""
         pairs = zip(self.names, self.optimum[1:] if t is None else t, strict=True)

@@ -5,11 +5,18 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 SHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 MISSING = {"", "-", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", *SHEET_ERRORS}
 
+_USUAL_VOIDS = (
+    *(-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0),
+    *(9999.0, 99999.0, 999999.0),
+)
 _LIKE_NUMBER = re.compile(r"[-+−–－]?[.,]?\d(?:[\d.,．'’\s]*[\d.])?(?:[eE][-+]?\d+)?")
 _BRACKETS = re.compile(r"[\[(][^\[\]()]*[\])]$")
 _ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans("−–'’", "--  ")
@@ -103,3 +110,16 @@ def numbers(places: dict[str, str], mark: str | None, delimiter: str) -> dict[st
             'thousands. Say which with decimal="." or decimal=",".'
         )
     return read[mark]
+
+
+def like_voids(column: Floats, is_value: bool) -> Bools:
+    """Where a column has a usual marker for no reading that is far from its other numbers."""
+    usual = np.isin(column, _USUAL_VOIDS)
+    rest = column[~usual & ~np.isnan(column)]
+    if not len(rest):
+        return usual & (column < 0)
+    low, high = rest.min(), rest.max()
+    beyond = np.abs(column - np.clip(column, low, high))
+    if is_value:  # A modulus of 9999 may well lie among the others, but a negative one does not.
+        return usual & (beyond > 0) & (np.abs(column) / 20 > np.abs(rest).min() * (column > 0))
+    return usual & (beyond > max(high / 2 - low / 2, 100.0))

@@ -1,32 +1,11 @@
-"""From a file's bytes to its lines, and from lines with a delimiter to their cells."""
+"""From lines with a delimiter to their cells."""
 
-import codecs
 import csv
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath, open_file
-from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.site.cells import SHEET_ERRORS, count_numbers
-
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp932",
-    "cp936",
-    "cp850",
-)
-_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 
 
 class Row(NamedTuple):
@@ -35,32 +14,6 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     loose: bool = False
-
-
-def contents(path: FilePath) -> bytes:
-    """A file's bytes, if there is memory to parse them."""
-    with open_file(path) as file:
-        require_memory(40.0 * Path(path).stat().st_size, f"Reading {path}", "Split the file.")
-        return file.read()
-
-
-def decodings(path: FilePath, data: bytes) -> Iterator[str]:
-    """The texts that some bytes may be, the likeliest first, with Unix line ends."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 5 * data[:200].count(0) > len(data[:200]):
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8", *_CODE_PAGES, "latin-1"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            if encodings:
-                raise errors.ValueError(
-                    f"{path} is not text, or is damaged. Save it again as UTF-8."
-                ) from None
-        else:
-            yield text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-            if encoding == "utf-8":
-                return
 
 
 def is_comment(line: str) -> bool:

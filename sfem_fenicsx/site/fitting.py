@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.probability.correlations import Exponential, Matern, SquaredExponential
+from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.marginals import LogNormal, Normal
 from sfem_fenicsx.site import traces
-from sfem_fenicsx.site.candidates import Candidate, Specification
+from sfem_fenicsx.site.candidates import SCALES, Candidate, Specification
 from sfem_fenicsx.site.measurements import Measurements
 
 LEVEL = 0.002
@@ -57,7 +58,33 @@ class Request:
         return Specification(model, family, self.trend, bool(self.nugget), self.scales)
 
 
-def choose(readings: Measurements, request: Request) -> Choice:
+def estimate(
+    readings: Measurements, request: Request
+) -> tuple[Choice, dict[str, Estimate], list[str]]:
+    """The chosen model, its parameters, and what the readings leave open.
+
+    The vertical scale is at most the readings' span. Past that they fix only σ² / θ, and the
+    likeliest σ could be any multiple of their own scatter.
+    """
+    choice, name = _choose(readings, request), SCALES[0]
+    span = float(np.ptp(readings.points[:, -1]))
+    if name in request.scales or not choice.candidate.values().get(name, 0.0) > span:
+        found, notes = choice.candidate.estimates()
+        if not (math.isnan(found[name]) and (found[name].interval or (0.0,))[0] > 0):
+            return choice, found, notes
+    choice = _choose(readings, replace(request, scales=request.scales | {name: (span / 100, span)}))
+    found, notes = choice.candidate.estimates()
+    lower = (found[name].interval or (0.0,))[0]
+    found[name] = Estimate(found[name], (lower, math.inf))
+    note = (
+        f"The readings cannot determine the vertical scale of fluctuation: it is above "
+        f"{lower:.3g}, and is taken as at most their span of {span:.3g}. If they cross layers, fit "
+        "each by itself."
+    )
+    return choice, found, [note, *(x for x in notes if "vertical scale" not in x)]
+
+
+def _choose(readings: Measurements, request: Request) -> Choice:
     """The plain model if it passes its tests, or else one with smoothing and noise."""
     readings, notes = _without_stray_zeros(readings, request)
     positive = readings.values.min() > 0
@@ -73,12 +100,6 @@ def choose(readings: Measurements, request: Request) -> Choice:
         families.sort(key=lambda family: family is first.specification.family)
     chosen = _richer(ordered, request, families, plain)
     chosen.notes = notes
-    if chosen.candidate.specification.family is LogNormal and len(tops := traces.entries(ordered)):
-        chosen.notes.append(
-            f"The readings rise from near zero at the top of a sounding, at {tops[0].tolist()}, as "
-            "a cone's do when it enters. The fit takes that for scatter of the soil, and may "
-            "overstate it severalfold. Leave out each sounding's first 0.3 m or so."
-        )
     if chosen.chance < LEVEL:
         chosen.notes.append(
             f"The model does not fit: its residuals are correlated (p = {chosen.chance:.1g}), so "
@@ -90,6 +111,18 @@ def choose(readings: Measurements, request: Request) -> Choice:
             )
         )
     return chosen
+
+
+def without_entries(readings: Measurements) -> tuple[Measurements, list[str]]:
+    """The readings less a cone's entries, which a fit would take for scatter; and a note on it."""
+    ordered = traces.in_order(readings)
+    if not (entering := traces.entries(ordered)).any():
+        return readings, []
+    return ordered[~entering], [
+        f"{entering.sum():,} readings are left out, since they rise from near zero at the top of a "
+        f"sounding, as a cone's do when it enters. One is at "
+        f"{ordered.points[entering][-1].tolist()}."
+    ]
 
 
 def _is_held(request: Request) -> bool:

@@ -19,7 +19,7 @@ class Origin(NamedTuple):
     rise: float
 
     def misplacement(self, low: float, high: float) -> str | None:
-        """A warning's text, if cells between these heights carry the trend far past the data."""
+        """A warning's text, if cells between these heights lie far beyond the readings."""
         first, last = self.heights
         beyond = max(first - low, high - last)
         if beyond <= 0.5 * (last - first) or self.rise * beyond < 1:
@@ -34,13 +34,13 @@ class Origin(NamedTuple):
         )
         return (
             f"The fitted readings lie at heights from {first:.4g} to {last:.4g}, and the field's "
-            f"cells from {low:.4g} to {high:.4g}. The trend is carried {beyond:.3g} past them, "
-            f"where it has moved by {self.rise * beyond:.2g} deviations. {cause}"
+            f"cells from {low:.4g} to {high:.4g}. So they reach {beyond:.3g} past the "
+            f"readings, where the trend is unknown, and is not allowed to rise. {cause}"
         )
 
 
 def with_origin(thing: Any, origin: Origin) -> Any:
-    """A new marginal or correlation, with a note of its fit that leaves its repr alone."""
+    """A new marginal or correlation, with a note of its fit."""
     vars(thing)["origin_of_fit"] = origin
     return thing
 

@@ -6,20 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import FilePath
-from sfem_fenicsx.runtime.arrays import Bools, Floats, finite
-from sfem_fenicsx.site.cells import MISSING, numbers
-from sfem_fenicsx.site.delimited import contents, decodings
+from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.site.cells import MISSING, like_voids, numbers
 from sfem_fenicsx.site.headers import DELIMITERS, find_headers, nearest_header
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.tables import MISSING_VALUE, Table, read_table
+from sfem_fenicsx.site.text import contents, decoded
 from sfem_fenicsx.site.workbooks import is_workbook, read_sheets
-
-_USUAL_VOIDS = (
-    *(-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0),
-    *(9999.0, 99999.0, 999999.0),
-)
 
 
 def read_measurements(
@@ -33,6 +28,7 @@ def read_measurements(
     void: float | str | Sequence[float | str] = (),
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Measurements:
     """Read named columns of a table in a text file or an .xlsx workbook.
 
@@ -52,8 +48,10 @@ def read_measurements(
         error: As for `Measurements`: one number, or the name of its column.
         void: The number or the text that stands for no reading, or several. In the other columns
             than `value`, a number counts only if it is not 0 and lies beyond all the others.
+            Usual markers, such as −9999, need not be given.
         decimal: `"."` or `","`, for a file that leaves it open.
         sheet: The name of a workbook's sheet, if more than one has the columns.
+        encoding: That of a file which is neither Unicode nor Western, as `"cp1250"`.
     """
     axes = _several(coordinates)
     if not 1 <= len(axes) + (depth is not None) <= 3:
@@ -75,7 +73,7 @@ def read_measurements(
     if not all(name.strip() for name in names):
         raise errors.TypeError(f"A column's name must not be empty, but got {names}.")
 
-    table = _table(path, names, sheet)
+    table = _table(path, names, sheet, encoding)
     found = _numbers(table, names, value, _several(void), decimal)
     complete, lines = ~np.isnan(found).any(axis=1), np.array(table.lines, dtype=int)
     skipped = dict(sorted((table.skipped | dict.fromkeys(lines[~complete], MISSING_VALUE)).items()))
@@ -89,13 +87,6 @@ def read_measurements(
     columns = dict(zip(names, found.T, strict=True))
     if skipped:
         notes.append(_report(table.path, skipped, len(skipped) + len(lines)))
-    for name, column in columns.items():
-        if (odd := _like_voids(column, name == value)).any():
-            notes.append(
-                f"{table.path}, line {lines[odd][0]}: {column[odd][0]:g} in the column {name!r} "
-                "looks like a marker for no reading, but was read as a number. If it is a marker, "
-                "declare it with void=."
-            )
 
     def resolved(item: Any) -> Floats:
         return columns[item] if isinstance(item, str) else np.full(len(lines), float(item))
@@ -119,7 +110,7 @@ def read_measurements(
     readings = Measurements(np.column_stack(points), columns[value], error=spread)
     readings.skipped = tuple(map(int, skipped))
     for note in notes:
-        errors.warn(note, stacklevel=2)
+        notices.warn(note)
     return readings
 
 
@@ -127,22 +118,22 @@ def _several(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
 
 
-def _table(path: FilePath, names: list[str], sheet: str | None) -> Table:
+def _table(path: FilePath, names: list[str], sheet: str | None, encoding: str | None) -> Table:
     data = contents(path)
     if is_workbook(data):
+        if encoding is not None:
+            raise errors.ValueError(f"{path} is a workbook, and needs no encoding. Leave it out.")
         return _sheet(path, read_sheets(path, data, sheet), names)
     if sheet is not None:
         raise errors.ValueError(f"{path} is no workbook, so it has no sheets. Leave sheet= out.")
-    likeliest = None
-    for text in decodings(path, data):
-        lines = text.split("\n")
-        if headers := find_headers(str(path), lines, names, DELIMITERS):
-            return read_table(str(path), lines, headers, names)
-        likeliest = likeliest or lines
-    assert likeliest is not None
-    if re.match(r'\s*(#GEFID|"GROUP"|<\?xml)', "".join(likeliest[:5])):
-        raise errors.ValueError(f"{path} is GEF, XML or AGS4. Read it with read_soundings.")
-    raise errors.ValueError(f"{path} {nearest_header(likeliest, names, DELIMITERS)[1]}")
+    lines = decoded(path, data, encoding).split("\n")
+    if headers := find_headers(str(path), lines, names, DELIMITERS):
+        return read_table(str(path), lines, headers, names)
+    if re.match(r'\s*(#GEFID|"GROUP"|<\?xml)', "".join(lines[:5])):
+        remedy = notices.remedy_for("a sounding", "Read it with read_soundings.")
+        raise errors.ValueError(f"{path} is GEF, XML or AGS4. {remedy}")
+    hint = "" if "".join(names).isascii() else " If it is in another code page, give encoding=."
+    raise errors.ValueError(f"{path} {nearest_header(lines, names, DELIMITERS)[1]}{hint}")
 
 
 def _sheet(path: FilePath, sheets: dict[str, list[str]], names: list[str]) -> Table:
@@ -186,20 +177,8 @@ def _numbers(
             among = (rest.min(initial=np.inf) < column) & (column < rest.max(initial=-np.inf))
             marked &= (column != 0) & ~among
         column[marked] = np.nan
+        column[like_voids(column, name == value)] = np.nan
     return found
-
-
-def _like_voids(column: Floats, is_value: bool) -> Bools:
-    """Where a column has a usual marker that is far from its other numbers."""
-    usual = np.isin(column, _USUAL_VOIDS)
-    rest = column[~usual]
-    if not len(rest):
-        return usual & (column < 0)
-    if is_value:
-        return usual & (np.abs(column) / 20 > np.abs(rest).min())
-    return usual & (
-        np.abs(column - np.clip(column, rest.min(), rest.max())) > rest.max() / 2 - rest.min() / 2
-    )
 
 
 def _report(path: str, skipped: dict[int, str], total: int) -> str:

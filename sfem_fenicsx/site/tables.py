@@ -197,7 +197,8 @@ def _is_summary(
             continue
         title = plain(header[k]) if k < len(header) else ""
         is_grade = _GRADES.search(title) or (k > min(columns) and k not in columns)
-        if label == "average" and is_grade:
+        # To the right of a row's own position and depth, a label is a remark on that reading.
+        if (label == "average" and is_grade) or (k > max(columns) and len(columns) > 1):
             found = is_mean
         elif _SUM.fullmatch(label):
             found = True

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.site.measurements import Measurements
 
 BATCH = 400
 """The most readings whose covariances are taken together."""
+
+_LONGEST_ENTRY = 20  # readings
 
 
 def soundings_of(points: Floats) -> Ints:
@@ -29,20 +31,23 @@ def spacing_of(points: Floats) -> float:
     return float(np.median(steps)) if len(steps) >= 0.7 * len(points) else 0.0
 
 
-def entries(readings: Measurements) -> Floats:
-    """The top points of the ordered traces that rise from near zero, as a cone's does as it enters.
+def entries(readings: Measurements) -> Bools:
+    """Which ordered readings rise from near zero at the top of a trace, as an entering cone's do.
 
-    The top reading is then under a fifth of the fifth one, and their logarithms differ by more than
-    ten times as much as is usual in that trace.
+    The top reading is then under a fifth of those below, and their logarithms differ by more than
+    ten times as much as is usual in that trace. A gap starts a new trace, as down a borehole.
     """
-    found, holes = [], soundings_of(readings.points)
-    ends = np.append(np.flatnonzero(np.diff(holes)) + 1, len(holes))
-    for end, values in zip(ends, np.split(readings.values, ends[:-1]), strict=True):
-        if len(values) >= 20 and values.min() > 0:
-            rises = np.log(values[:-4] / values[4:])
-            if rises[-1] > max(np.log(5), 10 * np.median(np.abs(rises))):
-                found.append(end - 1)
-    return readings.points[found]
+    x, found = readings.points, np.zeros(len(readings), dtype=bool)
+    is_new = (np.diff(soundings_of(x)) != 0) | (np.diff(x[:, -1]) > 10 * spacing_of(x))
+    for rows in np.split(np.arange(len(x)), np.flatnonzero(is_new) + 1):
+        values = readings.values[rows[::-1]]
+        if len(values) < _LONGEST_ENTRY or np.median(values[4:_LONGEST_ENTRY]) <= 0:
+            continue
+        level, rest = np.median(values[4:_LONGEST_ENTRY]), values[_LONGEST_ENTRY // 2 :]
+        usual = np.median(np.abs(np.log(rest[4:] / rest[:-4]))) if rest.min() > 0 else np.inf
+        if np.log(level / max(values[0], 1e-9 * level)) > max(np.log(5), 10 * usual):
+            found[rows[::-1][: np.argmax(values >= 0.8 * level)]] = True
+    return found
 
 
 def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurements:

@@ -61,19 +61,21 @@ def test_explicit_choices_are_kept_and_a_misfit_is_told():
 
 
 @pytest.mark.filterwarnings("ignore:The readings cannot determine", "ignore:.*residuals")
-def test_a_cones_entry_is_warned_of():
+def test_a_cones_entry_is_left_out():
     readings = cones(0, places=[0.0, 50.0], depth=4.0)
     x, heights = readings.points.T
+    sound = sfem.fit_field(readings, marginal=sfem.LogNormal, horizontal_scale=10.0)
     readings.values[x > 0] *= np.clip(-heights[x > 0] / 0.2, 0.003, 1)
     with pytest.warns(UserWarning, match=r"rise from near zero .* at \[50.0, -?0.0\]"):
-        sfem.fit_field(readings, marginal=sfem.LogNormal, horizontal_scale=10.0)
+        fit = sfem.fit_field(readings, marginal=sfem.LogNormal, horizontal_scale=10.0)
+    assert fit.std == pytest.approx(sound.std, rel=0.1)
 
 
 def test_sound_traces_show_no_entry():
     rough = np.exp(1.5 * np.random.default_rng(1).normal(size=200 * 40))
     points = [(x, -z) for x in range(200) for z in range(40)]
     for readings in (sfem.Measurements(points, rough), cones(0, places=np.arange(200.0), depth=2)):
-        assert not len(traces.entries(traces.in_order(readings)))
+        assert not traces.entries(traces.in_order(readings)).any()
 
 
 def test_sound_readings_keep_the_fit_of_release_0_1():
@@ -95,7 +97,7 @@ def test_noise_becomes_a_nugget_which_a_field_keeps():
 
 def test_a_stray_zero_does_not_change_the_family():
     readings = cones(1, 0.5, places=range(0, 400, 50))
-    readings.values[0] = 0.0
+    readings.values[7] = 0.0
     with pytest.warns(UserWarning, match="zero or less"):
         fit = sfem.fit_field(readings, horizontal_scale=10.0)
     assert fit.family is sfem.LogNormal and len(fit.measurements) == len(readings) - 1

@@ -121,3 +121,36 @@ def a_study():
 @pytest.mark.long
 def test_ranks_change_nothing():
     assert on_ranks(2, a_study)[0] == pytest.approx(a_study(), rel=1e-9)
+
+
+def test_its_mean_and_deviation_are_those_of_its_samples():
+    field = fitted(horizontal_scale=(10, 40)).field(dg0(square()), name="E")
+    values = np.exp(logs(field, 100_000))
+    assert field.mean.x.array == pytest.approx(values.mean(), rel=0.01)
+    assert field.std.x.array == pytest.approx(values.std(), rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:The (fitted )?readings (lie|of)")
+def test_no_strength_is_invented_below_the_deepest_reading():
+    rng, z = np.random.default_rng(1), np.arange(0.3, 6, 0.1)
+    root = np.linalg.cholesky(np.exp(-2 * np.abs(z[:, None] - z) / 0.5))
+    values = (10 + 3 * z) * np.exp(0.15 * root @ rng.normal(size=len(z)))
+    fit = fitted(sfem.Measurements(np.c_[np.full(len(z), 5.0), -z], values))
+    at_the_end = fit.characteristic_value(2.0, height=-5.9)
+    assert fit.characteristic_value(2.0, height=-12.0) == pytest.approx(at_the_end)
+    assert at_the_end < 10 + 3 * 5.9
+    msh = square()
+    msh.geometry.x[:, 1] -= 8
+    known = sfem.RandomField(dg0(msh), fit.correlation, fit.marginal, name="a")
+    for field in (known, fit.field(dg0(msh), name="b")):
+        assert field.x.array == pytest.approx(np.exp(fit.trend(-5.9)), rel=0.02)
+
+
+def test_a_wandering_trace_gets_no_more_scatter_than_it_can_show():
+    z = np.arange(0.02, 6, 0.02)
+    logarithms = np.cumsum(np.cumsum(np.random.default_rng(3).normal(size=len(z))))
+    values = np.exp(0.4 * logarithms / logarithms.std())
+    with pytest.warns(UserWarning) as told:
+        fit = fitted(sfem.Measurements(np.c_[0 * z, -z], values), trend=False)
+    assert any("at most their span" in str(x.message) for x in told)
+    assert fit.vertical_scale <= 6 and fit.vertical_scale.interval[1] == np.inf and fit.std < 1

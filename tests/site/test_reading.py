@@ -20,6 +20,8 @@ def read(tmp_path):
     def call(content, encoding="utf-8", **keywords):
         path = tmp_path / "readings.csv"
         path.write_bytes(content.encode(encoding) if isinstance(content, str) else content)
+        if encoding in ("cp1250", "cp1251"):
+            keywords["encoding"] = encoding
         return sfem.read_measurements(path, **{"coordinates": ("x", "z"), "value": "qc"} | keywords)
 
     return call
@@ -86,8 +88,9 @@ def test_missing_values_are_counted_and_reported(read):
         and found.skipped == (5, 6, 7, 8, 9)
         and "5 rows skipped" in repr(found)
     )
-    with pytest.warns(UserWarning, match="line 5.*void="):
-        read(CLEAN + "1,2,-9999\n")
+    with pytest.warns(UserWarning, match="missing value .line 5"):
+        assert rows_of(read(CLEAN + "1,2,-9999\n")) == ROWS
+    assert read("x,z,qc\n0,1,9000\n0,2,9999\n").values.tolist() == [9000, 9999]
 
 
 def test_an_error_column_and_a_declared_decimal_mark(read):
@@ -150,6 +153,7 @@ TWO = [[0, 1, 2.5], [5, 2, 2.6]]
         'x,note,z,qc\n0,"soft\ngrey",1,2.5\n5,,2,2.6\n',
         "site,x,z,qc,remark\nMax Road,0,1,2.5,\nMax Road,5,2,2.6,max\n",
         "x,z,qc,remark\n0,1,2.5,good\n5,2,2.6,average\n",
+        "x,z,qc,how\n0,1,2.5,single\n5,2,2.6,mean\n",
         "quality,x,z,qc,operator\naverage,0,1,2.5,Max\ngood,5,2,2.6,Max\n",
         "borehole x z qc\n         m m     MPa\nB1       0 1     2.5\nB1       5 2     2.6\n",
         "x [m]  z [m]  qc [MPa]\n0 1 2.5\n5 2 2.6\n",
@@ -200,8 +204,8 @@ def test_no_row_with_numbers_is_dropped_in_silence(read, text, lines, reason):
 
 
 def test_voids_in_the_coordinates(read):
-    with pytest.warns(UserWarning, match="line 3: -9999 in the column 'z'.*void="):
-        read("x,z,qc\n0,1,2.5\n0,-9999,2.6\n")
+    with pytest.warns(UserWarning, match="missing value .line 3"):
+        assert len(read("x,z,qc\n0,1,2.5\n0,-9999,2.6\n")) == 1
     with pytest.warns(UserWarning, match=r"line 3, 4\)"):
         found = read("x,z,qc\n0,1,2.5\n5,2,0\n5,-9999,1\n5,2,2.6\n", void=(0, -9999))
     assert rows_of(found) == TWO
@@ -261,7 +265,7 @@ def test_a_missing_library_names_the_extra(read, monkeypatch):
         read(data)
 
 
-NUMBERS = st.integers(-99_999, 99_999).map(lambda n: n / 100)
+NUMBERS = st.integers(-99_800, 99_999).map(lambda n: n / 100)
 PREAMBLES = ["Site 4", "", "# qc against z and x", "Cone no: 1721", "Level = 1.5 m", "Plot qc z x"]
 
 

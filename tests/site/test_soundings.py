@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 
@@ -124,9 +126,9 @@ def test_a_blank_ground_level(read):
         (AGS.replace("MN/m2", "tsf"), {}, "in 'tsf'"),
         (AGS.replace("3.5", "3,5"), {}, "line 15, SCPT_RES: '3,5' is not a number"),
         (AGS.replace('"DATA","B","1"', '"DAT","B","1"'), {}, "line 15 holds numbers"),
-        (AGS.replace(',"250"', ""), {}, "cannot be read as AGS4.*Line 15"),
+        (AGS.replace(',"250"', ""), {}, "line 15 needs one cell for each heading"),
         (GEF, {"value": "u2"}, "no 'u2'.*coneResistance"),
-        (GEF.replace("2000", "soft"), {}, "cannot be read as a cone test"),
+        (GEF.replace("2000", "soft"), {}, "record 2, coneResistance: 'soft' is not a number"),
         (XML[:300], {}, "cannot be read as XML"),
         ("x,z,qc\n", {}, "read_measurements"),
     ],
@@ -135,3 +137,107 @@ def test_a_blank_ground_level(read):
 def test_refusals(read, text, keywords, message):
     with pytest.raises(sfem.Error, match=message):
         read(text, **keywords)
+
+
+def gef(name="A", place="31000, 1000, 2000", level="31000, 0", columns=(), rows="1 1.5\n2 2.5\n"):
+    columns = ["m, l, 1", "MPa, q, 2", *columns]
+    head = ["GEFID= 1, 1, 0", *(f"COLUMNINFO= {k}, {x}" for k, x in enumerate(columns, 1))]
+    head += [f"TESTID= {name}", f"XYID= {place}", f"ZID= {level}", "EOH="]
+    return "".join(f"#{line}\n" for line in head) + rows
+
+
+def quoted(text):
+    lines = (line.strip().split(",") for line in text.split(";"))
+    return "".join(",".join(f'"{cell}"' for cell in line) + "\n" for line in lines)
+
+
+TWO = [[1000, 2000, -1, 1.5], [1000, 2000, -2, 2.5]]
+WITH_SEMICOLONS = gef(rows="1;1.5;\n2;2.5;\n").replace("#TESTID", "#COLUMNSEPARATOR=;\n#TESTID")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        gef().replace("m, l", "m (meter), l").replace("MPa,", "MPa (megaPascal),"),
+        gef().replace("q, 2", "cone, 10 cm2, 2").replace("=", " =").lower(),
+        gef(rows="100 1500\n200 2500\n").replace("m, l", "cm, l").replace("MPa", "kN/m²"),
+        gef(rows="-1 1,5\n-2 2,5\n"),
+        gef(columns=["m, depth, 11"], rows="1.1 1.5 -1\n2.2 2.5 -2\n"),
+        gef(columns=["-, x, 21", "-, y, 22"], rows="1 1.5 60 0\n3 2.5 0 60\n"),
+        WITH_SEMICOLONS.replace("\n", "\t\r\n"),
+        WITH_SEMICOLONS.replace("#TESTID", "#COLUMNINFO= 3, MPa, fs, 3\n#TESTID"),
+        WITH_SEMICOLONS.replace("5;\n", "5;!").replace("#EOH", "#RECORDSEPARATOR= !\n#EOH"),
+    ],
+    ids=range(9),
+)
+def test_gef_as_it_is_written(read, text):
+    assert read(text) == TWO
+
+
+def test_levels_in_a_depth_column_do_not_fold_back(read):
+    rows = "0.5 1 0.5\n1.5 2 -0.5\n2.5 3 -1.5\n"
+    found = read(gef(level="31000, 1", columns=["m, level, 11"], rows=rows))
+    assert [row[2] for row in found] == [0.5, -0.5, -1.5]
+
+
+def test_two_inclinations_make_one(read):
+    found = read(gef(columns=["-, ns, 9", "-, ew, 10"], rows="0 1 45 45\n3 2 45 45\n"))
+    assert found[1][2] == pytest.approx(-(3**0.5))
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_xml_with_any_prefixes(read):
+    assert read(ElementTree.tostring(ElementTree.fromstring(XML), encoding="unicode")) == read(XML)
+
+
+def test_one_grid_under_two_codes(read):
+    assert read(gef(), gef("B", "28992, 1099, 2000"))[-1][:2] == [1099, 2000]
+
+
+LOCAL = quoted(
+    "GROUP,LOCA;HEADING,LOCA_ID,LOCA_LOCX,LOCA_LOCY,LOCA_GL;DATA,B,5,4,0;"
+    "GROUP,SCPT;HEADING,LOCA_ID,SCPT_DPTH,SCPT_RES;DATA,B,1,1.5"
+)
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ((gef(place="00001, 4.38, 51.96"), gef("B", "1, 4.39, 51.96")), "no position in metres"),
+        ((gef(place="0, 0, 0"), gef("B", "0, 0, 0")), "no position in metres"),
+        ((gef(place="0, 4.38, 51.96"), gef("B", "0, 4.381, 51.96")), "look like degrees"),
+        ((gef(), gef("B", "32000, 1000, 2100")), "different coordinate systems"),
+        ((LOCAL.replace("LOCX", "NATE").replace("LOCY", "NATN"), LOCAL), "different coordinate"),
+        ((gef(), gef("B", "31000, 1000, 2100", "32001, 2.3")), "different datums"),
+        ((gef().replace("#EOH", "#REPORTCODE= GEF-BORE-Report, 1, 0, 0\n#EOH"),), "no cone test"),
+    ],
+    ids=range(7),
+)
+def test_places_that_cannot_be_compared_are_refused(read, texts, message):
+    with pytest.raises(sfem.Error, match=message):
+        read(*texts)
+
+
+def test_ags_predrilling_voids_and_inclinations(read):
+    text = quoted(
+        "GROUP,CPTG;HEADING,LOCA_ID,CPTG_TESN,CPTG_PED;DATA,A,1,1.50;"
+        "GROUP,CPTT;HEADING,LOCA_ID,CPTG_TESN,CPTT_PLEN,CPTT_QC,CPTT_INCX,CPTT_INCY;"
+        "DATA,A,1,1,0.01,0,0;DATA,A,1,2,3,0,0;DATA,A,1,3,-9999,60,0;DATA,A,1,4,77,60,0;"
+        "DATA,A,1,6,4,0,60"
+    )
+    with pytest.warns(UserWarning, match="2 of A/1 for a missing value, 1 of A/1 above its predr"):
+        assert read(text, position=(), surface=0, void=77) == [[-2, 3], [-4, 4]]
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_the_entry_of_each_push_is_left_out(read, numbered):
+    steps = np.arange(0, 1, 0.02)
+    rows = (
+        f"DATA,A,{push * numbered},{4 * push + z:.2f},{30 * min(0.03 + z / 0.25, 1):.3f}"
+        for push in range(3)
+        for z in steps
+    )
+    text = quoted("GROUP,SCPT;HEADING,LOCA_ID,SCPG_TESN,SCPT_DPTH,SCPT_RES;" + ";".join(rows))
+    heights, values = np.transpose(read(text, position=(), surface=0))
+    assert set(values) == {30} and heights[0] == -0.3 and len(values) == 35 + 2 * 36
+    assert len(read(text, position=(), surface=0, entry=0)) == 150
