@@ -1,33 +1,23 @@
-"""Read a Gmsh file through meshio, so that Gmsh itself need not be installed."""
+"""A Gmsh file as a DOLFINx mesh, with its physical groups."""
 
 import os
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import geometry, mesh
 from dolfinx.io.gmsh import cell_perm_array
 
+from sfem_fenicsx.meshes.msh_file import Kind, MshFile, parse
 from sfem_fenicsx.meshes.whole import distributed, facet_vertices, row_labels
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import open_file
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.mpi import together
-
-# meshio's name of a cell: Basix's, the degree, and the order to which meshio has put Gmsh's nodes.
-_HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
-_KINDS: dict[str, tuple[str, int, Any]] = {
-    "triangle": ("triangle", 1, range(3)),
-    "triangle6": ("triangle", 2, range(6)),
-    "quad": ("quadrilateral", 1, range(4)),
-    "quad9": ("quadrilateral", 2, range(9)),
-    "tetra": ("tetrahedron", 1, range(4)),
-    "tetra10": ("tetrahedron", 2, [*range(8), 9, 8]),
-    "hexahedron": ("hexahedron", 1, range(8)),
-    "hexahedron27": ("hexahedron", 2, _HEXAHEDRON),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +27,16 @@ class Groups:
     Attributes:
         places: The cells with each tag, as in `meshes.whole`.
         faces: The facets with each tag.
-        names: The dimension and the tag that each name stands for.
+        names: The tag for each dimension and name.
     """
 
     places: dict[int, Ints]
     faces: dict[int, Ints]
-    names: dict[str, tuple[int, int]]
+    names: dict[tuple[int, str], int]
+
+    def named(self, dim: int) -> dict[str, tuple[int, int]]:
+        """The names of one dimension, with that and their tags, as DOLFINx lists them."""
+        return {name: (dim, tag) for (own, name), tag in self.names.items() if own == dim}
 
 
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[mesh.Mesh, Groups]:
@@ -50,73 +44,89 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[mesh.Mesh, Group
     found = None
     with together(comm):
         if comm.rank == 0:
-            found = _arrays(_parsed(path), os.fspath(path))
-    shape, degree, nodes, x, groups = comm.bcast(found)
-    element = basix.ufl.element("Lagrange", shape, degree, shape=(x.shape[1],))
+            with open_file(path) as file:
+                found = _arrays(parse(file.read(), os.fspath(path)), os.fspath(path))
+    kind, nodes, x, groups = comm.bcast(found)
+    element = basix.ufl.element("Lagrange", kind.shape, kind.degree, shape=(x.shape[1],))
     return distributed(comm, nodes, x, element, ghosts=False), groups
 
 
-def _parsed(path: str | os.PathLike[str]) -> Any:
-    import meshio  # It takes a quarter of a second, which most scripts need not pay.
-
-    try:
-        return meshio.gmsh.read(path)
-    except OSError as error:
-        raise errors.file_error(error) from None
-    except Exception as error:
+def _arrays(file: MshFile, path: str) -> tuple[Kind, Ints, Floats, Groups]:
+    dim = max((block.kind.dim for block in file.blocks), default=0)
+    kinds = {block.kind for block in file.blocks if block.kind.dim == dim}
+    if len(kinds) != 1 or dim < 2:
         raise errors.ValueError(
-            f"{os.fspath(path)} cannot be read as a Gmsh mesh ({error!r}). Save it in format 4.1 "
-            "or 2.2, without Mesh.SaveAll."
-        ) from error
-
-
-def _arrays(data: Any, path: str) -> tuple[str, int, Ints, Floats, Groups]:
-    dim = max((block.dim for block in data.cells), default=0)
-    kinds = {block.type for block in data.cells if block.dim == dim}
-    if len(kinds) != 1 or not kinds <= set(_KINDS):
-        raise errors.ValueError(
-            f"The cells of {path} are {sorted(kinds)}, but must be all of one of {list(_KINDS)}. "
-            "Put the soil's surfaces or volumes in a physical group, and mesh them alike."
+            f"The cells of {path} are {sorted(kind.shape for kind in kinds)}, but must be all of "
+            "one shape and order. Put the soil's surfaces or volumes in a physical group, and mesh "
+            "them alike."
         )
-    shape, degree, order = _KINDS[kinds.pop()]
-    names = {name: (int(d), int(tag)) for name, (tag, d) in data.field_data.items()}
-    rows, tagged = _elements(data, dim, names)
-    # Format 2.2 repeats a cell for each of its groups.
-    _, first, inverse = np.unique(row_labels(rows), return_index=True, return_inverse=True)
+    kind = kinds.pop()
+    rows, tagged = _elements(file, dim)
+    # A cell that is in several groups may be listed for each, and reversed.
+    labels = row_labels(np.sort(rows, axis=1))
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     place = np.argsort(np.argsort(first))[inverse]
-    to_basix = np.argsort(order)[cell_perm_array(mesh.CellType[shape], len(order))]
-    nodes = rows[np.sort(first)][:, to_basix]
+    nodes = rows[np.sort(first)][:, cell_perm_array(mesh.CellType[kind.shape], kind.nodes)]
     used, compact = np.unique(nodes, return_inverse=True)
-    x = np.asarray(data.points[used], dtype=np.float64)
+    x = np.asarray(file.x[used], dtype=np.float64)
     if dim == 2 and np.ptp(x[:, 2]) > 1e-9 * np.ptp(x, axis=0).max():
         raise errors.ValueError(
             f"{path} has only surfaces, which are not in a plane of constant z. Draw a section in "
             "x and y, with y upwards, or put the volumes in a physical group."
         )
     places: dict[int, Ints] = {tag: np.unique(place[which]) for tag, which in tagged.items()}
-    faces = _faces(nodes[:, facet_vertices(shape)], *_elements(data, dim - 1, names), path)
-    return shape, degree, compact, x[:, :dim], Groups(places, faces, names)
+    faces = _faces(nodes[:, facet_vertices(kind.shape)], *_elements(file, dim - 1), path)
+    _require_joined(kind, compact, x[:, :dim], faces, path)
+    names = {(own, name): tag for own, tag, name in reversed(file.names)}
+    for own, tag, name in file.names:  # Groups of one name and dimension are one group.
+        members = {dim: places, dim - 1: faces}.get(own, {})
+        if tag in members:
+            members[names[own, name]] = np.union1d(
+                members.get(names[own, name], members[tag]), members[tag]
+            )
+    return kind, compact, x[:, :dim], Groups(places, faces, dict(reversed(names.items())))
 
 
-def _elements(
-    data: Any, dim: int, names: dict[str, tuple[int, int]]
-) -> tuple[Ints, dict[int, Ints]]:
+def _elements(file: MshFile, dim: int) -> tuple[Ints, dict[int, Ints]]:
     """The nodes of the elements of one dimension, and the rows that have each tag."""
-    blocks = [k for k, block in enumerate(data.cells) if block.dim == dim]
+    blocks = [block for block in file.blocks if block.kind.dim == dim and len(block.nodes)]
     if not blocks:
         return np.zeros((0, 4), dtype=np.int64), {}
-    width = min(data.cells[k].data.shape[1] for k in blocks)
-    rows = np.concatenate([data.cells[k].data[:, :width] for k in blocks]).astype(np.int64)
-    if "gmsh:physical" not in data.cell_data:
-        return rows, {}
-    tags = np.concatenate([data.cell_data["gmsh:physical"][k] for k in blocks])
-    tagged = {int(tag): np.flatnonzero(tags == tag) for tag in np.unique(tags) if tag}
-    starts = np.cumsum([0, *(len(data.cells[k]) for k in blocks)])
-    for name, (its_dim, tag) in names.items():  # Of format 4.1, those are only the first tags.
-        if its_dim == dim and name in data.cell_sets:
-            sets = [np.asarray(data.cell_sets[name][k], dtype=np.int64) for k in blocks]
-            tagged[tag] = np.concatenate([s + at for s, at in zip(sets, starts, strict=False)])
-    return rows, {tag: which for tag, which in tagged.items() if len(which)}
+    width, tagged, start = min(block.kind.nodes for block in blocks), defaultdict(list), 0
+    for block in blocks:
+        for tag in block.tags:
+            tagged[tag].append(start + np.arange(len(block.nodes)))
+        start += len(block.nodes)
+    rows = np.concatenate([block.nodes[:, :width] for block in blocks])
+    return rows, {tag: np.concatenate(tagged[tag]) for tag in sorted(tagged)}
+
+
+def _require_joined(kind: Kind, nodes: Ints, x: Floats, tagged: dict[int, Ints], path: str) -> None:
+    """Refuse cells that touch but share no nodes, unless a physical group marks that as a slit."""
+    corners = nodes[:, facet_vertices(kind.shape)]
+    each, corners = corners.shape[1], corners.reshape(-1, corners.shape[2])
+    labels = row_labels(np.sort(corners, axis=1))
+    outer = np.flatnonzero(np.bincount(labels)[labels] == 1)
+    unmarked = np.setdiff1d(outer, np.concatenate([outer[:0], *tagged.values()]))
+    cells = np.unique(unmarked // each)
+    if not len(cells):
+        return
+    used, compact = np.unique(nodes[cells], return_inverse=True)
+    element = basix.ufl.element("Lagrange", kind.shape, kind.degree, shape=(kind.dim,))
+    scaled = (x - x.min(axis=0)) / np.ptp(x, axis=0).max() * 1e3  # DOLFINx's tolerance is 1e-6.
+    rim = mesh.create_mesh(MPI.COMM_SELF, compact, ufl.Mesh(element), scaled[used])
+    middles = np.pad(scaled[corners[unmarked]].mean(axis=1), ((0, 0), (0, 3 - kind.dim)))
+    near = geometry.compute_collisions_points(
+        geometry.bb_tree(rim, kind.dim, padding=1e-6), middles
+    )
+    touching = np.diff(geometry.compute_colliding_cells(rim, near, middles).offsets) > 1
+    if touching.any():
+        where = x[corners[unmarked[touching.argmax()]]].mean(axis=0).round(6).tolist()
+        raise errors.ValueError(
+            f"Parts of {path} touch at {where}, but share no nodes there, so the soil has a crack. "
+            "Join them in Gmsh, by BooleanFragments or Coherence. If a slit is meant, put it in a "
+            "physical group."
+        )
 
 
 def _faces(of_cells: Ints, rows: Ints, tagged: dict[int, Ints], path: str) -> dict[int, Ints]:

@@ -98,6 +98,10 @@ def write_vtu(functions: Mapping[str, fem.Function], stem: Path) -> Path:
     nodes = space_on(msh, basix.ufl.element(family, msh.basix_cell(), degree, variant))
     topology, _, x = plot.vtk_mesh(nodes, np.arange(owned))
     cells = topology.reshape(owned, nodes.dofmap.list.shape[1] + 1)[:, 1:]
+    if msh.topology.cell_name() == "hexahedron" and degree > 1:
+        # meshio writes version 0.1 of the format, in which the last two upright edges are swapped.
+        edges = 8 + 10 * (degree - 1) + np.arange(2 * (degree - 1))
+        cells[:, edges] = cells[:, np.roll(edges, degree - 1)]
     data: dict[str, Any] = {}
     for name, function in functions.items():
         values = _padded(cell_values(function, nodes.element.interpolation_points), V.value_shape)
