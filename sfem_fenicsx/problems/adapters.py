@@ -13,7 +13,7 @@ from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
 from sfem_fenicsx.problems.base import Problem
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.solvers import ksp
+from sfem_fenicsx.solvers import convergence, ksp
 from sfem_fenicsx.solvers.failures import NOT_FINITE
 from sfem_fenicsx.solvers.general import at_a_regular_sample
 from sfem_fenicsx.solvers.guards import sign_guards
@@ -67,11 +67,17 @@ class DolfinxProblem(Problem):
         try:
             self._problem.solve()
         except PETSc.Error:
-            ksp.require_converged(self._problem.solver)
+            convergence.check_users_solver(self._problem.solver)
             raise
-        ksp.require_converged(self._problem.solver)
+        convergence.check_users_solver(self._problem.solver)
+        self._take_solution()
         if not np.isfinite(self._problem.x.norm()):
             raise SolveError(NOT_FINITE)
+
+    def _take_solution(self) -> None:
+        """The check may have taken further Newton steps."""
+        compat.update_ghosts(self._problem.x)
+        petsc.assign(self._problem.x, self._problem.u)
 
 
 class DolfinxLinearProblem(DolfinxProblem):
@@ -94,8 +100,12 @@ class DolfinxLinearProblem(DolfinxProblem):
         with restored(u.x.array for u in self.unknowns()):
             at_a_regular_sample(inputs, self._study)
 
+    def _take_solution(self) -> None:
+        return
+
     def _study(self) -> bool:
         problem = self._problem
+        convergence.renew_failed_factors(problem.solver)
         problem.A.zeroEntries()
         petsc.assemble_matrix(problem.A, problem.a, bcs=problem.bcs)
         problem.A.assemble()
@@ -104,12 +114,13 @@ class DolfinxLinearProblem(DolfinxProblem):
 
     def solve(self) -> None:
         solver = self._problem.solver
+        convergence.renew_failed_factors(solver)  # A probe may have left them so.
         self._problem.x.zeroEntries()
         super().solve()
         ksp.require_suited(solver)
         state = solver.its, solver.norm, solver.reason  # An output may read these.
         if self._probes and not ksp.probe(solver):
-            ksp.require_converged(solver)
+            convergence.require_converged(solver)
         solver.its, solver.norm, solver.reason = state
 
 

@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.functions import vector_on
 from sfem_fenicsx.runtime.garbage import free_later
-from sfem_fenicsx.solvers import failures, ksp
+from sfem_fenicsx.solvers import convergence, failures, ksp
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, is_symmetric
 from sfem_fenicsx.solvers.operators import Operator
 from sfem_fenicsx.solvers.system import System
@@ -176,14 +176,16 @@ class GeneralPath:
         try:
             (solver.solveTranspose if transposed else solver.solve)(b, x)
         except PETSc.Error:
-            ksp.require_converged(solver)
+            convergence.require_converged(solver)
             raise
         indefinite = solver.getConvergedReason() == solver.ConvergedReason.DIVERGED_INDEFINITE_MAT
         if (self._multigrid and indefinite) or (self._definite and ksp.negative_pivots(solver)):
             raise SolveError(failures.NOT_DEFINITE)
-        ksp.require_converged(solver)
+        convergence.require_converged(solver)
         if not everywhere(self._system.comm, np.isfinite(x.array_r)):
             raise SolveError(failures.NOT_FINITE)
+        if self._options is not None and not transposed:
+            convergence.require_accurate(solver)
         if not self._probed:
             ksp.require_bounded(solver, b, x)
         if T is not None:
@@ -199,7 +201,7 @@ class GeneralPath:
         if self._probed or not (self._ksp.getType() == "preonly" or self._system.may_switch):
             return
         if self._probes_converge and not ksp.probe(self._ksp):
-            ksp.require_converged(self._ksp)
+            convergence.require_converged(self._ksp)
         self._probed = self._probes_converge
 
     def _factorise(self) -> None:

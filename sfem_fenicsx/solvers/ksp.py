@@ -13,13 +13,13 @@ from sfem_fenicsx.solvers.failures import SingularError
 from sfem_fenicsx.solvers.matrices import (
     destroying,
     fill_with_noise,
+    is_plain,
     is_singular,
     is_symmetric,
     row_scales,
 )
 
 _PREFIXES = (f"sfem{number}_" for number in itertools.count())
-_OTHER_THREADS = -58  # MUMPS's error
 _SUSPECT = 1e9  # A solution that is this many times its load, scaled, gets the full test.
 
 
@@ -71,32 +71,6 @@ def make_solver(
     return ksp
 
 
-def require_converged(solver: Any) -> None:
-    """Raise unless a KSP, a SNES, a TS or an EPS has converged. DOLFINx does not look."""
-    if (reason := solver.getConvergedReason()) < 0:
-        names = [name for name, code in vars(solver.ConvergedReason).items() if code == reason]
-        done = (
-            solver.getStepNumber() if isinstance(solver, PETSc.TS) else solver.getIterationNumber()
-        )
-        if _has_other_threads(solver):
-            raise SolveError(
-                "MUMPS has factorised before with another number of threads. Set "
-                'OMP_NUM_THREADS=1, or give petsc_options "mat_mumps_icntl_48": 0'
-            )
-        raise SolveError(
-            f"the solver did not converge ({max(names, key=len, default=reason)} after {done} "
-            "iterations). Check the supports and the petsc_options"
-        )
-
-
-def _has_other_threads(solver: Any) -> bool:
-    solver = solver.getKSP() if isinstance(solver, PETSc.SNES) else solver
-    if not isinstance(solver, PETSc.KSP) or not (pc := solver.getPC()).getFailedReason():
-        return False
-    is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
-    return is_mumps and pc.getFactorMatrix().getMumpsInfog(1) == _OTHER_THREADS
-
-
 def failure_of(ksp: PETSc.KSP) -> int:
     """PETSc's code for how the preconditioner has failed on any rank, or zero."""
     return ksp.comm.tompi4py().allreduce(abs(ksp.getPC().getFailedReason()), max)
@@ -114,7 +88,7 @@ def require_suited(ksp: PETSc.KSP) -> None:
     """Raise if a Cholesky factorisation would solve with half of an unsymmetric matrix."""
     A = ksp.getOperators()[0]
     halves = ksp.getType() == "preonly" and ksp.getPC().getType() == "cholesky"
-    if halves and _is_plain(A) and not is_symmetric(A):
+    if halves and is_plain(A) and not is_symmetric(A):
         raise SolveError('the matrix is not symmetric, so give "pc_type": "lu" and not "cholesky"')
 
 
@@ -127,7 +101,7 @@ def probe(ksp: PETSc.KSP) -> bool:
         Whether the solver has converged. If not, the question is open.
     """
     A = ksp.getOperators()[0]
-    if not _is_plain(A) or A.getNullSpace().handle:
+    if not is_plain(A) or A.getNullSpace().handle:
         return True
     with destroying(*A.createVecs()) as (x, b):
         fill_with_noise(b)
@@ -146,10 +120,6 @@ def require_bounded(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
     solution, load = A.comm.tompi4py().allreduce(sizes)
     if not solution <= _SUSPECT**2 * load and is_singular(A, lambda b, x: _solves(ksp, b, x)):
         raise SingularError
-
-
-def _is_plain(A: PETSc.Mat) -> bool:
-    return A.getType() in ("seqaij", "mpiaij")
 
 
 def _solves(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> bool:

@@ -31,6 +31,11 @@ def everywhere(comm: MPI.Comm, condition: Any) -> bool:
     return holds if comm.size == 1 else comm.allreduce(holds, MPI.LAND)
 
 
+def is_plain(A: PETSc.Mat) -> bool:
+    """Whether a matrix holds its entries in compressed rows."""
+    return A.getType() in ("seqaij", "mpiaij")
+
+
 def row_maxima(indptr: Any, data: Floats) -> Floats:
     """The largest absolute entry of each row."""
     padded = np.append(np.abs(data), 0.0)

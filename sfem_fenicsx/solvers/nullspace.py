@@ -14,7 +14,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sfem_fenicsx.meshes.spaces import owned_size
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.mpi import summed
 from sfem_fenicsx.solvers.matrices import destroying, everywhere, row_scales
@@ -102,11 +102,10 @@ class NullSpace:
             x = x - excess @ responses
         near, whole = np.sqrt(summed(comm, np.array([b**2 @ N.any(axis=0), b @ b])))
         if not transposed and np.linalg.norm(excess) > _IMBALANCE * near + 1e-12 * whole:
-            errors.warn(
+            notices.warn(
                 "The load is out of balance, so the problem has no solution. Its part along "
                 "nullspace is taken out, as by an even sink or body force. Balance it in the form, "
-                "or add a support.",
-                stacklevel=2,
+                "or add a support."
             )
         return x - summed(comm, N @ x) @ N
 

@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 
 from sfem_fenicsx.meshes.ordering import local_cells
-from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime import compat, notices
 
 _Kernel = list[tuple[dict[str, Any], list[Any]]]
 """The rules of one subdomain, each with its integrals."""
@@ -75,12 +75,11 @@ def warn_if_miscompiled(forms: Any) -> None:
         for form in forms:
             warn_if_miscompiled(form)
     elif any(map(_is_miscompiled, _kernels_of_several_rules(forms))):
-        errors.warn(
+        notices.warn(
             "A form has a one-point quadrature rule beside another, and both use something that "
             "varies within a cell. FFCx then takes its value at the one point for both, so DOLFINx "
             "and this study give a wrong integral. Give that measure degree=2, or put it under a "
-            "tag of its own that covers the same cells.",
-            stacklevel=2,
+            "tag of its own that covers the same cells."
         )
 
 

@@ -39,9 +39,11 @@ class Loading:
         self.step(self.peak.value)
         self.step(0.1)
 
-    def run(self, function):
+    def run(self, function, **keywords):
         outputs = {"J": self.w * dx, "peak": self.peak}
-        return sfem.monte_carlo(function, outputs, samples=12, seed=1, record_failures=True)
+        return sfem.monte_carlo(
+            function, outputs, samples=12, seed=1, record_failures=True, **keywords
+        )
 
     def diverging(self):
         def verdict(index):
@@ -67,7 +69,7 @@ def test_a_load_step_that_diverges_fails_the_sample_though_the_last_converges(wa
     assert all("did not converge" in why for why in result.failures.values())
 
 
-def test_a_callable_that_cuts_its_own_steps_is_left_to_itself():
+def test_a_callable_that_cuts_its_own_steps_turns_the_check_off():
     study = Loading()
 
     def cutting():
@@ -76,7 +78,8 @@ def test_a_callable_that_cuts_its_own_steps_is_left_to_itself():
         while study.problem.solver.getConvergedReason() < 0:
             study.step(load := load / 2)
 
-    assert study.diverging() and not study.run(cutting).failures
+    assert list(study.run(cutting).failures) == study.diverging() != []
+    assert not study.run(cutting, check_solvers=False).failures
 
 
 def test_a_krylov_solver_inside_an_output():
@@ -235,3 +238,78 @@ def test_a_point_load_in_a_compiled_form_on_a_moving_mesh_gets_a_warning():
 
     with pytest.warns(UserWarning, match="dirac_delta in a compiled form"):
         sfem.evaluate(stretch, {"J": problem.u * dx})
+
+
+def scaled_flow(size, wrap, options, is_linear=False):
+    """The mean head for a conductivity of some size, or the error."""
+    s = flow(box((8, 6)))
+    w, k = fem.Function(s.V), size * s.k
+    given = {"bcs": s.bcs, "petsc_options": options, "petsc_options_prefix": "scaled_"}
+    if is_linear:
+        kind = sfem.LinearProblem if is_linear == "ours" else petsc.LinearProblem
+        problem = kind(size * s.a, s.L, u=w, **given)
+    else:
+        problem = petsc.NonlinearProblem(
+            k * (1 + 9 * w**2) * inner(grad(w), grad(s.v)) * dx, w, **given
+        )
+
+    def solve():
+        w.x.array[:] = 0.0
+        problem.solve()
+
+    found = sfem.monte_carlo(
+        solve if wrap else problem, {"h": w * dx}, samples=3, seed=1, inputs=[s.k]
+    )
+    return found["h"].samples
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+@pytest.mark.parametrize("options", [LU, LU | {"snes_atol": 1e-6}])
+def test_newtons_answer_does_not_depend_on_the_units(wrap, options):
+    assert scaled_flow(1e-9, wrap, options) == pytest.approx(scaled_flow(1.0, False, LU), rel=1e-5)
+
+
+@pytest.mark.parametrize(("wrap", "kind"), [(False, True), (True, True), (False, "ours")])
+def test_a_krylov_solver_that_stops_early_for_the_units_fails(wrap, kind):
+    options = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-7}
+    with pytest.raises(sfem.Error, match="stopped early"):
+        scaled_flow(1e-9, wrap, options, kind)
+    right = scaled_flow(1e-9, wrap, options | {"pc_type": "jacobi"}, kind)
+    assert right == pytest.approx(scaled_flow(1.0, False, LU, True), rel=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+def test_one_failed_factorisation_does_not_spoil_the_next(wrap):
+    s = flow()
+    damage = sfem.RandomVariable(s.msh, sfem.Normal(mean=0.0, std=1.0), name="damage")
+    options = LU | {"pc_factor_mat_solver_type": "mumps"}
+    problem = petsc.LinearProblem(
+        ufl.max_value(0.5 - damage, 0) * s.a, s.L, bcs=s.bcs, petsc_options=options,
+        petsc_options_prefix="mumps_",
+    )  # fmt: skip
+    found = sfem.monte_carlo(
+        (lambda: problem.solve()) if wrap else problem, {"h": problem.u * dx}, samples=20, seed=1,
+        inputs=[s.k, damage], record_failures=True,
+    )  # fmt: skip
+    drawn = sfem.monte_carlo(lambda: None, {"x": damage}, samples=20, seed=1)["x"].samples
+    assert list(found.failures) == np.flatnonzero(drawn > 0.5).tolist() != []
+
+
+def test_a_listed_input_that_reaches_no_output_is_refused():
+    msh = box((2, 2))
+    a, b = (sfem.RandomVariable(msh, sfem.Normal(mean=1, std=0.1), name=name) for name in "ab")
+    stale = float(a.value) * np.pi
+
+    def study(output, inputs):
+        return sfem.monte_carlo(lambda: None, {"y": output}, samples=20, seed=1, inputs=inputs)
+
+    for output, inputs in (lambda: stale * b.value, [a, b]), (lambda: stale, [a]):
+        with pytest.raises(ValueError, match="lists 'a', but changing it changes no output"):
+            study(output, inputs)
+    with pytest.raises(ValueError, match="lists 'a'"):
+        sfem.failure_probability(
+            lambda: None, lambda: stale * b.value, above=4, seed=1, inputs=[a, b]
+        )
+    # It may matter only far in its tail, or only to an event that no trial reaches.
+    assert study(lambda: max(a.value - 0.4, 1.0) * b.value, [a, b])["y"].std > 0
+    assert study(lambda: float(a.value * b.value > 50), [a, b])["y"].mean == 0
