@@ -10,7 +10,7 @@ RUN apt-get update \
 # For a network whose package index has its own certificate authority.
 ARG PIP_CERT
 ARG PIP_INDEX_URL
-COPY pyproject.toml constraints.txt README.md LICENSE /tmp/source/
+COPY pyproject.toml constraints.txt README.md LICENSE sfem_command.py /tmp/source/
 COPY sfem_fenicsx /tmp/source/sfem_fenicsx
 RUN python3 -m venv /opt/venv \
     && /opt/venv/bin/pip install --no-cache-dir --constraint /tmp/source/constraints.txt "/tmp/source[wheels,site]" \

@@ -1,4 +1,4 @@
-"""The command, for the ranks that it starts."""
+"""The command, as `python -m sfem_fenicsx.cases`."""
 
 import sys
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import json
 import logging
 import os
@@ -17,13 +18,15 @@ from typing import Any
 from mpi4py import MPI
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.cases.reading import CaseError, read_case
-from sfem_fenicsx.cases.remedies import for_a_case
+from sfem_fenicsx.cases.folder import ResultsFolder
+from sfem_fenicsx.cases.reading import CaseError, CaseFile, read_case
+from sfem_fenicsx.cases.remedies import REMEDIES
 from sfem_fenicsx.cases.schema import KINDS, nearest
 from sfem_fenicsx.cases.study import Study
 from sfem_fenicsx.pages.portrait import Page
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import make_folder, replacing
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.archives import replacing
+from sfem_fenicsx.runtime.drawing import is_our_png, save_png
 from sfem_fenicsx.runtime.mpi import together
 
 WORLD = MPI.COMM_WORLD
@@ -33,23 +36,16 @@ MOST_RANKS = 1024
 def main(arguments: Sequence[str] | None = None) -> int:
     """Do what the arguments say. The exit status is 0, or 2 after a mistake, or 130 if stopped."""
     given = _parser().parse_args(arguments)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), notices.with_remedies(REMEDIES), notices.collecting():
         warnings.simplefilter("default", UserWarning)
-        shown: set[str] = set()
-
-        def show(message: Any, *_: Any, **__: Any) -> None:
-            if str(message) not in shown:
-                _say(f"warning: {for_a_case(str(message))}", sys.stderr)
-            shown.add(str(message))
-
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", sys.stderr)
         try:
             given.action(given)
         except (sfem.Error, OSError) as error:
             lines = str(error).split("\n") if isinstance(error, CaseError) else [error]
             if isinstance(error, OSError) and error.strerror and error.filename:
                 lines = [f"{error.strerror}: {error.filename}"]
-            _say("\n".join(f"{given.file}: {for_a_case(str(x))}" for x in lines), sys.stderr)
+            _say("\n".join(f"{given.file}: {x}" for x in lines), sys.stderr)
             return 2
         except KeyboardInterrupt:
             _say("Stopped. The same command goes on from the last checkpoint.", sys.stderr)
@@ -103,45 +99,59 @@ def _new(given: argparse.Namespace) -> None:
 
 def _check(given: argparse.Namespace) -> None:
     study = Study(read_case(given.file))
-    with errors.silenced(*[errors.MeshWarning] * bool(study.refinements)):  # The run measures it.
+    measured = [notices.MeshWarning] if study.refinements else []  # The run measures that error.
+    with notices.silenced(*measured):
         problem = study(0)[0]
     page = Page({"model": problem.portrait()}, study.units)
-    picture = (given.out or given.file.parent) / f"{given.file.stem}-ground.png"
+    picture = _free_name((given.out or given.file.parent) / f"{given.file.stem}-ground.png")
     with together(WORLD):
         if WORLD.rank == 0:
-            with replacing(picture) as temporary, warnings.catch_warnings(action="ignore"):
-                page.figure().savefig(temporary, format="png", dpi=130)
+            with replacing(picture) as temporary:
+                save_png(page.figure(), temporary, dpi=130)
     _say(f"{page.plain()}\n\n{given.file} is valid. Its ground is drawn in {picture}.")
 
 
+def _free_name(picture: Path) -> Path:
+    """The picture's name, with a number if a file that no check has drawn has that name."""
+    names = (picture.with_stem(f"{picture.stem}-{k}") for k in itertools.count(2))
+    return next(x for x in itertools.chain([picture], names) if not x.exists() or is_our_png(x))
+
+
 def _run(given: argparse.Namespace) -> None:
-    file, since = read_case(given.file), errors.warnings_so_far()
-    folder = given.out or given.file.with_name(f"{given.file.stem}-results")
-    with together(WORLD):
-        make_folder(folder)
+    file = read_case(given.file)
+    path = given.out or given.file.with_name(f"{given.file.stem}-results")
     if given.ranks is not None and given.ranks != WORLD.size:
-        _start_ranks(given.ranks, ["run", str(given.file.absolute()), "--out", str(folder)])
-    study, accuracy = Study(file), file.case.accuracy
-    notes = errors.warnings_since(since)
-    with _telling_steps():
-        found = sfem.assess(
-            study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
-            cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
-            checkpoints=folder / "checkpoints" / study.key,
-        )  # fmt: skip
-    with together(WORLD):
-        if WORLD.rank == 0:
-            title = file.case.title or given.file.stem
-            shared: Any = {"units": study.units, "notes": notes}
-            found.result.write_csv(folder / "samples.csv")
-            found.result.write_fields(folder)
-            summary = found.summary(**shared) | {"title": title, "kind": file.case.kind}
-            with replacing(folder / "summary.json") as temporary:
-                temporary.write_text(
-                    json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8"
-                )
-            found.write_report(folder / "report.html", title=title, source=file.text, **shared)
-    _say(f"\n{found}\n\nThe report is {folder / 'report.html'}")
+        _start_ranks(given.ranks, ["run", str(given.file.absolute()), "--out", str(path)])
+    with notices.collecting() as log:
+        study, accuracy = Study(file), file.case.accuracy
+    with contextlib.ExitStack() as stack:
+        with together(WORLD):
+            if WORLD.rank == 0:
+                folder = ResultsFolder(path, [given.file, *study.files], study.field)
+                stack.callback(folder.release)
+        with _telling_steps():
+            found = sfem.assess(
+                study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
+                cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
+                checkpoints=path / "checkpoints" / study.key,
+            )  # fmt: skip
+        with together(WORLD):
+            if WORLD.rank == 0:
+                with folder.new_results() as stage:
+                    _write(stage, found, file, {"units": study.units, "notes": log.texts()})
+    _say(f"\n{found}\n\nThe report is {path / 'report.html'}")
+
+
+def _write(folder: Path, found: sfem.Assessment, file: CaseFile, shared: dict[str, Any]) -> None:
+    title = file.case.title or file.path.stem
+    found.result.write_csv(folder / "samples.csv")
+    found.result.write_fields(folder)
+    summary = found.summary(**shared) | {"title": title, "kind": file.case.kind}
+    with replacing(folder / "summary.json") as temporary:
+        temporary.write_text(
+            json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8"
+        )
+    found.write_report(folder / "report.html", title=title, source=file.text, **shared)
 
 
 class _StepPrinter(logging.Handler):
@@ -176,5 +186,5 @@ def _start_ranks(count: int, arguments: list[str]) -> None:
         raise CaseError(
             "--ranks needs mpiexec on the PATH. Or start the ranks with your own launcher."
         )
-    command = [launcher, "-n", str(count), sys.executable, "-m", str(__package__), *arguments]
+    command = [launcher, "-n", str(count), sys.executable, "-m", "sfem_command", *arguments]
     os.execve(launcher, command, os.environ)

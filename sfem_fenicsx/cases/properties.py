@@ -8,9 +8,9 @@ import numpy as np
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
-from sfem_fenicsx.cases.remedies import for_a_case
 from sfem_fenicsx.cases.site import Site
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.cases.soundings import Soundings
+from sfem_fenicsx.runtime import errors, notices
 
 _MODELS: dict[str, Any] = {
     "exponential": sfem.Exponential,
@@ -18,8 +18,6 @@ _MODELS: dict[str, Any] = {
     "spherical": sfem.Spherical,
 }
 _MOST_SCATTER = 1.3  # the deviation of a logarithm: a cv of 210 %
-_ENTRY = 0.3  # metres
-_SOUNDINGS = (".gef", ".xml", ".ags")
 
 RANGES = {
     "modulus": (0.0, np.inf, "kPa"),
@@ -48,13 +46,15 @@ class Properties:
     """
 
     def __init__(self, file: CaseFile, site: Site) -> None:
-        self._file, self._site, self._layers = file, site, file.case.layers
+        self._site, self._layers = site, file.case.layers
         self._fits: dict[tuple[int, str], sfem.FieldFit] = {}
-        self.files: list[Any] = []
-        sizes = {}
+        keys = {self._place(x, key): getattr(x, key) for x in self._layers for key in x.PROPERTIES}
+        fitted = {place: x for place, x in keys.items() if isinstance(x, schema.Fitted)}
+        soundings, sizes = Soundings(file, site, fitted), {}
+        self.files, self._traces = soundings.files, soundings.traces
         for number, layer in enumerate(self._layers):
             for key in layer.PROPERTIES:
-                given, place = getattr(layer, key), f"layers[{number + 1}].{key}"
+                given, place = getattr(layer, key), self._place(layer, key)
                 if isinstance(given, schema.Fitted):
                     fit = self._fits[number, key] = self._fitted(number, given, place)
                     sizes[key, place] = float(np.median(fit.measurements.values))
@@ -62,6 +62,9 @@ class Properties:
                     sizes[key, place] = getattr(given, "mean", given)
         for (key, place), size in sizes.items():
             _check_size(key, size, place, min(x for (own, _), x in sizes.items() if own == key))
+
+    def _place(self, layer: Any, key: str) -> str:
+        return f"layers[{self._layers.index(layer) + 1}].{key}"
 
     def resolutions(self) -> list[float | None]:
         """For each layer, the height of the cells that resolve its random fields, if it has any.
@@ -108,10 +111,7 @@ class Properties:
             given, unit = getattr(layer, key), RANGES[key][2]
             label = f"The {name_of(key, layer.name)}"
             if isinstance(given, schema.Fitted):
-                files = "; ".join(
-                    f"{x.value} of {x.file} at x = {x.x}, below {_first_depth(x):g} m"
-                    for x in given.soundings
-                )
+                files = "; ".join(map(str, self._traces[self._place(layer, key)]))
                 net = f"(reading − {given.overburden:g} × depth)" if given.overburden else "reading"
                 yield label, f"{given.factor:g} × {net}, in {unit}, from {files}"
             elif getattr(given, "gradient", 0):
@@ -174,20 +174,28 @@ class Properties:
         return [sfem.RandomField(ground.space, correlation, marginal, name=name, cells=cells)]
 
     def _fitted(self, layer: int, given: schema.Fitted, place: str) -> sfem.FieldFit:
-        parts = []
-        for number, sounding in enumerate(given.soundings, start=1):
-            with blaming(f"{place}.soundings[{number}]"):
-                parts.append(self._readings(sounding, given, f"{place}.soundings[{number}]"))
-        points, values = (np.concatenate(x) for x in zip(*parts, strict=True))
+        traces, stated = self._traces[place], self._layers[layer]
+        points = np.concatenate([x.points for x in traces])
+        values = given.factor * np.concatenate(
+            [x.values - given.overburden * x.depths for x in traces]
+        )
         inside = self._site.holds(layer, points)
         if inside.sum() < 8:
             raise CaseError(
                 f"{place}.soundings: {inside.sum()} readings lie in this layer, and a fit needs 8. "
                 f"They run from the height {points[:, -1].max():.4g} to {points[:, -1].min():.4g}."
             )
+        # The layer's keys are for its stated fields, or if it has none for its fitted ones.
+        others = (getattr(stated, key) for key in stated.PROPERTIES)
+        is_shared = any(isinstance(x, schema.Statistics) and not x.uniform for x in others)
+        shared = stated.scale_of_fluctuation
         horizontal = given.horizontal_scale or getattr(
-            self._layers[layer].scale_of_fluctuation, "horizontal", None
+            shared, "horizontal", None if is_shared else shared
         )
+        vertical = given.vertical_scale or (
+            None if is_shared else getattr(shared, "vertical", shared)
+        )
+        is_named = "correlation" in stated.model_fields_set and not is_shared
         if horizontal is None and len(np.unique(points[inside, :-1], axis=0)) < 2:
             raise CaseError(
                 f"{place}.horizontal_scale: It is missing, and one sounding cannot show it. Give a "
@@ -197,73 +205,33 @@ class Properties:
             readings = sfem.Measurements(
                 points[inside], values[inside], transformation_error=given.transformation_error
             )
-            scales = {"horizontal_scale": horizontal, "vertical_scale": given.vertical_scale}
+            held: Any = {"horizontal_scale": horizontal, "vertical_scale": vertical}
+            held["correlation"] = _MODELS[stated.correlation] if is_named else None
             if (unsound := readings.values <= 0).any():
                 if unsound.mean() > 0.05:
                     raise errors.ValueError(
                         f"{unsound.sum()} of its values are not positive. Check overburden."
                     )
-                errors.warn(
-                    f"{place}: {unsound.sum()} values are not positive, and are left out.",
-                    stacklevel=2,
-                )
-            with errors.silenced(UserWarning):
+                notices.warn(f"{place}: {unsound.sum()} values are not positive, and are left out.")
+            with notices.silenced(UserWarning):
                 fit = sfem.fit_field(
-                    readings[~unsound], marginal=sfem.LogNormal, trend=given.trend, **scales
+                    readings[~unsound], marginal=sfem.LogNormal, trend=given.trend, **held
+                )
+        for name in ("vertical_scale", "horizontal_scale"):
+            if np.isnan(getattr(fit, name)):
+                raise CaseError(
+                    f"{place}.{name}: It is missing, and the readings cannot determine it. Give a "
+                    "value or a range from experience."
                 )
         for note in fit.notes:
-            errors.warn(f"{place}: {for_a_case(note)}", stacklevel=2)
+            notices.warn(f"{place}: {note}")
         if fit.std > _MOST_SCATTER:
-            errors.warn(
+            notices.warn(
                 f"{place}: The fitted values scatter by a factor of {np.exp(fit.std):.1f}, which "
                 "one soil does not. Split the layer where the soundings change, or leave out "
-                "their first readings with from_depth.",
-                stacklevel=2,
+                "their first readings with from_depth."
             )
         return fit
-
-    def _readings(
-        self, sounding: schema.Sounding, given: schema.Fitted, place: str
-    ) -> tuple[Any, Any]:
-        """Their points on the ground, and the property's values."""
-        path = self._file.beside(sounding.file)
-        position: Any = [sounding.x, sounding.y][: self._site.dim - 1]
-        self.files.append(path)
-        if (sounding.y is None) != (self._site.dim == 2):
-            raise CaseError(f"{place}.y: A ground in 3D needs it, and a section takes none.")
-        if path.suffix.lower() not in _SOUNDINGS:
-            read = sfem.read_measurements(
-                path, coordinates=position, depth=sounding.depth, value=sounding.value,
-                decimal=sounding.decimal, sheet=sounding.sheet,
-                void=() if sounding.void is None else sounding.void,
-            )  # fmt: skip
-        elif any(isinstance(x, str) for x in position):
-            raise CaseError(f"{place}.x: It must be a number. Only a table can name a column.")
-        else:
-            read = sfem.read_soundings(
-                path,
-                value=sounding.value,
-                locations=sounding.location,
-                position=position,
-                surface=0.0,
-            )
-        read = read[-read.points[:, -1] >= _first_depth(sounding)]
-        points, depths = read.points.copy(), -read.points[:, -1]
-        surface = (
-            self._site.surface_at(points[:, 0]) if sounding.surface is None else sounding.surface
-        )
-        if surface is None:
-            raise CaseError(
-                f"{place}.surface: It is missing. Give the mesh's height at the depth zero."
-            )
-        points[:, -1] += surface
-        return points, given.factor * (read.values - given.overburden * depths)
-
-
-def _first_depth(sounding: schema.Sounding) -> float:
-    """A cone's first readings rise from zero as it enters, and would be fitted as huge scatter."""
-    is_cone = sounding.file.lower().endswith(_SOUNDINGS)
-    return _ENTRY * is_cone if sounding.from_depth is None else sounding.from_depth
 
 
 def name_of(key: str, owner: str) -> str:
@@ -285,6 +253,4 @@ def _check_size(key: str, value: float, place: str, least: float) -> None:
         raise CaseError(f"{place}: It must be {limits}, but is {value:g}.")
     low, high, doubt = _USUAL.get(key, (low, high, ""))
     if value and (value < low or least > high):
-        errors.warn(
-            f"{place} is {value:.3g} {unit}, which is unusual for soil. {doubt}", stacklevel=2
-        )
+        notices.warn(f"{place} is {value:.3g} {unit}, which is unusual for soil. {doubt}")

@@ -12,12 +12,13 @@ import pydantic
 
 from sfem_fenicsx import Error
 from sfem_fenicsx.cases.schema import FORMAT, KINDS, nearest
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import open_file
-from sfem_fenicsx.site.delimited import decodings
+from sfem_fenicsx.site.text import decoded
 
 MOST_BYTES = 1_000_000
 _MOST_MISTAKES = 10
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){40}""")
 _HINTS = {
     r"[“”‘’]": "Use straight quotes.",
     r'"[^"]*\\': "Write a path with / or between single quotes.",
@@ -62,12 +63,13 @@ def blaming(key: str) -> Iterator[None]:
 
 
 def read_case(path: Path) -> CaseFile:
-    """Read and check a case, in any encoding that an editor saves. Nothing in it is run."""
+    """Read and check a case, in Unicode or in Western letters. Nothing in it is run."""
     with open_file(path) as file:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise CaseError(f"A case has at most {MOST_BYTES:,} bytes. Is this the right file?")
-    text = _decoded(path, data).lstrip("\ufeff").replace("\u00a0", " ")
+    with notices.with_remedies({"encoding": "Save it as UTF-8."}):  # A case has no encoding=.
+        text = decoded(path, data).replace("\u00a0", " ")
     given = _parsed(text)
     version, kind = given.get("format"), given.get("kind")
     for key in sorted({"format", "kind"} - set(given)):
@@ -91,19 +93,11 @@ def read_case(path: Path) -> CaseFile:
         raise CaseError("\n".join(list(found)[:_MOST_MISTAKES])) from None
 
 
-def _decoded(path: Path, data: bytes) -> str:
-    """A file that is not Unicode is taken as Western, unless that leaves runs of odd letters."""
-    text, lenient = next(decodings(path, data)), data.decode("utf-8", "replace")
-    if "\ufffd" not in lenient or b"\0" in data:
-        return text
-    is_mixed = any(letter > "\x7f" for letter in lenient.replace("\ufffd", ""))
-    for number, line in enumerate(text.split("\n"), start=1):
-        if re.search(r"[^\0-\x7f]{2}" if is_mixed else r"[^\0-\x7f]{3}", line.partition("#")[0]):
-            raise CaseError(f"line {number}: Its letters cannot be read. Save the file as UTF-8.")
-    return text
-
-
 def _parsed(text: str) -> dict[str, Any]:
+    if long := _LONG_KEY.search(text):  # Parsing it would take memory by the square of its parts.
+        raise CaseError(
+            f"line {text.count(chr(10), 0, long.start()) + 1}: Its key has too many parts."
+        )
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -1,36 +1,18 @@
-"""The library's messages speak to a script. These are their remedies in the keys of a case."""
+"""The library's remedies speak to a script. These take their place in a case, by their codes."""
 
-import re
-
-_FINER = "Take a smaller ground.cell_size, or more accuracy.refinements."
-
-PHRASES = {
-    "Use ground.refined() or a higher degree, or measure and remove the error with "
-    "sfem.multilevel_monte_carlo.": _FINER,
-    "with ends= in place of endless=.": 'with ground.ends = ["left", "right"].',
-    "raise max_cells=.": "raise accuracy.max_cells.",
-    "Widen it, unless that side is a smooth wall or a plane of symmetry.": (
+REMEDIES = {
+    "a load": "Give [[footings]], or a [fill].",
+    "a sounding": "End its name with .gef, .xml or .ags.",
+    "a table": "If it is a table, end its name with .csv or .txt.",
+    "ends": 'with ground.ends = ["left", "right"].',
+    "finer mesh": "Take a smaller ground.cell_size, or more accuracy.refinements.",
+    "go on": "The same command goes on from there.",
+    "more cells": "To narrow them, raise accuracy.max_cells.",
+    "more solves": "Its interval allows for that.",
+    "new checkpoint": "delete the folder checkpoints",
+    "rare event": "A limit is still sought in its tails.",
+    "wider ground": (
         "Keep the loads clear of that side, so that the ground goes on; or, if it is a smooth wall "
         "or a plane of symmetry, name it in ground.ends."
     ),
-    "by cell_size= or ground.refined().": "by ground.cell_size.",
-    "check_mesh(mesh, correlation) says what size would do.": _FINER,
-    "Give footings=, fill= or unit_weight=.": "Give [[footings]] or a [fill].",
-    "Give footings= or unit_weight=.": "Give [[footings]].",
-    "If it marks a rare event, use a reliability method.": "A limit is still sought in its tails.",
-    "Allow more solves=.": "Its interval allows for that.",
-    "Give fit_field a value": "Give it a value",
-    "Leave out each sounding's first 0.3 m or so.": "Give the sounding from_depth = 0.3, or more.",
-    "Give a dictionary by their names, or choose one with locations=.": (
-        "Give each its own entry, with location."
-    ),
 }
-"""Each phrase of the library's that a case cannot follow, and what takes its place."""
-
-
-def for_a_case(message: str) -> str:
-    """With those phrases replaced, and with keywords as TOML has them."""
-    for phrase, remedy in PHRASES.items():
-        message = message.replace(phrase, remedy)
-    message = re.sub(r"(?<=\w)=(True|False)\b", lambda x: f" = {x[1].lower()}", message)
-    return re.sub(r"(?<=[a-z])=(?=[ ,.]|$)", "", message)

@@ -154,7 +154,7 @@ class Sounding(Table):
     """A file of readings, and where they lie."""
 
     file: Annotated[str, Field(min_length=1)]
-    x: _by_type(number=float, text=Name)  # type: ignore[valid-type]
+    x: _by_type(number=float, text=Name) | None = None  # type: ignore[valid-type]
     y: _by_type(number=float, text=Name) | None = None  # type: ignore[valid-type]
     value: Name = "qc"
     depth: Name = "depth"
@@ -164,6 +164,24 @@ class Sounding(Table):
     sheet: Name | None = None
     void: float | None = None
     decimal: Literal[".", ","] | None = None
+    encoding: Name | None = None
+
+
+class Map(Table):
+    """Where the case lies in the grid and on the datum of its soundings' files."""
+
+    origin: Pair | None = None
+    towards: Pair | None = None
+    within: Length = 25.0
+    level: float | None = None
+
+    @model_validator(mode="after")
+    def _has_a_direction(self) -> Self:
+        if self.model_fields_set - {"level"} and None in (self.origin, self.towards):
+            raise mistake("towards" if self.origin else "origin", "It is missing.")
+        if self.origin is not None and self.origin == self.towards:
+            raise mistake("towards", "It is the origin itself. Give another point along x.")
+        return self
 
 
 class Fitted(Table):
@@ -405,6 +423,7 @@ class Case(Table):
     title: Annotated[str, Field(max_length=300)] = ""
     ground: Any
     layers: Any
+    map: Map | None = None
     limits: _some(Limit, 0) = []  # type: ignore[valid-type]
     accuracy: Accuracy = Field(default_factory=Accuracy)
 
@@ -462,6 +481,12 @@ class Collapse(Case):
     seismic_direction: Literal["left", "right"] | None = None
     accuracy: CollapseAccuracy = Field(default_factory=CollapseAccuracy)
     water: WaterTable | None = None
+
+    @model_validator(mode="after")
+    def _shakes_if_directed(self) -> Self:
+        if self.seismic_direction is not None and self.seismic is None:
+            raise mistake("seismic", "It is missing, and seismic_direction is given.")
+        return self
 
 
 class Slope(Collapse):

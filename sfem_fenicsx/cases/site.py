@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+from dolfinx import geometry
 
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
@@ -99,18 +99,26 @@ class Site:
         return found
 
     def holds(self, layer: int, points: Floats) -> Bools:
-        """Which points lie in a layer. In a Gmsh mesh, the nearest cell decides."""
+        """Which points lie in a layer, which goes on level beyond the ground's sides."""
         if self.lines:
             x, z = points[:, 0], points[:, -1]
-            top, bottom = (
-                np.interp(x.clip(*self._span), *line.T) for line in self.lines[layer : layer + 2]
-            )
-            return (z > bottom) & (z <= (top if layer else np.inf))
-        space = self.given_ground.space
-        midpoints = space.tabulate_dof_coordinates()[space.dofmap.list[:, 0], : self.dim]
-        closest = KDTree(midpoints).query(points)[1]
-        is_own = np.isin(closest, list(self._layers.values())[layer])
-        return is_own & (points[:, -1] >= self.given_ground.bounds()[0, -1])
+            bottom = np.interp(x.clip(*self._span), *self.lines[layer + 1].T)
+            return (z > bottom) & (z <= self.top_of(layer, x) + 1e-9)
+        ground, padded = self.given_ground, np.pad(points, ((0, 0), (0, 3 - self.dim)))
+        padded[:, : self.dim - 1] = points[:, :-1].clip(*ground.bounds()[:, :-1])
+        tree = geometry.bb_tree(ground.mesh, self.dim, padding=ground.tolerance)
+        near = geometry.compute_collisions_points(tree, padded)
+        cells = geometry.compute_colliding_cells(ground.mesh, near, padded)
+        is_inside = np.diff(cells.offsets) > 0
+        first = np.append(cells.array, 0)[cells.offsets[:-1]]
+        return is_inside & np.isin(first, list(self._layers.values())[layer])
+
+    def distance_to(self, place: Floats) -> float:
+        """How far a point `(x, y)` lies from the ground, in plan. A section is at y = 0."""
+        plan = np.array([self._span, (0.0, getattr(self._case.ground, "length", None) or 0.0)]).T
+        if self.given_ground is not None:
+            plan[:, : self.dim - 1] = self.given_ground.bounds()[:, :-1]
+        return float(np.linalg.norm(place - place.clip(*plan)))
 
     def top_of(self, layer: int, x: Floats) -> Floats:
         """The height of a layer's top at some values of x; in a Gmsh mesh, its highest."""

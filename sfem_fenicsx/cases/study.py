@@ -17,11 +17,13 @@ from sfem_fenicsx.cases.grounds import footings_of, ground_of
 from sfem_fenicsx.cases.properties import Properties, marginal_of, name_of
 from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
 from sfem_fenicsx.cases.site import Site
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import notices
 
 # Raise this with any change to a case's mesh or model, whose checkpoints then start anew.
-_MESHES = 2
+_MESHES = 3
 _FEW_CELLS = 2500  # which can be refined twice in little time
+_FIELDS = {"settlement": "displacement", "consolidation": "displacement", "seepage": "head"}
+_FIELDS |= {"slope": "sliding", "bearing": "sliding"}
 _REMAINING = "remaining settlement"
 _MARGINS = ("factor", "bound", "capacity")  # in the names of the outputs that should be large
 
@@ -34,6 +36,8 @@ class Study:
         refinements: The most that measure the mesh's error.
         units: For the report.
         key: It changes with whatever changes a sample.
+        files: Those that the case names.
+        field: The name of its field output.
     """
 
     def __init__(self, file: CaseFile) -> None:
@@ -50,10 +54,11 @@ class Study:
         self.limits = [self._limit(limit) for limit in case.limits]
         times = sorted({limit.at for limit in case.limits} - {None})
         digest = hashlib.sha256(json.dumps([_MESHES, _physical_keys(file), times]).encode())
-        for path in [
-            *self._properties.files,
-            *([file.beside(case.ground.mesh)] if case.ground.mesh else []),
-        ]:
+        self.files = list(self._properties.files)
+        if case.ground.mesh is not None:
+            self.files.append(file.beside(case.ground.mesh))
+        self.field = _FIELDS[case.kind]
+        for path in self.files:
             digest.update(path.read_bytes())
         self.key = digest.hexdigest()[:10]
 
@@ -80,7 +85,7 @@ class Study:
         properties = self._properties.on(ground)
         with blaming("the model"):
             model, more = getattr(self, f"_{self._case.kind}")(ground, properties)
-        outputs = model.outputs | more
+        outputs = model.outputs | more | {self.field: getattr(model, self.field)}
         for label, text in self._properties.facts():
             model.problem.portrait.add_fact(label, text)
         if not model.problem.portrait()["inputs"]:
@@ -124,17 +129,15 @@ class Study:
                 f"{place}.above: The design fails where {limit.output!r} is low. Give below."
             )
         if limit.below is not None and not any(word in limit.output for word in _MARGINS):
-            errors.warn(
+            notices.warn(
                 f"{place}.below: This counts a small {limit.output!r} as the failure. If it must "
-                "stay below that level, give above.",
-                stacklevel=2,
+                "stay below that level, give above."
             )
         shares = np.atleast_2d(getattr(self._case, "ramp", 0.0))[:, -1]
         if limit.output.startswith("time to") and shares[-1] < shares.max():
-            errors.warn(
+            notices.warn(
                 f"{place}.output: It is the time to that share of the settlement under the last "
-                "load, and not under the preload. For the latter, end ramp at its peak.",
-                stacklevel=2,
+                "load, and not under the preload. For the latter, end ramp at its peak."
             )
         depth = np.ptp(self._ground.extent[:, -1])
         if "settlement" in limit.output and (limit.above or 0) > depth / 2:
@@ -176,7 +179,7 @@ class Study:
             if model.angular_distortion is None
             else {"angular distortion": model.angular_distortion}
         )
-        return model, more | {"displacement": model.displacement}
+        return model, more
 
     def _seepage(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
         high, low = (getattr(x, "mean", x) for _, x in self._case.water)
@@ -187,7 +190,7 @@ class Study:
             )
         heads = {key: self._value(ground, x, name_of(key, "")) for key, x in self._case.water}
         model = soil.Seepage(ground, conductivity=self._conductivity(properties), **heads, degree=2)
-        return model, {"head": model.head}
+        return model, {}
 
     def _consolidation(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
         case, fill = self._case, None
@@ -209,7 +212,7 @@ class Study:
             axisymmetric=case.ground.axisymmetric,
             span=(min(times, default=None), max(times, default=None)),
         )  # fmt: skip
-        more: dict[str, Any] = {"displacement": model.displacement}
+        more: dict[str, Any] = {}
         low, high = ground.extent
         for number, point in enumerate(case.piezometers, start=1):
             if len(point) != len(low) or (point < low).any() or (point > high).any():
@@ -247,12 +250,12 @@ class Study:
 
     def _slope(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
         model = soil.Stability(ground, **properties, **self._loads_at_collapse(ground))
-        return model, {"sliding": model.sliding}
+        return model, {}
 
     def _bearing(self, ground: soil.Ground, properties: dict[str, Any]) -> tuple[Any, Any]:
         loads: Any = self._loads_at_collapse(ground) | {"footing": self._footings(ground)[0]}
         model = soil.BearingCapacity(ground, **properties, **loads, allow_unstable=True)
-        return model, {"sliding": model.sliding}
+        return model, {}
 
 
 def _physical_keys(file: CaseFile) -> str:

@@ -1,6 +1,5 @@
 """The command sfem, against the library called by hand and against closed forms."""
 
-import ast
 import csv
 import json
 import re
@@ -266,11 +265,11 @@ def test_a_time_after_a_preload_is_warned_of(tmp_path, capsys):
         assert ("not under the preload" in capsys.readouterr().err) == (peak > 1)
 
 
-def test_each_phrase_that_is_reworded_is_still_the_librarys():
+def test_each_remedy_of_a_case_has_its_code_in_the_library():
     files = [x for x in (ROOT / "sfem_fenicsx").rglob("*.py") if "cases" not in x.parts]
-    nodes = (node for x in files for node in ast.walk(ast.parse(x.read_text(encoding="utf-8"))))
-    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    assert [phrase for phrase in remedies.PHRASES if phrase not in texts] == []
+    text = "".join(x.read_text(encoding="utf-8") for x in files)
+    codes = set(re.findall(r'(?:\bcode=|remedy_for\(\s*)"([\w ]+)"', text))
+    assert codes - {"encoding"} == set(remedies.REMEDIES)
 
 
 def test_a_remedy_names_keys_that_a_case_has(tmp_path, capsys):
@@ -289,10 +288,14 @@ def test_a_remedy_names_keys_that_a_case_has(tmp_path, capsys):
         assert ("Say which with decimal" in capsys.readouterr().err) == bool(status)
 
 
-def test_letters_that_would_be_misread_are_refused(tmp_path):
-    for data in (COLUMN.replace("Größe", "Глина").encode("cp1251"), COLUMN.encode() + b"# \xe9"):
+def test_a_case_that_is_no_text_or_has_an_endless_key_is_refused(tmp_path):
+    long = "a." * 20_000 + "b = 1"
+    for data, message in (
+        (bytes(range(128, 256)), "Save it as UTF-8"),
+        (long.encode(), "many parts"),
+    ):
         (tmp_path / "w.toml").write_bytes(data)
-        with pytest.raises(CaseError, match=r"line 3: .* UTF-8"):
+        with pytest.raises(ValueError, match=message):
             read_case(tmp_path / "w.toml")
 
 

@@ -15,7 +15,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.study import Study
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import notices
 
 from ordinary_cases import CHANGES, KINDS, mirror, text_of
 
@@ -30,7 +30,7 @@ def answers(case, level, folder):
     """The outputs at the medians, as `sfem run` finds them on one of its meshes."""
     path = folder / "case.toml"
     path.write_text(text_of(case))
-    with errors.silenced(sfem.MeshWarning):
+    with notices.silenced(sfem.MeshWarning):
         problem, outputs = Study(read_case(path))(level)
         kept = (name for name in (*STATED, *BOUNDS) if name in outputs)
         scalars = {n: outputs[n] for n in kept if not isinstance(outputs[n], sfem.History)}

@@ -1,0 +1,115 @@
+"""A case's results folder, which holds the files of one run, and keeps all others as they are."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import make_folder, remove_partial, replacing
+from sfem_fenicsx.runtime.locks import FileLock
+
+_MANIFEST, _STAGE = ".sfem-files.json", ".sfem-new"
+_FILES = ("report.html", "summary.json", "samples.csv")
+_FIELDS = ("displacement.vtu", "head.vtu", "sliding.vtu")
+
+
+class ResultsFolder:
+    """Holds the folder against other runs until `release`. It is for the first rank alone.
+
+    A manifest has the hash of each file that a run has written. Only those are ever replaced.
+
+    Args:
+        path: The folder.
+        inputs: The files that the run reads.
+        field: The name of the run's field output.
+    """
+
+    def __init__(self, path: Path, inputs: Iterable[Path], field: str) -> None:
+        self._path, self._inputs = path, [x.resolve() for x in inputs]
+        make_folder(path)
+        self._lock = FileLock(path / "results", f"The folder {path}")
+        try:
+            self._require_free([*_FILES, f"{field}.vtu"])
+            self._note(self._written())
+        except BaseException:
+            self.release()
+            raise
+
+    def release(self) -> None:
+        """Let other runs use it."""
+        self._lock.release()
+
+    @contextmanager
+    def new_results(self) -> Iterator[Path]:
+        """Yield a folder for the new files, which then take the place of the last run's.
+
+        The old ones all go before a new one comes, so no kill leaves a mixture.
+        """
+        stage = self._path / _STAGE
+        shutil.rmtree(stage, ignore_errors=True)  # A killed run may have left it.
+        try:
+            yield stage
+            new = sorted(x.name for x in stage.iterdir())
+            self._lock.confirm()
+            self._require_free(new)
+            old, hashes = self._written(), {_digest(stage / name): name for name in new}
+            self._note(old | hashes)
+            for name in old.values():
+                if (self._path / name).resolve() not in self._inputs:
+                    (self._path / name).unlink()
+            for name in new:
+                (stage / name).replace(self._path / name)
+            self._note(hashes)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+    def _note(self, hashes: dict[str, str]) -> None:
+        remove_partial(self._path / _MANIFEST)
+        with replacing(self._path / _MANIFEST) as temporary:
+            temporary.write_text(json.dumps(hashes, indent=1), encoding="utf-8")
+
+    def _written(self) -> dict[str, str]:
+        """By their hashes, the files that a run has written and nobody has changed."""
+        files = [self._path / name for name in (*_FILES, *_FIELDS)]
+        present = {_digest(x): x.name for x in files if x.is_file() and not x.is_symlink()}
+        with suppress(OSError, ValueError, AttributeError):
+            noted = json.loads((self._path / _MANIFEST).read_bytes())
+            return {key: name for key, name in present.items() if noted.get(key) == name}
+        # A folder of release 0.2, or a copy without its hidden files, has no manifest.
+        with suppress(OSError, ValueError, AttributeError):
+            summary = json.loads((self._path / "summary.json").read_bytes())
+            if summary.get("format") == "sfem-fenicsx summary":
+                return {
+                    key: name for key, name in present.items() if _looks_ours(self._path / name)
+                }
+        return {}
+
+    def _require_free(self, names: Iterable[str]) -> None:
+        own = self._written().values()
+        for path in (self._path / name for name in names):
+            if path.resolve() in self._inputs:
+                raise errors.FileExistsError(
+                    f"The case reads {path}, which the results would replace. Give --out another "
+                    "folder, or rename that file."
+                )
+            if path.name not in own and (path.exists() or path.is_symlink()):
+                raise errors.FileExistsError(
+                    f"{path} is in the way of the results. No run wrote it, or it has been changed "
+                    "since, so it is left as it is. Move it, or give --out another folder."
+                )
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _looks_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(100)
+    return (
+        start.startswith((b'"sample",', b"<!DOCTYPE html>\n", b'{\n "format"')) or b"<VTK" in start
+    )
