@@ -50,7 +50,7 @@ for method in (sfem.subset_simulation, sfem.importance_sampling):
     )
     rows[method.__name__.replace("_", " ")] = found.probability, found.solves
 design = sfem.first_order_reliability(problem, settlement, above=limit)
-rows["first-order reliability"] = design.probability, design.solves
+rows["first-order reliability"] = design.first_order_probability, design.solves
 with warnings.catch_warnings(record=True) as caught:  # It objects, and rightly.
     warnings.simplefilter("always")
     linear = sfem.perturbation(problem, settlement)

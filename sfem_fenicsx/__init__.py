@@ -52,7 +52,9 @@ from sfem_fenicsx.results.answers import Limit
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.chaos import PolynomialChaos
 from sfem_fenicsx.results.indices import SobolIndices
+from sfem_fenicsx.results.loading import load_result
 from sfem_fenicsx.results.multilevel import MultilevelOutput, MultilevelResult
+from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.results.plots import (
     plot_convergence,
     plot_exceedance,
@@ -62,12 +64,13 @@ from sfem_fenicsx.results.plots import (
     plot_spectrum,
 )
 from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
-from sfem_fenicsx.results.result import Result, load_result
+from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
-from sfem_fenicsx.runtime.errors import Error, MeshWarning, SampleError, SearchError, SolveError
+from sfem_fenicsx.runtime.errors import Error, SampleError, SearchError, SolveError
 from sfem_fenicsx.runtime.mpi import split_comm
 from sfem_fenicsx.runtime.mpi import watch_the_ranks as _watch_the_ranks
+from sfem_fenicsx.runtime.notices import MeshWarning
 from sfem_fenicsx.runtime.versions import __version__ as __version__
 from sfem_fenicsx.site.measurements import Measurements
 from sfem_fenicsx.site.reading import read_measurements
@@ -77,7 +80,7 @@ from sfem_fenicsx.studies.chaos import polynomial_chaos
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
 from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
-from sfem_fenicsx.studies.sensitivity import Perturbation, gradient, perturbation
+from sfem_fenicsx.studies.sensitivity import gradient, perturbation
 from sfem_fenicsx.studies.sobol import sobol_indices
 
 # isort: split

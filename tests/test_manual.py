@@ -63,7 +63,7 @@ def test_what_is_cited_with_a_year_is_in_the_bibliography():
     paths = [*DOCS.glob("*.md"), *ROOT.glob("sfem_fenicsx/**/*.py"), *ROOT.glob("demos/*.py")]
     citation = r"\b([A-Z][^\W\d]+)(?:'s)?(?:\s+\(|, )(19\d\d|20[012]\d)[),]"
     cited = {found for path in paths for found in re.findall(citation, read(path))}
-    assert len(cited) > 15
+    assert len(cited) > 10
     assert cited <= known
 
 

@@ -8,9 +8,9 @@ import runpy
 import sys
 
 import numpy as np
-import openpyxl
 import pytest
 from matplotlib import pyplot
+from sites import write_site_files
 
 import sfem_fenicsx as sfem
 
@@ -43,53 +43,6 @@ def blocks(page):
     """Each block of code, with the output that the page shows right after it, if any."""
     pattern = r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?"
     return re.findall(pattern, page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-def write_site_files(folder):
-    """Synthetic files for the pages on site data."""
-    x = np.array([(at, -z) for at in (2, 4, 7, 11, 15, 20, 26) for z in np.arange(2.2, 10, 0.2)])
-    L = np.linalg.cholesky(sfem.Exponential(scale_of_fluctuation=(10, 1.5))(x[:, None], x))
-    values = 20e3 * np.exp(0.4 * L @ np.random.default_rng(0).standard_normal(len(x)))
-    np.savetxt(
-        folder / "soundings.csv",
-        np.column_stack([x, values]),
-        delimiter=",",
-        header="x,level,modulus",
-    )
-    (folder / "cpt3.txt").write_text(
-        "Depth [m]  qc [MPa]\n     0.50      1.20\n     3.00      0.80\n"
-    )
-    book = openpyxl.Workbook()
-    book.active.title = "CPT 4"
-    for row in [("x", "ground", "depth", "qc"), (20, 0.5, 1.0, 1.4), (20, 0.5, 4.0, 0.9)]:
-        book.active.append(row)
-    book.save(folder / "site.xlsx")
-    header = [
-        "GEFID= 1,1,0",
-        "COLUMN= 2",
-        "COLUMNINFO= 1, m, length, 1",
-        "COLUMNINFO= 2, MPa, qc, 2",
-    ]
-    header += [
-        "REPORTCODE= GEF-CPT-Report, 1, 1, 2",
-        "TESTID= A",
-        "XYID= 31000, 0, 0",
-        "ZID= 31000, 0",
-        "EOH=",
-    ]
-    (folder / "sounding.gef").write_text(
-        "".join(f"#{line}\n" for line in header) + "0.1 1.5\n0.2 1.7\n"
-    )
-    groups = [
-        "GROUP LOCA;HEADING LOCA_ID LOCA_NATE LOCA_NATN LOCA_GL;UNIT - m m m;TYPE ID 2DP 2DP "
-        "2DP;DATA A 1.00 2.00 3.00",
-        "GROUP SCPT;HEADING LOCA_ID SCPT_DPTH SCPT_RES;UNIT - m MPa;TYPE ID 2DP 2DP;DATA A 0.50 "
-        "1.50",
-    ]
-    lines = (
-        ",".join(f'"{word}"' for word in line.split()) for line in ";;".join(groups).split(";")
-    )
-    (folder / "site.ags").write_text("\n".join(lines) + "\n")
 
 
 @pytest.mark.parametrize(
@@ -207,7 +160,7 @@ def test_imports_go_one_way():
             {
                 n.split(".")[1]
                 for n in names
-                if n.startswith("sfem_fenicsx.") and "runtime.errors" not in n
+                if n.startswith("sfem_fenicsx.") and not re.search("runtime.(errors|notices)", n)
             },
         )
         # A ground may use the mesh utilities. A model has only what a user has.

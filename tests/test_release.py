@@ -1,13 +1,17 @@
-"""What is released stays: its calls bind, its files open, and its checkpoints extend."""
+"""What is released stays: its calls bind, its files open, and its programs run."""
 
 import ast
 import functools
 import inspect
 import json
+import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
+from sites import write_site_files
 
 import sfem_fenicsx as sfem
 
@@ -24,6 +28,11 @@ CALLS = [line for path in STORED.glob("names-*.txt") for line in path.read_text(
 CHOSEN = {("sfem.fit_field", "correlation"), ("sfem.fit_field", "nugget")}
 # It stands on a user's own mesh, and is higher on a ground that has graded its own.
 CHOSEN |= {(f"soil.{model}", "degree") for model in ("Settlement", "Seepage", "FlowCell")}
+# None stands for a fit's nugget, or else for none.
+CHOSEN |= {("sfem.RandomField", "nugget"), ("sfem.correlated_fields", "nugget")}
+
+UPGRADES = {}
+"""The changelog's steps that the released manual's programs need."""
 
 
 def assert_binds(line, modules=MODULES):
@@ -104,7 +113,7 @@ def test_a_released_checkpoint_on_a_mesh_that_has_changed_opens_and_refuses_to_e
     expected = json.loads(original.with_name("samples.json").read_text())["seepage"]
     for name, output in sfem.load_result(path).items():
         assert output.samples == pytest.approx(expected[name][: studies.STORED], rel=1e-9)
-    with pytest.raises(ValueError, match="What differs: the mesh"):
+    with pytest.raises(ValueError, match=r"What differs: .*the mesh"):
         studies.run("seepage", studies.EXTENDED, path)
     assert path.read_bytes() == original.read_bytes()
 
@@ -114,7 +123,7 @@ def test_a_released_checkpoint_with_wrong_samples_opens_and_refuses_to_extend(na
     original = STORED / "checkpoints-0.1.0" / f"{name}.sfem"
     path = shutil.copy(original, tmp_path / "copy.sfem")
     assert sfem.load_result(path).samples == studies.EXTENDED
-    with pytest.raises(ValueError, match=r"0\.1\.0 got some of its samples wrong"):
+    with pytest.raises(ValueError, match="a release that gave other samples"):
         studies.run(name, 2 * studies.EXTENDED, path)
     assert path.read_bytes() == original.read_bytes()
 
@@ -141,3 +150,29 @@ def test_stored_expansions_of_version_1_open(name):
     assert stored.error_variance([[0.3, 0.4]]) == pytest.approx(
         fresh.error_variance([[0.3, 0.4]]), abs=1e-6
     )
+
+
+def released_pages():
+    """Those of release 0.2.0 that have programs, from the history. A source archive has none."""
+    listing = git("grep", "-l", "^```python", "fe0003b", "--", "README.md", "docs")
+    return [name for name in listing.split() if "architecture" not in name]
+
+
+def git(*arguments):
+    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True).stdout
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", released_pages())
+def test_the_released_manuals_programs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_site_files(tmp_path)
+    shutil.copy(ROOT / "tests" / "soil" / "weir.msh", tmp_path)
+    names = {}
+    for code in re.findall(r"^```python\n(.*?)^```", git("show", page), re.S | re.M):
+        for old, new in UPGRADES.items():
+            code = code.replace(old, new)
+        exec(compile(code, page, "exec"), names)
+    pyplot.close("all")
+    assert names["sfem"] is sfem

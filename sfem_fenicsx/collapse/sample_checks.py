@@ -58,8 +58,8 @@ def fault_of_loads(body: Body, sample: Sample) -> str:
         worst = np.abs(pond).argmax()
         return (
             f"the pore pressure is {pond.flat[worst]:.4g} on the surface, at "
-            f"{body.where(body.ends[body.free].flat[[worst]])}. Give ponded=True if water "
-            "stands there, as in a lake, and otherwise ponded=False"
+            f"{body.where(body.ends[body.free].flat[[worst]])}. Set ponded to true if water "
+            "stands there, as in a lake, and otherwise to false"
         )
     if body.ponded and pond.min(initial=0) < -slack:
         return "standing water cannot pull on the surface. Clip the pore pressure at zero"

@@ -12,7 +12,7 @@ from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
 from sfem_fenicsx.covariance.ladder import lag_lengths, settle
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.meshes.cells import Cells
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 from sfem_fenicsx.runtime.sharing import Key, Task, shared_rows, shared_stages
 
@@ -294,10 +294,9 @@ class CellAverages:
             if not len(active):
                 return values
         if (before > 25 * tolerance[active]).any():
-            errors.warn(
+            notices.warn(
                 f"Some covariances of cell averages are uncertain by {before.max():.0e}, because "
-                "their cells are very flat or many correlation lengths across. Refine those cells.",
-                stacklevel=2,
+                "their cells are very flat or many correlation lengths across. Refine those cells."
             )
         return values
 

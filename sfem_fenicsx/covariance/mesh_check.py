@@ -187,7 +187,7 @@ def coarseness(sites: Sites) -> str | None:
     return (
         f"{coarse:,} of {sites.cell_count:,} cells are far too coarse for {kernel.correlation!r}: "
         f"up to {sites.largest(beta_l) / 2:.3g} scales of fluctuation across. Refine them, unless "
-        "they are far from what you measure. check_mesh(mesh, correlation) says what size would do."
+        "they are far from what you measure."
     )
 
 

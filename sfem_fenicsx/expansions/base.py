@@ -8,6 +8,7 @@ import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.interpolation import Places, interpolation_error
+from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
@@ -62,6 +63,11 @@ class Expansion(ABC):
     def variances(self) -> Floats:
         """The variance that z has at the local sites."""
         return self.target_variances()
+
+    def moments(self, transform: Transform) -> tuple[Floats, Floats]:
+        """The mean and the deviation of transform(z) at the local sites. Collective."""
+        centre = self.apply_deferred(Deferred.zero(self.dimension))[0]
+        return transform.moments(centre, np.sqrt(self.variances()))
 
     def target_variances(self) -> Floats:
         """The variance that it should have. Collective."""

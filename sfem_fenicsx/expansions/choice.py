@@ -13,7 +13,7 @@ from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
 from sfem_fenicsx.expansions.tensor_product import TensorProduct, on_grid
 from sfem_fenicsx.expansions.terms import by_terms
 from sfem_fenicsx.expansions.vecchia import Vecchia
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 
 TOLERANCE = 0.02
 """How far a covariance entry of a chosen method may be from the exact one."""
@@ -39,8 +39,7 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
     if sites.terms and (n > _ALWAYS_DENSE or sites.terms[0][1].local_lattice is None):
         return by_terms(sites, choose)
-    is_cheap = n <= _ALWAYS_DENSE and sites.local_lattice is not None  # to make densely
-    if not is_cheap and (exact := on_grid(sites)) is not None:
+    if sites.local_lattice is None and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
     dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
     if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.local_lattice):
@@ -52,6 +51,12 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
     has_fans = is_large_section and sites.local_weights.max() > 100 * sites.local_weights.min()
     if has_fans and (sequential := _sequential(sites, Differences(sites))) is not None:
         return sequential
+    if (
+        n > _ALWAYS_DENSE
+        and sites.local_lattice is not None
+        and (exact := on_grid(sites)) is not None
+    ):
+        return TensorProduct(), exact
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), expansion_by(Cholesky(), sites)
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
@@ -92,15 +97,16 @@ def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
     differences = Differences(sites)
     if (error := differences.error(found)) <= _MOST_IN_DIFFERENCES:
         return method, found
+    if (exact := on_grid(sites)) is not None and differences.error(exact) <= _MOST_IN_DIFFERENCES:
+        return TensorProduct(), exact
     if (sequential := _sequential(sites, differences)) is not None:
         return sequential
-    errors.warn(
+    notices.warn(
         f"{method!r} keeps every covariance of {name_of(sites.kernel.correlation)} within "
         f"{TOLERANCE}, but that is not small against 1 − ρ: the deviation of a difference between "
         f"two places, such as a differential settlement, may be off by {100 * error:.0f} %. If "
         f"that matters, use method=Cholesky(), which needs {8 * len(sites) ** 2 / 1e9:,.1f} GB, "
-        "or KarhunenLoeve(error=...) with a small error.",
-        stacklevel=8,
+        "or KarhunenLoeve(error=...) with a small error."
     )
     return method, found
 

@@ -18,7 +18,7 @@ from sfem_fenicsx.expansions.background import fitted_background, sharing, steps
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.spectrum import Spectrum, SpreadSpectrum, embed
 from sfem_fenicsx.probability.streams import Deferred
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, chunks, positive
 from sfem_fenicsx.runtime.mpi import summed
 
@@ -45,11 +45,10 @@ class CirculantEmbedding(Method):
     def _expand(self, sites: Sites) -> Expansion:
         found = self._attempt(sites)
         if found.deviation > self.tolerance:
-            errors.warn(
+            notices.warn(
                 f"CirculantEmbedding is off by up to {found.deviation:.2g} in the covariances of "
                 f"{name_of(sites.kernel.correlation)} ({'; '.join(found.notes)}). For a long or a "
-                "smooth correlation, use KarhunenLoeve() or Cholesky().",
-                stacklevel=4,
+                "smooth correlation, use KarhunenLoeve() or Cholesky()."
             )
         return found
 

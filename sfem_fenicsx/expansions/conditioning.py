@@ -21,7 +21,7 @@ from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
 from sfem_fenicsx.expansions.roots import has_firm_pivots, key_of, regularised
 from sfem_fenicsx.probability.cross import root_of
 from sfem_fenicsx.probability.streams import Deferred
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.exchange import gathered, order_statistic
 from sfem_fenicsx.runtime.memory import memory_left, require_memory
@@ -102,10 +102,9 @@ class Kriging:
                 "such as Exponential."
             )
         if (spread := np.sqrt(np.mean(self.whitened**2))) > 5:
-            errors.warn(
+            notices.warn(
                 f"The readings scatter {spread:.3g} times as much as the field's marginal and "
-                "correlation allow. Check their units and their error=, or fit the field to them.",
-                stacklevel=6,
+                "correlation allow. Check their units and their error=, or fit the field to them."
             )
 
     def simulate(self, xi: Deferred, known: dict[int, Floats]) -> Floats:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,22 +75,44 @@ def plane_waves(points: Floats, bounds: Floats) -> Callable[[Ints], Floats]:
     return waves
 
 
+class _StalledError(Exception):
+    """The Krylov space is too small for a cluster of eigenvalues."""
+
+
 def leading(pencil: Pencil, count: int) -> Pairs:
-    """At least `count` eigenpairs, with no cluster cut and none missed. Collective."""
-    if pencil.is_dense_for(count):
-        require_memory(56.0 * pencil.size**2, f"Finding {count:,} modes", "Ask for fewer.")
+    """At least `count` eigenpairs, with no cluster cut and none missed. Collective.
+
+    A Krylov method stalls inside a cluster of nearly equal eigenvalues, such as a flat spectrum
+    has. It then starts again with enough modes to hold the whole cluster.
+    """
+    wanted = count
+    while pencil.is_dense_for(wanted) or wanted == count or 2 * wanted < pencil.size:
+        with suppress(_StalledError):
+            return _leading(pencil, count, wanted)
+        wanted = 2 * wanted + 24
+    raise errors.RuntimeError(
+        "The eigen-solve did not converge, since too many eigenvalues are nearly equal. Such a "
+        "field has no leading modes. Leave out method=, so that an exact one is chosen."
+    )
+
+
+def _leading(pencil: Pencil, count: int, wanted: int) -> Pairs:
+    if is_dense := pencil.is_dense_for(wanted):
+        require_memory(56.0 * pencil.size**2, f"Finding {wanted:,} modes", "Ask for fewer.")
     else:
-        size = 8.0 * len(pencil.keys) * (3 * count + 40)
+        size = 8.0 * len(pencil.keys) * (3 * wanted + 40)
         with together(pencil.comm):
-            require_memory(size, f"Finding {count:,} modes", "Ask for fewer, or use more ranks.")
+            require_memory(size, f"Finding {wanted:,} modes", "Ask for fewer, or use more ranks.")
     with _own_errors(), ExitStack() as stack:
-        solver = _Solver(pencil, pencil.is_dense_for(count), stack)
-        if pencil.is_dense_for(count):
+        solver = _Solver(pencil, is_dense, stack)
+        if is_dense:
             return Pairs(*solver.solve(pencil.size))
-        values, vectors = solver.solve(min(count + 2, pencil.size))
+        values, vectors = solver.solve(min(wanted + 2, pencil.size))
         # A Krylov space holds one vector of each eigenspace, but for rounding. So a fresh start
         # looks for more, apart from those found, until it finds only smaller eigenvalues.
         while len(values) < pencil.size and values[count - 1] > NEGLIGIBLE * values[0]:
+            if len(values) > 2 * wanted + 24 or len(values) == pencil.size - 1:
+                raise _StalledError
             end = next(stop for _, stop in clusters(values) if stop >= count)
             more, others = solver.solve(1, vectors)
             if more[0] < values[end - 1] * (1 - _CLUSTER) - NEGLIGIBLE * values[0]:
@@ -226,11 +248,7 @@ class _Solver:
             eps.setDeflationSpace(list(map(self._kept, views)))
         eps.solve()
         if eps.getConverged() < count:
-            raise errors.RuntimeError(
-                f"The eigen-solve did not converge: SLEPc found {eps.getConverged()} of {count} "
-                f"modes in {eps.getIterationNumber()} restarts. Ask for fewer modes, or raise the "
-                f"PETSc option {OPTIONS_PREFIX}eps_max_it."
-            )
+            raise _StalledError
         values, vectors = np.empty(count), np.empty((count, x.local_size))
         for k in range(count):
             values[k] = eps.getEigenpair(k, x).real

@@ -184,11 +184,17 @@ def _root(covariance: Floats) -> Floats:
 
 def _grid_of(sites: Sites) -> tuple[list[Floats], list[Ints]] | None:
     """The distinct intervals along each axis, and each site's among them."""
+    # Most large meshes show on each rank that they are no grid, and need not be gathered.
+    own = np.sort(sites.local_points, axis=0)
+    counts = (1 + (np.diff(own, axis=0) > 2 * sites.nearness).sum(axis=0)).tolist()
+    is_simplex = sites.averaged and sites.local_cells.shape in SIMPLICES
+    if is_simplex or not sites.comm.allreduce(_is_full(counts, len(sites)), min):
+        return None
     cells, low, high = sites.cells, sites.points, sites.points
     if sites.averaged:
         low, high = cells.nodes.min(axis=1), cells.nodes.max(axis=1)
         boxes = np.allclose(np.prod(high - low, axis=1), cells.volumes, rtol=1e-6, atol=0)
-        if cells.shape in SIMPLICES or cells.tdim < cells.gdim or not boxes:
+        if cells.tdim < cells.gdim or not boxes:
             return None
     axes: list[Floats] = []
     index: list[Ints] = []
@@ -199,6 +205,8 @@ def _grid_of(sites: Sites) -> tuple[list[Floats], list[Ints]] | None:
         keys, at = np.unique(numbers @ [len(lines), 1], return_inverse=True)
         axes.append(lines[np.column_stack(np.divmod(keys, len(lines)))] - lines[0])
         index.append(at)
-    counts = [len(ends) for ends in axes]
-    full = max(counts) <= _MOST_LINES and math.prod(counts) <= _EMPTIEST * len(sites)
-    return (axes, index) if full else None
+    return (axes, index) if _is_full([len(ends) for ends in axes], len(sites)) else None
+
+
+def _is_full(lines: list[int], sites: int) -> bool:
+    return max(lines) <= _MOST_LINES and math.prod(lines) <= _EMPTIEST * sites

@@ -11,7 +11,7 @@ from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.accuracy import entry_error, scrambled
 from sfem_fenicsx.expansions.base import Expansion, Method
-from sfem_fenicsx.runtime import caches, errors
+from sfem_fenicsx.runtime import caches, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.sharing import Task, shared_once, shared_stages
@@ -40,11 +40,10 @@ class Vecchia(Method):
     def _expand(self, sites: Sites) -> Expansion:
         found = self._attempt(sites)
         if found.deviation > 0.02:
-            errors.warn(
+            notices.warn(
                 f"{self!r} is off by about {found.deviation:.2g} in the covariances of "
                 f"{name_of(sites.kernel.correlation)}. Give it more neighbours=, or for a smooth "
-                "correlation use KarhunenLoeve().",
-                stacklevel=4,
+                "correlation use KarhunenLoeve()."
             )
         return found
 

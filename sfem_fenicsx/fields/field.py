@@ -19,7 +19,6 @@ from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
 from sfem_fenicsx.fields.parameters import ANY_CORRELATION
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal
-from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
@@ -188,8 +187,7 @@ class RandomField(fem.Function, RandomInput):
     def _moments(self) -> list[fem.Function]:
         source = self._source
         self._wait_for_all("mean or std")
-        centre = source.expansion.apply_deferred(Deferred.zero(source.dimension))[0]
-        both = source.transform.moments(centre, np.sqrt(source.expansion.variances()))
+        both = source.expansion.moments(source.transform)
         return [function_of(source.sites, x, n) for x, n in zip(both, ("mean", "std"), strict=True)]
 
     def error_variance(self, points: npt.ArrayLike) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.site.origin import origin_of
 
 _SAME = 0.01  # Nuggets this near give deviations of a cell within about half a percent.
@@ -44,7 +44,7 @@ class Fits:
         return next(iter(shares.values()))
 
     def warn_of_trends(self, low: float, high: float) -> None:
-        """Warn where cells between these heights carry a fitted trend far past its readings."""
+        """Warn where cells between these heights lie far beyond a fitted trend's readings."""
         for fit in filter(None, self._own.values()):
             if text := fit.misplacement(low, high):
-                errors.warn(text, stacklevel=4)
+                notices.warn(text)

@@ -31,7 +31,7 @@ from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.probability.cross import partners_of, root_of
 from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.probability.streams import Deferred
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, finite
 from sfem_fenicsx.runtime.communicators import setting_up
 from sfem_fenicsx.runtime.progress import activity
@@ -198,7 +198,6 @@ def field_sources(
 
     A `recipe` replaces the usual one, which conditions on all of the measurements.
     """
-    since = errors.warnings_so_far()
     names, local, of_z = list(marginals), list(marginals.values()), correlation
     fits = Fits({name: x.marginal for name, x in marginals.items()}, correlation)
     if options.nugget is None:
@@ -209,6 +208,7 @@ def field_sources(
         of_z = local[0].gaussian_correlation(correlation)
     comm = checked_space(V).mesh.comm
     with (
+        notices.collecting() as log,
         own_cores(),
         activity(f"Setting up the field {', '.join(map(repr, names))}"),
         kept() if comm.size == 1 else nullcontext(),  # for ranks that come later
@@ -223,9 +223,10 @@ def field_sources(
         }
         recipe = recipe or Recipe(options, cross, readings)
         method, base, expansions = recipe.expansions(sites, options.method)
-    if text := mesh_check.coarseness(sites):
-        errors.warn(text, errors.MeshWarning, stacklevel=3)
-    fits.warn_of_trends(*sites.bounds[:, -1])
+        if text := mesh_check.coarseness(sites):
+            remedy = "check_mesh(mesh, correlation) says what size would do."
+            notices.warn(text, remedy, code="finer mesh", category=notices.MeshWarning)
+        fits.warn_of_trends(*sites.bounds[:, -1])
     sources, owner = [], object()
     for k, name in enumerate(names):
         stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
@@ -245,7 +246,7 @@ def field_sources(
             "distribution": distribution_of(local[k].marginal, medians),
             "variation": varies + partners_in(names, cross, k),
             "is confined": options.cells is not None,
-            "warnings": errors.warnings_since(since),
+            "warnings": log.texts(),
         }
         if name in measurements:
             source.words["variation"] += f"; conditioned on {len(measurements[name]):,} readings"

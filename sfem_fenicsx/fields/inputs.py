@@ -19,7 +19,7 @@ from ufl.algorithms import extract_coefficients
 
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Deferred, Seed, checked_seed
-from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime import compat, errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.mpi import wait_for_all
 
@@ -110,7 +110,7 @@ class Source(ABC):
     def warn_if_distorted(self) -> bool:
         """Warn where the mesh has moved by more than a small deformation. Collective."""
         if distorted := self.distortion() > 0.05:
-            errors.warn(self.moved(), stacklevel=3)
+            notices.warn(self.moved())
         return distorted
 
     def extreme(self, side: float) -> Floats:

@@ -9,7 +9,7 @@ from sfem_fenicsx.covariance.layout import Layout
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.meshes.spaces import owned_size
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.exchange import smallest
 from sfem_fenicsx.runtime.functions import function_with, space_on
 
@@ -68,7 +68,7 @@ def layered(*layers: Any, mesh: Any = None) -> Any:
         if own is not None and own.cellwise and own.cell_count == sites.cell_count:
             terms.append(value)  # It is zero outside already.
         else:
-            terms.append(
-                function_with(Q, "layer", (sites.of_dof >= 0).astype(float)) * ufl.as_ufl(value)
-            )
+            inside = function_with(Q, "layer", (sites.of_dof >= 0).astype(float))
+            compat.attach_tag(inside, "layer")  # The report tells the layers apart by it.
+            terms.append(inside * ufl.as_ufl(value))
     return sum(terms[1:], terms[0])

@@ -11,7 +11,7 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.series import Series, inverse_roots
 from sfem_fenicsx.meshes.spaces import owned_size
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.mpi import summed, together, wait_for_all
@@ -71,11 +71,10 @@ def samples_at(sites: Sites, samples: Any, logarithm: bool) -> Floats:
         rows = mean + (rows - mean) * ~masked * np.sqrt((len(rows) - 1) / (known - 1))
     least = sites.comm.allreduce(int(known.min(initial=len(rows))), MPI.MIN)
     if (loss := 1 - (least - 1) / (len(rows) - 1)) > 0.1:
-        errors.warn(
+        notices.warn(
             f"Some dofs are masked in {len(rows) - least:,} of {len(rows):,} samples. Their means "
             f"and variances are those of the rest, but their correlations may be {100 * loss:.0f} "
-            "% too weak. Fill the gaps, or leave those samples out.",
-            stacklevel=3,
+            "% too weak. Fill the gaps, or leave those samples out."
         )
     at_sites = sites.from_dofs(rows)
     return at_sites / sites.from_dofs(np.ones(rows.shape[1]))

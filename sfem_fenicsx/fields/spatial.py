@@ -12,7 +12,7 @@ from sfem_fenicsx.fields.placement import misplacement
 from sfem_fenicsx.probability.marginals import Normal, Transform, varies
 from sfem_fenicsx.probability.nataf import mapped
 from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.site.measurements import Measurements, without_repeats
@@ -104,7 +104,7 @@ class LocalMarginal:
         kept = without_repeats(measurements, place)
         x = as_points("points", kept.points, sites.gdim)
         if text := misplacement(x, sites, name):
-            errors.warn(text, stacklevel=4)
+            notices.warn(text)
         transform = self.at(x)
         with np.errstate(all="ignore"):
             z = transform.inverse(kept.values)

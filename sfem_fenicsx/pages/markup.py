@@ -2,12 +2,12 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
 from sfem_fenicsx.runtime.archives import FilePath, replacing
+from sfem_fenicsx.runtime.drawing import save_png
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 66rem; margin: 2rem auto;
@@ -52,9 +52,7 @@ def table(rows: Sequence[Sequence[object]], *, headed: bool = True) -> str:
 def image(figure: Any, description: str) -> str:
     """A Matplotlib figure, inside the page."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings():  # The text has the name, in letters that the font may lack.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=110)
+    save_png(figure, buffer, dpi=110)
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 

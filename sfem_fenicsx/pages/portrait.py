@@ -31,12 +31,13 @@ class Page:
         self.inputs: Mapping[str, Any] = (portrait or {}).get(
             "inputs", self.model.get("inputs", {})
         )
+        self._of_problem = portrait or {}
         self.units = Units(units, self.model.get("dimensions", {}))
 
     @property
     def warnings(self) -> list[str]:
         """Those that were given while the ground, the inputs and the model were made."""
-        parts = (*self.inputs.values(), self.model)
+        parts = (*self.inputs.values(), self.model, self._of_problem)
         return [text for part in parts for text in part.get("warnings", ())]
 
     def text(self, text: str) -> str:

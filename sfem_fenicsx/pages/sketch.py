@@ -8,7 +8,7 @@ from matplotlib import patches, path
 from matplotlib.figure import Figure
 
 from sfem_fenicsx.pages.words import Units
-from sfem_fenicsx.runtime.drawing import literal
+from sfem_fenicsx.runtime.drawing import can_draw, literal
 
 _SOILS = ("#e8d9b0", "#b9c7a0", "#d4b08c", "#c9c3d6", "#a9c6cf", "#dcc0bd", "#cfcfcf")
 _LINES: dict[str, dict[str, Any]] = {
@@ -42,7 +42,8 @@ def sketch(drawing: Mapping[str, Any], soundings: list[list[float]], units: Unit
     )[0]
     for number, layer in enumerate(drawing["layers"]):
         rings = [path.Path(ring, closed=True) for ring in layer["rings"]]
-        colour, label = _SOILS[number % len(_SOILS)], literal(f" {layer['name']}")
+        name = layer["name"] if can_draw(layer["name"]) else f"layer {number + 1}"
+        colour, label = _SOILS[number % len(_SOILS)], literal(f" {name}")
         patch = path.Path.make_compound_path(*rings)
         ax.add_patch(patches.PathPatch(patch, fc=colour, ec="0.35", linewidth=0.7, label=label))
     for line in drawing.get("mesh", ()):

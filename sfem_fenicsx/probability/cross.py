@@ -8,7 +8,7 @@ import numpy as np
 
 from sfem_fenicsx.probability.marginals import Transform
 from sfem_fenicsx.probability.nataf import gaussian_correlation
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 
 
@@ -40,7 +40,7 @@ def root_of(cross: Floats) -> Floats:
 
 
 def partners_of(member: int, names: list[str], cross: Floats) -> str:
-    """One input's correlations with the others, as text. It is part of a study's fingerprint."""
+    """One input's correlations with the others, as text."""
     partners = (f"{cross[member, j]:.6g} with {n!r}" for j, n in enumerate(names) if j != member)
     return f", cross-correlation {', '.join(partners)}"
 
@@ -67,7 +67,7 @@ def _by_labels(given: Any, names: list[str]) -> Any:
     if len(np.unique(matrix[~np.eye(len(names), dtype=bool)].round(12))) > 1:  # The order matters.
         if any(x in names and x != n for own in labelled for x, n in zip(own, names, strict=True)):
             raise errors.ValueError(text)
-        errors.warn(f"{text} It is read in that order.", stacklevel=4)
+        notices.warn(f"{text} It is read in that order.")
     return matrix
 
 

@@ -50,6 +50,19 @@ class Estimate(float):
         return f"{self.value:.4g} ({text})"
 
 
+def estimate_as_data(x: Estimate) -> dict[str, Any]:
+    """What a file keeps of an estimate."""
+    bounds = {} if x.bounds is None else {"bounds": x.bounds}
+    return {"value": x.value, "interval": x.interval, **bounds}
+
+
+def estimate_from(data: dict[str, Any]) -> Estimate:
+    """The inverse of `estimate_as_data`."""
+    estimate = Estimate(data["value"], data["interval"])
+    estimate.bounds = data.get("bounds") and tuple(data["bounds"])
+    return estimate
+
+
 class PlainEstimate(Estimate):
     """An estimate that prints as its bare number, for programs that write it to a file."""
 

@@ -17,7 +17,7 @@ def varies(parameter: Any) -> bool:
 
 
 class Marginal(ABC):
-    """The distribution of an input at one point. Its `repr` is part of a study's fingerprint."""
+    """The distribution of an input at one point."""
 
     def parameters(self) -> dict[str, Any]:
         """Those of its parameters that may be functions of position, by name."""

@@ -35,10 +35,14 @@ class Bounded(Hermite):
 
     Args:
         values: The variable at `NODES`.
+
+    Attributes:
+        values: As given.
     """
 
     def __init__(self, values: Floats) -> None:
         super().__init__()
+        self.values = values
         x = (values - values[len(values) // 2]) / np.ptp(values)
         self._spline, weights = CubicSpline(NODES, x), np.exp(-(NODES**2) / 2)
         last, p = np.zeros(len(x)), np.sqrt(weights / weights.sum())

@@ -30,16 +30,15 @@ class Problem(ABC):
 
     Attributes:
         portrait: Gives a soil model's part of a portrait. It must not refer to the problem.
+        warnings: Those that were given when it was made, which a report repeats.
     """
 
     portrait: Callable[[], dict[str, Any]] | None = None
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def definition(self) -> dict[str, Any]:
-        """Its forms, expressions and coefficients, under the labels that messages give them.
-
-        The labels go into the fingerprint, so they are part of the stored format.
-        """
+        """Its forms, expressions and coefficients, under the labels that messages give them."""
 
     @abstractmethod
     def unknowns(self) -> list[fem.Function]:

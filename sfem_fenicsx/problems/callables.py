@@ -10,7 +10,7 @@ from dolfinx import fem
 from sfem_fenicsx.fields.inputs import Input, coefficients_in, inputs_in
 from sfem_fenicsx.problems.adapters import ADAPTERS
 from sfem_fenicsx.problems.base import Problem
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 
 
 class CallableProblem(Problem):
@@ -76,10 +76,9 @@ def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
         source for source, _ in inputs
     }
     for name in sorted(source.name for source in hidden):
-        errors.warn(
+        notices.warn(
             f"{function.__name__} uses the random input {name!r}, which the study does not know "
-            "of, so it stays fixed. Add it to inputs= if it should vary.",
-            stacklevel=2,
+            "of, so it stays fixed. Add it to inputs= if it should vary."
         )
 
 

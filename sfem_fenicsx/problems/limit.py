@@ -30,7 +30,7 @@ from sfem_fenicsx.problems.plane_body import (
     water_table_of,
     with_strip,
 )
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, positive
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.batches import BatchSolver, Solutions
@@ -102,6 +102,7 @@ class LimitProblem(Problem):
         slide_span: The range of x in which the soil moves at the medians, or None if not known.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         mesh: Any,
@@ -154,7 +155,6 @@ class LimitProblem(Problem):
         self._guards = range_guards(ranges, mesh)
         self._ranges = {label: ufl.as_ufl(x[0]) for label, x in (ranges or {}).items()}
         self._cut_off = np.isin(np.arange(len(body.ends)), sides_of(mesh, cut_off, "cut_off"))
-        self._warned = set[str]()
         shakes = not is_zero(shaking[0]), not is_zero(shaking[1])
         loads = Loads(places, table, shakes)
         self._subdivide(loads, gap, count("max_cells", max_cells))
@@ -190,15 +190,15 @@ class LimitProblem(Problem):
         )
         self.cells, self._to_cells = len(self._loading.body.triangles), ToCells(self._loading.body)
         self.slide_span = None if upper is None else self._analysis.span_of_slide(upper)
-        if gap is not None and self.gap > gap:
-            self._warned.add("gap")
+        self._is_gap_open = gap is not None and self.gap > gap
+        if self._is_gap_open:
             reached = f"are {self.gap:.1%} apart" if self.gap < 1 else "are far apart"
-            errors.warn(
+            notices.warn(
                 f"At the inputs' medians the bounds {reached}, and not {gap:.2%} or less, when the "
-                f"refinement stops at {self.cells:,} triangles. The answer lies between them. To "
-                "narrow them, raise max_cells=.",
-                errors.MeshWarning,
-                stacklevel=3,
+                f"refinement stops at {self.cells:,} triangles. The answer lies between them.",
+                "To narrow them, raise max_cells=.",
+                code="more cells",
+                category=notices.MeshWarning,
             )
 
     def ranges(self) -> dict[str, Any]:
@@ -259,7 +259,7 @@ class LimitProblem(Problem):
         pairs = zip(outcomes, rows, strict=True)
         if signs := [self._write(x, row) for x, row in pairs if not isinstance(x, str)]:
             gaps, slips = np.transpose(signs)
-            self._warn(float(np.median(gaps)), float(np.quantile(slips, 0.75)))
+            self._warn(float(np.median(gaps)), float(slips.max()))
         return rows, outcomes
 
     def _split(self, row: Floats) -> list[Floats]:
@@ -289,21 +289,19 @@ class LimitProblem(Problem):
         return gap, slip
 
     def _warn(self, gap: float, slip: float) -> None:
-        if gap > _WIDEST_GAP and "gap" not in self._warned:
-            self._warned.add("gap")
-            errors.warn(
-                f"The bounds are typically {gap:.0%} apart or more, so they say little. Take "
-                "smaller cells, by cell_size= or ground.refined().",
-                errors.MeshWarning,
-                stacklevel=2,
+        if gap > _WIDEST_GAP and not self._is_gap_open:  # Otherwise that has been said.
+            notices.warn(
+                f"The bounds are typically over {_WIDEST_GAP:.0%} apart, so they say little.",
+                "Take smaller cells, by cell_size= or ground.refined().",
+                code="finer mesh",
+                category=notices.MeshWarning,
             )
-        if slip > _MOST_SLIP and "side" not in self._warned:
-            self._warned.add("side")
-            errors.warn(
+        if slip > _MOST_SLIP:
+            notices.warn(
                 "The mechanism reaches a side of the model, so the answer depends on where the "
-                "ground was cut off. Widen it, unless that side is a smooth wall or a plane of "
-                "symmetry.",
-                stacklevel=2,
+                "ground was cut off.",
+                "Widen it, unless that side is a smooth wall or a plane of symmetry.",
+                code="wider ground",
             )
 
     def prepare(self, inputs: Sequence[Input], batches: bool) -> BatchSolver | None:

@@ -97,8 +97,8 @@ def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bo
         rotates = bool(arm) or not replace(body, strip=strip).strip_touches_a_support()
     elif arm and not rotates:
         raise errors.ValueError(
-            "Whatever keeps a footing from rotating takes its moment. Leave out eccentricity=, or "
-            "rotates=False."
+            "Whatever keeps a footing from rotating takes its moment. Leave out eccentricity or "
+            "rotates."
         )
     body = replace(body, strip=replace(strip, rotates=bool(rotates), eccentricity=arm))
     if fault := body.fault_of_strip():

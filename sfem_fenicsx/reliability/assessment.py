@@ -17,14 +17,15 @@ from sfem_fenicsx.reliability.judge import OTHER_UNIT, ROUNDING, Judge
 from sfem_fenicsx.results.answers import Limit, side_and_level
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.statistics import ScalarResult
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.mpi import checked_comm, together
-from sfem_fenicsx.studies.arguments import checked_inputs
+from sfem_fenicsx.studies.arguments import Definition, checked_inputs
+from sfem_fenicsx.studies.dead_inputs import LiveInputs
 from sfem_fenicsx.studies.levels import definition_in
 from sfem_fenicsx.studies.monte_carlo import monte_carlo
-from sfem_fenicsx.studies.multilevel import multilevel_monte_carlo
+from sfem_fenicsx.studies.multilevel import OnlyThese, multilevel_monte_carlo
 from sfem_fenicsx.studies.sensitivity import perturbation
 from sfem_fenicsx.studies.sobol import sobol_indices
 
@@ -40,6 +41,7 @@ def assess(
     cv: float = 0.2,
     refinements: int = 2,
     tolerance: float = 0.03,
+    check_solvers: bool = True,
     checkpoints: FilePath | None = None,
     progress: bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -60,25 +62,29 @@ def assess(
         refinements: The most levels beyond the first. With zero the mesh's error is not measured,
             and no target counts as met.
         tolerance: The error wanted of the mean of an output that has a limit, as a share of it.
+        check_solvers: As for `monte_carlo`.
         checkpoints: A folder in which each step is kept, and from which the same call goes on.
         progress: As for `monte_carlo`.
         comm: The same.
     """
-    since = errors.warnings_so_far()
     with together(checked_comm(comm)):
         limits = _checked(study, limits, cv, tolerance)
         settings = checked_seed(seed), count("refinements", refinements, least=0)
-    run = _Run(study, *settings, checkpoints, {"progress": progress, "comm": comm})
-    run.sample(count("samples", samples, least=16), limits)
-    names = list(dict.fromkeys(x.output for x in limits)) or list(run.scalars)[:1]
-    levels, unmeasured = run.measure_mesh(names, limits, tolerance)
-    judge = Judge(run.result, run.definition, run.seed, run.path, comm)
-    answers = [judge.answer(limit, levels, cv) for limit in limits]
-    is_random = bool(names) and names[0] not in judge.certain
-    sensitivity = run.sensitivity(names[0]) if is_random else None
-    return Assessment(
-        answers, run.result, levels, sensitivity, errors.warnings_since(since), unmeasured
-    )
+    keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
+    with notices.collecting() as log:
+        run = _Run(study, *settings, checkpoints, keywords)
+        run.sample(count("samples", samples, least=16), limits)
+        names = list(dict.fromkeys(x.output for x in limits)) or list(run.scalars)[:1]
+        levels, unmeasured = run.measure_mesh(names, limits, tolerance)
+        judge = Judge(run.result, run.definition, run.seed, run.path, comm)
+        answers = [judge.answer(limit, levels, cv) for limit in limits]
+        is_random = bool(names) and names[0] not in judge.certain
+        sensitivity = run.sensitivity(names[0]) if is_random else None
+        for step in (run.result, levels):  # Some may come from the samples in a checkpoint.
+            for text in () if step is None else step.provenance["warnings"]:
+                notices.warn(text)
+        warnings = log.gathered(comm)
+    return Assessment(answers, run.result, levels, sensitivity, warnings, unmeasured)
 
 
 def _checked(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit]:
@@ -104,9 +110,10 @@ class _Run:
     ) -> None:  # fmt: skip
         self._study, self.seed, self._refinements = study, seed, refinements
         self._folder, self._keywords, self._comm = folder, keywords, keywords["comm"]
-        with errors.silenced(*[errors.MeshWarning] * bool(refinements)):
-            self.definition = _definition(study(0))
-        self._problem, self._outputs, self._inputs = self.definition
+        with notices.silenced(*[notices.MeshWarning] * bool(refinements)):
+            given = definition_in(study(0), keywords["check_solvers"])
+        self._listed, self.definition = given.inputs, _with_all_inputs(given)
+        self._problem, self._outputs, self._inputs, _ = self.definition
 
     def path(self, step: str, *settings: Any) -> Path | None:
         """A step has a file for each of its settings, so a changed limit loses nothing."""
@@ -121,7 +128,7 @@ class _Run:
                 )
         _LOG.info("Solving %s samples on the first mesh.", f"{samples:,}")
         self.result = monte_carlo(
-            self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._inputs,
+            self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._listed,
             record_failures=True, checkpoint=self.path("samples", samples, [*self._outputs]),
             **self._keywords,
         )  # fmt: skip
@@ -133,10 +140,9 @@ class _Run:
                     ".at(time) or .peak()."
                 )
         for index, why in list(self.result.failures.items())[:1]:
-            errors.warn(
+            notices.warn(
                 f"{len(self.result.failures):,} of {samples:,} samples have failed. Counted "
-                f"probabilities allow for them in their intervals. Sample {index}: {why}",
-                stacklevel=3,
+                f"probabilities allow for them in their intervals. Sample {index}: {why}"
             )
 
     def measure_mesh(self, names: list[str], limits: list[Limit], share: float) -> tuple[Any, str]:
@@ -147,10 +153,10 @@ class _Run:
         wanted = list(dict.fromkeys([*names, *self.scalars]))
 
         def level(number: int) -> tuple[Any, ...]:
-            problem, outputs, inputs = (
-                _definition(self._study(number)) if number else self.definition
-            )
-            return problem, {name: outputs[name] for name in wanted}, inputs
+            own = self.definition
+            if number:
+                own = _with_all_inputs(definition_in(self._study(number), own.check_solvers))
+            return own.problem, {name: own.outputs[name] for name in wanted}, own.inputs
 
         # More samples of an output that does not vary would tell nothing.
         outputs = (self.scalars[name] for name in names)
@@ -160,22 +166,18 @@ class _Run:
         if not self.result.failures:
             _LOG.info("Measuring the mesh's error.")
             try:
-                with errors.silenced(UserWarning):  # The first mesh has given the model's.
-                    levels = multilevel_monte_carlo(
-                        level, tolerance=tolerance, seed=self.seed, max_level=self._refinements,
-                        max_samples=max(int(4 / share**2), 1024) if varying else 256,
-                        checkpoint=self.path("meshes", wanted), **self._keywords,
-                    )  # fmt: skip
-                # An output that decides nothing may be little but rounding, and not converge.
-                for note in levels.notes:
-                    if not note.startswith(tuple(map(repr, wanted[len(names) :]))):
-                        errors.warn(note, stacklevel=3)
+                levels = multilevel_monte_carlo(
+                    level, tolerance=OnlyThese(tolerance), seed=self.seed,
+                    max_level=self._refinements,
+                    max_samples=max(int(4 / share**2), 1024) if varying else 256,
+                    checkpoint=self.path("meshes", wanted), **self._keywords,
+                )  # fmt: skip
                 return levels, ""
             except errors.SampleError as error:
                 why = error.cause
             except errors.BudgetError:
                 why = "The meshes differ too much from sample to sample. Start from a finer one."
-        errors.warn(f"The mesh's error is not measured. {why}", stacklevel=3)
+        notices.warn(f"The mesh's error is not measured. {why}")
         self._study(0)  # It gives the MeshWarnings that were held back for the measurement.
         return None, why
 
@@ -186,9 +188,10 @@ class _Run:
         _LOG.info("Finding which inputs matter most.")
         problem, output = self._problem, self._outputs[name]
         shared = {"inputs": self._inputs, "comm": self._comm}
+        shared["check_solvers"] = self.definition.check_solvers
         try:
             # The warnings are about accuracy, which a ranking does not need.
-            with errors.silenced(Warning):
+            with notices.silenced(Warning):
                 if problem_of(problem).times() is None and not problem_of(problem).callables():
                     return dataclasses.replace(perturbation(problem, output, **shared), maps={})
                 return sobol_indices(problem, output, samples=50, seed=self.seed, **shared)
@@ -196,12 +199,12 @@ class _Run:
             return None
 
 
-def _definition(made: Any) -> tuple[Any, Any, list[Any]]:
+def _with_all_inputs(given: Definition) -> Definition:
     """Its inputs have those of every output, so that a step with fewer outputs keeps them all."""
-    problem, outputs, inputs = definition_in(made)
+    outputs = given.outputs
     parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
     found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
-    return problem, outputs, [*checked_inputs(inputs), *found.values()]
+    return given._replace(inputs=LiveInputs([*checked_inputs(given.inputs), *found.values()]))
 
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:

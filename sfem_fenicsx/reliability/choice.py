@@ -20,9 +20,11 @@ from sfem_fenicsx.reliability.proposal import Proposal
 from sfem_fenicsx.reliability.subset import event_of_chains
 from sfem_fenicsx.reliability.survey import Survey
 from sfem_fenicsx.results.reliability import RareEvent
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.studies.arguments import Definition
 
 _CHEAP = 2500  # solves of plain sampling, for which no other method is worth its assumptions
 _DEAREST = 2000  # solves of a gradient, beyond which the searches cost more than chains
@@ -42,6 +44,8 @@ def failure_probability(
     seed: Seed,
     solves: int = 200_000,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
+    checkpoint: FilePath | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> RareEvent:
     """The probability that an output passes a limit, and its reliability index. Collective.
@@ -59,7 +63,9 @@ def failure_probability(
         seed: A non-negative integer, or a tuple of them.
         solves: About the most that it may take. It warns if they do not give the `cv`.
         inputs: As for `monte_carlo`.
-        comm: The same.
+        check_solvers: The same.
+        checkpoint: A file in which the solves are kept, and from which the same call goes on.
+        comm: As for `monte_carlo`.
 
     Raises:
         SearchError: The level is never reached.
@@ -83,25 +89,28 @@ def failure_probability(
     if positive("cv", cv) >= 1:
         raise errors.ValueError(f"cv is a fraction, as 0.1 for 10 %, but got {cv}.")
     settings = {"above": above, "below": below, "cv": cv, "seed": key, "solves": budget}
-    with limit_state_of(problem, output, inputs, comm, settings) as limit:
-        survey, draws, doubt = Survey(limit, key), None, None
-        if _plain_cost(survey.plain_share, cv) <= _CHEAP:
-            draws = Draws.plain(limit, key)
-        elif is_surveyed := limit.response.gradient_cost <= min(_DEAREST, budget / 20):
-            draws, doubt = _weighted(survey, cv)
-        if draws is None or doubt is not None:
-            if (chains := _chains_if_best(survey, cv, budget)) is not None:
-                estimate, found = _more_chains(limit, chains, cv, budget)
-                if doubt := _disagreement(estimate, draws) or _shortfall(found, cv, limit):
-                    limit.warn(doubt)
-                return event_of_chains(
-                    limit, chains, estimate, found, survey if is_surveyed else None
-                )
-            draws = Draws.plain(limit, key)
-        found = _until_accurate(limit, draws, cv, budget)
-        if draws.effective and (doubt := _shortfall(found, cv, limit)):
-            limit.warn(doubt)
-        event = event_of(limit, draws, survey)
+    study = Definition(problem, output, inputs, check_solvers)
+    with limit_state_of(study, comm, settings, checkpoint) as limit:
+        return limit.finished(_estimate(limit, key, cv, budget))
+
+
+def _estimate(limit: LimitState, key: tuple[int, ...], cv: float, budget: int) -> RareEvent:
+    survey, draws, doubt = Survey(limit, key), None, None
+    if _plain_cost(survey.plain_share, cv) <= _CHEAP:
+        draws = Draws.plain(limit, key)
+    elif is_surveyed := limit.response.gradient_cost <= min(_DEAREST, budget / 20):
+        draws, doubt = _weighted(survey, cv)
+    if draws is None or doubt is not None:
+        if (chains := _chains_if_best(survey, cv, budget)) is not None:
+            estimate, found = _more_chains(limit, chains, cv, budget)
+            if doubt := _disagreement(estimate, draws) or _shortfall(found, cv, limit):
+                notices.warn(doubt)
+            return event_of_chains(limit, chains, estimate, found, survey if is_surveyed else None)
+        draws = Draws.plain(limit, key)
+    found = _until_accurate(limit, draws, cv, budget)
+    if draws.effective and (doubt := _shortfall(found, cv, limit)):
+        notices.warn(doubt)
+    event = event_of(limit, draws, survey)
     # A run stops sooner where its estimate is high by chance, so its interval gets some room.
     p, (low, high) = event.probability, event.probability.interval or (0.0, 1.0)
     low, high = (p * (end / p) ** _ROOM for end in (low, high))
@@ -189,5 +198,5 @@ def _shortfall(found: float, cv: float, limit: LimitState) -> str | None:
         return None
     return (
         f"The estimate's cv is {found:.2g} after {limit.response.solves:,} solves, and not the "
-        f"{cv:g} asked for. Allow more solves=."
-    )
+        f"{cv:g} asked for. "
+    ) + notices.remedy_for("more solves", "Allow more solves=.")

@@ -15,9 +15,11 @@ from sfem_fenicsx.reliability.proposal import Proposal
 from sfem_fenicsx.reliability.search import Found, search
 from sfem_fenicsx.reliability.survey import Survey
 from sfem_fenicsx.results.reliability import FirstOrder, index_of
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.errors import SearchError
 from sfem_fenicsx.runtime.functions import function_with
+from sfem_fenicsx.studies.arguments import Definition
 
 _SEED = (0,)  # FORM takes none, and always gives the same answer.
 _STARTS = 3
@@ -33,14 +35,15 @@ def first_order_reliability(
     iterations: int = 100,
     check: bool = True,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> FirstOrder:
     """FORM: find the design point, where the limit state is nearest to the origin of ξ. Collective.
 
     The limit state is where an output reaches a level. The search starts at the medians, or beside
-    them where they are flat. FORM's probability takes the limit state for a plane. So a check looks
-    for other design points and samples around them all. It warns, and gives the corrected
-    probability, unless FORM's is within a factor of two.
+    them where they are flat. The first-order probability Φ(−β) takes the limit state for a plane.
+    So a check looks for other design points and samples around them all, which gives the result's
+    `probability`. It warns that β is misleading, unless the two are within a factor of two.
 
     Args:
         problem: As for `monte_carlo`. See `gradient` for what a step costs.
@@ -50,6 +53,7 @@ def first_order_reliability(
         iterations: The most steps to take.
         check: Whether to check the answer, which takes about a thousand solves by batch.
         inputs: As for `monte_carlo`.
+        check_solvers: The same.
         comm: The same.
 
     Raises:
@@ -57,7 +61,8 @@ def first_order_reliability(
     """
     settings = {"above": above, "below": below, "check": bool(check)}
     settings["iterations"] = iterations = count("iterations", iterations)
-    with limit_state_of(problem, output, inputs, comm, settings) as limit:
+    study = Definition(problem, output, inputs, check_solvers)
+    with limit_state_of(study, comm, settings) as limit:
         response = limit.response
         found, survey = _design_point(limit, iterations)
         solves, probability = response.solves, Estimate(special.ndtr(-found.index))
@@ -68,7 +73,7 @@ def first_order_reliability(
             corrected, doubt = _check(survey, probability)
             others = sorted(way.index for way in survey.ways[1:] if not way.trouble)
             if doubt is not None:
-                limit.warn(_verdict(found.index, probability, others, corrected) + doubt)
+                notices.warn(_verdict(found.index, probability, others, corrected) + doubt)
         parts, point = response.by_input(found.xi), {}
         for source, _ in response.model.inputs:
             values = source.values(parts[source.name][None])[0]
@@ -126,6 +131,7 @@ def _verdict(index: float, p: float, others: list[float], corrected: Estimate | 
         listed = ", ".join(f"{x:.2f}" for x in rivals[:5]) + ", …" * (len(rivals) > 5)
         cause = f"Beside the design point at β = {index:.2f} there are others, at {listed}"
     return (
-        f"FORM's probability of {p:.3g} may be off by a factor of two or more. {cause}. The "
-        f"corrected probability is {corrected}, which is an index of {index_of(corrected):.2f}."
+        f"FORM's index gives a probability of {p:.3g}, which may be off by a factor of two or "
+        f"more. {cause}. The corrected probability is {corrected}, which is an "
+        f"index of {index_of(corrected):.2f}."
     )

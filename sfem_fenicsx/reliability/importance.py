@@ -16,9 +16,12 @@ from sfem_fenicsx.reliability.proposal import PILOT, Proposal
 from sfem_fenicsx.reliability.search import Found, search
 from sfem_fenicsx.reliability.survey import Survey
 from sfem_fenicsx.results.reliability import RareEvent
+from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.errors import SearchError
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.studies.arguments import Definition
 
 _RETRIES = 2
 _UNSOLVED = 0.01  # the share of the probability for which failed solves may stand
@@ -33,6 +36,8 @@ def importance_sampling(
     samples: int,
     seed: Seed,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
+    checkpoint: FilePath | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> RareEvent:
     """Find the design points, and then sample around them. Collective over `comm`.
@@ -48,7 +53,8 @@ def importance_sampling(
     """
     key, n = checked_seed(seed), count("samples", samples, least=2)
     settings = {"above": above, "below": below, "samples": n, "seed": key}
-    with limit_state_of(problem, output, inputs, comm, settings) as limit:
+    study = Definition(problem, output, inputs, check_solvers)
+    with limit_state_of(study, comm, settings, checkpoint) as limit:
         require_memory(64.0 * n, f"Keeping {n:,} samples", "Ask for fewer.")
         first = search(limit, np.zeros(limit.dimension), 100)
         survey = Survey(limit, key)
@@ -59,8 +65,8 @@ def importance_sampling(
         proposal = Proposal(survey)
         draws = steadied(proposal, _chosen(proposal, first, n).resize(n))
         if (doubt := proposal.doubt(draws)) is not None and draws.effective:
-            limit.warn(f"{doubt} Ask for more samples, or use failure_probability.")
-        return event_of(limit, draws, survey)
+            notices.warn(f"{doubt} Ask for more samples, or use failure_probability.")
+        return limit.finished(event_of(limit, draws, survey))
 
 
 def _chosen(proposal: Proposal, first: Found, samples: int) -> Draws:

@@ -26,11 +26,10 @@ from sfem_fenicsx.results.answers import (
     side_and_level,
 )
 from sfem_fenicsx.results.reliability import index_of
-from sfem_fenicsx.results.result import load_result
 from sfem_fenicsx.results.statistics import ScalarResult
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.progress import activity
+from sfem_fenicsx.studies.arguments import Definition
 
 _LOG = logging.getLogger(__name__)
 _MOST_SOLVES = 20_000  # for one small probability
@@ -54,7 +53,7 @@ class Judge:
 
     Args:
         result: Its samples.
-        definition: Its problem, outputs and inputs.
+        definition: What it has studied.
         seed: Its seed.
         path_of: The file that keeps a step with some settings, or None.
         comm: Its ranks.
@@ -64,11 +63,11 @@ class Judge:
     """
 
     def __init__(
-        self, result: Any, definition: tuple[Any, ...], seed: tuple[int, ...],
+        self, result: Any, definition: Definition, seed: tuple[int, ...],
         path_of: Callable[..., Path | None], comm: MPI.Intracomm,
     ) -> None:  # fmt: skip
         self._result, self._seed, self._path, self._comm = result, seed, path_of, comm
-        self._problem, self._outputs, self._inputs = definition
+        self._definition = definition
         self.certain = set[str]()
 
     def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
@@ -119,7 +118,8 @@ class Judge:
     def _gap(self, levels: Any) -> float:
         """The gap between a collapse model's bounds, as a share, or zero for other models."""
         if not set(BOUNDS) <= set(self._result):
-            reached = self._problem.gap if isinstance(self._problem, LimitProblem) else 0.0
+            problem = self._definition.problem
+            reached = problem.gap if isinstance(problem, LimitProblem) else 0.0
             return float(np.nan_to_num(2 - 4 / (2 + reached)))
         if levels is not None:
             return gap_on_finest(levels)
@@ -131,8 +131,8 @@ class Judge:
         if self._result.failures or not np.ptp(output.samples) <= slack:
             return False
         settings = {"above": None, "below": None, side: level}
-        study = self._problem, self._outputs[output.name], self._inputs, self._comm, settings
-        with limit_state_of(*study) as state, quietly():
+        study = self._definition._replace(outputs=self._definition.outputs[output.name])
+        with limit_state_of(study, self._comm, settings) as state, quietly():
             far = state.outputs(
                 _SCOUTS, lambda k: _SCOUTS_SCALE * state.response.normals((*self._seed, 99), k)
             )
@@ -157,25 +157,21 @@ class Judge:
     def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Found | None:
         """A small probability and its method, or None if the count must do."""
         subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
-        path = self._path("limit", output.name, side, f"{level:.8g}", cv)
-        if path is not None and self._comm.bcast(path.exists()):
-            found = load_result(path)
-            for note in found.notes:
-                errors.warn(note, stacklevel=3)
-            return _in_words(found)
+        problem, outputs, inputs, check_solvers = self._definition
         _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
         try:
             with activity(f"Seeking the small probability of {output.name!r}"):
                 found = failure_probability(
-                    self._problem, self._outputs[output.name], **{side: level}, cv=cv,
-                    seed=self._seed, solves=_MOST_SOLVES, inputs=self._inputs, comm=self._comm,
+                    problem, outputs[output.name], **{side: level}, cv=cv, seed=self._seed,
+                    solves=_MOST_SOLVES, inputs=inputs, check_solvers=check_solvers,
+                    checkpoint=self._path("search", output.name, side, f"{level:.8g}"),
+                    comm=self._comm,
                 )  # fmt: skip
         except (errors.SearchError, errors.SampleError) as error:
-            errors.warn(f"{subject} by the samples. {error}", stacklevel=3)
+            notices.warn(f"{subject} by the samples. {error}")
             return None
-        with together(self._comm):
-            if path is not None and self._comm.rank == 0:
-                found.save(path)
+        for note in found.notes:  # Some may come from the solves in the checkpoint.
+            notices.warn(note)
         return _in_words(found)
 
 
@@ -217,10 +213,9 @@ def _warn_of_another_unit(output: ScalarResult, level: float) -> None:
         and level
         and not 1 / OTHER_UNIT < abs(level) / size < OTHER_UNIT
     ):
-        errors.warn(
+        notices.warn(
             f"The limit of {output.name!r} is {number(level)}, and its mean "
-            f"{number(output.mean)}. Check the limit's unit.",
-            stacklevel=4,
+            f"{number(output.mean)}. Check the limit's unit."
         )
 
 
@@ -228,9 +223,8 @@ def _warn_of_one_large_step(output: Any) -> None:
     """A multilevel run has itself warned of any other reason why its error is not known."""
     if len(output.level_means) == 2 and math.isfinite(output.mesh_error):
         first, second = map(number, output.level_means)
-        errors.warn(
+        notices.warn(
             f"One refinement changes the mean of {output.name!r} from {first} to {second}, "
             "which is too much to show that it converges. Allow more refinements, or start from a "
-            "finer mesh.",
-            stacklevel=4,
+            "finer mesh."
         )

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -10,9 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.probability.estimates import threshold
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.results.reliability import RareEvent, contents_of
+from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.versions import time_stamp, versions
+from sfem_fenicsx.studies.arguments import Definition
+from sfem_fenicsx.studies.checkpoints import checked_path
 from sfem_fenicsx.studies.response import NAME, Response, response_of
 
 
@@ -21,13 +26,13 @@ class LimitState:
 
     Attributes:
         dimension: The length of ξ.
-        notes: The warnings given so far.
+        side: `"above"` or `"below"`.
     """
 
-    def __init__(self, response: Response, sign: float, level: float) -> None:
+    def __init__(self, response: Response, sign: float, level: float, log: notices.Log) -> None:
         self.response, self.sign, self.level = response, sign, level
         self.dimension, self._start = response.dimension, time.monotonic()
-        self.notes: list[str] = []
+        self.side, self._log = "above" if sign > 0 else "below", log
 
     def margin_of(self, output: Any) -> Any:
         """The margin that goes with values of the output."""
@@ -54,11 +59,6 @@ class LimitState:
         """As `Response.each`, with NaN for a sample that fails to solve."""
         return self.response.each(count, rows_of, measure, tolerant=True)
 
-    def warn(self, message: str) -> None:
-        """Warn the caller of the public function, and keep the words for the result."""
-        self.notes.append(message)
-        errors.warn(message, stacklevel=3)
-
     def replay_of(self, xi_of: Callable[[int], Floats]) -> Callable[[int], float]:
         """Runs numbered points again, and keeps nothing of this object alive."""
         replayer = self.response.replayer(xi_of)
@@ -68,8 +68,8 @@ class LimitState:
         """What every result holds of its study, as keywords."""
         model, comm = self.response.model, self.response.comm
         provenance = {
-            "event": f"{'above' if self.sign > 0 else 'below'} {self.level:g}",
-            "limit": {"above" if self.sign > 0 else "below": float(self.level)},
+            "event": f"{self.side} {self.level:g}",
+            "limit": {self.side: float(self.level)},
             **({} if seed is None else {"seed": list(seed)}),
             "inputs": {source.name: source.description for source, _ in model.inputs},
             "portrait": model.portrait(),
@@ -78,21 +78,37 @@ class LimitState:
             **comm.bcast(time_stamp(time.monotonic() - self._start)),
         }
         facts = self.response.replayer(np.zeros).facts
-        return {"notes": tuple(self.notes), "provenance": provenance, "_facts": facts}
+        return {"notes": tuple(self._log.gathered(comm)), "provenance": provenance, "_facts": facts}
+
+    def finished(self, event: RareEvent) -> RareEvent:
+        """The result, which the checkpoint gets too, with the warnings of its earlier solves."""
+        if (journal := self.response.journal) is not None:
+            event = replace(event, notes=tuple(dict.fromkeys([*journal.warnings, *event.notes])))
+            journal.save(*contents_of(event))
+        return event
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """For points far beyond any likely soil, at which a user's function may overflow."""
-    with errors.silenced(Warning), np.errstate(all="ignore"):
+    with notices.silenced(Warning), np.errstate(all="ignore"):
         yield
 
 
 @contextmanager
 def limit_state_of(
-    problem: Any, output: Any, inputs: Any, comm: MPI.Intracomm, settings: Mapping[str, Any]
-) -> Iterator[LimitState]:
+    study: Definition, comm: MPI.Intracomm, settings: Mapping[str, Any],
+    checkpoint: FilePath | None = None,
+) -> Iterator[LimitState]:  # fmt: skip
     """Prepare a study, whose `settings` hold `above` and `below`. Collective."""
     sign, level = threshold(settings["above"], settings["below"])
-    with response_of(problem, output, inputs, comm, settings) as response:
-        yield LimitState(response, sign, level)
+    settings = {**settings, "checkpoint": checked_path(checkpoint)}
+    with ExitStack() as stack:
+        log = stack.enter_context(notices.collecting())
+        response = stack.enter_context(response_of(study, comm, settings))
+        response.require_live_inputs()
+        limit = LimitState(response, sign, level, log)
+        if checkpoint is not None:
+            facts = {"the event": f"{limit.side} {level:.9e}", "seed": str(settings["seed"])}
+            response.keep_in(checkpoint, facts, stack)
+        yield limit

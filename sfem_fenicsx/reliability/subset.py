@@ -15,7 +15,10 @@ from sfem_fenicsx.reliability.limit_state import LimitState, limit_state_of, qui
 from sfem_fenicsx.reliability.proposal import BLIND, Proposal
 from sfem_fenicsx.reliability.survey import Survey
 from sfem_fenicsx.results.reliability import RareEvent
+from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count
+from sfem_fenicsx.studies.arguments import Definition
 
 _CHECK_SAMPLES = 600
 _PLENTY = 50  # failures in the first level, which then finds whatever is likely enough to matter
@@ -31,6 +34,8 @@ def subset_simulation(
     seed: Seed,
     check: bool = True,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
+    checkpoint: FilePath | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> RareEvent:
     """Estimate a small probability as a product of tenths. Collective over `comm`.
@@ -51,14 +56,17 @@ def subset_simulation(
         seed: A non-negative integer, or a tuple of them.
         check: Whether to look for regions that the chains have missed.
         inputs: As for `monte_carlo`.
-        comm: The same.
+        check_solvers: The same.
+        checkpoint: A file in which the solves are kept, and from which the same call goes on.
+        comm: As for `monte_carlo`.
 
     Raises:
         SearchError: The level is not reached with a probability above 1e-16.
     """
     key, n = checked_seed(seed), count("samples", samples, least=10 * CHAIN)
     settings = {"above": above, "below": below, "samples": n, "seed": key, "check": bool(check)}
-    with limit_state_of(problem, output, inputs, comm, settings) as limit:
+    study = Definition(problem, output, inputs, check_solvers)
+    with limit_state_of(study, comm, settings, checkpoint) as limit:
         chains = run_chains(limit, key, n)
         estimate = skewed_estimate(chains.probability, chains.cv, chains.freedom)
         if chains.solves == n:  # One level is plain sampling.
@@ -69,8 +77,9 @@ def subset_simulation(
             survey = Survey(limit, key)
             estimate, corrected, doubt = _checked(survey, chains, estimate)
             if doubt is not None:
-                limit.warn(f"{doubt} Use failure_probability.")
-        return event_of_chains(limit, chains, estimate, chains.cv, survey, corrected)
+                notices.warn(f"{doubt} Use failure_probability.")
+        event = event_of_chains(limit, chains, estimate, chains.cv, survey, corrected)
+        return limit.finished(event)
 
 
 def event_of_chains(

@@ -1,22 +1,31 @@
 """The check of a design against its limits."""
 
 import math
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
+
 from sfem_fenicsx.pages.words import Units
-from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.results.answers import Answer, side_and_level
+from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.results.answers import Answer, Limit, side_and_level
 from sfem_fenicsx.results.indices import SobolIndices
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.review import Review, answer_rows
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.results.summary import as_text
-from sfem_fenicsx.runtime.archives import FilePath
+from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
+from sfem_fenicsx.runtime.mpi import together
 
+KIND = "assessment"
 SUMMARY_FORMAT = 1
+_PARTS = ("result", "levels", "sensitivity")
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +58,34 @@ class Assessment:
             self.result.provenance, units, self.answers, scalars, self.levels, self.sensitivity,
             sensitive, alarms, self._unmeasured,
         )  # fmt: skip
+
+    def save(self, path: FilePath) -> None:
+        """Save it for `load_result`, with all of its parts. Collective over the mesh's ranks."""
+        parts = {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
+        answers = [
+            {
+                "limit": {"output": a.limit.output, **dict([side_and_level(a.limit)])},
+                "target": a.limit.target and float(a.limit.target),
+                "probability": estimate_as_data(a.probability),
+                "method": a.method,
+                "covers_mesh": bool(a.covers_mesh),
+                "sampled": None if a.sampled is None else estimate_as_data(a.sampled),
+            }
+            for a in self.answers
+        ]
+        header: dict[str, Any] = {
+            "answers": answers,
+            "parts": list(parts),
+            "warnings": list(self.warnings),
+        }
+        header["unmeasured"] = self._unmeasured
+        with tempfile.TemporaryDirectory() as folder:
+            for name, part in parts.items():
+                part.save(Path(folder, name))
+            with together(self.result._group):
+                if self.result._group.rank == 0:
+                    files = {name: np.fromfile(Path(folder, name), np.uint8) for name in parts}
+                    write_archive(path, KIND, header, files, MPI.COMM_SELF)
 
     def write_report(
         self,
@@ -121,6 +158,26 @@ class Assessment:
             ending = "sampling alone. The mesh's error is not known, so no target counts as met"
         rows = answer_rows(self.answers, Units(None, {}))
         return f"{as_text(rows)}\n\nThe intervals are at 95 %, and cover {ending}."
+
+
+def read(archive: Archive, load: Callable[[Path], Any]) -> Assessment:
+    """Open what `save` wrote. Each part is a whole file, which `load` opens."""
+    header = archive.header
+    parts: dict[str, Any] = dict.fromkeys(_PARTS)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in (name for name in _PARTS if name in header["parts"]):
+            archive.array(name).tofile(Path(folder, name))
+            parts[name] = load(Path(folder, name))
+    answers = [
+        Answer(
+            Limit(**x["limit"], target=x["target"]), estimate_from(x["probability"]), x["method"],
+            x["covers_mesh"], x["sampled"] and estimate_from(x["sampled"]),
+        )
+        for x in header["answers"]
+    ]  # fmt: skip
+    return Assessment(
+        answers, **parts, warnings=header["warnings"], _unmeasured=header["unmeasured"]
+    )
 
 
 def _plain(x: Estimate) -> dict[str, float | None]:

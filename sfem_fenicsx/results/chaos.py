@@ -4,19 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
 from sfem_fenicsx.probability import streams
-from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.probability.polynomials import Basis, Hermite, Series
+from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.probability.polynomials import Basis, Bounded, Hermite, Series
 from sfem_fenicsx.probability.streams import Seed, checked_seed
+from sfem_fenicsx.results import indices
 from sfem_fenicsx.results.indices import SobolIndices
 from sfem_fenicsx.results.summary import bracketed
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count
 from sfem_fenicsx.runtime.memory import require_memory
 
+KIND = "polynomial chaos"
 _FARTHEST = 10.0  # No standard normal comes near it.
 _NUMBERS = 1e6  # of ξ at a time
 
@@ -50,11 +55,11 @@ class Coordinates:
 
     def drawn(self, seed: Seed, rows: slice) -> Floats:
         """Those of some samples of a seed."""
-        indices, sizes = range(rows.start, rows.stop), self.dimensions.items()
+        numbers, sizes = range(rows.start, rows.stop), self.dimensions.items()
         return np.vstack(
             [
-                self.of({name: streams.normals(seed, name, indices[part], n) for name, n in sizes})
-                for part in chunks(len(indices), _NUMBERS / sum(self.dimensions.values()))
+                self.of({name: streams.normals(seed, name, numbers[part], n) for name, n in sizes})
+                for part in chunks(len(numbers), _NUMBERS / sum(self.dimensions.values()))
             ]
         )
 
@@ -164,6 +169,22 @@ class PolynomialChaos(SobolIndices):
             [self._at(self._coordinates.drawn(key, rows)) for rows in chunks(n, 10_000)]
         )
 
+    def save(self, path: FilePath) -> None:
+        """Save it for `load_result`, with its surrogate."""
+        along = self._coordinates.directions
+        arrays = {f"directions{k}": x for k, x in enumerate(along.values())}
+        bounded = {k: x for k, x in enumerate(self._families) if isinstance(x, Bounded)}
+        arrays |= {f"variable{k}": x.values for k, x in bounded.items()}
+        header = self._header() | {
+            "moments": [estimate_as_data(self.mean), estimate_as_data(self.std)],
+            "fit": [self.error, int(self.degree), self.terms],
+            "series": [[np.array(term).tolist(), x] for term, x in self._series.items()],
+            "is_bounded": [isinstance(x, Bounded) for x in self._families],
+            "dimensions": dict(self._coordinates.dimensions),
+            "reduced": list(along),
+        }
+        write_archive(path, KIND, header, arrays, MPI.COMM_SELF)
+
     def __repr__(self) -> str:
         lines = [
             f"Polynomial chaos from {self.solves:,} solves: {self.terms:,} term"
@@ -174,3 +195,19 @@ class PolynomialChaos(SobolIndices):
             width = max(float(np.ptp(x.interval or ())), 1e-4 * self.std)
             lines.append(f"{label} (95 % interval): {bracketed(x, 2 * width)}")
         return "\n".join([*lines, "", self._table()])
+
+
+def read(archive: Archive) -> PolynomialChaos:
+    """Open what `save` wrote."""
+    header, shares = archive.header, indices.read(archive)
+    series = {tuple(map(tuple, term)): x for term, x in header["series"]}
+    families = [
+        Bounded(archive.array(f"variable{k}")) if is_bounded else Hermite()
+        for k, is_bounded in enumerate(header["is_bounded"])
+    ]
+    along = {name: archive.array(f"directions{k}") for k, name in enumerate(header["reduced"])}
+    (mean, std), (error, degree, terms) = map(estimate_from, header["moments"]), header["fit"]
+    return PolynomialChaos(
+        shares.first, shares.total, shares.solves, mean, std, error, degree, terms, series,
+        families, Coordinates(header["dimensions"], along), header["streams"],
+    )  # fmt: skip

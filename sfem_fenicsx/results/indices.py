@@ -4,12 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
 from sfem_fenicsx.results.summary import as_text
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.drawing import axes, literal
+
+KIND = "Sobol indices"
 
 
 class ByInput(dict[str, Estimate]):
@@ -42,6 +47,17 @@ class SobolIndices:
     total: dict[str, Estimate]
     solves: int
 
+    def save(self, path: FilePath) -> None:
+        """Save it for `load_result`."""
+        write_archive(path, KIND, self._header(), {}, MPI.COMM_SELF)
+
+    def _header(self) -> dict[str, Any]:
+        header: dict[str, Any] = {
+            kind: {name: estimate_as_data(x) for name, x in getattr(self, kind).items()}
+            for kind in ("first", "total")
+        }
+        return header | {"solves": self.solves, "streams": getattr(self.first, "_streams", {})}
+
     def _ranked(self) -> list[str]:
         return sorted(self.total, key=lambda name: -self.total[name])
 
@@ -66,6 +82,16 @@ class SobolIndices:
         ax.set_ylim(len(names) - 0.4, -0.6)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
         return ax
+
+
+def read(archive: Archive) -> SobolIndices:
+    """Open what `save` wrote."""
+    header = archive.header
+    first, total = (
+        ByInput({name: estimate_from(x) for name, x in header[kind].items()}, header["streams"])
+        for kind in ("first", "total")
+    )
+    return SobolIndices(first, total, header["solves"])
 
 
 def _cell(index: Estimate) -> str:

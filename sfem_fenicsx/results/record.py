@@ -179,6 +179,11 @@ class Record:
         """The field outputs."""
         return {name: x for name, x in self.outputs.items() if isinstance(x, FieldRecord)}
 
+    def varies(self) -> bool:
+        """Whether any output that keeps its samples differs between them."""
+        solved = (x[~np.isnan(x).reshape(len(x), -1).any(axis=1)] for x in self.sampled.values())
+        return any((x != x[:1]).any() for x in solved)
+
     def resize(self, samples: int) -> None:
         """Cut the run, or lengthen it by samples that are still to do."""
         self.done = np.pad(self.done[:samples], (0, max(samples - len(self.done), 0)))

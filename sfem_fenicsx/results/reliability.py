@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import special
 
-from sfem_fenicsx.probability.estimates import Estimate
+from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
 from sfem_fenicsx.results import storage
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.archives import Archive, FilePath
@@ -32,8 +32,8 @@ class FirstOrder:
     Attributes:
         index: The reliability index β, the design point's distance from the origin of ξ. It is
             negative if the medians fail already.
-        probability: Φ(−β). It is exact only where the limit state is a plane in ξ, and has no
-            interval.
+        first_order_probability: Φ(−β). It is exact only where the limit state is a plane in ξ, and
+            has no interval.
         design_point: The inputs there, by name: a Function for a field, and a float for a variable.
         xi: Their ξ there.
         shares: Each input's share of β², as in `Perturbation`.
@@ -47,7 +47,7 @@ class FirstOrder:
     """
 
     index: float
-    probability: Estimate
+    first_order_probability: Estimate
     design_point: dict[str, Any]
     xi: dict[str, Floats]
     shares: dict[str, float]
@@ -59,6 +59,11 @@ class FirstOrder:
     provenance: dict[str, Any] = field(default_factory=dict, compare=False)
     _facts: Callable[[], dict[str, Any]] = field(default=dict, compare=False)
 
+    @property
+    def probability(self) -> Estimate:
+        """The probability as the check has found it, or without one the first-order probability."""
+        return self.first_order_probability if self.corrected is None else self.corrected
+
     def save(self, path: FilePath) -> None:
         """Save it for `load_result`, with the design point's mesh. Collective over that mesh."""
         _describe(self)
@@ -69,6 +74,7 @@ class FirstOrder:
             "method": "FORM",
             "design_point": {k: None if k in fields else x for k, x in self.design_point.items()},
             **{name: _plain(getattr(self, name)) for name in _FIRST_ORDER},
+            "probability": _plain(self.first_order_probability),
         }
         arrays = {f"xi{k}": self.xi[name] for k, name in enumerate(self.design_point)}
         storage.write_with_functions(path, KIND, header, arrays, fields)
@@ -94,8 +100,8 @@ class FirstOrder:
 
     def __repr__(self) -> str:
         found = f"index {self.index:.4f}, probability {self.probability}, {self.solves:,} solves"
-        if self.notes and self.corrected is not None:
-            found += f"; corrected probability {self.corrected}"
+        if self.corrected is not None:
+            found += f"; first-order probability {self.first_order_probability}"
         return f"FirstOrder({found})"
 
 
@@ -147,9 +153,7 @@ class RareEvent:
 
     def save(self, path: FilePath) -> None:
         """Save it for `load_result`. Collective over the mesh."""
-        _describe(self)
-        header = {name: _plain(getattr(self, name)) for name in _RARE_EVENT}
-        storage.write_with_functions(path, KIND, header, {"failing": self.failing}, {})
+        storage.write_with_functions(path, KIND, *contents_of(self), {})
 
     def write_report(
         self,
@@ -179,6 +183,12 @@ _FIRST_ORDER = (*_SHARED, "index", "shares", "other_indices", "check_solves")
 _RARE_EVENT = (*_SHARED, "cv", "method", "design_indices")
 
 
+def contents_of(event: RareEvent) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays of its file."""
+    _describe(event)
+    return {name: _plain(getattr(event, name)) for name in _RARE_EVENT}, {"failing": event.failing}
+
+
 def _describe(result: FirstOrder | RareEvent) -> None:
     """Judging a field's discretisation takes time, so it waits until a file needs it."""
     if "discretisation" not in result.provenance:
@@ -186,9 +196,7 @@ def _describe(result: FirstOrder | RareEvent) -> None:
 
 
 def _plain(value: Any) -> Any:
-    return (
-        {"value": value.value, "interval": value.interval} if isinstance(value, Estimate) else value
-    )
+    return estimate_as_data(value) if isinstance(value, Estimate) else value
 
 
 def read(archive: Archive, mesh: Mesh | None) -> FirstOrder | RareEvent:
@@ -197,9 +205,10 @@ def read(archive: Archive, mesh: Mesh | None) -> FirstOrder | RareEvent:
     is_first_order = header["method"] == "FORM"
     found = {name: header[name] for name in (_FIRST_ORDER if is_first_order else _RARE_EVENT)}
     found = {name: tuple(x) if isinstance(x, list) else x for name, x in found.items()}
-    found |= {k: found[k] and Estimate(**found[k]) for k in ("probability", "corrected")}
+    found |= {k: found[k] and estimate_from(found[k]) for k in ("probability", "corrected")}
     if not is_first_order:
         return RareEvent(failing=np.asarray(archive.array("failing")), _replay=None, **found)
     point = header["design_point"] | storage.read_functions(archive, mesh)
     xi = {name: archive.array(f"xi{k}") for k, name in enumerate(point)}
+    found["first_order_probability"] = found.pop("probability")
     return FirstOrder(design_point=point, xi=xi, **found)

@@ -86,7 +86,7 @@ def write_first_order(
     """Write the report of FORM. Collective over the design point's mesh."""
     rows = [
         ["reliability index, by FORM", f"{result.index:.3f}"],
-        ["probability, by FORM", result.probability],
+        ["probability, by FORM", result.first_order_probability],
     ]
     if result.corrected is not None:
         rows.append(["probability, by the check's sampling", result.corrected])

@@ -9,22 +9,19 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.pages import markup
-from sfem_fenicsx.results import exports, levels, reliability, storage, summary
+from sfem_fenicsx.results import exports, storage, summary
 from sfem_fenicsx.results.answers import counted, limits_of
-from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.review import Review
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath, open_archive
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count
-from sfem_fenicsx.runtime.mpi import together, wait_for_all
+from sfem_fenicsx.runtime.mpi import wait_for_all
 
-_KINDS = (storage.KIND, levels.KIND, reliability.KIND)
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
 
@@ -106,10 +103,9 @@ class Result(Mapping[str, Any]):
             then, now = np.ravel(samples[index]), np.ravel(outputs[name])
             k = np.argmax(np.abs(now - then))
             if abs(now[k] - then[k]) > 1e-5 * np.nanmax(np.abs(samples)) + 1e-12:
-                errors.warn(
+                notices.warn(
                     f"Sample {index} gave {name} = {then[k]:.8g} in the run, and gives "
-                    f"{now[k]:.8g} now. The problem has changed since.",
-                    stacklevel=2,
+                    f"{now[k]:.8g} now. The problem has changed since."
                 )
         return outputs
 
@@ -219,32 +215,3 @@ def _result_of(name: str, kept: Any, replicate_size: int | None) -> Any:
     if kept.axis is None:
         return ScalarResult(name, kept.samples, replicate_size)
     return SeriesResult(name, kept.samples, kept.axis, replicate_size)
-
-
-def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
-    """Open a saved result or a checkpoint, as the kind of result that was saved.
-
-    Args:
-        path: The file.
-        mesh: The study's mesh, on any partition, for the fields to live on; the call is then
-            collective over it. By default the stored mesh is rebuilt on `COMM_SELF`.
-    """
-    record: Record | levels.LevelsRecord
-    if isinstance(mesh, Mesh):
-        wait_for_all(mesh.comm, "load_result")
-        with together(mesh.comm), open_archive(path, *_KINDS):
-            pass  # Some ranks may not see the file.
-    with open_archive(path, *_KINDS) as archive:
-        if archive.header["format"].endswith(reliability.KIND):
-            return reliability.read(archive, mesh)
-        if archive.header["format"].endswith(levels.KIND):
-            record = levels.LevelsRecord.read(archive)
-            empty = not record.in_use
-        else:
-            record = storage.read_record(archive, storage.stored_fields(archive, mesh))
-            empty = record.done.sum() == len(record.failures)
-    if empty:
-        raise errors.ValueError(
-            f"{path} is a checkpoint with no finished sample. Run its study again."
-        )
-    return Result(record) if isinstance(record, Record) else MultilevelResult(record)

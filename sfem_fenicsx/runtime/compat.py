@@ -3,8 +3,10 @@
 A new release of one of them should need changes here alone.
 """
 
+import atexit
 import importlib
 import os
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from functools import singledispatchmethod
@@ -13,7 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import cpp, fem, la, mesh
 from ffcx.analysis import analyze_ufl_objects
 from ffcx.naming import compute_signature
 from numba.core import cgutils
@@ -112,6 +114,12 @@ def conditions_of(nonlinear_problem: Any) -> list[fem.DirichletBC]:
     return list(nonlinear_problem.solver.getFunction()[1][2].get("bcs") or ())
 
 
+def update_ghosts(vector: Any) -> None:
+    """Send the owners' values of a PETSc vector, which may be nested, to its ghosts."""
+    for part in vector.getNestSubVecs() if vector.getType() == "nest" else [vector]:
+        part.ghostUpdate()
+
+
 def mesh_of(domain: ufl.Mesh) -> Any:
     """The C++ mesh of a UFL domain."""
     return domain.ufl_cargo()
@@ -197,6 +205,30 @@ def _let_forms_go() -> None:
 
 
 _let_forms_go()
+
+
+def _free_meshes_safely() -> None:
+    """Keep each mesh whose communicator has been used, and free it once the next mesh is in use.
+
+    Otherwise a mesh may be freed while an exception is on its way up. The callback in which
+    mpi4py 4.1 forgets its communicator then keeps a lock, and the next collective call hangs.
+    """
+    kept: dict[int, Any] = {0: object()}  # The first entry shows the count of an unused object.
+    communicator = mesh.Mesh.comm.fget
+
+    def keeping(msh: Any) -> Any:
+        if id(own := native(msh)) not in kept:
+            counts = {key: sys.getrefcount(x) for key, x in kept.items()}
+            for key in [key for key, count in counts.items() if key and count == counts[0]]:
+                del kept[key]
+            kept[id(own)] = own
+        return communicator(msh)
+
+    mesh.Mesh.comm = property(keeping, doc=mesh.Mesh.comm.__doc__)
+    atexit.register(lambda: [kept.pop(key) for key in list(kept) if key])
+
+
+_free_meshes_safely()
 
 
 def mesh_numbered_like(msh: Any, vertices: Any, nodes: Any, x: Any, places: Any) -> Any:

@@ -1,14 +1,9 @@
-"""The errors that a user can mend, and the warnings, which reports repeat.
+"""The errors that a user can mend.
 
 Each error is an `Error`, and also the built-in type of its name.
 """
 
 import builtins
-import collections
-import contextlib
-import itertools
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 
@@ -103,54 +98,9 @@ class SampleError(RuntimeError):
         return type(self), (self.cause, self.index, self._remedy)
 
 
-class MeshWarning(UserWarning):
-    """A mesh is likely too coarse. `multilevel_monte_carlo` measures that, and so silences it."""
-
-
 def file_error(cause: builtins.OSError, message: str | None = None) -> OSError:
     """The system's error as one of ours, of the same built-in type."""
     kind = {k.__name__: k for k in OSError.__subclasses__()}.get(type(cause).__name__, OSError)
     if message is None:
         return kind(cause.errno, cause.strerror, cause.filename)
     return kind(cause.errno, message)
-
-
-_NUMBERS = itertools.count()
-_GIVEN: collections.deque[tuple[int, str]] = collections.deque(maxlen=1000)
-_SILENCED: list[type[Warning]] = []
-
-
-def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int) -> None:
-    """As `warnings.warn`. A report gets the warning too, whatever the user's filters are."""
-    if not is_silenced(category):
-        _GIVEN.append((next(_NUMBERS), message))
-    warnings.warn(message, category, stacklevel=stacklevel + 1)
-
-
-def is_silenced(category: type[Warning]) -> bool:
-    """Whether the library itself keeps such warnings from the user and from the reports."""
-    return issubclass(category, tuple(_SILENCED))
-
-
-def warnings_so_far() -> int:
-    """A mark for `warnings_since`."""
-    return next(_NUMBERS)
-
-
-def warnings_since(mark: int) -> list[str]:
-    """The distinct warnings that the library has given since then."""
-    return list(dict.fromkeys(message for number, message in _GIVEN if number > mark))
-
-
-@contextlib.contextmanager
-def silenced(*categories: type[Warning]) -> Iterator[None]:
-    """Keep some kinds of a block's warnings from the user and from the reports."""
-    before = len(_SILENCED)
-    _SILENCED.extend(categories)
-    try:
-        with warnings.catch_warnings():
-            for category in categories:
-                warnings.simplefilter("ignore", category)
-            yield
-    finally:
-        del _SILENCED[before:]

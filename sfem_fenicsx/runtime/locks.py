@@ -26,11 +26,16 @@ class FileLock:
     the lock file and keeps touching it, and `confirm` tells whether the signature is still its own.
     Where no lock file can be made, the file cannot be replaced either, and nothing is held.
 
+    Args:
+        path: The file.
+        subject: What a message calls it.
+
     Raises:
         RuntimeError: Another job holds it.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, subject: str = "The file") -> None:
+        self._subject = subject
         self._target = target = Path(os.path.realpath(path))
         self._path = target.with_name(f".{target.name}.lock")
         self._host = socket.gethostname()
@@ -107,7 +112,7 @@ class FileLock:
         holder = self._read()[0].partition("\n")[0]
         holder = holder and f" ({holder})"
         return errors.RuntimeError(
-            f"The checkpoint {self._target} is in use by another run{holder}, "
+            f"{self._subject} is in use by another run{holder}, "
             "and this one has left it alone. Wait for that run to end, or give each run a path of "
             "its own. The lock of a run that is killed ends by itself."
         )

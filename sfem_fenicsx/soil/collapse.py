@@ -10,7 +10,7 @@ import ufl
 
 from sfem_fenicsx import LimitProblem, PointValue
 from sfem_fenicsx.meshes.spaces import require_triangles
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import checked_flag, count, positive
 from sfem_fenicsx.soil.collapse_loads import as_overburden, body_forces, surcharges_on
 from sfem_fenicsx.soil.collapse_words import describe_loads
@@ -37,7 +37,6 @@ class _Collapse(Shown):
         ponded: bool | None, water_unit_weight: float | None, pore_pressure: Any,
         gap: float | None, max_cells: int, **others: Any,
     ) -> None:  # fmt: skip
-        since = errors.warnings_so_far()
         require_triangles(checked_ground(ground).mesh)
         self._outline = outline = Outline(ground)
         supports = Supports(outline, False)
@@ -105,7 +104,7 @@ class _Collapse(Shown):
         self.velocity, self.dissipation = problem.velocity, problem.dissipation
         self.shear_rate, self.sliding = problem.shear_rate, problem.sliding
         self.stress = problem.stress
-        portrait = Portrait(outline, _SUMMARY.format(answer.capitalize()), since)
+        portrait = Portrait(outline, _SUMMARY.format(answer.capitalize()))
         portrait.add_property("cohesion", others["cohesion"], "pressure")
         portrait.add_property("friction angle", others["friction_angle"], "angle")
         portrait.add_property("unit weight", unit_weight, "unit weight")
@@ -119,7 +118,7 @@ class _Collapse(Shown):
         if footing is not None and seismic is not None:
             portrait.left_out = f"any horizontal load on the footing itself, {portrait.left_out}"
         portrait.add_supports(outline, supports)
-        portrait.close(problem)
+        problem.portrait = portrait
 
     def slides(self, below: Any = 1.0) -> Any:
         """An output: `sliding` in a sample whose answer is below a limit, and otherwise zero.
@@ -192,6 +191,7 @@ class Stability(_Collapse):
         1.49 to 1.53
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -241,6 +241,7 @@ class BearingCapacity(_Collapse):
             capacity times the width, over the load or, if that is larger, a fifth of its median.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -293,7 +294,8 @@ def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
             "The slide has no end, so the answer depends on how wide the ground is. An earthquake "
             "does that to deep clay whose strength does not rise with depth: an endless layer of "
             "depth H has F = c / (k γ H). Give the strength its rise. Only if real walls or "
-            "stronger ground prop the layer up, end it there, with ends= in place of endless=."
+            "stronger ground prop the layer up, end it there, "
+            + notices.remedy_for("ends", "with ends= in place of endless=.")
         )
 
 
@@ -303,10 +305,9 @@ def _warn_of_unused_loads(ground: Ground, footing: Footing | None, surcharge: An
         centre = float(np.ravel(other.centre)[0])
         is_own = footing is not None and np.array_equal(footing.centre, other.centre)
         if other.load is not None and not is_own and not any(a < centre < b for a, b in spans):
-            errors.warn(
+            notices.warn(
                 f"The ground's footing at x = {centre:g} has a load, which this model does not "
-                "apply. Give it as surcharge={(x0, x1): pressure}, or make the Footing without it.",
-                stacklevel=4,
+                "apply. Give it as surcharge={(x0, x1): pressure}, or make the Footing without it."
             )
 
 

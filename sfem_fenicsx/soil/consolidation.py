@@ -13,7 +13,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx import Derived, History, SolveError, TransientProblem
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.drainage import drained_facets, span_of_drainage
 from sfem_fenicsx.soil.footings import Footing
 from sfem_fenicsx.soil.ground import Ground, checked_ground
@@ -88,6 +88,7 @@ class Consolidation(Shown):
         0.100 m, 8.5 years
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -117,9 +118,8 @@ class Consolidation(Shown):
         subject = "Consolidation of saturated, linear elastic ground, by Biot's equations."
         skeleton = Skeleton(ground, modulus, poisson_ratio, footings, axisymmetric, degree, subject)
         if not skeleton.footings and fill is None and unit_weight is None:
-            raise errors.ValueError(
-                "Nothing loads the ground. Give footings=, fill= or unit_weight=."
-            )
+            remedy = notices.remedy_for("a load", "Give footings=, fill= or unit_weight=.")
+            raise errors.ValueError(f"Nothing loads the ground. {remedy}")
         msh, weight, dx = ground.mesh, skeleton.weight, skeleton.dx
         cell, dim = msh.basix_cell(), msh.topology.dim
         parts = [
@@ -176,10 +176,9 @@ class Consolidation(Shown):
         self.outputs = _outputs(loading.outputs, steps, ends_loaded=bool(points[-1, 1]))
         self.outputs["pore pressure"] = History(skeleton.mean(self.pore_pressure))
         if not skeleton.footings and _varies_with_x(fill):
-            errors.warn(
+            notices.warn(
                 "The fill varies from place to place, but the settlement is the mean over the "
-                "whole top. Mark where to read it, with a Footing(..., load=0, rigid=False).",
-                stacklevel=2,
+                "whole top. Mark where to read it, with a Footing(..., load=0, rigid=False)."
             )
 
         def remade(degree: int) -> Consolidation:
@@ -197,7 +196,7 @@ class Consolidation(Shown):
         portrait.add_property("conductivity", conductivity, "conductivity")
         _describe_water(portrait, skeleton.outline, facets, water_weight, storage)
         _describe_time(portrait, points, tolerance, self.outputs)
-        portrait.close(self.problem)
+        self.problem.portrait = portrait
 
 
 def _varies_with_x(value: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.soil.depths import contacts, faces_of
 from sfem_fenicsx.soil.grading import Size, beyond, graded_lines, in_layers
@@ -51,6 +51,7 @@ class DamFoundation(Ground):
         comm: The ranks that solve each sample together.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         *,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sfem_fenicsx.meshes.ordering import local_cells
-from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime import compat, errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.soil.tags import Indices
 
@@ -31,10 +31,9 @@ def contacts(layers: Any, depth: float) -> Floats:
             f"{_SIGN}."
         )
     if len(depths) > 1 and (np.diff(depths) < 0).any() and (np.diff(depths) > 0).any():
-        errors.warn(
+        notices.warn(
             f"layers={layers} are taken as depths of contacts, though they are out of order. If "
-            "they are thicknesses, give their running sum. Otherwise sort them.",
-            stacklevel=3,
+            "they are thicknesses, give their running sum. Otherwise sort them."
         )
     return depths
 
@@ -104,4 +103,4 @@ def _spans(ground: "Ground", x: Floats) -> Floats:
 
 
 def _warn(message: str) -> None:
-    errors.warn(message, stacklevel=4)
+    notices.warn(message)

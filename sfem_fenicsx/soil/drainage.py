@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from sfem_fenicsx import Interpolated, LinearProblem, evaluate, monte_carlo
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.ground import Indices
 from sfem_fenicsx.soil.outline import Mask
 from sfem_fenicsx.soil.skeleton import Skeleton
@@ -101,7 +101,7 @@ def span_of_drainage(
         "w": lambda: np.log(comm.allreduce(problem.u.x.array.max(initial=1e-300), MPI.MAX)),
         "c": Interpolated(ufl.ln(speed), ground.space),
     }
-    with errors.silenced(Warning):  # The study itself will give them.
+    with notices.silenced(Warning):  # The study itself will give them.
         if problem.inputs():
             w, c = monte_carlo(
                 problem, outputs, samples=PILOT_SAMPLES, seed=0, record_failures=True,

@@ -7,7 +7,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.ground import Ground, Indices
 from sfem_fenicsx.soil.properties import values_in
 
@@ -73,10 +73,9 @@ def open_ends(ground: Ground, passages: Passages) -> tuple[Indices, Indices]:
     if "structure" in named and comm.allreduce(
         len(np.intersect1d(named["structure"], np.append(inlet, outlet)))
     ):
-        errors.warn(
+        notices.warn(
             'Some of the "structure" is also inlet, outlet or exit. It is modelled as open to the '
-            "water, as a drain is. To seal it, take its tag out of those.",
-            stacklevel=3,
+            "water, as a drain is. To seal it, take its tag out of those."
         )
     return inlet, outlet
 
@@ -85,10 +84,9 @@ def warn_if_reversed(upstream: Any, downstream: Any) -> None:
     """A flow is negative under swapped heads, and so passes any limit."""
     high, low = values_in(upstream), values_in(downstream)
     if high is not None and low is not None and high[0, 0] < low[0, 0]:
-        errors.warn(
+        notices.warn(
             f"upstream_head, {high[0, 0]:.4g}, is below downstream_head, {low[0, 0]:.4g}. So water "
-            "enters at the outlet, and the flow and any exit gradient are negative. Swap them.",
-            stacklevel=3,
+            "enters at the outlet, and the flow and any exit gradient are negative. Swap them."
         )
 
 

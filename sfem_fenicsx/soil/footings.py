@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import evaluate
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.ground import Indices
 from sfem_fenicsx.soil.outline import Floats, Outline
 from sfem_fenicsx.soil.properties import values_in
@@ -62,11 +62,11 @@ class Footing:
             if self.eccentricity is not None or self.moment is not None:
                 raise errors.ValueError(
                     "Whatever keeps a footing from rotating takes its moment, so an eccentricity "
-                    "or a moment would change nothing. Leave them out, or leave out rotates=False."
+                    "or a moment would change nothing. Leave them out, or leave out rotates."
                 )
             if not self.rigid:
                 raise errors.ValueError(
-                    "A flexible footing follows the soil. Give rigid=True with rotates=False."
+                    "A flexible footing follows the soil. Only a rigid one can be held level."
                 )
 
 
@@ -142,11 +142,10 @@ class Footprint:
             uniform = medians[0] / area
             linear = (self.corners[:, :-1] - near - shift) @ inverse @ medians[1:]
             if linear.min() < -(1 + 1e-6) * abs(uniform):
-                errors.warn(
+                notices.warn(
                     f"{self.label} has its resultant outside the middle third (in 3D, the kern), "
                     "so one edge pulls on the soil. A real footing would lift off there, and tilt "
-                    "more than this linear model says. Widen it, or include all of its load.",
-                    stacklevel=4,
+                    "more than this linear model says. Widen it, or include all of its load."
                 )
         return levers, moments
 
@@ -249,7 +248,7 @@ def require_apart(V: fem.FunctionSpace, prints: list[Footprint], base: Indices) 
         if V.mesh.comm.allreduce(len(np.intersect1d(dofs, others))):
             raise errors.ValueError(
                 f"{one.capitalize()} is rigid and touches {other}, so they cannot move apart. "
-                "Leave a cell between them, make two footings into one, or give rigid=False."
+                "Leave a cell between them, make two footings into one, or make them flexible."
             )
 
 
@@ -284,10 +283,9 @@ def _check_top(outline: Outline, supports: Supports, top: Indices) -> None:
         raise errors.ValueError(f"The ground has no flat top to take the mean over. {remedy}")
     lower = outline.up & supports.free & ~level
     if (lower := lower & ~outline.soil_beyond(lower, 1)).any():
-        errors.warn(
+        notices.warn(
             f"The top of the ground is not flat, and the settlement is the mean over its highest "
-            f"level alone, {outline.where(level)}. {remedy}",
-            stacklevel=5,
+            f"level alone, {outline.where(level)}. {remedy}"
         )
 
 
@@ -298,17 +296,15 @@ def _check_place(outline: Outline, supports: Supports, each: Footprint) -> None:
             "where it cannot settle. Check its tag, and that the last coordinate points upwards."
         )
     if (each.mask & ~supports.free).any() or not (each.mask & outline.up).any():
-        errors.warn(
+        notices.warn(
             f"{each.label}, {outline.where(each.mask)}, is on a side or an underside, so its load "
             "drags the soil down and does not press on it. Check its tag, and that the last "
-            "coordinate points upwards.",
-            stacklevel=5,
+            "coordinate points upwards."
         )
     elif each.rigid and not each.rough and np.ptp(each.corners[:, -1]) > outline.ground.tolerance:
-        errors.warn(
+        notices.warn(
             f"{each.label} is rigid and smooth but not level. The soil under it settles as one and "
-            "is free horizontally, which is not sliding along its face. Give rough=True.",
-            stacklevel=5,
+            "is free horizontally, which is not sliding along its face. Make it rough."
         )
 
 
@@ -328,9 +324,8 @@ def _check_rotation(
     for axis, rollers in enumerate(supports.rollers):
         ends = np.unique(np.sign(outline.normals[outline.touching(rollers, each.mask), axis]))
         if len(ends) == 1:
-            errors.warn(
+            notices.warn(
                 f"{each.label} touches rollers, and tilts along {'xy'[axis]} as if beside a smooth "
                 "wall. If that side is a plane of symmetry, this is a footing with a hinge in its "
-                "middle: model the whole of it.",
-                stacklevel=5,
+                "middle: model the whole of it."
             )

@@ -17,7 +17,7 @@ from dolfinx.io.gmsh import MeshData
 
 from sfem_fenicsx.meshes import gmsh, refinement, slits
 from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.memory import require_memory
@@ -61,6 +61,7 @@ class Ground:
         tolerance: The distance below which two coordinates count as equal.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         mesh: meshes.Mesh | MeshData | str | os.PathLike[str],
@@ -70,7 +71,7 @@ class Ground:
         cell_tags: meshes.MeshTags | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
-        since = errors.warnings_so_far()
+        self.warnings: list[str] = []
         msh, self._facets, self._regions = _opened(mesh, facet_tags, cell_tags, comm)
         self._dim, self.degree, self.level = msh.topology.dim, 1, 0
         self._stand_on(msh)
@@ -90,7 +91,6 @@ class Ground:
         self._check_boundaries()
         self._cut_walls()
         self._name_layers()
-        self.warnings = errors.warnings_since(since)
 
     def _end_at(self, extent: npt.NDArray[np.float64]) -> None:
         """Note the part that was described, by whose size coordinates are told apart."""
@@ -149,16 +149,14 @@ class Ground:
         finer.mesh.is_graded = getattr(self.mesh, "is_graded", False)
         return finer
 
+    @notices.keeps_warnings
     def layer(self, top: float, bottom: float) -> Indices:
         """The local cells whose midpoints lie between two depths below the top. Collective.
 
         It warns where a depth runs through cells, and gives the thickness that is modelled.
         """
         wait_for_all(self.mesh.comm, "layer")
-        since = errors.warnings_so_far()
-        cells = cells_between(self, top, bottom)
-        self.warnings += errors.warnings_since(since)
-        return cells
+        return cells_between(self, top, bottom)
 
     def region(self, tags: Tags) -> Indices:
         """The local cells with a tag or a Gmsh name, or with any of some. Collective."""
@@ -253,10 +251,9 @@ class Ground:
             if not self._anywhere(facets):
                 raise errors.ValueError(f'The boundary "{name}" has no tags. Leave it out.')
             if name in ("base", "sides") and self._anywhere(self.interior(facets)):
-                errors.warn(
+                notices.warn(
                     f'Some of "{name}" lies inside the soil, which is held there as on a '
-                    "boundary. Check its tags, or leave what lies beyond it out of the mesh.",
-                    stacklevel=3,
+                    "boundary. Check its tags, or leave what lies beyond it out of the mesh."
                 )
         structure = self.interior(named.get("structure", _NONE))
         walls = np.union1d(named.get("wall", _NONE), structure).astype(np.int32)
@@ -310,8 +307,8 @@ def _opened(
         cells = {tag: numbering.cells_at(at) for tag, at in groups.places.items()}
         return (
             msh,
-            Tagged.of("facet", facets, groups.names, dim - 1),
-            Tagged.of("cell", cells, groups.names, dim),
+            Tagged.of("facet", facets, groups.named(dim - 1), dim - 1),
+            Tagged.of("cell", cells, groups.named(dim), dim),
         )
     names = {}
     if isinstance(source, MeshData):

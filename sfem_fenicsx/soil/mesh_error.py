@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx import History, MeshWarning, SolveError, evaluate
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.soil.ground import Ground
 
 WARN_FROM = 0.07
@@ -32,13 +32,13 @@ def warn_if_coarse(
         degree: That of the second solve.
         unknowns: How many the model has at a node.
     """
-    if errors.is_silenced(MeshWarning):  # A multilevel run measures the error itself.
+    if notices.is_silenced(MeshWarning):  # A multilevel run measures the error itself.
         return
     if not _is_affordable(ground, degree, unknowns, model.problem.times() is not None):
         return
     # A history is judged by its times and its end, which are outputs too.
     names = [name for name, output in model.outputs.items() if not isinstance(output, History)]
-    with errors.silenced(Warning):  # The model itself has given them.
+    with notices.silenced(Warning):  # The model itself has given them.
         try:
             coarse, fine = (_at_medians(x, names) for x in (model, remade(degree)))
         except SolveError:
@@ -46,14 +46,14 @@ def warn_if_coarse(
     changes = {name: _change(ground, name, coarse[name], fine) for name in names}
     name = max(names, key=lambda name: round(abs(changes[name]), 4))
     if abs(change := changes[name]) > WARN_FROM:
-        errors.warn(
+        notices.warn(
             f"On this mesh {name!r} is at least {100 * abs(change):.0f} % too "
             f"{'large' if change > 0 else 'small'}: at the inputs' medians it is "
-            f"{coarse[name]:.4g}, and {fine[name]:.4g} with elements of degree {degree}. Use "
-            "ground.refined() or a higher degree, or measure and remove the error with "
+            f"{coarse[name]:.4g}, and {fine[name]:.4g} with elements of degree {degree}.",
+            "Use ground.refined() or a higher degree, or measure and remove the error with "
             "sfem.multilevel_monte_carlo.",
-            MeshWarning,
-            stacklevel=3,
+            code="finer mesh",
+            category=MeshWarning,
         )
 
 

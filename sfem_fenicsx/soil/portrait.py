@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from sfem_fenicsx import RandomField, RandomVariable
 from sfem_fenicsx.pages.portrait import Page
 from sfem_fenicsx.pages.words import given, number
-from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.soil.footings import Footing
 from sfem_fenicsx.soil.ground import SIDES, Ground
 from sfem_fenicsx.soil.outline import Mask, Outline
@@ -31,7 +31,6 @@ class Portrait:
     Args:
         outline: The ground's.
         summary: The model, in a sentence.
-        since: From `errors.warnings_so_far`, when the model was begun.
 
     Attributes:
         drawing: Takes the supports and the loads.
@@ -40,8 +39,8 @@ class Portrait:
         left_out: What the model ignores.
     """
 
-    def __init__(self, outline: Outline, summary: str, since: int) -> None:
-        self._ground, self._summary, self._since = outline.ground, summary, since
+    def __init__(self, outline: Outline, summary: str) -> None:
+        self._ground, self._summary = outline.ground, summary
         self.drawing = SectionDrawing(outline)
         goes_on = np.abs(self._ground.bounds() - self._ground.extent) > self._ground.tolerance
         self._endless = list(itertools.compress(SIDES, goes_on[:, :-1].T.ravel()))
@@ -50,7 +49,6 @@ class Portrait:
         self.left_out = ""
         self._properties: dict[str, tuple[Any, str]] = {}
         self._facts: list[tuple[str, tuple[Any, ...]]] = []
-        self._warnings: list[str] = []
 
     def add_property(self, label: str, value: Any, dimension: str = "") -> None:
         """One that may differ from layer to layer. A tuple has an entry for each axis."""
@@ -101,11 +99,6 @@ class Portrait:
         ends = ", and any side at which the ground ends is on rollers" if np.any(rollers) else ""
         self.add_fact("Supports", f"the base is {base}{ends}")
 
-    def close(self, problem: Any) -> None:
-        """Take the warnings that the model has given, and hand this to its problem."""
-        self._warnings = [*self._ground.warnings, *errors.warnings_since(self._since)]
-        problem.portrait = self
-
     def __call__(self) -> dict[str, Any]:
         names, _, values = self._layers
         dimensions = dict(self.dimensions)
@@ -127,7 +120,7 @@ class Portrait:
             "inputs": {x.name: compat.tag_of(x).words for x in _inputs_in(used)},
             "errors": self.errors,
             "left out": self.left_out,
-            "warnings": self._warnings,
+            "warnings": self._ground.warnings,
         }
 
     def _mesh_in_words(self) -> str:
@@ -183,7 +176,7 @@ def notebook_view(portrait: Portrait) -> str | None:
 
 def view_of_ground(ground: Ground) -> str | None:
     """What Jupyter shows of a ground: its mesh, and its named boundaries."""
-    portrait = Portrait(Outline(ground), "", 0)
+    portrait = Portrait(Outline(ground), "")
     portrait.add_boundaries()
     return notebook_view(portrait)
 
@@ -192,6 +185,15 @@ class Shown:
     """A model, which Jupyter draws and describes."""
 
     problem: Any
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that it gave when it was made. Its problem keeps them for the report."""
+        return list(self.problem.warnings)
+
+    @warnings.setter
+    def warnings(self, texts: list[str]) -> None:
+        self.problem.warnings = texts
 
     def _repr_html_(self) -> str | None:
         return notebook_view(self.problem.portrait)
@@ -210,7 +212,7 @@ def _parts_of(value: Any) -> list[tuple[Any, Any]]:
     while terms:
         term = terms.pop()
         operands = getattr(term, "ufl_operands", ())
-        marks = [x for x in (term, *operands) if isinstance(x, fem.Function) and x.name == "layer"]
+        marks = [x for x in (term, *operands) if compat.tag_of(x) == "layer"]
         if isinstance(term, ufl.classes.Sum):
             terms += operands
         elif marks and (not operands or isinstance(term, ufl.classes.Product)):

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem, evaluate
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.flow_checks import Passages, is_prism, open_ends, warn_if_reversed
 from sfem_fenicsx.soil.ground import Ground, Indices, degree_on
 from sfem_fenicsx.soil.mesh_error import warn_if_coarse
@@ -63,10 +63,10 @@ class _Darcy(Shown):
             rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
         self.inflow, self.outflow = rates
 
-    def _portrait(self, ground: Ground, conductivity: Any, degree: int, since: int) -> Portrait:
+    def _portrait(self, ground: Ground, conductivity: Any, degree: int) -> Portrait:
         summary = f"Steady, confined flow by Darcy's law, with heads of degree {degree}."
         portrait, per = (
-            Portrait(Outline(ground), summary, since),
+            Portrait(Outline(ground), summary),
             "line " * (ground.mesh.topology.dim == 2),
         )
         portrait.add_property("conductivity", conductivity, "conductivity")
@@ -133,6 +133,7 @@ class Seepage(_Darcy):
         2.0e-05
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -144,7 +145,7 @@ class Seepage(_Darcy):
         degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        since, degree = errors.warnings_so_far(), degree_on(ground, degree)
+        degree = degree_on(ground, degree)
         named, msh = ground.boundaries, ground.mesh
         if not {"inlet", "outlet"} <= set(named):
             raise errors.ValueError(
@@ -180,12 +181,11 @@ class Seepage(_Darcy):
         if is_joined:
             warn_if_coarse(ground, self, remade, degree + 1, 1)
         else:
-            errors.warn(
+            notices.warn(
                 "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "
-                "meant to seal it, make the parts of the mesh share their nodes.",
-                stacklevel=2,
+                "meant to seal it, make the parts of the mesh share their nodes."
             )
-        portrait = self._portrait(ground, conductivity, degree, since)
+        portrait = self._portrait(ground, conductivity, degree)
         portrait.add_boundaries()
         portrait.add_fact("Inlet", "total head: ", (upstream_head, "length"))
         portrait.add_fact("Outlet", "total head: ", (downstream_head, "length"))
@@ -196,7 +196,7 @@ class Seepage(_Darcy):
                 (ground.area(named["exit"]), "length" if up == 1 else ""),
             )
         portrait.add_fact("Other boundaries", "sealed")
-        portrait.close(self.problem)
+        self.problem.portrait = portrait
 
 
 class FlowCell(_Darcy):
@@ -218,6 +218,7 @@ class FlowCell(_Darcy):
         outflow: The same.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -227,7 +228,7 @@ class FlowCell(_Darcy):
         degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        since, degree = errors.warnings_so_far(), degree_on(ground, degree)
+        degree = degree_on(ground, degree)
         msh = ground.mesh
         if axis not in range(msh.topology.dim):
             raise errors.ValueError(
@@ -249,10 +250,10 @@ class FlowCell(_Darcy):
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}
-        portrait = self._portrait(ground, conductivity, degree, since)
+        portrait = self._portrait(ground, conductivity, degree)
         for kind, facets in zip(("inlet", "outlet"), ends, strict=True):
             portrait.drawing.add_facets(kind, facets)
-        portrait.close(self.problem)
+        self.problem.portrait = portrait
 
 
 def _check_shape(ratio: float) -> None:
@@ -264,4 +265,4 @@ def _check_shape(ratio: float) -> None:
     if abs(ratio - 1) > 0.02:
         raise errors.ValueError(message)
     if abs(ratio - 1) > 0.005:
-        errors.warn(message, stacklevel=3)
+        notices.warn(message)

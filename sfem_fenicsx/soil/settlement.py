@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx import LinearProblem
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.footings import Footing
 from sfem_fenicsx.soil.ground import Ground, degree_on
 from sfem_fenicsx.soil.mesh_error import warn_if_coarse
@@ -63,6 +63,7 @@ class Settlement(Shown):
         0.050
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         ground: Ground,
@@ -100,4 +101,4 @@ class Settlement(Shown):
 
         warn_if_coarse(ground, self, remade, degree + 1, ground.mesh.topology.dim)
         skeleton.portrait.left_out = "yield, a stiffness that depends on stress, creep, and time"
-        skeleton.portrait.close(self.problem)
+        self.problem.portrait = skeleton.portrait

@@ -57,12 +57,11 @@ class Skeleton:
         subject: str,
     ) -> None:
         self._ground, self.axisymmetric = ground, axisymmetric
-        since = errors.warnings_so_far()
         self.footings = [footings] if isinstance(footings, Footing) else list(footings)
         msh, dim = ground.mesh, ground.mesh.topology.dim
         if axisymmetric and (dim != 2 or ground.bounds()[0, 0] < -ground.tolerance):
             raise errors.ValueError(
-                "axisymmetric=True needs a 2D mesh whose x, the radius, is not negative."
+                "An axisymmetric model needs a 2D mesh whose x, the radius, is not negative."
             )
         E = ground.coefficient("modulus", modulus)
         nu = ground.coefficient("poisson_ratio", poisson_ratio)
@@ -77,7 +76,7 @@ class Skeleton:
         self.prints = footprints(self.outline, self.supports, self.footings, axisymmetric)
         form = "In axisymmetry" if axisymmetric else "In plane strain" if dim == 2 else "In 3D"
         summary = f"{subject} {form}, with displacements of degree {degree}."
-        self.portrait = portrait = Portrait(self.outline, summary, since)
+        self.portrait = portrait = Portrait(self.outline, summary)
         portrait.drawing.x = "radius" if axisymmetric else "x"
         portrait.add_property("modulus", modulus, "pressure")
         portrait.add_property("Poisson's ratio", poisson_ratio)

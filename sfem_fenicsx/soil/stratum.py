@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, count, finite, positive
 from sfem_fenicsx.soil.depths import contacts, faces_of
 from sfem_fenicsx.soil.grading import in_layers
@@ -56,6 +56,7 @@ class Stratum(Ground):
         (60, 240)
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         size: Sequence[float],

@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.ground import Indices
 from sfem_fenicsx.soil.outline import Mask, Outline
 
@@ -55,11 +55,10 @@ class Supports:
             steep = self.free & ~underside & (np.abs(outline.normals[:, -1]) < STEEP)
             self._warn_of_free_sides(outline.touching(steep, self.base))
         if axisymmetric and bounds[0, 0] > ground.tolerance and "sides" not in named:
-            errors.warn(
+            notices.warn(
                 f"x is the radius, and the mesh starts at x = {bounds[0, 0]:g}, so the ground has "
                 "a shaft of that radius along its axis, with rollers on its wall. Move the mesh to "
-                'x = 0, or name the "sides" in boundaries= if the shaft is meant.',
-                stacklevel=4,
+                'x = 0, or name the "sides" in boundaries= if the shaft is meant.'
             )
 
     def conditions(self, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
@@ -90,11 +89,10 @@ class Supports:
                 "mesh.geometry.x[:, mesh.geometry.dim - 1] *= -1 before you make the Ground."
             )
         if underside.any():
-            errors.warn(
+            notices.warn(
                 f'The underside of the ground is not in the "base" {outline.where(underside)}, so '
                 'it hangs in the air there. Unless that is a void, add its tags to "base", and '
-                "check that the last coordinate points upwards.",
-                stacklevel=5,
+                "check that the last coordinate points upwards."
             )
 
     def _refuse_as_sides(self, doubtful: Mask) -> None:
@@ -108,11 +106,10 @@ class Supports:
 
     def _warn_of_free_sides(self, doubtful: Mask) -> None:
         if doubtful.any():
-            errors.warn(
+            notices.warn(
                 f"A steep face rises from the base {self._outline.where(doubtful)}. It is free, "
                 "since only the outermost vertical planes get rollers by default. Make it vertical "
-                'or add it to "base" to hold it, or name the "sides" in boundaries= if it is free.',
-                stacklevel=5,
+                'or add it to "base" to hold it, or name the "sides" in boundaries= if it is free.'
             )
 
 

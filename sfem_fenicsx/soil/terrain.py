@@ -14,7 +14,7 @@ from dolfinx import mesh as meshes
 from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
 from sfem_fenicsx.meshes.triangulation import GRID, triangulate
 from sfem_fenicsx.meshes.whole import distributed
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, positive
 from sfem_fenicsx.soil import depths
 from sfem_fenicsx.soil.cell_sizes import CellSizes
@@ -56,6 +56,7 @@ class Terrain(Ground):
         footings: Those that it is meshed for. They put no load on it.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         surface: Any,
@@ -128,6 +129,7 @@ class Slope(Terrain):
         ends: As for a `Terrain`.
     """
 
+    @notices.keeps_warnings
     def __init__(
         self,
         *,

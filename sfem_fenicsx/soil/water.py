@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.soil.outline import Mask, Outline
 from sfem_fenicsx.soil.properties import medians_of, values_in
@@ -55,11 +55,10 @@ class Water:
                 )
             self._table = self._highest = _within(line, left, right)
         if self._highest[:, 1].max() < base:
-            errors.warn(
+            notices.warn(
                 f"The water table lies below all of the ground, whose base is at the height "
                 f"{base:g}, so the soil is dry. It is a height, and not a depth. For dry soil, "
-                "leave it out.",
-                stacklevel=4,
+                "leave it out."
             )
         self.unit_weight = _unit_weight(unit_weight, medians_of(ground, soil_weight))
 
@@ -92,9 +91,8 @@ class Water:
         if ponded is None and above.max() > slack:
             raise errors.ValueError(
                 f"The water table reaches {above.max():.4g} above the ground at x = "
-                f"{x[above.argmax()]:.6g}. It is a height, not a depth. Give ponded=True if "
-                "water stands there, as in a lake, or ponded=False if the table follows the "
-                "surface."
+                f"{x[above.argmax()]:.6g}. It is a height, not a depth. Set ponded to true if "
+                "water stands there, as in a lake, or to false if the table follows the surface."
             )
         if ponded is False:
             feet = outline.corners[free & ~outline.up].reshape(-1, 2)
@@ -160,9 +158,8 @@ def _unit_weight(given: float | None, soil: Floats) -> float:
             "is in kN/m³. Give water_unit_weight= in your units."
         )
     if soil.max() < 1.25 * water:
-        errors.warn(
+        notices.warn(
             f"The soil's unit weight, {soil.max():.4g}, looks like a buoyant one. With a water "
-            "table give the total weight, or buoyancy counts twice.",
-            stacklevel=5,
+            "table give the total weight, or buoyancy counts twice."
         )
     return water

@@ -1,10 +1,19 @@
 """Checks of the outputs and the inputs that a study is given."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from sfem_fenicsx.fields.inputs import RandomInput
 from sfem_fenicsx.runtime import errors
+
+
+class Definition(NamedTuple):
+    """What is studied: the arguments of these names that every study takes."""
+
+    problem: Any
+    outputs: Any
+    inputs: Any = None
+    check_solvers: bool = True
 
 
 def checked_outputs(outputs: Any) -> Mapping[str, Any]:

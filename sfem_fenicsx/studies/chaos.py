@@ -16,9 +16,10 @@ from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.probability.widening import widened
 from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos, percent
 from sfem_fenicsx.results.indices import ByInput
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.studies.arguments import Definition
 from sfem_fenicsx.studies.gradients import AdjointGradient
 from sfem_fenicsx.studies.response import NAME, Response, response_of
 
@@ -38,6 +39,7 @@ def polynomial_chaos(
     samples: int,
     seed: Seed,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> PolynomialChaos:
     """Fit a sparse series of orthonormal polynomials to a smooth output. Collective over `comm`.
@@ -53,6 +55,7 @@ def polynomial_chaos(
         samples: The most solves to spend, adjoint ones included: from 30 to 20,000.
         seed: A non-negative integer, or a tuple of them.
         inputs: As for `monte_carlo`.
+        check_solvers: The same.
         comm: The same.
 
     Raises:
@@ -68,7 +71,8 @@ def polynomial_chaos(
         )
     size = 8.0 * n * (MOST_CANDIDATES + 4 * MOST_TERMS)
     require_memory(size, f"A regression on {n:,} samples", "Use fewer.")
-    with response_of(problem, output, inputs, comm, {"samples": n, "seed": key}) as response:
+    study = Definition(problem, output, inputs, check_solvers)
+    with response_of(study, comm, {"samples": n, "seed": key}) as response:
         coordinates, outside = _coordinates(response, key, n)
         # What the directions miss is mostly even in ξ. Mirrored pairs keep it out of the slopes.
         repeats = 2 if outside else 1
@@ -189,9 +193,8 @@ def _warn_of_misfit(fit: CrossFit, outside: float) -> None:
         cause = "The output may have a step or a kink, which more samples will not mend."
     else:
         cause = "The samples may be too few, or the output may have a step, a kink or a heavy tail."
-    errors.warn(
+    notices.warn(
         f"The polynomial chaos fits badly: it misses {percent(fit.error)} of the "
         f"variance. {cause} The intervals allow for that, but the surrogate is poor. monte_carlo "
-        "and sobol_indices need no smoothness.",
-        stacklevel=3,
+        "and sobol_indices need no smoothness."
     )

@@ -12,11 +12,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import FilePath, MismatchError, remove_partial
 from sfem_fenicsx.runtime.locks import FileLock
 from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.studies.fingerprint import Fingerprint, differences
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
@@ -30,14 +29,7 @@ class Checkpoint:
         path: The file.
         comm: The run's ranks.
         stack: Holds the file against other jobs until it closes.
-
-    Attributes:
-        is_suspect: Whether the release that wrote it had faults that have been corrected since.
-        seconds: How long its samples have taken.
     """
-
-    is_suspect = False
-    seconds = 0.0
 
     def __init__(self, path: FilePath, comm: MPI.Comm, stack: ExitStack) -> None:
         # A callable may change the working folder, and a link may come to point elsewhere.
@@ -50,7 +42,7 @@ class Checkpoint:
                     f"checkpoint= names a file, but {self.path} is a folder. Give a path inside it."
                 )
             if comm.rank == 0:
-                self._lock = FileLock(self.path)
+                self._lock = FileLock(self.path, f"The checkpoint {self.path}")
                 remove_partial(self.path)
         self._due = time.monotonic() + _LEAST_INTERVAL
 
@@ -67,24 +59,16 @@ class Checkpoint:
         """Whether there is a file to go on from."""
         return self._comm.bcast(self.path.exists())
 
-    def require_same(self, stored: Fingerprint, present: Fingerprint) -> None:
-        """Refuse the file of another study."""
-        self.refuse(list(differences(stored, present)))
-
     def refuse(self, found: list[str]) -> None:
-        """Raise if anything has been found to differ."""
+        """Raise if anything has been found to differ from the study that wrote the file."""
         if found:
-            hint = " A callable that keeps state between samples does this too." * (
-                " in sample " in found[0]
-            )
-            hint += self.is_suspect * (
-                " If the script is unchanged, the release that wrote it solved another problem "
-                "than the one described, so its samples are wrong: see the changelog."
-            )
+            shown = "; ".join(found if len(found) < 9 else [*found[:6], "…", found[-1]])
+            hint = " A callable that keeps state between samples does this too."
+            remedy = notices.remedy_for("new checkpoint", "give another path, or delete this file")
             raise MismatchError(
-                f"The checkpoint {self.path} belongs to another study, and has not been changed. "
-                f"What differs: {'; '.join(found)}.{hint} Give another path, or delete it to start "
-                "again."
+                f"The checkpoint {self.path} belongs to another study, or to a release that gave "
+                f"other samples. What differs: {shown}.{hint if ' in sample ' in found[0] else ''} "
+                f"It has not been changed, and load_result opens it. To start again, {remedy}."
             )
 
     def keep(self, signals: list[int], save: Callable[[], None], what: str) -> None:
@@ -96,8 +80,8 @@ class Checkpoint:
             return
         if self._comm.rank == 0:
             print(
-                f"\nStopped by {signal.Signals(number).name} with {what} saved in {self.path}. Run "
-                "the same script again to go on.",
+                f"\nStopped by {signal.Signals(number).name} with {what} saved in {self.path}. "
+                + notices.remedy_for("go on", "Run the same script again to go on."),
                 file=sys.stderr,
                 flush=True,
             )

@@ -10,19 +10,21 @@ from dolfinx import fem
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Input, inputs_in, unique_inputs
 from sfem_fenicsx.problems.callables import named_by
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.runtime.mpi import in_common_order, together
 from sfem_fenicsx.studies.model import Model
 
 
+@notices.collecting()
 def evaluate(
     problem: Any,
     outputs: Mapping[str, Any],
     *,
     at: Mapping[str, Any] | None = None,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
 ) -> dict[str, Any]:
     """Solve once, as for a hand check on uniform soil. Collective over the mesh's ranks.
 
@@ -37,6 +39,7 @@ def evaluate(
         at: Other values, by the inputs' names. A field takes a number, a Function, a callable as
             for `interpolate`, or its local dofs; it stays zero outside its own cells.
         inputs: As for `monte_carlo`, where `at` names one that only a callable uses.
+        check_solvers: As for `monte_carlo`.
 
     Returns:
         The outputs by name: floats, arrays for profiles, and Functions for fields.
@@ -56,7 +59,7 @@ def evaluate(
         >>> print(f"{found['settlement']:.3f}")
         0.100
     """
-    model = Model(problem, outputs, inputs, "evaluate")
+    model = Model(problem, outputs, inputs, check_solvers, "evaluate")
     named = inputs_in([named_by(function) for function in model.callables])
     model.inputs = unique_inputs(model.inputs + named)
     known = {item.source.name: item for item in model.inputs}

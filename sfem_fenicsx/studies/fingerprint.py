@@ -1,7 +1,7 @@
 """What tells one study from another, whatever the ranks and the partition."""
 
 import hashlib
-from collections.abc import Iterator
+import re
 from typing import Any
 
 from mpi4py import MPI
@@ -23,27 +23,43 @@ Fingerprint = dict[str, Any]
 """For each part of a study, text that must be equal or a checksum that must be close."""
 
 PARAMETER = "the value of parameter"
-_TAILS = "the tails of"
-WRITTEN = "*"
-"""Stands for the value of a parameter that a callable writes, which may start as anything."""
+LOOSE = 1e-3
+"""The tolerance on random values. Rounding on another processor moves a fit by up to 1e-4."""
+
+TOLERANCE = 1e-7
+_RANDOM = ("the realisations of", "the tails of")
+_DECIMALS = re.compile(r"(-?\d+\.\d+(?:e[-+]?\d+)?)")
 
 
 def differences(
-    stored: Fingerprint, present: Fingerprint, tolerance: float = 1e-9
-) -> Iterator[str]:
-    """Say in words what differs."""
+    stored: Fingerprint, present: Fingerprint, tolerance: float = TOLERANCE
+) -> list[str]:
+    """Say in words what differs.
+
+    An input's definition only explains a difference, since its realisations decide.
+    """
+    found, explained = list[str](), list[str]()
     for key in {**stored, **present}:
         old, new = stored.get(key), present.get(key)
-        if old == WRITTEN:
-            continue
         if old is None or new is None:
-            yield f"{key} ({'new' if old is None else 'gone'})"
-        elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-            room = max(tolerance, 1e-6 * key.startswith(_TAILS))  # A tail magnifies rounding.
-            if np.abs(np.subtract(old, new)).max() > room * max(abs(old[0]), abs(new[0])):
-                yield key + (f" ({old[0]:.10g}, now {new[0]:.10g})" if len(old) == 1 else "")
-        elif old != new:
-            yield key + ("" if str(old).startswith("#") else f" ({old}, now {new})")
+            found.append(f"{key} ({'new' if old is None else 'gone'})")
+        elif not _agree(old, new, LOOSE if key.startswith(_RANDOM) else tolerance):
+            is_hidden = any(len(x) > 1 if isinstance(x, list) else x[:1] == "#" for x in (old, new))
+            old, new = (f"{x[0]:.10g}" if isinstance(x, list) else x for x in (old, new))
+            text = key if is_hidden else f"{key} ({old}, now {new})"
+            (explained if key.startswith("input ") else found).append(text)
+    return explained + found if found else []
+
+
+def _agree(old: Any, new: Any, tolerance: float) -> bool:
+    """Two checksums, whose first entry is a norm; or two texts, with the numbers in them."""
+    if isinstance(old, str) and isinstance(new, str):
+        a, b = _DECIMALS.split(old), _DECIMALS.split(new)
+        numbers = (np.array(x[1::2], dtype=float) for x in (a, b))
+        return a[::2] == b[::2] and np.allclose(next(numbers), next(numbers), tolerance, 0.0)
+    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
+        return False
+    return not np.abs(np.subtract(old, new)).max() > tolerance * max(abs(old[0]), abs(new[0]))
 
 
 class Checksums:
@@ -51,11 +67,6 @@ class Checksums:
 
     def __init__(self) -> None:
         self._orders: dict[int, tuple[Any, Ints]] = {}
-
-    @property
-    def spaces(self) -> list[Any]:
-        """Those that it has met."""
-        return [V for V, _ in self._orders.values()]
 
     def __call__(self, V: Any, values: Floats) -> list[float]:
         """The checksum of the values of a Constant, where V is None, or of a Function."""
@@ -79,7 +90,7 @@ def fingerprint_of(model: Model) -> Fingerprint:
     for source, values in trial_values(model.inputs).items():
         found[f"input {source.name!r}"] = source.definition
         found[f"the realisations of {source.name!r}"] = [*checksum_of(source.space, values[0]), 0.0]
-        found[f"{_TAILS} {source.name!r}"] = _tails(source, checksum_of)
+        found[f"the tails of {source.name!r}"] = _tails(source, checksum_of)
     definitions = model.problem.definition() | model.problem.ranges()
     definitions |= {f"output {name!r}": x.definition for name, x in model.outputs.items()}
     for number, function in enumerate(model.callables, start=1):

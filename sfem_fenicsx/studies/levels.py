@@ -17,10 +17,11 @@ from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.results.levels import LevelRecord
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.studies.batch import reason_of
+from sfem_fenicsx.studies.arguments import Definition
+from sfem_fenicsx.studies.dead_inputs import require_live_inputs
 from sfem_fenicsx.studies.identity import Identity
 from sfem_fenicsx.studies.probes import Stored
 from sfem_fenicsx.studies.sameness import Outline
@@ -60,11 +61,13 @@ class Level:
     ) -> None:
         self._coarser = coarser
         self.number: int = 0 if coarser is None else coarser.number + 1
-        with together(comm, may_block=True), errors.silenced(errors.MeshWarning):
+        with together(comm, may_block=True), notices.silenced(notices.MeshWarning):
             context = contextvars.copy_context()
             context.run(STUDY_INPUTS.set, None)  # Its own trial solves are no samples of ours.
-            definition = definition_in(context.run(study, self.number))
+            definition = definition_in(context.run(study, self.number), settings["check_solvers"])
         self.scheduler, self.model = stack.enter_context(scheduled(comm, definition, settings))
+        if coarser is None:
+            require_live_inputs(self.scheduler, self.model, definition.inputs)
         model, self.names = self.model, sorted(self.model.outputs)
         self.cells = ordering.all_cells(model.mesh, ordering.cell_order(model.mesh))
         self.size = sum(global_size(u.function_space) for u in model.unknowns) or len(self.cells)
@@ -157,33 +160,18 @@ class StoredLevel(Stored):
     """A level's samples in a checkpoint. Those on the coarser mesh are that level's to check."""
 
     def __init__(self, level: Level, record: LevelRecord) -> None:
-        super().__init__(level.scheduler)
+        super().__init__(level.scheduler, level.model)
         self._level, self.names, self.where = level, level.names, f" of level {level.number}"
         self.values, self.sound, self.failed = record.values[:, :, 0], record.done, np.arange(0)
 
-    def solve(self, index: int, nudge: float) -> Floats:
-        return self._level.run(index, np.arange(1), 1, nudge)[0][0, :, 0]
-
-    def rerun(self, chosen: Bools) -> tuple[Floats, dict[int, str]]:
-        size, now = self._level.model.block, np.full_like(self.values, np.nan)
-
-        def work(block: int) -> tuple[Any, bool]:
-            rows = np.flatnonzero(chosen[block * size : (block + 1) * size])
-            values, failed = self._level.run(block * size, rows, size)
-            reasons = {index: reason_of(error) for index, error in failed.items()}
-            return (block * size + rows, values[:, :, 0], reasons), False
-
-        pending: Ints = np.unique(np.flatnonzero(chosen) // size)
-        failures: dict[int, str] = {}
-        while len(pending):
-            messages, pending = self._scheduler.round(pending, work)
-            for indices, values, failed in (x for message in messages for x in message.values()):
-                now[indices] = values
-                failures |= failed
-        return now, failures
+    def solve(
+        self, first: int, rows: Ints, block: int, nudge: float = 1.0
+    ) -> tuple[Floats, dict[int, Exception]]:
+        values, failures = self._level.run(first, rows, block, nudge)
+        return values[:, :, 0], failures
 
 
-def definition_in(made: Any) -> tuple[Any, Any, Any]:
+def definition_in(made: Any, check_solvers: bool) -> Definition:
     """The problem, the outputs and the further inputs in what `study` has returned."""
     if hasattr(made, "problem") and hasattr(made, "outputs"):
         made = made.problem, made.outputs
@@ -192,4 +180,4 @@ def definition_in(made: Any) -> tuple[Any, Any, Any]:
             "study(level) must return (problem, outputs), (problem, outputs, inputs) or a soil "
             f"model, but returned a {type(made).__name__}."
         )
-    return made[0], made[1], made[2] if len(made) == 3 else None
+    return Definition(made[0], made[1], made[2] if len(made) == 3 else None, check_solvers)

@@ -29,7 +29,7 @@ from sfem_fenicsx.probability.streams import Deferred
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.problems.watch import checked_solves, watching
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.errors import SolveError
@@ -66,8 +66,14 @@ class Model:
     """
 
     def __init__(
-        self, problem: Any, outputs: Mapping[str, Any], inputs: Any, call: str = "a study"
+        self,
+        problem: Any,
+        outputs: Mapping[str, Any],
+        inputs: Any,
+        check_solvers: bool = True,
+        call: str = "a study",
     ) -> None:
+        self._checks_solvers = check_solvers
         checked_outputs(outputs)
         self.problem = problem_of(problem)
         self.unknowns = self.problem.unknowns()
@@ -115,7 +121,7 @@ class Model:
         try:
             with (
                 restored(arrays + self._nodes) if restore else nullcontext(),
-                watching() if self.callables else nullcontext(),
+                watching() if self.callables and self._checks_solvers else nullcontext(),
                 self.problem.solving_for(self._read() if restore else self.unknowns),
             ):
                 with activity("Setting up the solver"):
@@ -167,8 +173,11 @@ class Model:
 
     def portrait(self) -> dict[str, Any]:
         """What is studied, as plain data for the report."""
-        model = self.problem.portrait and self.problem.portrait()
-        return {"model": model, "inputs": {source.name: source.words for source, _ in self.inputs}}
+        return {
+            "model": self.problem.portrait and self.problem.portrait(),
+            "inputs": {source.name: source.words for source, _ in self.inputs},
+            "warnings": list(self.problem.warnings),
+        }
 
     def may_switch(self) -> bool:
         """Whether any of those shows a jump or a kink, or an input is discrete."""
@@ -223,11 +232,10 @@ class Model:
             used = coefficients_in(output.definition)
             live = any(map(source_of, used)) or has_alias(output.definition, varying)
             if used and not self.group.allreduce(live):
-                errors.warn(
+                notices.warn(
                     f"The output {name!r} uses neither the problem's solution nor a random input, "
                     "so it is the same in every sample. collapse() and interpolate() make copies: "
-                    "give the solution itself, its sub(i), or a UFL expression of it.",
-                    stacklevel=2,
+                    "give the solution itself, its sub(i), or a UFL expression of it."
                 )
 
     def evaluate(self, xi: Normals, rows: Ints, *, stop: bool = True, alone: bool = False) -> Batch:
@@ -317,11 +325,10 @@ class Model:
     def _warn_of_moving(self) -> bool:
         named = [thing for function in self.callables for thing in named_by(function)]
         if loads := point_loads_in([x for x in named if isinstance(x, fem.Form)]):
-            errors.warn(
+            notices.warn(
                 "The mesh moves during a sample, and a dirac_delta in a compiled form stays with "
                 "its cell, and changes with its volume. To keep it at its point, solve with "
-                "sfem.LinearProblem.",
-                stacklevel=2,
+                "sfem.LinearProblem."
             )
         return bool(loads) or any(source.warn_if_distorted() for source, _ in self.inputs)
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.results.result import Result
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.mpi import checked_comm, in_common_order, together, wait_for_all
-from sfem_fenicsx.studies.arguments import checked_outputs
+from sfem_fenicsx.studies.arguments import Definition, checked_outputs
 from sfem_fenicsx.studies.checkpoints import checked_path
+from sfem_fenicsx.studies.dead_inputs import require_live_inputs
 from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.replay import Replayer
 from sfem_fenicsx.studies.room import require_room
@@ -37,6 +38,7 @@ def monte_carlo(
     replicate_size: int | None = None,
     tolerance: Mapping[str, float] | None = None,
     record_failures: bool = False,
+    check_solvers: bool = True,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -64,6 +66,8 @@ def monte_carlo(
         tolerance: For scalar outputs by name, the standard error of the mean at which to stop.
             An error that is zero or ill-determined never stops the run.
         record_failures: Go on after a failed sample, and list it in the result.
+        check_solvers: Fail a sample in which a PETSc solver diverges inside a callable. Turn it
+            off if the callable deals with that itself, as by cutting a step.
         checkpoint: A file in which the run is kept, and from which the same call goes on.
         progress: Whether to show a progress bar. By default, on a terminal.
         comm: The ranks that share the samples.
@@ -85,7 +89,6 @@ def monte_carlo(
         0.124 to 0.128
     """
     wait_for_all(checked_comm(comm), "monte_carlo")
-    since = errors.warnings_so_far()
     with together(comm):
         plan = Plan(
             count("samples", samples), checked_seed(seed), sampling, replicate_size,
@@ -97,15 +100,19 @@ def monte_carlo(
         checked_outputs(outputs)
     sure = 0 if plan.tolerance else plan.samples  # A tolerance may stop the run long before.
     require_room(outputs, sure, comm)  # Compiling many outputs is slow.
-    with scheduled(comm, (problem, outputs, inputs), vars(plan)) as (scheduler, model):
+    definition = Definition(problem, outputs, inputs, check_solvers)
+    with notices.collecting() as log, scheduled(comm, definition, vars(plan)) as (scheduler, model):
         _check_tolerance(plan.tolerance, model)
         require_room(model.outputs, sure, comm, block=min(model.block, samples))
         plan = replace(plan, tolerance=in_common_order(comm, plan.tolerance, "tolerance"))
-        run = Run(scheduler, model, plan)
+        if len(model.inputs) > 1:
+            require_live_inputs(scheduler, model, inputs)
+        run = Run(scheduler, model, plan, log)
         record = run.finish(progress)
-    record.provenance["warnings"] = errors.warnings_since(since)
+        if len(model.inputs) == 1 and not record.varies():  # Otherwise the samples have shown it.
+            require_live_inputs(scheduler, model, inputs)
     normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
-    definition = (problem, {name: outputs[name] for name in model.outputs}, inputs)
+    definition = definition._replace(outputs={name: outputs[name] for name in model.outputs})
     return Result(record, Replayer(definition, model.inputs, normals), model.group)
 
 

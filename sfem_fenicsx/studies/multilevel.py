@@ -15,7 +15,7 @@ from sfem_fenicsx.probability.multilevel import FEWEST, Telescope
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.results.levels import KIND, LevelRecord, LevelsRecord
 from sfem_fenicsx.results.multilevel import MultilevelResult
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.arrays import Ints, count, positive
 from sfem_fenicsx.runtime.memory import require_memory
@@ -33,6 +33,10 @@ _MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 500_000}
 _BYTES_A_DOF = {1: 2e3, 2: 5e3, 3: 1.5e4}
 
 
+class OnlyThese(dict[str, float]):
+    """Tolerances of a run that is to remark on no other outputs."""
+
+
 def multilevel_monte_carlo(
     study: Callable[[int], Any],
     *,
@@ -41,6 +45,7 @@ def multilevel_monte_carlo(
     max_dofs: int | None = None,
     max_level: int | None = None,
     max_samples: int = 10_000_000,
+    check_solvers: bool = True,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -65,6 +70,7 @@ def multilevel_monte_carlo(
             million, or 500,000 in 3D.
         max_level: The finest level to use, from 1.
         max_samples: The most samples that a level may need.
+        check_solvers: As for `monte_carlo`.
         checkpoint: A file in which the run is kept, and from which the same call goes on, with any
             tolerance.
         progress: Whether to show a progress bar. By default, on a terminal.
@@ -95,7 +101,6 @@ def multilevel_monte_carlo(
         0.121
     """
     wait_for_all(checked_comm(comm), "multilevel_monte_carlo")
-    since = errors.warnings_so_far()
     with together(comm):
         if not callable(study) or hasattr(study, "solve"):
             raise errors.TypeError(
@@ -114,15 +119,14 @@ def multilevel_monte_carlo(
             "max_dofs": None if max_dofs is None else count("max_dofs", max_dofs),
             "max_level": None if max_level is None else count("max_level", max_level),
             "max_samples": count("max_samples", max_samples, least=_FIRST_SAMPLES),
+            "is_step": isinstance(tolerance, OnlyThese),
+            "check_solvers": bool(check_solvers),
             "checkpoint": checked_path(checkpoint),
         }
     with ExitStack() as stack:
         own = comm.Dup()
         stack.callback(own.Free)
         record = _Run(study, settings, own, stack, progress).finish()
-    for note in record.notes:
-        errors.warn(note, stacklevel=2)
-    record.provenance["warnings"] = errors.warnings_since(since)
     return MultilevelResult(record)
 
 
@@ -147,6 +151,10 @@ class _Run:
             with together(comm), open_archive(path, KIND) as archive:
                 self._record = LevelsRecord.read(archive)
         self._seconds = self._record.provenance.get("seconds", 0.0)
+        # The stored samples will not run again, but the notes on the levels are made anew.
+        given = self._record.provenance.get("warnings", [])
+        self._warnings = [text for text in given if text not in self._record.notes]
+        self._log = stack.enter_context(notices.collecting())
         self._record.tolerance, self._record.notes = self._tolerance, []
         self._record.finished = False
         for level in self._record.levels:
@@ -172,6 +180,9 @@ class _Run:
             self._add_level()
         self._record.finished, self._record.notes = True, list(self._notes(sums))
         self._save()
+        for note in self._record.notes:
+            notices.warn(note)
+        self._record.provenance["warnings"] += self._record.notes
         return self._record
 
     def _add_level(self) -> bool:
@@ -232,10 +243,9 @@ class _Run:
         """Compare the level with the checkpoint's, and run some stored samples again."""
         assert self._checkpoint is not None
         with level.scheduler.together():
-            self._checkpoint.require_same(*level.identity.comparable(stored.fingerprint))
-        self._checkpoint.seconds = self._seconds
+            level.identity.require_same_facts(self._checkpoint, stored.fingerprint)
         samples = StoredLevel(level, stored)
-        samples.require_same(self._checkpoint, level.identity, stored.fingerprint)
+        level.identity.require_same_samples(self._checkpoint, stored.fingerprint, samples)
 
     def _add_samples(self, sums: Mapping[str, Telescope]) -> bool:
         """Run what the tolerances need of the present levels, and say whether that is anything."""
@@ -296,7 +306,9 @@ class _Run:
         record.used = end
 
     def _notes(self, sums: Mapping[str, Telescope]) -> Iterator[str]:
-        for name, found in sums.items():
+        # In an assessment, an output that decides nothing may be mere rounding, and not converge.
+        for name in self._tolerance if self._settings["is_step"] else sums:
+            found = sums[name]
             remainder, limit = found.remainder, self._tolerance.get(name, math.inf)
             if remainder.stalled or found.std_remainder.stalled:
                 what, values = (
@@ -317,7 +329,9 @@ class _Run:
             elif name in self._tolerance and found.scatter.is_constant:
                 yield (
                     f"{name!r} is the same in all {found.counts[0]:,} samples, so its error "
-                    "shows as zero. If it marks a rare event, use a reliability method."
+                    "shows as zero. "
+                ) + notices.remedy_for(
+                    "rare event", "If it marks a rare event, use a reliability method."
                 )
             elif name in self._tolerance and (why := found.unsettled(limit)):
                 yield (
@@ -346,7 +360,7 @@ class _Run:
     def _save(self) -> None:
         since, first = time.monotonic(), self._levels[0]
         for level, record in zip(self._levels, self._record.levels, strict=False):
-            record.fingerprint = level.identity.stored()
+            record.fingerprint = level.identity.fingerprint()
         provenance = {
             "seed": list(self._settings["seed"]),
             "inputs": {source.name: source.description for source, _ in first.model.inputs},
@@ -357,6 +371,7 @@ class _Run:
             "ranks": first.scheduler.layout,
             **time_stamp(self._seconds + since - self._start),
             "versions": versions(),
+            "warnings": list(dict.fromkeys(self._warnings + self._log.gathered(self._comm))),
         }
         self._record.provenance = self._comm.bcast(provenance)
         if self._checkpoint is not None:

@@ -3,20 +3,21 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.studies.checkpoints import Checkpoint
-from sfem_fenicsx.studies.fingerprint import Fingerprint
-from sfem_fenicsx.studies.identity import Findings, Identity
+from sfem_fenicsx.studies.batch import reason_of
+from sfem_fenicsx.studies.model import Model
 from sfem_fenicsx.studies.scheduler import Scheduler
 
-TOLERANCE = 1e-4  # An iterative solver differs by less from one partition to another.
+_TOLERANCE = 1e-4  # An iterative solver differs by less from one partition to another.
+_OF_SCATTER = 3e-3  # of an output's deviation. A fit differs by less between processors.
 ROUNDING = 1e-11  # of the largest output, below which an output may be zero in theory
 _NUDGES = 1 + 1e-9 * np.arange(1, 5)
-_MOST = 64  # samples of each kind
-_SECONDS = 30.0  # of a file's work that is done again, where its fingerprint is of no help
+_FEWEST, _MOST = 8, 64  # samples that are run again where nothing is known to have changed
 
 
 class Stored(ABC):
@@ -35,58 +36,68 @@ class Stored(ABC):
     failed: Ints
     where = ""
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self._scheduler = scheduler
+    def __init__(self, scheduler: Scheduler, model: Model) -> None:
+        self._scheduler, self._model = scheduler, model
+
+    @property
+    def count(self) -> int:
+        """How many samples are stored."""
+        return int(self.sound.sum()) + len(self.failed)
 
     @abstractmethod
+    def solve(
+        self, first: int, rows: Ints, block: int, nudge: float = 1.0
+    ) -> tuple[Floats, dict[int, Exception]]:
+        """The values of some rows of a block, with ξ times `nudge`, and the errors by sample."""
+
+    def _alone(self, index: int, nudge: float = 1.0) -> Floats:
+        """One sample's values in this group. They are NaN if it fails."""
+        values, failures = self.solve(index, np.arange(1), 1, nudge)
+        return values[0] * (np.nan if failures else 1.0)
+
     def rerun(self, chosen: Bools) -> tuple[Floats, dict[int, str]]:
         """Share out some samples, and return all `values` as they now are, and the failures."""
+        size, now = self._model.block, np.full_like(self.values, np.nan)
 
-    @abstractmethod
-    def solve(self, index: int, nudge: float) -> Floats:
-        """A sample's values in this group, with ξ times `nudge`. They are NaN if it fails."""
+        def work(block: int) -> tuple[Any, bool]:
+            rows = np.flatnonzero(chosen[block * size : (block + 1) * size])
+            values, failed = self.solve(block * size, rows, size)
+            return (
+                block * size + rows,
+                values,
+                {k: reason_of(x) for k, x in failed.items()},
+            ), False
+
+        pending: Ints = np.unique(np.flatnonzero(chosen) // size)
+        failures: dict[int, str] = {}
+        while len(pending):
+            messages, pending = self._scheduler.round(pending, work)
+            for indices, values, failed in (x for message in messages for x in message.values()):
+                now[indices] = values
+                failures |= failed
+        return now, failures
 
     def first_differences(self) -> list[str]:
         """Run one sample in every group, and say what differs."""
         first = np.flatnonzero(self.sound)[:1]
-        now = np.array([self.solve(index, 1.0) for index in first.tolist()])
-        return list(self._value_differences(first, now)) if len(first) else []
+        now = np.array([self._alone(index) for index in first.tolist()])
+        return list(self._value_differences(first, now))
 
-    def require_same(self, checkpoint: Checkpoint, identity: Identity, stored: Fingerprint) -> None:
-        """Refuse the checkpoint if the callables, or the samples that are run again, differ."""
-        if not (self.sound.any() or len(self.failed)):
-            return
-        with self._scheduler.together():
-            found = self.first_differences()
-        findings = identity.compare(stored)
-        with self._scheduler.together():
-            checkpoint.refuse(findings.changed + findings.unsettled * bool(found) + found)
-        for chosen in self._rounds(findings, checkpoint):
-            rerun = self.rerun(chosen)
-            with self._scheduler.together():
-                if found := list(self.differences(chosen, *rerun)):
-                    checkpoint.refuse(findings.unsettled + found)
-
-    def _rounds(self, findings: Findings, checkpoint: Checkpoint) -> Iterator[Bools]:
-        """The samples to run again, the telling ones first."""
+    def to_check(self, changed: list[str], path: Path) -> Iterator[Bools]:
+        """The samples most likely to show a change; and then, if anything has changed, all."""
         sound, chosen = np.flatnonzero(self.sound), np.zeros_like(self.sound)
-        if findings.unknown or findings.unsettled:
-            chosen[_telling(self.values, sound)[:_MOST]] = True
-            share = max(0.02, findings.unknown * _SECONDS / max(checkpoint.seconds, _SECONDS))
-            chosen[_spread(sound, max(_MOST, int(share * len(sound))))] = True
-            chosen[_spread(self.failed, _MOST)] = True
-        elif findings.unseen:  # This comes at every restart, so it must not outweigh the work.
+        if len(sound):
+            # This comes at every restart, so it must not outweigh the work.
             order = np.append(_telling(self.values, sound), _spread(sound, 16))
-            chosen[order[: np.clip(len(sound) // 10, 4, _MOST)]] = True
-        if chosen.any():
+            chosen[order[: np.clip(len(sound) // 10, _FEWEST, _MOST)]] = True
             yield chosen
-        if findings.unsettled:
+        if changed:
             everything = self.sound.copy()
             everything[self.failed] = True
             if self._scheduler.comm.rank == 0:
                 print(
-                    f"Running the {everything.sum():,} samples{self.where} in {checkpoint.path} "
-                    f"again, to see whether this change matters: {'; '.join(findings.unsettled)}.",
+                    f"Running the {self.count:,} samples{self.where} in {path} again, to see "
+                    f"whether this change matters: {'; '.join(changed[:6])}.",
                     file=sys.stderr,
                     flush=True,
                 )
@@ -110,12 +121,14 @@ class Stored(ABC):
             return
         then, typical = self.values[indices], np.median(np.abs(self.values[self.sound]), axis=0)
         sizes = np.maximum(np.abs(then), np.abs(now))
-        unlike = np.abs(now - then) > TOLERANCE * (sizes + typical)
+        scatter = np.std(self.values[self.sound], axis=0)
+        room = np.maximum(_TOLERANCE * (sizes + typical), _OF_SCATTER * np.minimum(scatter, sizes))
+        unlike = np.abs(now - then) > room
         for k in np.flatnonzero(unlike.any(axis=0)).tolist():
             row = int(np.argmax(np.abs(now - then)[:, k] * unlike[:, k]))
             index, old, new = int(indices[row]), then[row, k], now[row, k]
             if sizes[row, k] > ROUNDING * max(typical.max(), sizes[row].max()) or not is_rounding(
-                abs(new - old), lambda nudge, index=index, k=k: self.solve(index, nudge)[k]
+                abs(new - old), lambda nudge, index=index, k=k: self._alone(index, nudge)[k]
             ):
                 yield f"{self.names[k]!r} in sample {index}{self.where} ({old:.6g}, now {new:.6g})"
 

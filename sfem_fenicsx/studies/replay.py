@@ -11,6 +11,7 @@ from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Input
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.functions import function_with
+from sfem_fenicsx.studies.arguments import Definition
 from sfem_fenicsx.studies.batch import reason_of
 from sfem_fenicsx.studies.model import Model, Normals
 
@@ -20,7 +21,7 @@ class Replayer:
 
     def __init__(
         self,
-        definition: tuple[Any, Any, Any],
+        definition: Definition,
         inputs: list[Input],
         normals: Callable[[int], Normals],
     ) -> None:

@@ -12,12 +12,11 @@ import numpy as np
 from sfem_fenicsx.probability.intervals import Scatter, standard_error
 from sfem_fenicsx.results import storage
 from sfem_fenicsx.results.record import Record
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath, MismatchError, open_archive
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import together
 from sfem_fenicsx.runtime.versions import time_stamp, versions
-from sfem_fenicsx.studies import audit
 from sfem_fenicsx.studies.checkpoints import Checkpoint, deferred_signals
 from sfem_fenicsx.studies.collector import Collector
 from sfem_fenicsx.studies.identity import Identity
@@ -26,6 +25,7 @@ from sfem_fenicsx.studies.progress import progress_bar
 from sfem_fenicsx.studies.room import require_room
 from sfem_fenicsx.studies.sampling import Sampler, replicate_size_for, whole_replicates
 from sfem_fenicsx.studies.scheduler import Scheduler
+from sfem_fenicsx.studies.stored_record import StoredRecord
 
 _IF_CONSTANT = (
     " If it cannot vary, give it no tolerance. If it marks a rare event, use a reliability method."
@@ -54,13 +54,9 @@ class Run:
         sampler: The ξ of each sample.
     """
 
-    def __init__(self, scheduler: Scheduler, model: Model, plan: Plan) -> None:
-        self._scheduler, self._model, self._plan, self._start = (
-            scheduler,
-            model,
-            plan,
-            time.monotonic(),
-        )
+    def __init__(self, scheduler: Scheduler, model: Model, plan: Plan, log: notices.Log) -> None:
+        self._scheduler, self._model, self._plan, self._log = scheduler, model, plan, log
+        self._start = time.monotonic()
         with ExitStack() as stack:
             path = plan.checkpoint
             self._checkpoint = None if path is None else Checkpoint(path, scheduler.comm, stack)
@@ -77,12 +73,17 @@ class Run:
         if self._checkpoint is not None and self._checkpoint.exists():
             record = self._read(self._checkpoint, record)
             size = record.provenance["replicate_size"]
-            then, now = ({"replicate_size": str(n)} for n in (size, plan.replicate_size or size))
-            self._checkpoint.require_same(then, now)
+            if plan.replicate_size not in (None, size):
+                self._checkpoint.refuse([f"replicate_size ({size}, now {plan.replicate_size})"])
         self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
         self._samples = whole_replicates(plan.samples, size)
         self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
         self._seconds = record.provenance.get("seconds", 0.0)
+        # The stored samples will not run again, but the notes on the tolerances are made anew.
+        stale = tuple(record.provenance.get("notes", ()))
+        self._warnings = [
+            x for x in record.provenance.get("warnings", ()) if not x.startswith(stale)
+        ]
         record.provenance = {
             "seed": list(plan.seed),
             "sampling": plan.sampling,
@@ -107,28 +108,10 @@ class Run:
             scheduler, model, self.sampler, record, stop=not plan.record_failures
         )
         if self._checkpoint is not None:
-            self._check_samples(self._checkpoint)
+            stored = StoredRecord(scheduler, model, self.sampler, record)
+            self._identity.require_same_samples(self._checkpoint, record.fingerprint, stored)
             if not self._reached:
                 self._save()  # A path that cannot be written should not wait to say so.
-
-    def _check_samples(self, checkpoint: Checkpoint) -> None:
-        stored = audit.StoredRecord(self._scheduler, self._model, self.sampler, self._record)
-        checkpoint.seconds = self._seconds
-        if checkpoint.is_suspect:
-            with self._scheduler.together():
-                checkpoint.refuse(stored.first_differences())
-            self._audit(stored.wrong_samples())
-        stored.require_same(checkpoint, self._identity, self._record.fingerprint)
-
-    def _audit(self, found: list[str]) -> None:
-        with together(self._scheduler.comm):
-            if found:
-                raise MismatchError(
-                    f"The checkpoint {self._plan.checkpoint} cannot be extended, because release "
-                    f"{audit.FAULTY_RELEASE} got some of its samples wrong, or the script has "
-                    f"changed since: {'; '.join(found)}. It has not been changed, and load_result "
-                    "opens it. Give another path to start again."
-                )
 
     def finish(self, progress: bool | None) -> Record:
         """Run until the samples are done, or the accuracy is reached."""
@@ -153,11 +136,11 @@ class Run:
                     break
             if record.done[: self._samples].sum() > done:
                 self._save()
-        self._stamp()
-        record.resize(end)
         record.provenance["notes"] = [note for _, note in verdicts]
         if not all(met for met, _ in verdicts):
-            errors.warn(" ".join(record.provenance["notes"]) + " Allow more samples.", stacklevel=3)
+            notices.warn(" ".join(record.provenance["notes"]), "Allow more samples.")
+        self._stamp()
+        record.resize(end)
         if len(record.failures) == end:
             raise SampleError(f"All {end:,} samples failed. Sample 0: {record.failures[0]}", 0)
         return record
@@ -207,9 +190,11 @@ class Run:
     def _stamp(self) -> None:
         self._collector.merge()
         probe = {key: x for key, x in self._record.fingerprint.items() if key == "probe"}
-        self._record.fingerprint = self._identity.stored() | probe
+        self._record.fingerprint = self._identity.fingerprint() | probe
         stamp = time_stamp(self._seconds + time.monotonic() - self._start)
         self._record.provenance |= self._scheduler.comm.bcast(stamp)
+        given = self._log.gathered(self._scheduler.comm)
+        self._record.provenance["warnings"] = list(dict.fromkeys(self._warnings + given))
 
     def _save(self) -> None:
         if self._checkpoint is not None:
@@ -224,9 +209,7 @@ class Run:
     def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
         """The stored record, in the field records of `empty`."""
         with together(self._scheduler.comm), open_archive(checkpoint.path, storage.KIND) as archive:
-            release = archive.header["provenance"]["versions"]["sfem-fenicsx"]
-            checkpoint.is_suspect = release == audit.FAULTY_RELEASE
-            checkpoint.require_same(*self._identity.comparable(archive.header["fingerprint"]))
+            self._identity.require_same_facts(checkpoint, archive.header["fingerprint"])
             record = storage.read_record(archive, empty.fields)
         record.outputs = {name: record.outputs[name] for name in empty.outputs}
         return record

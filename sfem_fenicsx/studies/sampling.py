@@ -8,7 +8,7 @@ from scipy import special
 
 from sfem_fenicsx.probability import streams
 from sfem_fenicsx.probability.streams import Deferred
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
 SAMPLINGS = ("random", "sobol", "latin")
@@ -41,9 +41,8 @@ def whole_replicates(samples: int, size: int | None) -> int:
     """The number of samples, rounded up to two or more whole replicates."""
     rounded = samples if size is None else size * max(-(-samples // size), 2)
     if rounded != samples:
-        errors.warn(
-            f"{samples:,} samples are rounded up to {rounded:,}, in whole replicates of {size:,}.",
-            stacklevel=3,
+        notices.warn(
+            f"{samples:,} samples are rounded up to {rounded:,}, in whole replicates of {size:,}."
         )
     return rounded
 

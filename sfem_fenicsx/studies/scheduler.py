@@ -15,7 +15,7 @@ from sfem_fenicsx.runtime.communicators import require_communicators
 from sfem_fenicsx.runtime.memory import agreed_memory
 from sfem_fenicsx.runtime.mpi import in_common_order, portable, together
 from sfem_fenicsx.runtime.threads import one_thread
-from sfem_fenicsx.studies.arguments import checked_outputs
+from sfem_fenicsx.studies.arguments import Definition, checked_outputs
 from sfem_fenicsx.studies.fingerprint import PARAMETER, Fingerprint, differences, fingerprint_of
 from sfem_fenicsx.studies.model import Model
 
@@ -137,13 +137,13 @@ class Scheduler:
 
 @contextmanager
 def scheduled(
-    comm: MPI.Intracomm, definition: tuple[Any, Any, Any], settings: Mapping[str, Any]
+    comm: MPI.Intracomm, definition: Definition, settings: Mapping[str, Any]
 ) -> Iterator[tuple[Scheduler, Model]]:
     """Build and prepare a model on every rank. An error on any rank is raised on all.
 
     Args:
         comm: The study's ranks.
-        definition: The problem, the outputs and the further inputs.
+        definition: What is studied.
         settings: Arguments that must be the same on every rank.
     """
     with ExitStack() as stack:
@@ -151,12 +151,12 @@ def scheduled(
         own = comm.Dup()
         stack.callback(own.Free)
         stack.enter_context(one_thread())
-        problem, outputs, inputs = definition
+        problem, outputs, inputs, check_solvers = definition
         with together(own):
             checked_outputs(outputs)
         outputs = in_common_order(own, outputs, "outputs")
         with together(own, may_block=True):
-            model = Model(problem, outputs, inputs)
+            model = Model(problem, outputs, inputs, check_solvers)
             stack.enter_context(model.sampling())
         scheduler = Scheduler(own, model.group)
         stack.callback(scheduler.close)
@@ -168,7 +168,7 @@ def scheduled(
             study = {key: x for key, x in study.items() if not key.startswith(PARAMETER)}
         first = own.bcast(study)
         with together(own):
-            if found := list(differences(first, study)):
+            if found := differences(first, study):
                 raise errors.ValueError(
                     f"Rank {own.rank} has another study than rank 0. What differs: "
                     f"{'; '.join(found)}. The ranks share the samples of one study, so give them "

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -14,10 +13,12 @@ from dolfinx import fem
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import at_medians, holding
 from sfem_fenicsx.fields.modes import function_of
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.results.perturbation import Perturbation
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.mpi import summed, together
+from sfem_fenicsx.studies.arguments import Definition
 from sfem_fenicsx.studies.response import NAME, Response, response_of
 
 _SMALL = 0.3  # the variation up to which the first order is usually good to a tenth
@@ -30,6 +31,7 @@ def gradient(
     xi: Mapping[str, npt.ArrayLike] | None = None,
     *,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> tuple[float, dict[str, Floats]]:
     """A scalar output, and its gradient with respect to ξ. Collective over `comm`.
@@ -42,12 +44,14 @@ def gradient(
         output: One scalar output.
         xi: The point, by the inputs' names. An input that is left out is at zero, its median.
         inputs: As for `monte_carlo`.
+        check_solvers: The same.
         comm: The same.
 
     Returns:
         The value, and the gradient by the inputs' names. Cross-correlated fields share theirs.
     """
-    with response_of(problem, output, inputs, comm, {}) as response:
+    study = Definition(problem, output, inputs, check_solvers)
+    with response_of(study, comm, {}) as response:
         point = np.zeros(response.dimension)
         parts = response.by_input(point)
         with together(comm):
@@ -69,37 +73,12 @@ def gradient(
         return response.value(point), response.by_input(response.gradient(point))
 
 
-@dataclass(frozen=True, repr=False)
-class Perturbation:
-    """The first-order moments of an output.
-
-    Attributes:
-        mean: The output with every input at its median. To first order in ξ that is its mean.
-        std: The norm of its gradient in ξ.
-        shares: Each input's share of the variance. Cross-correlated fields have one, under their
-            names joined by "+".
-        maps: For each field, where its uncertainty matters: a Function whose integral is the
-            field's share. It needs the adjoint, and is empty without one.
-        solves: The number of systems solved.
-    """
-
-    mean: float
-    std: float
-    shares: dict[str, float]
-    maps: dict[str, fem.Function]
-    solves: int
-
-    def __repr__(self) -> str:
-        shares = ", ".join(f"{name} {100 * share:.3g} %" for name, share in self.shares.items())
-        moments = f"mean {self.mean:.6g}, std {self.std:.4g}"
-        return f"Perturbation({moments}; {shares}; {self.solves} solves)"
-
-
 def perturbation(
     problem: Any,
     output: Any,
     *,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Perturbation:
     """The first-order variance of a scalar output, in two solves. Collective over `comm`.
@@ -109,7 +88,8 @@ def perturbation(
     checks itself on 64 samples, which `solves` does not count. The arguments are those of
     `gradient`.
     """
-    with response_of(problem, output, inputs, comm, {}) as response:
+    study = Definition(problem, output, inputs, check_solvers)
+    with response_of(study, comm, {}) as response:
         origin = np.zeros(response.dimension)
         mean, slopes = response.value(origin), response.gradient(origin)
         variance, parts, maps = float(slopes @ slopes), response.by_stream(slopes), {}
@@ -120,16 +100,14 @@ def perturbation(
         solves = response.solves
         switches = variation <= _SMALL and _misses_a_switch(response, mean, slopes)
     if switches:
-        errors.warn(
+        notices.warn(
             "The output has a jump or a kink, which the perturbation method cannot see from the "
-            "medians: samples differ from its line by over half of its deviation. Use monte_carlo.",
-            stacklevel=2,
+            "medians: samples differ from its line by over half of its deviation. Use monte_carlo."
         )
     if variation > _SMALL:
-        errors.warn(
+        notices.warn(
             f"The variation is too large for the perturbation method: about {variation:.2g}, where "
-            f"it is reliable up to {_SMALL}. Use monte_carlo for the moments.",
-            stacklevel=2,
+            f"it is reliable up to {_SMALL}. Use monte_carlo for the moments."
         )
     shares = {name: float(part @ part) / (variance or 1.0) for name, part in parts.items()}
     return Perturbation(mean, math.sqrt(variance), shares, maps, solves)

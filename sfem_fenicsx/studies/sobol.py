@@ -11,9 +11,10 @@ from sfem_fenicsx.probability import pick_freeze
 from sfem_fenicsx.probability.estimates import Estimate
 from sfem_fenicsx.probability.streams import Seed, checked_seed
 from sfem_fenicsx.results.indices import ByInput, SobolIndices
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 from sfem_fenicsx.runtime.memory import require_memory
+from sfem_fenicsx.studies.arguments import Definition
 from sfem_fenicsx.studies.response import Response, response_of
 
 _FEWEST = 50
@@ -27,6 +28,7 @@ def sobol_indices(
     samples: int,
     seed: Seed,
     inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> SobolIndices:
     """Each input's share of an output's variance, by sampling. Collective over `comm`.
@@ -43,6 +45,7 @@ def sobol_indices(
             reaches about 0.05 to each side.
         seed: A non-negative integer, or a tuple of them.
         inputs: As for `monte_carlo`.
+        check_solvers: The same.
         comm: The same.
 
     Raises:
@@ -63,7 +66,8 @@ def sobol_indices(
         0.9, 0.1
     """
     n, key = count("samples", samples, least=_FEWEST), checked_seed(seed)
-    with response_of(problem, output, inputs, comm, {"samples": n, "seed": key}) as response:
+    study = Definition(problem, output, inputs, check_solvers)
+    with response_of(study, comm, {"samples": n, "seed": key}) as response:
         names = list(response.model.streams)
         streams = {source.name: source.stream for source, _ in response.model.inputs}
         # A single input has all of the variance, if there is any.
@@ -75,11 +79,10 @@ def sobol_indices(
     found = [pick_freeze.indices(a, b, c) for c in others] or [(Estimate(1.0, (1.0, 1.0)),) * 2]
     carrying = min(pick_freeze.effective_samples(np.append(a, b)), int(np.sum(a != b)))
     if mixed and carrying < _FEWEST_CARRYING:
-        errors.warn(
+        notices.warn(
             f"The output's tail is too heavy for {n:,} samples: about {max(carrying, 1):.0f} of "
             "them carry its variance, so the indices and their intervals are unreliable. Use many "
-            "more, or study a tamer output, such as the logarithm.",
-            stacklevel=2,
+            "more, or study a tamer output, such as the logarithm."
         )
     first, total = (dict(zip(names, x, strict=True)) for x in zip(*found, strict=True))
     return SobolIndices(ByInput(first, streams), ByInput(total, streams), response.solves)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
+from sfem_fenicsx.runtime import notices
 
 from slopes import bounds, field, integral, level, slope
 from support import WORLD, box, error_of, mesh_of, on_ranks
@@ -293,10 +294,10 @@ def test_a_head_that_is_not_solved_for_and_a_table_that_rises_above_the_ground(g
     with pytest.raises(ValueError, match="zero everywhere"):
         safety(ground, pore_pressure=head - ufl.SpatialCoordinate(ground.mesh)[1], ponded=True)
     table = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=-11, std=2), name="table")
-    with pytest.raises(ValueError, match="ponded=True"):
+    with pytest.raises(ValueError, match="Set ponded to true"):
         soil.Stability(ground, water_table=table, **SILT)
     table = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=-11, std=0.2), name="table")
-    with pytest.raises(sfem.SolveError, match="ponded=True"):
+    with pytest.raises(sfem.SolveError, match="Set ponded to true"):
         bounds(soil.Stability(ground, water_table=table, **SILT), table=-8.0)
 
 
@@ -348,7 +349,7 @@ def test_a_footing_is_free_to_tilt_unless_something_holds_it():
 def test_water_buoys_the_soil_above_a_footings_underside(table, ponded, effective):
     ground, footing = level(cell_size=1.5)
     sand = {"footing": footing, "cohesion": 0.0, "friction_angle": 25.0, "gap": None}
-    with sfem.runtime.errors.silenced(sfem.MeshWarning):
+    with notices.silenced(sfem.MeshWarning):
         water = {"water_table": table, "ponded": ponded}
         wet = bounds(
             soil.BearingCapacity(ground, unit_weight=20.0, surcharge=20.0, **sand, **water)

@@ -1,10 +1,11 @@
 """The eigenvalues, modes and errors of the papers."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 from scipy import optimize
 
 import sfem_fenicsx as sfem
@@ -271,14 +272,19 @@ def test_an_interruption_inside_the_eigen_solve_arrives_as_itself(kind):
         eigen.leading(eigen.Pencil(multiply, 1000, np.arange(1000), None), 3)
 
 
-def test_an_eigen_solve_that_does_not_converge():
-    options = PETSc.Options("sfem_")
-    options["eps_max_it"], options["eps_tol"] = 1, 1e-300
-    try:
-        with pytest.raises(RuntimeError, match=r"did not converge.*sfem_eps_max_it"):
-            series(line(2000), sfem.Exponential(length=0.1), sfem.KarhunenLoeve(modes=5))
-    finally:
-        del options["eps_max_it"], options["eps_tol"]
+def test_a_flat_spectrum_has_its_modes():
+    """Sinc's first eigenvalues on 100 lengths are nearly equal, and white noise's are all so."""
+    few, more = (
+        sfem.RandomField(lagrange(line(500)), sfem.Sinc(length=0.01), name="z", method=method)
+        for method in (sfem.KarhunenLoeve(modes=1), sfem.KarhunenLoeve(modes=101))
+    )
+    assert few.eigenvalues[0] == pytest.approx(more.eigenvalues[0], rel=1e-6)
+    noise = sfem.SquaredExponential(length=1e-4)
+    with warnings.catch_warnings(action="ignore", category=sfem.MeshWarning):
+        white = sfem.RandomField(
+            lagrange(line(310)), noise, name="z", method=sfem.Spectral(modes=10)
+        )
+    assert white.eigenvalues == pytest.approx(np.ones(10))
 
 
 @pytest.mark.parametrize(

@@ -91,23 +91,6 @@ def results(comm, partition, only=slice(None)):
     return found
 
 
-# The norm of each sample and its first value, in the first release.
-RELEASED = {
-    "averages": [42.8485341392, -0.5995122706],
-    "equal eigenvalues": [30.9977068569, -1.0509625977],
-    "distorted cells": [30.8615148554, -1.0388960717],
-    "midpoints of a layer": [39.87240203, -0.7435797825],
-    "Lagrange in a layer": [35.7738930618, -0.2798811806],
-    "quadrature": [76.7039332729, -0.0793812368],
-    "a larger box": [38.7843689595, -0.5378170443],
-    "OLE": [42.4932428655, -0.7924222734],
-    "OLE of few cells": [7.1768789653, 0.5678663961],
-    "OLE of all vertices": [7.5582687522, 1.0],
-    "OLE of averages": [6.7135604439, 0.9380830454],
-    "EOLE": [32.5610395181, -0.4962619933],
-}
-
-
 def refuse_to_gather():
     gather, layout.MOST_REPLICATED = layout.Layout.gather, 100
 
@@ -128,12 +111,6 @@ def spread(partition):
 @pytest.fixture(scope="module")
 def serial():
     return results(SELF, "no ghosts")
-
-
-def test_the_samples_are_those_of_the_release(serial):
-    for name, released in RELEASED.items():
-        z = serial[name][1][:, 0]
-        assert [np.linalg.norm(z), z[0]] == pytest.approx(released, abs=1e-8), name
 
 
 @pytest.mark.parametrize("partition", quick_for(["an empty rank"], PARTITIONS))

@@ -98,3 +98,11 @@ def test_what_it_cannot_take():
     for V, rho in [(grid, turned), (grid, sfem.Sinc(length=1)), *((V, MODELS[0]) for V in others)]:
         with pytest.raises(ValueError, match="TensorProduct cannot take"):
             sfem.RandomField(V, rho, name="z", method=METHOD)
+
+
+@pytest.mark.filterwarnings("ignore::sfem_fenicsx.MeshWarning")
+def test_a_users_graded_grid_gets_it_by_default():
+    msh = box((30, 20), (30.0, 10.0))
+    msh.geometry.x[:, 1] = 10 * (msh.geometry.x[:, 1] / 10) ** 2
+    field = sfem.RandomField(dg0(msh), sfem.Exponential(length=2.0), name="z")
+    assert isinstance(field.method, sfem.TensorProduct)

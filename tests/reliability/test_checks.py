@@ -58,10 +58,10 @@ def test_form_is_right_or_says_what_is(name):
     if found is None:
         assert name == "RP77"  # Its limit state jumps.
         return
-    assert warned or not misses(found, truth)
-    assert not warned or not 0.6 < found.probability / truth < 1.7
-    low, high = np.log(found.corrected.interval)
-    assert abs(np.log(found.corrected / truth)) < 0.85 * (high - low)
+    assert warned or 0.5 < found.first_order_probability / truth < 2
+    assert not warned or not 0.6 < found.first_order_probability / truth < 1.7
+    low, high = np.log(found.probability.interval)
+    assert abs(np.log(found.probability / truth)) < 0.85 * (high - low)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,8 @@ def test_the_check_is_counted_apart_and_can_be_left_out():
     assert (checked.index, checked.solves) == (bare.index, bare.solves) and not warned
     assert bare.check_solves == 0 < checked.check_solves and bare.corrected is None
     assert checked.other_indices[:2] == pytest.approx([7.75**0.5] * 2, abs=0.01)
-    assert "there are others, at 2.78" in checked.notes[0] and "corrected" in repr(checked)
+    assert "there are others, at 2.78" in checked.notes[0] and "first-order" in repr(checked)
+    assert bare.probability == checked.first_order_probability < checked.probability / 1e6
 
 
 def test_form_starts_beside_a_flat_origin():

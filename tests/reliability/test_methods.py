@@ -32,8 +32,8 @@ def test_the_design_point_of_the_bar():
     found = sfem.first_order_reliability(s.problem, s.rate, above=1.7)
     assert found.index == pytest.approx(3.309, abs=0.001) and found.solves < 50
     assert (
-        found.probability == pytest.approx(4.68e-4, rel=0.005)
-        and found.probability.interval is None
+        found.first_order_probability == pytest.approx(4.68e-4, rel=0.005)
+        and found.first_order_probability.interval is None
     )
     assert stats.hmean(found.design_point["a"].x.array) == pytest.approx(1.7, rel=1e-5)
     assert s.k.values(found.xi["a"]) == pytest.approx(found.design_point["a"].x.array)
@@ -226,18 +226,17 @@ def test_the_intervals_cover(sampling):
 
 
 def test_a_design_covers_the_leading_variables_and_runs_in_whole_replicates():
-    x, problem, outputs = normal_study()
+    _, problem, outputs = normal_study()
     long = soil_field(dg0(box((80, 80))), name="long", length=0.05)
     assert long.dimension > stats.qmc.Sobol.MAXDIM
     with pytest.warns(UserWarning, match="rounded up to 32"):
         result = sfem.monte_carlo(
             problem,
-            outputs,
+            outputs | {"long": long * ufl.dx},
             samples=20,
             seed=1,
             sampling="sobol",
             replicate_size=16,
-            inputs=[long, x],
         )
     strata = np.floor(16 * special.ndtr(result["x"].samples)).reshape(2, 16)
     assert (np.sort(strata) == np.arange(16)).all()

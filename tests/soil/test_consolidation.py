@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.soil.time_steps import Steps, ramp_points
 
 from support import SELF, WORLD, box, on_ranks, quick_for, soil_field
@@ -287,7 +288,7 @@ def test_a_footings_times_are_those_of_cubic_elements():
     footing = soil.Footing(centre=3.9, width=6.6, load=660.0, rigid=False)
     ground = soil.Stratum((8.0, 8.2), footings=footing, poisson_ratio=0.3, endless=True)
     clay = {"modulus": 4e3, "poisson_ratio": 0.3, "conductivity": (0.03, 0.01), "footings": footing}
-    with sfem.runtime.errors.silenced(sfem.MeshWarning):
+    with notices.silenced(sfem.MeshWarning):
         models = [soil.Consolidation(ground, **clay, degree=degree) for degree in (2, 3)]
     default, cubic = (sfem.evaluate(x.problem, x.outputs) for x in models)
     for name in (T50, "time to 90 %"):

@@ -17,7 +17,6 @@ from scipy.sparse.linalg import splu
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.origin import is_own_mesh
 
 from support import SELF, WORLD, box, error_of, mesh_of, on_ranks, shaken, soil_field
 
@@ -98,7 +97,7 @@ def test_the_reference_footing():
         ({}, 1100),
     ):
         ground = soil.Stratum((30.0, 10.0), footings=strip, **keywords)
-        assert len(cells_of(ground)) <= most and is_own_mesh(ground.mesh)
+        assert len(cells_of(ground)) <= most
         assert settlement(ground, strip, 0.25) == pytest.approx(0.03656, rel=0.01)
 
 
@@ -173,9 +172,9 @@ def test_bad_strata(keywords, message):
 def test_given_cells_stay_as_they_are():
     ground = soil.Stratum((30, 10), (30, 10), footings=footing(15, 2), layers=[3])
     assert lines_of(ground)[0].tolist() == list(range(31))
-    assert ground.degree == 1 and not is_own_mesh(ground.mesh) and ground.refined(0) is ground
+    assert ground.degree == 1 and ground.refined(0) is ground
     finer = ground.refined(2)
-    assert type(finer) is soil.Stratum and is_own_mesh(finer.mesh)
+    assert type(finer) is soil.Stratum
     assert lines_of(finer)[0].tolist() == (np.arange(121) / 4).tolist()
 
 

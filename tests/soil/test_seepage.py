@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
+from sfem_fenicsx.runtime import notices
 
 from support import WORLD, box, on_ranks, soil_field
 
@@ -61,7 +62,7 @@ def test_what_flows_in_flows_out_in_every_sample():
     )
     k = tuple(sfem.layered(field, (bottom, 1e-7)) for field in (kx, ky))
     level = sfem.RandomVariable(ground.mesh, stats.gumbel_r(3.0, 0.3), name="level")
-    with sfem.runtime.errors.silenced(sfem.MeshWarning):  # The wall just touches far tighter soil.
+    with notices.silenced(sfem.MeshWarning):  # The wall just touches far tighter soil.
         model = soil.Seepage(ground, conductivity=k, upstream_head=level)
     outputs = model.outputs | {"in": model.inflow, "head": model.head, "flux": model.flux}
     result = sfem.monte_carlo(model.problem, outputs, samples=300, seed=1)

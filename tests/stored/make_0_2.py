@@ -61,7 +61,8 @@ def contents(result):
             name: by_position(x).ravel().tolist() if isinstance(x, fem.Function) else x
             for name, x in result.design_point.items()
         }
-        numbers = [result.index, result.probability, result.corrected, result.solves]
+        first_order = getattr(result, "first_order_probability", result.probability)
+        numbers = [result.index, first_order, result.corrected, result.solves]
         return {"numbers": [*map(estimate, numbers)], "point": point, "shares": dict(result.shares)}
     if isinstance(result, sfem.RareEvent):
         numbers = [result.probability, *result.probability.interval, result.cv, result.solves]

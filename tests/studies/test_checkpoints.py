@@ -35,11 +35,11 @@ def slow_study(folder, shared=False, pause=0.004):
     def wait():
         if not waited:
             Path(folder, f"pid{WORLD.rank}").write_text(str(os.getpid()))
-        time.sleep(pause)
+        time.sleep(float(os.environ["PAUSE"]))
         waited.append(1)
         return 0.0
 
-    waited = []
+    waited, os.environ["PAUSE"] = [], str(pause)
     result = sfem.monte_carlo(
         s.problem,
         s.outputs | {"wait": wait},
@@ -160,10 +160,10 @@ def test_another_study_is_refused_with_what_differs(tmp_path):
     for change, message in [
         ({"seed": 2}, r"seed \(1, now 2\)"),
         ({"cells": (5, 6)}, "the mesh"),
-        ({"cv": 0.500001}, r"input 'k'.*cv=0\.500001"),
+        ({"cv": 0.51}, r"input 'k'.*cv=0\.51"),
         ({"source": 1e-9}, r"parameter 1 in form L \(0, now 1e-09\)"),
         ({"level": 1.000001}, "the boundary values"),
-        ({"output": lambda s: s.h * ufl.dx}, "the terms of output 'flow'"),
+        ({"output": lambda s: s.h * ufl.dx}, "of output 'flow'"),
         ({"name": "rate"}, r"output 'flow' \(gone\).*output 'rate' \(new\)"),
         ({"hidden": 2.0}, "'own' in sample 0"),
     ]:

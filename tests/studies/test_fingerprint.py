@@ -5,8 +5,8 @@ import functools
 import itertools
 import json
 import os
-import runpy
 import time
+import warnings
 import zipfile
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from scipy import interpolate, stats
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.problems.captured import reach_of
+from sfem_fenicsx.problems.captured import facts_of
 
 from support import SELF, WORLD, box, dg0, flow, held, interval, normal_study, on_ranks, soil_field
 
@@ -91,49 +91,25 @@ def test_a_number_is_seen_however_a_callable_holds_it(way, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"),
-    [("x > 9", "x > 8"), ("x > 9", "x >= 9"), ("x + 20 > 0", "x * 20 > -99"), ("x > a", "x > b")],
+    ("old", "new"), [("x > 9", "x > 8"), ("x > 1", "x < 1"), ("x > a", "x > b")]
 )
 def test_code_without_source_is_seen(old, new, tmp_path):
-    text = "a, b = 8, 9\nf = lambda x: "
+    text = "a, b = 0, 1\nf = lambda x: "
     run(typed(text + old), path := tmp_path / "a", 10)
     run(typed("\n\n" + text + old + "  # the same"), path, 20)
-    with pytest.raises(ValueError, match="the code of output 'y'"):
+    with pytest.raises(ValueError, match=r"output 'y'.*its code|output 'y' > a"):
         run(typed(text + new), path)
 
 
-def test_a_file_that_is_edited_after_its_import_is_not_taken_for_the_code(tmp_path):
-    (file := tmp_path / "edited.py").write_text("f = lambda x: x > 0.25")
-    old = runpy.run_path(str(file))["f"]
-    file.write_text("f = lambda x: x < 0.25 ")
-    assert "compiled" in reach_of(old).facts[""]
-    assert "code" in reach_of(runpy.run_path(str(file))["f"]).facts[""]
-
-
-def test_layout_comments_and_prints_do_not_count(tmp_path, capsys):
+def test_layout_and_comments_do_not_count_and_a_print_is_settled_by_the_samples(tmp_path, capsys):
     old = "top = 1\ndef f(x):\n    return math.exp(x) * 1000.0 + top"
-    new = '''
-# a comment
-verbose, start = False, time.time()
-def f(
-    x: float,
-) -> float:
-    """A docstring."""
-    if verbose:
-        print(x, time.time() - start)
-    return (math.exp( x )
-            * 1_000.00) + top  # another
-top = 1.0
-'''
+    new = "# a comment\ntop = 1.0\ndef f(\n x: float,\n):\n return math.exp( x ) * 1_000.00 + top"
     run(script(tmp_path, old), path := tmp_path / "a", 10)
-    found = run(script(tmp_path, new), path)
-    assert found["y"].samples == pytest.approx(1000 * np.exp(found["x"].samples) + 1)
+    run(script(tmp_path, new), path, 20)
     assert not capsys.readouterr().err
-
-
-def test_the_digest_of_code_is_part_of_the_format(tmp_path):
-    text = "def f(x, *a, k=1):\n    return [f'{x:>{k}} é' for _ in a if x is not None][-1:]"
-    assert reach_of(script(tmp_path, text)).facts[""]["code"] == "#b1bec472e95e5955"
+    found = run(script(tmp_path, old.replace("    return", "    print(x)\n    return")), path)
+    assert "Running the 20 samples" in capsys.readouterr().err
+    assert found["y"].samples == pytest.approx(1000 * np.exp(found["x"].samples) + 1)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -145,8 +121,8 @@ def test_the_digest_of_code_is_part_of_the_format(tmp_path):
     )
 )
 def test_any_data_gives_facts_that_a_file_can_hold(data):
-    facts = reach_of(lambda: data).facts
-    assert json.loads(json.dumps(facts, allow_nan=False)) == facts == reach_of(lambda: data).facts
+    facts = facts_of(lambda: data)
+    assert json.loads(json.dumps(facts, allow_nan=False)) == facts == facts_of(lambda: data)
 
 
 def with_state(folder, samples):
@@ -167,7 +143,7 @@ def with_state(folder, samples):
         return scratch[0] * options.scale * table["scale"]
 
     count, last, meter, calls, cache = samples, None, Meter(samples), [], {}
-    start, job, place = time.monotonic(), os.getpid(), str(folder / str(samples))
+    start, job, place = 0.0, os.getpid(), str(folder)
     scratch = np.full(3, float(samples))
     options, table = argparse.Namespace(scale=2.0, n=samples), {"scale": 3.0, "n": samples}
     return run(f, folder / "a", samples), len(calls)
@@ -204,7 +180,7 @@ def on_a_partition(path, samples, shared, top=9.0):
 
 
 def on_two_ranks(path):
-    steps = [(10, True), (15, False), (20, True), (25, True, 8.0)]
+    steps = [(10, True), (15, False), (20, True), (25, True, 0.5)]
     return [on_a_partition(path, *step) for step in steps]
 
 
@@ -212,7 +188,7 @@ def on_two_ranks(path):
 def test_what_differs_between_ranks_does_not_count(tmp_path):
     on_a_partition(path := tmp_path / "a", 5, False)
     for *_, samples, error in on_ranks(2, on_two_ranks, path):
-        assert len(samples) == 20 and "parts.top in output 'moment' (9, now 8)" in error
+        assert len(samples) == 20 and "output 'moment' > parts.top (9, now 0.5)" in error
     assert on_a_partition(path, 30, False) == pytest.approx(on_a_partition(None, 30, False))
 
 
@@ -224,17 +200,17 @@ def test_a_changed_text_is_settled_by_all_the_samples(tmp_path, capsys):
     run(f("first"), path := tmp_path / "a", 500)
     run(f("second"), path, 501)
     assert "Running the 500 samples" in capsys.readouterr().err
-    with pytest.raises(ValueError, match=r"mode in output 'y'; 'y' in sample 333"):
+    with pytest.raises(ValueError, match=r"output 'y' > mode .*; 'y' in sample 333"):
         run(f("notch"), path, 502)
 
 
-def test_so_is_a_setting_that_no_code_names(tmp_path):
+def test_a_setting_that_no_code_names_shows_in_the_samples(tmp_path):
     def f(**settings):
         return lambda x: x * min(settings.values())
 
     run(f(scale=2.0, samples=10), path := tmp_path / "a", 10)
     assert run(f(scale=2.0, samples=20), path, 20).samples == 20
-    with pytest.raises(ValueError, match=r"settings\['scale'\] in output 'y'"):
+    with pytest.raises(ValueError, match=r"'y' in sample 0"):
         run(f(scale=3.0, samples=20), path, 20)
 
 
@@ -244,7 +220,7 @@ def test_an_interpolator_and_a_file_are_seen(tmp_path):
         return lambda x: table(x)
 
     run(curve(1.0), tmp_path / "a", 200)
-    with pytest.raises(ValueError, match="table in output 'y'"):
+    with pytest.raises(ValueError, match="'y' in sample"):
         run(curve(2.0), tmp_path / "a", 200)
     (file := tmp_path / "limit").write_text("1.0")
     run(exceeds := lambda x: x > float(file.read_text()), tmp_path / "b", 200)
@@ -254,12 +230,18 @@ def test_an_interpolator_and_a_file_are_seen(tmp_path):
 
 
 def as_format_1(path):
-    """Take out of a file what format 2 has added."""
+    """Take out of a file what format 1 did not hold."""
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     header = json.loads(members["header.json"]) | {"format_version": 1}
-    header["provenance"]["seconds"] = 1e6  # too long to run it all again
-    added = ("callables", "the range of", "the tails of", "the random inputs of", "the ties")
+    added = (
+        "captured",
+        "written",
+        "the range of",
+        "the tails of",
+        "the random inputs of",
+        "the ties",
+    )
     for part in header.get("levels", [header]):
         kept = (key for key in part["fingerprint"] if not any(x in key for x in added))
         part["fingerprint"] = {key: part["fingerprint"][key] for key in kept}
@@ -284,7 +266,7 @@ def test_format_1_extends_and_shows_a_change_in_its_samples(study, tmp_path):
 
     for old, new in [(f(1.9), f(1.8)), (f(1.9, 1e-14), f(1.9, 5e-14))]:
         study(old, path := tmp_path / str(next(NUMBERS)))
-        with pytest.raises(ValueError, match=r"(top|scale) in output 'y'"):
+        with pytest.raises(ValueError, match=r"output 'y' > (top|scale)"):
             study(new, path)
         as_format_1(path)
         with pytest.raises(ValueError, match=r"'y' in sample \d+"):
@@ -382,10 +364,42 @@ def test_ties_points_trends_correlations_and_tails_count(tmp_path):
     for change, message in [
         ({"tied": (9, 11)}, "the ties"),
         ({"at": 0.500001}, "the point of output 'h'"),
-        ({"slope": 0.100001}, "the realisations of 'k'"),
-        ({"power": 1.00001}, "the realisations of 'k'"),
+        ({"slope": 0.12}, "the realisations of 'k'"),
+        ({"power": 1.05}, "the realisations of 'k'"),
         ({"tail": 2.0}, "the tails of 'rare'"),
     ]:
         with pytest.raises(ValueError, match=message):
             study(**change)
     assert study().samples == 3
+
+
+def test_a_number_that_differs_slightly_is_settled_by_all_the_samples(tmp_path, capsys):
+    def f(start):
+        return lambda x: x + 0 * start
+
+    run(f(1.8e9), path := tmp_path / "a", 20)
+    assert run(f(1.8e9 + 3600), path, 30).samples == 30
+    assert "Running the 20 samples" in capsys.readouterr().err
+
+
+def test_a_fit_that_differs_by_rounding_extends(tmp_path):
+    heights = -0.02 * np.arange(1, 300)
+    root = np.linalg.cholesky(np.exp(-2 * abs(heights[:, None] - heights) / 0.7))
+    logs = np.convolve(root @ np.random.default_rng(1).normal(size=299), np.ones(8) / 8, "same")
+
+    def study(change, samples):
+        values = 9e3 * np.exp(0.35 * logs) * (1 + change * np.cos(7 * heights))
+        readings = sfem.Measurements(np.c_[np.full(299, 5.0), heights], values)
+        ground = sfem.soil.Stratum(size=(8.0, 6.0), cells=(4, 12))
+        with warnings.catch_warnings(action="ignore"):
+            fit = sfem.fit_field(readings, marginal=sfem.LogNormal, horizontal_scale=8.0)
+            outputs = {"E": (E := fit.field(ground.space, name="E")), "mean": E * ufl.dx}
+        return sfem.monte_carlo(NOTHING, outputs, samples=samples, seed=1, checkpoint=path)
+
+    path = tmp_path / "a"
+    first = study(0.0, 20)["mean"].samples
+    assert study(1e-10, 30)["mean"].samples[:20].tolist() == first.tolist()
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"the realisations of 'E'.*To start again"):
+        study(0.05, 40)
+    assert path.read_bytes() == before

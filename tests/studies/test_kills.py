@@ -23,9 +23,11 @@ LAYOUTS = [(None, False), (2, False), (None, False), (2, True), (3, False)]  # r
 
 
 def study(kind, path, comm=SELF, pause=0.0, started=lambda: None):
+    os.environ["PAUSE"] = str(pause)
+
     def problem(level):
         s = flow(k=soil_field(dg0(box((2 * 2**level, 2 * 2**level), comm=comm)), length=2.0))
-        slow = sfem.Derived(lambda q: time.sleep(pause) or 2 * q, [s.rate])
+        slow = sfem.Derived(lambda q: time.sleep(float(os.environ["PAUSE"])) or 2 * q, [s.rate])
         return s.problem, {"flow": s.rate, "slow": slow} | (
             {"head": s.h} if kind == "plain" else {}
         )

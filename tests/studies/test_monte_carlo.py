@@ -131,7 +131,7 @@ def test_a_sample_depends_on_nothing_but_seed_name_and_index():
     long = sfem.monte_carlo(s.problem, s.outputs, samples=300, seed=1)["flow"].samples
     assert np.array_equal(s.k.x.array, before)
     extra = soil_field(lagrange(s.msh), name="another")
-    short = sfem.monte_carlo(s.problem, s.outputs, samples=100, seed=1, inputs=[extra])
+    short = sfem.monte_carlo(s.problem, s.outputs | {"extra": extra}, samples=100, seed=1)
     assert np.array_equal(short["flow"].samples, long[:100]) and len(set(long)) == 300
 
 
