@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,7 +13,7 @@ from sfem_fenicsx.runtime.archives import make_folder, remove_partial, replacing
 from sfem_fenicsx.runtime.locks import FileLock
 
 _MANIFEST, _STAGE = ".sfem-files.json", ".sfem-new"
-_FILES = ("report.html", "summary.json", "samples.csv")
+_FILES = ("report.html", "samples.csv", "summary.json")
 _FIELDS = ("displacement.vtu", "head.vtu", "sliding.vtu")
 
 
@@ -32,6 +33,7 @@ class ResultsFolder:
         make_folder(path)
         self._lock = FileLock(path / "results", f"The folder {path}")
         try:
+            self._set_aside_unlisted()
             self._require_free([*_FILES, f"{field}.vtu"])
             self._note(self._written())
         except BaseException:
@@ -66,6 +68,18 @@ class ResultsFolder:
         finally:
             shutil.rmtree(stage, ignore_errors=True)
 
+    def _set_aside_unlisted(self) -> None:
+        """Results without a manifest may have been edited, so they move to a subfolder."""
+        summary = self._path / "summary.json"
+        if (self._path / _MANIFEST).exists() or not summary.is_file():
+            return
+        if b'"sfem-fenicsx summary"' in summary.read_bytes():
+            aside = Path(tempfile.mkdtemp(prefix="earlier-", dir=self._path))
+            shutil.copymode(self._path, aside)
+            for path in (self._path / name for name in (*_FIELDS, *_FILES)):
+                if path.is_file() and path.resolve() not in self._inputs:
+                    path.rename(aside / path.name)
+
     def _note(self, hashes: dict[str, str]) -> None:
         remove_partial(self._path / _MANIFEST)
         with replacing(self._path / _MANIFEST) as temporary:
@@ -78,13 +92,6 @@ class ResultsFolder:
         with suppress(OSError, ValueError, AttributeError):
             noted = json.loads((self._path / _MANIFEST).read_bytes())
             return {key: name for key, name in present.items() if noted.get(key) == name}
-        # A folder of release 0.2, or a copy without its hidden files, has no manifest.
-        with suppress(OSError, ValueError, AttributeError):
-            summary = json.loads((self._path / "summary.json").read_bytes())
-            if summary.get("format") == "sfem-fenicsx summary":
-                return {
-                    key: name for key, name in present.items() if _looks_ours(self._path / name)
-                }
         return {}
 
     def _require_free(self, names: Iterable[str]) -> None:
@@ -105,11 +112,3 @@ class ResultsFolder:
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _looks_ours(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(100)
-    return (
-        start.startswith((b'"sample",', b"<!DOCTYPE html>\n", b'{\n "format"')) or b"<VTK" in start
-    )

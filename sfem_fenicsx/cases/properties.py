@@ -180,11 +180,15 @@ class Properties:
             [x.values - given.overburden * x.depths for x in traces]
         )
         inside = self._site.holds(layer, points)
+        used = [x for x in traces if self._site.holds(layer, x.points).any()]
         if inside.sum() < 8:
             raise CaseError(
                 f"{place}.soundings: {inside.sum()} readings lie in this layer, and a fit needs 8. "
                 f"They run from the height {points[:, -1].max():.4g} to {points[:, -1].min():.4g}."
             )
+        for key in sorted({x.key for x in traces} - {x.key for x in used}):
+            notices.warn(f"{key}: None of its readings lies in the layer. Check its depths.")
+        self._traces[place] = used
         # The layer's keys are for its stated fields, or if it has none for its fitted ones.
         others = (getattr(stated, key) for key in stated.PROPERTIES)
         is_shared = any(isinstance(x, schema.Statistics) and not x.uniform for x in others)

@@ -73,7 +73,25 @@ class Soundings:
             require_one_system("coordinate systems", self._grids, "Give each sounding its x.")
         if file.case.map is not None and not fitted:
             raise CaseError("map: It places soundings, and the case has none. Leave it out.")
-        self._set_tops([trace for own in self.traces.values() for trace in own])
+        traces = [trace for own in self.traces.values() for trace in own]
+        self._check_map(traces)
+        self._set_tops(traces)
+
+    def _check_map(self, traces: list[Trace]) -> None:
+        if self._map.level is not None and all(np.isnan(trace.level) for trace in traces):
+            raise CaseError(
+                "map.level: It places the levels in GEF, XML and AGS4 files, and no sounding uses "
+                "one. Leave it out, and give each sounding its surface."
+            )
+        if self._map.origin is not None and not self._grids:
+            raise CaseError("map.origin: Every sounding gives its own x, so leave the map out.")
+        for trace in traces if self._map.origin is not None else []:
+            place = np.append(trace.plan[0], 0.0)[:2]
+            if (distance := self._site.distance_to(place)) > self._map.within:
+                raise CaseError(
+                    f"{trace.key}.x: It lies {distance:,.0f} m from the ground, beyond map.within. "
+                    "It counts along the ground, and is no easting."
+                )
 
     def _read(self, entry: schema.Sounding, key: str) -> list[Trace]:
         self.files.append(path := self._file.beside(entry.file))

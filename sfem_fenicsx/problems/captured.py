@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+import itertools
 import numbers
 import sys
 from collections import deque
@@ -50,6 +51,8 @@ def facts_of(function: Any) -> dict[str, Any]:
             if id(thing) in seen:
                 continue
             seen[id(thing)] = thing
+            if isinstance(thing, str):  # It may be a key, or an attribute's name.
+                names.add(thing)
             if inspect.isfunction(thing) and (thing is function or _is_users(thing)):
                 facts |= {way + key: x for key, x in _code_facts(thing, names).items()}
                 queue += [(f"{way} > {name}", x) for name, x in _variables(thing).items()]
@@ -129,7 +132,13 @@ def _parts(thing: Any, names: set[str]) -> Iterator[tuple[str, Any]]:
     elif isinstance(thing, list | tuple):
         yield from ((f"[{k}]", x) for k, x in enumerate(thing[:_MOST]))
     elif isinstance(thing, dict):
-        yield from ((f"[{k!r}]", x) for k, x in thing.items() if k in names or type(k) is int)
+        # Of settings that the code reads by name, the others do not count.
+        is_read_whole = names & {"values", "items"} or names.isdisjoint(thing)
+        for k, (key, part) in enumerate(itertools.islice(thing.items(), _MOST)):
+            if is_read_whole or key in names or not isinstance(key, str):
+                yield f"[{key!r}]" if isinstance(key, str | int) else f"[entry {k}]", part
+                if not isinstance(key, str | int):
+                    yield f"[key {k}]", key
     owner = thing if inspect.ismodule(thing) or inspect.isclass(thing) else type(thing)
     yield from ((f".{x.__name__}", x) for x in getattr(owner, "__bases__", ()) if _is_users(x))
     is_record = owner.__name__ in ("SimpleNamespace", "Namespace")

@@ -83,8 +83,9 @@ class LimitState:
     def finished(self, event: RareEvent) -> RareEvent:
         """The result, which the checkpoint gets too, with the warnings of its earlier solves."""
         if (journal := self.response.journal) is not None:
-            event = replace(event, notes=tuple(dict.fromkeys([*journal.warnings, *event.notes])))
-            journal.save(*contents_of(event))
+            notes = tuple(dict.fromkeys([*journal.warnings, *event.notes]))
+            event = replace(event, notes=notes, _journal=journal.contents())
+            journal.save(contents_of(event))
         return event
 
 

@@ -133,6 +133,7 @@ class RareEvent:
     notes: tuple[str, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict, compare=False)
     _facts: Callable[[], dict[str, Any]] = field(default=dict, compare=False)
+    _journal: tuple[dict[str, Any], dict[str, Any]] | None = field(default=None, compare=False)
 
     @property
     def index(self) -> Estimate:
@@ -186,7 +187,9 @@ _RARE_EVENT = (*_SHARED, "cv", "method", "design_indices")
 def contents_of(event: RareEvent) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays of its file."""
     _describe(event)
-    return {name: _plain(getattr(event, name)) for name in _RARE_EVENT}, {"failing": event.failing}
+    header, arrays = event._journal or ({}, {})  # With these, the file is a checkpoint too.
+    header = header | {name: _plain(getattr(event, name)) for name in _RARE_EVENT}
+    return header, arrays | {"failing": event.failing}
 
 
 def _describe(result: FirstOrder | RareEvent) -> None:

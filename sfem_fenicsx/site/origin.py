@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from sfem_fenicsx.runtime import notices
+
 
 class Origin(NamedTuple):
     """What a field must not lose of the fit that it comes from.
@@ -30,7 +32,10 @@ class Origin(NamedTuple):
         cause = (
             "Their depths seem to be given as heights: below the surface a height is negative."
             if mirrored
-            else "Check that both have one datum, or confine the field to its layer with cells=."
+            else notices.remedy_for(
+                "datum",
+                "Check that both have one datum, or confine the field to its layer with cells=.",
+            )
         )
         return (
             f"The fitted readings lie at heights from {first:.4g} to {last:.4g}, and the field's "

@@ -95,14 +95,18 @@ def read_measurements(
     if depth is not None:
         below = columns[depth]
         if np.median(below) < 0:
+            remedy = notices.remedy_for(
+                "levels",
+                "If they are levels, name the column last in coordinates=, without depth=.",
+            )
             if below.max() > 0:
                 raise errors.ValueError(
                     f"{table.path}: most depths in {depth!r} are negative, and some are positive. "
-                    "If they are levels, name the column last in coordinates=, without depth=."
+                    + remedy
                 )
             notes.append(
                 f"{table.path}: the depths in {depth!r} are negative, and were taken as below the "
-                "surface. If they are levels, name the column last in coordinates=, without depth=."
+                f"surface. {remedy}"
             )
             below = -below
         points.append(resolved(surface or 0.0) - below)

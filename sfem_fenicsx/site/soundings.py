@@ -100,6 +100,7 @@ def soundings_in(
             "locations", chosen or [""], [*dict.fromkeys([*names, *map(_name, soundings)])]
         )
         soundings = [s for s in soundings if {s.location, _name(s)} & {*chosen}]
+    require_one_system("units", (s.unit for s in soundings), "Read each by itself, and convert it.")
     kept, skipped, locations_of = [], dict[str, int](), [s.location for s in soundings]
     for s in soundings:
         is_sound = np.isfinite(s.depths) & (
@@ -167,7 +168,7 @@ def _check_names(label: str, given: Iterable[str], known: list[str]) -> None:
 
 
 def require_one_system(kind: str, systems: Iterable[str], remedy: str) -> None:
-    """Refuse grids, or datums, that differ. One without a name may be any but a local one."""
+    """Refuse grids, datums or units that differ. One without a name may be any but a local one."""
     names = set(systems)
     if len(names - {""}) > 1 or names == {"", LOCAL}:
         shown = sorted(name or "national" for name in names)

@@ -103,7 +103,7 @@ def _block(
     columns = [_column(path, head.first + 1, header, name) for name in names]
     table = Table(path, head.delimiter, units=tuple(unit_in(header[k])[1:-1] for k in columns))
     comments = _comments(lines, rows, columns)
-    body = []
+    body, heading = [], None
     for row in rows:
         wanted = [row.cells[k] if k < len(row.cells) and not row.loose else "" for k in columns]
         if row.line in comments:
@@ -111,7 +111,14 @@ def _block(
             if count_numbers(cells) >= max(min(len(names), 2), len(cells) / 2):
                 table.skipped[row.line] = "as comments"
         elif any(map(is_number, row.cells)) or _is_spoilt(wanted):
+            if heading is not None and all(map(is_number, wanted)):
+                raise errors.ValueError(
+                    f"{path}, line {heading.line} seems to head another table, with the columns "
+                    f"{heading.cells[:10]}. Delete that table, or the line if it is a remark."
+                )
             body.append((row, wanted))
+        elif body and _is_heading(row, wanted):
+            heading = row
         elif not body and any(is_unit(cell) for cell in row.cells if cell.strip("-=")):
             if not any(table.units):
                 units = row.cells if row.loose else wanted
@@ -143,6 +150,12 @@ def _block(
         else:
             table.skipped[row.line] = MISSING_VALUE
     return table
+
+
+def _is_heading(row: Row, wanted: Sequence[str]) -> bool:
+    """Whether a row without numbers has a name in each of the wanted columns."""
+    has_names = all(cell.casefold() not in MISSING and not is_unit(cell) for cell in wanted)
+    return has_names and sum(map(bool, row.cells)) > 1
 
 
 def _is_spoilt(wanted: Sequence[str]) -> bool:

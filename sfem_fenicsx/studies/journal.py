@@ -6,7 +6,6 @@ solved in the journal, under a hash of its ξ, and so arrives quickly where it s
 
 import hashlib
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -93,22 +92,26 @@ class Journal:
         """Save if it is time, and stop after a signal."""
         self._checkpoint.keep(self.signals, self.save, f"{len(self.values):,} solves")
 
-    def save(
-        self, header: Mapping[str, Any] | None = None, arrays: Mapping[str, Any] | None = None
-    ) -> None:
-        """Write the file. With the parts of the finished result, `load_result` opens it too."""
-        since, members = time.monotonic(), {"probes": self._probes.values, **(arrays or {})}
+    def contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The header and the arrays of its file."""
+        members: dict[str, Any] = {"probes": self._probes.values}
         parts: dict[str, dict[bytes, Any]] = {"values": self.values, "gradients": self.gradients}
         for name, kept in parts.items():
             members[f"{name} keys"] = np.frombuffer(b"".join(kept), np.uint8).reshape(-1, 16)
             members[name] = np.array(list(kept.values()), dtype=float)
-        own = {
+        header = {
             "fingerprint": self._identity.fingerprint(),
             "warnings": list(dict.fromkeys(self.warnings + self._log.gathered(self._comm))),
         }
+        return header, members
+
+    def save(self, contents: tuple[dict[str, Any], dict[str, Any]] | None = None) -> None:
+        """Write the file. With the contents of the finished result, `load_result` opens it too."""
+        since = time.monotonic()
+        header, members = contents or self.contents()
 
         def write(path: FilePath) -> None:
-            write_archive(path, KIND, {**(header or {}), **own}, members, MPI.COMM_SELF)
+            write_archive(path, KIND, header, members, MPI.COMM_SELF)
 
         self._checkpoint.write(write if self._comm.rank == 0 else None, since)
 

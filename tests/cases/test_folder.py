@@ -78,6 +78,16 @@ def test_inputs_and_other_files_are_never_replaced(tmp_path, capsys):
     assert main(case(tmp_path, 20)) == 2 and contents(out) == before
 
 
+def test_results_without_a_manifest_are_set_aside(tmp_path):
+    assert main(case(tmp_path)) == 0
+    (tmp_path / "out/.sfem-files.json").unlink()
+    with (tmp_path / "out/report.html").open("a") as file:
+        file.write("Checked and signed.")
+    before = contents(tmp_path / "out")
+    assert main(case(tmp_path, 20)) == 0
+    assert [contents(x) for x in tmp_path.glob("out/earlier-*")] == [before]
+
+
 def test_a_check_replaces_only_its_own_picture(tmp_path):
     (picture := tmp_path / "10-ground.png").write_bytes(b"a photograph")
     for _ in range(2):

@@ -100,6 +100,9 @@ def test_a_void_and_the_layers_keys_are_honoured(fit):
         ('{ file = "a.gef" }', "", r"x: It is missing.*\[map\]"),
         ('{ file = "c.gef" }', MAP, "c lies 2,2.. m from the ground"),
         (A, "map = { level = 9.0 }", "map.level: It puts the top of every sounding 6 m"),
+        ('{ file = "t.csv", x = 1.0 }', "map = { level = 1.0 }", "map.level: It places the"),
+        (A, MAP, "map.origin: Every sounding"),
+        ('{ file = "a.gef" }, { file = "t.csv", x = 1008.0 }', MAP, "984 m from the ground"),
         (A, "map = { origin = [0, 0] }", "map.towards: It is missing"),
     ],
 )

@@ -275,15 +275,13 @@ def test_an_interruption_inside_the_eigen_solve_arrives_as_itself(kind):
 def test_a_flat_spectrum_has_its_modes():
     """Sinc's first eigenvalues on 100 lengths are nearly equal, and white noise's are all so."""
     few, more = (
-        sfem.RandomField(lagrange(line(500)), sfem.Sinc(length=0.01), name="z", method=method)
+        sfem.RandomField(line(500), sfem.Sinc(length=0.01), name="z", method=method)
         for method in (sfem.KarhunenLoeve(modes=1), sfem.KarhunenLoeve(modes=101))
     )
     assert few.eigenvalues[0] == pytest.approx(more.eigenvalues[0], rel=1e-6)
     noise = sfem.SquaredExponential(length=1e-4)
     with warnings.catch_warnings(action="ignore", category=sfem.MeshWarning):
-        white = sfem.RandomField(
-            lagrange(line(310)), noise, name="z", method=sfem.Spectral(modes=10)
-        )
+        white = sfem.RandomField(line(310), noise, name="z", method=sfem.Spectral(modes=10))
     assert white.eigenvalues == pytest.approx(np.ones(10))
 
 

@@ -51,6 +51,7 @@ def test_a_stopped_search_goes_on_without_solving_again(method, tmp_path):
     stops.clear()
     assert numbers(search(path)) == numbers(expected) and len(calls) < whole // 2 + 30
     assert numbers(sfem.load_result(path)) == numbers(expected)
+    search(path).save(path)
     assert search(path).replay(0) == expected.failing[0] and len(calls) < 20
     before = path.read_bytes()
     with pytest.raises(ValueError, match="the event"):

@@ -61,7 +61,7 @@ def test_a_hand_check_takes_no_warning_from_the_report(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_report_has_the_grounds_own_warnings_and_takes_no_function_for_a_layer(tmp_path):
-    ground = soil.Stratum(size=(12.0, 4.0), layers=[2.0, 1.0])
+    ground = soil.Stratum(size=(12.0, 4.0), layers=[2.0, 3.0, 1.0])
     E = fem.Function(ground.space, name="layer")
     E.interpolate(lambda x: np.where(x[1] > -2, 20e3, 60e3))
     weight = sfem.RandomVariable(ground.mesh, sfem.LogNormal(mean=19.0, cv=0.1), name="weight")

@@ -320,3 +320,8 @@ def test_random_tables_in_random_dress(
     assert rows_of(found) == [[r["x"], r["z"], r["qc"]] for r in rows if r["qc"] is not None]
     assert len(found.skipped) == len(rows) - len(found)
     assert any("Skipped" in str(w.message) for w in caught) == bool(found.skipped)
+
+
+def test_a_second_table_is_not_read_as_the_first(read):
+    with pytest.raises(ValueError, match=r"line 7 seems to head another table.*'u2'"):
+        read(CLEAN + "\nDissipation test\ntime,u0,u2\n10,20,250\n")

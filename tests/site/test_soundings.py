@@ -241,3 +241,38 @@ def test_the_entry_of_each_push_is_left_out(read, numbered):
     heights, values = np.transpose(read(text, position=(), surface=0))
     assert set(values) == {30} and heights[0] == -0.3 and len(values) == 35 + 2 * 36
     assert len(read(text, position=(), surface=0, entry=0)) == 150
+
+
+def heights(tmp_path, *texts, **keywords):
+    paths = [tmp_path / str(k) for k in range(len(texts))]
+    for path, text in zip(paths, texts, strict=True):
+        path.write_text(text, encoding="utf-8")
+    return sorted(sfem.read_soundings(paths, **keywords).points[:, -1].round(9))
+
+
+def test_depths_that_run_upwards_or_are_not_filled_in(tmp_path):
+    head = GEF[: GEF.index("1 1000")].replace("31000, 1.5", "31000, 45")
+    assert heights(tmp_path, head + "4 9 0 0\n2 8 0 0\n0.1 7 0 0\n") == [41, 43, 44.9]
+    head = head.replace("MPa, fs, 3", "m, diepte, 11")
+    assert heights(tmp_path, head + "1 9 0 0\n2 8 0 0\n") == [43, 44]
+    negative = AGS.replace('"0.25"', '"-0.25"').replace('"1.25"', '"-1.25"')
+    assert heights(tmp_path, negative) == heights(tmp_path, AGS) == [2, 3, 7]
+
+
+def test_joined_files_and_mixed_units_are_refused(tmp_path):
+    other = AGS.replace("MN/m2", "kPa")
+    for texts, value, message in (
+        ([GEF + GEF], "qc", "joins several"),
+        ([AGS + "\r\n" + other], "qc", "other units than before"),
+        ([AGS, other], "SCPT_RES", "different units"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            heights(tmp_path, *texts, value=value)
+
+
+def test_a_specimen_without_a_depth_has_its_samples(tmp_path):
+    lab = (
+        "\nGROUP,TRIT\nHEADING,LOCA_ID,SAMP_TOP,SPEC_DPTH,TRIT_CU\nDATA,B,1,1.25,40\nDATA,B,2,,45\n"
+    )
+    text = GROUPS.replace("Pit,,,", "Pit,TBC,TBC,") + lab
+    assert heights(tmp_path, text, value="TRIT_CU") == [5.25, 6]

@@ -66,6 +66,9 @@ WAYS = {
     "made inside": "class A:\n def __init__(s): s.top = @\nf = lambda x: x > A().top",
     "module": "m = types.ModuleType('m'); m.top = @; f = lambda x: x > m.top",
     "dict": "c = {'top': @, 'n': 0}\ndef f(x):\n c['n'] += 1\n return x > c['top']",
+    "dict's values": "c = {'top': @}; f = lambda x: any(x > k for k in c.values())",
+    "dict's keys": "c = {float(@): 1}; f = lambda x: any(x > k for k in c)",
+    "dict by a variable": "c = {'top': @, 'n': 0}; k = 'top'; f = lambda x: x + c['n'] > c[k]",
     "list of dicts": "c = [{'top': @}]; f = lambda x: x > c[0]['top']",
     "mixed sizes": "a = np.array([1e20, @e-20]); f = lambda x: x > a[1] * 1e20",
     "large array": "a = np.full(10**5, 20.0); a[777] = @; f = lambda x: x > a.min()",
@@ -205,8 +208,9 @@ def test_a_changed_text_is_settled_by_all_the_samples(tmp_path, capsys):
 
 
 def test_a_setting_that_no_code_names_shows_in_the_samples(tmp_path):
-    def f(**settings):
-        return lambda x: x * min(settings.values())
+    def f(**given):
+        settings = {"shift": 0.0, **given}
+        return lambda x: x * settings["SCALE".lower()] + settings["shift"]
 
     run(f(scale=2.0, samples=10), path := tmp_path / "a", 10)
     assert run(f(scale=2.0, samples=20), path, 20).samples == 20

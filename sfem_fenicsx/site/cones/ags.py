@@ -70,7 +70,12 @@ def _groups(text: str, request: Request) -> dict[str, _Group]:
         elif kind in ("UNIT", "DATA") and len(cells) != len(group.headings):
             group.rows[-number] = {}  # It is an error only in a group that is read.
         elif kind == "UNIT":
-            group.units = dict(zip(group.headings, cells, strict=True))
+            units = dict(zip(group.headings, cells, strict=True))
+            if any(group.units.setdefault(name, unit) != unit for name, unit in units.items()):
+                raise errors.ValueError(
+                    f"{request.path}, line {number} gives a group other units than before. If "
+                    "files have been joined, read each by itself."
+                )
         elif kind == "DATA":
             group.rows[number] = dict(zip(group.headings, cells, strict=True))
         elif kind != "TYPE" and any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells):
@@ -103,6 +108,10 @@ def read_ags(text: str, request: Request) -> list[Sounding]:
     for name, heading in found:  # A file may hold one test in both the old and the new group.
         for sounding in _soundings(name, groups[name], heading, holes):
             soundings[sounding.location, sounding.test] = sounding
+    if not soundings:
+        raise errors.ValueError(f"{path}: the group {found[0][0]} has no rows. Leave the file out.")
+    used = {location for location, _ in soundings}
+    places.rows = {line: row for line, row in places.rows.items() if row.get("LOCA_ID") in used}
     _place(list(soundings.values()), places)
     return list(soundings.values())
 
@@ -113,13 +122,17 @@ def _soundings(
     request = group.request
     levels = (f"{name}_DPTH", f"{name}_PLEN", "SPEC_DPTH", f"{name}_TOP", "SAMP_TOP")
     below = next((x for x in levels if any(group.texts(x))), None)
-    if group.rows and (below is None or "LOCA_ID" not in group.headings):
+    if not group.rows:
+        return []
+    if below is None or "LOCA_ID" not in group.headings:
         raise errors.ValueError(
             f"{request.path}: the group {name} has no readings with a LOCA_ID and a depth. Give "
             "value= a heading of a group that has."
         )
     values = group.numbers(heading, MEGAPASCALS if request.value in _HEADINGS else None, True)
-    depths = group.numbers(below or "", METRES)
+    depths = group.numbers(below, METRES)
+    for level in levels[2:]:  # A specimen without a depth of its own has its sample's.
+        depths = np.where(np.isnan(depths), group.numbers(level, METRES), depths)
     tilts = {f"inclination{x}": group.numbers(f"{name}_INC{x}", None) for x in "XY"}
     members: dict[tuple[str, str], list[int]] = {}
     for k, key in enumerate(group.tests()):
@@ -134,9 +147,10 @@ def _soundings(
                 np.nan,
                 hole,
             )
-        is_cone = name in ("SCPT", "CPTT")
+        own = own if (own > 0).any() else -own
+        is_cone, unit = name in ("SCPT", "CPTT"), request.unit_of(group.units.get(heading, ""))
         soundings.append(
-            Sounding(location, own, values[rows], test, predrilled=hole, is_cone=is_cone)
+            Sounding(location, own, values[rows], test, predrilled=hole, is_cone=is_cone, unit=unit)
         )
     return soundings
 

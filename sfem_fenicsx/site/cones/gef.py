@@ -63,16 +63,19 @@ def _number(field: str) -> float:
 
 def read_gef(text: str, request: Request) -> Sounding:
     """The one sounding of a file."""
-    if not (end := re.search(r"^[ \t]*#[ \t]*EOH.*\n", text, re.M | re.I)):
+    head, body, *others = [*re.split(r"(?mi)^[ \t]*#[ \t]*EOH.*\n", text), ""]
+    if not body.strip():
         raise errors.ValueError(f"{request.path} has no data below a line #EOH=. Export it again.")
-    header = _Header(text[: end.start()])
+    if len(others) > 1:
+        raise errors.ValueError(f"{request.path} joins several soundings. Save each by itself.")
+    header = _Header(head)
     report = header.text("REPORTCODE") or header.text("PROCEDURECODE")
     if re.search("BORE|DISS|SIEVE|ZSTEEN", report.upper()):
         raise errors.ValueError(
             f"{request.path} is a {report.split(',')[0]}, and no cone test. Leave it out."
         )
     described, voids = header.numbered("COLUMNINFO"), header.numbered("COLUMNVOID")
-    rows = _rows(text[end.end() :], header, int(max(described, default=0)))
+    rows = _rows(body, header, int(max(described, default=0)))
     wanted = STRESSES.get(request.value, request.value)
 
     def column(place: float, name: str, unit: str) -> Floats:
@@ -85,18 +88,21 @@ def read_gef(text: str, request: Request) -> Sounding:
         is_converted = name in STRESSES.values() and request.value != name
         return found * (request.factor(name, unit, MEGAPASCALS) if is_converted else 1.0)
 
-    columns = {}
+    columns, units = {}, {}
     for place, (unit, *words) in sorted(described.items(), reverse=True):
         numbers = [x for x in map(_number, words) if x == x]  # Its description may hold commas.
         name = _QUANTITIES.get(int(numbers[-1]) if numbers else 0, words[0])
-        columns[name] = functools.partial(column, place, name, unit)
+        columns[name], units[name] = functools.partial(column, place, name, unit), unit
     (grid, x, y), (datum, surface) = header.numbers("XYID", 3), header.numbers("ZID", 2)
+    placed = header.text("XYID") + " " + header.text("ZID")
+    if "." not in placed and re.search(r"\d,\d", placed) and any("," in x for x in rows[0]):
+        x = y = surface = np.nan  # A header's decimal commas cannot be told from its separators.
     depth, unit, *_ = header.numbered("MEASUREMENTVAR").get(_PREDRILLED, ["", ""])
     if predrilled := float(
         np.nan_to_num(request.without_voids(np.array([_number(depth)]), False)[0])
     ):
         predrilled = abs(predrilled) * request.factor("its predrilled depth", unit, METRES)
-    surface = float(request.without_voids(np.array([surface]), False)[0])
+    x, y, surface = (request.without_voids(np.array([k]), False).item() for k in (x, y, surface))
     code = 0 if np.isnan(grid) else _GRIDS.get(int(grid), int(grid))
     return Sounding(
         location=header.text("TESTID") or request.path,
@@ -107,6 +113,7 @@ def read_gef(text: str, request: Request) -> Sounding:
         surface=surface,
         datum="" if np.isnan(datum) else _DATUMS.get(int(datum), f"{datum:.0f}"),
         predrilled=predrilled,
+        unit=request.unit_of(units.get(wanted, "")),
     )
 
 

@@ -48,6 +48,7 @@ class Sounding:
         datum: The name of that level's datum, where the file gives it.
         predrilled: The depth above which the cone met no soil.
         is_cone: Whether it is a cone's trace.
+        unit: The values' unit, where it is the file's own.
     """
 
     location: str
@@ -60,6 +61,7 @@ class Sounding:
     datum: str = ""
     predrilled: float = 0.0
     is_cone: bool = True
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -92,13 +94,20 @@ class Request:
 
     def factor(self, name: str, unit: str, known: Mapping[str, float]) -> float:
         """From a unit to the first of the known ones, which the formats take for granted."""
-        key = re.sub(r"\(.*|[ ^]", "", plain(unit))  # The register writes "m (meter)".
+        key = _unit_key(unit)
         if key.strip("-") and key not in known:
             raise errors.ValueError(
                 f"{self.path} gives {name} in {unit!r}, which is none of {list(known)}. Mend the "
                 "unit in the file."
             )
         return known.get(key, 1.0)
+
+    def unit_of(self, unit: str) -> str:
+        """The unit that the values keep, with one name for each size of stress."""
+        key = _unit_key(unit)
+        if self.value in STRESSES or not key.strip("-"):
+            return ""
+        return next((x for x, size in MEGAPASCALS.items() if size == MEGAPASCALS.get(key)), key)
 
     def wanted_of(self, columns: Columns) -> Floats:
         """The wanted column of a GEF or an XML file."""
@@ -128,6 +137,9 @@ class Request:
         if given is None:
             return _corrected(length, columns)
         given = self._downwards(given, surface, length)
+        given = np.where((given == 0) & (length > np.nanmin(length)), np.nan, given)  # not filled
+        if not (given > 0).any():
+            return _corrected(length, columns)
         both = np.flatnonzero(~np.isnan(given + length))
         both = both[np.argsort(length[both])]
         shortfall = np.interp(length, length[both], (length - given)[both]) if len(both) else 0.0
@@ -140,12 +152,19 @@ class Request:
         if not falls and column[known].max() >= 0:
             return column
         ways = [x for x in (-column, surface - column) if x[known].min() > -0.1]
+        top = np.nan_to_num(np.fmin.reduce(expected[known]))
+        # Rows from the bottom up are rare, so that reading must fit better by half a metre.
+        ways += [column] if abs(column[known].min() - top) < 0.5 else []
         if not ways:
             raise errors.ValueError(
                 f"{self.path} has depths that fall from {column[known[0]]:g} to "
                 f"{column[known[-1]]:g}. If they are levels, give the file its ground level."
             )
-        return min(ways, key=lambda x: abs(x[known[0]] - np.nan_to_num(expected[known[0]])))
+        return min(ways, key=lambda x: abs(x[known].min() - top) + 0.5 * (x is column))
+
+
+def _unit_key(unit: str) -> str:
+    return re.sub(r"\(.*|[ ^]", "", plain(unit))  # The register writes "m (meter)".
 
 
 def _corrected(length: Floats, columns: Columns) -> Floats:
