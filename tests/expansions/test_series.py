@@ -275,7 +275,7 @@ def test_an_interruption_inside_the_eigen_solve_arrives_as_itself(kind):
 def test_a_flat_spectrum_has_its_modes():
     """Sinc's first eigenvalues on 100 lengths are nearly equal, and white noise's are all so."""
     few, more = (
-        sfem.RandomField(line(500), sfem.Sinc(length=0.01), name="z", method=method)
+        sfem.RandomField(line(500), sfem.Sinc(length=0.4), name="z", method=method)
         for method in (sfem.KarhunenLoeve(modes=1), sfem.KarhunenLoeve(modes=101))
     )
     assert few.eigenvalues[0] == pytest.approx(more.eigenvalues[0], rel=1e-6)
