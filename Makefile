@@ -25,11 +25,11 @@ verify:
 	@sh scripts/setup.sh wheels dev
 	$(BIN)/python -m pytest -m long $(ARGS)
 	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
-	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/multilevel -k many_seeds $(ARGS)
-	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/reliability -k many_seeds $(ARGS)
-	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies -k many_seeds $(ARGS)
-	SFEM_KILLS=200 $(BIN)/python -m pytest -s -m long tests/studies/test_kills.py tests/cases/test_folder.py $(ARGS)
-	SFEM_COLLAPSES=200 $(BIN)/python -m pytest -s -m "" tests/collapse -k clarabels $(ARGS)
+	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/studies/multilevel -k many_seeds $(ARGS)
+	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/studies/reliability -k many_seeds $(ARGS)
+	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies/test_*.py -k many_seeds $(ARGS)
+	SFEM_KILLS=200 $(BIN)/python -m pytest -s -m long tests/storage/test_kills.py tests/cases/test_folder.py $(ARGS)
+	SFEM_COLLAPSES=200 $(BIN)/python -m pytest -s -m "" tests/problems/limit -k clarabels $(ARGS)
 	SFEM_INVARIANCE=60 $(BIN)/python -m pytest -s tests/cases/test_invariance.py $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
 

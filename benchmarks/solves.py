@@ -158,7 +158,7 @@ def extras(samples):
 
     The saves are also timed by themselves, since whole runs can vary by more than they cost.
     """
-    from sfem_fenicsx.studies.run import Run
+    from sfem_fenicsx.studies.monte_carlo.run import Run
 
     _, run = study([60, 20])
     run(64, True)
@@ -191,7 +191,7 @@ def two_ranks(samples):
 
 def gather(ranks):
     """Seconds that each rank spends on another's sample, in a round with this many mock ranks."""
-    from sfem_fenicsx.studies import collector
+    from sfem_fenicsx.studies.monte_carlo import collector
 
     _, run = study([60, 20])
     found = []

@@ -14,8 +14,8 @@ from scipy import sparse
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.probability import streams
-from sfem_fenicsx.solvers import pointwise
+from sfem_fenicsx.probability.sampling import streams
+from sfem_fenicsx.solvers.forms import pointwise
 
 STEPS, STEP = 100, 0.01
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.probability import streams
+from sfem_fenicsx.probability.sampling import streams
 
 from harness import ISHIGAMI, rms
 

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from scipy import integrate
 
 from sfem_fenicsx.covariance.boxes import checked_sides, stationary_kernel
-from sfem_fenicsx.probability.correlations import Correlation, Sinc, line_integral
+from sfem_fenicsx.probability.distributions.correlations import Correlation, Sinc, line_integral
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import as_points, positive
 

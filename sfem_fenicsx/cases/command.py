@@ -23,11 +23,11 @@ from sfem_fenicsx.cases.reading import CaseError, CaseFile, read_case
 from sfem_fenicsx.cases.remedies import REMEDIES
 from sfem_fenicsx.cases.schema import KINDS, nearest
 from sfem_fenicsx.cases.study import Study
-from sfem_fenicsx.pages.portrait import Page
+from sfem_fenicsx.report.description import Page
+from sfem_fenicsx.report.drawing import is_our_png, save_png
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.archives import replacing
-from sfem_fenicsx.runtime.drawing import is_our_png, save_png
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.files.archives import replacing
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 WORLD = MPI.COMM_WORLD
 MOST_RANKS = 1024

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import make_folder, remove_partial, replacing
-from sfem_fenicsx.runtime.locks import FileLock
+from sfem_fenicsx.runtime.files.archives import make_folder, remove_partial, replacing
+from sfem_fenicsx.runtime.files.locks import FileLock
 
 _MANIFEST, _STAGE = ".sfem-files.json", ".sfem-new"
 _FILES = ("report.html", "samples.csv", "summary.json")

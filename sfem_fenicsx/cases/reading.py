@@ -13,8 +13,8 @@ import pydantic
 from sfem_fenicsx import Error
 from sfem_fenicsx.cases.schema import FORMAT, KINDS, nearest
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.archives import open_file
-from sfem_fenicsx.site.text import decoded
+from sfem_fenicsx.runtime.files.archives import open_file
+from sfem_fenicsx.site.readers.text import decoded
 
 MOST_BYTES = 1_000_000
 _MOST_MISTAKES = 10

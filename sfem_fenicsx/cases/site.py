@@ -10,7 +10,7 @@ from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
 from sfem_fenicsx.cases.schema import nearest
 from sfem_fenicsx.meshes.polylines import polyline
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.soil.ground import SIDES
+from sfem_fenicsx.soil.grounds.ground import SIDES
 
 _BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
 

@@ -12,7 +12,7 @@ from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.site.soundings import ENTRY, require_one_system, soundings_in
+from sfem_fenicsx.site.readers.soundings import ENTRY, require_one_system, soundings_in
 
 _SUFFIXES = (".gef", ".xml", ".ags")
 _SLACK = 0.5  # metres by which the soundings' levels may differ from a ground that they agree with

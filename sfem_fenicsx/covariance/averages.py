@@ -9,12 +9,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
-from sfem_fenicsx.covariance.ladder import lag_lengths, settle
+from sfem_fenicsx.covariance.rule_choice import lag_lengths, settle
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
-from sfem_fenicsx.runtime.sharing import Key, Task, shared_rows, shared_stages
+from sfem_fenicsx.runtime.parallel.sharing import Key, Task, shared_rows, shared_stages
 
 TOLERANCE = 2e-5
 """The estimated error at which an integral stops. The promise to users is five times this."""

@@ -12,7 +12,11 @@ import numpy.typing as npt
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.rules import gauss
-from sfem_fenicsx.probability.correlations import Correlation, CorrelationSum, SeparableExponential
+from sfem_fenicsx.probability.distributions.correlations import (
+    Correlation,
+    CorrelationSum,
+    SeparableExponential,
+)
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory

@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from sfem_fenicsx.ensemble import lanes
-from sfem_fenicsx.ensemble.vectors import load, sqrt, store, zero_of
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.linalg.vectors import load, sqrt, store, zero_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import helper
 

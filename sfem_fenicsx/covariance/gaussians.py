@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from sfem_fenicsx.probability.correlations import Correlation
+from sfem_fenicsx.probability.distributions.correlations import Correlation
 from sfem_fenicsx.runtime.arrays import Floats
 
 _MOST_MISFIT = 3e-4

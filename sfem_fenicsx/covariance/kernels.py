@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance.exponentials import exponential_sums
 from sfem_fenicsx.covariance.sums import block_sums, lag_sums, packed, pair_sums
-from sfem_fenicsx.probability.correlations import (
+from sfem_fenicsx.probability.distributions.correlations import (
     Correlation,
     CorrelationFunction,
     CorrelationSum,
@@ -21,7 +21,7 @@ from sfem_fenicsx.probability.correlations import (
 )
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.sharing import Key, shared_rows
+from sfem_fenicsx.runtime.parallel.sharing import Key, shared_rows
 
 NEGLIGIBLE = 1e-15
 """A correlation below this counts as zero."""

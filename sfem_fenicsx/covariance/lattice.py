@@ -15,9 +15,9 @@ from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
-from sfem_fenicsx.runtime import exchange
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.parallel import exchange
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 _MOST_KINDS = 8
 _EMPTIEST = 8  # grid positions per item, beyond which the grid saves nothing

@@ -16,10 +16,11 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells, nearness_in
 from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
-from sfem_fenicsx.runtime import errors, exchange
-from sfem_fenicsx.runtime.archives import Streamed
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import summed, together, wait_for_all
+from sfem_fenicsx.runtime.files.archives import Streamed
+from sfem_fenicsx.runtime.parallel import exchange
+from sfem_fenicsx.runtime.parallel.mpi import summed, together, wait_for_all
 
 MOST_REPLICATED = 20_000
 """The most cells of a distributed mesh that every rank holds from the start."""

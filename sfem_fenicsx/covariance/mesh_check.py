@@ -15,7 +15,7 @@ from sfem_fenicsx.covariance.boxes import box_covariance, checked_sides, station
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.meshes.cells import Cells
-from sfem_fenicsx.probability.correlations import Correlation, line_integral
+from sfem_fenicsx.probability.distributions.correlations import Correlation, line_integral
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.runtime.functions import function_with, space_on

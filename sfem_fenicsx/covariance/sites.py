@@ -25,12 +25,12 @@ from sfem_fenicsx.covariance.lattice import (
 from sfem_fenicsx.covariance.layout import Layout, checked_space
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.spaces import is_cellwise
-from sfem_fenicsx.probability.correlations import Correlation, CorrelationSum
+from sfem_fenicsx.probability.distributions.correlations import Correlation, CorrelationSum
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.exchange import Route
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.parallel.exchange import Route
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 _PROBES = 5000
 _MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`

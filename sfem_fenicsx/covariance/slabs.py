@@ -16,7 +16,7 @@ from scipy import fft
 
 from sfem_fenicsx.covariance.grids import wrapped
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.exchange import Route, shares, swapped
+from sfem_fenicsx.runtime.parallel.exchange import Route, shares, swapped
 
 
 class Slabs:

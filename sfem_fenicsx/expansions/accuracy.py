@@ -4,10 +4,10 @@ import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
-from sfem_fenicsx.probability import streams
-from sfem_fenicsx.runtime import exchange
+from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import summed, together
+from sfem_fenicsx.runtime.parallel import exchange
+from sfem_fenicsx.runtime.parallel.mpi import summed, together
 
 _ROWS = 12
 _PLACES, _PATCH = 3, 64  # pairs of patches for each axis and size, and the sites that stand for one

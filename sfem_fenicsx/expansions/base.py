@@ -8,8 +8,8 @@ import numpy as np
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.interpolation import Places, interpolation_error
-from sfem_fenicsx.probability.marginals import Transform
-from sfem_fenicsx.probability.streams import Deferred
+from sfem_fenicsx.probability.distributions.marginals import Transform
+from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 LOCAL = {"local": True}

@@ -6,13 +6,13 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.accuracy import Differences
 from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
-from sfem_fenicsx.expansions.cholesky import Cholesky
-from sfem_fenicsx.expansions.circulant import CirculantEmbedding
-from sfem_fenicsx.expansions.estimation import OLE
-from sfem_fenicsx.expansions.sparse_cholesky import SparseCholesky
-from sfem_fenicsx.expansions.tensor_product import TensorProduct, on_grid
-from sfem_fenicsx.expansions.terms import by_terms
-from sfem_fenicsx.expansions.vecchia import Vecchia
+from sfem_fenicsx.expansions.direct.cholesky import Cholesky
+from sfem_fenicsx.expansions.direct.sparse_cholesky import SparseCholesky
+from sfem_fenicsx.expansions.direct.tensor_product import TensorProduct, on_grid
+from sfem_fenicsx.expansions.direct.vecchia import Vecchia
+from sfem_fenicsx.expansions.fft.circulant import CirculantEmbedding
+from sfem_fenicsx.expansions.series.estimation import OLE
+from sfem_fenicsx.expansions.summed import by_terms
 from sfem_fenicsx.runtime import errors, notices
 
 TOLERANCE = 0.02

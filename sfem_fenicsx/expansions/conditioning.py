@@ -16,17 +16,17 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
-from sfem_fenicsx.expansions.cholesky import Factor
+from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
-from sfem_fenicsx.expansions.roots import has_firm_pivots, key_of, regularised
-from sfem_fenicsx.probability.cross import root_of
-from sfem_fenicsx.probability.streams import Deferred
+from sfem_fenicsx.expansions.square_roots import has_firm_pivots, key_of, regularised
+from sfem_fenicsx.probability.distributions.cross_correlation import root_of
+from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.exchange import gathered, order_statistic
 from sfem_fenicsx.runtime.memory import memory_left, require_memory
-from sfem_fenicsx.runtime.mpi import summed
-from sfem_fenicsx.runtime.sharing import shared_once
+from sfem_fenicsx.runtime.parallel.exchange import gathered, order_statistic
+from sfem_fenicsx.runtime.parallel.mpi import summed
+from sfem_fenicsx.runtime.parallel.sharing import shared_once
 
 _NEAR_SITES = 4000  # on which the readings are regressed, where there are more than twice as many
 _MOST_ERROR = 0.03  # of a conditional variance

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.interpolation import Places, places_of
-from sfem_fenicsx.expansions.roots import checked_root
+from sfem_fenicsx.expansions.square_roots import checked_root
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks, positive
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 _MOST_CELLS = 200_000
 

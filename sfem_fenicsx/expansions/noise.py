@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.interpolation import Places
-from sfem_fenicsx.probability.streams import Deferred
+from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 

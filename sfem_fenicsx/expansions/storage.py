@@ -11,30 +11,31 @@ from scipy import sparse
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, name_of
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions import shapes, spectrum_storage
-from sfem_fenicsx.expansions.background import sharing
 from sfem_fenicsx.expansions.base import Expansion, Method
-from sfem_fenicsx.expansions.cholesky import Factor
-from sfem_fenicsx.expansions.circulant import Embedded
+from sfem_fenicsx.expansions.direct.cholesky import Factor
+from sfem_fenicsx.expansions.direct.tensor_product import SumOfProducts
+from sfem_fenicsx.expansions.direct.vecchia import Sequential
+from sfem_fenicsx.expansions.fft import spectrum_storage
+from sfem_fenicsx.expansions.fft.background import sharing
+from sfem_fenicsx.expansions.fft.circulant import Embedded
+from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum
 from sfem_fenicsx.expansions.merged import Merged
-from sfem_fenicsx.expansions.series import Series
-from sfem_fenicsx.expansions.spectrum import Spectrum, SpreadSpectrum
-from sfem_fenicsx.expansions.tensor_product import SumOfProducts
-from sfem_fenicsx.expansions.terms import Summed
-from sfem_fenicsx.expansions.vecchia import Sequential
+from sfem_fenicsx.expansions.series import shapes
+from sfem_fenicsx.expansions.series.truncation import Series
+from sfem_fenicsx.expansions.summed import Summed
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells
-from sfem_fenicsx.runtime import blocks
-from sfem_fenicsx.runtime.archives import (
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.files import blocks
+from sfem_fenicsx.runtime.files.archives import (
     Archive,
     FilePath,
     MismatchError,
     open_archive,
     write_archive,
 )
-from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.exchange import ranks_of
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.parallel.exchange import ranks_of
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 KIND = "expansion"
 _SPARSE = ("data", "indices", "indptr")

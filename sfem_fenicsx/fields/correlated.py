@@ -11,11 +11,11 @@ from sfem_fenicsx.expansions.base import Method
 from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.generator import Options, field_sources
 from sfem_fenicsx.fields.inputs import checked_name
+from sfem_fenicsx.fields.measurements import Measurements
 from sfem_fenicsx.fields.spatial import LocalMarginal
-from sfem_fenicsx.probability.cross import gaussian_matrix
+from sfem_fenicsx.probability.distributions.cross_correlation import gaussian_matrix
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.mpi import in_common_order, wait_for_all
-from sfem_fenicsx.site.measurements import Measurements
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, wait_for_all
 
 
 def correlated_fields(

@@ -21,7 +21,7 @@ from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 _SLACK = 3e-3  # between covariances that are both exact, but for their quadrature
 _ROWS = 6  # of the covariance matrix that are compared, spread over the sites

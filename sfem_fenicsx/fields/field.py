@@ -11,19 +11,19 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.sites import Sites
 from sfem_fenicsx.expansions import noise, storage
 from sfem_fenicsx.expansions.base import Method, expansion_by
-from sfem_fenicsx.expansions.scatter import ScatterShapes
-from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.expansions.series.scatter import ScatterShapes
+from sfem_fenicsx.expansions.series.truncation import Series
 from sfem_fenicsx.fields.generator import FieldSource, Options, Recipe, field_sources
 from sfem_fenicsx.fields.inputs import RandomInput, checked_name
+from sfem_fenicsx.fields.measurements import Measurements
 from sfem_fenicsx.fields.modes import Modes, function_of, samples_at
 from sfem_fenicsx.fields.parameters import ANY_CORRELATION
 from sfem_fenicsx.fields.spatial import LocalMarginal
-from sfem_fenicsx.probability.marginals import Affine, Exponentiated, Normal
+from sfem_fenicsx.probability.distributions.marginals import Affine, Exponentiated, Normal
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, as_points
+from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.functions import vector_on
-from sfem_fenicsx.site.measurements import Measurements
 
 _STANDARD = Normal(mean=0.0, std=1.0)
 

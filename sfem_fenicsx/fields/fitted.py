@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sfem_fenicsx.fields.origin import origin_of
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.site.origin import origin_of
 
 _SAME = 0.01  # Nuggets this near give deviations of a cell within about half a percent.
 

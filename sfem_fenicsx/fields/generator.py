@@ -16,26 +16,26 @@ from sfem_fenicsx.covariance.sites import Sites, require_dense
 from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.choice import TOLERANCE, expand
-from sfem_fenicsx.expansions.cholesky import Cholesky
 from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings, require_room_for
-from sfem_fenicsx.expansions.estimation import Spectral
+from sfem_fenicsx.expansions.direct.cholesky import Cholesky
 from sfem_fenicsx.expansions.interpolation import probe_places
-from sfem_fenicsx.expansions.roots import require_small, square_root
-from sfem_fenicsx.expansions.series import Series
+from sfem_fenicsx.expansions.series.estimation import Spectral
+from sfem_fenicsx.expansions.series.truncation import Series
+from sfem_fenicsx.expansions.square_roots import require_small, square_root
+from sfem_fenicsx.fields.description import distribution_of, partners_in, soundings_at, variation_of
 from sfem_fenicsx.fields.fitted import Fits
 from sfem_fenicsx.fields.inputs import Source
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
-from sfem_fenicsx.fields.words import distribution_of, partners_in, soundings_at, variation_of
 from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.probability.cross import partners_of, root_of
-from sfem_fenicsx.probability.marginals import Transform
-from sfem_fenicsx.probability.streams import Deferred
+from sfem_fenicsx.probability.distributions.cross_correlation import partners_of, root_of
+from sfem_fenicsx.probability.distributions.marginals import Transform
+from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, finite
-from sfem_fenicsx.runtime.communicators import setting_up
+from sfem_fenicsx.runtime.parallel.communicators import setting_up
+from sfem_fenicsx.runtime.parallel.sharing import kept
 from sfem_fenicsx.runtime.progress import activity
-from sfem_fenicsx.runtime.sharing import kept
 from sfem_fenicsx.runtime.threads import own_cores
 
 

@@ -17,11 +17,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from sfem_fenicsx.probability import streams
-from sfem_fenicsx.probability.streams import Deferred, Seed, checked_seed
+from sfem_fenicsx.probability.sampling import streams
+from sfem_fenicsx.probability.sampling.streams import Deferred, Seed, checked_seed
 from sfem_fenicsx.runtime import compat, errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, count
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 
 _DEFINING = {"marginal", "correlation", "method", "measurements", "nugget", "cells", "average"}
 

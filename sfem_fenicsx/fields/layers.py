@@ -10,8 +10,8 @@ from sfem_fenicsx.fields.field import RandomField
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.exchange import smallest
 from sfem_fenicsx.runtime.functions import function_with, space_on
+from sfem_fenicsx.runtime.parallel.exchange import smallest
 
 
 def layered(*layers: Any, mesh: Any = None) -> Any:

@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions.series import Series, inverse_roots
+from sfem_fenicsx.expansions.series.truncation import Series, inverse_roots
 from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.runtime.mpi import summed, together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import summed, together, wait_for_all
 
 
 def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:

@@ -14,10 +14,10 @@ from sfem_fenicsx.expansions.interpolation import shape_functions
 from sfem_fenicsx.fields.inputs import source_of
 from sfem_fenicsx.meshes.locate import locate
 from sfem_fenicsx.meshes.spaces import is_quadrature
-from sfem_fenicsx.probability.correlations import Exponential
+from sfem_fenicsx.probability.distributions.correlations import Exponential
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 ANY_CORRELATION = Exponential(length=1.0)
 """For sites whose positions alone are wanted."""

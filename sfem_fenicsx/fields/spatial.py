@@ -7,15 +7,15 @@ from dolfinx import fem
 
 from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.fields.measurements import Measurements, without_repeats
 from sfem_fenicsx.fields.parameters import parameter_of
 from sfem_fenicsx.fields.placement import misplacement
-from sfem_fenicsx.probability.marginals import Normal, Transform, varies
-from sfem_fenicsx.probability.nataf import mapped
-from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
+from sfem_fenicsx.probability.distributions.marginals import Normal, Transform, varies
+from sfem_fenicsx.probability.distributions.nataf import mapped
+from sfem_fenicsx.probability.distributions.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
-from sfem_fenicsx.runtime.mpi import together
-from sfem_fenicsx.site.measurements import Measurements, without_repeats
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 _WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
 

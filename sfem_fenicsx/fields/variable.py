@@ -7,13 +7,17 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
+from sfem_fenicsx.fields.description import distribution_of, partners_in
 from sfem_fenicsx.fields.inputs import RandomInput, Source, checked_name
-from sfem_fenicsx.fields.words import distribution_of, partners_in
-from sfem_fenicsx.probability.cross import gaussian_matrix, partners_of, root_of
-from sfem_fenicsx.probability.quantiles import marginal_of, transform_of
+from sfem_fenicsx.probability.distributions.cross_correlation import (
+    gaussian_matrix,
+    partners_of,
+    root_of,
+)
+from sfem_fenicsx.probability.distributions.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.mpi import in_common_order, summed, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, summed, wait_for_all
 
 
 class _VariableSource(Source):

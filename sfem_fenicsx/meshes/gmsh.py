@@ -15,9 +15,9 @@ from dolfinx.io.gmsh import cell_perm_array
 from sfem_fenicsx.meshes.msh_file import Kind, MshFile, parse
 from sfem_fenicsx.meshes.whole import distributed, facet_vertices, row_labels
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import open_file
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.files.archives import open_file
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks
-from sfem_fenicsx.runtime.exchange import gathered
+from sfem_fenicsx.runtime.parallel.exchange import gathered
 
 _OFF_SURFACE = 0.05  # how far from a surface a point may be, in radii of its cell
 

@@ -11,10 +11,10 @@ from dolfinx import fem, mesh
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.rules import DIMENSION
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.archives import Streamed
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.exchange import Route, before, gathered, of_least, ranks_of
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.files.archives import Streamed
+from sfem_fenicsx.runtime.parallel.exchange import Route, before, gathered, of_least, ranks_of
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 NOWHERE = np.iinfo(np.int64).max
 

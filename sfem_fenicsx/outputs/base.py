@@ -13,8 +13,8 @@ from sfem_fenicsx.fields.inputs import array_of, coefficients_in, has_alias
 from sfem_fenicsx.results.record import Accumulator, Axis, SampleRecord
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.solvers.derivatives import Derivative
-from sfem_fenicsx.solvers.pointwise import Values
+from sfem_fenicsx.solvers.forms.derivatives import Derivative
+from sfem_fenicsx.solvers.forms.pointwise import Values
 
 Partials = Callable[[Any], Derivative | None]
 """Compiles the derivative by an unknown or by an input, or gives None where it is zero."""

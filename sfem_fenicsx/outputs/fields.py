@@ -8,15 +8,15 @@ import numpy as np
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from sfem_fenicsx.ensemble import lanes
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import global_size, is_nodal, is_quadrature, size_of
 from sfem_fenicsx.outputs.base import NO_DOFS, Batched, Output, checked_expression, sole_unknown
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import collapsed, space_on
-from sfem_fenicsx.solvers.nodal import Interpolation
+from sfem_fenicsx.solvers.forms.nodal import Interpolation
 
 _HIGHEST_DEGREE = 3
 

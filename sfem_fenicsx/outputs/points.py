@@ -21,7 +21,7 @@ from sfem_fenicsx.outputs.base import (
 )
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.caches import compile_expression
-from sfem_fenicsx.solvers import derivatives
+from sfem_fenicsx.solvers.forms import derivatives
 
 
 def as_component(expression: Any) -> tuple[Any, int]:

@@ -14,7 +14,7 @@ from sfem_fenicsx.results.record import Axis
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.caches import compile_expression
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 MOST_POINTS = 1000
 

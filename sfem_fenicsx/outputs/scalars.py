@@ -22,12 +22,12 @@ from sfem_fenicsx.outputs.base import (
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
-from sfem_fenicsx.solvers import derivatives
+from sfem_fenicsx.solvers.batched.functionals import BatchFunctional
 from sfem_fenicsx.solvers.failures import UnsuitedError
-from sfem_fenicsx.solvers.functionals import BatchFunctional
-from sfem_fenicsx.solvers.points import point_loads_in
-from sfem_fenicsx.solvers.pointwise import Values
-from sfem_fenicsx.solvers.quadrature import pinned, warn_if_miscompiled
+from sfem_fenicsx.solvers.forms import derivatives
+from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.forms.quadrature import pinned, warn_if_miscompiled
 
 
 class FormOutput(Output):

@@ -12,7 +12,7 @@ from sfem_fenicsx.fields.inputs import Input, Source, inputs_in, source_of
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import DEFAULT_COMPILER, CompilerOptions
-from sfem_fenicsx.solvers.batches import BatchSolver
+from sfem_fenicsx.solvers.batched.batches import BatchSolver
 
 Adjoint = Callable[[list[Floats]], dict[Source, Floats]]
 """Just after a solve, takes the derivatives of a scalar by each unknown's dofs to those by each

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, coefficients_in, inputs_in
-from sfem_fenicsx.problems.adapters import ADAPTERS
 from sfem_fenicsx.problems.base import Problem
+from sfem_fenicsx.problems.dolfinx_problems import ADAPTERS
 from sfem_fenicsx.runtime import errors, notices
 
 

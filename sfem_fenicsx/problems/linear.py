@@ -15,17 +15,17 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.runtime.mpi import in_common_order, wait_for_all
-from sfem_fenicsx.solvers.adjoint import LinearAdjoint
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, wait_for_all
+from sfem_fenicsx.solvers.batched.tuned import TunedPath
 from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
-from sfem_fenicsx.solvers.general import GeneralPath
-from sfem_fenicsx.solvers.guards import range_guards, sign_guards
-from sfem_fenicsx.solvers.matrices import diagonal_of
-from sfem_fenicsx.solvers.points import point_loads_in
-from sfem_fenicsx.solvers.pointwise import Values
-from sfem_fenicsx.solvers.system import System
-from sfem_fenicsx.solvers.ties import Tie
-from sfem_fenicsx.solvers.tuned import TunedPath
+from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.forms.ties import Tie
+from sfem_fenicsx.solvers.petsc.adjoint import LinearAdjoint
+from sfem_fenicsx.solvers.petsc.general import GeneralPath
+from sfem_fenicsx.solvers.petsc.guards import range_guards, sign_guards
+from sfem_fenicsx.solvers.petsc.matrices import diagonal_of
+from sfem_fenicsx.solvers.petsc.system import System
 
 STUDY_INPUTS: ContextVar[frozenset[Source] | None] = ContextVar("study_inputs", default=None)
 """The inputs that the running study draws, if one is running."""

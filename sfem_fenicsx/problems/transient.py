@@ -24,12 +24,12 @@ from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.problems.mixing import opposes
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.solvers.clock import Clock
+from sfem_fenicsx.solvers.batched.stepping import TunedSteps
 from sfem_fenicsx.solvers.failures import UnsuitedError
-from sfem_fenicsx.solvers.nodal import Assignment
-from sfem_fenicsx.solvers.pointwise import Values
-from sfem_fenicsx.solvers.stepping import TunedSteps
-from sfem_fenicsx.solvers.ties import Tie
+from sfem_fenicsx.solvers.forms.clock import Clock
+from sfem_fenicsx.solvers.forms.nodal import Assignment
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.forms.ties import Tie
 
 
 class TransientProblem(TwoPaths):

@@ -11,17 +11,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sfem_fenicsx.pages.words import Units
-from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
-from sfem_fenicsx.results.answers import Answer, Limit, side_and_level
-from sfem_fenicsx.results.indices import SobolIndices
+from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.report.review import Review, answer_rows
+from sfem_fenicsx.results.limits import Answer, Limit, side_and_level
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.result import Result
-from sfem_fenicsx.results.review import Review, answer_rows
+from sfem_fenicsx.results.sobol import SobolIndices
 from sfem_fenicsx.results.statistics import ScalarResult
-from sfem_fenicsx.results.summary import as_text
-from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.results.tables import as_text
+from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
+from sfem_fenicsx.runtime.formatting import Units
+from sfem_fenicsx.runtime.parallel.mpi import together
 
 KIND = "assessment"
 SUMMARY_FORMAT = 1
@@ -105,10 +105,10 @@ class Assessment:
             notes: Further warnings, such as those of reading the soundings.
             source: The text of the script or the case, to be shown at the end.
         """
-        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
 
         self.result._wait_to_report()
-        report.write(self.result, path, title, self._review(units, notes), None, source)
+        pages.write(self.result, path, title, self._review(units, notes), None, source)
 
     def summary(
         self, *, units: Mapping[str, str] | None = None, notes: Sequence[str] = ()

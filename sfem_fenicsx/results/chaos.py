@@ -9,16 +9,16 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from sfem_fenicsx.probability import streams
-from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
-from sfem_fenicsx.probability.polynomials import Basis, Bounded, Hermite, Series
-from sfem_fenicsx.probability.streams import Seed, checked_seed
-from sfem_fenicsx.results import indices
-from sfem_fenicsx.results.indices import SobolIndices
-from sfem_fenicsx.results.summary import bracketed
+from sfem_fenicsx.probability.chaos.polynomials import Basis, Bounded, Hermite, Series
+from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.probability.sampling import streams
+from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
+from sfem_fenicsx.results import sobol
+from sfem_fenicsx.results.sobol import SobolIndices
+from sfem_fenicsx.results.tables import bracketed
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count
+from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.memory import require_memory
 
 KIND = "polynomial chaos"
@@ -199,7 +199,7 @@ class PolynomialChaos(SobolIndices):
 
 def read(archive: Archive) -> PolynomialChaos:
     """Open what `save` wrote."""
-    header, shares = archive.header, indices.read(archive)
+    header, shares = archive.header, sobol.read(archive)
     series = {tuple(map(tuple, term)): x for term, x in header["series"]}
     families = [
         Bounded(archive.array(f"variable{k}")) if is_bounded else Hermite()

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE, RESOLVING, ratio_of_lost_variance
-from sfem_fenicsx.pages import markup
-from sfem_fenicsx.probability import estimates
-from sfem_fenicsx.probability.estimates import Estimate
-from sfem_fenicsx.probability.multilevel import Telescope, varies
-from sfem_fenicsx.results import summary
-from sfem_fenicsx.results.answers import counted, limits_of
-from sfem_fenicsx.results.levels import LevelsRecord
-from sfem_fenicsx.results.review import Review
+from sfem_fenicsx.probability.estimators import estimates
+from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.probability.estimators.multilevel import Telescope, varies
+from sfem_fenicsx.report import markup
+from sfem_fenicsx.report.review import Review
+from sfem_fenicsx.results import tables
+from sfem_fenicsx.results.limits import counted, limits_of
+from sfem_fenicsx.results.multilevel_record import LevelsRecord
 from sfem_fenicsx.results.statistics import checked_share, remark_on
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.files.archives import FilePath
 
 
 class MultilevelOutput:
@@ -197,12 +197,12 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         sensitivity: Any = None,
     ) -> None:
         """Write one self-contained HTML page. The arguments are those of `Result.write_report`."""
-        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
 
         method = f"from {self.samples[0]:,} samples and their corrections"
         answers = [counted(self, x, method) for x in limits_of(above, below, target)]
         review = Review(self.provenance, units, answers, {}, self, sensitivity, alarms=self.notes)
-        report.write_levels(self, path, title, review)
+        pages.write_levels(self, path, title, review)
 
     def _heading(self) -> list[str]:
         seed = self.provenance["seed"]
@@ -213,27 +213,27 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         )
         return [first, *self.notes]
 
-    def _tables(self) -> list[summary.Table]:
+    def _tables(self) -> list[tables.Table]:
         moments = [["output", "mean", "sampling error", "mesh error", "rate", "std"]]
         quantiles = [["quantile", "5 %", "50 %", "95 %"]]
         for name, x in self.items():
             rate = "unknown" if math.isnan(x.rate) else f"{x.rate:.2f}"
             mesh = f"{x.mesh_error:.2g}" if math.isfinite(x.mesh_error) else "unbounded"
-            mean, std = (summary.bracketed(y, 3 * x.sampling_error) for y in (x.mean, x.std))
+            mean, std = (tables.bracketed(y, 3 * x.sampling_error) for y in (x.mean, x.std))
             rate += ", extrapolated" * x.extrapolated
             moments.append([name, mean, f"{x.sampling_error:.2g}", mesh, rate, std])
             quantiles.append(
-                [name, *(summary.bracketed(x.quantile(q), x.std) for q in (0.05, 0.5, 0.95))]
+                [name, *(tables.bracketed(x.quantile(q), x.std) for q in (0.05, 0.5, 0.95))]
             )
         levels = [["level", "cells", "samples", *(f"mean of {name}" for name in self)]]
         for k, (cells, samples) in enumerate(zip(self.cells, self.samples, strict=True)):
-            means = (summary.rounded(x.level_means[k], x.sampling_error) for x in self.values())
+            means = (tables.rounded(x.level_means[k], x.sampling_error) for x in self.values())
             levels.append([str(k), f"{cells:,}", f"{samples:,}", *means])
         remarks = {name: x._remark() for name, x in self.items()}
-        return [summary.with_remarks(moments, remarks), quantiles, levels]
+        return [tables.with_remarks(moments, remarks), quantiles, levels]
 
     def __repr__(self) -> str:
-        return "\n\n".join(["\n".join(self._heading()), *map(summary.as_text, self._tables())])
+        return "\n\n".join(["\n".join(self._heading()), *map(tables.as_text, self._tables())])
 
     def _repr_html_(self) -> str:
         lines: list[Any] = [markup.tag("p", line) for line in self._heading()]

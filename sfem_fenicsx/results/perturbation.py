@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.results import storage
-from sfem_fenicsx.runtime.archives import Archive, FilePath
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.files.archives import Archive, FilePath
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
+from sfem_fenicsx.storage import records
 
 KIND = "perturbation"
 _NUMBERS = ("mean", "std", "shares", "solves")
@@ -38,7 +38,7 @@ class Perturbation:
         for function in list(self.maps.values())[:1]:
             wait_for_all(function.function_space.mesh.comm, "save")
         header = {name: getattr(self, name) for name in _NUMBERS}
-        storage.write_with_functions(path, KIND, header, {}, self.maps)
+        records.write_with_functions(path, KIND, header, {}, self.maps)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {100 * share:.3g} %" for name, share in self.shares.items())
@@ -49,4 +49,4 @@ class Perturbation:
 def read(archive: Archive, mesh: Mesh | None) -> Perturbation:
     """Open what `save` wrote."""
     numbers = {name: archive.header[name] for name in _NUMBERS}
-    return Perturbation(**numbers, maps=storage.read_functions(archive, mesh))
+    return Perturbation(**numbers, maps=records.read_functions(archive, mesh))

@@ -11,10 +11,10 @@ from dolfinx import fem
 
 from sfem_fenicsx.meshes.ordering import blocks_of, checksum, dof_order
 from sfem_fenicsx.meshes.spaces import global_size, owned_size
-from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.probability.estimators.moments import Moments
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.runtime.mpi import summed
+from sfem_fenicsx.runtime.parallel.mpi import summed
 
 
 class Axis(NamedTuple):

@@ -9,12 +9,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import special
 
-from sfem_fenicsx.probability.estimates import Estimate, estimate_as_data, estimate_from
-from sfem_fenicsx.results import storage
+from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.archives import Archive, FilePath
 from sfem_fenicsx.runtime.arrays import Floats, count
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.files.archives import Archive, FilePath
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
+from sfem_fenicsx.storage import records
 
 KIND = "reliability result"
 
@@ -77,7 +77,7 @@ class FirstOrder:
             "probability": _plain(self.first_order_probability),
         }
         arrays = {f"xi{k}": self.xi[name] for k, name in enumerate(self.design_point)}
-        storage.write_with_functions(path, KIND, header, arrays, fields)
+        records.write_with_functions(path, KIND, header, arrays, fields)
 
     def write_report(
         self,
@@ -93,10 +93,10 @@ class FirstOrder:
         `output` names the output, on the page and in `units`. The other arguments are those of
         `Result.write_report`.
         """
-        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
 
         _describe(self)
-        report.write_first_order(self, path, title, output, target, units)
+        pages.write_first_order(self, path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"index {self.index:.4f}, probability {self.probability}, {self.solves:,} solves"
@@ -154,7 +154,7 @@ class RareEvent:
 
     def save(self, path: FilePath) -> None:
         """Save it for `load_result`. Collective over the mesh."""
-        storage.write_with_functions(path, KIND, *contents_of(self), {})
+        records.write_with_functions(path, KIND, *contents_of(self), {})
 
     def write_report(
         self,
@@ -166,10 +166,10 @@ class RareEvent:
         units: Mapping[str, str] | None = None,
     ) -> None:
         """Write one self-contained HTML page, as `FirstOrder` does. Collective over the mesh."""
-        from sfem_fenicsx.results import report
+        from sfem_fenicsx.report import pages
 
         _describe(self)
-        report.write_rare_event(self, path, title, output, target, units)
+        pages.write_rare_event(self, path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"probability {self.probability}, index {self.index:.3f}, cv {self.cv:.2g}"
@@ -211,7 +211,7 @@ def read(archive: Archive, mesh: Mesh | None) -> FirstOrder | RareEvent:
     found |= {k: found[k] and estimate_from(found[k]) for k in ("probability", "corrected")}
     if not is_first_order:
         return RareEvent(failing=np.asarray(archive.array("failing")), _replay=None, **found)
-    point = header["design_point"] | storage.read_functions(archive, mesh)
+    point = header["design_point"] | records.read_functions(archive, mesh)
     xi = {name: archive.array(f"xi{k}") for k, name in enumerate(point)}
     found["first_order_probability"] = found.pop("probability")
     return FirstOrder(design_point=point, xi=xi, **found)

@@ -10,17 +10,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.pages import markup
-from sfem_fenicsx.results import exports, storage, summary
-from sfem_fenicsx.results.answers import counted, limits_of
+from sfem_fenicsx.report import markup
+from sfem_fenicsx.report.review import Review
+from sfem_fenicsx.results import tables
+from sfem_fenicsx.results.limits import counted, limits_of
 from sfem_fenicsx.results.record import FieldRecord, Record
-from sfem_fenicsx.results.review import Review
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.archives import FilePath
 from sfem_fenicsx.runtime.arrays import count
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
+from sfem_fenicsx.storage import exports, records
 
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
@@ -113,7 +114,7 @@ class Result(Mapping[str, Any]):
         """Save everything, the mesh of the fields included, for `load_result` or `checkpoint=`."""
         self._wait_for_all("save")
         self._record.provenance = self.provenance
-        storage.RecordWriter(self._record).write(path)
+        records.RecordWriter(self._record).write(path)
 
     def write_csv(self, path: FilePath) -> None:
         """Write the scalars and each entry of the profiles, one sample a row. Not collective."""
@@ -159,7 +160,7 @@ class Result(Mapping[str, Any]):
                 `"pressure"` and `"conductivity"`. Any input or output may have one by its name.
             sensitivity: The result of `sobol_indices` or of `perturbation`, to be shown.
         """
-        from sfem_fenicsx.results import report  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
 
         method = f"counted among {self.samples:,} samples"
         answers = [counted(self, x, method) for x in limits_of(above, below, target)]
@@ -168,7 +169,7 @@ class Result(Mapping[str, Any]):
             self.provenance, units, answers, scalars, None, sensitivity, alarms=self._alarms()
         )
         self._wait_to_report()
-        report.write(self, path, title, review, worst)
+        pages.write(self, path, title, review, worst)
 
     def _wait_to_report(self) -> None:
         wait_for_all(self._group, "write_report")
@@ -201,11 +202,11 @@ class Result(Mapping[str, Any]):
         return lines
 
     def __repr__(self) -> str:
-        parts = map(summary.as_text, summary.tables(self._outputs))
+        parts = map(tables.as_text, tables.tables(self._outputs))
         return "\n\n".join(["\n".join(self._heading()), *parts])
 
     def _repr_html_(self) -> str:
-        parts = map(markup.table, summary.tables(self._outputs))
+        parts = map(markup.table, tables.tables(self._outputs))
         return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.probability import estimates
-from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.probability.estimators import estimates
+from sfem_fenicsx.probability.estimators.moments import Moments
+from sfem_fenicsx.report.drawing import axes, literal
 from sfem_fenicsx.results.record import Axis
 from sfem_fenicsx.results.statistics import ScalarResult, checked_share
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
-from sfem_fenicsx.runtime.drawing import axes, literal
 
 
 class SeriesResult:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.probability import estimates
-from sfem_fenicsx.probability.estimates import Estimate, PlainEstimate
-from sfem_fenicsx.probability.intervals import Scatter, standard_error
-from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.probability.estimators import estimates
+from sfem_fenicsx.probability.estimators.estimates import Estimate, PlainEstimate
+from sfem_fenicsx.probability.estimators.intervals import Scatter, standard_error
+from sfem_fenicsx.probability.estimators.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, finite

@@ -24,7 +24,7 @@ from ufl.algorithms import extract_elements
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import compute_signature
-from sfem_fenicsx.runtime.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import together
 from sfem_fenicsx.runtime.progress import activity
 
 _READY = "ready"

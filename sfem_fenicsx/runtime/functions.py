@@ -14,7 +14,7 @@ from dolfinx import fem, la
 
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.mpi import wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 
 
 def _kept(owner: Any) -> dict[Any, Any]:

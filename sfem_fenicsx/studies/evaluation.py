@@ -13,8 +13,8 @@ from sfem_fenicsx.problems.callables import named_by
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.runtime.mpi import in_common_order, together
-from sfem_fenicsx.studies.model import Model
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, together
+from sfem_fenicsx.studies.engine.evaluator import Model
 
 
 @notices.collecting()

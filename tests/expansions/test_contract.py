@@ -6,7 +6,7 @@ import pytest
 from dolfinx import fem
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.probability import streams
+from sfem_fenicsx.probability.sampling import streams
 
 from support import (
     SELF,

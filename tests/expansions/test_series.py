@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy import optimize
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.expansions import eigen
+from sfem_fenicsx.linalg import eigen
 
 import reference
 from support import box, coordinates, dg0, implied, interval, lagrange, scattered, volumes

@@ -8,8 +8,8 @@ from dolfinx import fem, graph, mesh
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
 from sfem_fenicsx.covariance.sites import Sites
-from sfem_fenicsx.expansions import condensed, nodes
 from sfem_fenicsx.expansions.base import expansion_by
+from sfem_fenicsx.expansions.series import condensed, nodes
 from sfem_fenicsx.fields.modes import Modes
 from sfem_fenicsx.runtime import memory
 

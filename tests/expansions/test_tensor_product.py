@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.expansions import tensor_product
+from sfem_fenicsx.expansions.direct import tensor_product
 
 from support import WORLD, box, by_position, dg0, implied, lagrange, on_ranks, shaken
 

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from scipy import stats
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.probability.quantiles import transform_of
+from sfem_fenicsx.probability.distributions.quantiles import transform_of
 
 from support import SELF, box, coordinates, dg0, implied, interval, lagrange
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
-from sfem_fenicsx.probability import streams
-from sfem_fenicsx.runtime import exchange
+from sfem_fenicsx.probability.sampling import streams
+from sfem_fenicsx.runtime.parallel import exchange
 
 from support import (
     SELF,

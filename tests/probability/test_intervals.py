@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sfem_fenicsx import ScalarResult
-from sfem_fenicsx.probability.tails import l_skewness
+from sfem_fenicsx.probability.estimators.tails import l_skewness
 
 from support import covers
 

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sfem_fenicsx.probability import estimates, streams
-from sfem_fenicsx.probability.moments import Moments
+from sfem_fenicsx.probability.estimators import estimates
+from sfem_fenicsx.probability.estimators.moments import Moments
+from sfem_fenicsx.probability.sampling import streams
 
 
 @given(st.lists(st.integers(0, 40), min_size=2, max_size=6), st.sampled_from([0.0, 1e9]))

@@ -12,8 +12,8 @@ from scipy import stats
 from ufl import dx, grad, inner
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.ensemble.cholesky import EnsembleCholesky
-from sfem_fenicsx.solvers.reduced import ReducedSystem
+from sfem_fenicsx.linalg.cholesky import EnsembleCholesky
+from sfem_fenicsx.solvers.batched.reduced import ReducedSystem
 
 from support import SELF, WORLD, box, dg0, error_of, interval, on_ranks, soil_field
 

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from numba.core.itanium_mangler import mangle_type
 
-from sfem_fenicsx.ensemble import lanes
+from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 
 from support import WORLD, box, on_ranks, run

@@ -10,7 +10,7 @@ START = """
 import sys, time
 import sfem_fenicsx as sfem
 from mpi4py import MPI
-from sfem_fenicsx.runtime import departures
+from sfem_fenicsx.runtime.parallel import departures
 departures.GRACE = 0.5
 world = MPI.COMM_WORLD
 """

@@ -10,9 +10,9 @@ import time
 import pytest
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.runtime import locks
-from sfem_fenicsx.runtime.archives import replacing
-from sfem_fenicsx.runtime.locks import FileLock
+from sfem_fenicsx.runtime.files import locks
+from sfem_fenicsx.runtime.files.archives import replacing
+from sfem_fenicsx.runtime.files.locks import FileLock
 
 from support import WORLD, error_of, normal_study, on_ranks
 

@@ -144,7 +144,9 @@ def test_the_estimate_is_near_the_memory_that_a_run_takes(kind, monkeypatch):
     output, samples = (sfem.PointValue(s.h, (0.5, 0.5)), 40_000) if kind == "scalars" else (s.h, 16)
     outputs = {f"x{k}": output for k in range(12)}
     sfem.monte_carlo(s.problem, outputs, samples=2, seed=1)
-    monkeypatch.setattr("sfem_fenicsx.studies.room.require_memory", lambda x, *_: asked.append(x))
+    monkeypatch.setattr(
+        "sfem_fenicsx.studies.engine.memory.require_memory", lambda x, *_: asked.append(x)
+    )
     tracemalloc.start()
     sfem.monte_carlo(s.problem, outputs, samples=samples, seed=1)
     peak = tracemalloc.get_traced_memory()[1]

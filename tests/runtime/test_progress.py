@@ -16,7 +16,8 @@ from support import command, run
 
 SCRIPT = """
 import time
-from sfem_fenicsx.runtime import progress, sharing
+from sfem_fenicsx.runtime import progress
+from sfem_fenicsx.runtime.parallel import sharing
 with progress.activity("Quick"):
     pass
 progress.DELAY = 0.05

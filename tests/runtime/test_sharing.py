@@ -14,7 +14,7 @@ import pytest
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import kernel_of
-from sfem_fenicsx.runtime import sharing
+from sfem_fenicsx.runtime.parallel import sharing
 from sfem_fenicsx.runtime.threads import one_thread
 
 from support import SELF, WORLD, box, by_position, dg0, error_of, on_ranks, shaken

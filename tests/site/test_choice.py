@@ -11,7 +11,7 @@ from sites import STD, THETA, boreholes, cones
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.site import traces
+from sfem_fenicsx.site.fitting import traces
 
 from support import covers, dg0, interval
 

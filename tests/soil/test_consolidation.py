@@ -13,7 +13,7 @@ from scipy import optimize, special
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.runtime import notices
-from sfem_fenicsx.soil.time_steps import Steps, ramp_points
+from sfem_fenicsx.soil.loads.time_steps import Steps, ramp_points
 
 from support import SELF, WORLD, box, on_ranks, quick_for, soil_field
 

@@ -17,7 +17,7 @@ import pytest
 from dolfinx import fem, jit
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.solvers import choice
+from sfem_fenicsx.solvers.batched import choice
 
 import grammar
 from support import quick_for

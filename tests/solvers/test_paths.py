@@ -15,7 +15,8 @@ from ufl import dS, ds, dx, grad, inner
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.solvers import choice, general
+from sfem_fenicsx.solvers.batched import choice
+from sfem_fenicsx.solvers.petsc import general
 
 from support import (
     WORLD,

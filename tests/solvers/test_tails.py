@@ -12,7 +12,7 @@ from scipy import stats
 from ufl import ds, dx, grad, inner
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.solvers import choice
+from sfem_fenicsx.solvers.batched import choice
 
 from support import WORLD, box, flow, lagrange, on_ranks, plain_solve, shaken, soil_field
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.runtime.archives import FORMAT_VERSION
+from sfem_fenicsx.runtime.files.archives import FORMAT_VERSION
 
 from support import box, dg0, flow, shaken
 

@@ -196,7 +196,7 @@ scale_of_fluctuation = { horizontal = 20.0, vertical = 6.0 }
 """
 
 if __name__ == "__main__":
-    from sfem_fenicsx.expansions.terms import TermByTerm  # the default's choice on a large mesh
+    from sfem_fenicsx.expansions.summed import TermByTerm  # the default's choice on a large mesh
 
     assert sfem.__version__ == "0.2.0"
     warnings.simplefilter("ignore")

@@ -12,9 +12,9 @@ from variances import ISHIGAMI, NORMAL, UNIFORM, ishigami, near, study
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.probability.cross_fitting import CrossFit
-from sfem_fenicsx.probability.polynomials import Basis, Hermite
-from sfem_fenicsx.probability.widening import widened
+from sfem_fenicsx.probability.chaos.cross_fitting import CrossFit
+from sfem_fenicsx.probability.chaos.polynomials import Basis, Hermite
+from sfem_fenicsx.probability.chaos.widening import widened
 
 from support import box, coordinates, covers, dg0, flow, interval, soil_field
 

@@ -15,7 +15,8 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.covariance import layout
 from sfem_fenicsx.fields.inputs import source_of
-from sfem_fenicsx.runtime import memory, mpi
+from sfem_fenicsx.runtime import memory
+from sfem_fenicsx.runtime.parallel import mpi
 
 from support import (
     SELF,

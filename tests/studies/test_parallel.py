@@ -141,7 +141,7 @@ def dies(where):
             raise RuntimeError("only rank one")
         s.problem.solve()
 
-    sfem.runtime.mpi.PATIENCE = 1.0
+    sfem.runtime.parallel.mpi.PATIENCE = 1.0
     solve() if where == "script" else sfem.monte_carlo(solve, s.outputs, samples=3, seed=1)
 
 

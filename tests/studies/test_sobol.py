@@ -11,7 +11,7 @@ from scipy import special, stats
 from variances import ISHIGAMI, NORMAL, UNIFORM, ishigami, near, study
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.probability import pick_freeze
+from sfem_fenicsx.probability.estimators import pick_freeze
 
 from support import SELF, WORLD, box, covers, dg0, error_of, flow, interval, on_ranks, soil_field
 

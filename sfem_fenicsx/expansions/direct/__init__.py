@@ -1,0 +1,1 @@
+"""Methods that factorise the covariance matrix, exactly or approximately."""

@@ -1,0 +1,1 @@
+"""Circulant embedding, on the mesh itself or on a background grid."""

@@ -1,0 +1,1 @@
+"""Truncated series: Karhunen-Loève, Fourier, optimal linear estimation and scatter shapes."""

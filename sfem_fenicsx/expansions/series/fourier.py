@@ -1,0 +1,209 @@
+"""The Karhunen-Loève series of a box in a Fourier basis: Li, Feng, Owen and Davies."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.covariance.grids import Convolution, Grid, along
+from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.expansions.base import Expansion
+from sfem_fenicsx.expansions.series.estimation import require_rows
+from sfem_fenicsx.expansions.series.galerkin import grid_for, wave_number
+from sfem_fenicsx.expansions.series.karhunen_loeve import USUAL_ERROR
+from sfem_fenicsx.expansions.series.shapes import Products, Splines
+from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
+from sfem_fenicsx.linalg import eigen
+from sfem_fenicsx.meshes import rules
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FourierKL(Truncated):
+    """The modes of a box around the mesh, for a stationary model. They do not depend on the mesh.
+
+    The basis holds products of the half-range cosines cos(m π x / side), in which the modes
+    converge faster than in the paper's periodic functions. A separable model is solved along each
+    axis, and its modes are the products. The eigenvalues and the trace are those of the box.
+
+    Args:
+        box: Its lowest and its highest corner. By default the least box around the mesh.
+        modes: How many modes to keep.
+        error: In place of that, the share of the trace that may be left out. The default is 0.05.
+        terms: The number of cosines along each axis: one count, or one for each. By default several
+            times what the last mode needs.
+    """
+
+    box: Any = None
+    terms: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.box is not None:
+            object.__setattr__(self, "box", np.array(self.box, dtype=float))
+        for terms in np.ravel(1 if self.terms is None else self.terms).tolist():
+            count("terms", terms)
+
+    def _expand(self, sites: Sites) -> Expansion:
+        kernel = sites.kernel
+        if not isinstance(kernel, StationaryKernel):
+            raise errors.ValueError(
+                f"FourierKL needs one stationary model, but got {name_of(kernel.correlation)}. Use "
+                "KarhunenLoeve()."
+            )
+        corners = self._corners(sites, kernel)
+        volume = float(np.prod(corners[1] - corners[0]))
+        require_rows(sites, self.modes or 1)
+        shapes: Splines | Products
+        if len(corners.T) > 1 and (factors := kernel.factors()):
+            values, shapes = self._products(corners, factors, kernel.lengths)
+            waves = (shapes.index.max(axis=0) + 1) * math.pi / (corners[1] - corners[0])
+            rows = sites.sample(shapes, waves, len(values))
+        else:
+            values, shapes = self._whole(corners, kernel, self.terms)
+            rows = shapes.on(sites)
+        captured = min(values.sum() / volume, 1.0)
+        return Series(sites, rows, shapes=shapes, eigenvalues=values, captured=captured).capped()
+
+    def _corners(self, sites: Sites, kernel: StationaryKernel) -> Floats:
+        bounds, dim = sites.cells.bounds, sites.cells.gdim
+        if np.size(self.terms) not in (1, dim):
+            raise errors.ValueError(f"terms takes one count or {dim}, but got {self.terms}.")
+        if self.box is None:  # A flat mesh in a larger space gets a thin box.
+            flat = bounds[1] - bounds[0] < 1e-9 * (bounds[1] - bounds[0]).max()
+            return bounds + np.array([[-0.5e-3], [0.5e-3]]) * flat * kernel.lengths
+        if self.box.size != 2 * dim or (dim > 1 and self.box.shape != (2, dim)):
+            raise errors.ValueError(
+                f"box must be the lowest and the highest corner, each with {dim} coordinates, but "
+                f"got {self.box.tolist()}."
+            )
+        corners = self.box.reshape(2, dim)
+        slack = 10 * sites.cells.nearness
+        inside = (corners[0] <= bounds[0] + slack) & (corners[1] >= bounds[1] - slack)
+        if not (inside & (corners[0] < corners[1]) & np.isfinite(corners).all(axis=0)).all():
+            raise errors.ValueError(
+                f"The box from {corners[0].tolist()} to {corners[1].tolist()} must hold the mesh, "
+                f"which spans {bounds[0].tolist()} to {bounds[1].tolist()}."
+            )
+        return corners
+
+    def _whole(
+        self, corners: Floats, kernel: StationaryKernel, terms: Any
+    ) -> tuple[Floats, Splines]:
+        problems: list[_Cosines] = []
+
+        def pencil_for(wanted: int) -> eigen.Pencil:
+            problems[:] = [_Cosines(corners, kernel, terms, wanted)]
+            return problems[0].pencil
+
+        volume = float(np.prod(corners[1] - corners[0]))
+        _, (values, vectors) = self._solve(
+            pencil_for, volume, "Fourier terms", USUAL_ERROR, not kernel.smooth
+        )
+        return values, problems[0].shapes(vectors * inverse_roots(values)[:, None])
+
+    def _products(
+        self, corners: Floats, factors: list[StationaryKernel], lengths: Floats
+    ) -> tuple[Floats, Products]:
+        dim, sides, wanted = len(factors), corners[1] - corners[0], self.modes or 64
+        terms = np.broadcast_to(self.terms, dim)
+        most = np.array([n or 10**6 for n in terms])
+        if wanted > most.prod() and self.modes:
+            self._refuse_modes(int(most.prod()), "Fourier terms")
+        counts = np.ceil(wave_number(corners, sides.prod(), dim, lengths, wanted) * sides / math.pi)
+        while True:
+            counts = np.minimum(counts + 1, most).astype(int)
+            lines = [
+                FourierKL(modes=int(counts[k]))._whole(corners[:, k : k + 1], factors[k], terms[k])
+                for k in range(dim)
+            ]
+            values, index = _largest_products([line[0] for line in lines], wanted)
+            # An axis whose last mode is in use may have more to give.
+            short = (index.max(axis=0) == counts - 1) & (counts < most)
+            if short.any():
+                counts = np.where(short, 2 * counts, counts - 1)
+                continue
+            kept = self.modes
+            if kept is None:
+                error = self.error or USUAL_ERROR
+                kept, wanted = self._next(
+                    values,
+                    sides.prod(),
+                    error,
+                    int(most.prod()),
+                    "Fourier terms",
+                    not factors[0].smooth,
+                )
+            if kept:
+                return values[:kept], Products(tuple(line[1] for line in lines), index[:kept])
+
+
+def _largest_products(lines: list[Floats], wanted: int) -> tuple[Floats, Ints]:
+    """The largest products of one eigenvalue from each axis. Equal ones go by their indices."""
+    values, index = np.ones(1), np.zeros((1, 0), dtype=int)
+    for line in lines:
+        own = np.tile(np.arange(len(line)), len(values))
+        values = np.outer(values, line).ravel()
+        index = np.column_stack([index.repeat(len(line), axis=0), own])
+        order = np.argsort(-values, kind="stable")[: 2 * wanted + 8]
+        values, index = values[order], index[order]
+        cluster = np.repeat(*np.transpose([(a, b - a) for a, b in eigen.clusters(values)]))
+        order = np.lexsort((*index.T, cluster))
+        values, index = values[order], index[order]
+    return values[:wanted], index[:wanted]
+
+
+class _Cosines:
+    """The paper's eq. 42, with its matrix applied through splines and the FFT."""
+
+    def __init__(self, corners: Floats, kernel: StationaryKernel, terms: Any, modes: int) -> None:
+        dim, sides = len(corners.T), corners[1] - corners[0]
+        waves = wave_number(corners, sides.prod(), dim, kernel.lengths, modes)
+        if terms is None:
+            terms = (
+                np.ceil((6, 2.5, 1.5)[dim - 1] * waves * sides / math.pi) + (160, 16, 4)[dim - 1]
+            )
+        self._shape = tuple(np.broadcast_to(terms, dim).astype(int).tolist())
+        waves = np.maximum(
+            waves, (np.array(self._shape) - 1) * math.pi / sides / (1, 3, 3)[dim - 1]
+        )
+        self._C = Convolution(grid_for(corners, waves), kernel)
+        self._W = [_integrals(self._C.grid, k, corners[:, k], n) for k, n in enumerate(self._shape)]
+        size = math.prod(self._shape)
+        order = np.indices(self._shape).reshape(dim, -1)
+
+        def waves_of(numbers: Ints) -> Floats:
+            phases = (order.T + 1.0) ** 2 @ np.array([1.0, 2.23606797, 3.87298335])[:dim]
+            return np.cos(np.outer(phases, 0.7548776662 * (numbers + 1))) / phases[:, None]
+
+        self.pencil = eigen.Pencil(self._multiply, size, np.arange(size), waves_of)
+
+    def _convolved(self, x: Floats) -> Floats:
+        x = x.reshape(self._shape)
+        for axis, W in enumerate(self._W):
+            x = along(W, x, axis)
+        return self._C(x)
+
+    def _multiply(self, x: Floats) -> Floats:
+        x = self._convolved(x).reshape(self._C.grid.shape)
+        for axis, W in enumerate(self._W):
+            x = along(W.T, x, axis)
+        return x.ravel()
+
+    def shapes(self, weights: Floats) -> Splines:
+        return Splines(self._C.grid, np.stack([self._convolved(row) for row in weights], axis=1))
+
+
+def _integrals(grid: Grid, axis: int, ends: Floats, terms: int) -> Floats:
+    """The orthonormal cosines integrated against the splines of an axis: `(splines, terms)`."""
+    line = grid.axis(axis)
+    knots = np.unique(np.clip(line.lower + line.spacing * (np.arange(len(line) + 1) - 0.5), *ends))
+    x, w = rules.gauss(5)
+    points, weights = knots[:-1, None] + np.diff(knots)[:, None] * x, np.diff(knots)[:, None] * w
+    side = ends[1] - ends[0]
+    cosines = np.cos(np.outer(points - ends[0], np.arange(terms) * math.pi / side))
+    cosines *= np.sqrt((1 + (np.arange(terms) > 0)) / side)
+    return line.at(points.reshape(-1, 1)).T @ (weights.reshape(-1, 1) * cosines)

@@ -1,0 +1,266 @@
+"""The matrices of the Galerkin eigenproblem: A = ∫∫ Nᵢ(x) ρ(x, y) Nⱼ(y), and B = ∫ Nᵢ Nⱼ."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.covariance.grids import Convolution, Grid
+from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.expansions.series.condensed import condensed, orthonormalise
+from sfem_fenicsx.expansions.series.row_distribution import Owners
+from sfem_fenicsx.expansions.series.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
+from sfem_fenicsx.linalg import eigen
+from sfem_fenicsx.meshes import rules
+from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
+from sfem_fenicsx.runtime.caches import compile_form
+from sfem_fenicsx.runtime.functions import function_on, space_on
+from sfem_fenicsx.runtime.parallel.mpi import summed, together
+
+_PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
+_LEAST_SPLINES = 3000
+_EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
+
+
+def volume_of(basis: Sites) -> float:
+    """That of all of its cells, which is the sum of all eigenvalues. Collective."""
+    with together(basis.comm):  # A cell may have no volume.
+        own = float(basis.local_cells.volumes[basis.cell_owned].sum())
+    return math.fsum(basis.comm.allgather(own))
+
+
+def mass_matrix(basis: Sites, columns: Ints) -> sparse.csr_array:
+    """This rank's share of B, by DOLFINx. Collective.
+
+    It has a row for each local site, and `columns` numbers those among all sites.
+    """
+    V = basis.space
+    inside = function_on(space_on(V.mesh, ("DG", 0)))
+    inside.x.array[inside.function_space.dofmap.list[basis.inside, 0]] = 1.0
+    form = compile_form(inside * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    local = sparse.coo_array(fem.assemble_matrix(form).to_scipy(ghosted=True))
+    # The matrix has ghost columns of its own, after those of the space. They hold no entry yet.
+    kept = local.data != 0
+    i, j = (basis.of_dof[index[kept]] for index in (local.row, local.col))
+    return sparse.csr_array((local.data[kept], (i, columns[j])), shape=(len(columns), len(basis)))
+
+
+class DenseProblem:
+    """A by quadrature over all pairs of cells. Every rank solves the whole problem."""
+
+    def __init__(self, basis: Sites) -> None:
+        with together(basis.comm):
+            require_dense(len(basis), 3)
+        basis.gather()
+        self._basis, share = basis, sparse.coo_array(mass_matrix(basis, basis.local))
+        share = sparse.coo_array(
+            (share.data, (basis.local[share.row], share.col)), (len(basis),) * 2
+        )
+        B = sparse.csr_array(sum(basis.comm.allgather(share)))
+        volumes, kernel = basis.cells.volumes, basis.kernel
+        if basis.cellwise:
+            A = basis.covariance()
+            A *= volumes
+            A *= volumes[:, None]
+            self._supports, self._spread = Supports(kernel, basis.points, basis.cells), B
+        else:
+            A = self._lagrange()
+        waves = eigen.plane_waves(basis.points, basis.cells.bounds)
+        self.pencil = eigen.Pencil(A, len(basis), np.arange(len(basis)), waves, B)
+
+    def shapes(self, vectors: Floats, scales: Floats) -> Estimator:
+        """The functions ∫ ρ(x, y) f(y) dy, where f is each eigenvector times its scale."""
+        return Estimator(self._supports, np.ascontiguousarray(vectors.T * scales), self._spread)
+
+    def modes(self, pairs: eigen.Pairs) -> Floats:
+        """The eigenvectors as columns over the local sites."""
+        return self._basis.at_local(pairs.vectors).T
+
+    def _weighted(
+        self, rule: rules.Rule, which: Ints | slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Points `(cells, n, gdim)`, and weights times basis functions `(cells, n, dofs)`."""
+        cells = self._basis.cells[which]
+        x, w = cells.quadrature(rule)
+        values = self._basis.space.element.basix_element.tabulate(0, rule[0])[0, :, :, 0]
+        return x, (w * cells.volumes[:, None])[..., None] * values
+
+    def _spreading(self, rule: rules.Rule) -> tuple[Floats, sparse.csr_array]:
+        x, weighted = self._weighted(rule)
+        columns = np.broadcast_to(self._basis.of_cell[:, None], weighted.shape)
+        starts = np.arange(0, weighted.size + 1, weighted.shape[2])
+        shape = (len(starts) - 1, len(self._basis))
+        return x.reshape(-1, x.shape[2]), sparse.csr_array(
+            (weighted.ravel(), columns.ravel(), starts), shape
+        )
+
+    def _lagrange(self) -> Floats:
+        basis, cells, kernel = self._basis, self._basis.cells, self._basis.kernel
+        degree = basis.space.ufl_element().degree + 1
+        if isinstance(kernel, StationaryKernel):
+            degree += min(int(3 * (np.ptp(cells.nodes, axis=1) / kernel.lengths).max()), 12)
+        while degree < 14 and (len(cells) * len(self._rule(degree + 1)[1])) ** 2 < _EVALUATIONS:
+            degree += 1
+        x, Q = self._spreading(self._rule(degree))
+        A = np.zeros((len(basis),) * 2)
+        for part in chunks(len(x), 4e6 / len(x)):
+            used = np.unique(Q[part].indices)
+            A[used] += (Q[part][:, used].T @ kernel.matrix(x[part], x)) @ Q
+        if not kernel.smooth:
+            self._mend_near_pairs(A, self._rule(degree))
+            x, Q = self._spreading(self._rule(degree + (30 if cells.tdim == 1 else 2)))
+        # A smooth kernel keeps one rule throughout, since we divide by its tiny eigenvalues.
+        self._supports, self._spread = Supports(kernel, x), Q
+        return (A + A.T) / 2
+
+    def _rule(self, degree: int) -> rules.Rule:
+        return rules.rule_of_degree(self._basis.cells.shape, degree)
+
+    def _mend_near_pairs(self, A: Floats, coarse: rules.Rule) -> None:
+        """Integrate again, with unlike rules, where the cusp of ρ lies within a pair of cells."""
+        cells, nodes = self._basis.cells, self._basis.of_cell
+        i = j = np.arange(len(cells))
+        if cells.tdim > 1:
+            reach = 2.02 * cells.radii(np.eye(cells.gdim))
+            near = KDTree(cells.centroids).query_ball_point(cells.centroids, reach)
+            pairs = np.column_stack([i.repeat(list(map(len, near))), np.concatenate(near)])
+            i, j = np.unique(np.sort(pairs, axis=1), axis=0).T
+        sizes = [
+            len(rules.ladder_rule(cells.shape, k, 1)[1]) for k in range(rules.levels(cells.shape))
+        ]
+        level = max(2, int(np.searchsorted(len(i) * np.square(sizes), _EVALUATIONS)) - 1)
+        fine = [rules.ladder_rule(cells.shape, level, side) for side in (0, 1)]
+        for part in chunks(len(i), 2e6 / sizes[level] ** 2):
+            change = -self._blocks(i[part], j[part], coarse, coarse)
+            change += (
+                self._halves(i[part]) if cells.tdim == 1 else self._blocks(i[part], j[part], *fine)
+            )
+            change *= (1 + (i[part] != j[part]))[:, None, None]  # A is made symmetric afterwards.
+            np.add.at(A, (nodes[i[part], :, None], nodes[j[part], None]), change)
+
+    def _blocks(self, i: Ints, j: Ints, first: rules.Rule, second: rules.Rule) -> Floats:
+        (x, left), (y, right) = self._weighted(first, i), self._weighted(second, j)
+        return left.mT @ self._basis.kernel(x[:, :, None], y[:, None]) @ right
+
+    def _halves(self, i: Ints) -> Floats:
+        """An interval with itself, as twice the triangle x < y on which ρ is smooth."""
+        points, w = rules.product(rules.gauss(12), rules.gauss(12))
+        cells, element = self._basis.cells[i], self._basis.space.element.basix_element
+        sides = []
+        for X in (points[:, :1] * points[:, 1:], points[:, 1:].copy()):
+            lengths = np.linalg.norm(cells.jacobians(X)[:, :, 0], axis=2)
+            sides.append((cells.points(X), lengths[..., None] * element.tabulate(0, X)[0, :, :, 0]))
+        (x, left), (y, right) = sides
+        return 2 * (left * (self._basis.kernel(x, y) * w * points[:, 1])[..., None]).mT @ right
+
+
+def wave_number(bounds: Floats, volume: float, dim: int, lengths: Floats, modes: int) -> Floats:
+    """The wave number of the last of some modes along each axis, by Weyl's law."""
+    extents = np.sort((bounds[1] - bounds[0]) / lengths)[::-1]
+    # In a thin domain the modes vary along fewer axes, and a curved one is larger than it spans.
+    sizes = np.cumprod(np.maximum(extents[:dim], 1e-300))
+    sizes[-1] = min(sizes[-1], volume / np.prod(np.sort(lengths)[:dim]))
+    balls = np.array([2.0, math.pi, 4 * math.pi / 3])[:dim]
+    return (2 * math.pi * (modes / (sizes * balls)) ** (1 / np.arange(1, dim + 1))).min() / lengths
+
+
+def grid_for(bounds: Floats, waves: Floats, least: int = _LEAST_SPLINES) -> Grid:
+    """Quadratic splines that resolve some wave numbers, and more where that costs little."""
+    spacing = _PHASE[len(waves) - 1] / waves
+    while len(Grid.around(bounds, spacing / 1.1, 2)) < least:
+        spacing = spacing / 1.1
+    return Grid.around(bounds, spacing, 2)
+
+
+class FastProblem:
+    """A = Wᵀ C W, with rows on the ranks that own them.
+
+    W integrates the basis functions against the splines of a background grid, and C is the
+    correlation between those, by FFT. The grid resolves the modes, however fine the mesh is.
+    Where the cells far outnumber the splines, a cellwise problem is condensed to the grid.
+    """
+
+    def __init__(self, basis: Sites, modes: int) -> None:
+        kernel, comm = basis.kernel, basis.comm
+        assert isinstance(kernel, StationaryKernel)
+        waves = wave_number(basis.bounds, volume_of(basis), basis.tdim, kernel.lengths, modes)
+        self._C = Convolution(grid := grid_for(basis.bounds, waves), kernel)
+        self._comm, self._owners = comm, Owners(basis)
+        own, self._condensed = self._owners.own, None
+        waves_at = eigen.plane_waves(basis.local_points[own], basis.bounds)
+        if basis.cellwise:
+            self._Wt, self._masses = _cell_integrals(basis, grid), _cell_masses(basis)
+            self._condensed = condensed(comm, self._Wt, self._masses, grid.shape, 5 * modes + 301)
+        else:
+            cells, element = basis.local_cells[basis.cell_owned], basis.space.element.basix_element
+            rows = basis.of_local_cell[basis.cell_owned]
+            self._Wt = self._owners.added(grid.integrals(cells, rows, len(basis.local), element))
+        Wt, C, L = self._Wt, self._C, self._condensed
+        if L is not None:
+            self.pencil = eigen.Pencil(
+                lambda v: L.product(C, v),
+                len(L.splines),
+                L.splines,
+                lambda numbers: L.projected(summed(comm, Wt.T @ waves_at(numbers))),
+                condensed_from=len(basis),
+            )
+            return
+        if basis.cellwise:
+            entries = (self._masses, self._owners.numbers[own], np.arange(len(own) + 1))
+            B = sparse.csr_array(entries, shape=(len(own), len(basis)))
+        else:
+            B = self._owners.added(mass_matrix(basis, self._owners.numbers))
+        self.pencil = eigen.Pencil(
+            lambda x: Wt @ C(summed(comm, Wt.T @ x)),
+            len(basis),
+            basis.local[own],
+            waves_at,
+            B,
+            comm,
+        )
+
+    def shapes(self, vectors: Floats, scales: Floats) -> Splines:
+        """As for `DenseProblem`. Collective."""
+        L, coefficients = self._condensed, np.empty((len(self._C.grid), len(vectors)))
+        for k, x in enumerate(vectors):
+            integrals = summed(self._comm, self._Wt.T @ x) if L is None else L.to_grid(x)
+            coefficients[:, k] = self._C(integrals * scales[k])
+        return Splines(self._C.grid, coefficients)
+
+    def modes(self, pairs: eigen.Pairs) -> Floats:
+        """As for `DenseProblem`. Collective."""
+        values, vectors = pairs
+        if self._condensed is None:
+            return self._owners.completed(lambda part: vectors[:, part].T, len(values))
+        columns = self._condensed.coefficients(vectors)
+        modes = self._owners.completed(
+            lambda part: self._Wt[part] @ columns / self._masses[part, None], len(values)
+        )
+        if values[-1] < 1e-6 * values[0]:  # Part of such a vector is on no cell.
+            masses = np.bincount(self._owners.own, self._masses, len(modes))
+            orthonormalise(self._comm, modes, masses)
+        return modes
+
+
+def _cell_integrals(basis: Sites, grid: Grid) -> sparse.csr_array:
+    """The integral of each spline over each of this rank's own cells."""
+    own, blocks = np.flatnonzero(basis.owned), [sparse.csr_array((0, len(grid)))]
+    for part in chunks(len(own), CELLS_AT_ONCE):
+        rows = np.arange(part.stop - part.start)[:, None]
+        block = grid.integrals(basis.local_cells[own[part]], rows, len(rows))
+        block.data *= basis.local_cells.volumes[own[part]].repeat(np.diff(block.indptr))
+        blocks.append(block)
+    return sparse.vstack(blocks, format="csr")
+
+
+def _cell_masses(basis: Sites) -> Floats:
+    """The diagonal of B on this rank's own cells. Collective."""
+    if basis.comm.allreduce(bool(basis.local_cells.affine.all()), MPI.LAND):
+        return basis.local_cells.volumes[basis.owned]
+    return mass_matrix(basis, basis.local).sum(axis=1)[basis.owned]

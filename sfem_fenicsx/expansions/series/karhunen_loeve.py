@@ -1,0 +1,135 @@
+"""The Karhunen-Loève series, by the Galerkin method on the user's own space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from sfem_fenicsx.covariance.kernels import StationaryKernel
+from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.expansions.base import Expansion
+from sfem_fenicsx.expansions.series.estimation import require_rows
+from sfem_fenicsx.expansions.series.galerkin import DenseProblem, FastProblem, volume_of
+from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
+from sfem_fenicsx.linalg.eigen import Pencil
+from sfem_fenicsx.meshes.spaces import is_quadrature
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, positive
+from sfem_fenicsx.runtime.functions import space_on
+from sfem_fenicsx.runtime.parallel import exchange
+
+USUAL_ERROR = 0.05
+_DENSE_UP_TO = 1500  # dofs
+_BOX_CELLS = 20_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class KarhunenLoeve(Truncated):
+    """The modes of ∫ ρ(x, y) φ(y) dy = λ φ(x): A c = λ B c on the field's space, by SLEPc.
+
+    A is dense for small problems and for a user's correlation function, and a fast product
+    otherwise. A DG or quadrature space of point values borrows the Lagrange space of its degree.
+    Values come through the integral equation, so their variance never exceeds the target.
+
+    Args:
+        modes: How many modes to keep.
+        error: In place of that, the share of the trace that may be left out. The default is 0.05,
+            or every mode on a mesh that holds less.
+        extend: Solve on a box that reaches this far past the mesh, one distance or one for each
+            axis. That moves the series' larger error at the edges off the mesh. The eigenvalues and
+            the trace are then those of the box.
+    """
+
+    extend: Any = None
+    _is_distributed = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for distance in np.ravel(0.0 if self.extend is None else self.extend):
+            positive("extend", distance, or_zero=True)
+
+    def _expand(self, sites: Sites) -> Expansion:
+        basis = self._basis(sites)
+        if self.modes is not None and self.modes > len(basis):
+            self._refuse_modes(len(basis), "dofs")
+        problem: Any = None
+
+        def pencil_for(wanted: int) -> Pencil:
+            nonlocal problem
+            wanted = min(wanted, len(basis))
+            # A site has its terms, perhaps its modes, and its integrals against the splines.
+            require_rows(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
+            large = len(basis) > max(_DENSE_UP_TO, 5 * wanted)
+            if large and basis.kernel.stationary:
+                problem = None
+                problem = FastProblem(basis, wanted)
+            elif not isinstance(problem, DenseProblem):
+                problem = DenseProblem(basis)
+            return problem.pencil
+
+        trace, rough = volume_of(basis), not basis.kernel.smooth
+        pairs = self._solve(pencil_for, trace, "dofs", USUAL_ERROR, rough, sites.comm)[1]
+        values, inverse = pairs.values, inverse_roots(pairs.values)
+        shapes = problem.shapes(pairs.vectors, inverse)
+        modes = problem.modes(pairs) if basis is sites else None
+        del pairs, problem
+        if modes is None or not sites.averaged:
+            rows = shapes.on(sites)
+        else:  # The integral equation gives them back.
+            rows, modes = _terms_of(sites, modes, values * inverse)
+        captured = min(values.sum() / trace, 1.0)
+        return Series(
+            sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes
+        ).capped()
+
+    def _basis(self, sites: Sites) -> Sites:
+        """The sites of the space in which the eigenproblem is solved."""
+        V, correlation = sites.space, sites.kernel.correlation
+        if self.extend is not None:
+            return Sites(space_on(self._box(sites), ("Lagrange", 1)), correlation)
+        element = V.ufl_element()
+        if sites.averaged or not (element.discontinuous or is_quadrature(V)):
+            return sites
+        if not sites.cellwise:
+            V = space_on(V.mesh, ("Lagrange", 1 if is_quadrature(V) else element.degree))
+        return Sites(V, correlation, cells=sites.inside if sites.is_partial else None)
+
+    def _box(self, sites: Sites) -> mesh.Mesh:
+        gdim = sites.gdim
+        if np.size(self.extend) not in (1, gdim) or sites.tdim < gdim:
+            raise errors.ValueError(
+                f"extend takes one distance or {gdim}, and a mesh that is no curve or "
+                "surface in a larger space. For those, use FourierKL(box=...)."
+            )
+        corners = sites.bounds + np.array([[-1.0], [1.0]]) * np.ravel(self.extend)
+        counts = (corners[1] - corners[0]) / _median_sizes(sites)
+        most = _BOX_CELLS if isinstance(sites.kernel, StationaryKernel) else 2500
+        counts = np.maximum(counts * min(1.0, (most / counts.prod()) ** (1 / gdim)), 8)
+        counts = np.rint(counts).astype(int).tolist()
+        if gdim == 1:
+            return mesh.create_interval(MPI.COMM_SELF, counts[0], corners[:, 0])
+        if gdim == 2:
+            return mesh.create_rectangle(
+                MPI.COMM_SELF, corners, counts, mesh.CellType.quadrilateral
+            )
+        return mesh.create_box(MPI.COMM_SELF, corners, counts, mesh.CellType.hexahedron)
+
+
+def _median_sizes(sites: Sites) -> Floats:
+    """The median extent of the cells along each axis. Collective."""
+    sizes = np.ptp(sites.local_cells.nodes, axis=1)[sites.cell_owned]
+    middle = ((sites.cell_count - 1) // 2, sites.cell_count // 2)
+    return np.mean(
+        [[exchange.order_statistic(sites.comm, x, k) for x in sizes.T] for k in middle], 0
+    )
+
+
+def _terms_of(sites: Sites, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:
+    """The terms √λ φ; and the modes φ, unless the terms will give them back. Collective."""
+    variances = np.einsum("ij,ij,j->i", modes, modes, roots**2)
+    if sites.largest(variances / sites.local_variances) > 1 or not roots.all():
+        return modes * roots, modes
+    return np.multiply(modes, roots, out=modes), None

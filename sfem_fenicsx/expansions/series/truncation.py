@@ -1,0 +1,190 @@
+"""Truncated series z = Σ ξₖ ψₖ(x), and the choice of where to cut them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sfem_fenicsx.expansions.base import LOCAL, Method
+from sfem_fenicsx.expansions.direct.cholesky import Factor
+from sfem_fenicsx.expansions.interpolation import Places
+from sfem_fenicsx.linalg import eigen
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, chunks, count, finite
+from sfem_fenicsx.runtime.parallel.mpi import together
+
+MOST_MODES = 4000
+"""The longest series that `error=` may ask for."""
+
+Shapes = Callable[[Floats], Floats]
+"""Takes points of shape `(n, gdim)` to each term ψₖ there, with shape `(n, terms)`."""
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Series(Factor):
+    """A series whose rows hold each term ψₖ = √λₖ φₖ at the local sites.
+
+    Attributes:
+        shapes: The terms at any point, if they are known there.
+        eigenvalues: The λₖ, if the terms are modes.
+        captured: The share of the variance that is kept.
+        coefficients: The Galerkin modes at the local sites, where they differ from ψₖ / √λₖ.
+    """
+
+    shapes: Shapes | None
+    eigenvalues: Floats | None = None
+    captured: float = math.nan
+    coefficients: Floats | None = field(default=None, metadata=LOCAL)
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.captured):
+            both = np.column_stack([self.variances(), self.target_variances()])
+            kept, target = self.sites.mean(both)
+            self.captured = min(kept / target, 1.0)
+
+    @property
+    def truncated(self) -> bool:
+        return True
+
+    def variances(self) -> Floats:
+        return np.einsum("ij,ij->i", self.rows, self.rows)
+
+    def capped(self) -> "Series":
+        """Scale down the rows in which the error of a quadrature has left too much variance."""
+        self.rows /= np.sqrt(np.maximum(self.variances() / self.target_variances(), 1.0))[:, None]
+        return self
+
+    def at(self, points: Floats) -> Floats:
+        """Each term at points, with shape `(n, terms)`."""
+        if self.shapes is None:
+            raise errors.ValueError("Scatter shapes are known only at the dofs of their samples.")
+        values = np.empty((len(points), self.dimension))
+        for part in chunks(len(points), 2e6 / self.dimension):
+            values[part] = self.shapes(points[part])
+        return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1.0)
+
+    def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
+        """Eqs. 15 and 30 of Li and Der Kiureghian, for the series itself at each point."""
+        if self.shapes is None:
+            return np.maximum(1 - self._nearest_variances(points), 0.0)
+        parts = [self.at(points[part]) for part in chunks(len(points), 2e6 / self.dimension)]
+        kept = np.concatenate([np.einsum("ij,ij->i", psi, psi) for psi in parts] or [[]])
+        return np.maximum(1 - kept, 0.0)
+
+    def _nearest_variances(self, points: Floats) -> Floats:
+        """The variance at the site nearest to each point. Collective."""
+        sites, comm = self.sites, self.sites.comm
+        if not sites.is_spread:
+            return sites.everywhere(self.variances())[KDTree(sites.points).query(points)[1]]
+        distances, nearest = KDTree(sites.local_points).query(points)
+        least, found = np.empty((2, len(points)))
+        comm.Allreduce(distances, least, MPI.MIN)
+        own = np.where(distances == least, np.append(self.variances(), np.inf)[nearest], np.inf)
+        comm.Allreduce(own, found, MPI.MIN)
+        return found
+
+
+def inverse_roots(eigenvalues: Floats) -> Floats:
+    """1 / √λ, or zero where λ is rounding."""
+    sound = eigenvalues > eigen.NEGLIGIBLE * eigenvalues[0]
+    return np.where(sound, eigenvalues, np.inf) ** -0.5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Truncated(Method):
+    """A method that keeps a number of modes, or enough of them for an error."""
+
+    modes: int | None = None
+    error: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.modes is not None and self.error is not None:
+            raise errors.ValueError(f"{type(self).__name__} takes modes= or error=, but got both.")
+        if self.modes is not None:
+            count("modes", self.modes)
+        if self.error is not None and not 0 < finite("error", self.error) < 1:
+            raise errors.ValueError(
+                "error is the share of the variance to leave out, between 0 and 1, but got "
+                f"{self.error}."
+            )
+
+    def _solve(
+        self,
+        pencil_for: Callable[[int], eigen.Pencil],
+        trace: float,
+        what: str,
+        usual_error: float | None = None,
+        rough: bool = False,
+        comm: MPI.Comm = MPI.COMM_SELF,
+    ) -> tuple[eigen.Pencil, eigen.Pairs]:
+        """Find the modes to keep. Collective.
+
+        Args:
+            pencil_for: Gives the eigenproblem, made fine enough for a number of modes.
+            trace: The sum of all eigenvalues of the exact problem.
+            what: What the problem's rows are, for messages.
+            usual_error: The error if the user has chosen nothing. None keeps every mode.
+            rough: Whether the eigenvalues of the exact problem fall only as a power.
+            comm: The ranks that share the problem, or that each solve all of it.
+        """
+        error = self.error or usual_error
+        wanted = self.modes or (32 if error else pencil_for(1).size)
+        while True:
+            pencil = pencil_for(wanted)
+            size = pencil.condensed_from or pencil.size
+            if self.modes is not None and self.modes > size:
+                self._refuse_modes(size, what)
+            with together(comm if pencil.comm.size == 1 else MPI.COMM_SELF):
+                pairs = eigen.leading(pencil, min(wanted, size))
+            if self.modes is not None or error is None:
+                return pencil, eigen.canonical(pencil, pairs, wanted)
+            kept, wanted = self._next(pairs.values, trace, error, size, what, rough)
+            if kept:
+                return pencil, eigen.canonical(pencil, pairs, kept)
+            del pencil, pairs
+
+    def _refuse_modes(self, size: int, what: str) -> None:
+        raise errors.ValueError(
+            f"modes={self.modes:,} is more than the {size:,} {what}. Ask for at most {size:,} "
+            "modes."
+        )
+
+    def _next(
+        self, values: Floats, trace: float, error: float, size: int, what: str, rough: bool = False
+    ) -> tuple[int, int]:
+        """How many of the modes found to keep, or else zero and how many to look for."""
+        left = 1 - np.cumsum(values) / trace
+        if left[-1] <= error:
+            return int(np.argmax(left <= error)) + 1, 0
+        # No later eigenvalue is larger than the last one found.
+        least = len(values) + (left[-1] - error) * trace / max(values[-1], 1e-300)
+        if self.error is None and len(values) == size:
+            return size, 0
+        if len(values) == size or (least > size and self.error is not None):
+            best = left[-1] - (size - len(values)) * max(values[-1], 0.0) / trace
+            raise errors.ValueError(
+                f"error={error:g} cannot be reached: all {size:,} {what} leave out at least "
+                f"{100 * best:.3g} % of the variance. Refine them, allow a larger error, or use an "
+                "exact method such as Cholesky()."
+            )
+        likely = least
+        if rough and len(values) >= 16:  # A generous guess at the power saves a long, vain search.
+            power = max(1.0, 1.3 * np.log2(left[len(values) // 2] / left[-1]))
+            likely = max(least, len(values) * (left[-1] / error) ** (1 / power))
+        if (
+            min(likely, size) > MOST_MODES
+            or (likely > 4 * MOST_MODES and self.error)
+            or len(values) >= MOST_MODES
+        ):
+            raise errors.ValueError(
+                f"error={error:g} cannot be reached with {MOST_MODES:,} modes: the first "
+                f"{len(values):,} leave out {100 * left[-1]:.3g} % of the variance. Allow a larger "
+                "error, give modes=, or use CirculantEmbedding(), which needs no truncation."
+            )
+        return 0, int(
+            min(max(1.5 * len(values), 2 * least - len(values), likely), size, MOST_MODES)
+        )

@@ -1,0 +1,65 @@
+"""A random input in an engineer's words, for a portrait."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.covariance.kernels import name_of
+from sfem_fenicsx.probability.distributions.correlations import Correlation
+from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal, varies
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.formatting import given, number, percent
+
+_MOST_SOUNDINGS = 200
+
+
+def distribution_of(marginal: Any, medians: Floats | None = None) -> str:
+    """That of a value at one point. A mean that varies is told by the range of the medians."""
+    if not isinstance(marginal, Normal | LogNormal):
+        return repr(marginal)
+    parts = [type(marginal).__name__.lower()]
+    for name, value in marginal.parameters().items():
+        label = {"mean": "mean", "std": "standard deviation", "cv": "cv"}[name]
+        if not varies(value):
+            shown = percent(value, 3) if name == "cv" else given(value, "own")
+            parts.append(f"{label} {shown}")
+        elif name == "mean" and medians is not None and len(medians):
+            parts.append(
+                f"cells' medians from {number(medians.min())} to {number(medians.max())} ⟨own⟩"
+            )
+        else:
+            parts.append(f"a {label} that varies with position")
+    return ", ".join(parts)
+
+
+def variation_of(correlation: Any, dim: int, nugget: float) -> str:
+    """How a field varies in space."""
+    if not isinstance(correlation, Correlation):
+        return f"in space, with the correlation {name_of(correlation)}"
+    scales = np.broadcast_to(correlation.scale_of_fluctuation, dim).tolist()
+    axes = [["horizontally"], ["along x", "along y"]][dim == 3] + ["vertically"]
+    if correlation.rotation is not None:
+        axes = [f"along its own turned axis {k + 1}" for k in range(dim)]
+    lengths = ["endless" if math.isinf(x) else f"{number(x)} ⟨length⟩" for x in scales]
+    each = lengths[:1] if len({*lengths}) == 1 else map(" ".join, zip(lengths, axes, strict=True))
+    text = f"{type(correlation).__name__} correlation, scale of fluctuation {', '.join(each)}"
+    return text + f"; {percent(nugget)} of the variance is a nugget" * bool(nugget)
+
+
+def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
+    """How it moves with other inputs, as the end of a sentence."""
+    others = [] if cross is None else [k for k in range(len(names)) if k != member]
+    each = (f"{number(cross[member, k])} with {names[k]}" for k in others if cross is not None)
+    return f"; correlated by {', '.join(each)}" * bool(others)
+
+
+def soundings_at(points: Floats) -> list[list[float]]:
+    """For each vertical with readings: its place, and their lowest and highest height."""
+    if points.shape[1] == 1:
+        return []
+    places, which = np.unique(points[:, :-1], axis=0, return_inverse=True)
+    heights = (points[which == k, -1] for k in range(min(len(places), _MOST_SOUNDINGS)))
+    return [
+        [*x.tolist(), float(z.min()), float(z.max())] for x, z in zip(places, heights, strict=False)
+    ]

@@ -1,0 +1,94 @@
+"""Dense kernels on the fronts. A matrix is an array of vectors, a start and a row stride."""
+
+from sfem_fenicsx.linalg.vectors import load, sqrt, store, tile
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.caches import helper
+
+# Twelve sums, three right factors and one left factor fill the sixteen registers of AVX2.
+_4x3, _4x2, _4x1 = tile(4, 3), tile(4, 2), tile(4, 1)
+_2x3, _2x2, _2x1 = tile(2, 3), tile(2, 2), tile(2, 1)
+_1x3, _1x2, _1x1 = tile(1, 3), tile(1, 2), tile(1, 1)
+
+_DEPTH = 64  # four rows of this length stay in the first-level cache
+_BLOCK = 96  # and this many in the second
+_PANEL = 24
+
+
+@helper
+def subtract_gram(
+    c: Floats, c0: int, cs: int, rows: int, columns: int, a: Floats, a0: int, s: int, n: int,
+    keep: bool,
+) -> None:  # fmt: skip
+    """C = (C if keep else 0) − A Aᵀ in the lower part of C's first columns.
+
+    A has `n` columns. Entries of C just above the diagonal are overwritten too.
+    """
+    for p in range(0, n, _DEPTH):
+        depth, add = min(_DEPTH, n - p), keep or p > 0
+        for first in range(0, columns, _BLOCK):
+            i = first
+            while i < rows:
+                height = 4 if rows - i >= 4 else 2 if rows - i >= 2 else 1
+                end, left = min(first + _BLOCK, columns, i + height), a0 + i * s + p
+                for j in range(first, end, 3):
+                    to, right, width = c0 + i * cs + j, a0 + j * s + p, end - j
+                    if height == 4 and width >= 3:
+                        _4x3(c, to, a, left, a, right, cs, s, depth, add)
+                    elif height == 4 and width == 2:
+                        _4x2(c, to, a, left, a, right, cs, s, depth, add)
+                    elif height == 4:
+                        _4x1(c, to, a, left, a, right, cs, s, depth, add)
+                    elif height == 2 and width >= 3:
+                        _2x3(c, to, a, left, a, right, cs, s, depth, add)
+                    elif height == 2 and width == 2:
+                        _2x2(c, to, a, left, a, right, cs, s, depth, add)
+                    elif height == 2:
+                        _2x1(c, to, a, left, a, right, cs, s, depth, add)
+                    elif width >= 3:
+                        _1x3(c, to, a, left, a, right, cs, s, depth, add)
+                    elif width == 2:
+                        _1x2(c, to, a, left, a, right, cs, s, depth, add)
+                    else:
+                        _1x1(c, to, a, left, a, right, cs, s, depth, add)
+                i += height
+
+
+@helper
+def factor_panel(a: Floats, start: int, rows: int, k: int) -> None:
+    """Replace a rows × k panel by its Cholesky factor, with reciprocals on the diagonal."""
+    for first in range(0, k, _PANEL):
+        end, top = min(first + _PANEL, k), start + first * k
+        subtract_gram(a, top + first, k, rows - first, end - first, a, top, k, first, True)
+        for j in range(first, end, 3):
+            width, top = min(3, end - j), start + j * k
+            subtract_gram(a, top + j, k, rows - j, width, a, top + first, k, j - first, True)
+            _factor_strip(a, top + j, k, rows - j, width)
+
+
+@helper
+def _factor_strip(a: Floats, top: int, k: int, rows: int, width: int) -> None:
+    """The same for up to three columns."""
+    d0 = d1 = d2 = l10 = l20 = l21 = 1.0 / sqrt(load(a, top))
+    store(a, top, d0)
+    if width > 1:
+        l10 = load(a, top + k) * d0
+        d1 = 1.0 / sqrt(load(a, top + k + 1) - l10 * l10)
+        store(a, top + k, l10)
+        store(a, top + k + 1, d1)
+    if width > 2:
+        at = top + 2 * k
+        l20 = load(a, at) * d0
+        l21 = (load(a, at + 1) - l20 * l10) * d1
+        d2 = 1.0 / sqrt(load(a, at + 2) - l20 * l20 - l21 * l21)
+        store(a, at, l20)
+        store(a, at + 1, l21)
+        store(a, at + 2, d2)
+    for row in range(width, rows):
+        at = top + row * k
+        x0 = load(a, at) * d0
+        store(a, at, x0)
+        if width > 1:
+            x1 = (load(a, at + 1) - x0 * l10) * d1
+            store(a, at + 1, x1)
+            if width > 2:
+                store(a, at + 2, (load(a, at + 2) - x0 * l20 - x1 * l21) * d2)

@@ -1,0 +1,111 @@
+"""Sparse products with one sample in each lane."""
+
+import numpy as np
+from scipy import sparse
+
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.linalg.vectors import load, prefetch, store, zero_of
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+
+
+class SharedMatrix:
+    """One sparse matrix that multiplies every lane."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        rows = sparse.csr_array(matrix)
+        if rows.nnz >= 2**32:
+            raise errors.MemoryError(
+                "A table has more than 2³² entries. Distribute the mesh over ranks."
+            )
+        self.shape = rows.shape
+        self._arrays = (rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        """The product with `x` of shape `(columns, width)`."""
+        out = lanes.empty(self.shape[0], x.shape[1]) if out is None else out
+        _multiply(*self._arrays, x, out)
+        return out
+
+
+@lanes.kernel
+def _multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
+    for row in range(len(indptr) - 1):
+        total = zero_of(x)
+        for entry in range(indptr[row], indptr[row + 1]):
+            total = total + data[entry] * load(x, indices[entry])
+        store(out, row, total)
+        prefetch(out, row, 1)
+
+
+class SymmetricPattern:
+    """The rows and columns of a symmetric matrix's lower entries, best in runs of one row."""
+
+    def __init__(self, rows: Ints, columns: Ints) -> None:
+        starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-1))
+        self._runs = (np.uint32(rows[starts[:-1]]), np.uint64(starts), np.uint32(columns))
+
+    def __call__(self, entries: Floats, x: Floats, out: Floats) -> None:
+        """Write A x into `out`, where each lane has its own entries."""
+        _multiply_symmetric(*self._runs, entries, x, out)
+
+
+@lanes.kernel
+def _multiply_symmetric(
+    rows: Ints, starts: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats
+) -> None:
+    for i in range(len(out)):
+        store(out, i, 0.0)
+    for run in range(len(rows)):
+        row, total = rows[run], zero_of(x)
+        own = load(x, row)
+        for entry in range(starts[run], starts[run + 1]):
+            column, value = columns[entry], load(entries, entry)
+            prefetch(entries, entry, 1)
+            total = total + value * load(x, column)
+            if column != row:
+                store(out, column, load(out, column) + value * own)
+        store(out, row, load(out, row) + total)
+
+
+@lanes.kernel
+def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    """Subtract A x from `out`, where each lane has its own entries of A."""
+    for entry in range(len(rows)):
+        prefetch(entries, entry, 1)
+        term = load(entries, entry) * load(x, columns[entry])
+        store(out, rows[entry], load(out, rows[entry]) - term)
+
+
+@lanes.kernel
+def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    """Write xᵀ A x into `out[0]`, and the sum of its terms' squares into `out[1]`."""
+    total = squares = zero_of(x)
+    for entry in range(len(rows)):
+        prefetch(entries, entry, 1)
+        term = load(entries, entry) * load(x, rows[entry]) * load(x, columns[entry])
+        total, squares = total + term, squares + term * term
+    store(out, 0, total)
+    store(out, 1, squares)
+
+
+@lanes.kernel
+def take(x: Floats, rows: Ints, out: Floats) -> None:
+    """Write `x[rows]` into `out`."""
+    for k in range(len(rows)):
+        store(out, k, load(x, rows[k]))
+
+
+def dots(x: Floats, y: Floats) -> Floats:
+    """The inner product in each lane."""
+    out = np.empty((1, x.shape[1]))
+    _dots(x, y, out)
+    return out[0]
+
+
+@lanes.kernel
+def _dots(x: Floats, y: Floats, out: Floats) -> None:
+    total = zero_of(x)
+    for row in range(len(x)):
+        total = total + load(x, row) * load(y, row)
+    store(out, 0, total)

@@ -1,0 +1,1 @@
+"""Polynomial chaos: orthonormal polynomials, sparse regression and cross-validation."""

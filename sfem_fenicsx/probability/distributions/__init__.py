@@ -1,0 +1,1 @@
+"""Marginal distributions, correlation models, and the Nataf transformation."""

@@ -1,0 +1,1 @@
+"""Estimates of moments, quantiles and sensitivity indices, with confidence intervals."""

@@ -1,0 +1,1 @@
+"""Seeded streams of standard normals, and mixture densities for importance sampling."""

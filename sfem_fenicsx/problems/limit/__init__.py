@@ -1,0 +1,1 @@
+"""Finite element limit analysis in plane strain: lower and upper bounds on collapse."""

@@ -1,0 +1,131 @@
+"""Both bounds of a body's samples, and what it means when one is zero or infinite."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sfem_fenicsx.problems.limit import assembly, equilibrium
+from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.bound import Bound
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
+from sfem_fenicsx.problems.limit.loading import Sample
+from sfem_fenicsx.problems.limit.mechanism import Mechanism, mechanism_of
+
+LOWER, UPPER = 0, 1
+_FALLS = (
+    "the ground cannot stand before the footing is loaded. Check it with soil.Stability; or to "
+    "count such a sample as bearing nothing, give allow_unstable=True"
+)
+_STANDS = (
+    "no load can cause collapse, however weak the soil is. Check that the ground has a free slope "
+    "or an uneven load, and that its supports do not shut it in"
+)
+
+
+class Solved(NamedTuple):
+    """One bound of one sample: a factor of safety, or a footing's whole pressure.
+
+    Attributes:
+        case: The number of the load case that gives it.
+    """
+
+    value: float
+    program: Program
+    found: Collapse
+    case: int = 0
+
+
+Outcome = dict[int, Solved] | str
+"""A sample's bounds, by `LOWER` and `UPPER`, or why it has none."""
+
+
+class Analysis:
+    """The limit analysis of one body.
+
+    Attributes:
+        body: As given.
+        bounds: The lower one and the upper one.
+    """
+
+    def __init__(self, body: Body, tolerance: float, allow_unstable: bool) -> None:
+        self.body, self._allow_unstable = body, allow_unstable
+        kinds = equilibrium.lower_bound, equilibrium.upper_bound
+        self.bounds = [Bound(body, kind, tolerance) for kind in kinds]
+
+    def solve(
+        self, samples: Sequence[Sequence[Sample]], sides: Collection[int], alone: bool
+    ) -> list[Outcome]:
+        """Find some bounds of each sample: the least over its load cases."""
+        solved: list[dict[int, Solved]] = [{} for _ in samples]
+        failures: dict[int, str] = {}
+        must_stand = self.body.strip is not None and not self._allow_unstable
+        for side in sorted(sides, reverse=True):
+            sound = [k for k in range(len(samples)) if k not in failures]
+            results = iter(self.bound(side, [case for k in sound for case in samples[k]], alone))
+            for k in sound:
+                result = _weakest([next(results) for _ in samples[k]])
+                if isinstance(result, str):
+                    failures[k] = result
+                # Where the upper bound stands, a lower bound of zero only proves nothing.
+                elif must_stand and not result.value and not solved[k]:
+                    failures[k] = _FALLS
+                else:
+                    solved[k][side] = result
+        return [failures.get(k, both) for k, both in enumerate(solved)]
+
+    def bound(self, side: int, cases: Sequence[Sample], alone: bool) -> list[Solved | str]:
+        """One bound of each load case, or why it has none. `alone` takes one lane."""
+        body, bound = self.body, self.bounds[side]
+
+        def solve(reduce: bool) -> list[Solved | str]:
+            programs = [assembly.program_of(body, bound.equations, x, reduce) for x in cases]
+            found = bound.solve(programs, alone)
+            return [self._valued(side, *each) for each in zip(cases, programs, found, strict=True)]
+
+        results = solve(body.strip is None)
+        # A footing below the top may prop the ground up, which would fall without it.
+        for k, unloaded in enumerate(solve(True) if body.strip_may_prop() else ()):
+            if isinstance(unloaded, Solved) and unloaded.found.high < 1:
+                results[k] = unloaded._replace(value=0.0)
+            elif isinstance(unloaded, str) and unloaded != _STANDS:
+                results[k] = unloaded
+        return results
+
+    def _valued(
+        self, side: int, sample: Sample, program: Program, found: Collapse | str
+    ) -> Solved | str:
+        if isinstance(found, str):
+            return found
+        if np.isinf(found.high):
+            return _STANDS
+        beside = assembly.overburden(self.body, sample) if found.high else 0.0
+        return Solved((found.high if side == UPPER else found.low) + beside, program, found)
+
+    def release(self) -> None:
+        """Free the solvers' arrays."""
+        for bound in self.bounds:
+            bound.release()
+
+    def mechanism(self, upper: Solved) -> Mechanism:
+        """The mechanism of an upper bound."""
+        return mechanism_of(self.body, self.bounds[UPPER].equations, upper.program, upper.found)
+
+    def span_of_slide(self, upper: Solved) -> tuple[float, float]:
+        """The least and the greatest x of the triangles that move in an upper bound."""
+        sliding = self.mechanism(upper).sliding
+        x = self.body.x[self.body.triangles[sliding >= sliding.max() / 2], 0].mean(axis=1)
+        return float(x.min() + self.body.origin[0]), float(x.max() + self.body.origin[0])
+
+    def slopes(self, side: int, solved: Solved) -> Sample:
+        """A bound's derivatives by the arrays of its load case."""
+        equations = self.bounds[side].equations
+        return assembly.slopes_of(self.body, equations, solved.program, solved.found)
+
+
+def _weakest(cases: Sequence[Solved | str]) -> Solved | str:
+    """The least of one bound's load cases. One that cannot cause collapse does not count."""
+    if faults := [x for x in cases if isinstance(x, str) and x != _STANDS]:
+        return faults[0]
+    solved = [x._replace(case=k) for k, x in enumerate(cases) if isinstance(x, Solved)]
+    return min(solved, key=lambda x: x.value) if solved else _STANDS

@@ -1,0 +1,54 @@
+"""From a load case to its cone program, and from the optimum back to its derivatives."""
+
+import numpy as np
+
+from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, slopes
+from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.loading import Sample
+
+
+def overburden(body: Body, sample: Sample) -> float:
+    """The surcharge whose place the footing takes. The load factor is the pressure beyond it."""
+    return float(body.footing_shares @ sample.surcharge)
+
+
+def typical_load(body: Body, sample: Sample) -> float:
+    """The size of the stresses that the fixed loads cause in a mechanism."""
+    reach = np.ptp(body.x[:, 1])
+    if body.strip is not None:
+        reach = min(reach, 4 * body.widths[body.under].sum())
+    weight = np.average(np.hypot(*sample.force.T), weights=body.areas)
+    return weight * reach / 4 + np.abs(sample.surcharge).max()
+
+
+def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool) -> Program:
+    """The program for the factor of safety, or else for the footing's pressure."""
+    c, T = sample.cohesion.repeat(3), np.tan(np.radians(sample.friction_angle)).repeat(3)
+    fixed = (
+        equations.volume_load @ sample.force.ravel()
+        + equations.water_load @ sample.pore_pressure.ravel()
+        + equations.pond_load @ sample.pond.ravel()
+        + equations.surface_load @ (sample.surcharge * (body.footing_shares == 0))
+        + equations.footing_load * overburden(body, sample)
+    )
+    load = typical_load(body, sample)
+    if reduce:
+        return Program(c, T, fixed, None, load)
+    # Meshes crowd around the footing, so a plain median is that of the soil which bears it.
+    typical = (c + T * load) * np.exp(2 * np.minimum(T, 1.0))
+    return Program(c, T, fixed, equations.footing_load, np.median(typical[typical > 0]))
+
+
+def slopes_of(body: Body, equations: Equilibrium, program: Program, found: Collapse) -> Sample:
+    """The derivatives of the factor of safety, or of the footing's whole pressure."""
+    by_cohesion, by_friction, by_load = slopes(program, found)
+    by_angle = by_friction * np.radians(1 + program.friction**2)
+    return Sample(
+        by_cohesion.reshape(-1, 3).sum(axis=1),
+        by_angle.reshape(-1, 3).sum(axis=1),
+        (by_load @ equations.volume_load).reshape(-1, 2),
+        (by_load @ equations.water_load).reshape(-1, 3),
+        (by_load @ equations.pond_load).reshape(-1, 2),
+        by_load @ equations.surface_load * (body.footing_shares == 0),
+    )

@@ -1,0 +1,81 @@
+"""One bound of one body, for any number of samples."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.conic.fallback import by_clarabel
+from sfem_fenicsx.problems.limit.conic.interior_point import InteriorPoint
+from sfem_fenicsx.problems.limit.conic.normal_equations import NormalEquations
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
+from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.memory import memory_per_rank, require_memory
+
+_SET_UP = 6e4  # bytes for each triangle, at the peak
+
+
+class Bound:
+    """It sets nothing up before it is used.
+
+    Args:
+        body: The triangles and their supports.
+        kind: `lower_bound` or `upper_bound`.
+        tolerance: The relative gap at which a solve ends.
+
+    Attributes:
+        solves: How many programs it has been given.
+        stalls: How many of those have gone to Clarabel.
+    """
+
+    def __init__(self, body: Body, kind: Callable[[Body], Equilibrium], tolerance: float) -> None:
+        self._body, self._kind, self._tolerance = body, kind, tolerance
+        self._solvers: dict[int, InteriorPoint] = {}
+        self.solves = self.stalls = 0
+
+    @functools.cached_property
+    def equations(self) -> Equilibrium:
+        """A, and the maps onto its rows."""
+        self._require(_SET_UP * len(self._body.triangles))
+        return self._kind(self._body)
+
+    @functools.cached_property
+    def _normal(self) -> NormalEquations:
+        return NormalEquations(self.equations.matrix, self.equations.positions)
+
+    def _require(self, size: float) -> None:
+        what = f"A limit analysis on {len(self._body.triangles):,} triangles"
+        require_memory(size, what, "Take larger cells, or a wider gap.")
+
+    def _solver(self, alone: bool) -> InteriorPoint:
+        room = min(0.2 * memory_per_rank(), 2e9)
+        fit = (
+            w
+            for w in (lanes.WIDTH, lanes.NARROW)
+            if InteriorPoint.bytes_for(self._normal, w) < room
+        )
+        width = 1 if alone else next(fit, 1)
+        if width not in self._solvers:
+            self._require(InteriorPoint.bytes_for(self._normal, width))
+            areas = self._body.areas.repeat(3)
+            self._solvers[width] = InteriorPoint(self._normal, areas, self._tolerance, width)
+        return self._solvers[width]
+
+    def release(self) -> None:
+        """Free the lanes' arrays."""
+        self._solvers.clear()
+
+    def solve(self, programs: Sequence[Program], alone: bool = False) -> list[Collapse | str]:
+        """Each program's optimum, or why it has none. `alone` takes one lane."""
+        scaled = [program.scaled() for program in programs]
+        results: list[Collapse | str] = []
+        in_lanes = self._solver(alone).solve([program for program, _ in scaled])
+        for given, (program, unit), found in zip(programs, scaled, in_lanes, strict=True):
+            self.solves, self.stalls = self.solves + 1, self.stalls + (found is None)
+            try:
+                found = found or by_clarabel(self.equations.matrix, program, self._tolerance)
+                results.append(found.unscaled(given, unit))
+            except errors.SolveError as error:
+                results.append(str(error))
+        return results

@@ -1,0 +1,1 @@
+"""Solvers for the second-order cone programs of limit analysis."""

@@ -1,0 +1,187 @@
+"""Mehrotra's predictor and corrector for the cone programs, with one sample in each lane.
+
+The factor of safety is a variable of the Newton steps, so strength reduction takes one solve. A
+lane takes the next sample as soon as its own has ended, and no lane ever reads another.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.linalg.cholesky import EnsembleCholesky
+from sfem_fenicsx.linalg.products import dots
+from sfem_fenicsx.problems.limit.conic import cones
+from sfem_fenicsx.problems.limit.conic.normal_equations import NormalEquations
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
+from sfem_fenicsx.runtime.arrays import Floats
+
+MOST_ITERATIONS = 120
+_GRADING = 0.4  # a cone's share of the gap is this power of its area
+_FIRST_GAP = 1000.0  # for a load factor, whose mechanism may be small and so fast
+_INERTIA = 4.0  # of F, in gaps. The program is not convex in F, which runs off without it.
+_DAMPING = 1e-2  # of m, which nothing else bounds where φ = 0; relative to the gap
+_COHESION = 0.005  # lent, in gaps. With none, no stress at a free surface is inside its cone.
+_RESIDUALS = 0.1  # their power at the end, relative to the tolerance
+
+_ATTEMPTS = np.array([(0.95, 1e-9), (0.95, 1.0), (0.85, 0.3)])
+"""For each attempt at a sample: how much of the way to the cones' surfaces a step may go, and the
+predictor's length from which the corrector trusts it fully. Trust is fastest, but in soil without
+cohesion a short predictor can send F astray."""
+
+
+class InteriorPoint:
+    """Solves programs with one matrix A.
+
+    Args:
+        normal: A's normal equations.
+        areas: That of each cone's triangle.
+        tolerance: The relative gap at which a sample ends.
+        width: The number of lanes.
+    """
+
+    def __init__(
+        self, normal: NormalEquations, areas: Floats, tolerance: float, width: int
+    ) -> None:
+        self._normal, self._tolerance, self.width = normal, tolerance, width
+        self._weights = areas**_GRADING / (areas**_GRADING).sum()
+        self._factors = EnsembleCholesky(normal.symbolic, normal.entries, width)
+
+        def arrays(size: int, *counts: int) -> list[Floats]:
+            return [lanes.zeros(size * count, width) for count in counts]
+
+        n, rows = len(areas), len(normal.order)
+        self._soil, self._state, self._step = arrays(n, cones.SOIL, cones.STATE, cones.STATE)
+        self._local, self._compliance, self._targets = arrays(n, cones.LOCAL, 6, 3)
+        self._stress, self._by_rise = arrays(n, 3, 3)
+        self._fixed, self._variable, self._velocity = arrays(rows, 1, 1, 1)
+        self._sides, self._load = list(arrays(rows, 1, 1)), lanes.zeros(rows, width)
+        self._entries, self._sums = arrays(1, len(normal.entries), 5)
+        self._alpha, self._is_reduced, self._gap, self._power = np.zeros((4, width))
+        self._attempts = np.zeros(width, dtype=int)
+
+    @staticmethod
+    def bytes_for(normal: NormalEquations, width: int) -> int:
+        """The memory that it takes."""
+        vectors = len(normal.entries) + 6 * len(normal.order) + 15 * normal.strains.shape[0]
+        return EnsembleCholesky.bytes_for(normal.symbolic, width) + 8 * width * vectors
+
+    @np.errstate(all="ignore")
+    def solve(self, programs: Sequence[Program]) -> list[Collapse | None]:
+        """The optimum of each program that is `scaled`, or None where the method stalls."""
+        found: list[Collapse | None] = [None] * len(programs)
+        waiting, running = list(range(len(programs)))[::-1], dict[int, int]()
+        iterations = np.zeros(self.width, dtype=int)
+        while waiting or running:
+            for lane in range(self.width):
+                if waiting and lane not in running:
+                    running[lane], iterations[lane], self._attempts[lane] = waiting.pop(), 0, 0
+                    self._start(lane, programs[running[lane]])
+            measures = self._iterate()
+            iterations += 1
+            for lane, sample in list(running.items()):
+                found[sample] = self._ending(lane, measures[:, lane], int(iterations[lane]))
+                stalled = iterations[lane] >= MOST_ITERATIONS or not self._gap[lane] < np.inf
+                if found[sample] is None and stalled and self._attempts[lane] + 1 < len(_ATTEMPTS):
+                    iterations[lane], self._attempts[lane] = 0, self._attempts[lane] + 1
+                    self._start(lane, programs[sample])
+                elif found[sample] is not None or stalled:
+                    del running[lane]
+        return found
+
+    def _start(self, lane: int, program: Program) -> None:
+        c, T, order = program.cohesion, program.friction, self._normal.order
+        is_reduced, cosine = program.variable is None, 1 / np.hypot(1.0, T)
+        state = np.zeros((len(c), cones.STATE))
+        state[:, 0], state[:, 3] = -1.0, np.maximum((c + T) * cosine, 0.2)
+        state[:, 4] = (1.0 if is_reduced else _FIRST_GAP) * self._weights / state[:, 3]
+        self._state[:, lane], self._soil[:, lane] = state.ravel(), np.column_stack([c, T]).ravel()
+        self._fixed[:, lane], self._velocity[:, lane] = program.fixed[order], 0.0
+        self._variable[:, lane] = 0.0 if program.variable is None else program.variable[order]
+        self._alpha[lane], self._is_reduced[lane] = -1.0 * is_reduced, is_reduced
+        self._gap[lane] = (state[:, 3] * state[:, 4]).sum()
+        self._power[lane] = is_reduced * ((c + T) * cosine**3 * state[:, 4]).sum()
+
+    @property
+    def _reduction(self) -> Floats:
+        return np.where(self._is_reduced, -self._alpha, 1.0)
+
+    def _iterate(self) -> Floats:
+        """One step. Returns the fixed load's power, and the last three sums of `advance`."""
+        normal, sums, (du, column) = self._normal, self._sums, self._sides
+        state, local, targets, stress = self._state, self._local, self._targets, self._stress
+        lent = _COHESION * self._gap * self._is_reduced
+        given = np.array([self._reduction, self._is_reduced, _DAMPING * self._gap, lent])
+        cones.linearise(
+            self._soil, state, self._weights, given, local, self._compliance, self._by_rise,
+            targets, stress, sums,
+        )  # fmt: skip
+        # α borders the matrix with one column, which is eliminated halfway through each solve.
+        np.subtract(self._variable, normal.forces(self._by_rise, column), out=column)
+        np.multiply(self._variable, self._alpha, out=self._load)
+        self._load += self._fixed
+        entries = normal.assemble(self._compliance, self._entries)
+        self._factors.factor_and_forward(entries, column, self._unbalanced())
+        pivot = np.abs(dots(column, column) + sums[1])
+        pivot += self._is_reduced * _INERTIA * self._gap / self._reduction**2
+
+        self._direction(pivot)
+        length = 1 / np.maximum(sums[:2].max(axis=0), 1.0)
+        left = 1 + length * (sums[2] + sums[3] + length * sums[4]) / self._gap
+        reach, trusted = _ATTEMPTS[self._attempts].T
+        aim = np.array([self._gap * left.clip(0, 1) ** 3, np.minimum(length / trusted, 1.0)])
+        cones.correct(state, local, self._step, self._weights, aim, targets, stress, sums)
+        self._factors.forward(self._unbalanced())
+        rise = self._direction(pivot)
+
+        primal, dual = reach / np.maximum(sums[:2], reach)
+        # In one step 1/F at most halves or doubles.
+        change = self._is_reduced * np.maximum(2 * rise, -rise) / self._reduction
+        primal = np.minimum(primal, 1 / np.maximum(change, 1.0))
+        self._alpha += primal * rise
+        du *= dual
+        self._velocity += du
+        given = np.array([self._reduction, primal, dual])
+        cones.advance(self._soil, state, self._step, given, sums)
+        self._gap = sums[0].copy()
+        self._power = np.where(self._is_reduced, sums[1], dots(self._variable, self._velocity))
+        return np.vstack([dots(self._fixed, self._velocity), sums[2:]])
+
+    def _unbalanced(self) -> Floats:
+        du = self._sides[0]
+        return np.subtract(self._load, self._normal.forces(self._stress, du), out=du)
+
+    def _direction(self, pivot: Floats) -> Floats:
+        """Finish the solve for the present targets, write the step, and return its rise in α."""
+        normal, (du, column) = self._normal, self._sides
+        rise = (1 - self._power - self._sums[0] - dots(column, du)) / pivot
+        du += rise * column
+        self._factors.backward(du)
+        strains = normal.strains(du, self._by_rise)
+        cones.complete(
+            self._state, self._local, self._targets, strains, rise[None], self._step, self._sums
+        )
+        return rise
+
+    def _ending(self, lane: int, measures: Floats, iterations: int) -> Collapse | None:
+        """A lane's optimum, if its gap and all of its residuals are small enough."""
+        work, dissipation, excess, mismatch = measures
+        alpha, gap, power = self._alpha[lane], self._gap[lane], self._power[lane]
+        room, is_reduced = self._tolerance * abs(alpha) * power, self._is_reduced[lane]
+        converged = 0 < gap < room and max(excess, mismatch) < _RESIDUALS * room
+        falls = not is_reduced and work > (1 + self._tolerance) * dissipation + 10 * mismatch
+        if not converged and not falls:
+            return None
+        state = self._state[:, lane].reshape(-1, cones.STATE)
+        stress, u = state[:, :3].copy(), self._velocity[:, lane].copy()
+        low, high = alpha, alpha + gap / power
+        if falls:  # The fixed load alone drives this mechanism.
+            low = high = 0.0
+        else:
+            load = self._fixed[:, lane] + alpha * self._variable[:, lane]
+            residual = load - self._normal.matrix @ stress.ravel()
+            if not np.abs(residual * u).sum() < _RESIDUALS * room:
+                return None
+        low, high = (-1 / low, -1 / high) if is_reduced else (max(low, 0.0), max(high, 0.0))
+        velocity = u[self._normal.symbolic.place]
+        return Collapse(low, high, stress, velocity, state[:, 4].copy(), iterations)

@@ -1,0 +1,51 @@
+"""The matrix A C Aᵀ of an interior-point iteration, where C has a 3 × 3 block for each cone."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from sfem_fenicsx.linalg.orderings import by_metis, by_planes
+from sfem_fenicsx.linalg.products import SharedMatrix
+from sfem_fenicsx.linalg.symbolic import Symbolic
+from sfem_fenicsx.runtime.arrays import Floats
+
+_SHIFT = 1e-14  # of the diagonal: a lower bound's rows are dependent where two straight lines cross
+
+
+class NormalEquations:
+    """All that depends on A alone. Rows are numbered in the order of elimination.
+
+    Args:
+        matrix: A.
+        positions: Where each of its rows lies.
+
+    Attributes:
+        symbolic: The pattern's analysis.
+        order: A's rows, in the order of elimination.
+        matrix: A, in that order.
+        forces: The product with it.
+        strains: That with Aᵀ.
+        assemble: Takes the entries 00, 01, 02, 11, 12 and 22 of each block to the lower entries.
+        entries: Where those lie in the factor.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, positions: Floats) -> None:
+        reach = abs(matrix[:, ::3]) + abs(matrix[:, 1::3]) + abs(matrix[:, 2::3])
+        self.symbolic = Symbolic(reach @ reach.T, (by_metis, lambda g: by_planes(g, positions)))
+        self.order = np.argsort(self.symbolic.place)
+        self.matrix = A = matrix[self.order]
+        self.forces, self.strains = SharedMatrix(A), SharedMatrix(A.T)
+
+        by_cone, terms = [sparse.csr_array(A[:, k::3].T) for k in range(3)], []
+        for a, b in itertools.product(range(3), repeat=2):
+            left = by_cone[a].tocoo()
+            right = by_cone[b][left.row].tocoo()
+            i, j, lower = left.col[right.row], right.col, left.col[right.row] >= right.col
+            factor = 6 * left.row[right.row] + a + b + (min(a, b) > 0)
+            products = left.data[right.row] * right.data * (1 + _SHIFT * (i == j))
+            terms.append([x[lower] for x in (i, j, factor, products)])
+        i, j, factors, products = map(np.concatenate, zip(*terms, strict=True))
+        self.entries, rows = np.unique(self.symbolic.position(i, j), return_inverse=True)
+        shape = len(self.entries), 2 * A.shape[1]
+        self.assemble = SharedMatrix(sparse.csr_array((products, (rows, factors)), shape))

@@ -1,0 +1,107 @@
+"""The cuts that a body needs whatever its bounds show: for its loads, and at its corners."""
+
+import numpy as np
+
+from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads, Sample
+from sfem_fenicsx.problems.limit.subdivision import ENDS
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+
+_LEAST_TURN = np.radians(0.5)  # of a corner
+_WIDEST_SECTOR = np.radians(35.0)  # of a first fan
+_WIDEST_IN_SAND = np.radians(18.0)  # Without cohesion, wider ones may admit no stress at all.
+_WIDEST_ON_SURFACE = np.radians(50.0)
+_EDGE_SECTOR, _EDGE_RATIO = np.radians(12.0), 0.72  # of the rings around a surcharge's edge
+_INNERMOST = 0.007  # ring, as a share of the depth at which friction matches cohesion
+
+
+def following_loads(body: Body, loads: Loads, given: CellSample) -> Body:
+    """The body with no side across a surcharge's edge, and no triangle across the water line."""
+    pieces = body.pieces
+    for shares, span in loads.surcharges:
+        for edge in filter(np.isfinite, span):
+            pieces = pieces.with_point(shares != 0, 0, edge - body.origin[0])
+    if loads.table is not None:
+        bounds = np.array([body.x.min(axis=0), body.x.max(axis=0)]) + body.origin
+        for x, height in loads.table.kinks(given.water_level[0, 0], bounds) - body.origin:
+            ends = pieces.x[pieces.ends]
+            pieces = pieces.cut((ends[..., 0] - x) * (ends[..., 1].min(axis=1) < height)[:, None])
+    inside, _ = Loading(body.on(pieces), loads).water(given)
+    pieces = pieces.cut(_beyond_rounding(inside)[:, ENDS].reshape(-1, 2))
+    _, outside = Loading(body.on(pieces), loads).water(given)
+    return body.on(pieces.cut(_beyond_rounding(outside)))
+
+
+def _beyond_rounding(pressure: Floats) -> Floats:
+    """Where a table follows the surface, its pressure changes sign by rounding alone."""
+    return np.where(np.abs(pressure) > 1e-6 * np.abs(pressure).max(), pressure, 0.0)
+
+
+def singular_points(loading: Loading, given: CellSample) -> Ints:
+    """The vertices of the surface at which it turns, or its load, support or soil changes."""
+    body, sample = loading.body, loading.cases(given)[0]
+    sides = np.flatnonzero(body.outer).repeat(2)
+    vertices = body.ends[body.outer].ravel()
+    order = np.argsort(vertices, kind="stable")
+    sides, vertices = sides[order], vertices[order]
+    normals = body.slopes.reshape(-1, 2)[sides]
+    normals = normals / np.hypot(*normals.T)[:, None]
+    is_flooded = sample.pond[sides].mean(axis=1) > 1e-4 * np.abs(sample.pore_pressure).max()
+    # The two sides at a vertex are neighbours here. Each mark differs by over one if it matters.
+    marks = np.column_stack([
+        normals / _LEAST_TURN,
+        2 * np.column_stack([body.held[sides], np.isin(sides, body.under), is_flooded]),
+        sample.surcharge[sides] / (0.05 * np.abs(sample.surcharge).max() or 1.0),
+        sample.friction_angle[sides // 3] / 2.0,
+        np.log(sample.cohesion[sides // 3] + 1e-300) / 0.3,
+    ])  # fmt: skip
+    changes = (np.diff(vertices) == 0) & (np.abs(np.diff(marks, axis=0)).max(axis=1) > 1)
+    # A level surface that ends at rollers goes on in its mirror image.
+    is_free, is_level = body.free[sides], np.abs(normals[:, 0]) < _LEAST_TURN
+    on_rollers = body.held[sides, 0] & ~body.held[sides, 1]
+    is_mirrored = (is_level[1:] & on_rollers[:-1]) | (is_level[:-1] & on_rollers[1:])
+    return np.unique(vertices[1:][changes & (is_free[1:] | is_free[:-1]) & ~is_mirrored])
+
+
+def with_fans(body: Body, given: CellSample, apexes: Ints) -> Body:
+    """The body with a fan of triangles at each of some vertices."""
+    in_sand = np.intersect1d(apexes, body.triangles[given.cohesion[body.pieces.cells, 0] == 0])
+    pieces = body.pieces.with_fans(apexes, _WIDEST_SECTOR)
+    return body.on(pieces.with_fans(in_sand, _WIDEST_IN_SAND))
+
+
+def for_any_water_line(body: Body, loads: Loads) -> Body:
+    """The body with a fan at every vertex of a surface of sand, if its water line moves.
+
+    Buoyancy then differs from triangle to triangle, which locks two of them at such a vertex.
+    """
+    if loads.swept is None:
+        return body
+    is_sand = loads.swept[body.pieces.cells]
+    on_surface = np.intersect1d(body.ends[body.free], body.triangles[is_sand])
+    return body.on(body.pieces.with_fans(on_surface, _WIDEST_ON_SURFACE))
+
+
+def with_weak_edges(body: Body, sample: Sample, apexes: Ints, F: float) -> Body:
+    """Add rays and rings around each edge of a surcharge whose factor of safety is below F.
+
+    Prandtl's mechanism fits such an edge at any size. With friction the smallest is the weakest,
+    since the soil's weight does not yet help it, so it may be far smaller than a cell.
+    """
+    pieces = body.pieces
+    for apex in apexes:
+        around, sides = body.triangles == apex, (body.ends == apex).any(axis=1) & body.free
+        cells, loads_there = around.any(axis=1), sample.surcharge[sides]
+        c = sample.cohesion[cells].min() / F
+        T = max(np.tan(np.radians(sample.friction_angle[cells].min())) / F, 1e-6)
+        turn = 2 * body.pieces.angles[around].sum() - np.pi
+        Nq = np.exp(min(turn * T, 50)) * (T + np.hypot(1, T)) ** 2
+        if c and loads_there.max() > Nq * loads_there.min() + c * (Nq - 1) / T:
+            longest = body.pieces.lengths[(body.ends == apex).any(axis=1)].max()
+            weight = np.abs(sample.force[cells]).max() + 1e-300
+            least = np.clip(_INNERMOST * c / (T * weight), 1e-5 * longest, 0.05 * longest)
+            # The lower bound's stress turns about the edge until the soil's weight holds it.
+            reach = np.clip(loads_there.max() / weight, 2 * longest, 10 * longest)
+            pieces = pieces.with_fans(np.array([apex]), _EDGE_SECTOR).with_rays(apex, reach)
+            pieces = pieces.with_rings(apex, _EDGE_RATIO, least)
+    return body.on(pieces)

@@ -1,0 +1,80 @@
+"""The bounds' fields on the mesh's own cells, in terms that an engineer would draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, cone_factor
+from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.subdivision import ENDS
+from sfem_fenicsx.runtime.arrays import Floats
+
+_MOVING = 0.1  # of the typical speed
+_NODES = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
+
+
+class Mechanism(NamedTuple):
+    """An upper bound's mechanism, scaled so that the typical speed, ∫|u|² / ∫|u|, is one.
+
+    Attributes:
+        velocity: At each triangle's six nodes: shape `(triangles, 6, 2)`.
+        shear_rate: The mean in each triangle of the largest less the least rate of strain.
+        dissipation: The mean there of the power for a unit of volume, at the reduced strength.
+        sliding: The share of each triangle that moves at over a tenth of the typical speed.
+        slip: For each side, the power that sliding along it would take if it were rough, as a
+            share of the whole mechanism's.
+    """
+
+    velocity: Floats
+    shear_rate: Floats
+    dissipation: Floats
+    sliding: Floats
+    slip: Floats
+
+
+def mechanism_of(
+    body: Body, equations: Equilibrium, program: Program, found: Collapse
+) -> Mechanism:
+    """The mechanism in the multipliers of an upper bound."""
+    velocity = (equations.velocity @ found.velocity).reshape(-1, 6, 2)
+    speeds, areas = np.linalg.norm(velocity, axis=2), body.areas
+    scale = (areas @ speeds[:, 3:]).sum() / (areas @ speeds[:, 3:] ** 2).sum()
+    rates = scale * found.flow.reshape(-1, 3).sum(axis=1) / areas
+    strength = (cone_factor(program, found.middle) * program.cohesion)[::3]
+    # A ramp in place of a step, so that the volume is continuous in the inputs.
+    moving = np.clip(scale * speeds / _MOVING - 0.5, 0, 1) @ np.repeat([1 / 12, 1 / 4], 3)
+    radii = np.hypot(*found.stress[:, 1:].T)
+    slip = radii.reshape(-1, 3).mean(axis=1, keepdims=True) * speeds[:, 3:]
+    slip = slip.ravel() * body.pieces.lengths / (radii @ found.flow)
+    return Mechanism(scale * velocity, rates, rates * strength, moving, slip)
+
+
+class ToCells:
+    """Matrices that take fields from a body's triangles to the mesh's cells.
+
+    Attributes:
+        mean: From a value in each triangle to its mean in each cell.
+        linear: From values at each triangle's vertices to the best linear fit in each cell.
+        quadratic: From values at each triangle's six nodes to those at each cell's six nodes.
+    """
+
+    def __init__(self, body: Body) -> None:
+        cells, count = body.pieces.cells, len(body.cells.triangles)
+        own, shares = np.arange(len(cells)), body.areas / np.bincount(cells, body.areas)[cells]
+        self.mean = sparse.csr_array((shares, (cells, own)))
+        mass = 1 + np.eye(3)
+        fits = shares[:, None, None] * (np.linalg.inv(mass) @ body.in_cells.mT @ mass)
+        first = np.searchsorted(cells, np.arange(count + 1))
+        self.linear = sparse.bsr_array((fits, own, first)).tocsr()
+        # Each node of a cell is read in the triangle that it lies deepest in.
+        nodes = _NODES @ np.linalg.inv(body.in_cells)
+        depth = nodes.min(axis=2)
+        holders = np.array([np.lexsort((-d, cells))[first[:-1]] for d in depth.T]).T
+        at = nodes[holders, np.arange(6)].reshape(-1, 3)
+        shapes = np.hstack([at * (2 * at - 1), 4 * at[:, ENDS].prod(axis=2)])
+        columns = 6 * holders.reshape(-1, 1) + np.arange(6)
+        self.quadratic = sparse.csr_array(
+            (shapes.ravel(), columns.ravel(), 6 * np.arange(len(at) + 1)), (len(at), 6 * len(own))
+        )

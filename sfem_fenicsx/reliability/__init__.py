@@ -1,1 +1,0 @@
-"""Small probabilities: FORM, importance sampling, subset simulation, and their checks."""

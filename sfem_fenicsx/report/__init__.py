@@ -1,0 +1,1 @@
+"""Every page, sentence and plot, made from results and from plain descriptions of a study."""

@@ -1,0 +1,147 @@
+"""A design's limits, and how likely each is to be passed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.probability.estimators.estimates import Estimate, threshold
+from sfem_fenicsx.results.reliability import index_of
+from sfem_fenicsx.results.series import SeriesResult
+from sfem_fenicsx.results.statistics import FieldResult
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import finite
+from sfem_fenicsx.runtime.formatting import Units, number
+
+BOUNDS = ("lower bound", "upper bound")
+"""The outputs between which a collapse model's exact answer lies."""
+
+_LARGEST_SINGLE_STEP = 0.1
+
+
+def gap_between(low: float, high: float) -> float:
+    """That of two bounds, as a share of their mean."""
+    return 2 * (high - low) / (high + low) if high else 0.0
+
+
+def gap_on_finest(levels: Mapping[str, Any]) -> float:
+    """Between the means of a multilevel run's bounds, as a share. Zero if it has none."""
+    if not set(BOUNDS) <= set(levels):
+        return 0.0
+    return gap_between(*(levels[name].level_means[-1] for name in BOUNDS))
+
+
+def is_converging(output: Any, level: float) -> bool:
+    """Whether a multilevel run has shown that an output converges, as seen from a limit.
+
+    One refinement shows no rate, and so counts only if it changes the mean little.
+    """
+    if not math.isfinite(getattr(output, "mesh_error", math.inf)):
+        return False
+    first, second, *others = output.level_means
+    size = max(abs(output.mean), 2 * output.std, abs(level))
+    return bool(others) or abs(second - first) <= _LARGEST_SINGLE_STEP * size
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A level that an output should not pass, and the reliability that is wanted against that.
+
+    Args:
+        output: The name of a scalar output.
+        above: The design fails above this level.
+        below: Or below this one.
+        target: The least reliability index β that is acceptable, as 3.8 for a probability of 7e-5.
+    """
+
+    output: str
+    above: float | None = None
+    below: float | None = None
+    target: float | None = None
+
+    def __post_init__(self) -> None:
+        threshold(self.above, self.below)
+        if self.target is not None and not 0.5 <= finite("target", self.target) <= 8:
+            raise errors.ValueError(
+                f"target is a reliability index from 0.5 to 8, but got {self.target}. For a "
+                "probability p, give -scipy.special.ndtri(p)."
+            )
+
+    def _words(self, units: Units) -> str:
+        side, level = side_and_level(self)
+        return f"{self.output} {side} {number(level, 6)} {units.of(self.output)}".strip()
+
+
+def side_and_level(limit: Limit) -> tuple[str, float]:
+    """`"above"` or `"below"`, and what."""
+    sign, level = threshold(limit.above, limit.below)
+    return "above" if sign > 0 else "below", level
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How likely one limit is to be passed.
+
+    Attributes:
+        limit: The `Limit`.
+        probability: With its 95 % interval.
+        method: How it was estimated, in words.
+        covers_mesh: Whether it is for an infinitely fine mesh, and its interval covers that error.
+        sampled: The same with the interval of sampling alone, where that is known apart.
+    """
+
+    limit: Limit
+    probability: Estimate
+    method: str
+    covers_mesh: bool = False
+    sampled: Estimate | None = None
+
+    @property
+    def index(self) -> Estimate:
+        """The reliability index β = −Φ⁻¹(probability), with its interval."""
+        return index_of(self.probability)
+
+    @property
+    def verdict(self) -> str | None:
+        """`"met"` or `"not met"` if the whole interval says so, else `"undecided"`; or None.
+
+        A target is met only where the interval covers the mesh's error.
+        """
+        if self.limit.target is None:
+            return None
+        low, high = self.index.interval or (-math.inf, math.inf)
+        if low >= self.limit.target and self.covers_mesh:
+            return "met"
+        return "not met" if high < self.limit.target else "undecided"
+
+
+def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:
+    """Those that the arguments of `write_report` give."""
+    if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
+        raise errors.TypeError(
+            'above and below map outputs to levels here, as {"settlement": 0.1}.'
+        )
+    named = {*(above or ()), *(below or ())}
+    targets = target if isinstance(target, Mapping) else dict.fromkeys(named, target)
+    if (target is not None and not named) or set(targets) - named:
+        raise errors.ValueError("A target needs a level for its output, in above= or below=.")
+    return [
+        Limit(name, **{side: level}, target=targets.get(name))
+        for side, levels in (("above", above), ("below", below))
+        for name in levels or ()
+        for level in np.atleast_1d(levels[name]).tolist()
+    ]
+
+
+def counted(result: Mapping[str, Any], limit: Limit, method: str) -> Answer:
+    """The answer from a result's own samples. A series fails where any of its entries does."""
+    side, level = side_and_level(limit)
+    output: Any = result.get(limit.output)
+    if output is None or isinstance(output, FieldResult):
+        scalars = [name for name, x in result.items() if not isinstance(x, FieldResult)]
+        raise errors.ValueError(f"{side}= names {limit.output!r}, but the scalars are {scalars}.")
+    if isinstance(output, SeriesResult):
+        limit, output = replace(limit, output=f"{limit.output} anywhere"), output._extreme(side)
+    return Answer(limit, output.probability(**{side: level}), method, is_converging(output, level))

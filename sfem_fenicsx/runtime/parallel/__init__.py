@@ -1,0 +1,1 @@
+"""MPI: communicators, exchanges between ranks, and errors that reach every rank."""

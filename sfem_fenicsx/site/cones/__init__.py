@@ -1,1 +1,0 @@
-"""The files in which cone tests are delivered: GEF, the Dutch register's XML, and AGS4."""

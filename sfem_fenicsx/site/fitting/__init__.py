@@ -1,0 +1,1 @@
+"""Fit a random field to measurements, and predict with the uncertainty of the fit."""

@@ -1,0 +1,77 @@
+"""A fit as plain data, for a portrait."""
+
+import contextlib
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sfem_fenicsx.probability.distributions.marginals import LogNormal
+from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.runtime.formatting import number, percent
+
+if TYPE_CHECKING:
+    from sfem_fenicsx.site.fitting.fit import FieldFit
+
+_SHOWN = 600  # readings
+
+
+def portrait_of(fit: "FieldFit", priors: dict[str, Any]) -> dict[str, Any]:
+    """What replaces the words of a field that the fit predicts, whose scales have these ranges."""
+    from sfem_fenicsx.report.site_plots import variogram_of
+
+    logarithmic, readings = fit.family is LogNormal, fit.measurements
+    value, what = (np.exp, "median") if logarithmic else (np.asarray, "mean")
+    heights = np.linspace(readings.points[:, -1].min(), readings.points[:, -1].max(), 25)
+    top, bottom = (number(float(value(fit.trend(z)))) for z in heights[[-1, 0]])
+    spread = (
+        f"cv {percent(math.sqrt(math.expm1(fit.std**2)))}"
+        if logarithmic
+        else f"standard deviation {number(fit.std)} ⟨own⟩"
+    )
+    trend = f"{top} ⟨own⟩" + f" at the highest reading to {bottom} ⟨own⟩ at the lowest" * (
+        top != bottom
+    )
+    distribution = f"{fit.family.__name__.lower()}, fitted: {what} {trend}, {spread}"
+    rows = [
+        [
+            "readings",
+            f"{len(readings):,}" + f", as means over {number(fit.step)} ⟨length⟩" * bool(fit.step),
+        ],
+        ["distribution", distribution],
+        [
+            f"standard deviation{' of the logarithm' * logarithmic}",
+            _interval(fit.std, " ⟨own⟩" * (not logarithmic)),
+        ],
+    ]
+    for name in ("vertical_scale", "horizontal_scale")[: readings.points.shape[1]]:
+        text = _interval(getattr(fit, name), " ⟨length⟩")
+        if name in priors:
+            text += "; sampled within {} to {} ⟨length⟩".format(*map(number, priors[name]))
+        rows.append([f"{name.replace('_', ' ')} of fluctuation", text])
+    rows.append(["nugget", percent(fit.nugget) + " of the variance"])
+    rows.append(
+        [
+            "error of the conversion",
+            percent(readings.transformation_error) + ", one factor for the site",
+        ]
+    )
+    rows += [["note", note] for note in fit.notes]
+    band = fit.trend(heights)[:, None] + 1.645 * fit.std * np.array([-1, 0, 1])
+    few, variogram = slice(None, None, -(-len(readings) // _SHOWN)), []
+    with contextlib.suppress(ValueError):  # No two readings are one above the other.
+        variogram = [line.tolist() for line in variogram_of(fit, horizontal=False)]
+    drawn = {
+        "rows": rows,
+        "trend": np.column_stack([heights, value(band)]).tolist(),
+        "readings": np.column_stack([readings.values[few], readings.points[few, -1]]).tolist(),
+        "variogram": variogram,
+    }
+    variation = f"as fitted; conditioned on {len(readings):,} readings"
+    return {"distribution": distribution, "variation": variation, "fit": drawn}
+
+
+def _interval(estimate: Estimate, unit: str) -> str:
+    if estimate.interval is None:
+        return f"{number(estimate)}{unit}, as given"
+    return f"{number(estimate)}{unit} ({' to '.join(map(number, estimate.interval))})"

@@ -1,0 +1,336 @@
+"""A random field that fits some readings, and what follows from it."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from scipy import optimize, special
+
+from sfem_fenicsx.covariance.boxes import variance_function
+from sfem_fenicsx.fields.field import RandomField, field_by
+from sfem_fenicsx.fields.generator import Options
+from sfem_fenicsx.fields.measurements import Measurements, without_repeats
+from sfem_fenicsx.fields.origin import Origin, with_origin
+from sfem_fenicsx.probability.distributions.correlations import Correlation
+from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal
+from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import finite, positive
+from sfem_fenicsx.runtime.threads import one_thread
+from sfem_fenicsx.site.fitting import selection
+from sfem_fenicsx.site.fitting.candidates import SCALES, UNKNOWN
+from sfem_fenicsx.site.fitting.description import portrait_of
+from sfem_fenicsx.site.fitting.posterior import Posterior
+from sfem_fenicsx.site.fitting.predictive_field import Prediction
+
+_LEAST_READINGS, _MOST_READINGS = 8, 1_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class FieldFit:
+    """A field that fits some measurements. Print it for a table with the 95 % intervals.
+
+    The trend and the deviation are those of the logarithms for a lognormal marginal. A length that
+    the readings cannot determine has an interval that reaches zero or infinity.
+
+    Attributes:
+        measurements: The readings that were fitted; of dense traces, their means over `step`.
+        family: `Normal` or `LogNormal`.
+        mean: The trend at the height `height`.
+        height: The readings' mean last coordinate.
+        slope: The trend's rise for each unit of that coordinate.
+        std: The standard deviation about the trend, at a point.
+        vertical_scale: The scale of fluctuation θ along the last coordinate.
+        horizontal_scale: That along the others.
+        nugget: The share of the variance that no two points have in common, noise included.
+        smoothing: The vertical length over which each of `measurements` averages the soil.
+        step: The length over which dense traces have been averaged, or zero.
+        residual_test: The chance of residuals as correlated, if the model were right.
+        log_likelihood: Of `measurements` themselves, so it compares models and families.
+        notes: What the readings leave open, in words.
+    """
+
+    measurements: Measurements
+    family: type
+    mean: Estimate
+    height: float
+    slope: Estimate
+    std: Estimate
+    vertical_scale: Estimate
+    horizontal_scale: Estimate
+    nugget: Estimate
+    smoothing: float
+    step: float
+    residual_test: float
+    log_likelihood: float
+    notes: tuple[str, ...]
+    _choice: selection.Choice
+
+    def trend(self, heights: Any) -> Any:
+        """The trend at values of the last coordinate. It stays level below the deepest reading."""
+        return self.mean + self.slope * (self._choice.candidate.held(heights) - self.height)
+
+    @property
+    def marginal(self) -> Normal | LogNormal:
+        """The marginal for a `RandomField` on a mesh in the measurements' coordinates.
+
+        Such a field takes the fitted values as known, and gets the fit's nugget. See `field`.
+        """
+        axis, logarithmic = self.measurements.points.shape[1] - 1, self.family is LogNormal
+
+        def mean(x: Any) -> Any:
+            trend = self.trend(x[axis])
+            return np.exp(trend + self.std**2 / 2) if logarithmic else trend
+
+        level = mean if self.slope else float(mean(np.zeros(3)))
+        if logarithmic:
+            return with_origin(
+                LogNormal(mean=level, cv=math.sqrt(math.expm1(self.std**2))), self._origin
+            )
+        return with_origin(Normal(mean=level, std=self.std.value), self._origin)
+
+    @property
+    def correlation(self) -> Correlation:
+        """The correlation for that field.
+
+        It is an error where a length has no estimate, and warns where one has no bound.
+        """
+        correlation = self._correlation()
+        for name in SCALES[: self.measurements.points.shape[1]]:
+            scale = getattr(self, name)
+            if scale.interval is not None and not 0 < np.prod(scale.interval) < math.inf:
+                notices.warn(
+                    f"The {name.replace('_', ' ')} of fluctuation, {scale}, is little more than a "
+                    f"guess. Give fit_field a value or a range from experience, as {name}=, or use "
+                    "fit.field, which carries its uncertainty."
+                )
+        return with_origin(correlation, self._origin)
+
+    def _correlation(self, names: tuple[str, ...] = SCALES) -> Correlation:
+        for name in names[: self.measurements.points.shape[1]]:
+            if math.isnan(getattr(self, name)):
+                raise errors.ValueError(
+                    f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation. "
+                    f"Give fit_field a value or a range from experience, as {name}=."
+                )
+        return self._choice.candidate.correlation({n: getattr(self, n).value for n in names})
+
+    @property
+    def _origin(self) -> Origin:
+        heights = self.measurements.points[:, -1]
+        rise = abs(self.slope) / self.std
+        return Origin(self.nugget.value, self.notes, (heights.min(), heights.max()), rise)
+
+    @functools.cached_property
+    def _posterior(self) -> Posterior:
+        with one_thread():
+            return Posterior(self._choice.candidate)
+
+    def field(
+        self, V: fem.FunctionSpace, *, name: str, cells: npt.ArrayLike | None = None
+    ) -> RandomField:
+        """The field that predicts the site. Collective.
+
+        It is conditioned on the readings, and has their nugget. Each sample draws a trend, a
+        deviation, scales and any transformation error of its own, from what the readings leave
+        open. The prior is flat in the trend, and in the logarithms of the deviation and the scales.
+        The arguments are those of `RandomField`.
+        """
+        self._correlation()
+        posterior, candidate = self._posterior, self._choice.candidate
+        middle = posterior.log_scales(np.zeros((1, posterior.dimension)))[0]
+        correlation = with_origin(candidate.correlation(posterior.values(middle)), self._origin)
+        options = Options(None, None, False, cells, self.nugget.value)
+        error = self.measurements.transformation_error
+        recipe = Prediction(options, None, {}, candidate, posterior, error)
+        priors = (f"{n} from {a:.4g} to {b:.4g}" for n, (a, b) in posterior.ranges.items())
+        stated = ", ".join([f"fitted to {len(self.measurements):,} readings", *priors])
+        words = portrait_of(self, posterior.ranges)
+        return field_by(
+            recipe, V, correlation, self.marginal, self.measurements, name, stated, words
+        )
+
+    def characteristic_value(
+        self, length: float, *, height: float | None = None, fractile: float = 0.05
+    ) -> float:
+        """Eurocode 7's cautious estimate of the mean over a vertical length, far from soundings.
+
+        It is a fractile of that mean, with the uncertainty of the fit. For a lognormal property the
+        mean is geometric.
+
+        Args:
+            length: That of the zone which governs the limit state. Zero gives a point's value, and
+                infinity the layer's mean.
+            height: The zone's middle. By default that of the readings.
+            fractile: 0.05 where a low value is unfavourable, and 0.95 where a high one is.
+        """
+        length = math.inf if length == math.inf else positive("length", length, or_zero=True)
+        if not 0 < finite("fractile", fractile) < 1:
+            raise errors.ValueError(f"fractile must lie between 0 and 1, but got {fractile}.")
+        self._correlation(SCALES[:1])
+        posterior, model = self._posterior, self._choice.candidate.specification.model
+        log_scales = posterior.log_scales(posterior.spread_of_scales())
+        std, trends, roots = posterior.given_scales(log_scales)
+        middle = self.height if height is None else finite("height", height)
+        offset = self._choice.candidate.held(middle) - self.height
+        basis, kept = offset ** np.arange(trends.shape[1]), np.full(len(std), float(not length))
+        for k, logs in enumerate(log_scales if 0 < length < math.inf else ()):
+            correlation = model(scale_of_fluctuation=posterior.values(logs)[SCALES[0]])
+            kept[k] = (1 - self.nugget) * variance_function(correlation, (length,))
+        centres, error = trends @ basis, self.measurements.transformation_error
+        spreads = std * np.sqrt(kept + ((basis @ roots) ** 2).sum(axis=1))
+        spreads = np.hypot(spreads, error if self.family is LogNormal else error * centres)
+        each = centres + special.stdtrit(posterior.freedom, fractile) * spreads
+        value = optimize.brentq(
+            lambda y: special.stdtr(posterior.freedom, (y - centres) / spreads).mean() - fractile,
+            each.min() - spreads.max(), each.max() + spreads.max(), xtol=1e-9 * spreads.min(),
+        )  # fmt: skip
+        return math.exp(value) if self.family is LogNormal else value
+
+    def __repr__(self) -> str:
+        of = " of the logarithm" * (self.family is LogNormal)
+        rows = {
+            f"mean{of} at height {self.height:.4g}": self.mean,
+            "its slope": self.slope,
+            f"standard deviation{of}": self.std,
+            "vertical scale of fluctuation": self.vertical_scale,
+            "horizontal scale of fluctuation": self.horizontal_scale,
+            "nugget": self.nugget,
+        }
+        if self.measurements.points.shape[1] == 1:
+            del rows["horizontal scale of fluctuation"]
+        what = f"means over {self.step:.3g}" if self.step else "readings"
+        lines = [
+            f"{self.family.__name__} and {self._choice.candidate.specification}, fitted to "
+            f"{len(self.measurements):,} {what}"
+        ]
+        for label, x in rows.items():
+            lines.append(
+                f"  {label:<44}{x}{' (fixed)' * (x.interval is None)}".replace("nan", "unknown")
+            )
+        for name, ends in self._choice.candidate.specification.given.items():
+            if name in SCALES and np.ndim(ends):
+                label = f"range given for the {name.replace('_', ' ')}"
+                lines.append(f"  {label:<44}{ends[0]:.4g} to {ends[1]:.4g}")
+        if self.smoothing:
+            lines.append(f"  {'smoothing length':<44}{self.smoothing:.3g}")
+        if not math.isnan(self.residual_test):
+            lines.append(f"  {'test of the residuals':<44}p = {self.residual_test:.2g}")
+        if len(compared := self._choice.compared) > 1:
+            lines.append(
+                f"Log likelihoods: {'; '.join(f'{k} {x:.1f}' for k, x in compared.items())}."
+            )
+        return "\n".join([*lines, *self.notes])
+
+
+def fit_field(
+    measurements: Measurements,
+    *,
+    correlation: Callable[..., Correlation] | None = None,
+    marginal: type | None = None,
+    trend: bool = True,
+    nugget: bool | None = None,
+    vertical_scale: float | tuple[float, float] | None = None,
+    horizontal_scale: float | tuple[float, float] | None = None,
+    smoothing: float | None = None,
+) -> FieldFit:
+    """Fit a trend with depth, a marginal and the scales of fluctuation. The last axis is vertical.
+
+    It tries `Exponential` alone first, and keeps that unless its residuals are correlated, or a
+    cone's smoothing or noise explains the readings clearly better. Dense traces are then averaged.
+    The likelihood is the restricted one, which allows for the trend's being estimated, and the
+    intervals come from its profiles. It warns of a model that does not fit, and of a length that
+    the readings cannot determine.
+
+    Args:
+        measurements: From 8 to a million readings of one layer.
+        correlation: A model's class, or such as `functools.partial(Matern, nu=1.5)`. By default
+            `Exponential`, unless a smoother model is clearly likelier.
+        marginal: `Normal` or `LogNormal`, the class. By default the likelier of the two.
+        trend: Whether the mean, or that of the logarithm, is linear in the last coordinate.
+        nugget: Whether to fit a nugget too. By default, where the readings call for one.
+        vertical_scale: A scale of fluctuation to hold fixed, or its range `(least, most)`.
+        horizontal_scale: The same.
+        smoothing: The vertical length over which a reading averages the soil, or zero. By default
+            it is fitted where the readings call for it.
+
+    Examples:
+        A made-up sounding with θ = 1 m gives that scale back, within its interval.
+
+        >>> import sfem_fenicsx as sfem
+        >>> import numpy as np
+        >>> points = -np.arange(0.0, 40.0, 0.2)[:, None]
+        >>> rho = sfem.Exponential(scale_of_fluctuation=1.0)(points[:, None], points)
+        >>> z = np.linalg.cholesky(rho) @ np.random.RandomState(1).normal(size=len(points))
+        >>> fit = sfem.fit_field(sfem.Measurements(points, 50 * np.exp(0.3 * z)))
+        >>> low, high = fit.vertical_scale.interval
+        >>> print(f"{low:.1f} to {high:.1f}")
+        0.5 to 1.1
+    """
+    if not isinstance(measurements, Measurements):
+        raise errors.TypeError(f"Expected Measurements, but got a {type(measurements).__name__}.")
+    if isinstance(correlation, Correlation) or marginal not in (None, Normal, LogNormal):
+        raise errors.TypeError(
+            "correlation and marginal are classes here, as Exponential and LogNormal."
+        )
+    readings = measurements
+    if len(readings) <= _MOST_READINGS:
+        readings = without_repeats(
+            readings, np.unique(readings.points, axis=0, return_inverse=True)[1]
+        )
+    if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
+        raise errors.ValueError(
+            f"A fit takes {_LEAST_READINGS} to {_MOST_READINGS:,} distinct readings, but got "
+            f"{len(readings):,}. Close ones add little, so thin many out, as measurements[::5]."
+        )
+    if marginal is None and np.any(readings.error):
+        raise errors.ValueError(
+            "The readings' error depends on the marginal. Give marginal=Normal or LogNormal."
+        )
+    readings, left_out = selection.without_entries(readings)
+    if marginal is LogNormal and readings.values.min() <= 0:
+        raise errors.ValueError(
+            f"A lognormal field needs positive readings, but one is {readings.values.min():g}. "
+            "Leave it out, as measurements[measurements.values > 0], or use marginal=Normal."
+        )
+    given = zip(SCALES, (vertical_scale, horizontal_scale), strict=True)
+    scales = {name: _checked_scale(name, x) for name, x in given if x is not None}
+    smoothing = None if smoothing is None else positive("smoothing", smoothing, or_zero=True)
+    with one_thread():
+        request = selection.Request(correlation, marginal, trend, nugget, smoothing, scales)
+        choice, found, notes = selection.estimate(readings, request)
+    candidate = choice.candidate
+    fit = FieldFit(
+        measurements=candidate.readings,
+        family=candidate.specification.family,
+        mean=found["mean"],
+        height=float(candidate.readings.points[:, -1].mean()),
+        slope=found.get("slope", Estimate(0.0)),
+        std=found["std"],
+        vertical_scale=found["vertical_scale"],
+        horizontal_scale=found.get("horizontal_scale", UNKNOWN),
+        nugget=found.get("nugget", Estimate(0.0)),
+        smoothing=candidate.values().get("smoothing", 0.0),
+        step=choice.step,
+        residual_test=choice.chance,
+        log_likelihood=candidate.log_likelihood,
+        notes=(*left_out, *choice.notes, *notes),
+        _choice=choice,
+    )
+    for note in fit.notes:
+        notices.warn(note)
+    return fit
+
+
+def _checked_scale(name: str, given: Any) -> Any:
+    if not np.ndim(given):
+        return positive(name, given)
+    ends = tuple(positive(name, end) for end in given)
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise errors.ValueError(f"{name} is a number or a range (least, most), but got {given}.")
+    return ends

@@ -1,0 +1,176 @@
+"""The restricted likelihood of a Gaussian field with a trend, and its profile intervals."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from sfem_fenicsx.probability.estimators.estimates import TAIL
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+
+LIMIT = float(special.ndtri(TAIL)) ** 2
+"""How far the deviance rises within a 95 % interval."""
+
+_FAILED = 1e12
+
+
+class Fit(NamedTuple):
+    """The best trend for one covariance, and −2 log likelihood: restricted, and full."""
+
+    deviance: float
+    full_deviance: float
+    log_std: float
+    trend: Floats
+    trend_root: Floats  # of the trend's covariance, for σ = 1
+
+
+class Likelihood:
+    """Of y = X β + σ z + errors. The parameters are log σ, and then those of the correlation of z.
+
+    Args:
+        y: The readings.
+        X: The trend's basis functions at them.
+        noise: The variances of their errors.
+        correlation: Gives the matrix of z in each batch, for its parameters.
+        bounds: The least and the greatest value of each of those, as rows.
+        batches: The readings of each batch. Different batches are taken as independent.
+        hasty: Find the intervals' ends to 2 % of their distance, in far fewer steps.
+    """
+
+    def __init__(
+        self,
+        y: Floats,
+        X: Floats,
+        noise: Floats,
+        correlation: Callable[[Floats], list[Floats]],
+        bounds: Floats,
+        batches: list[Ints],
+        hasty: bool = False,
+    ) -> None:
+        self._batches, self._hasty = batches, hasty
+        self._units = np.ones(1 + len(bounds))
+        self._data, self._noise, self._correlation = np.column_stack([X, y]), noise, correlation
+        scatter = math.log(np.std(y - X @ np.linalg.lstsq(X, y)[0]))
+        self.bounds = np.vstack([[scatter - 7, scatter + 7], bounds])
+        self._solved: dict[tuple[float, ...], tuple[float, Floats] | None] = {}
+        self.visited: list[Fit] = []
+
+    def __call__(self, t: Floats, best_std: bool = False, in_proportion: bool = False) -> Fit:
+        """The fit at some parameters.
+
+        The best σ has a closed form without errors, or with errors that go `in_proportion` to it.
+        """
+        noisy = self._noise.any()
+        key = tuple(t[1 - int(noisy) :])
+        if key not in self._solved:
+            self._solved[key] = self._solve(t)
+        n, p = len(self._data), self._data.shape[1] - 1
+        if (solved := self._solved[key]) is None:
+            return Fit(_FAILED, _FAILED, t[0], np.zeros(p), np.zeros((p, p)))
+        log_det, R = solved
+        squares = R[p, p] ** 2
+        log_std = (
+            math.log(squares / (n - p)) / 2 if best_std and (in_proportion or not noisy) else t[0]
+        )
+        rest = log_det + squares * math.exp(-2 * log_std)
+        deviance = rest + 2 * (n - p) * log_std + 2 * np.log(np.abs(R.diagonal()[:p])).sum()
+        inverse = np.linalg.inv(R[:p, :p])
+        full = rest + n * (2 * log_std + math.log(2 * math.pi))
+        self.visited.append(
+            Fit(deviance, full, log_std, inverse @ R[:p, p], inverse * np.sign(R.diagonal()[:p]))
+        )
+        return self.visited[-1]
+
+    def _whitened(self, t: Floats, orders: list[Ints] | None = None) -> tuple[float, Floats] | None:
+        """Return ln det C, and the data times L⁻¹, each batch perhaps in another order."""
+        log_det, parts = 0.0, []
+        for k, (C, batch) in enumerate(zip(self._correlation(t[1:]), self._batches, strict=True)):
+            if orders is not None:
+                C, batch = C[np.ix_(orders[k], orders[k])], batch[orders[k]]
+            C.flat[:: len(C) + 1] += self._noise[batch] * math.exp(-2 * t[0]) + 1e-10
+            L, info = linalg.lapack.dpotrf(C.T, lower=True, overwrite_a=True, clean=False)
+            if info:
+                return None
+            parts.append(
+                linalg.solve_triangular(L, self._data[batch], lower=True, check_finite=False)
+            )
+            log_det += 2 * np.log(L.diagonal()).sum()
+        return log_det, np.vstack(parts)
+
+    def _solve(self, t: Floats) -> tuple[float, Floats] | None:
+        found = self._whitened(t)
+        return None if found is None else (found[0], np.linalg.qr(found[1], mode="r"))
+
+    def innovations(self, t: Floats, fit: Fit, orders: list[Ints]) -> Floats:
+        """Each reading's error of prediction from those before it in its batch, in deviations."""
+        found = self._whitened(t, orders)
+        return np.zeros(len(self._data)) if found is None else found[1] @ np.append(-fit.trend, 1.0)
+
+    def best(self, start: Floats, fixed: int | None = None) -> tuple[Floats, Fit]:
+        """The likeliest parameters near a start, with one of them held."""
+        closed = fixed != 0 and not self._noise.any()
+        free = [k for k in range(int(closed), len(start)) if k != fixed]
+        t, units = start.copy(), self._units[free]
+
+        def deviance(values: Floats) -> float:
+            t[free] = values * units
+            return self(t, closed).deviance - level
+
+        level = 0.0
+        if free:
+            first, bounds = start[free] / units, self.bounds[free] / units[:, None]
+            level = deviance(first)  # The tolerance is relative to the size of the function.
+            options = {"ftol": 1e-4, "gtol": 1e-2, "eps": 1e-5}
+            if self._hasty and fixed is not None:
+                options |= {"ftol": 1e-2, "gtol": 0.15}
+            found = optimize.minimize(
+                deviance, first, method="L-BFGS-B", bounds=bounds, options=options
+            )
+            t[free] = found.x * units
+        fit = self(t, closed)
+        t[0] = fit.log_std
+        return t, fit
+
+    def scale_at(self, optimum: Floats) -> None:
+        """Let hasty searches measure each parameter by the curvature along it."""
+        for k, step in enumerate(0.05 * np.eye(len(optimum)) if self._hasty else ()):
+            a, b, c = (self(optimum + n * step, k > 0).deviance for n in (-1, 0, 1))
+            self._units[k] = np.clip((a - 2 * b + c) / 0.05**2, 0.5, 1e6) ** -0.5
+
+    def end(self, k: int, side: int, optimum: Floats, least: float) -> float:
+        """Where the profile of parameter k leaves the interval, or ±inf if it never does."""
+        t, room = optimum.copy(), abs(self.bounds[k, int(side > 0)] - optimum[k])
+
+        def excess(distance: float) -> float:
+            if self._hasty and t[k] != optimum[k]:  # The others move about in proportion.
+                t[:] = optimum + (t - optimum) * distance / abs(t[k] - optimum[k])
+                t[:] = np.clip(t, *self.bounds.T)
+            t[k] = optimum[k] + side * distance
+            t[:], fit = self.best(t, fixed=k)
+            found = math.sqrt(max(fit.deviance - least, 0.0)) - math.sqrt(LIMIT)
+            return 0.0 if self._hasty and abs(found) < 0.04 else found
+
+        first = min(2.8 * self._units[k], 0.7) if self._hasty else 0.05
+        known, near, far = {0.0: -math.sqrt(LIMIT)}, 0.0, min(first, room)
+        while known.setdefault(far, excess(far)) < 0:
+            if far >= room:
+                return side * math.inf
+            near, far = far, min(far * min(1.1 / max(1 + known[far] / LIMIT**0.5, 0.1), 3.0), room)
+        root = optimize.brentq(
+            lambda d: known[d] if d in known else excess(d), near, far, xtol=0.01 * far
+        )
+        return optimum[k] + side * root
+
+    def trend_intervals(self, least: float) -> Floats:
+        """The profile intervals of β, over the covariances that the other profiles have visited."""
+        inside = [fit for fit in self.visited if fit.deviance < least + LIMIT]
+        halves = [
+            math.exp(fit.log_std)
+            * np.linalg.norm(fit.trend_root, axis=1)
+            * math.sqrt(least + LIMIT - fit.deviance)
+            for fit in inside
+        ]
+        trends = np.array([fit.trend for fit in inside])
+        return np.column_stack([(trends - halves).min(axis=0), (trends + halves).max(axis=0)])

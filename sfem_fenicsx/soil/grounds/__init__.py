@@ -1,0 +1,1 @@
+"""Meshes of the ground, with their layers, boundaries and supports."""

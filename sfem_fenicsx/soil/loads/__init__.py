@@ -1,0 +1,1 @@
+"""Footings, surcharges, earthquakes, water tables and load histories."""

@@ -1,0 +1,119 @@
+"""A collapse model's weight, earthquake and surcharges, as `LimitProblem` takes them."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.soil.grounds.boundary import Floats, Mask, Outline
+from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.soil.loads.water import Water
+from sfem_fenicsx.soil.materials.properties import medians_of
+
+_SIGNS = {"left": -1.0, "right": 1.0}
+
+
+class Surcharge(NamedTuple):
+    """A pressure on some facets of the outline, within a range of x whose ends may be None."""
+
+    mask: Mask
+    pressure: Any
+    span: tuple[float | None, float | None]
+
+
+def body_forces(ground: Ground, weight: Any, seismic: Any, direction: Any) -> dict[str, Any]:
+    """The keywords `force` and `shaking`: the loads on a unit of volume."""
+    if direction not in (None, *_SIGNS):
+        raise errors.ValueError(f'seismic_direction is "left" or "right", but got {direction!r}.')
+    if seismic is None:
+        return {"force": (0.0, -weight)}
+    given = seismic if isinstance(seismic, tuple | list | np.ndarray) else (seismic, 0.0)
+    shares = [ground.coefficient("seismic", share) for share in given]
+    if len(shares) != 2 or not np.abs([medians_of(ground, x) for x in shares]).max() < 1:
+        raise errors.ValueError(
+            "seismic is a share of the weight below one, such as 0.15, or a pair of them: "
+            f"horizontal, and vertical. Divide an acceleration by g. It was {seismic}."
+        )
+    if direction is not None:
+        return {"force": (_SIGNS[direction] * shares[0] * weight, -(1 + shares[1]) * weight)}
+    is_still = [isinstance(x, numbers.Real) and not x for x in given]
+    shaking = [0.0 if still else x * weight for x, still in zip(shares, is_still, strict=True)]
+    return {"force": (0.0, -weight), "shaking": shaking}
+
+
+def surcharges_on(outline: Outline, top: Mask, level: float, surcharge: Any) -> list[Surcharge]:
+    """The checked surcharges. One with no range lies on the facets of the top at a level."""
+    ground, found = outline.ground, []
+    x, y = np.sort(outline.corners[..., 0]), outline.corners[..., 1]
+    given = surcharge if isinstance(surcharge, Mapping) else {None: surcharge}
+    for span, pressure in given.items() if surcharge is not None else ():
+        if span is None:
+            span, mask = (None, None), top & _at_level(outline, level)
+            is_near = np.abs(y.mean(axis=1) - level) < 0.02 * np.ptp(y)
+            nearly = top & is_near & (outline.normals[:, 1] > 0.998)
+            # An endless ground's level margins say nothing of the part that was described.
+            sizes = np.diff(x.clip(*ground.extent[:, 0]))[:, 0]
+            if sizes[mask].sum() <= 0.9 * sizes[nearly].sum():
+                raise errors.ValueError(
+                    "The ground's top is not level. Give the surcharge its range, as {(x0, x1): q}."
+                )
+        else:
+            span = _checked_range(ground, span)
+            mask = top & (x[:, 1] > span[0]) & (x[:, 0] < span[1])
+        pressure = ground.coefficient("surcharge", pressure)
+        if medians_of(ground, pressure).max() < 0:
+            raise errors.ValueError("A surcharge presses downwards. Give its size, without a sign.")
+        found.append(Surcharge(mask, pressure, span))
+    return found
+
+
+def as_overburden(
+    outline: Outline, surcharges: list[Surcharge], under: Mask, weight: Any, water: Water
+) -> tuple[list[Surcharge], Floats]:
+    """Take the surcharges on a footing's level as soil, which weighs less under water.
+
+    Args:
+        outline: The ground's.
+        surcharges: With their total weights.
+        under: The footing's facets.
+        weight: The ground's unit weight. Its value under the footing gives the soil's thickness.
+        water: The table.
+
+    Returns:
+        The surcharges with their effective weights, and the soil's thickness on each facet.
+    """
+    ground, level = outline.ground, outline.corners[under, :, 1].max()
+    midpoints = ground.space.tabulate_dof_coordinates()[ground.space.dofmap.list[:, 0], :2]
+    cell = np.hypot(*(midpoints - outline.midpoints[under].mean(axis=0)).T).argmin()
+    unit_weight = max(medians_of(ground, weight)[cell], water.unit_weight)
+    found, cover = [], np.zeros(len(under))
+    for mask, pressure, span in surcharges:
+        if not (mask & ~_at_level(outline, level)).any():
+            thickness = medians_of(ground, pressure)[cell] / unit_weight
+            cover[mask] = np.maximum(cover[mask], thickness)
+            pressure = ufl.max_value(pressure - water.buoyancy(level, thickness), 0.0)
+        found.append(Surcharge(mask, pressure, span))
+    cover[under] = cover[outline.touching(np.ones_like(under), under)].max()
+    return found, cover
+
+
+def _at_level(outline: Outline, level: float) -> Mask:
+    return (np.abs(outline.corners[..., 1] - level) <= outline.ground.tolerance).all(axis=1)
+
+
+def _checked_range(ground: Ground, span: Any) -> tuple[float, float]:
+    (low, high), slack = ground.bounds()[:, 0], ground.tolerance
+    is_pair = (
+        isinstance(span, tuple)
+        and len(span) == 2
+        and all(isinstance(x, numbers.Real) for x in span)
+    )
+    if not is_pair or not low - slack <= min(span) < max(span) - slack <= high:
+        raise errors.ValueError(
+            f"A surcharge's range must be (x0, x1), two different values from {low:g} to {high:g}, "
+            f"but got {span}."
+        )
+    return min(span), max(span)

@@ -1,0 +1,1 @@
+"""The soil's properties and constitutive laws."""

@@ -1,0 +1,1 @@
+"""Settlement, consolidation, seepage and collapse, as forms on the public problems."""

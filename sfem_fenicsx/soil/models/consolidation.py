@@ -1,0 +1,302 @@
+"""The settlement of saturated ground in time, by Biot's equations."""
+
+import functools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from sfem_fenicsx import Derived, History, SolveError, TransientProblem
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.soil.description.model import Portrait, Shown
+from sfem_fenicsx.soil.grounds.boundary import Outline
+from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
+from sfem_fenicsx.soil.loads.footings import Footing
+from sfem_fenicsx.soil.loads.time_steps import UNDRAINED, Steps, ramp_points
+from sfem_fenicsx.soil.materials.properties import conductivity_of
+from sfem_fenicsx.soil.models.drainage import drained_facets, span_of_drainage
+from sfem_fenicsx.soil.models.mesh_error import warn_if_coarse
+from sfem_fenicsx.soil.models.skeleton import Skeleton
+
+_OPEN = 1e12
+"""How much more easily water leaves by a drained facet than it crosses the cell behind it."""
+
+
+class Consolidation(Shown):
+    """`Settlement` in time: elastic, saturated ground whose water drains away. Collective to make.
+
+    The unknowns are the displacement u and the excess pore pressure p, with
+    div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at the time
+    zero, with the load on and no water gone. A `MeshWarning` says if elements of degree 3 change an
+    output by over 7 %.
+
+    Args:
+        ground: As for `Settlement`.
+        modulus: Young's modulus of the drained soil.
+        poisson_ratio: That of the drained soil.
+        conductivity: k, as for `Seepage`.
+        footings: As for `Settlement`.
+        fill: The pressure of fill on all of the top, footings included. It may be random, or vary
+            with x as under an embankment.
+        unit_weight: The buoyant weight of soil that is itself fresh, and consolidates under it.
+        ramp: The time over which all loads rise from zero. Or pairs `(time, share of the loads)`,
+            between which they vary linearly, as for stages or a preload.
+        drained: Where p is zero: `"top"`, `"base"`, `"sides"`, `"footings"`, a tag or Gmsh name, a
+            function of x as for DOLFINx's `locate_entities`, or several. The rest is sealed.
+        sealed: The parts of that which are sealed after all, such as `"footings"`.
+        water_weight: γw, the unit weight of water. The default is in kN/m³.
+        storage: S, the porosity over the pore fluid's bulk modulus. By default zero.
+        time_unit: That of all times, in the conductivity's own: 86,400 for days with m/s.
+        axisymmetric: In 2D, x is the radius.
+        smooth_base: The base is on rollers, as is a plane of symmetry.
+        degree: Of the displacement, from 1 to 3. The pressure is linear, or with 3 quadratic.
+        tolerance: The error that the time steps may make, as a share of the settlement by
+            consolidation, and of the times to 50 % and 90 %.
+        span: `(earliest, latest)`: the history covers at least these times. By default, and for
+            a None, it covers those in which the samples consolidate.
+        petsc_options: As for `LinearProblem`.
+
+    Attributes:
+        problem: The `TransientProblem`. A plain output of it is that of the drained, final state.
+        outputs: A `History` of each of `Settlement`'s outputs, and its `"final ..."` value;
+            `"immediate settlement"`, that under the last load with no drainage; `"pore pressure"`,
+            the `History` of the mean of p; and `"time to 50 %"` and `"time to 90 %"`, when the
+            settlement first covers that share of its way from the immediate one to the final one.
+        times: Those of a `History`.
+        displacement: u, a Function.
+        pore_pressure: p, a Function that is positive in compression.
+        strain: As for `Settlement`.
+        stress: The change of the effective stress σ′, as for `Settlement`.
+
+    Examples:
+        Terzaghi's layer is 90 % consolidated at the time 0.848 H² γw / kE, here 8.48 years.
+
+        >>> import sfem_fenicsx as sfem
+        >>> from sfem_fenicsx import soil
+        >>> layer = soil.Stratum(size=(1.0, 10.0), cells=(1, 20))
+        >>> model = soil.Consolidation(
+        ...     layer, modulus=9810.0, poisson_ratio=0.0, conductivity=0.01, fill=98.1
+        ... )
+        >>> found = sfem.evaluate(model.problem, model.outputs)
+        >>> print(f"{found['final settlement']:.3f} m, {found['time to 90 %']:.1f} years")
+        0.100 m, 8.5 years
+    """
+
+    @notices.keeps_warnings
+    def __init__(
+        self,
+        ground: Ground,
+        *,
+        modulus: Any,
+        poisson_ratio: Any,
+        conductivity: Any,
+        footings: Footing | Sequence[Footing] = (),
+        fill: Any = None,
+        unit_weight: Any = None,
+        ramp: Any = 0.0,
+        drained: Any = "top",
+        sealed: Any = (),
+        water_weight: float = 9.81,
+        storage: Any = 0.0,
+        time_unit: float = 1.0,
+        axisymmetric: bool = False,
+        smooth_base: bool = False,
+        degree: int = 2,
+        tolerance: float = 0.002,
+        span: tuple[float | None, float | None] = (None, None),
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        checked_ground(ground)
+        _check_settings(degree, tolerance, span, water_weight=water_weight, time_unit=time_unit)
+        points = ramp_points(ramp)
+        subject = "Consolidation of saturated, linear elastic ground, by Biot's equations."
+        skeleton = Skeleton(ground, modulus, poisson_ratio, footings, axisymmetric, degree, subject)
+        if not skeleton.footings and fill is None and unit_weight is None:
+            remedy = notices.remedy_for("a load", "Give footings=, fill= or unit_weight=.")
+            raise errors.ValueError(f"Nothing loads the ground. {remedy}")
+        msh, weight, dx = ground.mesh, skeleton.weight, skeleton.dx
+        cell, dim = msh.basix_cell(), msh.topology.dim
+        parts = [
+            basix.ufl.element("P", cell, degree, shape=(dim,)),
+            basix.ufl.element("P", cell, max(degree - 1, 1)),
+        ]
+        W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+        (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        state, previous = fem.Function(W), fem.Function(W)
+        self.displacement, self.pore_pressure = state.sub(0), state.sub(1)
+        self.displacement.name, self.pore_pressure.name = "displacement", "pore pressure"
+        loading = skeleton.loaded(self.displacement, v, unit_weight, fill, smooth_base)
+
+        k, ranges = conductivity_of(ground, conductivity)
+        K, S = (
+            k / ground.coefficient("water_weight", water_weight / time_unit),
+            ground.coefficient("storage", storage),
+        )
+        ranges |= skeleton.ranges | {"The storage": (S, -np.finfo(float).tiny, np.inf)}
+        facets = drained_facets(skeleton, drained, sealed)
+        earliest, latest = span_of_drainage(skeleton, facets, K, ranges, S)
+        steps = Steps(
+            points, min(earliest, span[0] or np.inf), max(latest, span[1] or 0), tolerance
+        )
+        t, dt = (fem.Constant(msh, np.float64(0)) for _ in range(2))
+        late, early = steps.weights(t, dt)
+        lam, mu = skeleton.lame
+        lumped = (1.5 if degree == 1 else 1.0) / (lam + 2 * mu) + S
+
+        def stored(u: Any, p: Any) -> Any:
+            consistent = (ufl.tr(skeleton.strain(u)) + S * p) * q
+            return consistent if degree == 3 else consistent + lumped * _lumping(msh, p, q)
+
+        def flow(p: Any) -> Any:
+            return ufl.inner(K * ufl.grad(p), ufl.grad(q))
+
+        a = skeleton.stiffness(u, v)
+        a -= (p * ufl.tr(skeleton.strain(v)) + stored(u, p) + late * flow(p)) * weight * dx
+        # A condition p = 0 would also hold at the time zero, and drain half a cell at once.
+        leak = _OPEN * (ufl.tr(K) if K.ufl_shape else K) / ufl.MinCellEdgeLength(msh)
+        a -= late * leak * p * q * weight * ground.measures([facets])[0]
+        u0, p0 = ufl.split(previous)
+        share = steps.share(t)
+        L = ufl.Form([x.reconstruct(share * x.integrand()) for x in loading.form.integrals()])
+        L += (early * flow(p0) - stored(u0, p0)) * weight * dx
+        self.problem = TransientProblem(
+            a, L, previous=previous, times=steps.times, step=dt, time=t, bcs=loading.bcs, u=state,
+            history_times=steps.shown, petsc_options=petsc_options, ties=loading.ties,
+            ranges=ranges,
+        )  # fmt: skip
+        self.times = steps.shown
+        self.strain = skeleton.strain(self.displacement)
+        self.stress = skeleton.stress(self.displacement)
+        self.outputs = _outputs(loading.outputs, steps, ends_loaded=bool(points[-1, 1]))
+        self.outputs["pore pressure"] = History(skeleton.mean(self.pore_pressure))
+        if not skeleton.footings and _varies_with_x(fill):
+            notices.warn(
+                "The fill varies from place to place, but the settlement is the mean over the "
+                "whole top. Mark where to read it, with a Footing(..., load=0, rigid=False)."
+            )
+
+        def remade(degree: int) -> Consolidation:
+            return Consolidation(
+                ground, modulus=modulus, poisson_ratio=poisson_ratio, conductivity=conductivity,
+                footings=skeleton.footings, fill=fill, unit_weight=unit_weight, ramp=ramp,
+                drained=drained, sealed=sealed, water_weight=water_weight, storage=storage,
+                time_unit=time_unit, axisymmetric=axisymmetric, smooth_base=smooth_base,
+                degree=degree, tolerance=max(tolerance, 0.005),
+            )  # fmt: skip
+
+        if degree < 3:
+            warn_if_coarse(ground, self, remade, 3, dim + 1)
+        portrait = skeleton.portrait
+        portrait.add_property("conductivity", conductivity, "conductivity")
+        _describe_water(portrait, skeleton.outline, facets, water_weight, storage)
+        _describe_time(portrait, points, tolerance, self.outputs)
+        self.problem.portrait = portrait
+
+
+def _varies_with_x(value: Any) -> bool:
+    terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
+    return any(isinstance(x, ufl.SpatialCoordinate) for x in terminals)
+
+
+def _describe_water(
+    portrait: Portrait, outline: Outline, drained: Any, weight: float, storage: Any
+) -> None:
+    mask = outline.mask(drained)
+    portrait.drawing.add_line("drained", outline.corners[mask])
+    portrait.add_fact("Drainage", "through the faces that are drawn as drained; the rest is sealed")
+    portrait.add_fact(
+        "Water", "unit weight ", (weight, "unit weight"), "; storage ", (storage, "storage")
+    )
+    portrait.left_out = (
+        "yield, preconsolidation, creep, and any change of the soil as it compresses"
+    )
+
+
+def _describe_time(
+    portrait: Portrait, ramp: Any, tolerance: float, outputs: Mapping[str, Any]
+) -> None:
+    stages = [x for t, share in ramp for x in (f", {100 * share:g} % at ", (t, "time"))]
+    portrait.add_fact("Loading", *(["in stages", *stages] if len(ramp) > 1 else ["all at once"]))
+    portrait.errors["Time steps"] = (
+        f"Below {100 * tolerance:g} % of the settlement by consolidation, and of the times."
+    )
+    for word, dimension in (("settlement", "length"), ("time", "time"), ("pressure", "pressure")):
+        portrait.dimensions |= {name: dimension for name in outputs if word in name}
+
+
+def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> None:
+    def is_within(x: Any, low: float, high: float) -> bool:
+        return isinstance(x, numbers.Real) and low <= float(x) <= high
+
+    if degree not in (1, 2, 3):
+        raise errors.ValueError(f"degree must be 1, 2 or 3, but got {degree!r}.")
+    if not is_within(tolerance, 1e-6, 0.02):
+        raise errors.ValueError(f"tolerance must be from 1e-6 to 0.02, but got {tolerance!r}.")
+    for name, value in scales.items():
+        if not is_within(value, 1e-100, 1e100):
+            raise errors.ValueError(f"{name} must be a positive number, but got {value!r}.")
+    is_pair = isinstance(span, Sequence) and len(span) == 2
+    if not is_pair or not all(x is None or is_within(x, 1e-100, 1e100) for x in span):
+        raise errors.ValueError(
+            f"span must be (earliest, latest), each a positive time or None, but got {span!r}."
+        )
+
+
+def _lumping(msh: Any, p: Any, q: Any) -> Any:
+    """The lumped mass of linear elements less their consistent one.
+
+    With it, a step of any length leaves the pressure in a layer free of oscillation, and equal
+    degrees are stable (Rodrigo, Gaspar, Hu and Zikatanov, 2016, "Stability and monotonicity for
+    some discretizations of the Biot's consolidation model").
+    """
+    J, dim = ufl.Jacobian(msh), msh.topology.dim
+    dp, dq = J.T * ufl.grad(p), J.T * ufl.grad(q)
+    if not msh.ufl_cell().is_simplex:
+        return ufl.inner(dp, dq) / 6
+    along_edges = (dim + 1) * ufl.inner(dp, dq) - sum(dp) * sum(dq)
+    return along_edges / ((dim + 1) * (dim + 2))
+
+
+def _outputs(settlements: dict[str, Any], steps: Steps, ends_loaded: bool) -> dict[str, Any]:
+    outputs: dict[str, Any] = {name: History(x) for name, x in settlements.items()}
+    history = outputs["settlement"]
+    outputs["immediate settlement"] = Derived(
+        _beyond_rounding, [history.at(UNDRAINED), settlements["settlement"]]
+    )
+    outputs |= {f"final {name}": x for name, x in settlements.items()}
+    ends = [outputs["immediate settlement"], settlements["settlement"]]
+    for share in (0.5, 0.9) * ends_loaded:
+        time = history.crossing(Derived(functools.partial(_level, share), ends), never=-1.0)
+        checked = functools.partial(_within_history, steps.shown[1], steps.shown[-1])
+        outputs[f"time to {100 * share:.0f} %"] = Derived(checked, [time])
+    return outputs
+
+
+def _beyond_rounding(immediate: float, final: float) -> float:
+    """A confined layer has none, and its report should not show the statistics of noise."""
+    return immediate if abs(immediate) > 1e-10 * abs(final) else 0.0
+
+
+def _level(share: float, immediate: float, final: float) -> float:
+    if math.isclose(immediate, final, rel_tol=1e-7):
+        raise SolveError(
+            "the settlement does not change as the water drains, so it has no time to 50 % or "
+            "90 %. Check the loads, or leave out those outputs"
+        )
+    return immediate + share * (final - immediate)
+
+
+def _within_history(first: float, last: float, time: float) -> float:
+    if time < first:
+        side, bound = ("after the latest", last) if time < 0 else ("before the earliest", first)
+        raise SolveError(
+            f"the soil consolidates {side} time of the history, {bound:.3g}. Give the model a "
+            "wider span="
+        )
+    return time

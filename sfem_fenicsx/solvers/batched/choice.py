@@ -1,0 +1,93 @@
+"""Which solver the tuned path uses. It goes by counts of operations, and never by a clock."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.linalg.cholesky import EnsembleCholesky
+from sfem_fenicsx.linalg.iterative import EnsembleCG, iteration_cost, single_cost
+from sfem_fenicsx.linalg.quasi_definite import EnsembleLDL
+from sfem_fenicsx.linalg.single import SharedFactor
+from sfem_fenicsx.linalg.symbolic import Symbolic
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.solvers.failures import UnsuitedError
+
+MOST_FACTORS = 2e9
+"""The bytes that the lanes' factors may take, however large the machine."""
+
+MOST_WIDE_FACTORS = 4e8
+"""Beyond this, four lanes are taken on any processor. Large fronts lose little by it."""
+
+CACHE, MANY_SOLVES = 2e7, 10
+"""Factors that get this many loads take four lanes, if they then take about this many bytes."""
+
+FEWEST_ITERATIONS = 40
+"""A factorisation that costs fewer iterations than this wins at any usual variation."""
+
+_ITERATIVE = (
+    f"conjugate gradients solve {EnsembleCG.width} samples at once, preconditioned by the "
+    "factorised stiffness at the medians"
+)
+
+
+def room_for_factors() -> float:
+    """The bytes that a rank's factors may take together."""
+    return min(0.4 * memory_per_rank(), MOST_FACTORS)
+
+
+def solver_for(
+    symbolic: Symbolic,
+    positions: Ints,
+    rows: Ints,
+    columns: Ints,
+    medians: Floats,
+    trial: Callable[[int], Floats] | None,
+    may_switch: bool,
+    solves: int,
+) -> tuple[Any, str]:
+    """The cheapest solver that fits in memory, and a description of it.
+
+    Args:
+        symbolic: The pattern's analysis.
+        positions: Those of the lower entries in the factor.
+        rows: Their rows.
+        columns: Their columns.
+        medians: Their values at the inputs' medians.
+        trial: Gives their values in some lanes of samples. None means that they do not vary.
+        may_switch: Whether the matrix may be singular with a probability above zero.
+        solves: How many loads each matrix gets.
+
+    Raises:
+        UnsuitedError: The matrix is neither definite nor quasi-definite at the medians.
+    """
+    wide = EnsembleCholesky.bytes_for(symbolic, lanes.WIDTH) < MOST_WIDE_FACTORS
+    width = lanes.WIDTH if wide else lanes.NARROW
+    if solves >= MANY_SOLVES and 0.8 < EnsembleCholesky.bytes_for(symbolic, width) / CACHE <= 2.5:
+        width = lanes.NARROW
+    fits = EnsembleCholesky.bytes_for(symbolic, width) < room_for_factors()
+    if (symbolic.fronts.sign < 0).any():
+        if not fits:
+            raise UnsuitedError("the factors of several samples would not fit in memory")
+        return _quasi_definite(EnsembleLDL(symbolic, positions, rows, columns, width), medians)
+    break_even = int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
+    break_even //= solves + may_switch  # Each sample is then solved once more.
+    solver = SharedFactor(symbolic, positions)
+    if not solver.factorise(medians):
+        raise UnsuitedError("its matrix is not positive definite at the inputs' medians")
+    if trial is None:
+        return solver, "K is not random, so it is factorised once"
+    if not fits or break_even >= FEWEST_ITERATIONS:
+        iterative = EnsembleCG(solver, medians, rows, columns, may_switch)
+        # The number of iterations depends on the variation, which the trial shows.
+        if not fits or iterative.converges(trial(iterative.width), int(0.8 * break_even)):
+            return iterative, _ITERATIVE
+    description = f"the ensemble Cholesky solver factorises {width} samples at once"
+    return EnsembleCholesky(symbolic, positions, width), description
+
+
+def _quasi_definite(solver: EnsembleLDL, medians: Floats) -> tuple[EnsembleLDL, str]:
+    """It keeps the medians' factors, which serve every sample where K is not random."""
+    if not solver.is_suited(medians):
+        raise UnsuitedError("its matrix is singular, or not quasi-definite, at the inputs' medians")
+    return solver, f"the ensemble LDLᵀ solver factorises {solver.width} samples at once"

@@ -1,0 +1,252 @@
+"""A symmetric system without its fixed dofs, for one packet of samples."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.linalg.cholesky import EnsembleCholesky
+from sfem_fenicsx.linalg.orderings import by_metis, by_planes
+from sfem_fenicsx.linalg.products import SharedMatrix, subtract_product, take
+from sfem_fenicsx.linalg.quasi_definite import EnsembleLDL
+from sfem_fenicsx.linalg.symbolic import Symbolic
+from sfem_fenicsx.meshes.spaces import cell_dofs
+from sfem_fenicsx.runtime import compat
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.solvers.batched.choice import room_for_factors, solver_for
+from sfem_fenicsx.solvers.failures import NOT_DEFINITE, NOT_REGULAR, UnsuitedError
+from sfem_fenicsx.solvers.forms.symmetry import negative_pivots
+from sfem_fenicsx.solvers.forms.ties import Ties
+
+Carry = Callable[[Floats, Floats | None], None]
+
+
+@dataclass
+class _Held:
+    """One packet's K. A K that is not random has no entries, and is factorised from the start."""
+
+    solver: Any
+    entries: Floats | None
+    factors: Any = None
+    is_factorised: bool = False
+
+
+class ReducedSystem:
+    """Numbering, ties and lifting. It factorises once, and substitutes any number of times.
+
+    The fixed dofs are left out, a tie has one unknown for each of its shapes, and unknowns are
+    numbered in the order of elimination. Call `take_matrix`, then `choose_solver`, and then
+    `solve`.
+
+    Attributes:
+        symbolic: The pattern's analysis.
+        description: How the systems are solved.
+
+    Raises:
+        UnsuitedError: The system needs the general path.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, fixed: Bools, ties: Ties | None) -> None:
+        self._space, self._fixed = V, fixed
+        self.symbolic: Symbolic | None = None
+        self._solver: Any = None
+        self._held: list[_Held] = []
+        self.description = ""
+        label = np.arange(len(fixed)) if ties is None else ties.leaders
+        # Copies need only share their leader's number. Combinations are products with T.
+        self._ties = ties if ties is not None and ties.combined.any() else None
+        if self._ties is not None:
+            self._combined = np.flatnonzero(self._ties.combined)
+            self._combine = SharedMatrix(self._ties.matrix[self._combined])
+        self._unknown = np.full(len(label), -1, dtype=np.int32)
+        self._unknown[~fixed] = np.unique(label[~fixed], return_inverse=True)[1]
+        self._size = int(self._unknown.max()) + 1
+        if not self._size:
+            raise UnsuitedError("every dof is fixed")
+
+    @property
+    def width(self) -> int:
+        """The number of samples in a packet."""
+        return self._solver.width
+
+    @property
+    def failure(self) -> str:
+        """Why a lane is not sound."""
+        return NOT_REGULAR if isinstance(self._solver, EnsembleLDL) else NOT_DEFINITE
+
+    def release(self) -> None:
+        """Free the factors, before another matrix is tabulated."""
+        self._solver, self._held = None, []
+
+    def take_matrix(self, S: sparse.csr_array, i: Ints, j: Ints, medians: Floats) -> None:
+        """Take the map from random factors to K's entries at the dofs `i` and `j`, and theirs."""
+        if self._ties is not None:
+            S, i, j = self._ties.onto_leaders(S, i, j)
+        if self.symbolic is None:
+            self.symbolic = self._analyse(self._unknown[i], self._unknown[j], S @ medians)
+        rows, columns = self._unknown[i], self._unknown[j]
+        lift = np.flatnonzero((rows >= 0) & (columns < 0))
+        self._lift, self._lift_at = SharedMatrix(S[lift]), (rows[lift], self._index[j[lift]])
+        lower = (columns >= 0) & (rows >= columns)
+        rows, columns = rows[lower], columns[lower]
+        positions, first, inverse = np.unique(
+            self.symbolic.position(rows, columns), return_index=True, return_inverse=True
+        )
+        entry = np.full(len(lower), -1, dtype=np.int32)
+        entry[lower] = inverse
+        self._lower = SharedMatrix(_summing(entry, len(positions)) @ S)
+        self._pattern = positions, rows[first], columns[first]
+
+    def choose_solver(
+        self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool, solves: int
+    ) -> None:
+        """Choose by the factors at the medians, and by a trial packet of them if K is random."""
+        assert self.symbolic is not None
+        positions, rows, columns = vars(self).pop("_pattern")
+        entries = None if trial is None else lambda width: self._lower(trial(width))
+        self._solver, self.description = solver_for(
+            self.symbolic,
+            positions,
+            rows,
+            columns,
+            self._lower(medians)[:, 0],
+            entries,
+            may_switch,
+            solves,
+        )
+        self._wanted: Ints | None = None
+        self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
+        self._held = [
+            _Held(self._solver, None if trial is None else lanes.zeros(len(positions), self.width))
+        ]
+
+    def load_map(self, S: sparse.csr_array) -> SharedMatrix:
+        """A map onto the dofs, as one onto the unknowns."""
+        if self._ties is not None:
+            S = self._ties.matrix.T @ S
+        return SharedMatrix(_summing(self._unknown, self._size) @ S)
+
+    def product_map(
+        self, S: sparse.csr_array, i: Ints, j: Ints, shared: bool
+    ) -> Callable[[Floats], Carry]:
+        """Take a map to the entries of a matrix M, as `take_matrix` does.
+
+        Returns:
+            What takes a packet's random factors of M, which all lanes may have `shared`, to the
+            function that writes M x, plus any forces, into `load`.
+        """
+        if self._ties is not None:
+            left = self._ties.matrix[i].tocoo()
+            S, i, j = sparse.diags_array(left.data) @ S[left.row], left.col, j[left.row]
+        kept = np.flatnonzero((self._unknown[i] >= 0) & (np.diff(S.indptr) > 0))
+        kept = kept[np.argsort(self._unknown[i[kept]], kind="stable")]
+        rows, columns, entries_of = self._unknown[i[kept]], j[kept], SharedMatrix(S[kept])
+        starts = np.searchsorted(rows, np.arange(self._size + 1))
+
+        def carry_for(factors: Floats) -> Carry:
+            entries, load = entries_of(factors), self.load
+            if not shared:
+                return functools.partial(_carry_own, rows, columns, -entries, load)
+            M = sparse.csr_array(
+                (entries[:, 0].copy(), columns, starts), (self._size, len(self._fixed))
+            )
+            return functools.partial(_carry_shared, SharedMatrix(M), load)
+
+        return carry_for
+
+    @property
+    def load(self) -> Floats:
+        """Where the load on the unknowns goes before each `solve`."""
+        return self._x[: self._size]
+
+    def solve_only_for(self, dofs: Ints | None) -> None:
+        """Let one `solve` for each matrix leave any values at other dofs. None asks for all."""
+        if dofs is not self._wanted and isinstance(self._solver, EnsembleCholesky):
+            self._wanted = dofs
+            if dofs is not None:
+                dofs = self._unknown[
+                    dofs if self._ties is None else self._ties.matrix[dofs].indices
+                ]
+            self._solver.solve_only_for(None if dofs is None else dofs[dofs >= 0])
+
+    def set_factors(self, factors: Floats, slot: int = 0) -> None:
+        """Take one packet's random factors of K. The next `solve` in this slot factorises it.
+
+        Each slot keeps a matrix of its own. They must first be used in order.
+        """
+        if slot == len(self._held):
+            self._held.append(_Held(self._solver.another(), np.zeros_like(self._held[0].entries)))
+        K = self._held[slot]
+        K.factors, K.is_factorised = factors, K.entries is None
+
+    def most_slots(self) -> int:
+        """How many matrices fit in memory together."""
+        assert self.symbolic is not None
+        each = 2 * EnsembleCholesky.bytes_for(self.symbolic, self.width)
+        return max(int(room_for_factors() // each), 1)
+
+    def solve(self, boundary: Floats, out: Floats, slot: int = 0) -> Bools:
+        """Write every dof into `out`, given the fixed ones, and say which lanes are sound."""
+        x, K = self._x, self._held[slot]
+        x[self._size :] = boundary
+        if boundary.any():
+            subtract_product(*self._lift_at, self._lift(K.factors), x, x)
+        if K.is_factorised:
+            sound = K.solver.solve(x)
+        else:
+            sound = K.solver.factor_and_solve(self._lower(K.factors, K.entries), x)
+            K.is_factorised = True
+        take(x, self._index, out)
+        if self._ties is not None:
+            out[self._combined] = self._combine(out)
+        return sound
+
+    def _analyse(self, rows: Ints, columns: Ints, entries: Floats) -> Symbolic:
+        """Find the order of elimination, and number the unknowns by it."""
+        free, fixed = (rows >= 0) & (columns >= 0), self._fixed
+        pattern = (np.ones(free.sum(), dtype=bool), (rows[free], columns[free]))
+        orders = (by_metis, lambda graph: by_planes(graph, self._positions_of_unknowns()))
+        on, negative = free & (rows == columns), None
+        if self._space.ufl_element().is_mixed:
+            negative = negative_pivots(np.bincount(rows[on], entries[on], self._size))
+        symbolic = Symbolic(sparse.coo_array(pattern, shape=(self._size,) * 2), orders, negative)
+        if (needed := 24.0 * symbolic.factor_size) > 0.5 * memory_per_rank():
+            raise UnsuitedError(f"its factors would take {needed / 1e9:.1f} GB")
+        self._unknown = np.append(symbolic.place, -1).astype(np.int32)[self._unknown]
+        # The fixed dofs follow the unknowns in one vector.
+        self._index = np.where(fixed, self._size + np.cumsum(fixed) - 1, self._unknown)
+        return symbolic
+
+    def _positions_of_unknowns(self) -> Floats:
+        """The mean of the midpoints of each unknown's cells, which any element has."""
+        msh, unknowns = self._space.mesh, self._unknown[cell_dofs(self._space)] + 1
+        midpoints = msh.geometry.x[compat.cell_nodes(msh)].mean(axis=1)[:, : msh.geometry.dim]
+        counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]
+        weights = midpoints.repeat(unknowns.shape[1], axis=0)
+        sums = [np.bincount(unknowns.ravel(), x, self._size + 1)[1:] for x in weights.T]
+        return np.transpose(sums / np.maximum(counts, 1))
+
+
+def _carry_own(
+    rows: Ints, columns: Ints, entries: Floats, load: Floats, x: Floats, forces: Floats | None
+) -> None:
+    load[:] = 0.0 if forces is None else forces
+    subtract_product(rows, columns, entries, x, load)
+
+
+def _carry_shared(M: SharedMatrix, load: Floats, x: Floats, forces: Floats | None) -> None:
+    M(x, load)
+    if forces is not None:
+        load += forces
+
+
+def _summing(targets: Ints, size: int) -> sparse.csr_array:
+    """The matrix that adds each entry to its target, and drops those whose target is −1."""
+    kept = np.flatnonzero(targets >= 0).astype(np.int32)
+    return sparse.csr_array((np.ones(len(kept)), (targets[kept], kept)), (size, len(targets)))

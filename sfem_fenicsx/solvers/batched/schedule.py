@@ -1,0 +1,61 @@
+"""Which time steps share a matrix, and where its factors are kept between them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from sfem_fenicsx.fields.inputs import Source, source_of
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.compat import unique_post_traversal
+from sfem_fenicsx.solvers.forms import pointwise
+
+Tables = Mapping[Source, Floats]
+"""The value in each step of the inputs that stand for the step's length and for the time."""
+
+
+def timed_parts(form: Any, tables: Tables) -> list[Any]:
+    """The largest scalars in a form that depend on the clock, and on nothing random or in space."""
+    parts: dict[Any, None] = {}
+    for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+        timed: set[Any] = set()
+        for node in unique_post_traversal(integral.integrand()):
+            own = [operand for operand in node.ufl_operands if operand in timed]
+            if (own or source_of(node) in tables) and _is_known(node, tables):
+                timed.add(node)
+            else:
+                parts |= dict.fromkeys(own)
+    return list(parts)
+
+
+def _is_known(node: Any, tables: Tables) -> bool:
+    if not pointwise.is_pointwise(node) or pointwise.spaces_in(node):
+        return False
+    return all(source_of(x) in (None, *tables) for x in unique_post_traversal(node))
+
+
+def kinds_of_step(parts: list[Any], tables: Tables, times: int) -> Ints:
+    """A number for each time, which is the same where all of those parts are."""
+    values = {source: table[:, None] for source, table in tables.items()}
+    columns = [np.zeros((times, 1)), *(pointwise.evaluate(part, values) for part in parts)]
+    return np.unique(np.hstack(columns), axis=0, return_inverse=True)[1]
+
+
+def slots_for(kinds: Ints, most: int) -> tuple[list[int], list[bool]]:
+    """The slot that holds each step's matrix, and whether it must be made there first.
+
+    A matrix keeps its slot until its last step. Beyond `most` slots, the last one is shared.
+    """
+    own = kinds.tolist()
+    last = {kind: k for k, kind in enumerate(own)}
+    held: list[int] = []
+    slots, renewed = [0], [False]
+    for k, kind in enumerate(own[1:], start=1):
+        renewed.append(kind not in held)
+        if renewed[-1]:
+            free = next((slot for slot, old in enumerate(held) if last[old] < k), len(held))
+            free = min(free, most - 1)
+            held[free : free + 1] = [kind]
+        slots.append(held.index(kind))
+    return slots, renewed

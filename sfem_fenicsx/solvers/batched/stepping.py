@@ -1,0 +1,186 @@
+"""The tuned path in time: a packet of samples is factorised, and then takes all of its steps.
+
+The load must be affine in the last state: L = f + M u. The step's length and the time stand in the
+forms as random variables would, so that K, f and M are each tabulated once.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in, inputs_in, restored, source_of
+from sfem_fenicsx.fields.variable import RandomVariable
+from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.probability.distributions.marginals import Normal
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
+from sfem_fenicsx.solvers.batched.batches import Observer, Solutions
+from sfem_fenicsx.solvers.batched.schedule import kinds_of_step, slots_for, timed_parts
+from sfem_fenicsx.solvers.batched.tabulation import TabulatedForm
+from sfem_fenicsx.solvers.batched.tuned import TunedPath
+from sfem_fenicsx.solvers.failures import NOT_FINITE, UnsuitedError
+from sfem_fenicsx.solvers.forms.clock import Clock
+from sfem_fenicsx.solvers.forms.nodal import Assignment
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.forms.quadrature import pinned
+from sfem_fenicsx.solvers.forms.terms import degrees_in
+from sfem_fenicsx.solvers.forms.ties import Tie
+from sfem_fenicsx.solvers.petsc.system import System
+
+
+class TunedSteps(TunedPath):
+    """Its solutions hold the last state twice: as the unknown, and as the previous state.
+
+    Args:
+        forms: a and L.
+        bcs: The conditions.
+        ties: The dofs that move together.
+        previous: The state in L.
+        clock: The times.
+        updates: What the boundary values are set to in each step.
+        start: Gives a batch's first states, or one for all.
+        guard: Says why each unphysical sample of a batch fails.
+        compiler: For the forms.
+
+    Raises:
+        UnsuitedError: The problem needs the general path.
+    """
+
+    def __init__(
+        self,
+        forms: tuple[Any, Any],
+        bcs: Sequence[fem.DirichletBC],
+        ties: Sequence[Tie],
+        previous: fem.Function,
+        clock: Clock,
+        updates: Sequence[Assignment],
+        start: Callable[[Values, int], Floats],
+        guard: Callable[[Values], dict[int, str]],
+        compiler: CompilerOptions,
+    ) -> None:
+        V, (a, L) = previous.function_space, forms
+        if not isinstance(L, ufl.Form) or not (degrees_in(L, previous) or {2}) <= {0, 1}:
+            raise UnsuitedError("its load is not linear in the previous state")
+        self._clock, self._updates, self._start = clock, updates, start
+        # The solver is chosen for the first step.
+        tables = {"step": (clock.step, clock.lengths), "time": (clock.time, clock.times)}
+        stand_ins, self._tables = {}, dict[Any, Floats]()
+        for name, (constant, table) in tables.items():
+            if constant is not None and np.ptp(table):
+                near = Normal(mean=table[1], std=1e-6 * clock.lengths[1])
+                stand_ins[constant] = RandomVariable(V.mesh, near, name=f"\0{name}")
+                self._tables[source_of(stand_ins[constant])] = table
+        a, L = (ufl.replace(pinned(form), stand_ins) for form in (a, L))
+        f = ufl.replace(L, {previous: ufl.zero(*previous.ufl_shape)})
+        if not isinstance(f, ufl.Form) or f.empty() or not f.arguments():
+            f = ufl.ZeroBaseForm(L.arguments())
+        M = expand_derivatives(ufl.derivative(L, previous, ufl.TrialFunction(V)))
+        system = System((a, f, None), bcs, None, ties, None, compiler)
+        super().__init__(system, guard, solves=len(clock.times) - 1)
+        self._M, self._watch_M = TabulatedForm(M, compiler), system.watch(M)
+        self._compiled_M = compile_form(M, compiler)
+        self._is_random = any(source not in self._tables for source, _ in inputs_in(M))
+        self._timed = [timed_parts(form, self._tables) for form in (a, f, M)]
+
+    def _forget_loads(self) -> None:
+        super()._forget_loads()
+        self._watch_M.forget()
+
+    def prepare(self) -> None:
+        super().prepare()
+        if self._watch_M.changed():
+            S, i, j = self._M.tabulate()
+            self._M.verify(S, i, self._compiled_M, inputs_in(self._compiled_M))
+            self._carry = self.reduced.product_map(self._weighted(S, i), i, j, not self._is_random)
+            self._watch_M.record()
+        a, f, M = (kinds_of_step(x, self._tables, len(self._clock.times)) for x in self._timed)
+        self._slots, self._renew_a = slots_for(a, self.reduced.most_slots())
+        self._renew_f, self._renew_M = (slots_for(x, 1)[1] for x in (f, M))
+        self._find_moving_boundary()
+
+    def _find_moving_boundary(self) -> None:
+        """For each coefficient that changes: the fixed dofs that it gives, and from where."""
+        targets = [*self._clock.constants, *(update.target for update in self._updates)]
+        used = coefficients_in(self._system.bcs)
+        arrays = [array_of(target) for target in targets]
+        self._moving: list[tuple[Ints, Ints, Any]] = []
+        with restored(arrays):
+            for array in arrays:
+                array[:] = 0.0
+            self._boundary = self._system.boundary_values()[0]
+            updates = [None] * len(self._clock.constants) + list(self._updates)
+            for array, update in zip(arrays, updates, strict=True):
+                if any(np.shares_memory(array, array_of(g)) for g in used):
+                    array[:] = 1 + np.arange(len(array))
+                    taken = np.rint(self._system.boundary_values()[0] - self._boundary).astype(int)
+                    array[:] = 0.0
+                    self._moving.append(
+                        (np.flatnonzero(taken), taken[taken > 0] - 1, update or array)
+                    )
+
+    def solve_for(self, dofs: Ints | None, values: Values, samples: int) -> Solutions:
+        return self.solve_observed(np.zeros(0, dtype=int), values, samples, lambda *_: None)
+
+    def solve_observed(
+        self, dofs: Ints | None, values: Values, samples: int, observe: Observer
+    ) -> Solutions:
+        width, size = self.reduced.width, len(self._system.fixed)
+        u, failures = lanes.empty(-(-samples // width), 2 * size, width), {}
+        mirrors = dofs is None or bool((dofs >= size).any())
+        try:
+            for packet, first in enumerate(range(0, samples, width)):
+                count = min(width, samples - first)
+                own = {source: rows[first : first + count] for source, rows in values.items()}
+                definite = self._march(own, count, u[packet], mirrors, partial(observe, first))
+                with np.errstate(all="ignore"):
+                    finite = np.isfinite(u[packet].sum(axis=0))
+                for lane in np.flatnonzero(~(definite & finite)[:count]).tolist():
+                    failures[first + lane] = NOT_FINITE if definite[lane] else self.reduced.failure
+        finally:
+            self._clock.set(-1)
+        return Solutions(u, failures | self._guard(values))
+
+    def _march(
+        self, values: dict[Any, Floats], count: int, both: Floats, mirrors: bool, observe: Any
+    ) -> Bools:
+        """Take one packet through all steps, and say which lanes' matrices were sound.
+
+        With `mirrors` the previous state is written in each step, and otherwise only in the last.
+        """
+        reduced, width = self.reduced, self.reduced.width
+        (state, previous), definite = np.split(both, 2), np.ones(width, dtype=bool)
+        boundary = self._fixed_values(values, count)
+        fixed, forces = lanes.pack(boundary, width)[0], lanes.zeros(*reduced.load.shape)
+        for k in range(len(self._clock.times)):
+            if self._moving or not k:
+                self._clock.set(k)
+            if not k:
+                state[:] = lanes.pack(self._start(values, count), width)[0]
+            else:
+                if self._renew_a[k] or self._renew_f[k] or self._renew_M[k]:
+                    now = values | {s: x[k].reshape(1, 1) for s, x in self._tables.items()}
+                if self._renew_a[k]:
+                    reduced.set_factors(self._a.factors(now, count, width)[0], self._slots[k])
+                if self._renew_f[k] and self._L is not None:
+                    self._load(self._L.factors(now, count, width)[0], forces)
+                if self._renew_M[k]:
+                    carry = self._carry(self._M.factors(now, count, width)[0])
+                for at, taken, giver in self._moving:
+                    rows = (
+                        giver.rows(values, count) if isinstance(giver, Assignment) else giver[None]
+                    )
+                    boundary[:, at] = rows[:, taken]
+                if self._moving:
+                    fixed = lanes.pack(boundary, width)[0]
+                carry(state, None if self._L is None else forces)
+                definite &= reduced.solve(fixed, state, self._slots[k])
+            if mirrors:
+                previous[:] = state
+            observe(k, values, both)
+        previous[:] = state
+        return definite

@@ -1,0 +1,1 @@
+"""Analysis of UFL forms: their blocks, terms, quadrature rules and derivatives."""

@@ -1,0 +1,74 @@
+"""Derivatives of scalar forms and point values by a Function or a Constant, through UFL."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in
+from sfem_fenicsx.meshes.spaces import cell_dofs
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import CompilerOptions, compile_expression, compile_form
+from sfem_fenicsx.solvers.forms.quadrature import by_rule
+
+Derivative = Callable[[], Floats]
+"""Gives this rank's share of the derivative by each local dof, at the present values."""
+
+
+def _derived(thing: Any, by: Any) -> Any:
+    """The derivative of a form or an expression, or None where it is zero."""
+    if not any(used is by for used in coefficients_in(thing)):
+        return None
+    if isinstance(by, fem.Function):
+        derived = expand_derivatives(ufl.derivative(thing, by, ufl.TestFunction(by.function_space)))
+    else:
+        variable = ufl.variable(by)
+        derived = expand_derivatives(ufl.diff(ufl.replace(thing, {by: variable}), variable))
+    is_zero = (
+        derived.empty() if isinstance(derived, ufl.Form) else isinstance(derived, ufl.classes.Zero)
+    )
+    return None if is_zero else derived
+
+
+def of_form(form: ufl.Form, by: Any, compiler: CompilerOptions) -> Derivative | None:
+    """The derivative of a scalar form that is `pinned`. Collective."""
+    if (derived := _derived(form, by)) is None:
+        return None
+    parts = compile_form(by_rule(derived), compiler)
+    if parts[0].rank:
+        return lambda: np.sum([fem.assemble_vector(part).array for part in parts], axis=0)
+    return lambda: np.array([sum(map(fem.assemble_scalar, parts))])
+
+
+def of_point(
+    expression: Any, by: Any, msh: Any, cell: Ints, reference: Floats
+) -> Derivative | None:
+    """That of an expression at a point, whose cell this rank may own. Collective."""
+    weighted = of_points(expression, by, msh, cell, reference)
+    return weighted and functools.partial(weighted, np.ones(len(cell)))
+
+
+def of_points(
+    expression: Any, by: Any, msh: Any, cells: Ints, reference: Floats
+) -> Callable[[Floats], Floats] | None:
+    """That of a weighted sum of its values at the same points of some cells. Collective."""
+    if (derived := _derived(expression, by)) is None:
+        return None
+    # A bare number names no mesh, and DOLFINx will not evaluate it on one.
+    is_number = not ufl.domain.extract_domains(derived)
+    compiled = None if is_number else compile_expression(derived, reference, msh.comm)
+    dofs = (
+        cell_dofs(by.function_space, cells) if isinstance(by, fem.Function) else 0 * cells[:, None]
+    )
+    shape, size = (len(cells), len(reference), dofs.shape[1]), len(array_of(by))
+
+    def weighted(weights: Floats) -> Floats:
+        values = float(derived) if compiled is None else compiled.eval(msh, cells).reshape(shape)
+        terms = values * weights.reshape(*shape[:2], 1)
+        return np.bincount(dofs.ravel(), terms.sum(axis=1).ravel(), size).astype(float)
+
+    return weighted

@@ -1,0 +1,139 @@
+"""An expression as the dofs of a Function or as the value of a Constant, on any partition alike."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from sfem_fenicsx.fields.inputs import array_of, for_each_sample, inputs_in
+from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal, size_of
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.caches import compile_expression
+from sfem_fenicsx.runtime.functions import collapsed, function_on
+from sfem_fenicsx.solvers.forms import pointwise
+from sfem_fenicsx.solvers.forms.pointwise import Values
+
+
+class Interpolation:
+    """An expression at the local dofs of a space. All of it is collective."""
+
+    def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
+        self._mesh, self._function = V.mesh, function_on(V)
+        self._compiled = compile_expression(expression, V.element.interpolation_points, V.mesh.comm)
+        self._cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+        is_shared = is_nodal(V) and not V.ufl_element().discontinuous
+        self._mean = _NodalMean(V) if is_shared else None
+
+    def __call__(self) -> Floats:
+        """The dofs, in an array that the next call writes over."""
+        if self._mean is not None:
+            values = self._compiled.eval(self._mesh, self._cells)
+            if self._function.ufl_element().is_symmetric:  # It stores the lower triangle.
+                values = values[:, :, *np.tril_indices(values.shape[-1])]
+            return self._mean(values, self._function)
+        self._function.interpolate(self._compiled, self._cells)
+        return self._function.x.array
+
+
+class _NodalMean:
+    """The mean over the cells at each node. Interpolation would let the partition pick a cell."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), np.ones(size_of(V))
+        self._counts = self(np.ones(cell_dofs(V).shape), function_on(V)).copy()
+
+    def __call__(self, values: Floats, out: fem.Function) -> Floats:
+        out.x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(out.x.array))
+        out.x.scatter_reverse(la.InsertMode.add)
+        out.x.scatter_forward()
+        out.x.array[:] /= self._counts
+        return out.x.array
+
+
+class Assignment:
+    """A Function or a Constant, and the expression whose value it takes. Collective to make.
+
+    Attributes:
+        target: The Function or the Constant.
+        expression: The UFL expression.
+    """
+
+    def __init__(self, label: str, target: Any, expression: Any, msh: Any) -> None:
+        if not isinstance(target, fem.Function | fem.Constant) or inputs_in(target):
+            raise errors.TypeError(f"{label} can only set an ordinary Function or Constant.")
+        self.target, self.expression = target, _as_expression(label, expression, target, msh)
+        self._inputs, self._parts = inputs_in(self.expression), list[tuple[Any, Interpolation]]()
+        entries = (
+            self.expression[k] if k else self.expression for k in np.ndindex(target.ufl_shape)
+        )
+        # DOLFINx evaluates nothing that names no mesh.
+        self._entries = [
+            x if ufl.domain.extract_domains(x) else fem.Constant(msh, float(x)) for x in entries
+        ]
+        if isinstance(target, fem.Function):
+            self._split(target.function_space, 0)
+        elif not all(
+            pointwise.is_pointwise(x) and not pointwise.spaces_in(x) for x in self._entries
+        ):
+            raise errors.ValueError(
+                f"{label} sets a Constant from an expression that may vary in space. Make it a "
+                "Function."
+            )
+
+    def _split(self, V: fem.FunctionSpace, first: int) -> int:
+        """A mixed space is interpolated part by part. Return the entry after this part's."""
+        if V.ufl_element().is_mixed:
+            for k in range(V.num_sub_spaces):
+                first = self._split(V.sub(k), first)
+            return first
+        own, dofs = collapsed(V) if V.component() else (V, None)
+        shape = tuple(own.value_shape)
+        entries = self._entries[first : first + int(np.prod(shape))]
+        part = _nested(entries, shape)
+        self._parts.append(
+            (slice(None) if dofs is None else np.ravel(dofs), Interpolation(part, own))
+        )
+        return first + len(entries)
+
+    def assign(self) -> None:
+        """Set the target, for the values that the expression's coefficients now hold."""
+        array_of(self.target)[:] = self.rows({s: x[None] for s, x in self._inputs}, 1)[0]
+
+    def rows(self, values: Values, samples: int) -> Floats:
+        """The target's array for each sample of a batch, or one row for all."""
+        if not self._parts:
+            return np.hstack(
+                np.broadcast_arrays(*(pointwise.evaluate(x, values) for x in self._entries))
+            )
+        return for_each_sample(self._interpolated, self._inputs, values, samples)
+
+    def _interpolated(self) -> Floats:
+        found = np.empty(len(array_of(self.target)))
+        for dofs, interpolation in self._parts:
+            found[dofs] = interpolation()
+        return found
+
+
+def _nested(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    return ufl.as_tensor(
+        [_nested(entries[k * size : (k + 1) * size], shape[1:]) for k in range(shape[0])]
+    )
+
+
+def _as_expression(label: str, given: Any, target: Any, msh: Any) -> Any:
+    if isinstance(given, int | float | np.number):
+        given = np.full(target.ufl_shape, float(given))
+    if isinstance(given, np.ndarray):
+        given = fem.Constant(msh, given.astype(float))
+    if not isinstance(given, ufl.core.expr.Expr) or given.ufl_shape != target.ufl_shape:
+        raise errors.TypeError(
+            f"{label} must be a number, or a UFL expression of shape {target.ufl_shape}, but got "
+            f"{given!r:.60}. Write a function of x with ufl.SpatialCoordinate."
+        )
+    return given

@@ -1,0 +1,1 @@
+"""The general path: DOLFINx assembles and PETSc solves, one sample at a time."""

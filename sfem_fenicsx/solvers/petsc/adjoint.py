@@ -1,0 +1,56 @@
+"""The derivatives of a linear problem's solution by its inputs, in one more solve."""
+
+import numpy as np
+import ufl
+from dolfinx import la
+
+from sfem_fenicsx.fields.inputs import Source, coefficients_in, source_of
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.functions import function_on
+from sfem_fenicsx.solvers.forms import derivatives
+from sfem_fenicsx.solvers.forms.quadrature import pinned
+from sfem_fenicsx.solvers.petsc.general import GeneralPath
+from sfem_fenicsx.solvers.petsc.system import System
+
+
+class LinearAdjoint:
+    """With Aᵀ λ = ∂J/∂u, an input's derivative through u is that of L(λ) − a(u, λ). Collective."""
+
+    def __init__(self, system: System, path: GeneralPath) -> None:
+        self._system, self._path = system, path
+        self._adjoints = [function_on(V) for V in system.spaces]
+        self._boundary = system.boundary_values()[1]
+        self._by_input, self._by_unknown = [], []
+        for adjoint, L, row in zip(self._adjoints, system.L, system.a, strict=True):
+            for column, form in enumerate([*row, L]):
+                if not isinstance(form, ufl.Form) or (form := pinned(form)).empty():
+                    continue
+                u = system.unknowns[column : column + 1]
+                term = ufl.replace(form, dict(zip(form.arguments(), [adjoint, *u], strict=True)))
+                term = -term if u else term
+                for used in filter(source_of, coefficients_in(term)):
+                    if found := derivatives.of_form(term, used, system.compiler):
+                        self._by_input.append((source_of(used), found))
+                if (
+                    u
+                    and self._boundary
+                    and (found := derivatives.of_form(term, u[0], system.compiler))
+                ):
+                    self._by_unknown.append((slice(*system.starts[column : column + 2]), found))
+
+    def __call__(self, loads: list[Floats]) -> dict[Source, Floats]:
+        """This rank's share of the derivatives by the inputs' dofs, from its share of ∂J/∂u."""
+        totals = {source: np.zeros(len(array)) for source, array in self._system.inputs}
+        for adjoint, load in zip(self._adjoints, loads, strict=True):
+            adjoint.x.array[:] = load
+            adjoint.x.scatter_reverse(la.InsertMode.add)
+        self._path.solve_transposed(self._adjoints)
+        for source, derivative in self._by_input:
+            assert source is not None
+            totals[source] += derivative()
+        reactions = np.concatenate(loads)
+        for dofs, derivative in self._by_unknown:
+            reactions[dofs] += derivative()
+        for source, (at, taken) in self._boundary.items():
+            np.add.at(totals[source], taken, reactions[self._system.fixed][at])
+        return totals

@@ -1,0 +1,161 @@
+"""Checks that a sample's coefficients are physical, which a solver alone would not notice."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Bools, Floats
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order
+from sfem_fenicsx.solvers.forms import pointwise
+from sfem_fenicsx.solvers.forms.cellwise import CellValues
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.petsc.matrices import destroying, everywhere, is_symmetric, row_maxima
+
+
+def _largest(comm: MPI.Comm, values: Floats) -> Floats:
+    """The largest entry of each row, over all ranks."""
+    largest = np.array(values.max(axis=1, initial=-np.inf), dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest
+
+
+class SignGuard:
+    """Fails a sample in which an input that scales a semi-definite term has changed sign.
+
+    One negative cell seldom makes K indefinite, so the solver would return a plausible number.
+    The term is found by assembling at multiples of the median, which needs only a compiled form.
+    Nothing is assembled until a sign has changed.
+    """
+
+    def __init__(self, form: fem.Form, comm: MPI.Comm) -> None:
+        self._form, self._comm, self._inputs = form, comm, inputs_in(form)
+        self._signed = [item for item in self._inputs if item.source.support[0] < 0]
+        self._signed = [item for item in self._signed if item.source.support[1] > 0]
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget what was learnt of the form. Collective."""
+        self._signs = {source: np.sign(source.medians()) for source, _ in self._signed}
+        self._scales: dict[Any, bool] = {}
+
+    def __call__(self, values: Values) -> dict[int, str]:
+        """Why each offending sample of a batch has failed. Collective."""
+        failures = {}
+        for item in self._signed:
+            source, signs = item.source, self._signs[item.source]
+            if not self._scales.get(source, True):
+                continue
+            excess = -signs * values[source]
+            worst = _largest(self._comm, excess)
+            for sample in np.flatnonzero(worst > 0).tolist():
+                if source not in self._scales:
+                    self._scales[source] = self._scales_a_term(item)
+                if not self._scales[source]:
+                    break
+                if self._matters(item, excess[sample] > 0):
+                    sign = -1 if everywhere(self._comm, signs >= 0) else 1
+                    failures[sample] = (
+                        f"{source.name!r} is {'negative' if sign < 0 else 'positive'} (it reaches "
+                        f"{sign * worst[sample]:.4g}), but it scales a stiffness or conductivity. "
+                        "Use a marginal that keeps its sign, such as LogNormal"
+                    )
+                else:
+                    signs[excess[sample] > 0] = 0.0
+        return failures
+
+    def _assemble(self, item: Input, multiple: Any) -> Any:
+        with at_medians(self._inputs):
+            item.array[:] *= multiple
+            A = petsc.assemble_matrix(self._form)
+        A.assemble()
+        return A
+
+    def _scales_a_term(self, item: Input) -> bool:
+        with destroying(*(self._assemble(item, k) for k in (1.0, 2.0, 3.0))) as (A, B, C):
+            (indptr, _, a), b, c = A.getValuesCSR(), B.getValuesCSR()[2], C.getValuesCSR()[2]
+            term, noise = b - a, 1e-11 * row_maxima(indptr, c)
+            B.axpy(-1.0, A)
+            with destroying(A.getDiagonal(), B.getDiagonal()) as (whole, own):
+                diagonal = own.array * np.sign(whole.sum())
+            linear = row_maxima(indptr, c - b - term) <= noise
+            present = row_maxima(indptr, term) > noise
+            if not everywhere(self._comm, linear & (diagonal > 0) | linear & ~present):
+                return False
+            B.axpy(1.0, A)
+            if is_symmetric(A) and not is_symmetric(B):
+                return False
+        # In (10 + k) ∇u·∇v the rest has rows parallel to the term's, and k may well be negative.
+        row = np.repeat(np.arange(len(noise)), np.diff(indptr))
+        rest = a - term
+        tt, tr, rr = (np.bincount(row, w, len(noise)) for w in (term**2, term * rest, rest**2))
+        offset = present & (tr > 0.95 * np.sqrt(tt * rr)) & (np.sqrt(rr) > noise)
+        return self._comm.allreduce(int(present.sum() - 2 * offset.sum())) > 0
+
+    def _matters(self, item: Input, dofs: Bools) -> bool:
+        """Whether these dofs reach the matrix at all."""
+        with destroying(self._assemble(item, 1.0), self._assemble(item, 1.0 + dofs)) as (A, B):
+            indptr, _, a = A.getValuesCSR()
+            change = row_maxima(indptr, B.getValuesCSR()[2] - a)
+        return not everywhere(self._comm, change <= 1e-13 * row_maxima(indptr, a))
+
+
+class RangeGuard:
+    """Fails a sample in which a property leaves its open range."""
+
+    def __init__(self, label: str, expression: Any, low: float, high: float, msh: Any) -> None:
+        self._label, self._low, self._high = label, float(low), float(high)
+        self._expression = ufl.as_ufl(expression)
+        self._mesh = msh = next((V.mesh for V in pointwise.spaces_in(self._expression)), msh)
+        if self._expression.ufl_shape or not self._low < self._high:
+            raise errors.ValueError(
+                f"The range of {label} needs a scalar expression, and low < high."
+            )
+        self.inputs = inputs_in(self._expression)
+        self._in_cells = None
+        terminal = isinstance(self._expression, fem.Function)
+        if not (terminal or pointwise.is_pointwise(self._expression)):
+            midpoint = basix.geometry(msh.basix_cell()).mean(axis=0, keepdims=True)
+            self._in_cells = CellValues(self._expression, msh, midpoint)
+
+    def __call__(self, values: Values) -> dict[int, str]:
+        """Why each offending sample of a batch has failed. Collective."""
+        samples = max((len(rows) for rows in values.values()), default=1)
+        found = self._evaluate(values, samples)
+        found = np.where(np.isnan(found), np.inf, found)
+        least, most = -_largest(self._mesh.comm, -found), _largest(self._mesh.comm, found)
+        extreme = np.broadcast_to(np.where(least <= self._low, least, most), samples)
+        return {
+            sample: f"{self._label} reaches {extreme[sample]:.4g}, outside its range of "
+            f"{self._low:g} to {self._high:g}. Keep a number inside it, and a random input with a "
+            "marginal such as LogNormal, scipy.stats.beta or scipy.stats.truncnorm"
+            for sample in np.flatnonzero((extreme <= self._low) | (extreme >= self._high)).tolist()
+        }
+
+    def _evaluate(self, values: Values, samples: int) -> Floats:
+        if self._in_cells is None:
+            return pointwise.evaluate(self._expression, values)
+        return self._in_cells(values, samples if self.inputs else 1)[..., 0]
+
+
+def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
+    """The guards of a compiled bilinear form, or of the diagonal of its blocks."""
+    forms = [row[k] for k, row in enumerate(matrix)] if isinstance(matrix, Sequence) else [matrix]
+    return [SignGuard(form, comm) for form in forms if isinstance(form, fem.Form)]
+
+
+def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Any) -> list[RangeGuard]:
+    """The guards for `LinearProblem`'s argument `ranges`. Collective."""
+    entries = in_common_order(msh.comm, ranges or {}, "ranges").items()
+    if not all(isinstance(entry, Sequence) and len(entry) == 3 for _, entry in entries):
+        raise errors.TypeError("ranges must map each label to (expression, low, high).")
+    return [RangeGuard(label, e, low, high, msh) for label, (e, low, high) in entries]

@@ -1,0 +1,134 @@
+"""Make PETSc's solvers, and check what they give. Everything here is collective."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.solvers.failures import SingularError
+from sfem_fenicsx.solvers.petsc.matrices import (
+    destroying,
+    fill_with_noise,
+    is_plain,
+    is_singular,
+    is_symmetric,
+    row_scales,
+)
+
+_PREFIXES = (f"sfem{number}_" for number in itertools.count())
+_SUSPECT = 1e9  # A solution that is this many times its load, scaled, gets the full test.
+
+
+def direct_options(symmetric: bool, room: int) -> dict[str, Any]:
+    """Those of the default factorisation, with `room` per cent of spare memory for pivoting."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": room}
+    return options
+
+
+def make_solver(
+    matrices: list[PETSc.Mat],
+    options: Mapping[str, Any],
+    prefix: str | None,
+    splits: list[tuple[str, PETSc.IS]],
+) -> PETSc.KSP:
+    """A solver for a matrix, and perhaps another to precondition with, that is set up."""
+    given = dict(options)
+    if (given.get("pc_type"), given.get("pc_factor_mat_solver_type")) == ("cholesky", "mumps"):
+        # Otherwise ScaLAPACK takes the root, whose negative pivots MUMPS does not count.
+        given.setdefault("mat_mumps_icntl_13", 1)
+    if given.get("pc_factor_mat_solver_type") == "mumps":
+        given.setdefault("mat_mumps_icntl_48", 0)  # Or else a change of threads is an error.
+    ksp = PETSc.KSP().create(matrices[0].comm)
+    ksp.setOperators(*matrices)
+    ksp.setOptionsPrefix(prefix or next(_PREFIXES))
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    for key, value in given.items():
+        database[key] = value
+    try:
+        # Factorisation packages and inner solvers read their options only when set up.
+        ksp.setFromOptions()
+        if splits and ksp.getPC().getType() == "fieldsplit":
+            ksp.getPC().setFieldSplitIS(*splits)
+        strict = ksp.getErrorIfNotConverged()
+        ksp.setErrorIfNotConverged(False)
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+        if ksp.getPC().getType() == "fieldsplit":
+            for inner in ksp.getPC().getFieldSplitSubKSP():
+                inner.setUp()
+        ksp.setErrorIfNotConverged(strict and ksp.getType() != "preonly")
+    except PETSc.Error as error:
+        raise errors.ValueError(f"PETSc refuses petsc_options={dict(options)}:\n{error}") from None
+    finally:
+        for key in given:
+            del database[key]
+    return ksp
+
+
+def failure_of(ksp: PETSc.KSP) -> int:
+    """PETSc's code for how the preconditioner has failed on any rank, or zero."""
+    return ksp.comm.tompi4py().allreduce(abs(ksp.getPC().getFailedReason()), max)
+
+
+def negative_pivots(ksp: PETSc.KSP) -> int | None:
+    """The number of negative eigenvalues, where the solver can tell."""
+    pc = ksp.getPC()
+    if pc.getType() != "cholesky" or pc.getFailedReason():
+        return None
+    return compat.negative_pivots(pc.getFactorMatrix(), pc.getFactorSolverType())
+
+
+def require_suited(ksp: PETSc.KSP) -> None:
+    """Raise if a Cholesky factorisation would solve with half of an unsymmetric matrix."""
+    A = ksp.getOperators()[0]
+    halves = ksp.getType() == "preonly" and ksp.getPC().getType() == "cholesky"
+    if halves and is_plain(A) and not is_symmetric(A):
+        raise SolveError('the matrix is not symmetric, so give "pc_type": "lu" and not "cholesky"')
+
+
+def probe(ksp: PETSc.KSP) -> bool:
+    """Solve for a load of noise, and raise if that shows the matrix to be singular.
+
+    A sample's own load may be in balance, and then gives one solution of many.
+
+    Returns:
+        Whether the solver has converged. If not, the question is open.
+    """
+    A = ksp.getOperators()[0]
+    if not is_plain(A) or A.getNullSpace().handle:
+        return True
+    with destroying(*A.createVecs()) as (x, b):
+        fill_with_noise(b)
+        b.array[:] *= np.sqrt(row_scales(A))
+        if converged := _solves(ksp, b, x):
+            require_bounded(ksp, b, x)
+    return converged
+
+
+def require_bounded(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Raise if a solution is huge for its load, and the matrix then proves singular."""
+    A = ksp.getOperators()[0]
+    scales = np.maximum(row_scales(A), np.finfo(float).tiny)
+    with np.errstate(all="ignore"):
+        sizes = np.array([x.array_r**2 @ scales, b.array_r**2 @ (1 / scales)])
+    solution, load = A.comm.tompi4py().allreduce(sizes)
+    if not solution <= _SUSPECT**2 * load and is_singular(A, lambda b, x: _solves(ksp, b, x)):
+        raise SingularError
+
+
+def _solves(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+    x.zeroEntries()
+    try:
+        ksp.solve(b, x)
+    except PETSc.Error:
+        if ksp.getConvergedReason() >= 0 and not ksp.getPC().getFailedReason():
+            raise
+    if ksp.getType() == "preonly" and failure_of(ksp) in (1, 2):  # a zero pivot
+        raise SingularError
+    return ksp.getConvergedReason() > 0

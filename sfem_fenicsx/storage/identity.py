@@ -1,0 +1,127 @@
+"""The one test of whether a checkpoint belongs to a study.
+
+Its numbers must agree with the file's, to a tolerance: those of the seed, the mesh, the inputs'
+realisations and the forms, and those that its callables hold. Stored samples are then solved again,
+and must agree too. If a hash of code differs, as after an edit or an upgrade, all of them are.
+"""
+
+from typing import Any
+
+from sfem_fenicsx.runtime.versions import __version__
+from sfem_fenicsx.storage.captured import CODE, LITERAL, facts_of, is_ours
+from sfem_fenicsx.storage.checkpoints import Checkpoint
+from sfem_fenicsx.storage.stored_samples import Stored
+from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.fingerprint import (
+    LOOSE,
+    PARAMETER,
+    TOLERANCE,
+    Fingerprint,
+    differences,
+    fingerprint_of,
+)
+from sfem_fenicsx.studies.engine.scheduler import Scheduler
+
+_CAPTURED, _WRITTEN, _RANKS = "captured", "written", "ranks"
+
+
+class Identity:
+    """Takes a study's facts before its first sample, and learns what samples write. Collective."""
+
+    def __init__(self, scheduler: Scheduler, model: Model, settings: dict[str, str]) -> None:
+        self._scheduler, self._model, problem = scheduler, model, model.problem
+        own = problem.callables() or [problem.solve] * (not is_ours(type(problem)))
+        self._functions = {f"callable {k}": x for k, x in enumerate(own, start=1)}
+        for name, output in sorted(model.outputs.items()):
+            for k, function in enumerate(x for x in output.functions() if not is_ours(x)):
+                self._functions[f"function {k + 1} of output {name!r}"] = function
+        self._start = self._captured(scheduler.fingerprint)
+        facts = settings | scheduler.fingerprint
+        self._declared = {key: x for key, x in facts.items() if not self._is_captured(key, x)}
+        self._written: set[str] = set()
+
+    def _is_captured(self, key: str, fact: Any) -> bool:
+        """Whether a fact is a hash, or a parameter that a callable may write."""
+        return str(fact).startswith("#") or (
+            key.startswith(PARAMETER) and bool(self._model.callables)
+        )
+
+    def _captured(self, fingerprint: Fingerprint) -> Fingerprint:
+        """This rank's facts on code, and on what code can reach."""
+        facts = {key: x for key, x in fingerprint.items() if self._is_captured(key, x)}
+        for label, function in self._functions.items():
+            facts |= {label + way: x for way, x in facts_of(function).items()}
+        settings = self._model.problem.solver_settings()
+        return facts | {"the solver's settings": settings, "the release": f"v{__version__}"}
+
+    def _note_writes(self) -> None:
+        """What has changed since the start, on any rank, is state, and no fact of the study."""
+        model, start = self._model, self._start
+        if self._functions:
+            now = self._captured(fingerprint_of(model) if model.callables else {})
+            changed = {key for key in now if key in start and now[key] != start[key]}
+            self._written |= self._scheduler.comm.allreduce(changed, set.union)
+
+    def _without_state(self, facts: Fingerprint) -> Fingerprint:
+        parts = tuple(key + step for key in self._written for step in ".[")
+        return {k: x for k, x in facts.items() if not (k in self._written or k.startswith(parts))}
+
+    def fingerprint(self) -> Fingerprint:
+        """What a file keeps."""
+        self._note_writes()
+        captured = self._scheduler.comm.bcast(self._without_state(self._start))
+        own = {_CAPTURED: captured, _WRITTEN: sorted(self._written), _RANKS: self._scheduler.layout}
+        return self._declared | own
+
+    def require_same_facts(self, checkpoint: Checkpoint, stored: Fingerprint) -> None:
+        """Refuse a file whose declared facts differ. An earlier release has kept fewer of them."""
+        keys = [
+            k for k in stored | self._declared if k not in (_CAPTURED, _WRITTEN, _RANKS, "probe")
+        ]
+        if _CAPTURED not in stored:
+            keys = [k for k in keys if k in stored.keys() & self._declared or k[:7] == "output "]
+        then, now = ({k: x[k] for k in keys if k in x} for x in (stored, self._declared))
+        checkpoint.refuse(differences(then, now))
+
+    def require_same_samples(
+        self, checkpoint: Checkpoint, stored: Fingerprint, samples: Stored
+    ) -> list[str]:
+        """Solve stored samples again, and refuse the file unless they agree.
+
+        Returns:
+            The captured facts that differ.
+        """
+        if not samples.count:
+            return []
+        with self._scheduler.together():
+            first = samples.first_differences()
+        self._written |= set(stored.get(_WRITTEN, ()))
+        now = self.fingerprint()[_CAPTURED]
+        then = self._without_state(stored.get(_CAPTURED, {}))
+        changed = differences(then, now) if then else ["the release that wrote it"]
+        with self._scheduler.together():
+            if first or _has_other_numbers(then, now, stored.get(_RANKS) != self._scheduler.layout):
+                checkpoint.refuse(changed + first)
+        for chosen in samples.to_check(changed, checkpoint.path):
+            again = samples.rerun(chosen)
+            with self._scheduler.together():
+                if found := list(samples.differences(chosen, *again)):
+                    checkpoint.refuse(changed + found)
+        return changed
+
+
+def _has_other_numbers(then: Fingerprint, now: Fingerprint, is_repartitioned: bool) -> bool:
+    """Whether a limit or a constant of a callable has changed, even if no sample would show it.
+
+    On other ranks, a captured number may be the size of a rank's share, and the samples decide.
+    """
+    for key in (key for key in then if isinstance(then[key], list) and key in now):
+        function, is_literal, _ = key.partition(LITERAL)
+        if is_literal and then[function + CODE] != now[function + CODE]:
+            continue  # In other code it is another number.
+        if is_repartitioned and not (is_literal or key.startswith(PARAMETER)):
+            continue
+        tolerance = LOOSE if len(then[key]) == 1 else TOLERANCE  # A single one may be fitted.
+        if differences({key: then[key]}, {key: now[key]}, tolerance):
+            return True
+    return False

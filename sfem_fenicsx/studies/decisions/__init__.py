@@ -1,0 +1,1 @@
+"""Check a design against its limits and target reliability indices."""

@@ -1,0 +1,213 @@
+"""Check a design: its limits' probabilities, corrected for the mesh, and what matters most."""
+
+import dataclasses
+import hashlib
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from sfem_fenicsx.fields.inputs import coefficients_in, source_of
+from sfem_fenicsx.outputs.requests import parts_of
+from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
+from sfem_fenicsx.problems.callables import problem_of
+from sfem_fenicsx.results.assessment import Assessment
+from sfem_fenicsx.results.limits import Limit, side_and_level
+from sfem_fenicsx.results.statistics import ScalarResult
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import count, positive
+from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.parallel.mpi import checked_comm, together
+from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, Judge
+from sfem_fenicsx.studies.engine.arguments import Definition, checked_inputs
+from sfem_fenicsx.studies.engine.dead_inputs import LiveInputs
+from sfem_fenicsx.studies.monte_carlo.study import monte_carlo
+from sfem_fenicsx.studies.multilevel.levels import definition_in
+from sfem_fenicsx.studies.multilevel.study import OnlyThese, multilevel_monte_carlo
+from sfem_fenicsx.studies.sensitivity.perturbation import perturbation
+from sfem_fenicsx.studies.sensitivity.sobol import sobol_indices
+
+_LOG = logging.getLogger(__name__)
+
+
+def assess(
+    study: Callable[[int], Any],
+    limits: Sequence[Limit] = (),
+    *,
+    seed: Seed,
+    samples: int = 1000,
+    cv: float = 0.2,
+    refinements: int = 2,
+    tolerance: float = 0.03,
+    check_solvers: bool = True,
+    checkpoints: FilePath | None = None,
+    progress: bool | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Assessment:
+    """Each limit's probability and reliability index, with an error budget. Collective.
+
+    It samples all outputs on the first mesh. A multilevel run then finds how the mesh shifts and
+    stretches each output that has a limit, and the limit is moved to match. Its probability is
+    counted among the samples, or where they are too few comes from `failure_probability`.
+    Each step is logged at the level INFO, under the logger `sfem_fenicsx`.
+
+    Args:
+        study: As for `multilevel_monte_carlo`, but the outputs may be of any kind.
+        limits: Those of scalar outputs.
+        seed: A non-negative integer, or a tuple of them.
+        samples: How many on the first mesh.
+        cv: The standard error wanted of each probability, over its value.
+        refinements: The most levels beyond the first. With zero the mesh's error is not measured,
+            and no target counts as met.
+        tolerance: The error wanted of the mean of an output that has a limit, as a share of it.
+        check_solvers: As for `monte_carlo`.
+        checkpoints: A folder in which each step is kept, and from which the same call goes on.
+        progress: As for `monte_carlo`.
+        comm: The same.
+    """
+    with together(checked_comm(comm)):
+        limits = _checked(study, limits, cv, tolerance)
+        settings = checked_seed(seed), count("refinements", refinements, least=0)
+    keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
+    with notices.collecting() as log:
+        run = _Run(study, *settings, checkpoints, keywords)
+        run.sample(count("samples", samples, least=16), limits)
+        names = list(dict.fromkeys(x.output for x in limits)) or list(run.scalars)[:1]
+        levels, unmeasured = run.measure_mesh(names, limits, tolerance)
+        judge = Judge(run.result, run.definition, run.seed, run.path, comm)
+        answers = [judge.answer(limit, levels, cv) for limit in limits]
+        is_random = bool(names) and names[0] not in judge.certain
+        sensitivity = run.sensitivity(names[0]) if is_random else None
+        for step in (run.result, levels):  # Some may come from the samples in a checkpoint.
+            for text in () if step is None else step.provenance["warnings"]:
+                notices.warn(text)
+        warnings = log.gathered(comm)
+    return Assessment(answers, run.result, levels, sensitivity, warnings, unmeasured)
+
+
+def _checked(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit]:
+    if not callable(study) or hasattr(study, "solve"):
+        raise errors.TypeError(
+            "study must be a function that takes a level and returns a soil model or (problem, "
+            f"outputs), but got a {type(study).__name__}."
+        )
+    limits = [limits] if isinstance(limits, Limit) else limits
+    if not isinstance(limits, Sequence) or not all(isinstance(x, Limit) for x in limits):
+        raise errors.TypeError('limits must be a list, as [Limit("settlement", above=0.05)].')
+    if max(positive("cv", cv), positive("tolerance", tolerance)) >= 1:
+        raise errors.ValueError("cv and tolerance are shares below one, as 0.1 for 10 %.")
+    return list(limits)
+
+
+class _Run:
+    """The steps, which all share the first mesh's study."""
+
+    def __init__(
+        self, study: Callable[[int], Any], seed: tuple[int, ...], refinements: int,
+        folder: FilePath | None, keywords: dict[str, Any],
+    ) -> None:  # fmt: skip
+        self._study, self.seed, self._refinements = study, seed, refinements
+        self._folder, self._keywords, self._comm = folder, keywords, keywords["comm"]
+        with notices.silenced(*[notices.MeshWarning] * bool(refinements)):
+            given = definition_in(study(0), keywords["check_solvers"])
+        self._listed, self.definition = given.inputs, _with_all_inputs(given)
+        self._problem, self._outputs, self._inputs, _ = self.definition
+
+    def path(self, step: str, *settings: Any) -> Path | None:
+        """A step has a file for each of its settings, so a changed limit loses nothing."""
+        key = hashlib.sha256(repr((self.seed, *settings)).encode()).hexdigest()[:10]
+        return None if self._folder is None else Path(self._folder, f"{step}-{key}.sfem")
+
+    def sample(self, samples: int, limits: Sequence[Limit]) -> None:
+        for limit in limits:
+            if limit.output not in self._outputs:
+                raise errors.ValueError(
+                    f"A limit names {limit.output!r}, but the outputs are {list(self._outputs)}."
+                )
+        _LOG.info("Solving %s samples on the first mesh.", f"{samples:,}")
+        self.result = monte_carlo(
+            self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._listed,
+            record_failures=True, checkpoint=self.path("samples", samples, [*self._outputs]),
+            **self._keywords,
+        )  # fmt: skip
+        self.scalars = {n: x for n, x in self.result.items() if isinstance(x, ScalarResult)}
+        for limit in limits:
+            if limit.output not in self.scalars:
+                raise errors.ValueError(
+                    f"A limit needs a scalar, and {limit.output!r} is none. Of a history, take "
+                    ".at(time) or .peak()."
+                )
+        for index, why in list(self.result.failures.items())[:1]:
+            notices.warn(
+                f"{len(self.result.failures):,} of {samples:,} samples have failed. Counted "
+                f"probabilities allow for them in their intervals. Sample {index}: {why}"
+            )
+
+    def measure_mesh(self, names: list[str], limits: list[Limit], share: float) -> tuple[Any, str]:
+        """The multilevel result, or else None and the reason."""
+        if not self._refinements or not names:
+            return None, "No refinement was asked for. The mesh's error is often the larger one."
+
+        wanted = list(dict.fromkeys([*names, *self.scalars]))
+
+        def level(number: int) -> tuple[Any, ...]:
+            own = self.definition
+            if number:
+                own = _with_all_inputs(definition_in(self._study(number), own.check_solvers))
+            return own.problem, {name: own.outputs[name] for name in wanted}, own.inputs
+
+        # More samples of an output that does not vary would tell nothing.
+        outputs = (self.scalars[name] for name in names)
+        varying = [x.name for x in outputs if x.std > ROUNDING * abs(x.mean)]
+        tolerance = {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
+        why = "Some samples fail, which a sum over meshes cannot allow for."
+        if not self.result.failures:
+            _LOG.info("Measuring the mesh's error.")
+            try:
+                levels = multilevel_monte_carlo(
+                    level, tolerance=OnlyThese(tolerance), seed=self.seed,
+                    max_level=self._refinements,
+                    max_samples=max(int(4 / share**2), 1024) if varying else 256,
+                    checkpoint=self.path("meshes", wanted), **self._keywords,
+                )  # fmt: skip
+                return levels, ""
+            except errors.SampleError as error:
+                why = error.cause
+            except errors.BudgetError:
+                why = "The meshes differ too much from sample to sample. Start from a finer one."
+        notices.warn(f"The mesh's error is not measured. {why}")
+        self._study(0)  # It gives the MeshWarnings that were held back for the measurement.
+        return None, why
+
+    def sensitivity(self, name: str) -> Any:
+        """To first order where a gradient is cheap, and otherwise by a few samples."""
+        if len(self.result.provenance["inputs"]) < 2 or not self.scalars[name].std > 0:
+            return None
+        _LOG.info("Finding which inputs matter most.")
+        problem, output = self._problem, self._outputs[name]
+        shared = {"inputs": self._inputs, "comm": self._comm}
+        shared["check_solvers"] = self.definition.check_solvers
+        try:
+            # The warnings are about accuracy, which a ranking does not need.
+            with notices.silenced(Warning):
+                if problem_of(problem).times() is None and not problem_of(problem).callables():
+                    return dataclasses.replace(perturbation(problem, output, **shared), maps={})
+                return sobol_indices(problem, output, samples=50, seed=self.seed, **shared)
+        except (errors.SampleError, ValueError):
+            return None
+
+
+def _with_all_inputs(given: Definition) -> Definition:
+    """Its inputs have those of every output, so that a step with fewer outputs keeps them all."""
+    outputs = given.outputs
+    parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
+    found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
+    return given._replace(inputs=LiveInputs([*checked_inputs(given.inputs), *found.values()]))
+
+
+def _size_of(output: ScalarResult, limits: list[Limit]) -> float:
+    """Its mean's. The scatter sets the scale of a mean near zero, and a limit that of rounding."""
+    levels = [abs(side_and_level(x)[1]) for x in limits if x.output == output.name]
+    return max(abs(output.mean), 2 * output.std, min(levels, default=0) / OTHER_UNIT) or 1.0

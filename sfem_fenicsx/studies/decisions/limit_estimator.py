@@ -1,0 +1,230 @@
+"""How likely a limit is to be passed: by counting, by a search, or by a bound."""
+
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import special
+
+from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.problems.limit.problem import LimitProblem
+from sfem_fenicsx.results.limits import (
+    BOUNDS,
+    Answer,
+    Limit,
+    gap_between,
+    gap_on_finest,
+    is_converging,
+    side_and_level,
+)
+from sfem_fenicsx.results.reliability import index_of
+from sfem_fenicsx.results.statistics import ScalarResult
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.formatting import number
+from sfem_fenicsx.runtime.progress import activity
+from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.reliability.failure_probability import failure_probability
+from sfem_fenicsx.studies.reliability.limit_state import limit_state_of, quietly
+
+_LOG = logging.getLogger(__name__)
+_MOST_SOLVES = 20_000  # for one small probability
+_FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
+_SAFE = 5.0  # the least index of a bound that may stand in for a probability
+_STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
+_SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
+
+Found = tuple[Estimate, str]
+"""A probability, and its method in words."""
+
+ROUNDING = 1e-10
+"""The share of a mean, or of a limit, below which an output or its scatter counts as zero."""
+
+OTHER_UNIT = 200
+"""A limit so many times its output's size, or as much less, suggests mm for m."""
+
+
+class Judge:
+    """Answers limits from a study on its first mesh. All of it is collective.
+
+    Args:
+        result: Its samples.
+        definition: What it has studied.
+        seed: Its seed.
+        path_of: The file that keeps a step with some settings, or None.
+        comm: Its ranks.
+
+    Attributes:
+        certain: The outputs that have been found not to vary.
+    """
+
+    def __init__(
+        self, result: Any, definition: Definition, seed: tuple[int, ...],
+        path_of: Callable[..., Path | None], comm: MPI.Intracomm,
+    ) -> None:  # fmt: skip
+        self._result, self._seed, self._path, self._comm = result, seed, path_of, comm
+        self._definition = definition
+        self.certain = set[str]()
+
+    def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
+        """That of a limit, to some `cv`. `levels` is the multilevel result, or None."""
+        output, (side, given) = self._result[limit.output], side_and_level(limit)
+        _warn_of_another_unit(output, given)
+        if is_certain := self._is_certain(output, side, given):
+            self.certain.add(output.name)
+        covers_mesh = levels is not None and is_converging(levels[limit.output], given)
+        moved = self._moved(levels, output, given, is_certain)
+        level, ends = float(moved), [*(moved.interval or ())]
+        covers_mesh = covers_mesh and bool(np.isfinite(ends).all())
+        ends = ends if np.isfinite(ends).all() else [level, level]
+        if levels is not None and not covers_mesh:
+            _warn_of_one_large_step(levels[limit.output])
+        if is_certain:
+            p, *others = (float(output.probability(**{side: x})) for x in (level, *ends))
+            method = "certain, since the random inputs do not move this output"
+            found = Estimate(p, (min(others), max(others)))
+            return Answer(limit, found, method, covers_mesh, Estimate(p, (p, p)))
+        p = output.probability(**{side: level})
+        hits = round(p * len(output.samples))
+        method = f"counted among {len(output.samples):,} samples"
+        bound, settles = (None, False) if hits else self._bound(limit, ends, cv)
+        is_sought = hits * cv**2 < 1 - p and not settles
+        rare = self._rare(output, side, level, cv) if is_sought else None
+        if rare is None and bound is not None:
+            return Answer(limit, *bound, covers_mesh, bound[0] if covers_mesh else None)
+        p, method = rare or (p, method)
+        if not covers_mesh and not np.ptp(ends):
+            return Answer(limit, p, method)
+        return Answer(limit, _widened(p, output, level, ends), method, covers_mesh, p)
+
+    def _moved(self, levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
+        """The level on the first mesh that stands for this one on an infinitely fine mesh."""
+        moved = Estimate(level, (level, level))
+        if levels is not None and is_certain:  # Its deviations are rounding, and show no stretch.
+            fine = levels[output.name]
+            level += output.mean - fine.mean
+            moved = Estimate(level, (level - fine.mesh_error, level + fine.mesh_error))
+        elif levels is not None:
+            moved = levels[output.name].on_first_mesh(level)
+        # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
+        half = self._gap(levels) / 2
+        ends = np.array([*(moved.interval or ()), moved * (1 - half), moved * (1 + half)])
+        return Estimate(moved, (ends.min(), ends.max()))
+
+    def _gap(self, levels: Any) -> float:
+        """The gap between a collapse model's bounds, as a share, or zero for other models."""
+        if not set(BOUNDS) <= set(self._result):
+            problem = self._definition.problem
+            reached = problem.gap if isinstance(problem, LimitProblem) else 0.0
+            return float(np.nan_to_num(2 - 4 / (2 + reached)))
+        if levels is not None:
+            return gap_on_finest(levels)
+        return gap_between(*(self._result[name].mean for name in BOUNDS))
+
+    def _is_certain(self, output: ScalarResult, side: str, level: float) -> bool:
+        """Whether neither the samples nor points far out in the tails move it towards a level."""
+        slack = _STILL * abs(level - output.mean)
+        if self._result.failures or not np.ptp(output.samples) <= slack:
+            return False
+        settings = {"above": None, "below": None, side: level}
+        study = self._definition._replace(outputs=self._definition.outputs[output.name])
+        with limit_state_of(study, self._comm, settings) as state, quietly():
+            far = state.outputs(
+                _SCOUTS, lambda k: _SCOUTS_SCALE * state.response.normals((*self._seed, 99), k)
+            )
+        far = far[np.isfinite(far)]
+        return bool(len(far) > _SCOUTS / 2 and np.abs(far - output.mean).max() <= 1e3 * slack)
+
+    def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Found | None, bool]:
+        """From a nearer level, if these are far from the samples; and whether that is enough."""
+        output, (side, _) = self._result[limit.output], side_and_level(limit)
+        level = min(levels) if side == "above" else max(levels)
+        enough = max(limit.target or 0, _SAFE)
+        nearer = _within_reach(output, level, max(_FAR, enough + 1.5))
+        if nearer == level or output.probability(**{side: nearer}):
+            return None, False
+        p, method = self._rare(output, side, nearer, cv) or (None, "")
+        if p is None or p.interval is None:
+            return None, False
+        method = f"bounded by the nearer level {number(nearer)}, {method}"
+        most = p.interval[1]  # It is large where the tail is longer than the samples suggest.
+        return (Estimate(0.0, (0.0, most)), method), most <= special.ndtr(-enough)
+
+    def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Found | None:
+        """A small probability and its method, or None if the count must do."""
+        subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
+        problem, outputs, inputs, check_solvers = self._definition
+        _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
+        try:
+            with activity(f"Seeking the small probability of {output.name!r}"):
+                found = failure_probability(
+                    problem, outputs[output.name], **{side: level}, cv=cv, seed=self._seed,
+                    solves=_MOST_SOLVES, inputs=inputs, check_solvers=check_solvers,
+                    checkpoint=self._path("search", output.name, side, f"{level:.8g}"),
+                    comm=self._comm,
+                )  # fmt: skip
+        except (errors.SearchError, errors.SampleError) as error:
+            notices.warn(f"{subject} by the samples. {error}")
+            return None
+        for note in found.notes:  # Some may come from the solves in the checkpoint.
+            notices.warn(note)
+        return _in_words(found)
+
+
+def _in_words(found: Any) -> Found:
+    p = found.probability if found.corrected is None else found.corrected
+    return p, f"by {found.method}, with {found.solves:,} solves"
+
+
+def _scale_of(output: ScalarResult, *levels: float) -> Callable[[Any], Any]:
+    """The logarithm, where everything is positive."""
+    return np.log if min(np.nanmin(output.samples), *levels) > 0 else np.asarray
+
+
+def _within_reach(output: ScalarResult, level: float, deviations: float) -> float:
+    """The level, or if that is farther from the samples, one at so many deviations."""
+    scale = _scale_of(output, level)
+    centre, reach = np.nanmean(scale(output.samples)), deviations * np.nanstd(scale(output.samples))
+    if not reach or abs(scale(level) - centre) <= reach:
+        return level
+    nearer = centre + math.copysign(reach, scale(level) - centre)
+    return float(np.exp(nearer) if scale is np.log else nearer)
+
+
+def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float]) -> Estimate:
+    """Add to the index's interval what the level's does, as for a normal or a lognormal output."""
+    scale, index = _scale_of(output, *ends), index_of(p)
+    spread = np.nanstd(scale(output.samples))
+    if 2 < index < math.inf:  # A long tail takes more than the samples' deviation for each unit.
+        spread = max(spread, abs(scale(level) - np.nanmean(scale(output.samples))) / index)
+    reach = np.ptp(scale(ends)) / 2 / spread if spread > 0 else 0.0
+    low, high = index.interval or (-math.inf, math.inf)
+    return Estimate(p, tuple(special.ndtr([-high - reach, -low + reach])))
+
+
+def _warn_of_another_unit(output: ScalarResult, level: float) -> None:
+    size = max(abs(output.mean), output.std)
+    if (
+        ROUNDING * abs(level) < size
+        and level
+        and not 1 / OTHER_UNIT < abs(level) / size < OTHER_UNIT
+    ):
+        notices.warn(
+            f"The limit of {output.name!r} is {number(level)}, and its mean "
+            f"{number(output.mean)}. Check the limit's unit."
+        )
+
+
+def _warn_of_one_large_step(output: Any) -> None:
+    """A multilevel run has itself warned of any other reason why its error is not known."""
+    if len(output.level_means) == 2 and math.isfinite(output.mesh_error):
+        first, second = map(number, output.level_means)
+        notices.warn(
+            f"One refinement changes the mean of {output.name!r} from {first} to {second}, "
+            "which is too much to show that it converges. Allow more refinements, or start from a "
+            "finer mesh."
+        )

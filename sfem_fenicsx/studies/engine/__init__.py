@@ -1,0 +1,1 @@
+"""What every study shares: evaluating samples, and scheduling them over the ranks."""

@@ -1,0 +1,82 @@
+"""Writes a study's histories while its problem steps through time."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
+from sfem_fenicsx.outputs.histories import histories_in
+from sfem_fenicsx.problems.base import Problem
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.studies.engine.batch import without_frames
+
+
+class Recorder:
+    """For one sample at a time, or for a batch.
+
+    Attributes:
+        histories: Those in the outputs.
+        dofs: Those of a batch that they read, or None for all, once `prepare` has run.
+        failures: The errors of the last batch's histories, by row.
+    """
+
+    def __init__(self, problem: Problem, outputs: Iterable[Output]) -> None:
+        self._problem = problem
+        self.histories = list(dict.fromkeys(h for output in outputs for h in histories_in(output)))
+        for history in self.histories:
+            history.follow(problem.times(), problem.history_times())
+        self._batched: list[Batched | None] = []
+        self._rows: list[Floats] = []
+
+    def solve(self) -> None:
+        """Solve the present sample."""
+        for k in self._problem.states():
+            for history in self.histories:
+                history.values[k] = history.parts[0]()
+
+    def prepare(self, batched: Callable[[Output], Batched | None]) -> None:
+        """Take the way to each history's scalar for a batch."""
+        self._batched = [batched(history.parts[0]) for history in self.histories]
+        self.dofs = dofs_read(self._batched)
+
+    def observer(
+        self, samples: int, place: Callable[[Values, int, Floats], None]
+    ) -> Callable[[int, int, Values, Floats], None]:
+        """Start a batch. `place` puts one sample's inputs and unknowns into their Functions."""
+        self._rows = [np.full((samples, len(history.times)), np.nan) for history in self.histories]
+        self.failures: dict[int, Exception] = {}
+
+        def observe(first: int, k: int, values: Values, x: Floats) -> None:
+            count = min(x.shape[1], samples - first)
+            for history, batched, rows in zip(
+                self.histories, self._batched, self._rows, strict=True
+            ):
+                own = rows[first : first + count, k]
+                if batched is not None:
+                    with suppress(Exception):  # One at a time will name the sample.
+                        own[:] = batched.rows(values, x[None], count)
+                # A batch leaves NaN where it cannot vouch for a value.
+                if math.isnan(sum(own.tolist())):
+                    for lane in np.flatnonzero(np.isnan(own)).tolist():
+                        if first + lane not in self.failures:
+                            place(values, lane, x[:, lane])
+                            own[lane] = self._value_of(history.parts[0], first + lane)
+
+        return observe
+
+    def _value_of(self, scalar: Output, row: int) -> float:
+        try:
+            return scalar()
+        except (MemoryError, OutputError):
+            raise
+        except Exception as error:
+            self.failures[row] = without_frames(error)
+            return np.nan
+
+    def select(self, row: int) -> None:
+        """Make one sample of the batch the present one."""
+        for history, rows in zip(self.histories, self._rows, strict=True):
+            history.values = rows[row].copy()

@@ -1,0 +1,59 @@
+"""Run single samples again, after a study has ended."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sfem_fenicsx.fields.generator import FieldSource
+from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.runtime.errors import SampleError
+from sfem_fenicsx.runtime.functions import function_with
+from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.engine.batch import reason_of
+from sfem_fenicsx.studies.engine.evaluator import Model, Normals
+
+
+class Replayer:
+    """Keeps a study's definition, and none of what it compiled. Collective to make."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        inputs: list[Input],
+        normals: Callable[[int], Normals],
+    ) -> None:
+        self._definition, self._inputs, self._normals = definition, inputs, normals
+        # These need all ranks. Known from the start, they let one rank save a result on its own.
+        self._facts = {
+            source.name: source.facts()
+            for source, _ in inputs
+            if isinstance(source, FieldSource) and source.sites.is_spread
+        }
+
+    def facts(self) -> dict[str, dict[str, str]]:
+        """Each input's discretisation, for people to read. Not collective."""
+        return {s.name: self._facts.get(s.name) or s.facts() for s, _ in self._inputs}
+
+    def replay(self, index: int) -> dict[str, Any]:
+        """Solve one sample, and leave everything at its values. Collective over the mesh."""
+        model = Model(*self._definition, f"replay({index})")
+        with model.running(restore=False, batches=False):
+            return self._outputs(model, index)
+
+    @contextmanager
+    def visit(self, index: int) -> Iterator[dict[str, fem.Function]]:
+        """The random fields and the field outputs of one sample. Collective over the mesh."""
+        model = Model(*self._definition, f"the report on sample {index}")
+        with model.running(batches=False):
+            outputs = self._outputs(model, index)
+            fields = {s.name: function_with(s.space, s.name, x) for s, x in model.inputs if s.space}
+            yield fields | {name: x for name, x in outputs.items() if isinstance(x, fem.Function)}
+
+    def _outputs(self, model: Model, index: int) -> dict[str, Any]:
+        batch = model.evaluate(self._normals(index), np.arange(1))
+        for error in batch.failures.values():
+            raise SampleError(f"Sample {index} failed: {reason_of(error)}", index) from error
+        return model.first_of(batch)

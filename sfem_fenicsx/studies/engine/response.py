@@ -1,0 +1,239 @@
+"""One scalar output as a function of all inputs' ξ in one vector."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.probability.sampling import streams
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.errors import SampleError
+from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.parallel.mpi import checked_comm, wait_for_all
+from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.engine.batch import reason_of
+from sfem_fenicsx.studies.engine.dead_inputs import require_live_inputs
+from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.gradients import AdjointGradient
+from sfem_fenicsx.studies.engine.journal import Journal, key_of
+from sfem_fenicsx.studies.engine.replay import Replayer
+from sfem_fenicsx.studies.engine.scheduler import Scheduler, scheduled
+
+NAME = "output"
+_MOST_DIFFERENCES = 2000  # variables, where there is no adjoint
+_STEP = 1e-3
+
+
+class Response:
+    """Every method is collective over the study's ranks, and gives all of them the same answer.
+
+    Attributes:
+        comm: The study's ranks.
+        dimension: The length of ξ.
+        solves: How many systems have been solved, adjoint ones included.
+        weights: From the last adjoint, this rank's share of the derivatives by the inputs' dofs.
+        journal: What has been solved before, if the study has a checkpoint.
+    """
+
+    def __init__(self, scheduler: Scheduler, model: Model, definition: Definition) -> None:
+        if model.outputs[NAME].shape:
+            raise errors.ValueError(
+                "The output must be a scalar, such as a form or a PointValue, and not a field "
+                "or a profile."
+            )
+        self._scheduler, self.model, self._definition = scheduler, model, definition
+        ends = np.cumsum([0, *model.streams.values()]).tolist()
+        self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
+        self.dimension, self.solves = ends[-1], 0
+        self.weights: dict[Source, Floats] = {}
+        self.comm = scheduler.comm
+        self.journal: Journal | None = None
+        self._is_solved = False  # Whether the solver holds the point that `value` was last given.
+
+    def require_live_inputs(self) -> None:
+        """Refuse a listed input that does not reach the output."""
+        require_live_inputs(self._scheduler, self.model, self._definition.inputs)
+
+    def keep_in(self, path: FilePath, settings: dict[str, str], stack: ExitStack) -> None:
+        """Keep the solves in a checkpoint, which is held until the stack closes."""
+        self.journal = Journal(path, self._scheduler, self.model, settings, stack)
+
+    def by_input(self, xi: Floats) -> dict[str, Floats]:
+        """Each input's part of a vector. Cross-correlated fields have the same."""
+        return {source.name: xi[self._parts[source.stream]] for source, _ in self.model.inputs}
+
+    def by_stream(self, xi: Floats) -> dict[str, Floats]:
+        """Each stream's part of the last axis."""
+        return _split(self._parts, xi)
+
+    def normals(self, seed: tuple[int, ...], indices: Any) -> Floats:
+        """Independent ξ, one row for each index."""
+        return normals_of(self.model.streams, seed, indices)
+
+    def __call__(self, xi: Floats) -> Floats:
+        """The output for each row."""
+        return self.each(len(xi), xi.__getitem__)
+
+    def each(
+        self,
+        count: int,
+        rows_of: Callable[[Ints], Floats],
+        measure: Callable[[Floats], Floats] | None = None,
+        *,
+        tolerant: bool = False,
+    ) -> Floats:
+        """The output for rows that are made where they are solved.
+
+        Args:
+            count: How many rows.
+            rows_of: Makes the rows of some indices.
+            measure: Takes rows to columns, which are returned beside the output.
+            tolerant: Give NaN for a sample that fails, in place of raising its error.
+        """
+        size = self.model.block
+        if size == 1 and all(source.space is None for source, _ in self.model.inputs):
+            size = min(max(count // (8 * self._scheduler.size), 1), 64)  # Drawing is the cost.
+
+        journal = self.journal
+
+        def work(block: int) -> tuple[Any, bool]:
+            indices = np.arange(block * size, min((block + 1) * size, count))
+            xi = np.zeros((size, self.dimension))
+            xi[: len(indices)] = rows_of(indices)
+            values, solved = self._solve(xi, indices, tolerant)
+            if measure is not None:
+                values = np.column_stack([values, measure(xi[: len(indices)])])
+            return (values, solved), bool(journal and journal.signals)
+
+        pending: Ints = np.arange(-(-count // size))
+        parts: dict[int, Floats] = {}
+        while len(pending):
+            messages, pending = self._scheduler.round(pending, work)
+            for block, (values, solved) in (x for message in messages for x in message.items()):
+                parts[block] = values
+                if journal is not None:
+                    journal.values |= solved
+            if journal is not None:
+                journal.keep()
+        self.solves += count
+        return np.concatenate([parts[block] for block in sorted(parts)])
+
+    def _solve(
+        self, xi: Floats, indices: Ints, tolerant: bool
+    ) -> tuple[Floats, dict[bytes, float]]:
+        """The output for a block's first rows, and the journal's new entries."""
+        values, keys = np.full(len(indices), np.nan), []
+        if self.journal is not None:
+            keys = [key_of(row) for row in xi[: len(indices)]]
+            values[:] = [self.journal.values.get(key, np.nan) for key in keys]
+        if not len(rows := np.flatnonzero(np.isnan(values))):
+            return values, {}
+        batch = self.model.evaluate(self.by_stream(xi), rows, stop=not tolerant)
+        values[rows] = batch.outputs[NAME]
+        for row, error in sorted(batch.failures.items()):
+            if not tolerant:
+                message = f"A sample has failed: {reason_of(error)}"
+                raise SampleError(message, int(indices[rows[row]])) from error
+            values[rows[row]] = np.nan
+        return values, {keys[row]: values[row] for row in rows if keys}
+
+    @functools.cached_property
+    def _adjoint(self) -> AdjointGradient | None:
+        return AdjointGradient.of(self.model, self.model.outputs[NAME])
+
+    @property
+    def gradient_cost(self) -> int:
+        """The solves that one gradient takes."""
+        return 2 * self.dimension if self._adjoint is None else 1
+
+    def _require_gradient(self) -> None:
+        if self.gradient_cost > 2 * _MOST_DIFFERENCES:
+            raise errors.ValueError(
+                "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
+                f"with problem.u. Finite differences would take {2 * self.dimension:,} solves. Use "
+                "a series with few modes; or for a probability, failure_probability or "
+                "subset_simulation."
+            )
+
+    def value(self, xi: Floats) -> float:
+        """The output at one point, in preparation for `gradient` there."""
+        if self._adjoint is None:
+            self._require_gradient()
+            return float(self(xi[None])[0])
+        self.solves += 1
+        self._is_solved = False
+        if self.journal is None:
+            return self._solve_alone(xi)
+        if (key := key_of(xi, b"alone")) not in self.journal.values:
+            self.journal.values[key] = self._solve_alone(xi)
+            self.journal.keep()
+        return float(self.journal.values[key])
+
+    def _solve_alone(self, xi: Floats) -> float:
+        # Every group solves it, so that each has the fields of the result on its own mesh.
+        with self._scheduler.together():
+            batch = self.model.evaluate(self.by_stream(xi[None]), np.arange(1), alone=True)
+            for error in batch.failures.values():
+                raise SampleError(f"The solve has failed: {reason_of(error)}") from error
+        self._is_solved = True
+        return self._scheduler.comm.bcast(float(batch.outputs[NAME][0]))
+
+    def gradient(self, xi: Floats) -> Floats:
+        """The gradient at the point that `value` was last given."""
+        if self._adjoint is None:
+
+            def shifted(indices: Ints) -> Floats:
+                rows = np.tile(xi, (len(indices), 1))
+                rows[np.arange(len(indices)), indices // 2] += _STEP * (-1.0) ** indices
+                return rows
+
+            return self.each(2 * self.dimension, shifted).reshape(-1, 2) @ [1, -1] / (2 * _STEP)
+        self.solves += 1
+        if self.journal is not None and (key := key_of(xi)) in self.journal.gradients:
+            return self.journal.gradients[key].copy()
+        if not self._is_solved:
+            self._solve_alone(xi)
+        with self._scheduler.together():
+            gradient, self.weights = self._adjoint(xi, self._parts)
+        self._scheduler.comm.Bcast(gradient)
+        if self.journal is not None:
+            self.journal.add_gradient(key, gradient)
+        return gradient
+
+    def replayer(self, xi_of: Callable[[int], Floats]) -> Replayer:
+        """Runs points again, and keeps nothing of this object alive."""
+        parts = self._parts
+        return Replayer(
+            self._definition, self.model.inputs, lambda k: _split(parts, xi_of(k)[None])
+        )
+
+
+def _split(parts: Mapping[str, slice], xi: Floats) -> dict[str, Floats]:
+    return {name: np.ascontiguousarray(xi[..., part]) for name, part in parts.items()}
+
+
+def normals_of(dimensions: Mapping[str, int], seed: tuple[int, ...], indices: Any) -> Floats:
+    """Independent ξ for some streams side by side, one row for each index."""
+    return np.hstack([streams.normals(seed, name, indices, n) for name, n in dimensions.items()])
+
+
+@contextmanager
+def response_of(
+    study: Definition, comm: MPI.Intracomm, settings: Mapping[str, Any]
+) -> Iterator[Response]:
+    """Prepare a study whose `outputs` is one output, and put everything back after. Collective."""
+    output = study.outputs
+    if isinstance(output, Mapping):
+        raise errors.TypeError(
+            f"This takes one output, but got a dict of {list(output)}. Pick one of them."
+        )
+    wait_for_all(checked_comm(comm), "a study of one output")
+    definition = study._replace(outputs={NAME: output})
+    with notices.collecting(), scheduled(comm, definition, settings) as (scheduler, model):
+        yield Response(scheduler, model, definition)

@@ -1,0 +1,215 @@
+"""One Monte Carlo run, from the checkpoint that it finds to the record that it leaves."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfem_fenicsx.probability.estimators.intervals import Scatter, standard_error
+from sfem_fenicsx.results.record import Record
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.errors import SampleError
+from sfem_fenicsx.runtime.files.archives import FilePath, open_archive
+from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.versions import time_stamp, versions
+from sfem_fenicsx.storage import records
+from sfem_fenicsx.storage.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.storage.identity import Identity
+from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.memory import require_room
+from sfem_fenicsx.studies.engine.progress import progress_bar
+from sfem_fenicsx.studies.engine.sampling import Sampler, replicate_size_for, whole_replicates
+from sfem_fenicsx.studies.engine.scheduler import Scheduler
+from sfem_fenicsx.studies.monte_carlo.collector import Collector
+from sfem_fenicsx.studies.monte_carlo.stored_record import StoredRecord
+
+_IF_CONSTANT = (
+    " If it cannot vary, give it no tolerance. If it marks a rare event, use a reliability method."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `monte_carlo` on which all ranks must agree."""
+
+    samples: int
+    seed: tuple[int, ...]
+    sampling: str
+    replicate_size: int | None
+    tolerance: Mapping[str, float]
+    record_failures: bool
+    checkpoint: FilePath | None
+
+
+class Run:
+    """Opens the checkpoint, or else an empty record. All of it is collective.
+
+    The checkpoint is held against other jobs until `finish` ends.
+
+    Attributes:
+        sampler: The ξ of each sample.
+    """
+
+    def __init__(self, scheduler: Scheduler, model: Model, plan: Plan, log: notices.Log) -> None:
+        self._scheduler, self._model, self._plan, self._log = scheduler, model, plan, log
+        self._start = time.monotonic()
+        with ExitStack() as stack:
+            path = plan.checkpoint
+            self._checkpoint = None if path is None else Checkpoint(path, scheduler.comm, stack)
+            self._open()
+            self._held = stack.pop_all()
+
+    def _open(self) -> None:
+        scheduler, model, plan = self._scheduler, self._model, self._plan
+        outputs = {name: output.accumulator() for name, output in model.outputs.items()}
+        record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
+        settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
+        self._identity = Identity(scheduler, model, settings)
+        self._writer: records.RecordWriter | None = None
+        if self._checkpoint is not None and self._checkpoint.exists():
+            record = self._read(self._checkpoint, record)
+            size = record.provenance["replicate_size"]
+            if plan.replicate_size not in (None, size):
+                self._checkpoint.refuse([f"replicate_size ({size}, now {plan.replicate_size})"])
+        self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
+        self._samples = whole_replicates(plan.samples, size)
+        self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
+        self._seconds = record.provenance.get("seconds", 0.0)
+        # The stored samples will not run again, but the notes on the tolerances are made anew.
+        stale = tuple(record.provenance.get("notes", ()))
+        self._warnings = [
+            x for x in record.provenance.get("warnings", ()) if not x.startswith(stale)
+        ]
+        record.provenance = {
+            "seed": list(plan.seed),
+            "sampling": plan.sampling,
+            "replicate_size": size,
+            "inputs": {source.name: source.description for source, _ in model.inputs},
+            "portrait": model.portrait(),
+            "problem": scheduler.comm.bcast(model.problem.description()),
+            "ranks": scheduler.layout,
+            "versions": versions(),
+        }
+        self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
+        if self._reached > self._samples and record.fields:
+            raise errors.ValueError(
+                f"The checkpoint has the field moments of {self._reached:,} samples, which cannot "
+                f"be cut to {self._samples:,}. Ask for that many or more, or give another path."
+            )
+        if not plan.record_failures:  # They run again, and stop the run if they still fail.
+            record.done[list(record.failures)] = False
+            record.failures = {}
+        self._record = record
+        self._collector = Collector(
+            scheduler, model, self.sampler, record, stop=not plan.record_failures
+        )
+        if self._checkpoint is not None:
+            stored = StoredRecord(scheduler, model, self.sampler, record)
+            self._identity.require_same_samples(self._checkpoint, record.fingerprint, stored)
+            if not self._reached:
+                self._save()  # A path that cannot be written should not wait to say so.
+
+    def finish(self, progress: bool | None) -> Record:
+        """Run until the samples are done, or the accuracy is reached."""
+        record, tolerance = self._record, self._plan.tolerance
+        done = int(record.done[: self._samples].sum())
+        with (
+            self._held,
+            deferred_signals(self._checkpoint is not None) as signals,
+            progress_bar(self._scheduler.comm, self._samples, done, progress) as bar,
+        ):
+            for end in self._milestones():
+                if tolerance:  # Otherwise the whole run was checked at its start.
+                    require_room(
+                        {n: self._model.outputs[n] for n in record.sampled},
+                        end,
+                        self._scheduler.comm,
+                    )
+                record.resize(max(end, self._reached))
+                self._run_to(end, signals, bar)
+                verdicts = [self._verdict(name, end) for name in tolerance]
+                if all(met for met, _ in verdicts):
+                    break
+            if record.done[: self._samples].sum() > done:
+                self._save()
+        record.provenance["notes"] = [note for _, note in verdicts]
+        if not all(met for met, _ in verdicts):
+            notices.warn(" ".join(record.provenance["notes"]), "Allow more samples.")
+        self._stamp()
+        record.resize(end)
+        if len(record.failures) == end:
+            raise SampleError(f"All {end:,} samples failed. Sample 0: {record.failures[0]}", 0)
+        return record
+
+    def _verdict(self, name: str, end: int) -> tuple[bool, str]:
+        """Whether the first samples of an output meet its tolerance, and a note that says so."""
+        samples, limit = self._record.sampled[name][:end], self._plan.tolerance[name]
+        error = standard_error(samples, self._size)[0]
+        start = f"The standard error of {name} is {error:.3g} after {end:,} samples"
+        if not error <= limit:
+            return False, f"{start}, which does not meet its tolerance of {limit:.3g}."
+        scatter = Scatter(samples, self._size)
+        if why := scatter.unsettled(limit):
+            note = f"{start}, but is ill-determined, because {why}. Its tolerance of {limit:.3g} "
+            return False, note + "cannot be confirmed." + _IF_CONSTANT * scatter.is_constant
+        return True, f"{start}, which meets its tolerance of {limit:.3g}."
+
+    def _milestones(self) -> Iterator[int]:
+        """The sample counts at which the accuracy is tested. They do not depend on the ranks."""
+        size, units = (1, 100) if self._size is None else (self._size, 8)
+        while self._plan.tolerance and units * size < self._samples:
+            if units * size >= self._reached or not self._record.fields:
+                yield units * size
+            units = math.ceil(1.1 * units)
+        yield self._samples
+
+    def _run_to(self, end: int, signals: list[int], bar: Any) -> None:
+        record, collector = self._record, self._collector
+        pending, failed = collector.pending(end), None
+        while len(pending):
+            done, pending = collector.round(pending, end, signals)
+            bar.update(done)
+            if not self._plan.record_failures and min(record.failures, default=end) < end:
+                failed = end = min(record.failures)  # An earlier one may still be found.
+                pending = collector.pending(end)
+            if self._checkpoint is not None:
+                what = f"{int(record.done.sum()):,} of {self._samples:,} samples"
+                self._checkpoint.keep(signals, self._save, what)
+        if failed is not None:
+            self._save()
+            raise SampleError(
+                f"Sample {failed} failed: {record.failures[failed]} To go on after failed samples, "
+                "and have them counted in the result, give record_failures=True.",
+                failed,
+            ) from collector.errors.get(failed)
+
+    def _stamp(self) -> None:
+        self._collector.merge()
+        probe = {key: x for key, x in self._record.fingerprint.items() if key == "probe"}
+        self._record.fingerprint = self._identity.fingerprint() | probe
+        stamp = time_stamp(self._seconds + time.monotonic() - self._start)
+        self._record.provenance |= self._scheduler.comm.bcast(stamp)
+        given = self._log.gathered(self._scheduler.comm)
+        self._record.provenance["warnings"] = list(dict.fromkeys(self._warnings + given))
+
+    def _save(self) -> None:
+        if self._checkpoint is not None:
+            since = time.monotonic()
+            self._stamp()
+            self._checkpoint.write(self._write if self._scheduler.number == 0 else None, since)
+
+    def _write(self, path: FilePath) -> None:
+        self._writer = self._writer or records.RecordWriter(self._record)
+        self._writer.write(path)
+
+    def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
+        """The stored record, in the field records of `empty`."""
+        with together(self._scheduler.comm), open_archive(checkpoint.path, records.KIND) as archive:
+            self._identity.require_same_facts(checkpoint, archive.header["fingerprint"])
+            record = records.read_record(archive, empty.fields)
+        record.outputs = {name: record.outputs[name] for name in empty.outputs}
+        return record

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo, which measures and removes the discretisation error."""

@@ -1,0 +1,1 @@
+"""Small probabilities of failure: FORM, importance sampling and subset simulation."""

@@ -1,0 +1,202 @@
+"""A probability of failure to a stated accuracy, by whichever method suits."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.probability.sampling.mixture import effective_size
+from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
+from sfem_fenicsx.results.reliability import RareEvent
+from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import count, positive
+from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.memory import memory_per_rank
+from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.reliability.chains import Chains, run_chains
+from sfem_fenicsx.studies.reliability.draws import Draws, skewed_estimate
+from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.importance import event_of, steadied
+from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of
+from sfem_fenicsx.studies.reliability.proposal import Proposal
+from sfem_fenicsx.studies.reliability.subset import event_of_chains
+
+_CHEAP = 2500  # solves of plain sampling, for which no other method is worth its assumptions
+_DEAREST = 2000  # solves of a gradient, beyond which the searches cost more than chains
+_LEAST = 700  # weighted samples
+_LEAST_EFFECTIVE = 50
+_ROOM = 1.1
+_LEVEL = 2000  # samples in a level of subset simulation
+
+
+def failure_probability(
+    problem: Any,
+    output: Any,
+    *,
+    above: float | None = None,
+    below: float | None = None,
+    cv: float = 0.1,
+    seed: Seed,
+    solves: int = 200_000,
+    inputs: Sequence[Any] | None = None,
+    check_solvers: bool = True,
+    checkpoint: FilePath | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> RareEvent:
+    """The probability that an output passes a limit, and its reliability index. Collective.
+
+    It looks for every design point of the limit state, and samples around them until the estimate
+    is accurate enough. It takes plain Monte Carlo where that is as cheap, and subset simulation
+    where gradients are too dear or the ways to fail are too many. The result names its method.
+
+    Args:
+        problem: As for `monte_carlo`.
+        output: One scalar output.
+        above: It fails above this level.
+        below: Or below this one.
+        cv: The coefficient of variation wanted: the estimate's standard error over its value.
+        seed: A non-negative integer, or a tuple of them.
+        solves: About the most that it may take. It warns if they do not give the `cv`.
+        inputs: As for `monte_carlo`.
+        check_solvers: The same.
+        checkpoint: A file in which the solves are kept, and from which the same call goes on.
+        comm: As for `monte_carlo`.
+
+    Raises:
+        SearchError: The level is never reached.
+        SampleError: Samples that matter to the estimate cannot be solved.
+
+    Examples:
+        A column settles by γ H² / 2E, which is over 0.5 where E is under 2,000. The lognormal
+        distribution gives that the reliability index 3.17.
+
+        >>> import sfem_fenicsx as sfem
+        >>> from sfem_fenicsx import soil
+        >>> column = soil.Stratum(size=(1.0, 10.0), cells=(1, 4))
+        >>> E = sfem.RandomVariable(column.mesh, sfem.LogNormal(mean=1e4, cv=0.5), name="E")
+        >>> model = soil.Settlement(column, modulus=E, poisson_ratio=0.0, unit_weight=20.0)
+        >>> settlement = model.outputs["settlement"]
+        >>> found = sfem.failure_probability(model.problem, settlement, above=0.5, seed=1)
+        >>> print(f"{found.index:.1f}")
+        3.2
+    """
+    key, budget = checked_seed(seed), count("solves", solves, least=2000)
+    if positive("cv", cv) >= 1:
+        raise errors.ValueError(f"cv is a fraction, as 0.1 for 10 %, but got {cv}.")
+    settings = {"above": above, "below": below, "cv": cv, "seed": key, "solves": budget}
+    study = Definition(problem, output, inputs, check_solvers)
+    with limit_state_of(study, comm, settings, checkpoint) as limit:
+        return limit.finished(_estimate(limit, key, cv, budget))
+
+
+def _estimate(limit: LimitState, key: tuple[int, ...], cv: float, budget: int) -> RareEvent:
+    survey, draws, doubt = Survey(limit, key), None, None
+    if _plain_cost(survey.plain_share, cv) <= _CHEAP:
+        draws = Draws.plain(limit, key)
+    elif is_surveyed := limit.response.gradient_cost <= min(_DEAREST, budget / 20):
+        draws, doubt = _weighted(survey, cv)
+    if draws is None or doubt is not None:
+        if (chains := _chains_if_best(survey, cv, budget)) is not None:
+            estimate, found = _more_chains(limit, chains, cv, budget)
+            if doubt := _disagreement(estimate, draws) or _shortfall(found, cv, limit):
+                notices.warn(doubt)
+            return event_of_chains(limit, chains, estimate, found, survey if is_surveyed else None)
+        draws = Draws.plain(limit, key)
+    found = _until_accurate(limit, draws, cv, budget)
+    if draws.effective and (doubt := _shortfall(found, cv, limit)):
+        notices.warn(doubt)
+    event = event_of(limit, draws, survey)
+    # A run stops sooner where its estimate is high by chance, so its interval gets some room.
+    p, (low, high) = event.probability, event.probability.interval or (0.0, 1.0)
+    low, high = (p * (end / p) ** _ROOM for end in (low, high))
+    return dataclasses.replace(event, probability=Estimate(p, (low, min(high, 1.0))))
+
+
+def _plain_cost(p: float, cv: float) -> float:
+    return (1 - p) / (p * cv**2) if p else math.inf
+
+
+def _weighted(survey: Survey, cv: float) -> tuple[Draws | None, str | None]:
+    """The first samples of importance or plain sampling, and any reason not to trust them."""
+    survey.seek(np.zeros(survey.limit.dimension))
+    survey.explore()
+    if survey.is_blind or not (survey.ways or survey.has_failures):
+        return None, None
+    proposal = Proposal(survey)
+    proposal.adapt()
+    pool = proposal.pool
+    if effective_size(pool.shares) > 20 and _plain_cost(min(pool.probability, 1.0), cv) <= _CHEAP:
+        return Draws.plain(survey.limit, survey.seed), None
+    draws = steadied(proposal, proposal.draws(survey.seed).resize(_LEAST))
+    if draws.effective < _LEAST_EFFECTIVE and not survey.is_open:
+        draws = steadied(proposal, draws.resize(6 * _LEAST))
+    return draws, proposal.doubt(draws)
+
+
+def _until_accurate(limit: LimitState, draws: Draws, cv: float, budget: int) -> float:
+    """Add samples in a few large steps, so that luck hardly decides when to stop."""
+    size = max(len(draws), _LEAST)
+    while True:
+        (estimate, found), left = draws.resize(size).estimate(), budget - limit.response.solves
+        is_met = found <= cv and draws.effective >= min(_LEAST_EFFECTIVE, 1 / cv**2)
+        if is_met or left <= 0 or draws.unsolved > 0.1 * estimate:
+            return found
+        size = min(math.ceil(size * min(max(1.15 * (found / cv) ** 2, 1.2), 8.0)), size + left)
+
+
+def _chains_if_best(survey: Survey, cv: float, budget: int) -> Chains | None:
+    """One run of subset simulation, unless the output is flat or plain sampling is cheaper."""
+    limit, plain = survey.limit, survey.scouts[0].margins
+    if survey.is_blind or (plain == np.median(plain)).mean() > 0.9:
+        return None
+    fits = limit.response.comm.allreduce(0.4 * memory_per_rank() / 24 / limit.dimension, min)
+    chains = run_chains(limit, survey.seed, max(int(min(_LEVEL, budget // 10, fits)), 100))
+    is_best = chains.solves * (chains.cv / cv) ** 2 < _plain_cost(chains.probability, cv)
+    return chains if is_best else None
+
+
+def _more_chains(
+    limit: LimitState, first: Chains, cv: float, budget: int
+) -> tuple[Estimate, float]:
+    """Add independent runs until their mean is accurate enough, and return it with its cv."""
+    runs = [(first.probability, first.cv, first.freedom)]
+    while True:
+        p, cvs, freedoms = np.transpose(runs)
+        found = math.sqrt(np.mean(cvs**2) / len(p))
+        if len(p) > 1:  # Their scatter shows what a run cannot see of itself.
+            found = max(found, float(p.std(ddof=1) / p.mean()) / math.sqrt(len(p)))
+        if found <= cv or limit.response.solves + first.solves > budget:
+            return skewed_estimate(p.mean(), found, freedoms.sum()), found
+        runs.append(run_chains(limit, (*first.seed, 500 + len(p)), first.samples)[:3])
+
+
+def _disagreement(estimate: Estimate, draws: Draws | None) -> str | None:
+    """Importance sampling may find too little, but hardly ever too much."""
+    if draws is None or draws.effective < 10:
+        return None
+    other = draws.estimate()[0]
+    if (
+        other.interval is None
+        or estimate.interval is None
+        or other.interval[0] <= estimate.interval[1]
+    ):
+        return None
+    return (
+        f"No method suits this limit state. The estimate is that of subset simulation, and is too "
+        f"low: importance sampling, which has not covered every way to fail, finds {other}. Study "
+        "the ways to fail one by one, or use monte_carlo."
+    )
+
+
+def _shortfall(found: float, cv: float, limit: LimitState) -> str | None:
+    if found <= cv:
+        return None
+    return (
+        f"The estimate's cv is {found:.2g} after {limit.response.solves:,} solves, and not the "
+        f"{cv:g} asked for. "
+    ) + notices.remedy_for("more solves", "Allow more solves=.")

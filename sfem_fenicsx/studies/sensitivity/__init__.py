@@ -1,0 +1,1 @@
+"""Gradients, the perturbation method, Sobol indices and polynomial chaos."""
