@@ -40,6 +40,7 @@ nav:
       - concepts.md
       - install.md
       - cases.md
+      - case-keys.md
       - report.md
       - gallery.md
       - tutorial.md

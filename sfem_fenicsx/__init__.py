@@ -42,10 +42,10 @@ from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.problems.transient import TransientProblem
+from sfem_fenicsx.report.field_plots import plot_field
 from sfem_fenicsx.report.plots import (
     plot_convergence,
     plot_exceedance,
-    plot_field,
     plot_histogram,
     plot_levels,
     plot_spectrum,

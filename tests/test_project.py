@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import collections
 import pickle
 import re
 import runpy
@@ -16,26 +17,6 @@ import sfem_fenicsx as sfem
 
 from support import ROOT, quick_for, run
 
-PACKAGES = [
-    "runtime",
-    "pages",
-    "probability",
-    "site",
-    "ensemble",
-    "meshes",
-    "collapse",
-    "covariance",
-    "approximations",
-    "expansions",
-    "fields",
-    "prediction",
-    "solvers",
-    "problems",
-    "results",
-    "outputs",
-    "studies",
-    "reliability",
-]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -148,37 +129,26 @@ def test_the_settlement_demo_with_and_without_mpi(tmp_path):
     }
 
 
-def test_imports_go_one_way():
-    for path in (ROOT / "sfem_fenicsx").glob("*/*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        names = [
-            f"{n.module}.{a.name}" for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names
-        ]
-        names += [a.name for n in nodes if isinstance(n, ast.Import) for a in n.names]
-        own, used = (
-            path.parent.name,
-            {
-                n.split(".")[1]
-                for n in names
-                if n.startswith("sfem_fenicsx.") and not re.search("runtime.(errors|notices)", n)
-            },
-        )
-        # A ground may use the mesh utilities. A model has only what a user has.
-        is_model = path.stem in (
-            "settlement",
-            "consolidation",
-            "skeleton",
-            "footings",
-            "supports",
-            "seepage",
-        )
-        public = [*sfem.__all__, *["runtime", "pages", "meshes"] * (not is_model)]
-        if own == "cases":
-            assert used <= {*sfem.__all__, "runtime", "pages", "site", "meshes", "cases"}, path
-            continue
-        assert used <= set(public if own == "soil" else PACKAGES[: PACKAGES.index(own) + 1]), path
-        if own in ("probability", "site", "ensemble", "collapse"):
-            assert not any(name.startswith(("dolfinx", "ufl")) for name in names), path
+def test_soil_models_and_cases_use_only_public_names():
+    """`import-linter` holds the layers. This holds the models to what a user could write."""
+    own = ("runtime", "soil", "cases", "meshes")
+    for folder in ("soil/models", "soil/loads", "soil/materials", "cases/kinds"):
+        for path in (ROOT / "sfem_fenicsx" / folder).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                module = getattr(node, "module", None) or ""
+                if module.startswith("sfem_fenicsx.") and module.split(".")[1] not in own:
+                    assert {x.name for x in node.names} <= {*sfem.__all__, "draw_mechanism"}, path
+
+
+def test_no_folder_has_too_many_files():
+    for top in ("sfem_fenicsx", "tests"):
+        counts = collections.Counter(path.parent for path in (ROOT / top).rglob("[!_]*.py"))
+        assert max(counts.values()) <= 16, counts.most_common(1)
+
+
+def test_the_manual_lists_every_key_of_a_case():
+    script = runpy.run_path(str(ROOT / "scripts" / "case_keys.py"))
+    assert script["PATH"].read_text(encoding="utf-8") == script["page"]()
 
 
 def modules():
@@ -205,9 +175,15 @@ def private_names(nodes):
 
 
 def test_no_package_uses_anothers_private_members_and_one_file_has_those_of_other_libraries():
+    def package(path):
+        return path.relative_to(ROOT).parts[1]
+
     found = {path: private_names(nodes) for path, nodes in modules() if path.name != "compat.py"}
     for path, (_, used) in found.items():
-        own = set().union(*(x for other, (x, _) in found.items() if other.parent == path.parent))
+        # What a result hides from users is open to the packages that make, store and show it.
+        allowed = {package(path)}
+        allowed |= {"results"} if allowed <= {"studies", "storage", "report"} else set()
+        own = set().union(*(x for other, (x, _) in found.items() if package(other) in allowed))
         assert used <= own | {"_replace"}, path  # That is a named tuple's public method.
 
 

@@ -19,15 +19,17 @@ from mpi4py import MPI
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases.folder import ResultsFolder
-from sfem_fenicsx.cases.reading import CaseError, CaseFile, read_case
+from sfem_fenicsx.cases.kinds import KINDS
+from sfem_fenicsx.cases.mistakes import CaseError, nearest
+from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.remedies import REMEDIES
-from sfem_fenicsx.cases.schema import KINDS, nearest
+from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.study import Study
-from sfem_fenicsx.report.description import Page
+from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.report.drawing import is_our_png, save_png
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.files.archives import replacing
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 WORLD = MPI.COMM_WORLD
 MOST_RANKS = 1024
@@ -86,7 +88,7 @@ def _new(given: argparse.Namespace) -> None:
     if given.kind not in KINDS:
         raise CaseError(f"There is no kind {given.kind!r}. {nearest(given.kind, KINDS)}")
     template = resources.files(__package__).joinpath("templates", f"{given.kind}.toml")
-    with together(WORLD):
+    with raise_on_all_ranks(WORLD):
         if WORLD.rank == 0:
             if given.file.exists():
                 raise errors.FileExistsError(
@@ -98,17 +100,20 @@ def _new(given: argparse.Namespace) -> None:
 
 
 def _check(given: argparse.Namespace) -> None:
+    from sfem_fenicsx.report.ground_drawing import draw_ground  # Matplotlib is slow to import.
+
     study = Study(read_case(given.file))
     measured = [notices.MeshWarning] if study.refinements else []  # The run measures that error.
     with notices.silenced(*measured):
         problem = study(0)[0]
-    page = Page({"model": problem.portrait()}, study.units)
+    assert problem.model_description is not None
+    description = Description({"model": problem.model_description()}, study.units)
     picture = _free_name((given.out or given.file.parent) / f"{given.file.stem}-ground.png")
-    with together(WORLD):
+    with raise_on_all_ranks(WORLD):
         if WORLD.rank == 0:
             with replacing(picture) as temporary:
-                save_png(page.figure(), temporary, dpi=130)
-    _say(f"{page.plain()}\n\n{given.file} is valid. Its ground is drawn in {picture}.")
+                save_png(draw_ground(description), temporary, dpi=130)
+    _say(f"{description}\n\n{given.file} is valid. Its ground is drawn in {picture}.")
 
 
 def _free_name(picture: Path) -> Path:
@@ -125,7 +130,7 @@ def _run(given: argparse.Namespace) -> None:
     with notices.collecting() as log:
         study, accuracy = Study(file), file.case.accuracy
     with contextlib.ExitStack() as stack:
-        with together(WORLD):
+        with raise_on_all_ranks(WORLD):
             if WORLD.rank == 0:
                 folder = ResultsFolder(path, [given.file, *study.files], study.field)
                 stack.callback(folder.release)
@@ -135,14 +140,17 @@ def _run(given: argparse.Namespace) -> None:
                 cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
                 checkpoints=path / "checkpoints" / study.key,
             )  # fmt: skip
-        with together(WORLD):
+        with raise_on_all_ranks(WORLD):
             if WORLD.rank == 0:
                 with folder.new_results() as stage:
-                    _write(stage, found, file, {"units": study.units, "notes": log.texts()})
+                    _write(stage, found, file, study, log.texts())
     _say(f"\n{found}\n\nThe report is {path / 'report.html'}")
 
 
-def _write(folder: Path, found: sfem.Assessment, file: CaseFile, shared: dict[str, Any]) -> None:
+def _write(
+    folder: Path, found: sfem.Assessment, file: CaseFile, study: Study, notes: list[str]
+) -> None:
+    shared: dict[str, Any] = {"units": study.units, "notes": notes}
     title = file.case.title or file.path.stem
     found.result.write_csv(folder / "samples.csv")
     found.result.write_fields(folder)
@@ -151,7 +159,9 @@ def _write(folder: Path, found: sfem.Assessment, file: CaseFile, shared: dict[st
         temporary.write_text(
             json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8"
         )
-    found.write_report(folder / "report.html", title=title, source=file.text, **shared)
+    found.write_report(
+        folder / "report.html", title=title, source=file.text, defaults=study.defaults, **shared
+    )
 
 
 class _StepPrinter(logging.Handler):

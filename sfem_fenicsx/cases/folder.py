@@ -8,13 +8,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from sfem_fenicsx.cases.kinds import KINDS
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.files.archives import make_folder, remove_partial, replacing
 from sfem_fenicsx.runtime.files.locks import FileLock
 
 _MANIFEST, _STAGE = ".sfem-files.json", ".sfem-new"
 _FILES = ("report.html", "samples.csv", "summary.json")
-_FIELDS = ("displacement.vtu", "head.vtu", "sliding.vtu")
+_FIELDS = sorted({f"{kind.FIELD}.vtu" for kind in KINDS.values()})
 
 
 class ResultsFolder:

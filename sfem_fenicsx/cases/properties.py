@@ -7,7 +7,8 @@ import numpy as np
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
+from sfem_fenicsx.cases.mistakes import CaseError, blaming
+from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.cases.soundings import Soundings
 from sfem_fenicsx.runtime import errors, notices
@@ -103,6 +104,10 @@ class Properties:
                 found[key] = (
                     parts[0][1] if is_even or is_single else sfem.layered(*parts, mesh=ground.mesh)
                 )
+        if "horizontal" in found:
+            across = found.pop("horizontal")
+            if any(layer.anisotropy != 1 for layer in self._layers):
+                found["conductivity"] = (*[across] * (self._site.dim - 1), found["conductivity"])
         return found
 
     def facts(self) -> Iterator[tuple[str, str]]:
@@ -141,11 +146,8 @@ class Properties:
                         keys, self._random(ground, layer, given, marginals, cells), strict=True
                     )
         if hasattr(layer, "anisotropy"):
-            found["across"] = (
-                found["conductivity"]
-                if layer.anisotropy == 1
-                else layer.anisotropy * found["conductivity"]
-            )
+            vertical = found["conductivity"]
+            found["horizontal"] = vertical if layer.anisotropy == 1 else layer.anisotropy * vertical
         return found
 
     def _marginal(self, layer: int, given: schema.Statistics) -> Any:

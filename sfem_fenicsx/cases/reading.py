@@ -1,18 +1,17 @@
 """Read a case file, and say where its mistakes are."""
 
-import contextlib
 import difflib
 import re
 import tomllib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pydantic
 
-from sfem_fenicsx import Error
-from sfem_fenicsx.cases.schema import FORMAT, KINDS, nearest
-from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.cases.kinds import KINDS
+from sfem_fenicsx.cases.mistakes import CaseError, nearest
+from sfem_fenicsx.cases.schema import FORMAT, CaseFile
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.files.archives import open_file
 from sfem_fenicsx.site.readers.text import decoded
 
@@ -28,38 +27,6 @@ _HINTS = {
     r"=\s*(True|False|TRUE|FALSE)": "Write true and false in small letters.",
     r"=\s*(?!true|false)[A-Za-z]": "Put text between quotes.",
 }
-
-
-class CaseError(errors.ValueError):
-    """A mistake whose message names its key."""
-
-
-class CaseFile(NamedTuple):
-    """A checked case, with its text and its place."""
-
-    case: Any
-    text: str
-    path: Path
-
-    def beside(self, name: str) -> Path:
-        """A file that the case names, from the case's own folder."""
-        found = self.path.parent / name.replace("\\", "/")
-        if not found.is_file():
-            others = sorted(x.name for x in found.parent.glob("*") if x.is_file())[:30]
-            hint = nearest(found.name, others) if others else "Paths start at the case's folder."
-            raise errors.FileNotFoundError(f"There is no file {found}. {hint}")
-        return found
-
-
-@contextlib.contextmanager
-def blaming(key: str) -> Iterator[None]:
-    """Name a key in whatever error a user can mend."""
-    try:
-        yield
-    except CaseError:
-        raise
-    except Error as error:
-        raise CaseError(f"{key}: {error}") from None
 
 
 def read_case(path: Path) -> CaseFile:
@@ -89,7 +56,7 @@ def read_case(path: Path) -> CaseFile:
     try:
         return CaseFile(KINDS[kind].model_validate(given), text, path)
     except pydantic.ValidationError as error:
-        found = dict.fromkeys(_told(x, KINDS[kind].model_fields) for x in error.errors())
+        found = dict.fromkeys(_message(x, KINDS[kind].model_fields) for x in error.errors())
         raise CaseError("\n".join(list(found)[:_MOST_MISTAKES])) from None
 
 
@@ -112,7 +79,7 @@ def _parsed(text: str) -> dict[str, Any]:
     raise CaseError(f"line {number}: {line[:100]!r} is not valid TOML: {cause}. {hint}".strip())
 
 
-def _told(error: Any, top_keys: Any) -> str:
+def _message(error: Any, top_keys: Any) -> str:
     """One of Pydantic's errors, with its key. Entries of a list count from 1."""
     context, value, kind = error.get("ctx", {}), error.get("input"), error["type"]
     parts = [*error["loc"], *([context["key"]] if kind == "mistake" else [])]

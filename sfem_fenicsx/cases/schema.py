@@ -1,13 +1,21 @@
-"""What a case file may hold. Its units are metres, kilonewtons, degrees, and m/s."""
+"""The tables that every kind of case shares. Units are metres, kilonewtons, degrees and m/s.
 
-import difflib
-from typing import Annotated, Any, ClassVar, Literal, Self
+Each table's docstring lists its keys, and `scripts/case_keys.py` makes the manual's page from it.
+"""
 
+import json
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
-from pydantic_core import PydanticCustomError
+
+from sfem_fenicsx.cases.mistakes import mistake, nearest
+from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 FORMAT = 1
-SECONDS = {"seconds": 1.0, "hours": 3600.0, "days": 86_400.0, "years": 365.25 * 86_400.0}
+Item = TypeVar("Item")
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -27,21 +35,7 @@ _LARGEST_OF = {
 }
 
 
-def nearest(word: object, names: Any) -> str:
-    """The end of a message: the likeliest name, and all of them."""
-    names = [str(name) for name in names]
-    lowered = {name.lower(): name for name in names}
-    close = difflib.get_close_matches(str(word).lower(), lowered, n=1, cutoff=0.55)
-    guess = f"Did you mean {lowered[close[0]]!r}? " if close else ""
-    return f"{guess}The choices are: {', '.join(names)}."
-
-
-def mistake(key: str, message: str) -> PydanticCustomError:
-    """An error of one key in the table that is being checked."""
-    return PydanticCustomError("mistake", "{message}", {"message": message, "key": key})
-
-
-def _by_type(**kinds: Any) -> Any:
+def by_type(**kinds: Any) -> Any:
     """A value that may be of several kinds, which is told by its type alone."""
 
     def kind_of(value: Any) -> str:
@@ -58,7 +52,7 @@ def _by_type(**kinds: Any) -> Any:
         choices = tagged if choices is None else choices | tagged
     words = {"number": "a number", "table": "a table in braces", "list": "a list", "text": "a name"}
     message = "It must be " + " or ".join(words[name] for name in kinds if name in words)
-    message += ", with no quotes and no unit" * ("text" not in kinds)
+    message += "" if "text" in kinds else ", with no quotes and no unit"
     return Annotated[
         choices, Discriminator(kind_of, custom_error_type="kind", custom_error_message=message)
     ]
@@ -101,16 +95,49 @@ class Table(BaseModel):
                 f"Give {'exactly' if needed else 'at most'} one of {' and '.join(keys)}.",
             )
 
+    def defaults(self, prefix: str = "") -> dict[str, str]:
+        """The keys that the file leaves out and that have a default, in all nested tables."""
+        found: dict[str, str] = {}
+        for key, value in self:
+            entries = value if isinstance(value, list) else [value]
+            if tables := [x for x in entries if isinstance(x, Table)]:
+                for table in tables:
+                    found |= table.defaults(f"{prefix}{key}.")
+            elif (
+                key not in self.model_fields_set
+                and value not in (None, "", [])
+                and value is not False
+            ):
+                found[prefix + key] = json.dumps(value)
+        return found
+
 
 class Scales(Table):
-    """Scales of fluctuation."""
+    """Scales of fluctuation that differ by direction.
+
+    Attributes:
+        horizontal: In metres.
+        vertical: In metres.
+    """
 
     horizontal: Scale
     vertical: Scale
 
 
+Fluctuation: Any = by_type(number=Scale, table=Scales)
+Column: Any = by_type(number=float, text=Name)
+ScaleOrRange: Any = by_type(number=Scale, list=Pair)
+
+
 class Variable(Table):
-    """One random number."""
+    """A random number, such as a load or a water level.
+
+    Attributes:
+        mean: The mean.
+        cv: The coefficient of variation, as 0.3 for 30 %. Give this or `std`.
+        std: The standard deviation.
+        distribution: The family of the distribution.
+    """
 
     mean: float
     cv: Annotated[float, Field(gt=0)] | None = None
@@ -129,16 +156,23 @@ class Variable(Table):
             )
         if self.distribution == "lognormal" and self.mean <= 0:
             raise mistake(
-                "mean", 'That of a lognormal value is positive. Or give distribution = "normal".'
+                "mean", 'A lognormal mean must be positive. Or give distribution = "normal".'
             )
         return self
 
 
 class Statistics(Variable):
-    """A random property of a layer."""
+    """A random property of a layer. Its statistics are those at a point.
+
+    Attributes:
+        gradient: The rise of the mean for each metre below the layer's top. Where a slope cuts the
+            layer, depth counts from the slope's face.
+        scale_of_fluctuation: One length, or two by direction. By default the layer's.
+        uniform: Give the whole layer one value in each sample.
+    """
 
     gradient: float = 0.0
-    scale_of_fluctuation: _by_type(number=Scale, table=Scales) | None = None  # type: ignore[valid-type]
+    scale_of_fluctuation: Fluctuation | None = None
     uniform: bool = False
 
     @model_validator(mode="after")
@@ -151,11 +185,29 @@ class Statistics(Variable):
 
 
 class Sounding(Table):
-    """A file of readings, and where they lie."""
+    """A file of readings, and where they lie.
+
+    Attributes:
+        file: GEF, XML, AGS4, a text table or a workbook.
+        x: The position on the ground, or a table's column of positions. With a `[map]`, leave it
+            out to use the file's own position.
+        y: The second coordinate, on a ground in 3D.
+        value: The column or the quantity.
+        depth: A table's column of depths.
+        surface: The height at which the depth is zero. By default it follows from the file's
+            ground level, or else is the surface of the ground.
+        from_depth: Readings above this depth are left out. So is the first 0.3 m of each push of a
+            cone, unless this is less.
+        location: Which sounding to take from a GEF, XML or AGS4 file that has several.
+        sheet: A workbook's sheet.
+        void: The number that marks a missing reading.
+        decimal: A table's decimal mark, if it is ambiguous.
+        encoding: A code page, such as `"cp1250"`.
+    """
 
     file: Annotated[str, Field(min_length=1)]
-    x: _by_type(number=float, text=Name) | None = None  # type: ignore[valid-type]
-    y: _by_type(number=float, text=Name) | None = None  # type: ignore[valid-type]
+    x: Column | None = None
+    y: Column | None = None
     value: Name = "qc"
     depth: Name = "depth"
     surface: float | None = None
@@ -168,7 +220,14 @@ class Sounding(Table):
 
 
 class Map(Table):
-    """Where the case lies in the grid and on the datum of its soundings' files."""
+    """Where the case lies in the grid and on the datum of its soundings' files.
+
+    Attributes:
+        origin: The point where x = 0, in the files' grid.
+        towards: Any other point on the x-axis. In 3D, y points to the left of it.
+        within: How far from the ground a sounding may lie.
+        level: The level of the case's height zero, on the files' datum.
+    """
 
     origin: Pair | None = None
     towards: Pair | None = None
@@ -185,39 +244,64 @@ class Map(Table):
 
 
 class Fitted(Table):
-    """A property that is predicted from soundings: factor × (reading − overburden × depth)."""
+    """A property that is fitted to soundings, as factor × (reading − overburden × depth).
+
+    Attributes:
+        soundings: The files.
+        factor: Converts a reading to the property. GEF, XML and AGS4 give qc in MPa.
+        transformation_error: How far that conversion may be off at this site, as a fraction.
+        overburden: The total vertical stress for each metre of depth, in the readings' unit.
+        horizontal_scale: The horizontal scale of fluctuation, or a range. By default it is fitted.
+        vertical_scale: The vertical scale of fluctuation, or a range. By default it is fitted.
+        trend: Fit a linear trend with depth.
+    """
 
     soundings: Annotated[list[Sounding], Field(min_length=1, max_length=200)]
     factor: Positive
     transformation_error: Annotated[float, Field(ge=0, le=2)]
     overburden: NotNegative = 0.0
-    horizontal_scale: _by_type(number=Scale, list=Pair) | None = None  # type: ignore[valid-type]
-    vertical_scale: _by_type(number=Scale, list=Pair) | None = None  # type: ignore[valid-type]
+    horizontal_scale: ScaleOrRange | None = None
+    vertical_scale: ScaleOrRange | None = None
     trend: bool = True
 
 
-Random: Any = _by_type(number=float, table=Variable)
-Property: Any = _by_type(number=float, table=Statistics, soundings=Fitted)
-Place: Any = _by_type(number=float, list=Pair)
-Tags: Any = _by_type(number=int, text=Name, list=list[Name | int])
+Random: Any = by_type(number=float, table=Variable)
+Property: Any = by_type(number=float, table=Statistics, soundings=Fitted)
+Group: Any = by_type(number=int, text=Name)
+Place: Any = by_type(number=float, list=Pair)
+Tags: Any = by_type(number=int, text=Name, list=list[Name | int])
 
 
 class CrossCorrelation(Table):
-    """That of two properties of a layer."""
+    """The correlation between two properties of a layer.
+
+    Attributes:
+        between: The two keys.
+        value: The correlation coefficient; for lognormal properties, that of their logarithms.
+    """
 
     between: Annotated[list[Name], Field(min_length=2, max_length=2)]
     value: Annotated[float, Field(gt=-1, lt=1)]
 
 
 class Layer(Table):
-    """A layer, whose subclasses add the properties."""
+    """A layer. Layers are listed from the top down, and are independent of each other.
+
+    Attributes:
+        name: The layer's name in the report.
+        thickness: Under a slope, thicknesses count from the highest point.
+        region: In a Gmsh mesh, the layer's physical group, instead of a thickness.
+        scale_of_fluctuation: One length or two by direction, for all of the layer's properties.
+        correlation: The correlation function.
+        cross_correlation: Links two of the layer's properties.
+    """
 
     PROPERTIES: ClassVar[tuple[str, ...]] = ()
 
     name: Name
     thickness: Length | None = None
     region: Tags | None = None
-    scale_of_fluctuation: _by_type(number=Scale, table=Scales) | None = None  # type: ignore[valid-type]
+    scale_of_fluctuation: Fluctuation | None = None
     correlation: Literal["exponential", "squared exponential", "spherical"] = "exponential"
     cross_correlation: CrossCorrelation | None = None
 
@@ -248,43 +332,14 @@ class Layer(Table):
         return self
 
 
-class ElasticLayer(Layer):
-    """One of a settlement."""
-
-    PROPERTIES: ClassVar[tuple[str, ...]] = ("modulus", "poisson_ratio")
-
-    modulus: Property
-    poisson_ratio: Property
-
-
-class PerviousLayer(Layer):
-    """One of a seepage. Its conductivity is vertical, and `anisotropy` times that across."""
-
-    PROPERTIES: ClassVar[tuple[str, ...]] = ("conductivity",)
-
-    conductivity: Property
-    anisotropy: Annotated[float, Field(ge=1e-3, le=1e4)] = 1.0
-
-
-class SaturatedLayer(ElasticLayer, PerviousLayer):
-    """One of a consolidation."""
-
-    PROPERTIES: ClassVar[tuple[str, ...]] = ("modulus", "poisson_ratio", "conductivity")
-
-
-class PlasticLayer(Layer):
-    """One of a collapse."""
-
-    PROPERTIES: ClassVar[tuple[str, ...]] = ("cohesion", "friction_angle", "unit_weight")
-
-    bottom: _by_type(number=float, list=Line) | None = None  # type: ignore[valid-type]
-    cohesion: Property
-    friction_angle: Property = 0.0
-    unit_weight: Property
-
-
 class Ground(Table):
-    """A Gmsh file, or else the keys that a subclass needs."""
+    """The shape of the ground.
+
+    Attributes:
+        mesh: A Gmsh file, instead of the keys for the shape.
+        boundaries: The Gmsh groups of the boundaries, if they do not have the standard names.
+        cell_size: The size of the largest cells.
+    """
 
     NEEDS: ClassVar[tuple[str, ...]] = ("width",)
 
@@ -311,51 +366,23 @@ class Ground(Table):
         return self
 
 
-class LevelGround(Ground):
-    """A rectangle, or with a length a box."""
-
-    ends: list[Literal["left", "right", "front", "back"]] = []
-    width: Length | None = None
-    length: Length | None = None
-    axisymmetric: bool = False
-
-
-class DamGround(Ground):
-    """The ground under a structure of some width."""
-
-    width: Margin | None = None
-    walls: Annotated[list[Pair], Field(max_length=20)] = []
-    reach: Annotated[float, Field(ge=1e-3)] | None = None
-    exit_length: Length | None = None
-
-
-class SlopeGround(Ground):
-    """A plane slope, or any surface."""
-
-    NEEDS: ClassVar[tuple[str, ...]] = ("height", "run", "behind", "front")
-
-    height: Length | None = None
-    run: Margin | None = None
-    behind: Length | None = None
-    front: Margin | None = None
-    ends: list[Literal["left", "right"]] = []
-    surface: Line | None = None
-
-
-class FootingGround(Ground):
-    """Level ground, or any surface."""
-
-    ends: list[Literal["left", "right"]] = []
-    width: Length | None = None
-    surface: Line | None = None
-
-
 class Footing(Table):
-    """As the library's."""
+    """A footing.
+
+    Attributes:
+        centre: x, or `[x, y]` in 3D.
+        width: One length, or two in 3D.
+        tag: In a Gmsh mesh, the group of its facets, instead of `centre` and `width`.
+        load: The vertical force; in plane strain, for each metre of length.
+        rigid: The footing stays plane. Otherwise it is a pressure.
+        rough: The soil under it cannot slip. By default a rigid footing is rough.
+        rotates: The footing is free to tilt. By default it is at collapse, or if it is eccentric.
+        eccentricity: The distance from the centre to the load.
+    """
 
     centre: Place | None = None
     width: Place | None = None
-    tag: _by_type(number=int, text=Name) | None = None  # type: ignore[valid-type]
+    tag: Group | None = None
     load: Random
     rigid: bool = True
     rough: bool | None = None
@@ -363,22 +390,17 @@ class Footing(Table):
     eccentricity: Place | None = None
 
 
-class Surcharge(Table):
-    """A pressure between two values of x."""
-
-    pressure: Random
-    x: Pair | None = None
-
-
-class Fill(Table):
-    """A pressure on the top, and its share at some values of x."""
-
-    pressure: Random
-    shape: Annotated[list[Pair], Field(min_length=2, max_length=12)] | None = None
-
-
 class Limit(Table):
-    """As the library's. A history needs a time."""
+    """A failure criterion, and its target.
+
+    Attributes:
+        output: The name of an output.
+        at: The time, for an output that changes in time.
+        above: The design fails above this level.
+        below: The design fails below this level.
+        target_index: The smallest acceptable reliability index β.
+        target_probability: The largest acceptable probability of failure, instead of an index.
+    """
 
     output: Name
     at: NotNegative | None = None
@@ -395,7 +417,16 @@ class Limit(Table):
 
 
 class Accuracy(Table):
-    """The arguments of `assess`."""
+    """How accurate the study must be.
+
+    Attributes:
+        samples: The number of samples on the first mesh.
+        probability: The standard error wanted of each probability, as a fraction of it.
+        mean: The error wanted of the mean of an output that has a limit, as a fraction of it.
+        refinements: How often the cells may be halved to measure the mesh error. By default 2 for
+            a plane settlement or seepage of up to 2,500 cells, and otherwise 1.
+        seed: Fixes the random numbers.
+    """
 
     samples: Annotated[int, Field(ge=16, le=10**7)] = 1000
     probability: Annotated[float, Field(ge=0.01, lt=1)] = 0.2
@@ -404,19 +435,23 @@ class Accuracy(Table):
     seed: Annotated[int, Field(ge=0)] = 1
 
 
-class CollapseAccuracy(Accuracy):
-    """The keys of `Accuracy`, and the arguments that close the two bounds."""
-
-    gap: Annotated[float, Field(ge=0.004, le=0.5)] = 0.03
-    max_cells: Annotated[int, Field(ge=100, le=200_000)] = 20_000
-
-
-def _some(kind: Any, least: int = 1) -> Any:
-    return Annotated[list[kind], Field(min_length=least, max_length=30)]
+Several = Annotated[list[Item], Field(max_length=30)]
+OneOrMore = Annotated[list[Item], Field(min_length=1, max_length=30)]
 
 
 class Case(Table):
-    """What every kind has."""
+    """The keys at the top of every case.
+
+    Attributes:
+        format: The version of the case format.
+        kind: The kind of case.
+        title: The report's heading.
+        ground: The shape of the ground.
+        layers: The layers and their properties.
+        map: Places the case among its soundings.
+        limits: The failure criteria.
+        accuracy: How accurate the study must be.
+    """
 
     format: Literal[1]
     kind: str
@@ -424,88 +459,31 @@ class Case(Table):
     ground: Any
     layers: Any
     map: Map | None = None
-    limits: _some(Limit, 0) = []  # type: ignore[valid-type]
+    limits: Several[Limit] = []
     accuracy: Accuracy = Field(default_factory=Accuracy)
 
+    def lines(self) -> list[Floats]:
+        """The surface and then each layer's bottom, as points from left to right."""
+        depths = np.cumsum([0.0, *(layer.thickness for layer in self.layers)])
+        return [np.array([(0.0, -z), (self.ground.width, -z)]) for z in depths]
 
-class Settlement(Case):
-    """Footings on elastic ground."""
-
-    ground: LevelGround
-    layers: _some(ElasticLayer)  # type: ignore[valid-type]
-    footings: _some(Footing)  # type: ignore[valid-type]
-
-
-class Consolidation(Case):
-    """The same in time."""
-
-    ground: LevelGround
-    layers: _some(SaturatedLayer)  # type: ignore[valid-type]
-    footings: _some(Footing, 0) = []  # type: ignore[valid-type]
-    fill: Fill | None = None
-    time_unit: Literal["seconds", "hours", "days", "years"]
-    ramp: _by_type(number=NotNegative, list=Line) = 0.0  # type: ignore[valid-type]
-    drained: list[Name | int] = ["top"]
-    sealed: list[Name | int] = []
-    piezometers: Annotated[list[list[float]], Field(max_length=20)] = []
+    def closed_sides(self, plan: Floats) -> Bools:
+        """Whether the loads make each side a plane of symmetry. `plan` has each axis's two ends."""
+        return np.zeros(plan.shape, dtype=bool)
 
 
-class Heads(Table):
-    """The total heads."""
+class CaseFile(NamedTuple):
+    """A checked case, with its text and its path."""
 
-    upstream_head: Random
-    downstream_head: Random = 0.0
+    case: Any
+    text: str
+    path: Path
 
-
-class Seepage(Case):
-    """Flow under a structure."""
-
-    ground: DamGround
-    layers: _some(PerviousLayer)  # type: ignore[valid-type]
-    water: Heads
-
-
-class WaterTable(Table):
-    """A height, or a line."""
-
-    table: _by_type(number=float, list=Line, table=Variable)  # type: ignore[valid-type]
-    ponded: bool | None = None
-
-
-class Collapse(Case):
-    """What a slope and a bearing capacity share."""
-
-    layers: _some(PlasticLayer)  # type: ignore[valid-type]
-    surcharges: _some(Surcharge, 0) = []  # type: ignore[valid-type]
-    seismic: Random | None = None
-    seismic_direction: Literal["left", "right"] | None = None
-    accuracy: CollapseAccuracy = Field(default_factory=CollapseAccuracy)
-    water: WaterTable | None = None
-
-    @model_validator(mode="after")
-    def _shakes_if_directed(self) -> Self:
-        if self.seismic_direction is not None and self.seismic is None:
-            raise mistake("seismic", "It is missing, and seismic_direction is given.")
-        return self
-
-
-class Slope(Collapse):
-    """A factor of safety."""
-
-    ground: SlopeGround
-
-
-class Bearing(Collapse):
-    """A strip footing's capacity."""
-
-    ground: FootingGround
-    footings: Annotated[list[Footing], Field(min_length=1, max_length=1)]
-
-
-KINDS: dict[str, type[Case]] = {
-    "settlement": Settlement,
-    "seepage": Seepage,
-    "slope": Slope,
-    "bearing": Bearing,
-    "consolidation": Consolidation,
-}
+    def beside(self, name: str) -> Path:
+        """The path of a file that the case names, starting from the case's own folder."""
+        found = self.path.parent / name.replace("\\", "/")
+        if not found.is_file():
+            others = sorted(x.name for x in found.parent.glob("*") if x.is_file())[:30]
+            hint = nearest(found.name, others) if others else "Paths start at the case's folder."
+            raise errors.FileNotFoundError(f"There is no file {found}. {hint}")
+        return found

@@ -3,16 +3,12 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import geometry
 
 from sfem_fenicsx import soil
-from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
-from sfem_fenicsx.cases.schema import nearest
-from sfem_fenicsx.meshes.polylines import polyline
+from sfem_fenicsx.cases.mistakes import CaseError, blaming, nearest
+from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
-from sfem_fenicsx.soil.grounds.ground import SIDES
-
-_BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
+from sfem_fenicsx.soil.grounds.ground import BOUNDARIES, SIDES
 
 
 class Site:
@@ -22,17 +18,13 @@ class Site:
         given_ground: The `Ground` of a Gmsh file, or None.
         lines: The surface, and then each layer's bottom, as points from left to right. A Gmsh mesh
             has none.
-        fill_shape: The share of a fill at some values of x, from left to right, or None.
         dim: The ground's dimension.
         is_cut: Whether its surface is known not to be level.
-        sides: The names of its sides.
-        endless: Those beyond which it goes on.
     """
 
     def __init__(self, file: CaseFile) -> None:
         self._case = case = file.case
         _check_layers(case)
-        self.fill_shape = _fill_shape(case)
         self.given_ground: Any = None
         self.lines: list[Floats] = []
         self.dim = 2 if getattr(case.ground, "length", None) is None else 3
@@ -41,38 +33,19 @@ class Site:
             self.dim = self.given_ground.mesh.topology.dim
             self._regions = list(self.given_ground.layer_names)
             self._layers = self.layers_of(self.given_ground)
-        elif case.kind in ("slope", "bearing"):
-            self.lines = _section(case)
         else:
-            depths = np.cumsum([0.0, *(layer.thickness for layer in case.layers)])
-            self.lines = [np.array([(0.0, -z), (case.ground.width, -z)]) for z in depths]
+            self.lines = case.lines()
         self._span = self.lines[0][[0, -1], 0] if self.lines else np.zeros(2)
         self.is_cut = bool(self.lines) and bool(np.ptp(self.lines[0][:, 1]))
-        self.sides = SIDES[: 2 * self.dim - 2]
-        self.endless = self._endless_sides() if self.lines and case.kind != "seepage" else []
+        self._plan = np.array([self._span, (0.0, getattr(case.ground, "length", None) or 0.0)])
 
-    def _endless_sides(self) -> list[str]:
-        """All but those that the file ends or drains, and those that a load makes symmetric."""
-        case, shape = self._case, self._case.ground
-        if unknown := [side for side in shape.ends if side not in self.sides]:
+    def endless_sides(self) -> list[str]:
+        """The sides beyond which the ground goes on: all that the case does not close."""
+        sides, ends = SIDES[: 2 * self.dim - 2], self._case.ground.ends
+        if unknown := [side for side in ends if side not in sides]:
             raise CaseError(f"ground.ends: A section has no {unknown[0]}. Give length, for 3D.")
-        if "sides" in getattr(case, "drained", ()):
-            return []
-        plan = np.array([self._span, (0.0, getattr(shape, "length", None) or 0.0)])[: self.dim - 1]
-        touched, slack = np.zeros(plan.shape, dtype=bool), 1e-6 * np.ptp(plan[0])
-        touched[0, 0] = getattr(shape, "axisymmetric", False)
-        reaches = [np.sort([x.x]) for x in getattr(case, "surcharges", ()) if x.x is not None]
-        for footing in getattr(case, "footings", ()):
-            if footing.load != 0 and footing.centre is not None and footing.width is not None:
-                centre, width = (np.resize(x, len(plan)) for x in (footing.centre, footing.width))
-                reaches.append(np.column_stack([centre - width / 2, centre + width / 2]))
-        for reach in reaches:
-            touched |= (reach - plan) * [-1, 1] > -slack
-        if getattr(case, "fill", None) is not None:
-            touched[1:] = True
-            touched[0] |= self.fill_shape is None or np.interp(plan[0], *self.fill_shape.T) != 0
-        pairs = zip(self.sides, touched.ravel(), strict=True)
-        return [side for side, is_touched in pairs if not is_touched and side not in shape.ends]
+        closed = self._case.closed_sides(self._plan[: self.dim - 1]).ravel()
+        return [side for side, x in zip(sides, closed, strict=True) if not x and side not in ends]
 
     def layers_of(self, ground: soil.Ground) -> dict[str, Ints]:
         """The cells of each layer by its name, on this ground or on a refinement of it."""
@@ -106,16 +79,11 @@ class Site:
             return (z > bottom) & (z <= self.top_of(layer, x) + 1e-9)
         ground, padded = self.given_ground, np.pad(points, ((0, 0), (0, 3 - self.dim)))
         padded[:, : self.dim - 1] = points[:, :-1].clip(*ground.bounds()[:, :-1])
-        tree = geometry.bb_tree(ground.mesh, self.dim, padding=ground.tolerance)
-        near = geometry.compute_collisions_points(tree, padded)
-        cells = geometry.compute_colliding_cells(ground.mesh, near, padded)
-        is_inside = np.diff(cells.offsets) > 0
-        first = np.append(cells.array, 0)[cells.offsets[:-1]]
-        return is_inside & np.isin(first, list(self._layers.values())[layer])
+        return np.isin(ground.cells_at(padded), list(self._layers.values())[layer])
 
     def distance_to(self, place: Floats) -> float:
         """How far a point `(x, y)` lies from the ground, in plan. A section is at y = 0."""
-        plan = np.array([self._span, (0.0, getattr(self._case.ground, "length", None) or 0.0)]).T
+        plan = self._plan.T.copy()
         if self.given_ground is not None:
             plan[:, : self.dim - 1] = self.given_ground.bounds()[:, :-1]
         return float(np.linalg.norm(place - place.clip(*plan)))
@@ -133,52 +101,6 @@ class Site:
     def surface_at(self, x: Floats) -> Floats | None:
         """The ground's height, or None for a Gmsh mesh, which does not say."""
         return np.interp(x, *self.lines[0].T) if self.lines else None
-
-
-def _section(case: Any) -> list[Floats]:
-    """The lines of a slope or of the ground under a footing."""
-    shape = case.ground
-    if shape.surface is not None:
-        surface = shape.surface
-    elif case.kind == "bearing":
-        surface = [(0.0, 0.0), (shape.width, 0.0)]
-    else:
-        x = np.cumsum([0, shape.behind, shape.run, shape.front])
-        surface = np.column_stack([x, [0, 0, -shape.height, -shape.height]])
-    with blaming("ground.surface"):
-        lines = [polyline("It", surface)]
-    span = lines[0][[0, -1], 0]
-    above = np.column_stack([span, [lines[0][:, 1].max()] * 2])
-    for number, layer in enumerate(case.layers, start=1):
-        with blaming(f"layers[{number}].bottom"):
-            above = (
-                above - [0, layer.thickness]
-                if layer.bottom is None
-                else polyline("It", layer.bottom, span)
-            )
-        lines.append(above)
-    if shape.surface is None and case.kind == "slope":
-        toe = shape.behind + shape.run
-        missing = np.interp(toe, *above.T) + shape.height
-        if missing > 1e-9 * shape.height:
-            raise CaseError(
-                f"layers: They end {missing:g} m above the toe. Their thicknesses count from the "
-                "crest, so together they need at least the slope's height."
-            )
-        if missing > -1e-9 * shape.height:  # The level beyond the toe is the bare base.
-            lines[0] = lines[0][:3]
-    return lines
-
-
-def _fill_shape(case: Any) -> Floats | None:
-    if (shape := getattr(getattr(case, "fill", None), "shape", None)) is None:
-        return None
-    points = np.array(shape if shape[0][0] < shape[-1][0] else shape[::-1])
-    if (np.diff(points[:, 0]) < 1e-3).any():
-        raise CaseError("fill.shape: List its values of x in order, at least 0.001 apart.")
-    if not 0 <= points[:, 1].min() <= points[:, 1].max() <= 5:
-        raise CaseError("fill.shape: Each entry is an x and a share from 0 to 5, as 0.5 for 50 %.")
-    return points
 
 
 def _check_layers(case: Any) -> None:
@@ -206,9 +128,9 @@ def _check_layers(case: Any) -> None:
 def _from_gmsh(file: CaseFile) -> soil.Ground:
     shape = file.case.ground
     for key in shape.boundaries or ():
-        if key not in _BOUNDARIES:
+        if key not in BOUNDARIES:
             raise CaseError(
-                f"ground.boundaries.{key}: There is no such boundary. {nearest(key, _BOUNDARIES)}"
+                f"ground.boundaries.{key}: There is no such boundary. {nearest(key, BOUNDARIES)}"
             )
     with blaming("ground.mesh"):
         return soil.Ground(file.beside(shape.mesh), boundaries=shape.boundaries)

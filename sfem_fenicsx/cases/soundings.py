@@ -8,7 +8,8 @@ import numpy as np
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.reading import CaseError, CaseFile, blaming
+from sfem_fenicsx.cases.mistakes import CaseError, blaming
+from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats

@@ -20,20 +20,20 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import Streamed
 from sfem_fenicsx.runtime.parallel import exchange
-from sfem_fenicsx.runtime.parallel.mpi import summed, together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed, wait_for_all
 
 MOST_REPLICATED = 20_000
 """The most cells of a distributed mesh that every rank holds from the start."""
 
 
 class Layout:
-    """The *sites* of a space, numbered whatever the partition. Collective to make.
+    """The *sites* of a space, numbered whatever the partition. Constructing it is collective.
 
     A rank knows its own sites. `cells`, `points`, `region`, `owner`, `of_cell` and `weights` cover
-    all of them, and where `is_spread` their first use is collective: it gathers them.
+    all of them, and where `is_distributed` their first use is collective: it gathers them.
 
     Attributes:
-        is_spread: Whether the mesh is distributed, and too large to be gathered without need.
+        is_distributed: Whether the mesh is distributed, and too large to be gathered without need.
         total: The number of the mesh's cells.
         cell_count: The number that the field covers.
         inside: The local cells that it covers, ghosts included, in the order of the sites' cells.
@@ -55,7 +55,7 @@ class Layout:
         own, order = ordering.local_cells(msh), ordering.cell_order(msh)
         cell_map = msh.topology.index_map(msh.topology.dim)
         self.total, self.gdim, self.tdim = cell_map.size_global, own.gdim, own.tdim
-        self.is_spread = self.comm.size > 1 and self.total > MOST_REPLICATED
+        self.is_distributed = self.comm.size > 1 and self.total > MOST_REPLICATED
         self.mesh_bounds, rounding = self._box(own), self.comm.allreduce(own.rounding, max)
         places, self.cell_count = self._places(order, cells)
         inside = np.flatnonzero(places >= 0)
@@ -72,7 +72,7 @@ class Layout:
             self._number_dofs(order)
         if V.ufl_element().discontinuous and not self.cellwise and not is_quadrature(V):
             self._merge_points(rounding)
-        if not self.is_spread:
+        if not self.is_distributed:
             self.gather()
 
     def __len__(self) -> int:
@@ -107,7 +107,7 @@ class Layout:
         self.local, self.owned, self._size = self._cell_places, self.cell_owned, self.cell_count
         self.of_dof: Ints = np.full(self._dof_count(), -1)
         self.of_dof[self.space.dofmap.list[self.inside, 0]] = np.arange(len(self.inside))
-        with together(self.comm):  # A cell may have no volume.
+        with raise_on_all_ranks(self.comm):  # A cell may have no volume.
             self.local_points = self.local_cells.centroids
 
     def _number_dofs(self, order: Ints) -> None:

@@ -7,7 +7,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.covariance.layout import checked_space
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.runtime.arrays import Floats, as_points, chunks
 from sfem_fenicsx.runtime.memory import require_memory
@@ -27,7 +27,7 @@ def covariance_matrix(
         A dense symmetric matrix over the local dofs, ghosts included, in their order.
     """
     require_dense(global_size(checked_space(V)), 1 + V.mesh.comm.size**-2)
-    sites = Sites(V, correlation, average)
+    sites = FieldDofs(V, correlation, average)
     matrix, order = sites.covariance(), sites.local[sites.of_dof]
     ordered = np.empty((len(order), len(order)))
     for rows in chunks(len(order), 1e5 / len(sites)):
@@ -52,5 +52,5 @@ def covariance_with_points(
     x = as_points("points", points, checked_space(V).mesh.geometry.dim)
     size = 16.0 * len(x) * global_size(V) / V.mesh.comm.size
     require_memory(size, f"The covariance with {len(x):,} points", "Ask for fewer at a time.")
-    sites = Sites(V, correlation, average)
+    sites = FieldDofs(V, correlation, average)
     return sites.covariance_with(x, sites.local)[sites.of_dof]

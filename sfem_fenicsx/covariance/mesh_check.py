@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.boxes import box_covariance, checked_sides, stationary_kernel
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.probability.distributions.correlations import Correlation, line_integral
 from sfem_fenicsx.runtime import errors
@@ -93,7 +93,7 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     if not isinstance(mesh, Mesh):
         raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
     kernel = stationary_kernel(correlation, mesh.geometry.dim)
-    sites = Sites(V := space_on(mesh, ("DG", 0)), correlation)
+    sites = FieldDofs(V := space_on(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.local_cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
     functions = [
@@ -152,17 +152,17 @@ def _summary(kernel: StationaryKernel, comm: MPI.Comm, variances: Floats, *measu
     )
 
 
-def _leading(sites: Sites) -> Sites:
+def _leading(sites: FieldDofs) -> FieldDofs:
     """A sum of models is judged by its largest share."""
     return max(sites.terms, key=lambda term: term[0])[1] if sites.terms else sites
 
 
-def summary_of(sites: Sites) -> str | None:
+def summary_of(sites: FieldDofs) -> str | None:
     """The summary for a field's cells, if its correlation is a model. Collective if spread."""
     sites = _leading(sites)
     if not isinstance(sites.kernel, StationaryKernel):
         return None
-    spread = sites.is_spread
+    spread = sites.is_distributed
     cells = sites.local_cells[sites.cell_owned] if spread else sites.cells
     measures, few = _measures(cells, sites.kernel), min(len(cells), 50)
     extremes = cells[np.argsort(measures[0])[[*range(-few, few)]]]
@@ -170,7 +170,7 @@ def summary_of(sites: Sites) -> str | None:
     return _summary(sites.kernel, sites.comm if spread else MPI.COMM_SELF, variances, *measures)
 
 
-def coarseness(sites: Sites) -> str | None:
+def coarseness(sites: FieldDofs) -> str | None:
     """A warning's text, if some of a field's cells are far too coarse. Collective."""
     kernel, cells = _leading(sites).kernel, sites.local_cells
     if not isinstance(kernel, StationaryKernel):
@@ -191,7 +191,7 @@ def coarseness(sites: Sites) -> str | None:
     )
 
 
-def typical_coarseness(sites: Sites) -> float:
+def typical_coarseness(sites: FieldDofs) -> float:
     """About the median βl, from how far any correlation falls within a cell. Collective."""
     cells = sites.cells_at(np.arange(0, sites.cell_count, -(-sites.cell_count // 2000)))
     rho = np.median(sites.kernel(cells.centroids[:, None], cells.vertices).min(axis=1))

@@ -30,14 +30,14 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.exchange import Route
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _PROBES = 5000
 _MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`
 _ALIKE = 20_000  # consecutive cells whose variances are integrated by the same rules
 
 
-class Sites(Layout):
+class FieldDofs(Layout):
     """The distinct cells or points at which a space samples a field, and their covariances.
 
     It is collective to make. `averages`, `lattice`, `variances`, `between`, `covariance` and
@@ -61,14 +61,14 @@ class Sites(Layout):
             )
         super().__init__(V, cells)
         self.averaged = self.cellwise and average is not False
-        if self.is_spread and isinstance(correlation, Correlation | CorrelationSum):
+        if self.is_distributed and isinstance(correlation, Correlation | CorrelationSum):
             which = np.arange(0, len(self), len(self) // _PROBES + 1)
             self.probes = self.rows_at(which, self.local_points)
         else:
             self.probes = self.points
         self.kernel: Kernel = kernel_of(correlation, self.probes)
 
-    def with_correlation(self, correlation: Any) -> "Sites":
+    def with_correlation(self, correlation: Any) -> "FieldDofs":
         """The same sites for another stationary correlation."""
         twin = copy.copy(self)
         for name in ("averages", "variances", "local_variances", "_lookup"):
@@ -89,7 +89,7 @@ class Sites(Layout):
         return values
 
     @functools.cached_property
-    def terms(self) -> list[tuple[float, "Sites"]]:
+    def terms(self) -> list[tuple[float, "FieldDofs"]]:
         """For a sum of models, each share with these sites under that model alone. Else empty."""
         if not isinstance(self.kernel, SumKernel):
             return []
@@ -100,7 +100,7 @@ class Sites(Layout):
                 vars(term).pop(name, None)
         return terms
 
-    def _added(self, of: Callable[["Sites"], Floats]) -> Floats:
+    def _added(self, of: Callable[["FieldDofs"], Floats]) -> Floats:
         """Covariances are linear in ρ, and each model has the rules that suit its own lengths."""
         total: Any = 0.0
         for share, term in self.terms:
@@ -124,7 +124,7 @@ class Sites(Layout):
     @functools.cached_property
     def local_lattice(self) -> Lattice | None:
         """The same grid, with the local sites alone. Collective."""
-        if not self.is_spread:
+        if not self.is_distributed:
             return None if self.lattice is None else self.lattice[self.local]
         if not isinstance(self.kernel, StationaryKernel):
             return None
@@ -155,7 +155,7 @@ class Sites(Layout):
     @functools.cached_property
     def local_variances(self) -> Floats:
         """The exact variance at each local site. Collective."""
-        if not self.is_spread:
+        if not self.is_distributed:
             return self.variances[self.local]
         if not self.averaged:
             return np.ones(len(self.local))
@@ -176,7 +176,7 @@ class Sites(Layout):
         return route.back(variances[inverse])
 
     def _variances_of(self, cells: Cells) -> Floats:
-        with together(self.comm):
+        with raise_on_all_ranks(self.comm):
             return CellAverages(cells, self.kernel).variances if len(cells) else np.zeros(0)
 
     def _variances_on(self, lattice: Lattice) -> Floats:
@@ -184,7 +184,7 @@ class Sites(Layout):
         table = lag_table(lattice, self.kernel, (0,) * len(lattice.shape))
         return table.reshape(table.shape[:2]).diagonal()[lattice.kind]
 
-    def few(self, which: Ints, *, by_lags: bool = False) -> "Sites":
+    def few(self, which: Ints, *, by_lags: bool = False) -> "FieldDofs":
         """Some of the sites, in rising order, as sites of their own on every rank. Collective.
 
         With `by_lags`, the covariances on a lattice are those of its table to the last digit.
@@ -231,14 +231,14 @@ class Sites(Layout):
         """`between` for a few pairs, without gathering the sites. Collective."""
         if not len(i):
             return np.zeros(0)
-        if not self.is_spread:
+        if not self.is_distributed:
             return self.between(i, j)
         which, places = np.unique([i, j], return_inverse=True)
         return self.few(which, by_lags=True).between(*places.reshape(2, -1))
 
     def covariance_of(self, which: Ints) -> Floats:
         """`covariance` for some sites, without gathering the rest. Collective."""
-        if not self.is_spread:
+        if not self.is_distributed:
             return self.covariance(which)
         if self.terms:
             return self._added(lambda term: term.covariance_of(which))
@@ -248,7 +248,7 @@ class Sites(Layout):
         """The positions of some sites, or with None of the local ones. Collective."""
         if which is None:
             return self.local_points
-        return self.rows_at(which, self.local_points) if self.is_spread else self.points[which]
+        return self.rows_at(which, self.local_points) if self.is_distributed else self.points[which]
 
     def covariance(self, which: Ints | None = None) -> Floats:
         """The exact covariance of all sites, or of some in rising order, in a new array."""
@@ -271,7 +271,7 @@ class Sites(Layout):
 
     def local_covariance_with(self, points: Floats, part: slice = slice(None)) -> Floats:
         """`covariance_with` for some of the local sites, which needs no other rank's."""
-        if not self.is_spread:
+        if not self.is_distributed:
             return self.covariance_with(points, self.local[part])
         return self._with_points(points, self.local_points[part], self.local_cells, part)
 
@@ -279,7 +279,7 @@ class Sites(Layout):
         """`covariance_with`, without gathering. None stands for the local sites. Collective."""
         if which is None:
             return self.local_covariance_with(points)
-        if not self.is_spread:
+        if not self.is_distributed:
             return self.covariance_with(points, which)
         cells = self.cells_at(which) if self.averaged else self.local_cells
         return self._with_points(points, self.points_of(which), cells, slice(None))
@@ -302,10 +302,10 @@ class Sites(Layout):
         return self.kernel.matrix(self.points[which], points)
 
 
-class PointSites(Sites):
+class PointSites(FieldDofs):
     """Any distinct points within another's cells, all of which every rank holds."""
 
-    def __init__(self, around: Sites, points: Floats) -> None:
+    def __init__(self, around: FieldDofs, points: Floats) -> None:
         self.space, self.kernel, self._around = around.space, around.kernel, around
         self.comm, self.points, self.local = MPI.COMM_SELF, points, np.arange(len(points))
         self.cellwise, self.averaged = False, False
@@ -313,7 +313,7 @@ class PointSites(Sites):
         self.weights = self.local_weights = np.ones(len(points))
         self.local_points = self.probes = points
         self.bounds, self.rounding, self._size = around.bounds, around.rounding, len(points)
-        self.gdim, self.tdim, self.is_spread = around.gdim, around.tdim, False
+        self.gdim, self.tdim, self.is_distributed = around.gdim, around.tdim, False
         self._whole = {"points": points}
 
     @functools.cached_property

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.parallel import exchange
-from sfem_fenicsx.runtime.parallel.mpi import summed, together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 _ROWS = 12
 _PLACES, _PATCH = 3, 64  # pairs of patches for each axis and size, and the sites that stand for one
@@ -23,7 +23,7 @@ def scrambled_at(numbers: Ints) -> Floats:
     return streams.normals_at(0, "\0scrambled", [0], numbers)[0]
 
 
-def _on_sites(sites: Sites, which: Ints, weights: Floats) -> Floats:
+def _on_sites(sites: FieldDofs, which: Ints, weights: Floats) -> Floats:
     """One row over the local sites, whose sum over the ranks has these weights at rising sites."""
     at = np.minimum(np.searchsorted(which, sites.local), len(which) - 1)
     return (weights[at] * (which[at] == sites.local) * sites.owned)[None]
@@ -48,7 +48,7 @@ class Differences:
     can be most of it.
     """
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: FieldDofs) -> None:
         self._sites, comm, own, n = sites, sites.comm, sites.owned, len(sites)
         numbers, x = sites.local[own], sites.local_points[own]
         low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
@@ -71,9 +71,11 @@ class Differences:
                 first, second = (patch(at, max(int(share * n), 1)) for at in (here, there))
                 if len(which := np.setxor1d(first, second)):
                     weights = np.where(np.isin(which, first), 1.0, -1.0) / len(first)
-                    cases.append((which, weights, sites.few(which) if sites.is_spread else None))
+                    cases.append(
+                        (which, weights, sites.few(which) if sites.is_distributed else None)
+                    )
         exact = np.zeros(len(cases))
-        with together(comm):
+        with raise_on_all_ranks(comm):
             for k in range(comm.rank, len(cases), comm.size):
                 which, weights, few = cases[k]
                 exact[k] = (

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.interpolation import Places, interpolation_error
 from sfem_fenicsx.probability.distributions.marginals import Transform
 from sfem_fenicsx.probability.sampling.streams import Deferred
@@ -26,7 +26,7 @@ class Expansion(ABC):
         notes: What was approximated, for people to read.
     """
 
-    sites: Sites
+    sites: FieldDofs
     deviation: float = field(default=0.0, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
 
@@ -96,7 +96,7 @@ class Method(ABC):
     _is_distributed: ClassVar[bool] = False  # whether its set-up gathers the sites only if it must
 
     @abstractmethod
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         """Do the set-up. Collective."""
 
     def __repr__(self) -> str:
@@ -111,7 +111,7 @@ class Method(ABC):
         return f"{type(self).__name__}({', '.join(given)})"
 
 
-def expansion_by(method: Method, sites: Sites) -> Expansion:
+def expansion_by(method: Method, sites: FieldDofs) -> Expansion:
     """Do a method's set-up. Collective."""
     if not method._is_distributed:
         sites.gather()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.accuracy import Differences
 from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
 from sfem_fenicsx.expansions.direct.cholesky import Cholesky
@@ -25,7 +25,7 @@ _MOST_ENTRIES = 4e8  # of a series
 _MOST_IN_DIFFERENCES = 0.04
 
 
-def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
+def expand(sites: FieldDofs, method: Method | None) -> tuple[Method, Expansion]:
     """What a method computes, or the one that is chosen for None. Collective."""
     if method is None:
         return choose(sites)
@@ -34,7 +34,7 @@ def expand(sites: Sites, method: Method | None) -> tuple[Method, Expansion]:
     return method, expansion_by(method, sites)
 
 
-def choose(sites: Sites) -> tuple[Method, Expansion]:
+def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
     if sites.terms and (n > _ALWAYS_DENSE or sites.terms[0][1].local_lattice is None):
@@ -43,11 +43,11 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
         return TensorProduct(), exact
     dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
     if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.local_lattice):
-        found = circulant._attempt(sites, exact_only=dense)
+        found = circulant.attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
     # The tiny cells of a fan make the dense matrix singular, and its root then takes half a minute.
-    is_large_section = sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_spread
+    is_large_section = sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_distributed
     has_fans = is_large_section and sites.local_weights.max() > 100 * sites.local_weights.min()
     if has_fans and (sequential := _sequential(sites, Differences(sites))) is not None:
         return sequential
@@ -81,7 +81,7 @@ def choose(sites: Sites) -> tuple[Method, Expansion]:
     )
 
 
-def _may_be_periodic(sites: Sites) -> bool:
+def _may_be_periodic(sites: FieldDofs) -> bool:
     """Endless layers that dip meet their own copies on any periodic grid."""
     if not isinstance(sites.kernel, StationaryKernel):
         return False
@@ -111,12 +111,12 @@ def _judged(method: Method, found: Expansion) -> tuple[Method, Expansion]:
     return method, found
 
 
-def _sequential(sites: Sites, differences: Differences) -> tuple[Method, Expansion] | None:
+def _sequential(sites: FieldDofs, differences: Differences) -> tuple[Method, Expansion] | None:
     """Vecchia's method, if it meets both tolerances. It needs a metric to find neighbours in."""
     sites.gather()
     for neighbours in (30, 60, 90) if sites.kernel.stationary else ():
         method = Vecchia(neighbours=neighbours)
-        found = method._attempt(sites)
+        found = method.attempt(sites)
         if found.deviation <= TOLERANCE and differences.error(found) <= _MOST_IN_DIFFERENCES:
             return method, found
         if found.deviation > 5 * TOLERANCE:  # More neighbours would not be enough.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
@@ -41,7 +41,7 @@ class Readings(NamedTuple):
     field: Ints
 
 
-def require_room_for(readings: int, sites: Sites, fields: int = 1) -> None:
+def require_room_for(readings: int, sites: FieldDofs, fields: int = 1) -> None:
     """Refuse more readings than the memory can condition some cross-correlated fields on."""
     each, room = 16.0 * fields * len(sites) / sites.comm.size, memory_left(sites.comm.size)
     most = max(min(math.sqrt(room / 48), room / each), 1.0)
@@ -55,7 +55,7 @@ def require_room_for(readings: int, sites: Sites, fields: int = 1) -> None:
 
 
 class Kriging:
-    """What the fields of a group share. Collective to make.
+    """What the fields of a group share. Constructing it is collective.
 
     Args:
         inner: The field of which the members are combinations.
@@ -115,7 +115,9 @@ class Kriging:
             z = known[k] if k in known else self.members[k].apply_deferred(xi.leading(first))
             readings[:, field == k] = (z[:, self._at] @ self._regression.T)[:, field == k]
         sites = self.inner.sites
-        own = xi.take(first + np.arange(len(field))) if sites.is_spread else xi.whole[:, first:]
+        own = (
+            xi.take(first + np.arange(len(field))) if sites.is_distributed else xi.whole[:, first:]
+        )
         return summed(sites.comm, readings) + own @ self.rest
 
     def on_sites(self, weights: Floats, member: int) -> Floats:
@@ -132,7 +134,7 @@ class Kriging:
         return np.hstack([total, weights @ self.rest])
 
 
-def _near_sites(sites: Sites, points: Floats) -> Ints:
+def _near_sites(sites: FieldDofs, points: Floats) -> Ints:
     """All sites, or as many of those nearest to the points as a dense matrix can take."""
     most = max(_NEAR_SITES, min(4 * len(points), 2 * _NEAR_SITES))
     if len(sites) <= 2 * _NEAR_SITES:
@@ -195,7 +197,7 @@ def _regress(
 
 @dataclass(eq=False, repr=False)
 class Conditioned(Wrapper):
-    """One member of a group, given the readings of all. Collective to make."""
+    """One member of a group, given the readings of all. Constructing it is collective."""
 
     kriging: Kriging
     member: int

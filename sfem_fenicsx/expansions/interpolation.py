@@ -7,7 +7,7 @@ to 3.
 import basix
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.meshes.locate import locate_all
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -18,12 +18,12 @@ Places = tuple[Ints, Floats]
 """The cell of each of some points, and its reference coordinates there."""
 
 
-def places_of(sites: Sites, points: Floats) -> Places:
+def places_of(sites: FieldDofs, points: Floats) -> Places:
     """Where points lie among a field's cells."""
     return locate_all(sites.cells, points, "the field's cells")
 
 
-def shape_functions(sites: Sites, points: Floats, places: Places) -> Floats:
+def shape_functions(sites: FieldDofs, points: Floats, places: Places) -> Floats:
     """The weight of each dof of a point's cell in the Function's value there.
 
     A quadrature space has no shape functions, so the nearest point of the cell stands in.
@@ -35,7 +35,7 @@ def shape_functions(sites: Sites, points: Floats, places: Places) -> Floats:
     return np.eye(x.shape[1])[np.linalg.norm(x - points[:, None], axis=2).argmin(axis=1)]
 
 
-def interpolation_error(sites: Sites, points: Floats, places: Places | None) -> Floats:
+def interpolation_error(sites: FieldDofs, points: Floats, places: Places | None) -> Floats:
     """Var[z(x) − Σ Nᵢ(x) zᵢ] at each point. Collective."""
     places = places or places_of(sites, points)
     nodes, weights = sites.of_cell[places[0]], shape_functions(sites, points, places)
@@ -48,7 +48,7 @@ def interpolation_error(sites: Sites, points: Floats, places: Places | None) -> 
     return 1 - 2 * cross + own
 
 
-def probe_places(sites: Sites, lost: Floats) -> tuple[Floats, Places]:
+def probe_places(sites: FieldDofs, lost: Floats) -> tuple[Floats, Places]:
     """A lattice of points in the cells where the error is likely to be largest. Collective.
 
     Those are the largest cells, those whose sites have `lost` the most variance, and a sample.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.interpolation import Places, places_of
 from sfem_fenicsx.expansions.square_roots import checked_root
@@ -47,7 +47,7 @@ class MergedCells(Method):
     def __repr__(self) -> str:  # The groups are local, and would read differently on each rank.
         return super().__repr__() if self.groups is None else "MergedCells(groups=<array>)"
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         if not sites.averaged:
             raise errors.ValueError('MergedCells needs cell averages: the space ("DG", 0).')
         if len(sites) > _MOST_CELLS:
@@ -71,7 +71,7 @@ class MergedCells(Method):
         notes = (f"merged into {len(first):,} averages", *root.notes)
         return Merged(sites, group, root.matrix, deviation=root.change, notes=notes)
 
-    def _given(self, sites: Sites) -> Ints:
+    def _given(self, sites: FieldDofs) -> Ints:
         dofs = sites.space.dofmap.list[:, 0]
         valid = self.groups.shape == dofs.shape and self.groups.dtype.kind in "iu"
         if not all(sites.comm.allgather(valid)):
@@ -83,7 +83,7 @@ class MergedCells(Method):
         labels[sites.of_dof[dofs[sites.inside]]] = self.groups[sites.inside]
         return sites.everywhere(labels).astype(np.int64)
 
-    def _automatic(self, sites: Sites) -> Ints:
+    def _automatic(self, sites: FieldDofs) -> Ints:
         """Halve boxes, from one around the whole mesh, until each is small for its distance."""
         cells = sites.cells
         tree = KDTree(as_points("around", self.around, cells.gdim))
@@ -100,7 +100,7 @@ class MergedCells(Method):
         return labels
 
 
-def _averaging(sites: Sites, group: Ints) -> sparse.csc_array:
+def _averaging(sites: FieldDofs, group: Ints) -> sparse.csc_array:
     """The matrix that takes cell averages to those of the groups."""
     shares = sites.cells.volumes / np.bincount(group, sites.cells.volumes)[group]
     return sparse.csc_array((shares, group, np.arange(len(group) + 1)))

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.interpolation import Places
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
-def coincident(sites: Sites, x: Floats, y: Floats) -> sparse.coo_array:
+def coincident(sites: FieldDofs, x: Floats, y: Floats) -> sparse.coo_array:
     """Ones where a point of `x` is one of `y`, but for rounding."""
     hits = KDTree(x).sparse_distance_matrix(KDTree(y), sites.nearness, output_type="ndarray")
     return sparse.coo_array((np.ones(len(hits)), (hits["i"], hits["j"])), shape=(len(x), len(y)))
@@ -71,7 +71,7 @@ class PlusNoise(Wrapper):
         )
 
     def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_spread:
+        if not self.sites.is_distributed:
             return self.apply(xi.whole)
         first, sites = self.inner.dimension, self.sites
         z = self.scale * self.inner.apply_deferred(xi.leading(first))
@@ -148,7 +148,7 @@ class Mixed(Wrapper):
         return self.inner.apply(xi.reshape(len(xi), -1, len(self.weights)) @ self.weights)
 
     def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_spread:
+        if not self.sites.is_distributed:
             return self.apply(xi.whole)
         return self.inner.apply_deferred(xi.combined(0, self.inner.dimension, self.weights))
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.expansions.direct.tensor_product import SumOfProducts
@@ -35,7 +35,7 @@ from sfem_fenicsx.runtime.files.archives import (
     write_archive,
 )
 from sfem_fenicsx.runtime.parallel.exchange import ranks_of
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 KIND = "expansion"
 _SPARSE = ("data", "indices", "indptr")
@@ -74,8 +74,8 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
         return {"type": "array", "name": name, "local": local, "ndim": ndim}
 
     def encode(value: Any, local: bool = False) -> Any:
-        if isinstance(value, Sites | Kernel):
-            return {"type": "sites" if isinstance(value, Sites) else "kernel"}
+        if isinstance(value, FieldDofs | Kernel):
+            return {"type": "sites" if isinstance(value, FieldDofs) else "kernel"}
         if isinstance(value, SpreadSpectrum):
             waves, roots = spectrum_storage.whole_arrays(value)
             parts = {"shape": encode(value.shape), "periods": encode(value.periods)}
@@ -108,19 +108,19 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
     write_archive(path, KIND, header, arrays, comm, 1 + isinstance(expansion, _SECOND))
 
 
-def _cell_places(sites: Sites) -> Ints:
+def _cell_places(sites: FieldDofs) -> Ints:
     """The place of each of `local_cells` among all that the field covers. Collective."""
     if sites.cellwise:
         return sites.local
     return ranks_of(sites.comm, ordering.cell_order(sites.space.mesh)[sites.inside])[0]
 
 
-def _volumes(sites: Sites) -> Floats:
-    with together(sites.comm):  # A cell may have none.
+def _volumes(sites: FieldDofs) -> Floats:
+    with raise_on_all_ranks(sites.comm):  # A cell may have none.
         return sites.local_cells.volumes
 
 
-def _correlations(sites: Sites) -> Floats:
+def _correlations(sites: FieldDofs) -> Floats:
     """The correlation between some pairs of points. Collective."""
     x = sites.rows_at(np.arange(0, len(sites), max(1, len(sites) // 50)), sites.local_points)
     corner = sites.cells_at(np.arange(1)).nodes[0, 0]
@@ -144,9 +144,9 @@ class SavedExpansion(Method):
     def __repr__(self) -> str:
         return f"SavedExpansion({os.fspath(self.path)!r})"
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         cells, volumes, rho = _cell_places(sites), _volumes(sites), _correlations(sites)
-        with together(sites.comm), open_archive(self.path, KIND, newest=2) as archive:
+        with raise_on_all_ranks(sites.comm), open_archive(self.path, KIND, newest=2) as archive:
             header = archive.header
             self._require_same_sites(archive, sites, cells, volumes)
             stored = archive.array("rho")
@@ -163,7 +163,7 @@ class SavedExpansion(Method):
         return expansion
 
     def _require_same_sites(
-        self, archive: Archive, sites: Sites, cells: Ints, volumes: Floats
+        self, archive: Archive, sites: FieldDofs, cells: Ints, volumes: Floats
     ) -> None:
         """Compare this rank's sites, and the volumes of its cells, with the stored ones."""
         sizes = [blocks.stored_shape(archive, name) for name in ("points", "volumes")]
@@ -185,7 +185,7 @@ def _is_embedded(expansion: Expansion) -> bool:
     return all(isinstance(part, Embedded) for part in parts)
 
 
-def _decode(node: Any, archive: Archive, sites: Sites) -> Any:
+def _decode(node: Any, archive: Archive, sites: FieldDofs) -> Any:
     if isinstance(node, list):
         return tuple(_decode(item, archive, sites) for item in node)
     if not isinstance(node, dict):
@@ -208,7 +208,7 @@ def _decode(node: Any, archive: Archive, sites: Sites) -> Any:
     return _TYPES[node["type"]](**fields)
 
 
-def _sparse(node: dict[str, Any], archive: Archive, sites: Sites) -> sparse.csr_array:
+def _sparse(node: dict[str, Any], archive: Archive, sites: FieldDofs) -> sparse.csr_array:
     names, shape = {part: node["fields"][part]["name"] for part in _SPARSE}, node["fields"]["shape"]
     if node["local"]:
         matrix = blocks.stored_sparse_rows(archive, names, sites.local, shape[1])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method, expansion_by
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors
@@ -19,7 +19,7 @@ class TermByTerm(Method):
 
     methods: tuple[Method, ...]
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         if len(sites.terms) != len(self.methods):
             raise errors.ValueError(
                 f"{self!r} is for a sum of {len(self.methods)} models. Leave method= out."
@@ -62,7 +62,7 @@ class Summed(Expansion):
         return z
 
     def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_spread:
+        if not self.sites.is_distributed:
             return self.apply(xi.whole)
         z, sizes = np.zeros((len(xi), len(self.sites.local))), [x.dimension for x in self.parts]
         for k, (part, scale) in enumerate(zip(self.parts, self.scales, strict=True)):
@@ -88,7 +88,7 @@ class Summed(Expansion):
 
 
 def by_terms(
-    sites: Sites, expand: Callable[[Sites], tuple[Method, Expansion]]
+    sites: FieldDofs, expand: Callable[[FieldDofs], tuple[Method, Expansion]]
 ) -> tuple[Method, Expansion]:
     """Expand each term of the sites' correlation, and add them up. Collective."""
     shares = np.array([share for share, _ in sites.terms])

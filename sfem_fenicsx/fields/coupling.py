@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.layout import distinct
-from sfem_fenicsx.covariance.sites import PointSites, Sites
+from sfem_fenicsx.covariance.sites import FieldDofs, PointSites
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.fields.generator import FieldSource
-from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -69,13 +69,16 @@ class Coupling:
     """
 
     def __init__(
-        self, fine: Sequence[Source], coarse: Sequence[Source], known: tuple[object, object, Ints]
+        self,
+        fine: Sequence[InputTransform],
+        coarse: Sequence[InputTransform],
+        known: tuple[object, object, Ints],
     ) -> None:
         names = [[source.name for source in level] for level in (fine, coarse)]
         if names[0] != names[1]:
             raise different(f"its random inputs are {names[0]}, and were {names[1]}")
         self._pairs, self._known = list(zip(fine, coarse, strict=True)), known
-        self._views: dict[Source, tuple[Restricted | None, Restricted]] = {}
+        self._views: dict[InputTransform, tuple[Restricted | None, Restricted]] = {}
         self._joint: dict[str, tuple[Sequence[Expansion], Ints]] = {}
         self.streams: dict[str, int] = {}
         for new, old in self._pairs:
@@ -90,10 +93,12 @@ class Coupling:
                 if own is not None:
                     _require_alike(new, own, new.slack, "this level")
 
-    def __call__(self, xi: dict[str, Floats]) -> tuple[dict[Source, Floats], dict[Source, Floats]]:
+    def __call__(
+        self, xi: dict[str, Floats]
+    ) -> tuple[dict[InputTransform, Floats], dict[InputTransform, Floats]]:
         """The fine and the coarse values, one row for each row of ξ."""
-        fine: dict[Source, Floats] = {}
-        coarse: dict[Source, Floats] = {}
+        fine: dict[InputTransform, Floats] = {}
+        coarse: dict[InputTransform, Floats] = {}
         for new, old in self._pairs:
             x = xi[new.stream]
             if isinstance(new, FieldSource) and isinstance(old, FieldSource):
@@ -155,7 +160,7 @@ class Coupling:
 
 
 def _restricted(
-    sites: Sites, inner: Expansion, rows: Ints, columns: Ints, weights: Floats | None = None
+    sites: FieldDofs, inner: Expansion, rows: Ints, columns: Ints, weights: Floats | None = None
 ) -> Restricted:
     """From a matrix over all of the inner sites, of which each rank takes those that it owns."""
     entries = np.ones(len(rows)) if weights is None else weights

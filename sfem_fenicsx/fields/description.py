@@ -1,4 +1,4 @@
-"""A random input in an engineer's words, for a portrait."""
+"""A random input in an engineer's words, for a description."""
 
 import math
 from typing import Any

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions import noise, storage
 from sfem_fenicsx.expansions.base import Method, expansion_by
 from sfem_fenicsx.expansions.series.scatter import ScatterShapes
@@ -29,7 +29,7 @@ _STANDARD = Normal(mean=0.0, std=1.0)
 
 
 class RandomField(fem.Function, RandomInput):
-    """A `dolfinx.fem.Function` that takes a new realisation in each sample. Collective to make.
+    """A `dolfinx.fem.Function` that takes a new realisation in each sample. Constructing it is collective.
 
     A Gaussian field z of unit variance is sampled or averaged first, and mapped to the marginal
     second. An average keeps its reduced variance, so a lognormal cell value is the geometric
@@ -143,7 +143,7 @@ class RandomField(fem.Function, RandomInput):
             restore_variance: As for any field.
         """
         checked_name(name)
-        sites = Sites(V, ANY_CORRELATION, average=False)
+        sites = FieldDofs(V, ANY_CORRELATION, average=False)
         rows = samples_at(sites, samples, lognormal)
         method = ScatterShapes(modes=modes, error=error, _deviations=rows - rows.mean(axis=0))
         base = expansion_by(method, sites)

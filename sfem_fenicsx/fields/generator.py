@@ -12,7 +12,7 @@ from dolfinx import fem
 from sfem_fenicsx.covariance import mesh_check
 from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.layout import checked_space
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.choice import TOLERANCE, expand
@@ -24,15 +24,16 @@ from sfem_fenicsx.expansions.series.truncation import Series
 from sfem_fenicsx.expansions.square_roots import require_small, square_root
 from sfem_fenicsx.fields.description import distribution_of, partners_in, soundings_at, variation_of
 from sfem_fenicsx.fields.fitted import Fits
-from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.probability.distributions.cross_correlation import partners_of, root_of
-from sfem_fenicsx.probability.distributions.marginals import Transform
+from sfem_fenicsx.probability.distributions.marginals import Transform, mean_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.formatting import percent
 from sfem_fenicsx.runtime.parallel.communicators import setting_up
 from sfem_fenicsx.runtime.parallel.sharing import kept
 from sfem_fenicsx.runtime.progress import activity
@@ -60,7 +61,7 @@ class Recipe:
     readings: dict[int, tuple[Floats, Floats, Floats]]
 
     def expansions(
-        self, sites: Sites, method: Method | None
+        self, sites: FieldDofs, method: Method | None
     ) -> tuple[Method, Expansion, Sequence[Expansion]]:
         """The method, what it computes, and each field's expansion. Collective."""
         if count := sum(len(x[0]) for x in self.readings.values()):
@@ -73,7 +74,7 @@ class Recipe:
         return method, base, _finish(inner, members, cross, self.readings, restore)
 
 
-class FieldSource(Source):
+class FieldSource(InputTransform):
     """values = transform(expansion(ξ)).
 
     Attributes:
@@ -125,6 +126,11 @@ class FieldSource(Source):
     def values_of(self, xi: Deferred) -> Floats:
         return self.of(self.expansion.apply_deferred(xi))
 
+    def means(self) -> Floats:
+        if type(self.recipe) is not Recipe or self.recipe.readings:
+            return super().means()
+        return self.sites.to_dofs(mean_of(self.transform, len(self.sites.local))[None])[0]
+
     def of(self, z: Floats) -> Floats:
         """The values at the local dofs, for z at the local sites."""
         return self.sites.to_dofs(self.transform(z))
@@ -154,15 +160,14 @@ class FieldSource(Source):
         return self._largest_error
 
     def facts(self) -> dict[str, str]:
-        base = self.base
+        base, size = self.base, f"{percent(max(1 - self.captured, 0.0))} of the variance"
         error = f"{100 * self.captured:.4g} % of the variance is captured."
         if not base.truncated:
-            within = f"within {base.deviation:.1g}" if base.deviation > 1e-9 else "exact"
-            error = f"Nothing is truncated, and the covariances on the mesh are {within}."
-        has_cells = self.sites.cellwise and self.marginal is not None
+            size = f"within {base.deviation:.1g}" if base.deviation > 1e-9 else "exact"
+            error = f"Nothing is truncated, and the covariances on the mesh are {size}."
         found = {
             "discretisation error": error,
-            "within a cell": "Its variation is left out; see the variance reduction." * has_cells,
+            "error size": size,
             "mesh check": self._mesh_summary,
             "the fit": " ".join(self.caveats),
         }
@@ -173,7 +178,7 @@ class FieldSource(Source):
         return None if self.marginal is None else mesh_check.summary_of(self.sites)
 
     def require_current(self) -> None:
-        if self.sites.is_spread:  # One rank alone may ask a study's result for the facts.
+        if self.sites.is_distributed:  # One rank alone may ask a study's result for the facts.
             _ = self._mesh_summary
         if self.marginal is not None and self.marginal.has_changed():
             raise errors.ValueError(
@@ -255,7 +260,7 @@ def field_sources(
     return sources
 
 
-def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> Sites:
+def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> FieldDofs:
     """Check the arguments that cost nothing, and then find the sites. Collective."""
     method, nugget, cells = options.method, options.nugget, options.cells
     if method is not None and not isinstance(method, Method):
@@ -266,11 +271,11 @@ def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> Sites:
         )
     if isinstance(method, Cholesky | Spectral) and cells is None:
         require_dense(global_size(checked_space(V)), 1)
-    return Sites(V, correlation, options.average, cells)
+    return FieldDofs(V, correlation, options.average, cells)
 
 
 def _expand(
-    sites: Sites, method: Method | None, nugget: float
+    sites: FieldDofs, method: Method | None, nugget: float
 ) -> tuple[Method, Expansion, Expansion]:
     """The method, what it computes, and that with the nugget. Collective."""
     correlation, clipping = sites.kernel.correlation, 0.0

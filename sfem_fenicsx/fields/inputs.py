@@ -1,7 +1,8 @@
 """What a study knows of a random input, and how it finds the inputs of a problem.
 
 Compiled forms and boundary conditions keep only the C++ object of a Function or Constant. So that
-object carries the input's `Source`, which then lives exactly as long as anything uses the input.
+object carries the input's `InputTransform`, which then lives exactly as long as anything uses the
+input.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +34,7 @@ def checked_name(name: str) -> str:
     return name
 
 
-class Source(ABC):
+class InputTransform(ABC):
     """A map from ξ to the values of one input.
 
     Attributes:
@@ -48,7 +49,7 @@ class Source(ABC):
         statement: Its distribution, as text, which is the same on any mesh.
         definition: That, with the method.
         description: That, with what came of it.
-        words: Its part of a portrait.
+        words: Its part of a description.
     """
 
     name: str
@@ -124,11 +125,18 @@ class Source(ABC):
         """The values at ξ = 0. Collective."""
         return self.values_of(Deferred.zero(self.dimension))[0]
 
+    def means(self) -> Floats:
+        """The mean values, from 100 antithetic pairs of samples. Collective."""
+        pairs = (
+            self.drawn(0, k).mapped(side) for k in range(100) for side in (np.positive, np.negative)
+        )
+        return np.sum([self.values_of(xi)[0] for xi in pairs], axis=0) / 200
+
 
 class Input(NamedTuple):
     """A source, and the array that its values go into."""
 
-    source: Source
+    source: InputTransform
     array: Floats
 
 
@@ -138,7 +146,7 @@ class RandomInput:
     It must come second among their bases, since FFCx knows a class by its first.
     """
 
-    _source: Source
+    _source: InputTransform
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _DEFINING and hasattr(self, "_source"):
@@ -217,10 +225,10 @@ def array_of(coefficient: Any) -> Floats:
     return native.x.array if hasattr(native, "x") else native.value.reshape(-1)
 
 
-def source_of(coefficient: Any) -> Source | None:
+def source_of(coefficient: Any) -> InputTransform | None:
     """The source of a Function or a Constant, or None if it is not random."""
     tag = compat.tag_of(coefficient)
-    return tag if isinstance(tag, Source) else None
+    return tag if isinstance(tag, InputTransform) else None
 
 
 def coefficients_in(thing: Any) -> list[Any]:
@@ -247,7 +255,7 @@ def inputs_in(thing: Any) -> list[Input]:
 def unique_inputs(inputs: Iterable[Input]) -> list[Input]:
     """Each input once, by name. Two inputs with one name are an error."""
     unique = sorted({item.source: item for item in inputs}.values(), key=lambda i: i.source.name)
-    names: dict[str, Source] = {}
+    names: dict[str, InputTransform] = {}
     owners: dict[str, object] = {}
     for source, _ in unique:
         repeated = names.setdefault(source.name, source) is not source
@@ -271,7 +279,7 @@ def restored(arrays: Iterable[Floats]) -> Iterator[None]:
 
 
 @contextmanager
-def holding(inputs: Sequence[Input], values: Mapping[Source, Floats]) -> Iterator[None]:
+def holding(inputs: Sequence[Input], values: Mapping[InputTransform, Floats]) -> Iterator[None]:
     """Hold the inputs at some values during the block."""
     with restored(array for _, array in inputs):
         for source, array in inputs:
@@ -282,7 +290,7 @@ def holding(inputs: Sequence[Input], values: Mapping[Source, Floats]) -> Iterato
 def for_each_sample(
     compute: Callable[[], Floats],
     inputs: Sequence[Input],
-    values: Mapping[Source, Floats],
+    values: Mapping[InputTransform, Floats],
     samples: int,
 ) -> Floats:
     """What `compute` gives with the inputs at each sample of a batch. With no input, one row."""
@@ -300,7 +308,7 @@ def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:
     return holding(inputs, {source: source.medians() for source, _ in inputs})
 
 
-def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[Source, Floats]]:
+def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[InputTransform, Floats]]:
     """Samples in which every variable is far in one tail, and then in the other. Collective."""
     for side in (4.0, -4.0) * bool(inputs):
         yield {s: s.extreme(side) for s, _ in inputs}
@@ -313,7 +321,7 @@ def has_alias(thing: Any, arrays: Iterable[Floats], originals: Sequence[Any] = (
     return any(np.may_share_memory(a, b) for b in arrays for a in others)
 
 
-def trial_values(inputs: Sequence[Input]) -> dict[Source, Floats]:
+def trial_values(inputs: Sequence[Input]) -> dict[InputTransform, Floats]:
     """One mild sample, of shape `(1, dofs)` for each input, for checks at set-up. Collective."""
     return {s: s.values_of(s.drawn(0, 0).mapped(lambda x: 0.3 * x)) for s, _ in inputs}
 

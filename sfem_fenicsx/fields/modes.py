@@ -8,16 +8,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.series.truncation import Series, inverse_roots
 from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_with
-from sfem_fenicsx.runtime.parallel.mpi import summed, together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed, wait_for_all
 
 
-def function_of(sites: Sites, values: Floats, name: str) -> fem.Function:
+def function_of(sites: FieldDofs, values: Floats, name: str) -> fem.Function:
     """The Function with these values at the local sites."""
     return function_with(sites.space, name, sites.to_dofs(values))
 
@@ -42,12 +42,12 @@ class Modes(Sequence[fem.Function]):
         return function_of(series.sites, values, f"mode {k + 1}")
 
 
-def samples_at(sites: Sites, samples: Any, logarithm: bool) -> Floats:
+def samples_at(sites: FieldDofs, samples: Any, logarithm: bool) -> Floats:
     """Samples of a Function as rows over the local sites, checked on every rank.
 
     Masked entries are filled so that each dof keeps the mean and the variance of its others.
     """
-    with together(sites.comm):
+    with raise_on_all_ranks(sites.comm):
         listed = np.asarray(samples) if hasattr(samples, "columns") else samples  # a table's rows
         given = [x.x.array if isinstance(x, fem.Function) else x for x in listed]
         rows = np.array(given, dtype=float)

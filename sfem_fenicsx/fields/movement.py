@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 
@@ -20,7 +20,7 @@ class Movement:
             changes it.
     """
 
-    def __init__(self, sites: Sites, anchored: bool) -> None:
+    def __init__(self, sites: FieldDofs, anchored: bool) -> None:
         self._sites, self._anchored = sites, anchored
         self._before = self._seen = self._points().copy()
         self._change = 0.0

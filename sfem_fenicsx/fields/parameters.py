@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.interpolation import shape_functions
 from sfem_fenicsx.fields.inputs import source_of
 from sfem_fenicsx.meshes.locate import locate
@@ -17,7 +17,7 @@ from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.probability.distributions.correlations import Exponential
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 ANY_CORRELATION = Exponential(length=1.0)
 """For sites whose positions alone are wanted."""
@@ -31,7 +31,7 @@ class Parameter(ABC):
         """At points of shape `(n, gdim)`. Any rank may ask alone, once `gather` has been called."""
 
     @abstractmethod
-    def locally(self, sites: Sites) -> Floats | None:
+    def locally(self, sites: FieldDofs) -> Floats | None:
         """At the local sites, if every rank can tell that from its own part. Collective."""
 
     def gather(self) -> None:
@@ -52,9 +52,9 @@ def parameter_of(name: str, given: Any) -> Parameter:
 
 class _FromFunction(Parameter):
     def __init__(self, name: str, function: fem.Function) -> None:
-        self._name, self._own = name, Sites(function.function_space, ANY_CORRELATION)
+        self._name, self._own = name, FieldDofs(function.function_space, ANY_CORRELATION)
         self._by_cell = function.x.array[self._own.space.dofmap.list]
-        if not self._own.is_spread:
+        if not self._own.is_distributed:
             self.gather()
 
     @functools.cached_property
@@ -75,7 +75,7 @@ class _FromFunction(Parameter):
             )
         return (nodal[places[0]] * shape_functions(self._own, points, places)).sum(axis=1)
 
-    def locally(self, sites: Sites) -> Floats | None:
+    def locally(self, sites: FieldDofs) -> Floats | None:
         own, x = self._own, sites.local_points
         # On a facet, a discontinuous Function has the value of whichever cell is found first.
         is_single = sites.cellwise or not own.space.ufl_element().discontinuous
@@ -110,11 +110,11 @@ class _FromCallable(Parameter):
             )
         return np.broadcast_to(values, len(points))
 
-    def locally(self, sites: Sites) -> Floats | None:
+    def locally(self, sites: FieldDofs) -> Floats | None:
         # With the outermost sites among the points, x.max() means what it does on one rank. Should
         # the ranks differ at those, the callable looks at all points at once in some other way.
         x, outer = sites.local_points, sites.outermost()
-        with together(sites.comm):
+        with raise_on_all_ranks(sites.comm):
             values = self(np.vstack([x, outer]))
         seen = sites.comm.allgather(values[len(x) :])
         return values[: len(x)] if np.allclose(seen, seen[0], rtol=1e-12, atol=0) else None

@@ -1,6 +1,6 @@
 """Notice readings in other coordinates than the mesh's, which would give a plausible field."""
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.runtime.arrays import Floats
 
 _FAR = 3.0  # sizes of the mesh
@@ -9,7 +9,7 @@ _ADVICE = (
 )
 
 
-def misplacement(x: Floats, sites: Sites, name: str) -> str | None:
+def misplacement(x: Floats, sites: FieldDofs, name: str) -> str | None:
     """A warning's text, if the readings at `x` sit badly on the mesh.
 
     A sounding that goes deeper than the mesh, stands beside it or spans other layers is sound.
@@ -46,7 +46,7 @@ def _fault(x: Floats, low: Floats, high: Floats) -> str | None:
     return None
 
 
-def _fault_in_layer(x: Floats, sites: Sites) -> str | None:
+def _fault_in_layer(x: Floats, sites: FieldDofs) -> str | None:
     low, high = sites.bounds
     slack = 3e-3 * (high - low).max()
     within = (x[:, -1] >= low[-1] - slack) & (x[:, -1] <= high[-1] + slack)

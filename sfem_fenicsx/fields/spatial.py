@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.covariance.layout import distinct
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.fields.measurements import Measurements, without_repeats
 from sfem_fenicsx.fields.parameters import parameter_of
 from sfem_fenicsx.fields.placement import misplacement
@@ -15,13 +15,13 @@ from sfem_fenicsx.probability.distributions.nataf import mapped
 from sfem_fenicsx.probability.distributions.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
 
 
 class LocalMarginal:
-    """Gives the transform at any points. Collective to make."""
+    """Gives the transform at any points. Constructing it is collective."""
 
     def __init__(self, given: Any) -> None:
         self.marginal = marginal_of(given)
@@ -40,17 +40,17 @@ class LocalMarginal:
             self._parameters | {n: f(points) for n, f in self._functions.items()}
         )
 
-    def on(self, sites: Sites) -> Transform:
+    def on(self, sites: FieldDofs) -> Transform:
         """The transform at the local sites. Collective."""
         if self._uniform is not None:
             return self._uniform
         values = {}
         for name, parameter in self._functions.items():
-            if not sites.is_spread or (own := parameter.locally(sites)) is None:
+            if not sites.is_distributed or (own := parameter.locally(sites)) is None:
                 own = parameter(sites.points)[sites.local]
             # The first site's is added, so that a rank without sites has something to check.
             values[name] = np.append(own, sites.rows_at(np.arange(1), own))
-        with together(sites.comm):
+        with raise_on_all_ranks(sites.comm):
             transform: Any = self.marginal.transform(self._parameters | values)
         both = np.broadcast_arrays(transform.location, transform.scale, *values.values())[:2]
         return type(transform)(*(x[:-1].copy() for x in both))
@@ -88,7 +88,7 @@ class LocalMarginal:
         return not all(np.array_equal(function.x.array, old) for function, old in self._read)
 
     def readings(
-        self, measurements: Any, sites: Sites, name: str, nugget: float = 0.0
+        self, measurements: Any, sites: FieldDofs, name: str, nugget: float = 0.0
     ) -> tuple[Floats, Floats, Floats]:
         """The points of some measurements, their z, and the variances of their errors in z."""
         if not isinstance(measurements, Measurements):

@@ -8,19 +8,20 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from sfem_fenicsx.fields.description import distribution_of, partners_in
-from sfem_fenicsx.fields.inputs import RandomInput, Source, checked_name
+from sfem_fenicsx.fields.inputs import InputTransform, RandomInput, checked_name
 from sfem_fenicsx.probability.distributions.cross_correlation import (
     gaussian_matrix,
     partners_of,
     root_of,
 )
+from sfem_fenicsx.probability.distributions.marginals import mean_of
 from sfem_fenicsx.probability.distributions.quantiles import marginal_of, transform_of
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.parallel.mpi import in_common_order, summed, wait_for_all
 
 
-class _VariableSource(Source):
+class _VariableSource(InputTransform):
     def __init__(self, msh: mesh.Mesh, marginal: Any, name: str, partners: str = "") -> None:
         if not hasattr(msh, "ufl_domain") or not hasattr(msh, "comm"):
             raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(msh).__name__}.")
@@ -38,6 +39,9 @@ class _VariableSource(Source):
 
     def values(self, xi: Floats) -> Floats:
         return self.transform(xi)
+
+    def means(self) -> Floats:
+        return mean_of(self.transform, 1)
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
         return summed(self.mesh.comm, weights * self.transform.slope(xi))

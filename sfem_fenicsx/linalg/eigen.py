@@ -15,7 +15,7 @@ from scipy import sparse
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import summed, together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 OPTIONS_PREFIX = "sfem_"
 """PETSc options such as `-sfem_eps_max_it` reach the eigensolver."""
@@ -101,7 +101,7 @@ def _leading(pencil: Pencil, count: int, wanted: int) -> Pairs:
         require_memory(56.0 * pencil.size**2, f"Finding {wanted:,} modes", "Ask for fewer.")
     else:
         size = 8.0 * len(pencil.keys) * (3 * wanted + 40)
-        with together(pencil.comm):
+        with raise_on_all_ranks(pencil.comm):
             require_memory(size, f"Finding {wanted:,} modes", "Ask for fewer, or use more ranks.")
     with _own_errors(), ExitStack() as stack:
         solver = _Solver(pencil, is_dense, stack)

@@ -17,7 +17,7 @@ from sfem_fenicsx.meshes.whole import distributed, facet_vertices, row_labels
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import open_file
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Groups:
 def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[mesh.Mesh, Groups]:
     """The mesh in a .msh file, with its cells in the file's order. Collective."""
     found = None
-    with together(comm):
+    with raise_on_all_ranks(comm):
         if comm.rank == 0:
             with open_file(path) as file:
                 found = _arrays(parse(file.read(), os.fspath(path)), os.fspath(path))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sfem_fenicsx.outputs.base import Output, OutputError
+from sfem_fenicsx.problems.base import Problem, StepsInTime
 from sfem_fenicsx.results.record import Axis
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -26,15 +27,15 @@ class HistoryOutput(Output):
         self._name, self.parts = name, [scalar]
         self.definition, self.opaque = scalar.definition, scalar.opaque
 
-    def follow(self, times: Floats | None, shown: Floats | None) -> None:
-        """Take the problem's times, and those of its histories."""
-        if times is None or shown is None:
+    def follow(self, problem: Problem) -> None:
+        """Take the times from the problem."""
+        if not isinstance(problem, StepsInTime):
             raise errors.TypeError(
                 f"The output {self._name!r} is a History, but the problem has no times. Write it "
                 "as a TransientProblem."
             )
-        self.times, self.values = times, np.zeros(len(times))
-        self.axis, self.shape = Axis("time", shown), shown.shape
+        self.times, self.values = problem.times, np.zeros(len(problem.times))
+        self.axis, self.shape = Axis("time", problem.history_times), problem.history_times.shape
 
     def __call__(self) -> Floats:
         assert self.axis is not None

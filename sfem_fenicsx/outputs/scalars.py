@@ -27,7 +27,7 @@ from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms import derivatives
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.forms.pointwise import Values
-from sfem_fenicsx.solvers.forms.quadrature import pinned, warn_if_miscompiled
+from sfem_fenicsx.solvers.forms.quadrature import warn_if_miscompiled, with_explicit_quadrature
 
 
 class FormOutput(Output):
@@ -55,7 +55,7 @@ class FormOutput(Output):
 
     def _plain(self, unknowns: Sequence[fem.Function]) -> ufl.Form | None:
         is_ufl = isinstance(self._form, ufl.Form)
-        return in_unknowns(pinned(self._form), unknowns) if is_ufl else None
+        return in_unknowns(with_explicit_quadrature(self._form), unknowns) if is_ufl else None
 
     def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         form, found = self._plain(unknowns), sole_unknown(self._form, unknowns)

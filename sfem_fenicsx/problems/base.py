@@ -1,20 +1,24 @@
-"""All that a study knows of a problem."""
+"""The interface between a study and the problem that it solves.
+
+Every problem is a `Problem`. It may also follow any of three protocols: `SolvesBatches`,
+`StepsInTime` and `HasAdjoint`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input, Source, inputs_in, source_of
+from sfem_fenicsx.fields.inputs import Input, InputTransform, inputs_in, source_of
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import DEFAULT_COMPILER, CompilerOptions
 from sfem_fenicsx.solvers.batched.batches import BatchSolver
 
-Adjoint = Callable[[list[Floats]], dict[Source, Floats]]
+Adjoint = Callable[[list[Floats]], dict[InputTransform, Floats]]
 """Just after a solve, takes the derivatives of a scalar by each unknown's dofs to those by each
 input's. Both are this rank's shares, over its local dofs."""
 
@@ -29,12 +33,15 @@ class Problem(ABC):
     mesh's ranks.
 
     Attributes:
-        portrait: Gives a soil model's part of a portrait. It must not refer to the problem.
-        warnings: Those that were given when it was made, which a report repeats.
+        model_description: Gives a soil model's description as plain data. It must not refer to the
+            problem, or the two would form a reference cycle.
+        warnings: The warnings that were given when it was made, which a report repeats.
+        solver_tolerance: The relative error of an iterative solve, which makes its outputs noisy.
     """
 
-    portrait: Callable[[], dict[str, Any]] | None = None
+    model_description: Callable[[], dict[str, Any]] | None = None
     warnings: Sequence[str] = ()
+    solver_tolerance = 0.0
 
     @abstractmethod
     def definition(self) -> dict[str, Any]:
@@ -48,27 +55,6 @@ class Problem(ABC):
     def solve(self) -> Any:
         """Solve for the values that the inputs now hold. Any exception fails the sample."""
 
-    def times(self) -> Floats | None:
-        """Those that it steps through, if it does."""
-        return None
-
-    def history_times(self) -> Floats | None:
-        """Those at which a `History` is taken."""
-        return self.times()
-
-    def states(self) -> Iterator[int]:
-        """Solve, and pause at each of its times with that time's index."""
-        self.solve()
-        yield 0
-
-    def check_output(self, name: str, part: Any) -> None:
-        """Raise if a form or an expression of an output would be read wrongly. Collective."""
-        return
-
-    def changing(self) -> list[Any]:
-        """The Functions and Constants, beside its unknowns, that it sets as it steps."""
-        return []
-
     def conditions(self) -> list[fem.DirichletBC]:
         """Its boundary conditions."""
         return []
@@ -76,10 +62,6 @@ class Problem(ABC):
     def ranges(self) -> dict[str, Any]:
         """The expressions that fail a sample by leaving their ranges, labelled as `definition`."""
         return {}
-
-    def solver_settings(self) -> str:
-        """Choices that may change the answer. If they differ, stored samples are run again."""
-        return ""
 
     def inputs(self) -> list[Input]:
         """The random inputs that it is known to use."""
@@ -97,24 +79,9 @@ class Problem(ABC):
         """A block in which only these unknowns are read, so that a solve may leave the rest."""
         return nullcontext()
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> BatchSolver | None:
-        """Get ready for samples of a study's inputs. Return a batch solver, if it has one to give.
-
-        `batches` is False where the study will solve one sample at a time, and only a few.
-        """
-        return None
-
-    def adjoint(self) -> Adjoint | None:
-        """The way to its gradients. Without one, a study takes finite differences."""
-        return None
-
-    def accuracy(self) -> float:
-        """The relative error of a solve that stops early, which makes its outputs that rough."""
-        return 0.0
-
-    def stiffness(self) -> Floats | None:
-        """The diagonal of its matrix for the present values, which shows how much that varies."""
-        return None
+    def prepare(self, inputs: Sequence[Input]) -> None:
+        """Get ready to solve samples of a study's inputs."""
+        return
 
     def description(self) -> str:
         """How it is solved, for the report, once `prepare` has run."""
@@ -133,21 +100,69 @@ class Problem(ABC):
         return found
 
 
+@runtime_checkable
+class SolvesBatches(Protocol):
+    """A problem that may solve many samples at once."""
+
+    def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver | None:
+        """After `prepare`, the solver for batches, or None if samples must go one at a time."""
+
+
+@runtime_checkable
+class StepsInTime(Protocol):
+    """A problem whose outputs can be recorded at each of its times.
+
+    Attributes:
+        times: The start, and the end of each step.
+        history_times: The times at which a `History` is reported.
+    """
+
+    times: Floats
+    history_times: Floats
+
+    def states(self) -> Iterator[int]:
+        """Solve, and pause at each time with that time's index."""
+
+    def changing(self) -> list[fem.Function | fem.Constant]:
+        """The coefficients, other than the unknowns, that are set in each step."""
+
+    def check_output(self, name: str, part: Any) -> None:
+        """Raise if a form or an expression of an output would be read wrongly. Collective."""
+
+
+@runtime_checkable
+class HasAdjoint(Protocol):
+    """A problem whose gradients take one adjoint solve, instead of finite differences."""
+
+    def adjoint(self) -> Adjoint | None:
+        """The adjoint solver, or None if it cannot serve the present outputs."""
+
+
 class TwoPaths(Problem):
-    """A problem whose `prepare` chooses the tuned or the general path, and notes why."""
+    """A problem that takes the tuned path where it can, and records why it does or does not."""
 
     _reason = ""
+
+    @abstractmethod
+    def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver | None:
+        """The tuned path, or None for the general one."""
 
     @property
     def path(self) -> str:
         """`"tuned"` or `"general"`: how a study solves this problem. Collective."""
-        return "general" if self.prepare(self.inputs(), batches=True) is None else "tuned"
+        return self.reason.partition(" ")[0]
 
     @property
     def reason(self) -> str:
         """Why the problem takes its path, and which solver it uses there. Collective."""
-        self.prepare(self.inputs(), batches=True)
+        self.prepare(self.inputs())
+        self.batch_solver(self.inputs())
         return self._reason
+
+
+def settings_fingerprint(settings: object) -> dict[str, str]:
+    """The entry for a solver's settings. If they change, stored samples are solved again."""
+    return {"the solver's settings": f"#{settings}"}
 
 
 def condition_checksums(

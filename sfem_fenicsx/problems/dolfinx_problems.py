@@ -10,7 +10,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in, restored
-from sfem_fenicsx.problems.base import Problem
+from sfem_fenicsx.problems.base import Checksum, Problem, settings_fingerprint
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.failures import NOT_FINITE
@@ -43,15 +43,16 @@ class DolfinxProblem(Problem):
     def description(self) -> str:
         return f"DOLFINx's {type(self._problem).__name__}"
 
-    def solver_settings(self) -> str:
+    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
         solver = self._problem.solver
         solvers = [solver, solver.getKSP()] if isinstance(solver, PETSc.SNES) else [solver]
-        return str([(x.getType(), *x.getTolerances()) for x in solvers])
+        settings = [(x.getType(), *x.getTolerances()) for x in solvers]
+        return super().fingerprint(checksum) | settings_fingerprint(settings)
 
     def _matrix(self) -> Any:
         return self._problem.J
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> None:
+    def prepare(self, inputs: Sequence[Input]) -> None:
         for load in point_loads_in([*self.definition().values()]):
             load.follow_mesh()
         self._inputs = self.inputs()
@@ -94,9 +95,9 @@ class DolfinxLinearProblem(DolfinxProblem):
     def _matrix(self) -> Any:
         return self._problem.a
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> None:
+    def prepare(self, inputs: Sequence[Input]) -> None:
         self._probes = False
-        super().prepare(inputs, batches)
+        super().prepare(inputs)
         with restored(u.x.array for u in self.unknowns()):
             at_a_regular_sample(inputs, self._study)
 

@@ -8,9 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input, Source, has_alias, unique_inputs
+from sfem_fenicsx.fields.inputs import Input, InputTransform, has_alias, unique_inputs
 from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.problems.base import Adjoint, Checksum, TwoPaths, condition_checksums
+from sfem_fenicsx.problems.base import (
+    Adjoint,
+    Checksum,
+    TwoPaths,
+    condition_checksums,
+    settings_fingerprint,
+)
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions
@@ -27,12 +33,14 @@ from sfem_fenicsx.solvers.petsc.guards import range_guards, sign_guards
 from sfem_fenicsx.solvers.petsc.matrices import diagonal_of
 from sfem_fenicsx.solvers.petsc.system import System
 
-STUDY_INPUTS: ContextVar[frozenset[Source] | None] = ContextVar("study_inputs", default=None)
+STUDY_INPUTS: ContextVar[frozenset[InputTransform] | None] = ContextVar(
+    "study_inputs", default=None
+)
 """The inputs that the running study draws, if one is running."""
 
 
 class LinearProblem(TwoPaths):
-    """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective to make.
+    """Find u such that a(u, v) = L(v), for each sample of the random inputs. Constructing it is collective.
 
     It takes what DOLFINx's class of this name takes. A study takes the tuned path where it can:
     assembly is one sparse product, and the samples are factorised in batches. Any other problem
@@ -165,22 +173,18 @@ class LinearProblem(TwoPaths):
     def ranges(self) -> dict[str, Any]:
         return {label: ufl.as_ufl(x[0]) for label, x in self._ranges.items()}
 
-    def solver_settings(self) -> str:
-        options = self._system.compiler.form_options
-        return str(sorted((options or {}).items()))
-
     def inputs(self) -> list[Input]:
         return self._inputs
 
     def compiler(self) -> CompilerOptions:
         return self._system.compiler
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> TunedPath | None:
+    def prepare(self, inputs: Sequence[Input]) -> None:
         wait_for_all(self._system.comm, "LinearProblem.path, .reason or a study")
         self._signs_known.forget()
         self._take_in_changes()
-        if not batches:
-            return None
+
+    def batch_solver(self, inputs: Sequence[Input]) -> TunedPath | None:
         for reason in self._guard({s: s.medians()[None] for s, _ in self._inputs}).values():
             raise SolveError(f"With every input at its median: {reason}.")
         if obstacle := self._obstacle(inputs) or self._tuned_refusal():
@@ -198,6 +202,7 @@ class LinearProblem(TwoPaths):
         return LinearAdjoint(self._system, self._general)
 
     def stiffness(self) -> Floats:
+        """The matrix's diagonal for the inputs' present values."""
         return np.concatenate(
             [diagonal_of(row[k]) for k, row in enumerate(self._system.compiled_a)]
         )
@@ -208,6 +213,7 @@ class LinearProblem(TwoPaths):
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
         system = self._system
         found: dict[str, Any] = {"petsc_options": str(sorted((self._options or {}).items()))}
+        found |= settings_fingerprint(sorted((system.compiler.form_options or {}).items()))
         for k, (u, bcs) in enumerate(zip(system.unknowns, system.bcs_by_block, strict=True)):
             block = f" of block {k}" * system.blocked
             found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}

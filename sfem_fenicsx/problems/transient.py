@@ -33,7 +33,7 @@ from sfem_fenicsx.solvers.forms.ties import Tie
 
 
 class TransientProblem(TwoPaths):
-    """Solve a(u, v) = L(v) in each step of your own time scheme. Collective to make.
+    """Solve a(u, v) = L(v) in each step of your own time scheme. Constructing it is collective.
 
     An output is taken at the last time, and a `History` at every time. A study takes the tuned path
     where `a` would, and L is linear in `previous`: a sample is then factorised once for each
@@ -97,7 +97,7 @@ class TransientProblem(TwoPaths):
     ) -> None:
         self._clock = Clock(times, step, time)
         self._clock.set(-1)
-        self._shown = self._clock.within(history_times)
+        self.times, self.history_times = self._clock.times, self._clock.within(history_times)
         self._step = LinearProblem(
             a,
             L,
@@ -225,12 +225,6 @@ class TransientProblem(TwoPaths):
         finally:
             self._in_study = before
 
-    def times(self) -> Floats:
-        return self._clock.times
-
-    def history_times(self) -> Floats:
-        return self._shown
-
     def check_output(self, name: str, part: Any) -> None:
         def uses(function: fem.Function) -> Callable[[Any], bool]:
             return lambda thing: has_alias(thing, [array_of(function)])
@@ -267,11 +261,11 @@ class TransientProblem(TwoPaths):
     def inputs(self) -> list[Input]:
         return self._inputs
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> TunedSteps | None:
-        self._step.prepare(inputs, batches=False)
+    def prepare(self, inputs: Sequence[Input]) -> None:
+        self._step.prepare(inputs)
         self._reason = "general path, because an output needs it"
-        if not batches:
-            return None
+
+    def batch_solver(self, inputs: Sequence[Input]) -> TunedSteps | None:
         if not (obstacle := self._step._obstacle(inputs) or self._obstacle()):
             try:
                 self._tuned = self._tuned or TunedSteps(
@@ -315,7 +309,7 @@ class TransientProblem(TwoPaths):
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
         found, times = self._step.fingerprint(checksum), self._clock.times
         found["the times"] = checksum_in_order(times, np.arange(len(times)), MPI.COMM_SELF)
-        if (shown := self._shown) is not times:
+        if (shown := self.history_times) is not times:
             found["history_times"] = checksum_in_order(shown, np.arange(len(shown)), MPI.COMM_SELF)
         for k, (part, first) in enumerate(zip(self._previous, self._first, strict=True)):
             if self._initial[k] is None:

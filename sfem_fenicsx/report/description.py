@@ -1,119 +1,63 @@
-"""A study's ground, loads, inputs and fits, as HTML or as text.
+"""A study's ground, loads and inputs as tables, from the plain data that its result stores."""
 
-A portrait has `"inputs"`, each in words by its name, and for a soil model a `"model"`.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from sfem_fenicsx.report.drawing import literal
-from sfem_fenicsx.report.markup import image, table, tag
-from sfem_fenicsx.runtime.formatting import Units
+from sfem_fenicsx.report.units import Units
+from sfem_fenicsx.results.tables import Table
 
 
-class Page:
-    """The parts of a page that tell what was studied.
+class Description:
+    """Fills the stored description of a study with units.
 
     Args:
-        portrait: As a result's provenance has it. Files of format 1 have none.
-        units: As for `write_report`.
+        stored: Has the `"inputs"` by name, and for a soil model the `"model"`. A file of format 1
+            has none.
+        units: As for `Result.write_report`.
 
     Attributes:
         model: The soil model's part, which may be empty.
-        inputs: Each input's.
-        units: The checked units.
+        inputs: The part of each random input.
+        warnings: The warnings from making the ground, the inputs and the model.
+        summary: The model and its mesh, in two sentences.
+        left_out: The effects that the model ignores.
     """
 
-    def __init__(self, portrait: Mapping[str, Any] | None, units: Any) -> None:
-        self.model: Mapping[str, Any] = (portrait or {}).get("model") or {}
-        self.inputs: Mapping[str, Any] = (portrait or {}).get(
-            "inputs", self.model.get("inputs", {})
-        )
-        self._of_problem = portrait or {}
+    def __init__(self, stored: Mapping[str, Any] | None, units: Mapping[str, str] | None) -> None:
+        stored = stored or {}
+        self.model: Mapping[str, Any] = stored.get("model") or {}
+        self.inputs: Mapping[str, Any] = stored.get("inputs", self.model.get("inputs", {}))
         self.units = Units(units, self.model.get("dimensions", {}))
+        parts = (*self.inputs.values(), self.model, stored)
+        self.warnings = [text for part in parts for text in part.get("warnings", ())]
+        self.summary = self.units.filled(self.model.get("summary", ""))
+        self.left_out = self.model.get("left out", "")
 
-    @property
-    def warnings(self) -> list[str]:
-        """Those that were given while the ground, the inputs and the model were made."""
-        parts = (*self.inputs.values(), self.model, self._of_problem)
-        return [text for part in parts for text in part.get("warnings", ())]
+    def tables(self) -> list[Table]:
+        """The layers, the loads and boundaries, and any random inputs that those do not show."""
+        unshown = dict(self.inputs)
 
-    def text(self, text: str) -> str:
-        """A model's text with its units, and with each input's distribution."""
-        for name, words in self.model.get("inputs", {}).items():
-            text = text.replace(f"⟦{name}⟧", self.units.filled(words["distribution"], name))
-        return self.units.filled(text)
+        def filled(text: str) -> str:
+            for name, parts in self.model["inputs"].items():
+                if f"⟦{name}⟧" in text:
+                    whole = f"{parts['distribution']}; {parts['variation']}"
+                    shown = self.units.filled(whole, name) if unshown.pop(name, None) else name
+                    text = text.replace(f"⟦{name}⟧", shown)
+            return self.units.filled(text)
 
-    def figure(self) -> Any:
-        """The drawing of the ground."""
-        from sfem_fenicsx.report.ground_drawing import (
-            sketch,  # Matplotlib takes half a second to import.
-        )
-
-        soundings = [row for words in self.inputs.values() for row in words.get("soundings", ())]
-        return sketch(self.model["drawing"], soundings, self.units)
-
-    def ground(self) -> Iterator[str]:
-        """The drawing, with the model's name."""
-        if self.model:
-            yield tag("p", self.text(self.model["summary"]))
-            yield image(self.figure(), "The ground, with its layers, supports and loads")
-
-    def tables(self) -> list[list[list[str]]]:
-        """The layers, the loads and the boundaries, and the random inputs."""
         found = [
-            [[self.text(cell) for cell in row] for row in self.model.get(key, ())]
-            for key in ("layers", "facts")
+            [list(map(filled, row)) for row in self.model.get(k, ())] for k in ("layers", "facts")
         ]
-        rows = [["random input", "distribution", "variation"]]
-        for name, words in self.inputs.items():
-            rows.append(
-                [name, *(self.units.filled(words[k], name) for k in ("distribution", "variation"))]
-            )
-        return [rows for rows in (*found, rows) if len(rows) > 1]
+        found.append([["random input", "distribution", "variation"]])
+        for name, parts in unshown.items():
+            found[-1].append([name, *(self.units.filled(parts[k], name) for k in found[-1][0][1:])])
+        return [rows for rows in found if len(rows) > 1]
 
-    def fits(self) -> Iterator[str]:
-        """A table and a picture of each field that comes from a fit."""
-        for name, words in self.inputs.items():
-            if fit := words.get("fit"):
-                yield tag("h3", name)
-                rows = [[self.units.filled(cell, name) for cell in row] for row in fit["rows"]]
-                yield table(rows, headed=False)
-                yield image(self._fit_figure(name, fit), f"The readings of {name}, and their fit")
-
-    def _fit_figure(self, name: str, fit: Mapping[str, Any]) -> Any:
-        from matplotlib.figure import Figure
-
-        figure = Figure((11, 3.8), layout="constrained")
-        profile, variogram = figure.subplots(1, 2)
-        length = literal(f" ({unit})" if (unit := self.units.of_dimension("length")) else "")
-        heights, low, middle, high = np.transpose(fit["trend"])
-        profile.fill_betweenx(heights, low, high, color="C1", alpha=0.2, lw=0, label="middle 90 %")
-        profile.plot(*np.transpose(fit["readings"]), ".", markersize=3, label="readings")
-        profile.plot(middle, heights, color="C1", label="trend")
-        profile.set(xlabel=literal(self.units.label(name)), ylabel="height" + length)
-        profile.legend()
-        for points, style, label in zip(
-            fit["variogram"], ("o", "-"), ("readings", "model"), strict=False
-        ):
-            variogram.plot(*np.transpose(points), style, label=label)
-        variogram.set(xlabel="vertical distance" + length, ylabel="semivariance", ylim=(0, None))
-        if fit["variogram"]:
-            variogram.legend()
-        return figure
-
-    def plain(self) -> str:
-        """The same for a terminal."""
-        lines = [self.text(self.model["summary"])]
+    def __str__(self) -> str:
+        lines = [self.summary]
         for headings, *rows in self.tables():
             lines.append("")
+            labels = [f"{x}: " if headings[0] == "layer" else "" for x in headings[1:]]
             for name, *cells in rows:
-                labels = [f"{x}: " * (headings[0] == "layer") for x in headings[1:]]
                 lines += [name, *(f"    {a}{b}" for a, b in zip(labels, cells, strict=True))]
         return "\n".join(lines)
-
-    def notebook(self) -> str:
-        """What Jupyter shows of a ground or a model."""
-        return "\n".join([*self.ground(), *map(table, self.tables())])

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib import patches, path
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.report.drawing import can_draw, literal
-from sfem_fenicsx.runtime.formatting import Units
+from sfem_fenicsx.runtime.formatting import number
 
 _SOILS = ("#e8d9b0", "#b9c7a0", "#d4b08c", "#c9c3d6", "#a9c6cf", "#dcc0bd", "#cfcfcf")
 _LINES: dict[str, dict[str, Any]] = {
@@ -22,17 +24,14 @@ _LINES: dict[str, dict[str, Any]] = {
     "wall": {"color": "black", "linewidth": 3},
     "water table": {"color": "#1f77b4", "linewidth": 1.5, "linestyle": "-."},
 }
-_LOAD, _SOUNDING = "#b3261e", "#6a1b9a"
+_LOAD, _SOUNDING, _SOLUTION = "#b3261e", "#6a1b9a", "#c2570c"
+_SLIDING = 0.1  # of the mechanism's typical speed
 
 
-def sketch(drawing: Mapping[str, Any], soundings: list[list[float]], units: Units) -> Figure:
-    """A section, and for a ground in 3D its plan too.
-
-    Args:
-        drawing: A portrait's.
-        soundings: Rows of the horizontal coordinates, and the lowest and the highest height.
-        units: The report's.
-    """
+def draw_ground(description: Description, solution: Mapping[str, Any] | None = None) -> Figure:
+    """Draw a section of the ground with any solution on it, and for a ground in 3D its plan too."""
+    drawing, units = description.model["drawing"], description.units
+    soundings = [row for parts in description.inputs.values() for row in parts.get("soundings", ())]
     low, high = np.array(drawing["bounds"])
     size, plan = high - low, drawing.get("plan")
     shape = size[-1] / size[0]
@@ -40,26 +39,28 @@ def sketch(drawing: Mapping[str, Any], soundings: list[list[float]], units: Unit
     ax, *others = figure.subplots(
         1, 1 + bool(plan), squeeze=False, width_ratios=[3, 2][: 1 + bool(plan)]
     )[0]
-    for number, layer in enumerate(drawing["layers"]):
+    for k, layer in enumerate(drawing["layers"]):
         rings = [path.Path(ring, closed=True) for ring in layer["rings"]]
-        name = layer["name"] if can_draw(layer["name"]) else f"layer {number + 1}"
-        colour, label = _SOILS[number % len(_SOILS)], literal(f" {name}")
+        name = layer["name"] if can_draw(layer["name"]) else f"layer {k + 1}"
+        colour, label = _SOILS[k % len(_SOILS)], literal(f" {name}")
         patch = path.Path.make_compound_path(*rings)
         ax.add_patch(patches.PathPatch(patch, fc=colour, ec="0.35", linewidth=0.7, label=label))
     for line in drawing.get("mesh", ()):
         ax.plot(*np.transpose(line), color="black", alpha=0.25, linewidth=0.3)
     for kind, lines in drawing["lines"].items():
-        for number, line in enumerate(lines):
+        for k, line in enumerate(lines):
             style = _LINES[kind] | {"dash_capstyle": "round" if kind == "on rollers" else "butt"}
-            ax.plot(*np.transpose(line), label=None if number else kind, clip_on=False, **style)
+            ax.plot(*np.transpose(line), label=None if k else kind, clip_on=False, **style)
+    if solution is not None:
+        _draw_solution(ax, solution)
     arrow = 0.14 * min(size[-1], 0.6 * size[0])
     for load in drawing["loads"]:
         _draw_load(ax, load, arrow, size[0])
-    for number, (x, *_, bottom, top) in enumerate(soundings):
-        label = "" if number else "readings" + ", projected" * bool(plan)
+    for k, (x, *_, bottom, top) in enumerate(soundings):
+        label = "" if k else "readings, projected" if plan else "readings"
         ax.plot([x, x], [bottom, top], "-v", color=_SOUNDING, markevery=[1], label=label)
     length = units.of_dimension("length")
-    suffix = literal(f" ({length})") * bool(length)
+    suffix = literal(f" ({length})" if length else "")
     ax.margins(0.03, 0.06)
     ax.set(xlabel=drawing.get("x", "x") + suffix, ylabel="height" + suffix)
     ax.set_aspect("equal" if 0.04 < shape < 5 else "auto")
@@ -70,8 +71,32 @@ def sketch(drawing: Mapping[str, Any], soundings: list[list[float]], units: Unit
     if plan:
         ax.set_xlabel(f"{ax.get_xlabel()}, in the section at y = {plan['section']:.4g}")
         _draw_plan(others[0], plan, soundings, suffix)
-    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _draw_solution(ax: Axes, solution: Mapping[str, Any]) -> None:
+    """Draw the slip surface, the equipotentials or the deformed shape, from values on a grid."""
+    x, y = np.meshgrid(solution["x"], solution["y"])
+    values, colour = np.array(solution["values"], dtype=float), _SOLUTION
+    if not np.nanmax(values) > np.nanmin(values):
+        return
+    if solution["kind"] == "displacement":
+        scale = float(f"{0.1 * min(np.ptp(x), np.ptp(y)) / np.nanmax(np.abs(values)):.0e}")
+        x, y = x + scale * values[..., 0], y + scale * values[..., -1]
+        ax.plot(x[::4].T, y[::4].T, x[:, ::8], y[:, ::8], color=colour, linewidth=0.7)
+        label = f"deformed shape at the mean values, × {number(scale)}"
+    elif solution["kind"] == "head":
+        levels = np.linspace(np.nanmin(values), np.nanmax(values), 11)[1:-1]
+        ax.contour(x, y, values[..., 0], levels, colors=colour, linewidths=0.8, linestyles="solid")
+        label = "equipotentials at the mean values"
+    else:
+        speed = np.hypot(values[..., 0], values[..., 1])
+        ax.contourf(x, y, speed, [_SLIDING, np.inf], colors=colour, alpha=0.2)
+        ax.contour(x, y, speed, [_SLIDING], colors=colour, linewidths=2)
+        label = "slip surface at the mean values"
+    ax.use_sticky_edges = False
+    ax.plot([], [], color=colour, label=label)
 
 
 def _draw_load(ax: Any, load: Mapping[str, Any], arrow: float, width: float) -> None:

@@ -1,16 +1,17 @@
-"""Pictures of a section. Matplotlib is imported only when something is drawn."""
+"""Draw the collapse mechanism of a limit analysis."""
 
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.report.drawing import axes, literal
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.soil.grounds.boundary import Outline
+from sfem_fenicsx.runtime.arrays import Floats
 
 
-def draw_mechanism(outline: Outline, problem: Any, ax: Any, field: Any) -> Any:
+def draw_mechanism(outline: Floats, ground: Any, problem: LimitProblem, ax: Any, field: Any) -> Any:
     """The rate of shear in red and the velocity as arrows, over a field in grey."""
     from matplotlib import collections, colors, tri
 
@@ -18,7 +19,7 @@ def draw_mechanism(outline: Outline, problem: Any, ax: Any, field: Any) -> Any:
         raise errors.ValueError(
             "There is no mechanism to draw yet. Call problem.solve(), or a result's replay(index)."
         )
-    ground, ax = outline.ground, axes(ax)
+    ax = axes(ax)
     msh, cells = ground.mesh, ground.space.dofmap.list[:, 0]
     grid = tri.Triangulation(msh.geometry.x[:, 0], msh.geometry.x[:, 1], compat.cell_nodes(msh))
     if field is None:
@@ -44,9 +45,7 @@ def draw_mechanism(outline: Outline, problem: Any, ax: Any, field: Any) -> Any:
     shown = np.unique(nearest[nearest < len(x)])
     arrows = u[shown] / np.maximum(np.hypot(*u[shown].T) / 1.5, 1)[:, None]
     ax.quiver(*x[shown].T, *arrows.T, angles="xy", scale_units="xy", scale=1.5 / step, width=0.002)
-    ax.add_collection(
-        collections.LineCollection(list(outline.corners), colors="black", linewidths=0.8)
-    )
+    ax.add_collection(collections.LineCollection(list(outline), colors="black", linewidths=0.8))
     shown_x = np.append(ground.extent[:, 0], x[:, 0])  # An endless ground is cut short.
     margin = 0.02 * np.ptp(shown_x)
     ax.set(aspect="equal", xlabel="x", ylabel="y")

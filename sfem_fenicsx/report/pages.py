@@ -1,62 +1,112 @@
-"""A result as one HTML page, with its pictures inside it."""
+"""Gather the sections of a report, and write it as one HTML page with its pictures inside."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
-from sfem_fenicsx.report import figures
-from sfem_fenicsx.report.markup import image, table, tag, write_page
+from sfem_fenicsx.report import figures, html
+from sfem_fenicsx.report.description import Description
+from sfem_fenicsx.report.error_budget import error_budget
+from sfem_fenicsx.report.html import Picture
 from sfem_fenicsx.report.review import Review
+from sfem_fenicsx.report.units import Units
 from sfem_fenicsx.results import tables
 from sfem_fenicsx.results.limits import Answer, Limit
-from sfem_fenicsx.results.reliability import index_of
-from sfem_fenicsx.results.series import SeriesResult
-from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
+from sfem_fenicsx.results.result import Result
+from sfem_fenicsx.results.tables import Table
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.files.archives import FilePath
-from sfem_fenicsx.runtime.formatting import Units, number
-from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
+from sfem_fenicsx.runtime.formatting import number
 
 _MOST_FAILURES = 50
 
 
+class Section(NamedTuple):
+    """A heading, with the paragraphs, tables and pictures below it."""
+
+    title: str
+    lines: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
+
+
 def write(
-    result: Any, path: FilePath, title: str, review: Review, worst: int | None, source: str = ""
-) -> None:
-    """Write the report of a `Result`. Collective over the mesh's ranks."""
-    units, scalars = review.page.units, dict(review.scalars)
-    series = {name: x for name, x in result.items() if isinstance(x, SeriesResult)}
-    mesh = " They are not corrected for the mesh." * (review.levels is not None)
-    body = [
-        *review.parts(),
-        tag("h2", "Results"),
-        tag("p", f"{result._heading()[0]}. Intervals are at 95 %, and cover sampling alone.{mesh}"),
-        *(tag("p", note) for note in result.provenance.get("notes", ())),
-        *(
-            table(_with_units(rows, result, units))
-            for rows in tables.tables(result)
-            if rows[0][0] != "output"
-        ),
-        *figures.distributions(scalars, review.answers, units),
-        *figures.bands(series, units),
-        *figures.maps([x for x in result.values() if isinstance(x, FieldResult)], units),
-        *_worst_sample(
-            result,
-            scalars,
-            _nearest_to_failing(review) if worst is None else (worst, "as chosen"),
-            units,
-        ),
-        *([] if review.levels is None else _levels(review.levels, units)),
-        *_failures(result.failures),
+    path: FilePath, title: str, review: Review, *, worst: int | None = None, source: str = "",
+    defaults: Mapping[str, str] | None = None, sections: Sequence[Section] = (),
+) -> None:  # fmt: skip
+    """Write a report. Collective over the mesh's ranks."""
+    made, sections = review.provenance, list(sections)
+    if review.result is not None:
+        sections += _monte_carlo(review, review.result, worst)
+    if (levels := review.levels) is not None:
+        rows = [_with_units(x, levels, review.units) for x in levels._tables()]
+        pictures = list(figures.convergence(levels, review.units))
+        sections.append(
+            Section("Results on an infinitely fine mesh", levels._heading()[:1], rows, pictures)
+        )
+    provenance = [["seed", ", ".join(map(str, made["seed"]))]] if "seed" in made else []
+    provenance += [
+        [k, made[k]] for k in ("sampling", "problem", "ranks", "seconds", "finished") if k in made
     ]
-    _write_page(path, title, body, result.provenance, source)
+    provenance.append(["versions", ", ".join(f"{k} {v}" for k, v in made["versions"].items())])
+    facts, point, inputs = made.get("discretisation", {}), review.design_point, made["inputs"]
+    definitions = {n: [["definition", x], *facts.get(n, {}).items()] for n, x in inputs.items()}
+    html.write_report(
+        path, title=title, review=review, budget=error_budget(review), sections=sections,
+        ground=figures.ground(review.description, made.get("at_means", {}).get("drawing")),
+        fits=list(figures.fits(review.description)), provenance=provenance, source=source,
+        design_point=point and figures.design_point(point, review.units), definitions=definitions,
+        settings=list((made.get("settings", {}) if defaults is None else defaults).items()),
+    )  # fmt: skip
 
 
-def _with_units(rows: tables.Table, names: Any, units: Units) -> tables.Table:
-    """Each row's output gets its unit. A series has a row for each of a few positions."""
+def write_reliability(
+    result: FirstOrder | RareEvent, path: FilePath, title: str, output: str, target: float | None,
+    units: Mapping[str, str] | None,
+) -> None:  # fmt: skip
+    """Write the report of FORM or of a sampled probability. Collective over the mesh."""
+    rows: list[list[Any]] = [["quantity", "value"]]
+    if isinstance(result, FirstOrder):
+        others = _indices(result.other_indices) if result.check_solves else "not looked for"
+        rows += [["reliability index, by FORM", f"{result.index:.3f}"]]
+        rows += [["probability, by FORM", result.first_order_probability]]
+        rows += [
+            ["other design points", others],
+            ["solves of the check", f"{result.check_solves:,}"],
+        ]
+        point, method = result, "FORM"
+    else:
+        rows += [["probability", result.probability], ["reliability index", result.index]]
+        rows += [["coefficient of variation", f"{result.cv:.2g}"]]
+        rows += [["design points", _indices(result.design_indices)]]
+        rows += [["failing samples", f"{len(result.failing):,}"]]
+        point, method = None, result.method
+    side, _, level = result.provenance["event"].partition(" ")
+    limit = Limit(output, **result.provenance.get("limit", {side: float(level)}), target=target)
+    answer = Answer(limit, result.probability, f"by {method}, with {result.solves:,} solves")
+    if result.corrected is not None:
+        rows.append(["probability, by the check's sampling", result.corrected])
+        answer = Answer(limit, result.corrected, f"by the sampling that checks {method}")
+    review = Review(result.provenance, units, [answer], alarms=result.notes, design_point=point)
+    write(path, title, review, sections=[Section("Results", tables=[rows])])
+
+
+def model_view(stored: Mapping[str, Any]) -> str:
+    """The HTML that Jupyter shows of a ground or a soil model."""
+    description = Description({"model": stored}, None)
+    picture = figures.ground(description, None)
+    return html.notebook([description.summary], description.tables(), [picture] if picture else [])
+
+
+def _indices(indices: Sequence[float]) -> str:
+    return "at β = " + ", ".join(f"{x:.2f}" for x in indices) if indices else "none found"
+
+
+def _with_units(rows: Table, names: Container[str], units: Units) -> Table:
+    """Add each output's unit to its row. A series has a row for each of a few positions."""
 
     def labelled(label: str) -> str:
         name = label if label in names else label.rpartition(" at ")[0]
@@ -65,120 +115,30 @@ def _with_units(rows: tables.Table, names: Any, units: Units) -> tables.Table:
     return [rows[0], *([labelled(label), *rest] for label, *rest in rows[1:])]
 
 
-def write_levels(result: Any, path: FilePath, title: str, review: Review) -> None:
-    """Write the report of a `MultilevelResult`."""
-    _write_page(
-        path, title, [*review.parts(), *_levels(result, review.page.units)], result.provenance
-    )
-
-
-def _levels(result: Any, units: Units) -> Iterator[str]:
-    *statistics, levels = result._tables()
-    yield tag("h2", "Results on an infinitely fine mesh")
-    yield tag("p", result._heading()[0])
-    yield from (table(_with_units(rows, result, units)) for rows in statistics)
-    yield table(levels)
-    yield from figures.convergence(result, units)
-
-
-def write_first_order(
-    result: Any, path: FilePath, title: str, output: str, target: Any, units: Any
-) -> None:
-    """Write the report of FORM. Collective over the design point's mesh."""
-    rows = [
-        ["reliability index, by FORM", f"{result.index:.3f}"],
-        ["probability, by FORM", result.first_order_probability],
+def _monte_carlo(review: Review, result: Result, worst: int | None) -> Iterator[Section]:
+    units, failures = review.units, result.failures
+    lines = [
+        f"{result._heading()[0]}. These results are for the first mesh, and their 95 % intervals "
+        "cover the sampling error alone.",
+        *result.provenance.get("notes", ()),
+        f"{len(failures):,} samples failed." if failures else "No sample failed.",
     ]
-    if result.corrected is not None:
-        rows.append(["probability, by the check's sampling", result.corrected])
-        rows.append(["its reliability index", index_of(result.corrected)])
-    rows.append(
-        [
-            "other design points",
-            _indices(result.other_indices) if result.check_solves else "not looked for",
-        ]
-    )
-    rows.append(["solves", f"{result.solves:,}, and {result.check_solves:,} for the check"])
-    point = result.design_point
-    fields = {name: x for name, x in point.items() if isinstance(x, fem.Function)}
-    for function in list(fields.values())[:1]:
-        wait_for_all(function.function_space.mesh.comm, "write_report")
-    values = [[name, f"{x:.5g}"] for name, x in point.items() if name not in fields]
-    body = [
-        tag("h2", "The design point"),
-        tag("p", "The likeliest inputs that reach the limit."),
-        *([table([["variable", "value"], *values])] if values else []),
-        *(
-            [image(figures.map_figure(fields, logarithmic=True), "The design point")]
-            if fields
-            else []
-        ),
-    ]
-    _write_reliability(result, path, title, rows, body, _limit_of(result, output, target), units)
-
-
-def write_rare_event(
-    result: Any, path: FilePath, title: str, output: str, target: Any, units: Any
-) -> None:
-    """Write the report of a probability by sampling."""
-    rows = [["probability", result.probability], ["reliability index", result.index]]
-    if result.corrected is not None:
-        rows.append(["probability, by the check's sampling", result.corrected])
-    rows += [["coefficient of variation", f"{result.cv:.2g}"], ["method", result.method]]
-    if result.design_indices:
-        rows.append(["design points", _indices(result.design_indices)])
-    rows += [["solves", f"{result.solves:,}"], ["failing samples", f"{len(result.failing):,}"]]
-    _write_reliability(result, path, title, rows, [], _limit_of(result, output, target), units)
-
-
-def _indices(indices: Sequence[float]) -> str:
-    return "at β = " + ", ".join(f"{x:.2f}" for x in indices) if indices else "none found"
-
-
-def _limit_of(result: Any, output: str, target: Any) -> Limit:
-    side, _, level = result.provenance["event"].partition(" ")
-    return Limit(output, **result.provenance.get("limit", {side: float(level)}), target=target)
-
-
-def _write_reliability(
-    result: Any, path: FilePath, title: str, rows: list[list[Any]], body: list[str], limit: Limit,
-    units: Any,
-) -> None:  # fmt: skip
-    made, is_first_order = result.provenance, hasattr(result, "design_point")
-    method = "by FORM" if is_first_order else f"by {result.method}"
-    answer = Answer(limit, result.probability, f"{method}, with {result.solves:,} solves")
-    if result.corrected is not None:
-        answer = Answer(
-            limit, result.corrected, f"by the sampling that checks the estimate {method}"
-        )
-    sensitivity = result if is_first_order else None
-    review = Review(made, units, [answer], {}, None, sensitivity, limit.output, result.notes)
-    _write_page(
-        path, title, [*review.parts(), tag("h2", "Results"), table(rows, headed=False), *body], made
-    )
-
-
-def _write_page(
-    path: FilePath, title: str, body: list[str], provenance: Mapping[str, Any], source: str = ""
-) -> None:
-    given = [tag("h2", "The case, as it was given"), tag("pre", source)] * bool(source)
-    signatures = [
-        tag("p", f"{role} by, and date:", "signature") for role in ("Prepared", "Checked")
-    ]
-    write_page(
-        path, title, [*body, *_provenance(provenance), *_inputs(provenance), *given, *signatures]
-    )
-
-
-def _inputs(provenance: Mapping[str, Any]) -> Iterator[str]:
-    for name, description in provenance["inputs"].items():
-        facts = provenance.get("discretisation", {}).get(name, {})
-        yield tag("h3", f"The input {name}, as it was computed")
-        yield table([["definition", description], *facts.items()], headed=False)
+    rows = [_with_units(x, result, units) for x in tables.tables(result) if x[0][0] != "output"]
+    pictures = [*figures.distributions(review), *figures.bands(result, units)]
+    yield Section("Results", lines, rows, pictures)
+    if pictures := list(figures.maps(result, units)):
+        line = "A vector or tensor shows the component that varies most. A cross marks where."
+        yield Section("Fields", [line], pictures=pictures)
+    if chosen := _nearest_to_failing(review) if worst is None else (worst, "as chosen"):
+        yield _worst_sample(review, result, *chosen)
+    if failures:
+        listed = [[str(k), why] for k, why in failures.items()][:_MOST_FAILURES]
+        line = f"These are the first {len(listed)}. The CSV file lists them all."
+        yield Section("Failures", [line], [[["sample", "reason"], *listed]])
 
 
 def _nearest_to_failing(review: Review) -> tuple[int, str] | None:
-    """The sample that is worst for the first limit, or else the farthest from a median."""
+    """The worst sample for the first limit, or else the sample farthest from a median."""
     for limit in (x.limit for x in review.answers if x.limit.output in review.scalars):
         samples, is_low = review.scalars[limit.output].samples, limit.above is None
         index = np.nanargmin(samples) if is_low else np.nanargmax(samples)
@@ -189,47 +149,20 @@ def _nearest_to_failing(review: Review) -> tuple[int, str] | None:
     return None
 
 
-def _worst_sample(
-    result: Any, scalars: dict[str, ScalarResult], chosen: tuple[int, str] | None, units: Units
-) -> Iterator[str]:
-    if chosen is None:
-        return
-    index, why = chosen
+def _worst_sample(review: Review, result: Result, index: int, why: str) -> Section:
     if count("worst", index, least=0) >= result.samples or index in result.failures:
         raise errors.ValueError(
             f"worst must be a sample of the run that did not fail, but got {index}."
         )
-    yield tag("h2", "The worst sample")
-    yield tag("p", f"Sample {index}, {why}.")
-    values = ([units.label(name), number(x.samples[index], 4)] for name, x in scalars.items())
-    yield table([["output", "value"], *values])
+    lines, pictures, label = [f"Sample {index}, {why}."], [], review.units.label
+    values = ([label(name), number(x.samples[index], 4)] for name, x in review.scalars.items())
     if result._study is None:
-        yield tag("p", "A loaded result cannot replay the sample to draw its fields.")
-        return
-    with result._study.visit(index) as functions:
-        if functions:
-            yield tag(
-                "p", "Its random fields and field outputs. A vector or tensor shows its magnitude."
-            )
-            labelled = {units.label(name): x for name, x in functions.items()}
-            yield image(
-                figures.map_figure(labelled, logarithmic=True), f"The fields of sample {index}"
-            )
-
-
-def _failures(failures: Mapping[int, str]) -> Iterator[str]:
-    yield tag("h2", "Failures")
-    yield tag("p", f"{len(failures):,} samples failed." if failures else "No sample failed.")
-    if failures:
-        yield table([["sample", "reason"], *list(failures.items())[:_MOST_FAILURES]])
-    if len(failures) > _MOST_FAILURES:
-        yield tag("p", f"These are the first {_MOST_FAILURES}. The CSV file lists them all.")
-
-
-def _provenance(provenance: Mapping[str, Any]) -> Iterator[str]:
-    shown = ("sampling", "problem", "ranks", "seconds", "finished")
-    rows = [["seed", ", ".join(map(str, provenance["seed"]))]] if "seed" in provenance else []
-    rows += [[key, provenance[key]] for key in shown if key in provenance]
-    rows.append(["versions", ", ".join(f"{k} {v}" for k, v in provenance["versions"].items())])
-    yield tag("h2", "Provenance")
-    yield table(rows, headed=False)
+        lines.append("A loaded result cannot replay the sample to draw its fields.")
+    else:
+        with result._study.visit(index) as functions:
+            if functions:
+                figure = figures.map_figure(
+                    {label(n): x for n, x in functions.items()}, logarithmic=True
+                )
+                pictures.append(Picture.of(figure, "", f"The fields of sample {index}"))
+    return Section("The worst sample", lines, [[["output", "value"], *values]], pictures)

@@ -1,157 +1,18 @@
 """Matplotlib helpers. Each draws on the axes given, or on new ones, and returns them."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import basix
 import numpy as np
-import shapely
-from dolfinx import fem, mesh
 
-from sfem_fenicsx.meshes.ordering import local_cells
-from sfem_fenicsx.meshes.sections import cut
 from sfem_fenicsx.probability.estimators import estimates
 from sfem_fenicsx.probability.estimators.intervals import Scatter
 from sfem_fenicsx.report.drawing import axes, literal
 from sfem_fenicsx.results.multilevel import MultilevelOutput
-from sfem_fenicsx.results.statistics import ScalarResult
+from sfem_fenicsx.results.series import SeriesResult
+from sfem_fenicsx.results.sobol import SobolIndices
+from sfem_fenicsx.results.statistics import ScalarResult, checked_share
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, count, finite
-from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
-from sfem_fenicsx.storage.exports import cell_values
-
-
-def plot_field(
-    function: fem.Function,
-    *,
-    component: int | None = None,
-    label: str | None = None,
-    ax: Any = None,
-    section: tuple[int, float] | None = None,
-    **style: Any,
-) -> Any:
-    """Draw a Function on its mesh: a line in 1D, a map in 2D, the outer faces in 3D. Collective.
-
-    Args:
-        function: In a Lagrange, DG or quadrature space.
-        component: Of a vector or a flattened tensor. By default its magnitude.
-        label: Of the colour bar. By default the Function's name.
-        ax: The axes; for a mesh in space, with `projection="3d"`.
-        section: `(axis, coordinate)`: draw a solid's section by that plane, as a map.
-        **style: For Matplotlib, such as `cmap`, `clim` or `norm="log"`.
-    """
-    if not isinstance(function, fem.Function):
-        raise errors.TypeError(
-            "Expected a Function, such as a field output's mean or std, but got a "
-            f"{type(function).__name__}."
-        )
-    V = function.function_space
-    wait_for_all(V.mesh.comm, f"plot_field of {function.name!r}")
-    if V.component():
-        function = function.collapse()
-        V = function.function_space
-    if V.ufl_element().family_name not in ("P", "quadrature"):
-        raise errors.ValueError(
-            f"Cannot draw {V.ufl_element()}. Interpolate it into a DG space first."
-        )
-    if component is not None and count("component", component, least=0) >= V.dofmap.index_map_bs:
-        raise errors.ValueError(
-            f"The Function has {V.dofmap.index_map_bs} components, but got {component}."
-        )
-    x, values = _patches(function) if section is None else _section(function, *section)
-    if component is None and V.value_shape:
-        colours = np.linalg.norm(values, axis=2)
-    else:
-        colours = values[..., component or 0]
-    name = literal(function.name if label is None else label)
-    gdim = x.shape[2]
-    ax = axes(ax, solid=gdim == 3)
-    if gdim == 1:
-        order = np.lexsort((x.ravel(), x.mean(axis=(1, 2)).repeat(x.shape[1])))
-        ax.plot(x.ravel()[order], colours.ravel()[order], label=name, **style)
-        ax.set(xlabel="x", ylabel=name)
-        return ax
-    from matplotlib import collections
-    from mpl_toolkits.mplot3d import art3d
-
-    kinds = [
-        [collections.LineCollection, collections.PolyCollection],
-        [art3d.Line3DCollection, art3d.Poly3DCollection],
-    ]
-    style = {"antialiased": False, "linewidth": 2.0 * (x.shape[1] == 2), **style}
-    patches = kinds[gdim - 2][x.shape[1] > 2](x, array=colours.mean(axis=1), **style)
-    low, high = _near_field(x)
-    room = np.where(high > low, 0.0, 0.05 * (high - low).max())
-    limits = np.transpose([low - room, high + room])
-    ax.add_collection(patches)
-    ax.set(**{f"{axis}lim": limit for axis, limit in zip("xyz", limits, strict=False)})
-    if gdim == 3:
-        ax.set_box_aspect(np.ptp(limits, axis=1), zoom=0.9)
-        ax.locator_params(nbins=4)
-        ax.figure.colorbar(patches, ax=ax, label=name, shrink=0.7, pad=0.1)
-    else:
-        ax.set_aspect("equal")
-        if section is not None:
-            along, across = np.delete(list("xyz"), section[0])
-            ax.set(xlabel=along, ylabel=across)
-            ax.set_title(f"{'xyz'[section[0]]} = {section[1]:.4g}", fontsize="medium")
-        ax.figure.colorbar(patches, cax=ax.inset_axes([1.02, 0, 0.025, 1]), label=name)
-    return ax
-
-
-def _near_field(x: Floats) -> Floats:
-    """The corners of a box around some patches, less the few long ones of an endless ground."""
-    whole, sizes = np.array([x.min(axis=(0, 1)), x.max(axis=(0, 1))]), np.ptp(x, axis=1)
-    is_short = sizes[:, :-1].max(axis=1) < 0.5 * np.ptp(whole[:, -1])
-    if x.shape[2] > 2 or is_short.mean() < 0.4:
-        return whole
-    near = whole.copy()
-    near[:, 0] = x[is_short, :, 0].min(), x[is_short, :, 0].max()
-    return near if np.ptp(near[:, 0]) < 0.7 * np.ptp(whole[:, 0]) else whole
-
-
-def _patches(function: fem.Function) -> tuple[Floats, Floats]:
-    """The corners and the values of the cells, or of a solid's outer facets, of all ranks."""
-    msh = function.function_space.mesh
-    topology, cell = msh.topology, msh.basix_cell()
-    corners = basix.geometry(cell)
-    x, values = local_cells(msh).points(corners), cell_values(function, corners)
-    if topology.dim == 3:
-        topology.create_connectivity(2, 3)
-        topology.create_connectivity(3, 2)
-        facets = topology.connectivity(3, 2).array.reshape(len(x), len(basix.topology(cell)[2]))
-        rows, sides = np.nonzero(np.isin(facets, mesh.exterior_facet_indices(topology)))
-        chosen: Any = (rows[:, None], np.array(basix.topology(cell)[2])[sides])
-    else:
-        chosen = slice(topology.index_map(topology.dim).size_local)
-    x, values = (np.concatenate(msh.comm.allgather(part[chosen])) for part in (x, values))
-    around = [0, 1, 3, 2] if x.shape[1] == 4 else slice(None)
-    return x[:, around], values[:, around]
-
-
-def _section(function: fem.Function, axis: int, at: float) -> tuple[Floats, Floats]:
-    """The same for a solid's section. Each polygon repeats its last corner, up to seven."""
-    msh = function.function_space.mesh
-    if msh.topology.dim != 3 or axis not in range(3):
-        raise errors.ValueError(
-            "section= is (axis, coordinate) of a mesh in 3D, with an axis of 0, 1 or 2."
-        )
-    corners, owned = basix.geometry(msh.basix_cell()), msh.topology.index_map(3).size_local
-    x, values = local_cells(msh).points(corners)[:owned], cell_values(function, corners)[:owned]
-    ends = np.array(
-        msh.comm.allgather([x[..., axis].min(initial=np.inf), x[..., axis].max(initial=-np.inf)])
-    )
-    low, high = ends[:, 0].min(), ends[:, 1].max()
-    slack = 1e-7 * (high - low)
-    if not low - slack <= finite("A section's coordinate", at) <= high + slack:
-        raise errors.ValueError(
-            f"The section at {at:g} misses the mesh, which spans {low:g} to {high:g}."
-        )
-    which, shapes, weights = cut(x, axis, min(at + slack, high - slack))
-    points, owner = shapely.get_coordinates(shapely.simplify(shapes, slack / 10), return_index=True)
-    starts, counts = np.searchsorted(owner, np.arange(len(which))), np.bincount(owner)
-    polygons = points[starts[:, None] + np.minimum(np.arange(7), counts[:, None] - 1)]
-    means = weights[:, None] @ values[which]
-    return np.concatenate(msh.comm.allgather(polygons)), np.concatenate(msh.comm.allgather(means))
 
 
 def plot_spectrum(field: Any, *, ax: Any = None) -> Any:
@@ -178,19 +39,27 @@ def plot_histogram(output: ScalarResult, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_exceedance(output: ScalarResult, *, ax: Any = None) -> Any:
-    """Draw the probability of exceeding each level, with its pointwise 95 % band."""
-    x, n, ax = _scalar(output)._ordered, len(output.samples), axes(ax)
+def plot_exceedance(output: ScalarResult, *, below: bool = False, ax: Any = None) -> Any:
+    """Draw the probability of exceeding each level, with its pointwise 95 % band.
+
+    Args:
+        output: A scalar output of a result.
+        below: Draw the lower tail instead: the probability of a value below each level.
+        ax: The Matplotlib axes. By default new ones.
+    """
+    sign, n, ax = -1 if below else 1, len(_scalar(output).samples), axes(ax)
+    x = sign * output._ordered[::sign]
     ranks = np.append(np.geomspace(1, len(x), 200), np.linspace(1, len(x), 200))
     levels = np.unique(x[-np.rint(ranks).astype(int)])
     hits = len(x) - np.searchsorted(x, levels)
     lower = estimates.binomial_interval(hits, n)[0]
     upper = estimates.binomial_interval(hits + output._missing, n)[1]
-    (line,) = ax.semilogy(levels, hits / len(x), drawstyle="steps-pre", label="estimate")
+    (line,) = ax.semilogy(sign * levels, hits / len(x), drawstyle="steps-pre", label="estimate")
     ax.fill_between(
-        levels, lower, upper, step="pre", color=line.get_color(), alpha=0.25, label="95 %"
+        sign * levels, lower, upper, step="pre", color=line.get_color(), alpha=0.25, label="95 %"
     )
-    ax.set(xlabel=literal(output.name), ylabel="probability of exceedance", ylim=(0.3 / n, 1.5))
+    label = "probability of a lower value" if below else "probability of exceedance"
+    ax.set(xlabel=literal(output.name), ylabel=label, ylim=(0.3 / n, 1.5))
     ax.legend()
     return ax
 
@@ -241,6 +110,42 @@ def plot_levels(output: MultilevelOutput, *, corrections: bool = False, ax: Any 
             ax.axhspan(*output.mean.interval or (), color="black", alpha=0.12, label="95 %")
     ax.set(xlabel="level", xticks=levels[corrections:], ylabel=literal(output.name))
     ax.legend()
+    return ax
+
+
+def plot_series(output: SeriesResult, ax: Any, bands: Sequence[float], samples: int) -> Any:
+    """Draw a history or a profile, as `SeriesResult.plot` describes."""
+    ax, x = axes(ax), output.positions
+    for k, share in enumerate(sorted(map(checked_share, bands), reverse=True)):
+        edges = output.quantile((1 - share) / 2), output.quantile((1 + share) / 2)
+        style = {"color": "tab:blue", "alpha": min(0.15 * (k + 1), 1), "linewidth": 0}
+        ax.fill_between(x, *edges, label=f"middle {100 * share:g} %", **style)
+    for k, row in enumerate(np.flatnonzero(output._sound)[:samples]):
+        ax.plot(x, output.samples[row], color="0.4", linewidth=0.6, label=None if k else "samples")
+    ax.plot(x, output.mean, color="tab:blue", linewidth=2, label="mean")
+    ax.set(xlabel=literal(output.axis), ylabel=literal(output.name))
+    if output._is_logarithmic:
+        ax.set(xscale="log", xlim=(x[x > 0][0], x[-1]))
+    ax.legend()
+    return ax
+
+
+def plot_indices(indices: SobolIndices, ax: Any) -> Any:
+    """Draw the first-order and the total Sobol index of each input as bars."""
+    names, is_new, ax = indices._ranked(), ax is None, axes(ax)
+    if is_new:
+        ax.figure.set_figheight(min(1.6 + 0.5 * len(names), 20))
+    for shift, label, found in (
+        (-0.2, "first-order", indices.first),
+        (0.2, "total", indices.total),
+    ):
+        values = np.array([found[name] for name in names])
+        reach = np.abs(np.transpose([found[name].interval or () for name in names]) - values)
+        ax.barh(np.arange(len(names)) + shift, values, 0.38, xerr=reach, capsize=3, label=label)
+    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set(xlabel="share of the variance, with its 95 % interval", xlim=(0, 1.02))
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
 

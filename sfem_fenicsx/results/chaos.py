@@ -4,31 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 
-from sfem_fenicsx.probability.chaos.polynomials import Basis, Bounded, Hermite, Series
-from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.probability.chaos.polynomials import Basis, Hermite, Series
+from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.results import sobol
 from sfem_fenicsx.results.sobol import SobolIndices
 from sfem_fenicsx.results.tables import bracketed
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count
-from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
+from sfem_fenicsx.runtime.formatting import counted, percent
 from sfem_fenicsx.runtime.memory import require_memory
 
-KIND = "polynomial chaos"
 _FARTHEST = 10.0  # No standard normal comes near it.
 _NUMBERS = 1e6  # of ξ at a time
-
-
-def percent(share: float) -> str:
-    """A share in per cent, to two digits."""
-    return f"{float(f'{100 * share:.2g}'):g} %"
 
 
 @dataclass(frozen=True)
@@ -169,45 +160,13 @@ class PolynomialChaos(SobolIndices):
             [self._at(self._coordinates.drawn(key, rows)) for rows in chunks(n, 10_000)]
         )
 
-    def save(self, path: FilePath) -> None:
-        """Save it for `load_result`, with its surrogate."""
-        along = self._coordinates.directions
-        arrays = {f"directions{k}": x for k, x in enumerate(along.values())}
-        bounded = {k: x for k, x in enumerate(self._families) if isinstance(x, Bounded)}
-        arrays |= {f"variable{k}": x.values for k, x in bounded.items()}
-        header = self._header() | {
-            "moments": [estimate_as_data(self.mean), estimate_as_data(self.std)],
-            "fit": [self.error, int(self.degree), self.terms],
-            "series": [[np.array(term).tolist(), x] for term, x in self._series.items()],
-            "is_bounded": [isinstance(x, Bounded) for x in self._families],
-            "dimensions": dict(self._coordinates.dimensions),
-            "reduced": list(along),
-        }
-        write_archive(path, KIND, header, arrays, MPI.COMM_SELF)
-
     def __repr__(self) -> str:
         lines = [
-            f"Polynomial chaos from {self.solves:,} solves: {self.terms:,} term"
-            f"{'s' * (self.terms > 1)}, up to degree {self.degree}",
+            f"Polynomial chaos from {self.solves:,} solves: {counted(self.terms, 'term')}, up to "
+            f"degree {self.degree}",
             f"cross-validated error: {percent(self.error)} of the variance",
         ]
         for label, x in (("mean", self.mean), ("std", self.std)):
             width = max(float(np.ptp(x.interval or ())), 1e-4 * self.std)
             lines.append(f"{label} (95 % interval): {bracketed(x, 2 * width)}")
         return "\n".join([*lines, "", self._table()])
-
-
-def read(archive: Archive) -> PolynomialChaos:
-    """Open what `save` wrote."""
-    header, shares = archive.header, sobol.read(archive)
-    series = {tuple(map(tuple, term)): x for term, x in header["series"]}
-    families = [
-        Bounded(archive.array(f"variable{k}")) if is_bounded else Hermite()
-        for k, is_bounded in enumerate(header["is_bounded"])
-    ]
-    along = {name: archive.array(f"directions{k}") for k, name in enumerate(header["reduced"])}
-    (mean, std), (error, degree, terms) = map(estimate_from, header["moments"]), header["fit"]
-    return PolynomialChaos(
-        shares.first, shares.total, shares.solves, mean, std, error, degree, terms, series,
-        families, Coordinates(header["dimensions"], along), header["streams"],
-    )  # fmt: skip

@@ -13,7 +13,6 @@ from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import finite
-from sfem_fenicsx.runtime.formatting import Units, number
 
 BOUNDS = ("lower bound", "upper bound")
 """The outputs between which a collapse model's exact answer lies."""
@@ -68,10 +67,6 @@ class Limit:
                 f"target is a reliability index from 0.5 to 8, but got {self.target}. For a "
                 "probability p, give -scipy.special.ndtri(p)."
             )
-
-    def _words(self, units: Units) -> str:
-        side, level = side_and_level(self)
-        return f"{self.output} {side} {number(level, 6)} {units.of(self.output)}".strip()
 
 
 def side_and_level(limit: Limit) -> tuple[str, float]:
@@ -135,7 +130,7 @@ def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:
     ]
 
 
-def counted(result: Mapping[str, Any], limit: Limit, method: str) -> Answer:
+def answer_by_counting(result: Mapping[str, Any], limit: Limit, method: str) -> Answer:
     """The answer from a result's own samples. A series fails where any of its entries does."""
     side, level = side_and_level(limit)
     output: Any = result.get(limit.output)

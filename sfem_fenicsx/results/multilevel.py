@@ -11,10 +11,8 @@ from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE, RESOLVING, ratio_
 from sfem_fenicsx.probability.estimators import estimates
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.estimators.multilevel import Telescope, varies
-from sfem_fenicsx.report import markup
-from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.results import tables
-from sfem_fenicsx.results.limits import counted, limits_of
+from sfem_fenicsx.results.limits import answer_by_counting, limits_of
 from sfem_fenicsx.results.multilevel_record import LevelsRecord
 from sfem_fenicsx.results.statistics import checked_share, remark_on
 from sfem_fenicsx.runtime import errors
@@ -183,7 +181,9 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
 
     def save(self, path: FilePath) -> None:
         """Save everything, for `load_result` or `checkpoint=`."""
-        self._record.write(path)
+        from sfem_fenicsx.storage import formats
+
+        formats.write_levels(self._record, path)
 
     def write_report(
         self,
@@ -197,12 +197,12 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         sensitivity: Any = None,
     ) -> None:
         """Write one self-contained HTML page. The arguments are those of `Result.write_report`."""
-        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages
 
         method = f"from {self.samples[0]:,} samples and their corrections"
-        answers = [counted(self, x, method) for x in limits_of(above, below, target)]
-        review = Review(self.provenance, units, answers, {}, self, sensitivity, alarms=self.notes)
-        pages.write_levels(self, path, title, review)
+        answers = [answer_by_counting(self, x, method) for x in limits_of(above, below, target)]
+        review = pages.Review(self.provenance, units, answers, None, self, sensitivity, self.notes)
+        pages.write(path, title, review)
 
     def _heading(self) -> list[str]:
         seed = self.provenance["seed"]
@@ -236,5 +236,6 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         return "\n\n".join(["\n".join(self._heading()), *map(tables.as_text, self._tables())])
 
     def _repr_html_(self) -> str:
-        lines: list[Any] = [markup.tag("p", line) for line in self._heading()]
-        return "\n".join([*lines, *map(markup.table, self._tables())])
+        from sfem_fenicsx.report import html
+
+        return html.notebook(self._heading(), self._tables())

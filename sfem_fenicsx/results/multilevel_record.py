@@ -3,17 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from sfem_fenicsx.probability.estimators.multilevel import FEWEST
 from sfem_fenicsx.results.limits import BOUNDS, gap_between
 from sfem_fenicsx.runtime.arrays import Bools, Floats
-from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
-
-KIND = "multilevel result"
-_UNFINISHED = "Unfinished: the run was stopped before it met its tolerance. Run its study again."
 
 
 @dataclass
@@ -75,38 +69,10 @@ class LevelsRecord:
         return base[:, 0], pairs
 
     def roughness_of(self, name: str) -> float:
-        """The share by which an output may move about between a collapse model's two bounds."""
+        """Half the relative gap of a collapse model's bounds, by which outputs may wander."""
         if name in BOUNDS or not set(BOUNDS) <= set(self.names):
             return 0.0
-        finest = (self.samples_of(bound) for bound in BOUNDS)
-        return (
-            gap_between(*((pairs[-1][:, 0] if pairs else base).mean() for base, pairs in finest))
-            / 2
+        finest = (
+            pairs[-1][:, 0] if pairs else base for base, pairs in map(self.samples_of, BOUNDS)
         )
-
-    def write(self, path: FilePath) -> None:
-        """Replace the file at `path`."""
-        header = {key: x for key, x in vars(self).items() if key != "levels"}
-        header["levels"] = [
-            {k: x for k, x in vars(n).items() if k != "values"} for n in self.levels
-        ]
-        arrays = {f"level{k}": level.values for k, level in enumerate(self.levels)}
-        write_archive(path, KIND, header, arrays, MPI.COMM_SELF)
-
-    @classmethod
-    def read(cls, archive: Archive) -> "LevelsRecord":
-        """The record in a file. Of an unfinished run, it uses what has been done."""
-        header = archive.header
-        levels = [
-            LevelRecord(
-                x["cells"], x["fingerprint"], archive.array(f"level{k}"), x["coarseness"], x["used"]
-            )
-            for k, x in enumerate(header["levels"])
-        ]
-        keys = ("names", "tolerance", "notes", "provenance", "finished")
-        record = cls(levels=levels, **{key: header[key] for key in keys})
-        for level in levels:
-            level.values = level.values.reshape(len(level.values), len(record.names), 2)
-            if not record.finished:
-                level.used, record.notes = int(np.cumprod(level.done).sum()), [_UNFINISHED]
-        return record
+        return gap_between(*(samples.mean() for samples in finest)) / 2

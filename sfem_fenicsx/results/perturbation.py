@@ -1,16 +1,10 @@
-"""The result of the perturbation method, and its file."""
+"""The result of the perturbation method."""
 
 from dataclasses import dataclass
 
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.runtime.files.archives import Archive, FilePath
-from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
-from sfem_fenicsx.storage import records
-
-KIND = "perturbation"
-_NUMBERS = ("mean", "std", "shares", "solves")
+from sfem_fenicsx.runtime.files.archives import FilePath
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,19 +28,12 @@ class Perturbation:
     solves: int
 
     def save(self, path: FilePath) -> None:
-        """Save it for `load_result`, with the mesh of its maps. Collective over that mesh."""
-        for function in list(self.maps.values())[:1]:
-            wait_for_all(function.function_space.mesh.comm, "save")
-        header = {name: getattr(self, name) for name in _NUMBERS}
-        records.write_with_functions(path, KIND, header, {}, self.maps)
+        """Save the result for `load_result`. Collective over the mesh of its maps."""
+        from sfem_fenicsx.storage import formats
+
+        formats.write_perturbation(self, path)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {100 * share:.3g} %" for name, share in self.shares.items())
         moments = f"mean {self.mean:.6g}, std {self.std:.4g}"
         return f"Perturbation({moments}; {shares}; {self.solves} solves)"
-
-
-def read(archive: Archive, mesh: Mesh | None) -> Perturbation:
-    """Open what `save` wrote."""
-    numbers = {name: archive.header[name] for name in _NUMBERS}
-    return Perturbation(**numbers, maps=records.read_functions(archive, mesh))

@@ -1,6 +1,5 @@
 """The raw state of a Monte Carlo run, which checkpoints and saved results both hold."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,55 +23,27 @@ class Axis(NamedTuple):
     positions: Floats
 
 
-class Accumulator(ABC):
-    """What a run keeps of one output."""
-
-    @abstractmethod
-    def collect(self, rows: Floats) -> Floats | None:
-        """Take in samples that this group has run, and return what every rank must `enter`."""
-
-    @abstractmethod
-    def checksum(self, row: Floats) -> list[float]:
-        """A few numbers that tell one sample's value from another. Collective."""
-
-    def enter(self, indices: Ints, rows: Floats) -> None:
-        """Take in what `collect` has returned in any group."""
-        return
-
-    def merge(self, comm: MPI.Comm, group: int, speaks: bool) -> None:
-        """Add up what the groups have collected. One rank `speaks` for each. Collective."""
-        return
-
-    def resize(self, samples: int) -> None:
-        """Cut the run, or lengthen it by samples that are still to do."""
-        return
-
-
 @dataclass
-class SampleRecord(Accumulator):
+class SampleRecord:
     """Every sample of an output, with shape `(samples, *shape)`, and NaN where there is none."""
 
     samples: Floats
     axis: Axis | None = None
 
-    def collect(self, rows: Floats) -> Floats:
-        return rows
-
     def checksum(self, row: Floats) -> list[float]:
+        """A few numbers that tell one sample's value from another's."""
         if not np.ndim(row):
             return [float(row)]
         return checksum(row.ravel(), np.arange(row.size), MPI.COMM_SELF)
 
-    def enter(self, indices: Ints, rows: Floats) -> None:
-        self.samples[indices] = rows
-
     def resize(self, samples: int) -> None:
+        """Drop the last samples, or add samples that are still to be solved."""
         more = np.full((max(samples - len(self.samples), 0), *self.samples.shape[1:]), np.nan)
         self.samples = np.concatenate([self.samples[:samples], more])
 
 
 @dataclass
-class FieldRecord(Accumulator):
+class FieldRecord:
     """The moments of a field output at the local dofs, ghosts included.
 
     Each group streams its own moments, and they are merged only when the record is needed.
@@ -98,14 +69,17 @@ class FieldRecord(Accumulator):
         return np.where(np.arange(len(self.order)) < owned_size(self.space), self.order, -1)
 
     def collect(self, rows: Floats) -> None:
+        """Add samples that this group has solved."""
         self._own = self._own or Moments.empty(len(self.order))
         self._own.add(rows)
 
     def checksum(self, row: Floats) -> list[float]:
+        """A few numbers that tell one sample's field from another's. Collective."""
         owned = owned_size(self.space)
         return checksum(row[:owned], self.order[:owned], self.space.mesh.comm)
 
     def merge(self, comm: MPI.Comm, group: int, speaks: bool) -> None:
+        """Add up what the groups have collected. One rank `speaks` for each. Collective."""
         own, self._own = self._own or Moments.empty(len(self.order)), None
         if not (count := comm.allreduce(own.count if speaks else 0)):
             return
@@ -151,6 +125,10 @@ class FieldRecord(Accumulator):
         return merged
 
 
+Accumulator = SampleRecord | FieldRecord
+"""What a run keeps of one output."""
+
+
 @dataclass
 class Record:
     """Everything that is known of a run.
@@ -188,5 +166,6 @@ class Record:
         """Cut the run, or lengthen it by samples that are still to do."""
         self.done = np.pad(self.done[:samples], (0, max(samples - len(self.done), 0)))
         for output in self.outputs.values():
-            output.resize(samples)
+            if isinstance(output, SampleRecord):
+                output.resize(samples)
         self.failures = {index: why for index, why in self.failures.items() if index < samples}

@@ -1,22 +1,15 @@
-"""What the reliability methods return, and its file."""
+"""The results of the reliability methods."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 from scipy import special
 
-from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
+from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, count
-from sfem_fenicsx.runtime.files.archives import Archive, FilePath
-from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
-from sfem_fenicsx.storage import records
-
-KIND = "reliability result"
+from sfem_fenicsx.runtime.files.archives import FilePath
 
 
 def index_of(probability: Estimate) -> Estimate:
@@ -65,19 +58,10 @@ class FirstOrder:
         return self.first_order_probability if self.corrected is None else self.corrected
 
     def save(self, path: FilePath) -> None:
-        """Save it for `load_result`, with the design point's mesh. Collective over that mesh."""
-        _describe(self)
-        fields = {k: x for k, x in self.design_point.items() if isinstance(x, fem.Function)}
-        for function in list(fields.values())[:1]:
-            wait_for_all(function.function_space.mesh.comm, "save")
-        header = {
-            "method": "FORM",
-            "design_point": {k: None if k in fields else x for k, x in self.design_point.items()},
-            **{name: _plain(getattr(self, name)) for name in _FIRST_ORDER},
-            "probability": _plain(self.first_order_probability),
-        }
-        arrays = {f"xi{k}": self.xi[name] for k, name in enumerate(self.design_point)}
-        records.write_with_functions(path, KIND, header, arrays, fields)
+        """Save the result for `load_result`. Collective over the design point's mesh."""
+        from sfem_fenicsx.storage import formats
+
+        formats.write_first_order(self, path)
 
     def write_report(
         self,
@@ -93,10 +77,9 @@ class FirstOrder:
         `output` names the output, on the page and in `units`. The other arguments are those of
         `Result.write_report`.
         """
-        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages
 
-        _describe(self)
-        pages.write_first_order(self, path, title, output, target, units)
+        pages.write_reliability(described(self), path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"index {self.index:.4f}, probability {self.probability}, {self.solves:,} solves"
@@ -153,8 +136,10 @@ class RareEvent:
         return self._replay(index)
 
     def save(self, path: FilePath) -> None:
-        """Save it for `load_result`. Collective over the mesh."""
-        records.write_with_functions(path, KIND, *contents_of(self), {})
+        """Save the result for `load_result`. Collective over the mesh."""
+        from sfem_fenicsx.storage import formats
+
+        formats.write_rare_event(self, path)
 
     def write_report(
         self,
@@ -168,8 +153,7 @@ class RareEvent:
         """Write one self-contained HTML page, as `FirstOrder` does. Collective over the mesh."""
         from sfem_fenicsx.report import pages
 
-        _describe(self)
-        pages.write_rare_event(self, path, title, output, target, units)
+        pages.write_reliability(described(self), path, title, output, target, units)
 
     def __repr__(self) -> str:
         found = f"probability {self.probability}, index {self.index:.3f}, cv {self.cv:.2g}"
@@ -179,39 +163,11 @@ class RareEvent:
         return f"RareEvent({found})"
 
 
-_SHARED = ("probability", "solves", "corrected", "notes", "provenance")
-_FIRST_ORDER = (*_SHARED, "index", "shares", "other_indices", "check_solves")
-_RARE_EVENT = (*_SHARED, "cv", "method", "design_indices")
+Reliability = TypeVar("Reliability", FirstOrder, RareEvent)
 
 
-def contents_of(event: RareEvent) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays of its file."""
-    _describe(event)
-    header, arrays = event._journal or ({}, {})  # With these, the file is a checkpoint too.
-    header = header | {name: _plain(getattr(event, name)) for name in _RARE_EVENT}
-    return header, arrays | {"failing": event.failing}
-
-
-def _describe(result: FirstOrder | RareEvent) -> None:
-    """Judging a field's discretisation takes time, so it waits until a file needs it."""
+def described(result: Reliability) -> Reliability:
+    """Add the fields' discretisation errors to the provenance. They take time to measure."""
     if "discretisation" not in result.provenance:
         result.provenance["discretisation"] = result._facts()
-
-
-def _plain(value: Any) -> Any:
-    return estimate_as_data(value) if isinstance(value, Estimate) else value
-
-
-def read(archive: Archive, mesh: Mesh | None) -> FirstOrder | RareEvent:
-    """Open what `save` wrote."""
-    header = archive.header
-    is_first_order = header["method"] == "FORM"
-    found = {name: header[name] for name in (_FIRST_ORDER if is_first_order else _RARE_EVENT)}
-    found = {name: tuple(x) if isinstance(x, list) else x for name, x in found.items()}
-    found |= {k: found[k] and estimate_from(found[k]) for k in ("probability", "corrected")}
-    if not is_first_order:
-        return RareEvent(failing=np.asarray(archive.array("failing")), _replay=None, **found)
-    point = header["design_point"] | records.read_functions(archive, mesh)
-    xi = {name: archive.array(f"xi{k}") for k, name in enumerate(point)}
-    found["first_order_probability"] = found.pop("probability")
-    return FirstOrder(design_point=point, xi=xi, **found)
+    return result

@@ -10,10 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from sfem_fenicsx.report import markup
-from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.results import tables
-from sfem_fenicsx.results.limits import counted, limits_of
+from sfem_fenicsx.results.limits import answer_by_counting, limits_of
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
@@ -21,7 +19,6 @@ from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
-from sfem_fenicsx.storage import exports, records
 
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
 
@@ -34,6 +31,9 @@ class Study(Protocol):
 
     def replay(self, index: int) -> dict[str, Any]:
         """Run one sample again, and return its outputs."""
+
+    def at_means(self) -> dict[str, Any]:
+        """The scalar outputs and the drawing of one solve with every input at its mean."""
 
     def visit(self, index: int) -> AbstractContextManager[dict[str, fem.Function]]:
         """The fields of one sample, with everything put back afterwards."""
@@ -112,16 +112,22 @@ class Result(Mapping[str, Any]):
 
     def save(self, path: FilePath) -> None:
         """Save everything, the mesh of the fields included, for `load_result` or `checkpoint=`."""
+        from sfem_fenicsx.storage import records
+
         self._wait_for_all("save")
         self._record.provenance = self.provenance
         records.RecordWriter(self._record).write(path)
 
     def write_csv(self, path: FilePath) -> None:
         """Write the scalars and each entry of the profiles, one sample a row. Not collective."""
+        from sfem_fenicsx.storage import exports
+
         exports.write_csv(self._record, path)
 
     def write_fields(self, folder: FilePath) -> dict[str, Path]:
         """Write the moments of each field output for ParaView, and return the files to open."""
+        from sfem_fenicsx.storage import exports
+
         if not self._record.fields:
             raise errors.ValueError(
                 "The result has no field output. Use write_csv for its scalars."
@@ -160,20 +166,21 @@ class Result(Mapping[str, Any]):
                 `"pressure"` and `"conductivity"`. Any input or output may have one by its name.
             sensitivity: The result of `sobol_indices` or of `perturbation`, to be shown.
         """
-        from sfem_fenicsx.report import pages  # Matplotlib takes half a second to import.
+        from sfem_fenicsx.report import pages
 
         method = f"counted among {self.samples:,} samples"
-        answers = [counted(self, x, method) for x in limits_of(above, below, target)]
-        scalars = {name: x for name, x in self.items() if isinstance(x, ScalarResult)}
-        review = Review(
-            self.provenance, units, answers, scalars, None, sensitivity, alarms=self._alarms()
+        answers = [answer_by_counting(self, x, method) for x in limits_of(above, below, target)]
+        self._prepare_report()
+        review = pages.Review(
+            self.provenance, units, answers, self, None, sensitivity, self._alarms()
         )
-        self._wait_to_report()
-        pages.write(self, path, title, review, worst)
+        pages.write(path, title, review, worst=worst)
 
-    def _wait_to_report(self) -> None:
+    def _prepare_report(self) -> None:
         wait_for_all(self._group, "write_report")
         self._wait_for_all("write_report")
+        if self._study is not None and "at_means" not in self.provenance:
+            self.provenance["at_means"] = self._study.at_means()
 
     def _wait_for_all(self, call: str) -> None:
         for field in list(self._record.fields.values())[:1]:
@@ -206,8 +213,9 @@ class Result(Mapping[str, Any]):
         return "\n\n".join(["\n".join(self._heading()), *parts])
 
     def _repr_html_(self) -> str:
-        parts = map(markup.table, tables.tables(self._outputs))
-        return "\n".join([*(markup.tag("p", line) for line in self._heading()), *parts])
+        from sfem_fenicsx.report import html
+
+        return html.notebook(self._heading(), tables.tables(self._outputs))
 
 
 def _result_of(name: str, kept: Any, replicate_size: int | None) -> Any:

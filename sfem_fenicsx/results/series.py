@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sfem_fenicsx.probability.estimators import estimates
 from sfem_fenicsx.probability.estimators.moments import Moments
-from sfem_fenicsx.report.drawing import axes, literal
 from sfem_fenicsx.results.record import Axis
 from sfem_fenicsx.results.statistics import ScalarResult, checked_share
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, finite
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class SeriesResult:
@@ -72,27 +74,17 @@ class SeriesResult:
         sign, level = estimates.threshold(above, below)
         return (sign * self.samples[self._sound] > sign * level).mean(axis=0)
 
-    def plot(self, ax: Any = None, *, bands: Sequence[float] = (0.9, 0.5), samples: int = 3) -> Any:
-        """Draw the mean, the bands that hold some shares of each entry's values, and a few samples.
+    def plot(
+        self, ax: "Axes | None" = None, *, bands: Sequence[float] = (0.9, 0.5), samples: int = 3
+    ) -> "Axes":
+        """Draw the mean, bands that hold the given fractions of the values, and a few samples.
 
         Returns:
             The axes: `ax`, or those of a new figure.
         """
-        ax, x = axes(ax), self.positions
-        for k, share in enumerate(sorted(map(checked_share, bands), reverse=True)):
-            edges = self.quantile((1 - share) / 2), self.quantile((1 + share) / 2)
-            style = {"color": "tab:blue", "alpha": min(0.15 * (k + 1), 1), "linewidth": 0}
-            ax.fill_between(x, *edges, label=f"middle {100 * share:g} %", **style)
-        for k, row in enumerate(np.flatnonzero(self._sound)[:samples]):
-            ax.plot(
-                x, self.samples[row], color="0.4", linewidth=0.6, label=None if k else "samples"
-            )
-        ax.plot(x, self.mean, color="tab:blue", linewidth=2, label="mean")
-        ax.set(xlabel=literal(self.axis), ylabel=literal(self.name))
-        if self._is_logarithmic:
-            ax.set(xscale="log", xlim=(x[x > 0][0], x[-1]))
-        ax.legend()
-        return ax
+        from sfem_fenicsx.report import plots
+
+        return plots.plot_series(self, ax, bands, samples)
 
     @property
     def _is_logarithmic(self) -> bool:

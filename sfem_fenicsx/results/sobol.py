@@ -1,20 +1,16 @@
-"""Sobol indices by input, with their table and their bar chart."""
+"""Sobol indices by input."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
-from mpi4py import MPI
-
-import numpy as np
-
-from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
-from sfem_fenicsx.report.drawing import axes, literal
+from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.results.tables import as_text
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
+from sfem_fenicsx.runtime.files.archives import FilePath
 
-KIND = "Sobol indices"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ByInput(dict[str, Estimate]):
@@ -22,12 +18,12 @@ class ByInput(dict[str, Estimate]):
 
     def __init__(self, estimates: Mapping[str, Estimate], streams: Mapping[str, str]) -> None:
         super().__init__(estimates)
-        self._streams = dict(streams)
+        self.streams = dict(streams)
 
     def __missing__(self, name: str) -> Estimate:
-        if name not in self._streams:
+        if name not in self.streams:
             raise errors.KeyError(f"There is no input {name!r}. The inputs are {list(self)}.")
-        return self[self._streams[name]]
+        return self[self.streams[name]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,15 +44,10 @@ class SobolIndices:
     solves: int
 
     def save(self, path: FilePath) -> None:
-        """Save it for `load_result`."""
-        write_archive(path, KIND, self._header(), {}, MPI.COMM_SELF)
+        """Save the result for `load_result`."""
+        from sfem_fenicsx.storage import formats
 
-    def _header(self) -> dict[str, Any]:
-        header: dict[str, Any] = {
-            kind: {name: estimate_as_data(x) for name, x in getattr(self, kind).items()}
-            for kind in ("first", "total")
-        }
-        return header | {"solves": self.solves, "streams": getattr(self.first, "_streams", {})}
+        formats.write_sobol(self, path)
 
     def _ranked(self) -> list[str]:
         return sorted(self.total, key=lambda name: -self.total[name])
@@ -68,30 +59,11 @@ class SobolIndices:
     def __repr__(self) -> str:
         return f"Sobol indices from {self.solves:,} solves\n\n{self._table()}"
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw both indices of each input as bars with their intervals, and return the axes."""
-        names, new, ax = self._ranked(), ax is None, axes(ax)
-        if new:
-            ax.figure.set_figheight(min(1.6 + 0.5 * len(names), 20))
-        for shift, label, found in ((-0.2, "first-order", self.first), (0.2, "total", self.total)):
-            values = np.array([found[name] for name in names])
-            reach = np.abs(np.transpose([found[name].interval or () for name in names]) - values)
-            ax.barh(np.arange(len(names)) + shift, values, 0.38, xerr=reach, capsize=3, label=label)
-        ax.set_yticks(range(len(names)), [literal(name) for name in names])
-        ax.set(xlabel="share of the variance, with its 95 % interval", xlim=(0, 1.02))
-        ax.set_ylim(len(names) - 0.4, -0.6)
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-        return ax
+        from sfem_fenicsx.report import plots
 
-
-def read(archive: Archive) -> SobolIndices:
-    """Open what `save` wrote."""
-    header = archive.header
-    first, total = (
-        ByInput({name: estimate_from(x) for name, x in header[kind].items()}, header["streams"])
-        for kind in ("first", "total")
-    )
-    return SobolIndices(first, total, header["solves"])
+        return plots.plot_indices(self, ax)
 
 
 def _cell(index: Estimate) -> str:

@@ -1,6 +1,5 @@
 """Compile forms and kernels once, however many ranks start together or were killed before."""
 
-import fcntl
 import functools
 import shutil
 import sys
@@ -15,6 +14,7 @@ from typing import Any
 from mpi4py import MPI
 
 import ffcx
+import filelock
 import numba
 import numpy as np
 import ufl
@@ -24,7 +24,7 @@ from ufl.algorithms import extract_elements
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import compute_signature
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 from sfem_fenicsx.runtime.progress import activity
 
 _READY = "ready"
@@ -47,15 +47,12 @@ _EXACT_TABLES = CompilerOptions({"table_rtol": 1e-13, "table_atol": 1e-13})
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[bool]:
-    """Hold a lock that dies with the process. Yields False where the file system has none."""
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock on a cache entry. A read-only cache needs none."""
     with ExitStack() as stack:
-        held = False
         with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
-            held = True
-        yield held
+            stack.enter_context(filelock.FileLock(path))
+        yield
 
 
 def _built(
@@ -72,7 +69,7 @@ def _built(
     folder = options["cache_dir"] / "sfem" / compute_signature([source], settings)
     # The first rank compiles. Then so does one rank on each machine that has a cache of its own.
     for turn in (comm.rank == 0, comm.rank > 0):
-        with together(comm):
+        with raise_on_all_ranks(comm):
             if turn and not (folder / _READY).exists():
                 with activity("Compiling a form"), locked(folder.with_suffix(".lock")):
                     if not (folder / _READY).exists():

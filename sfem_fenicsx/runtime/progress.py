@@ -1,16 +1,17 @@
-"""A line on the terminal for set-up that takes long, and nothing anywhere else."""
+"""Progress on a terminal: a bar for samples, and a status line for long set-up."""
 
 import os
 import shutil
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
+
+from tqdm import tqdm
 
 DELAY = 2.0
 """Seconds before an activity shows."""
@@ -43,7 +44,7 @@ def activity(label: str) -> Iterator[Activity]:
     _open.append(own)
     try:
         if _open[0] is own and MPI.COMM_WORLD.rank == 0 and is_watched():
-            thread = threading.Thread(target=_paint, args=(time.monotonic(), stop), daemon=True)
+            thread = threading.Thread(target=_paint, args=(stop,), daemon=True)
             with suppress(RuntimeError):  # The system may allow no more threads.
                 thread.start()
                 painter = thread
@@ -55,21 +56,26 @@ def activity(label: str) -> Iterator[Activity]:
             painter.join()
 
 
-def _paint(start: float, stop: threading.Event) -> None:
-    """The cursor is left at the start of the line, so that a warning writes over it."""
-    stream, width = sys.stderr, 0
-    with suppress(OSError, ValueError):  # The terminal may have gone.
-        while not stop.wait(0.25 if width else DELAY):
-            shown = list(_open)
-            text = f"[{time.monotonic() - start:.0f} s] " + ": ".join(map(str, shown))
-            text = "".join(c if c.isprintable() else " " for c in text)
-            text = text[: shutil.get_terminal_size().columns - 1]
-            stream.write(f"\r{text:<{width}}\r")
-            stream.flush()
-            width = len(text)
-        if width:
-            stream.write(f"\r{'':<{width}}\r")
-            stream.flush()
+class _Bar(tqdm):
+    monitor_interval = 0  # No thread is needed to watch it.
+
+
+def progress_bar(comm: MPI.Comm, total: int, done: int, wanted: bool | None) -> tqdm:
+    """A bar for samples, on the first rank. By default it shows only on a terminal."""
+    if wanted is None:
+        wanted = MPI.COMM_WORLD.rank == 0 and is_watched()
+    shown = wanted and comm.rank == 0
+    return _Bar(total=total, initial=done, unit="sample", disable=not shown, smoothing=0.05)
+
+
+def _paint(stop: threading.Event) -> None:
+    layout, (columns, rows) = "[{elapsed_s:.0f} s] {desc}", shutil.get_terminal_size()
+    line = _Bar(bar_format=layout, delay=DELAY, leave=False, miniters=0, ncols=columns, nrows=rows)
+    with suppress(OSError, ValueError), line:  # The terminal may have closed.
+        while not stop.wait(0.25):
+            text = ": ".join(map(str, list(_open)))
+            line.desc = "".join(c if c.isprintable() else " " for c in text)
+            line.update(0)
 
 
 def ancestors() -> Iterator[tuple[Path, str]]:

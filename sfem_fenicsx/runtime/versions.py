@@ -1,7 +1,6 @@
 """The versions that a result depends on."""
 
 import platform
-import time
 from importlib import import_module
 
 from mpi4py import MPI
@@ -19,9 +18,3 @@ def versions() -> dict[str, str]:
     mpi, numbers = MPI.get_vendor()
     dotted = (".".join(map(str, parts)) for parts in (PETSc.Sys.getVersion(), numbers))
     return found | dict(zip(("petsc", mpi), dotted, strict=True))
-
-
-def time_stamp(seconds: float) -> dict[str, float | str]:
-    """How long a run has taken, and when it has ended."""
-    now = time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime())
-    return {"seconds": round(seconds, 2), "finished": now}

@@ -1,12 +1,12 @@
-"""Keep a run's record on the disk, and take it up again."""
+"""A checkpoint file, which a run saves regularly and when it is interrupted."""
 
 import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.files.archives import FilePath, MismatchError, remove_partial
 from sfem_fenicsx.runtime.files.locks import FileLock
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
@@ -23,20 +23,30 @@ _PARTING = 5.0  # seconds that a rank waits for the lock to go
 
 
 class Checkpoint:
-    """One file, which is only ever replaced by a complete newer one. Collective.
+    """A locked file that is only ever replaced by a complete newer one. Collective.
+
+    With no path, every method does nothing.
 
     Args:
-        path: The file.
+        path: The file, or None.
         comm: The run's ranks.
-        stack: Holds the file against other jobs until it closes.
+        stack: Keeps the lock, and defers signals, until it closes.
+
+    Attributes:
+        is_kept: Whether there is a path.
+        signals: The signals that have asked the run to stop.
     """
 
-    def __init__(self, path: FilePath, comm: MPI.Comm, stack: ExitStack) -> None:
+    def __init__(self, path: FilePath | None, comm: MPI.Comm, stack: ExitStack) -> None:
         # A callable may change the working folder, and a link may come to point elsewhere.
-        self.path, self._comm = Path(os.path.realpath(path)), comm
+        self.path, self._comm = Path(os.path.realpath(path or "")), comm
+        self.is_kept, self.signals, self._stack = path is not None, list[int](), stack
         self._lock: FileLock | None = None
+        self._due = time.monotonic() + _LEAST_INTERVAL
+        if not self.is_kept:
+            return
         stack.callback(self._release, comm.Dup())
-        with together(comm):
+        with raise_on_all_ranks(comm):
             if self.path.is_dir():
                 raise errors.IsADirectoryError(
                     f"checkpoint= names a file, but {self.path} is a folder. Give a path inside it."
@@ -44,7 +54,22 @@ class Checkpoint:
             if comm.rank == 0:
                 self._lock = FileLock(self.path, f"The checkpoint {self.path}")
                 remove_partial(self.path)
-        self._due = time.monotonic() + _LEAST_INTERVAL
+
+    def defer_signals(self) -> None:
+        """From now on, let Ctrl-C and SIGTERM wait for a save. A second Ctrl-C stops at once."""
+        times: list[float] = []
+
+        def note(number: int, _: Any) -> None:
+            # A launcher and a terminal may both pass on the same Ctrl-C.
+            if number == signal.SIGINT and times and time.monotonic() > times[0] + 1.0:
+                raise KeyboardInterrupt
+            self.signals.append(number)
+            times.append(time.monotonic())
+
+        if self.is_kept and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                previous = signal.signal(number, note)
+                self._stack.callback(signal.signal, number, previous or signal.SIG_DFL)
 
     def _release(self, comm: MPI.Comm) -> None:
         """No rank goes on before the lock is gone, nor waits for ever after an error of its own."""
@@ -57,7 +82,7 @@ class Checkpoint:
 
     def exists(self) -> bool:
         """Whether there is a file to go on from."""
-        return self._comm.bcast(self.path.exists())
+        return self.is_kept and self._comm.bcast(self.path.exists())
 
     def refuse(self, found: list[str]) -> None:
         """Raise if anything has been found to differ from the study that wrote the file."""
@@ -71,9 +96,11 @@ class Checkpoint:
                 f"It has not been changed, and load_result opens it. To start again, {remedy}."
             )
 
-    def keep(self, signals: list[int], save: Callable[[], None], what: str) -> None:
-        """Save if it is time, by the first rank's clock. After a signal, save `what` and stop."""
-        number = self._comm.allreduce(max(signals, default=0), max)
+    def keep(self, save: Callable[[], None], what: str) -> None:
+        """Save if a save is due. After a signal, save, say that `what` was saved, and stop."""
+        if not self.is_kept:
+            return
+        number = self._comm.allreduce(max(self.signals, default=0), max)
         if number or self._comm.bcast(time.monotonic() > self._due):
             save()
         if not number:
@@ -88,11 +115,13 @@ class Checkpoint:
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def write(self, writer: Callable[[Path], None] | None, since: float) -> None:
-        """Save, on the ranks that have a writer. The work for it began at the time `since`."""
-        with together(self._comm):
+        """Save, on the ranks that have a writer. `since` is when the work of saving began."""
+        if not self.is_kept:
+            return
+        with raise_on_all_ranks(self._comm):
             if self._lock is not None:
                 self._lock.confirm()
-        with together(self._comm):
+        with raise_on_all_ranks(self._comm):
             if writer is not None:
                 writer(self.path)
         if self._lock is not None:
@@ -106,25 +135,3 @@ def checked_path(checkpoint: Any) -> FilePath | None:
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise errors.TypeError(f"checkpoint must be the path of a file, but got {checkpoint!r}.")
     return checkpoint
-
-
-@contextmanager
-def deferred_signals(wanted: bool) -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list, in place of dying. A second Ctrl-C is not deferred."""
-    received: list[int] = []
-    times: list[float] = []
-
-    def note(number: int, _: Any) -> None:
-        # A launcher and a terminal may both pass on the same Ctrl-C.
-        if number == signal.SIGINT and times and time.monotonic() > times[0] + 1.0:
-            raise KeyboardInterrupt
-        received.append(number)
-        times.append(time.monotonic())
-
-    wanted = wanted and threading.current_thread() is threading.main_thread()
-    previous = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if wanted}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -20,7 +20,7 @@ from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.files.archives import FilePath, replacing
 from sfem_fenicsx.runtime.functions import space_on
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 # meshio's names of the straight cells, and of the curved ones.
 _VTK_NAMES = {
@@ -113,7 +113,7 @@ def write_vtu(functions: Mapping[str, fem.Function], stem: Path) -> Path:
     kind = "Cell" if per_cell else "Point"
     pieces = [f"{stem.name}.{rank}.vtu" for rank, n in enumerate(comm.allgather(owned)) if n]
     path = stem.with_name(stem.name + (".vtu" if comm.size == 1 else ".pvtu"))
-    with together(comm):
+    with raise_on_all_ranks(comm):
         if owned:
             block = [(_VTK_NAMES[msh.topology.cell_name()][degree > 1], cells)]
             piece = meshio.Mesh(x, block, **{f"{kind.lower()}_data": data})

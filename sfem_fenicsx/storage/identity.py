@@ -1,66 +1,68 @@
 """The one test of whether a checkpoint belongs to a study.
 
-Its numbers must agree with the file's, to a tolerance: those of the seed, the mesh, the inputs'
-realisations and the forms, and those that its callables hold. Stored samples are then solved again,
-and must agree too. If a hash of code differs, as after an edit or an upgrade, all of them are.
+The study's numbers must agree with the file's, within a tolerance: the seed, the mesh, the inputs'
+realisations, the forms, and the numbers that its callables hold. Some stored samples are then
+solved again, and must agree too. If a hash of code differs, as after an edit or an upgrade, all
+stored samples are solved again.
 """
 
-from typing import Any
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from mpi4py import MPI
 
 from sfem_fenicsx.runtime.versions import __version__
-from sfem_fenicsx.storage.captured import CODE, LITERAL, facts_of, is_ours
+from sfem_fenicsx.storage.captured import CODE, LITERAL, facts_of
 from sfem_fenicsx.storage.checkpoints import Checkpoint
-from sfem_fenicsx.storage.stored_samples import Stored
-from sfem_fenicsx.studies.engine.evaluator import Model
-from sfem_fenicsx.studies.engine.fingerprint import (
-    LOOSE,
-    PARAMETER,
-    TOLERANCE,
-    Fingerprint,
-    differences,
-    fingerprint_of,
-)
-from sfem_fenicsx.studies.engine.scheduler import Scheduler
+from sfem_fenicsx.storage.fingerprints import LOOSE, PARAMETER, TOLERANCE, Fingerprint, differences
+from sfem_fenicsx.storage.stored_samples import StoredSamples
 
 _CAPTURED, _WRITTEN, _RANKS = "captured", "written", "ranks"
+
+
+class Study(Protocol):
+    """What the test needs of a running study. The engine's `Scheduler` provides it."""
+
+    comm: MPI.Intracomm
+    fingerprint: Fingerprint
+
+    @property
+    def layout(self) -> str: ...
+    def raise_on_all_ranks(self) -> AbstractContextManager[None]: ...
+    def functions(self) -> dict[str, Callable[..., Any]]: ...
+    def writable_facts(self) -> Fingerprint: ...
 
 
 class Identity:
     """Takes a study's facts before its first sample, and learns what samples write. Collective."""
 
-    def __init__(self, scheduler: Scheduler, model: Model, settings: dict[str, str]) -> None:
-        self._scheduler, self._model, problem = scheduler, model, model.problem
-        own = problem.callables() or [problem.solve] * (not is_ours(type(problem)))
-        self._functions = {f"callable {k}": x for k, x in enumerate(own, start=1)}
-        for name, output in sorted(model.outputs.items()):
-            for k, function in enumerate(x for x in output.functions() if not is_ours(x)):
-                self._functions[f"function {k + 1} of output {name!r}"] = function
-        self._start = self._captured(scheduler.fingerprint)
-        facts = settings | scheduler.fingerprint
+    def __init__(self, study: Study, settings: dict[str, str]) -> None:
+        self._study, self._functions = study, study.functions()
+        self._has_callables = bool(study.writable_facts())
+        self._start = self._captured(study.fingerprint)
+        facts = settings | study.fingerprint
         self._declared = {key: x for key, x in facts.items() if not self._is_captured(key, x)}
         self._written: set[str] = set()
 
     def _is_captured(self, key: str, fact: Any) -> bool:
         """Whether a fact is a hash, or a parameter that a callable may write."""
-        return str(fact).startswith("#") or (
-            key.startswith(PARAMETER) and bool(self._model.callables)
-        )
+        return str(fact).startswith("#") or (key.startswith(PARAMETER) and self._has_callables)
 
     def _captured(self, fingerprint: Fingerprint) -> Fingerprint:
         """This rank's facts on code, and on what code can reach."""
         facts = {key: x for key, x in fingerprint.items() if self._is_captured(key, x)}
         for label, function in self._functions.items():
             facts |= {label + way: x for way, x in facts_of(function).items()}
-        settings = self._model.problem.solver_settings()
-        return facts | {"the solver's settings": settings, "the release": f"v{__version__}"}
+        return facts | {"the release": f"v{__version__}"}
 
     def _note_writes(self) -> None:
         """What has changed since the start, on any rank, is state, and no fact of the study."""
-        model, start = self._model, self._start
         if self._functions:
-            now = self._captured(fingerprint_of(model) if model.callables else {})
+            start, now = self._start, self._captured(self._study.writable_facts())
             changed = {key for key in now if key in start and now[key] != start[key]}
-            self._written |= self._scheduler.comm.allreduce(changed, set.union)
+            self._written |= self._study.comm.allreduce(changed, set.union)
 
     def _without_state(self, facts: Fingerprint) -> Fingerprint:
         parts = tuple(key + step for key in self._written for step in ".[")
@@ -69,8 +71,8 @@ class Identity:
     def fingerprint(self) -> Fingerprint:
         """What a file keeps."""
         self._note_writes()
-        captured = self._scheduler.comm.bcast(self._without_state(self._start))
-        own = {_CAPTURED: captured, _WRITTEN: sorted(self._written), _RANKS: self._scheduler.layout}
+        captured = self._study.comm.bcast(self._without_state(self._start))
+        own = {_CAPTURED: captured, _WRITTEN: sorted(self._written), _RANKS: self._study.layout}
         return self._declared | own
 
     def require_same_facts(self, checkpoint: Checkpoint, stored: Fingerprint) -> None:
@@ -84,7 +86,7 @@ class Identity:
         checkpoint.refuse(differences(then, now))
 
     def require_same_samples(
-        self, checkpoint: Checkpoint, stored: Fingerprint, samples: Stored
+        self, checkpoint: Checkpoint, stored: Fingerprint, samples: StoredSamples
     ) -> list[str]:
         """Solve stored samples again, and refuse the file unless they agree.
 
@@ -93,18 +95,25 @@ class Identity:
         """
         if not samples.count:
             return []
-        with self._scheduler.together():
+        with self._study.raise_on_all_ranks():
             first = samples.first_differences()
         self._written |= set(stored.get(_WRITTEN, ()))
         now = self.fingerprint()[_CAPTURED]
         then = self._without_state(stored.get(_CAPTURED, {}))
         changed = differences(then, now) if then else ["the release that wrote it"]
-        with self._scheduler.together():
-            if first or _has_other_numbers(then, now, stored.get(_RANKS) != self._scheduler.layout):
+        with self._study.raise_on_all_ranks():
+            if first or _has_other_numbers(then, now, stored.get(_RANKS) != self._study.layout):
                 checkpoint.refuse(changed + first)
-        for chosen in samples.to_check(changed, checkpoint.path):
+        for chosen in samples.to_check(bool(changed)):
+            if chosen.sum() == samples.count and changed and self._study.comm.rank == 0:
+                print(
+                    f"Running the {samples.count:,} samples{samples.where} in {checkpoint.path} "
+                    f"again, to see whether this change matters: {'; '.join(changed[:6])}.",
+                    file=sys.stderr,
+                    flush=True,
+                )
             again = samples.rerun(chosen)
-            with self._scheduler.together():
+            with self._study.raise_on_all_ranks():
                 if found := list(samples.differences(chosen, *again)):
                     checkpoint.refuse(changed + found)
         return changed

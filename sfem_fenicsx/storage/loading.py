@@ -4,23 +4,15 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.results import (
-    assessment,
-    chaos,
-    multilevel_record,
-    perturbation,
-    reliability,
-    sobol,
-)
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.runtime.files.archives import Archive, FilePath, MismatchError, open_archive
-from sfem_fenicsx.runtime.parallel.mpi import together, wait_for_all
-from sfem_fenicsx.storage import records
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, wait_for_all
+from sfem_fenicsx.storage import formats, records
 
 _KINDS = [
-    x.KIND
-    for x in (records, multilevel_record, reliability, perturbation, sobol, chaos, assessment)
+    *(records.KIND, formats.MULTILEVEL, formats.RELIABILITY, formats.PERTURBATION),
+    *(formats.SOBOL, formats.CHAOS, formats.ASSESSMENT),
 ]
 
 
@@ -34,7 +26,7 @@ def load_result(path: FilePath, *, mesh: Mesh | None = None) -> Any:
     """
     if isinstance(mesh, Mesh):
         wait_for_all(mesh.comm, "load_result")
-        with together(mesh.comm), open_archive(path, *_KINDS):
+        with raise_on_all_ranks(mesh.comm), open_archive(path, *_KINDS):
             pass  # Some ranks may not see the file.
     with open_archive(path, *_KINDS) as archive:
         if (result := _read(archive, mesh)) is None:
@@ -50,15 +42,13 @@ def _read(archive: Archive, mesh: Mesh | None) -> Any:
         case records.KIND:
             record = records.read_record(archive, records.stored_fields(archive, mesh))
             return Result(record) if record.done.sum() > len(record.failures) else None
-        case multilevel_record.KIND:
-            each = multilevel_record.LevelsRecord.read(archive)
-            return MultilevelResult(each) if each.in_use else None
-        case reliability.KIND:
-            return reliability.read(archive, mesh) if "method" in archive.header else None
-        case perturbation.KIND:
-            return perturbation.read(archive, mesh)
-        case sobol.KIND:
-            return sobol.read(archive)
-        case chaos.KIND:
-            return chaos.read(archive)
-    return assessment.read(archive, lambda part: load_result(part, mesh=mesh))
+        case formats.MULTILEVEL:
+            levels = formats.read_levels(archive)
+            return MultilevelResult(levels) if levels.in_use else None
+        case formats.RELIABILITY:
+            return formats.read_reliability(archive, mesh) if "method" in archive.header else None
+        case formats.PERTURBATION:
+            return formats.read_perturbation(archive, mesh)
+        case formats.ASSESSMENT:
+            return formats.read_assessment(archive, lambda part: load_result(part, mesh=mesh))
+    return formats.read_sobol(archive)

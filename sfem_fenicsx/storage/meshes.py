@@ -17,11 +17,11 @@ from sfem_fenicsx.runtime.arrays import Ints, chunks
 from sfem_fenicsx.runtime.files.archives import Archive, MismatchError, Streamed
 from sfem_fenicsx.runtime.files.blocks import stored_rows, stored_shape, to_writer
 from sfem_fenicsx.runtime.parallel.exchange import of_least, ranks_of
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 
 class MeshWriter:
-    """This rank's part of a mesh, numbered as in the file. Collective to make.
+    """This rank's part of a mesh, numbered as in the file. Constructing it is collective.
 
     Args:
         msh: The mesh.
@@ -82,7 +82,7 @@ def _is_stored(archive: Archive, number: int, msh: mesh.Mesh) -> bool:
     if shapes != ((cell_map.size_global, nodes.shape[1]), x.shape[1]):
         return False
     places = ordering.cell_order(msh)[: len(nodes)]
-    with together(msh.comm):
+    with raise_on_all_ranks(msh.comm):
         stored, off = stored_rows(archive, cells, places), 0.0
         wanted = np.unique(stored)
         then = stored_rows(archive, points, wanted)

@@ -18,6 +18,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import Archive, FilePath, Streamed, write_archive
 from sfem_fenicsx.runtime.files.blocks import stored_rows
 from sfem_fenicsx.runtime.functions import function_with, space_on
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 from sfem_fenicsx.storage.meshes import MeshWriter, stored_meshes
 
 KIND = "result"
@@ -97,6 +98,8 @@ def write_with_functions(
     functions: Mapping[str, fem.Function],
 ) -> None:
     """Write an archive that also holds Functions, with their meshes. Collective over those."""
+    for function in list(functions.values())[:1]:
+        wait_for_all(function.function_space.mesh.comm, "save")
     meshes = _Meshes([f.function_space for f in functions.values()])
     arrays, listed = {**arrays, **meshes.arrays()}, []
     for number, (name, function) in enumerate(functions.items()):

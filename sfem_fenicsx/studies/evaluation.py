@@ -13,8 +13,8 @@ from sfem_fenicsx.problems.callables import named_by
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on
-from sfem_fenicsx.runtime.parallel.mpi import in_common_order, together
-from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, raise_on_all_ranks
+from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 
 
 @notices.collecting()
@@ -59,12 +59,12 @@ def evaluate(
         >>> print(f"{found['settlement']:.3f}")
         0.100
     """
-    model = Model(problem, outputs, inputs, check_solvers, "evaluate")
+    model = SampleEvaluator(problem, outputs, inputs, check_solvers, "evaluate")
     named = inputs_in([named_by(function) for function in model.callables])
     model.inputs = unique_inputs(model.inputs + named)
     known = {item.source.name: item for item in model.inputs}
     values = {source: array.copy()[None] for source, array in model.inputs}
-    with together(model.group):
+    with raise_on_all_ranks(model.group):
         if not isinstance(at, Mapping | None):
             raise errors.TypeError('at must map names of inputs to values, as {"E": 40e3}.')
         for name in set(at or ()) - set(known):
@@ -74,7 +74,7 @@ def evaluate(
             )
     for name in in_common_order(model.group, at or {}, "at="):
         source = known[name].source
-        with together(model.group):
+        with raise_on_all_ranks(model.group):
             values[source] = _values_of(known[name], (at or {})[name])[None]
         if source.space is None and not np.allclose(
             everyone := model.group.allgather(values[source]), everyone[0], rtol=1e-9, atol=0
@@ -83,7 +83,7 @@ def evaluate(
                 f"at= gives {name!r} other values on other ranks of the mesh. Give all the same."
             )
     # The tuned path's set-up pays even for one sample where that takes many steps.
-    with model.running(batches=model.problem.times() is not None):
+    with model.running(batches=model.is_transient):
         batch = model.evaluate_at(values, 1)
         if batch.failures:
             raise batch.failures.pop(0)

@@ -20,7 +20,8 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import remedies, schema
 from sfem_fenicsx.cases.command import main
-from sfem_fenicsx.cases.reading import CaseError, read_case
+from sfem_fenicsx.cases.mistakes import CaseError
+from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.study import Study
 
 from support import ROOT, run

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from sfem_fenicsx.cases.mistakes import CaseError
 from sfem_fenicsx.cases.properties import Properties
-from sfem_fenicsx.cases.reading import CaseError, read_case
+from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.site import Site
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(cannot determine|Skipped|values scatter)")

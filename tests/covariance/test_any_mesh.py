@@ -8,7 +8,7 @@ from scipy import integrate, spatial
 from scipy.spatial.transform import Rotation
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 
 from support import (
     box,
@@ -149,7 +149,7 @@ def test_cells_that_are_near_only_in_the_correlations_axes(as_function):
     [(lambda: scattered(1500), (0.16, 0.013)), (lambda: shaken(box((60, 60))), (0.12, 0.01))],
 )
 def test_no_variance_among_thousands_stops_where_two_rules_agree_by_chance(make, length):
-    averages = Sites(dg0(make()), sfem.Exponential(length=length)).averages
+    averages = FieldDofs(dg0(make()), sfem.Exponential(length=length)).averages
     each = np.flatnonzero(averages.variances > 0.55)
     fine = (averages._make_clouds(each, 7, side) for side in (0, 1))
     exact = averages.kernel.sums(*fine, *[np.arange(len(each))] * 2, None)
@@ -206,10 +206,10 @@ def test_a_point_with_a_cell(shape):
 )
 def test_a_uniform_grid_is_recognised_and_gives_the_same_matrix(shape, cells):
     rho = models(0.5, len(cells))[1]
-    sites = Sites(dg0(box(cells, shape=shape)), rho)
+    sites = FieldDofs(dg0(box(cells, shape=shape)), rho)
     assert sites.lattice.shape == cells
     assert sites.covariance() == pytest.approx(sites.averages.matrix(), abs=6e-5)
-    assert Sites(dg0(shaken(box(cells, shape=shape), 1e-4)), rho).lattice is None
+    assert FieldDofs(dg0(shaken(box(cells, shape=shape), 1e-4)), rho).lattice is None
 
 
 def test_point_values():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import averages
 from sfem_fenicsx.covariance.kernels import Clouds, Kernel, kernel_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 
 from support import box, dg0, shaken
 
@@ -40,7 +40,7 @@ def test_sums_over_any_clouds(model, dim, lengths, pairs, length, shifted):
 
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
 def test_variances_of_some_cells_or_none_or_in_groups(shape, monkeypatch):
-    sites = Sites(dg0(shaken(box((6, 6), shape=shape))), sfem.Exponential(length=0.5))
+    sites = FieldDofs(dg0(shaken(box((6, 6), shape=shape))), sfem.Exponential(length=0.5))
     cells, whole = sites.cells, sites.averages.variances
     monkeypatch.setattr(averages, "_GROUP", 7)
     for part in (slice(0), slice(5, 9), slice(None)):

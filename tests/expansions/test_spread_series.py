@@ -7,7 +7,7 @@ from dolfinx import fem, graph, mesh
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import expansion_by
 from sfem_fenicsx.expansions.series import condensed, nodes
 from sfem_fenicsx.fields.modes import Modes
@@ -81,7 +81,7 @@ def cases(comm, partition):
 def results(comm, partition, only=slice(None)):
     found = {}
     for name, (method, *arguments) in list(cases(comm, partition).items())[only]:
-        series = expansion_by(method, sites := Sites(*arguments))
+        series = expansion_by(method, sites := FieldDofs(*arguments))
         z = series.apply(np.cos(np.arange(series.dimension))[None])[0]
         last = z if series.eigenvalues is None else Modes(series)[-1].x.array
         if series.eigenvalues is not None:
@@ -95,7 +95,7 @@ def refuse_to_gather():
     gather, layout.MOST_REPLICATED = layout.Layout.gather, 100
 
     def checked(sites):
-        assert not sites.is_spread
+        assert not sites.is_distributed
         gather(sites)
 
     layout.Layout.gather = checked
@@ -144,7 +144,7 @@ def test_the_condensed_problem_has_the_same_orthonormal_modes(make, rho, method,
     )
     for most in (0, np.inf):
         monkeypatch.setattr(condensed, "MOST_PER_ROW", most)
-        both.append(method._expand(Sites(dg0(msh), rho)))
+        both.append(method._expand(FieldDofs(dg0(msh), rho)))
         assert bool(made) == bool(most)
     plain, small = both
     assert small.eigenvalues == pytest.approx(plain.eigenvalues, abs=1e-11)
@@ -170,10 +170,10 @@ def loose_cells(comm):
 def awkward():
     refuse_to_gather()
     loose, _ = loose_cells(WORLD)
-    found = nodes.Nodes(Sites(dg0(loose), ROUGH), vertices=True)
+    found = nodes.Nodes(FieldDofs(dg0(loose), ROUGH), vertices=True)
     answers = {"nodes": found.at(np.arange(len(found)))}
     msh = square(WORLD, "an empty rank")
-    sites = Sites(dg0(msh), ROUGH)
+    sites = FieldDofs(dg0(msh), ROUGH)
     if WORLD.rank == 0:  # It has no cells.
         memory.memory_per_rank = lambda: 1e5
     methods = (KL(modes=20), KL(error=0.1), sfem.OLE(points=200), sfem.EOLE())

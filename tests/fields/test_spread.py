@@ -96,7 +96,7 @@ def refuse_to_gather(most=100):
     gather, layout.MOST_REPLICATED = layout.Layout.gather, most
 
     def checked(sites):
-        assert not sites.is_spread
+        assert not sites.is_distributed
         gather(sites)
 
     layout.Layout.gather = checked

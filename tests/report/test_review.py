@@ -1,4 +1,4 @@
-"""The answer, the error budget and the portrait of a report."""
+"""The answer, the error budget and the description of a report."""
 
 import json
 import re
@@ -15,7 +15,8 @@ from scipy import special
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.runtime.formatting import Units, number
+from sfem_fenicsx.report.units import Units
+from sfem_fenicsx.runtime.formatting import number
 
 from support import SELF, WORLD, box, dg0, interval, on_ranks, soil_field
 
@@ -141,9 +142,9 @@ def layered_model(size=(8, 4), cells=(4, 4), comm=SELF):
 
 
 def areas_of(*arguments, comm=None):
-    drawing = layered_model(*arguments, comm=WORLD if comm is None else comm).problem.portrait()[
-        "drawing"
-    ]
+    drawing = layered_model(
+        *arguments, comm=WORLD if comm is None else comm
+    ).problem.model_description()["drawing"]
     return [shapely.Polygon(layer["rings"][0]).area for layer in drawing["layers"]]
 
 
@@ -174,6 +175,48 @@ def test_a_scripts_report_has_the_model_and_the_warnings_that_it_hid(tmp_path):
         assert view.count("<img") == 1 and "<b>" not in view and "⟨" not in view
     with pytest.raises(ValueError, match="needs a level"):
         result.write_report(tmp_path / "r.html", target=3.0)
+
+
+def test_the_first_screen_and_the_design_point_of_a_column(tmp_path):
+    """A column settles by γ H² / 2E, which is 0.1 at the means, and 0.25 at the design point."""
+
+    def study(level):
+        column = soil.Stratum(size=(1.0, 10.0), cells=(1, 2 * 2**level))
+        E = sfem.RandomVariable(column.mesh, sfem.LogNormal(mean=1e4, cv=0.4), name="E")
+        weight = sfem.RandomVariable(column.mesh, sfem.LogNormal(mean=20, cv=0.1), name="weight")
+        return soil.Settlement(column, modulus=E, poisson_ratio=0.0, unit_weight=weight)
+
+    found = sfem.assess(study, [sfem.Limit("settlement", above=0.25)], seed=1, refinements=1)
+    found.save(tmp_path / "saved")
+    variances = np.log1p(np.array([0.4, 0.1]) ** 2)
+    for shown in (found, sfem.load_result(tmp_path / "saved")):
+        assert shown.summary()["outputs"]["settlement"]["at_means"] == pytest.approx(0.1, rel=1e-9)
+        point = shown.design_point.design_point
+        assert 50 * point["weight"] / point["E"] == pytest.approx(0.25, rel=0.01)
+        assert shown.design_point.shares["E"] == pytest.approx(variances[0] / variances.sum())
+        shown.write_report(tmp_path / "r.html", units=UNITS)
+        page = text_of(tmp_path / "r.html")
+        first = page.partition("</header>")[0]
+        assert "<td>0.1 m</td>" in first and "<img>" in first and "The model leaves out" in first
+        assert page.count("mean 10,000") == 1 and "<td>94 %</td>" in page
+        assert "<td>refinements</td><td>1</td>" in page
+    drawing = found.result.provenance["at_means"]["drawing"]
+    assert np.array(drawing["values"])[-1, :, 1] == pytest.approx(-0.1, rel=1e-4)
+
+
+def test_a_field_is_set_to_its_stated_mean_and_not_to_that_of_its_cells(tmp_path):
+    ground = soil.Stratum(size=(1.0, 10.0), cells=(1, 10))
+    E = soil_field(ground.space, name="E", cv=0.8, length=2.0) * 1e4
+    model = soil.Settlement(ground, modulus=E, poisson_ratio=0.0, unit_weight=20.0)
+    result = sfem.monte_carlo(model.problem, model.outputs, samples=50, seed=1)
+    result.write_report(tmp_path / "r.html")
+    assert result.provenance["at_means"]["outputs"] == pytest.approx({"settlement": 0.1}, rel=1e-9)
+
+
+def test_the_lower_tail_is_plotted_as_the_probability_of_a_lower_value():
+    output = sfem.ScalarResult("y", np.arange(1.0, 11.0))
+    (line,) = sfem.plot_exceedance(output, below=True, ax=Figure().subplots()).lines
+    assert line.get_ydata() == pytest.approx(line.get_xdata() / 10)
 
 
 @pytest.mark.parametrize("shape", ["hexahedron", "tetrahedron"])

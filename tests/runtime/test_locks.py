@@ -3,14 +3,12 @@
 import errno
 import fcntl
 import os
-import socket
 import stat
 import time
 
 import pytest
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.runtime.files import locks
 from sfem_fenicsx.runtime.files.archives import replacing
 from sfem_fenicsx.runtime.files.locks import FileLock
 
@@ -33,7 +31,7 @@ def test_a_second_job_is_refused_on_every_rank_and_touches_nothing(tmp_path):
     first, before = FileLock(path), path.read_bytes()
     (partial := tmp_path / f".run.sfem.{'a' * 12}.partial").touch()
     for messages in on_ranks(2, second_jobs, link):
-        assert all(f"in use by another run (process {os.getpid()} on" in x for x in messages)
+        assert all("in use by another run" in x for x in messages)
     assert partial.exists() and path.read_bytes() == before
     first.confirm()
     first.release()
@@ -57,51 +55,30 @@ def test_a_run_holds_its_own_checkpoint_alone_and_lets_go_after_an_error(tmp_pat
     assert sorted(os.listdir(tmp_path)) == ["a", "b"]
 
 
-@pytest.fixture(params=["none", "local to a node"])
-def poor_flock(request, monkeypatch):
-    def flock(*_):
-        if request.param == "none":
-            raise OSError(errno.ENOLCK, "No locks available")
-
-    hosts = iter(range(100))
-    monkeypatch.setattr(fcntl, "flock", flock)
-    if request.param != "none":
-        monkeypatch.setattr(socket, "gethostname", lambda: f"node{next(hosts)}")
-    for name, seconds in {"_HEARTBEAT": 0.01, "_SILENCE": 1.0, "_DYING": 0.0}.items():
-        monkeypatch.setattr(locks, name, seconds)
-
-
-def test_without_flock_a_heartbeat_tells_the_living_from_the_dead(poor_flock, tmp_path):
-    first = FileLock(path := tmp_path / "a")
-    with pytest.raises(RuntimeError, match="in use by another run"):
-        FileLock(path)
-    first._stop.set()  # as if it were suspended
-    first._heart.join()
-    second = FileLock(path)
+def test_where_locks_are_local_to_a_node_the_second_writer_stops(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    first, second = FileLock(path := tmp_path / "a"), FileLock(path)
+    path.touch()
+    second.note_write()
     with pytest.raises(RuntimeError, match="in use by another run"):
         first.confirm()
     second.confirm()
-    path.touch()
-    second.release()
-    with pytest.raises(RuntimeError, match="in use by another run"):
-        first.confirm()
-    first.release()
-    assert os.listdir(tmp_path) == ["a"]
+    for lock in (first, second):
+        lock.release()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_a_forked_worker_does_not_keep_the_lock(tmp_path):
-    first = FileLock(tmp_path / "a")
-    if not (child := os.fork()):
-        time.sleep(30)
-        os._exit(0)
-    try:
-        first._stop.set()
-        first._close()  # as its death would
-        FileLock(tmp_path / "a").release()
-    finally:
-        os.kill(child, 9)
-        os.waitpid(child, 0)
+def test_a_forked_worker_does_not_keep_a_killed_jobs_lock(tmp_path):
+    reader, writer = os.pipe()
+    if not (job := os.fork()):
+        lock = FileLock(tmp_path / "a")
+        if not os.fork():
+            os.write(writer, b"forked")
+            time.sleep(5)
+        os._exit(lock is None)
+    os.read(reader, 6)
+    os.waitpid(job, 0)
+    FileLock(tmp_path / "a").release()
     assert not os.listdir(tmp_path)
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.covariance import layout
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions import storage
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.meshes import locate, ordering
@@ -243,7 +243,7 @@ def peaks(folder, comm):
     """The most memory that each call takes, on a mesh of 40,000 cells."""
     msh, found, path = box((200, 200), comm=comm), {}, folder / "saved"
     r = sfem.RandomVariable(msh, sfem.Normal(mean=1.0, std=1.0), name="r")
-    u, sites = fem.Function(lagrange(msh)), Sites(lagrange(msh), sfem.Exponential(length=0.01))
+    u, sites = fem.Function(lagrange(msh)), FieldDofs(lagrange(msh), sfem.Exponential(length=0.01))
     local = np.arange(len(sites.local))
     rows = sparse.csr_array((local + 1.0, (local, sites.local)), (len(local), len(sites)))
 

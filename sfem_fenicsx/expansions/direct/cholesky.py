@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy.linalg import blas
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.square_roots import checked_root
 from sfem_fenicsx.runtime.arrays import Floats
@@ -20,7 +20,7 @@ class Cholesky(Method):
     about 10,000 of them.
     """
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         root = checked_root(sites.covariance(), sites.kernel.correlation)
         whole = len(sites.local) == len(sites)
         rows = root.matrix if whole else root.matrix[sites.local]

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.linalg import single
@@ -28,7 +28,7 @@ class SparseCholesky(Method):
     of dofs within the support.
     """
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         kernel, n = sites.kernel, len(sites)
         if not isinstance(kernel, StationaryKernel) or not kernel.compact:
             raise errors.ValueError(

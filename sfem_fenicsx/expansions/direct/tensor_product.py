@@ -8,7 +8,7 @@ import numpy as np
 
 from sfem_fenicsx.covariance import gaussians
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.square_roots import regularised
 from sfem_fenicsx.meshes.rules import SIMPLICES
@@ -33,7 +33,7 @@ class TensorProduct(Method):
     rectangles and boxes, or points on such a grid.
     """
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         if (found := on_grid(sites)) is None:
             raise errors.ValueError(
                 f"TensorProduct cannot take {name_of(sites.kernel.correlation)} on this mesh. It "
@@ -131,7 +131,7 @@ def _product(roots: tuple[Floats, ...], x: Floats) -> Floats:
     return x.reshape(samples, -1)
 
 
-def on_grid(sites: Sites) -> Expansion | None:
+def on_grid(sites: FieldDofs) -> Expansion | None:
     """The expansion, or None where the sites or the correlation do not allow it."""
     kernel = sites.kernel
     if not isinstance(kernel, StationaryKernel) or (grid := _grid_of(sites)) is None:
@@ -182,7 +182,7 @@ def _root(covariance: Floats) -> Floats:
     return L * deviations[:, None] / math.sqrt(1 + jitter)
 
 
-def _grid_of(sites: Sites) -> tuple[list[Floats], list[Ints]] | None:
+def _grid_of(sites: FieldDofs) -> tuple[list[Floats], list[Ints]] | None:
     """The distinct intervals along each axis, and each site's among them."""
     # Most large meshes show on each rank that they are no grid, and need not be gathered.
     own = np.sort(sites.local_points, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.kernels import name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.accuracy import entry_error, scrambled
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.runtime import caches, notices
@@ -37,8 +37,8 @@ class Vecchia(Method):
     def __post_init__(self) -> None:
         count("neighbours", self.neighbours)
 
-    def _expand(self, sites: Sites) -> Expansion:
-        found = self._attempt(sites)
+    def _expand(self, sites: FieldDofs) -> Expansion:
+        found = self.attempt(sites)
         if found.deviation > 0.02:
             notices.warn(
                 f"{self!r} is off by about {found.deviation:.2g} in the covariances of "
@@ -47,7 +47,7 @@ class Vecchia(Method):
             )
         return found
 
-    def _attempt(self, sites: Sites) -> Expansion:
+    def attempt(self, sites: FieldDofs) -> Expansion:
         n, m = len(sites), min(self.neighbours, len(sites))
         require_memory(24.0 * n * m, f"{m} neighbours of {n:,} values", "Use fewer neighbours=.")
         x = (sites.points - sites.points[0]) @ sites.kernel.metric
@@ -165,7 +165,7 @@ def _widen(near: Ints, x: Floats) -> None:
         start *= 2
 
 
-def _all_regressions(sites: Sites, order: Ints, near: Ints, x: Floats) -> list[Floats]:
+def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> list[Floats]:
     """Every value's weights and deviation. Collective."""
     n, m = near.shape
     key = sites.averages.key() if sites.averaged else sites.kernel.key
@@ -184,7 +184,7 @@ def _all_regressions(sites: Sites, order: Ints, near: Ints, x: Floats) -> list[F
     return shared_stages("regressions on neighbours", defining if worth else None, layouts, plan)
 
 
-def _regressions(sites: Sites, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
+def _regressions(sites: FieldDofs, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
     """The weights of some values on their neighbours, and the deviations that are left."""
     group = np.column_stack([near, rows])
     which, size = order[group], group.shape[1]

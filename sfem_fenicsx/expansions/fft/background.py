@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.grids import Grid, masses, periods_for, spline_means
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.covariance.slabs import Picks, Slabs
 from sfem_fenicsx.expansions.fft.spectrum import embed
 from sfem_fenicsx.runtime import caches
@@ -29,9 +29,9 @@ _NEAREST = 7  # sites around each, itself included
 _LEAST_SPREAD = 2**13  # points of a grid that is worth cutting among the ranks
 
 
-def sharing(sites: Sites, periods: tuple[int, ...]) -> MPI.Comm:
+def sharing(sites: FieldDofs, periods: tuple[int, ...]) -> MPI.Comm:
     """The ranks among which to cut a periodic grid."""
-    is_worth = sites.is_spread and len(periods) > 1 and math.prod(periods) > _LEAST_SPREAD
+    is_worth = sites.is_distributed and len(periods) > 1 and math.prod(periods) > _LEAST_SPREAD
     return sites.comm if is_worth else MPI.COMM_SELF
 
 
@@ -41,7 +41,7 @@ def steps_in_a_length(kernel: StationaryKernel, steps: Floats) -> Floats:
 
 
 class Background:
-    """The field on one grid. All of it is collective.
+    """The field on one grid. Every method is collective.
 
     Attributes:
         spectrum: That of the hats' coefficients.
@@ -49,7 +49,12 @@ class Background:
     """
 
     def __init__(
-        self, sites: Sites, kernel: StationaryKernel, grid: Grid, reach: Floats, tolerance: float
+        self,
+        sites: FieldDofs,
+        kernel: StationaryKernel,
+        grid: Grid,
+        reach: Floats,
+        tolerance: float,
     ) -> None:
         def table(slabs: Slabs) -> Floats:
             means = slabs.forward(slabs.periodic(lambda *lags: spline_means(kernel, grid, *lags)))
@@ -64,7 +69,7 @@ class Background:
         )
         self.grid, self._covariances = grid, self.spectrum.covariances()
 
-    def weights(self, sites: Sites) -> tuple[sparse.csr_array, Floats]:
+    def weights(self, sites: FieldDofs) -> tuple[sparse.csr_array, Floats]:
         """The local sites' weights on the grid, and the deviation of the noise that each lacks."""
         rows = np.arange(len(sites.local))
         if sites.averaged:
@@ -115,17 +120,17 @@ class _ClosePairs(NamedTuple):
         step: The scaled distance that holds a site's neighbours.
     """
 
-    few: Sites
+    few: FieldDofs
     i: Ints
     j: Ints
     exact: Floats
     step: float
 
 
-def _neighbours(sites: Sites, tried: Ints) -> tuple[Floats, Ints]:
+def _neighbours(sites: FieldDofs, tried: Ints) -> tuple[Floats, Ints]:
     """The distances and the numbers of the nearest sites to some, on every rank.
 
-    Sites that are equally near go by their numbers, so that the partition does not matter.
+    FieldDofs that are equally near go by their numbers, so that the partition does not matter.
     """
     comm, own, origin = sites.comm, sites.owned, sites.rows_at(np.arange(1), sites.local_points)
     x = (sites.local_points[own] - origin) @ sites.kernel.metric
@@ -143,7 +148,7 @@ def _neighbours(sites: Sites, tried: Ints) -> tuple[Floats, Ints]:
     return distances[chosen].astype(np.float32).astype(float), near[chosen]
 
 
-def _close_pairs(sites: Sites) -> _ClosePairs:
+def _close_pairs(sites: FieldDofs) -> _ClosePairs:
     tried = np.random.default_rng(0).choice(len(sites), min(len(sites), 20 * _TRIED), replace=False)
     distances, near = _neighbours(sites, tried)
     closest = np.argsort(distances[:, :2].max(axis=1), kind="stable")[:_TRIED]
@@ -156,7 +161,7 @@ def _close_pairs(sites: Sites) -> _ClosePairs:
 
 
 def fitted_background(
-    sites: Sites, kernel: StationaryKernel, tolerance: float
+    sites: FieldDofs, kernel: StationaryKernel, tolerance: float
 ) -> tuple[Background, float]:
     """Refine a grid until the covariances of some close pairs of sites are right. Collective.
 

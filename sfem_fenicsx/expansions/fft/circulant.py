@@ -10,7 +10,7 @@ from scipy import sparse
 from sfem_fenicsx.covariance.grids import periods_for
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.lattice import lag_table
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.covariance.slabs import Picks, Slabs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.fft.background import fitted_background, sharing, steps_in_a_length
@@ -42,8 +42,8 @@ class CirculantEmbedding(Method):
     def __post_init__(self) -> None:
         positive("tolerance", self.tolerance)
 
-    def _expand(self, sites: Sites) -> Expansion:
-        found = self._attempt(sites)
+    def _expand(self, sites: FieldDofs) -> Expansion:
+        found = self.attempt(sites)
         if found.deviation > self.tolerance:
             notices.warn(
                 f"CirculantEmbedding is off by up to {found.deviation:.2g} in the covariances of "
@@ -52,7 +52,7 @@ class CirculantEmbedding(Method):
             )
         return found
 
-    def _attempt(self, sites: Sites, exact_only: bool = False) -> Expansion:
+    def attempt(self, sites: FieldDofs, exact_only: bool = False) -> Expansion:
         kernel = sites.kernel
         if not isinstance(kernel, StationaryKernel):
             raise errors.ValueError(
@@ -102,7 +102,7 @@ class Embedded(Expansion):
         return z
 
     def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_spread:
+        if not self.sites.is_distributed:
             return self.apply(xi.whole)
         z = self._from_grids(xi.take(self.spectrum.columns))
         if self.white is not None:
@@ -158,7 +158,7 @@ def _clipping(change: float) -> tuple[str, ...]:
     return (f"negative spectrum clipped: entries moved by at most {change:.1g}",) * bool(change)
 
 
-def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
+def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> Embedded:
     lattice = sites.local_lattice
     assert lattice is not None
 
@@ -174,7 +174,7 @@ def _on_lattice(sites: Sites, kernel: StationaryKernel) -> Embedded:
     return Embedded(sites, spectrum, weights, deviation=change, notes=_clipping(change))
 
 
-def _on_background(sites: Sites, kernel: StationaryKernel, tolerance: float) -> Embedded:
+def _on_background(sites: FieldDofs, kernel: StationaryKernel, tolerance: float) -> Embedded:
     found, error = fitted_background(sites, kernel, tolerance)
     size, error = " × ".join(map(str, found.grid.shape)), max(error, found.clipped)
     notes = (

@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import kernel
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel import exchange
-from sfem_fenicsx.runtime.parallel.mpi import summed, together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 _FREE_SIZE = 2**18  # A grid may be padded to this many values, or to four times its least.
 _LEADING = 1024  # waves that come first in ξ, by falling variance
@@ -158,7 +158,7 @@ def embed(
     best = None
     most = max(_FREE_SIZE, 4 * math.prod(periods))
     while True:
-        with together(comm):
+        with raise_on_all_ranks(comm):
             what = f"An FFT grid of {' × '.join(map(str, periods))} points"
             size = 64.0 * kinds**2 * math.prod(periods) / comm.size
             require_memory(size, what, "Distribute the mesh over more ranks, or coarsen it.")

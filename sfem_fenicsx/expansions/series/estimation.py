@@ -8,7 +8,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.layout import distinct
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.series.nodes import Nodes
 from sfem_fenicsx.expansions.series.shapes import Estimator, LocalEstimator, Supports
@@ -19,7 +19,7 @@ from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _CANDIDATES = 40_000
 
@@ -47,7 +47,7 @@ class _Supported(Method):
                 f"averages must be a DOLFINx mesh, but got a {type(self.averages).__name__}."
             )
 
-    def _supports(self, sites: Sites) -> Supports:
+    def _supports(self, sites: FieldDofs) -> Supports:
         """The same on every rank. Collective."""
         if self.averages is not None:
             _require_supports(
@@ -73,7 +73,7 @@ class _Supported(Method):
             x = as_points("points", self.points, gdim)
         elif self.points is not None:
             return Supports(sites.kernel, self._spread_over(sites))
-        elif sites.is_spread:
+        elif sites.is_distributed:
             _require_supports(sites, len(nodes := Nodes(sites, vertices=True)))
             x = nodes.at(np.arange(len(nodes)))
         else:
@@ -84,7 +84,7 @@ class _Supported(Method):
         _require_supports(sites, len(x))
         return Supports(sites.kernel, x)
 
-    def _spread_over(self, sites: Sites) -> Floats:
+    def _spread_over(self, sites: FieldDofs) -> Floats:
         """As many of the mesh's nodes as `points` asks for. Collective."""
         nodes, wanted = Nodes(sites, vertices=sites.cellwise), self.points
         if wanted > len(nodes):
@@ -98,8 +98,8 @@ class _Supported(Method):
         return _spread_out(x, wanted, sites.kernel.metric, isinstance(self, Truncated))
 
 
-def _require_supports(sites: Sites, size: int) -> None:
-    with together(sites.comm):
+def _require_supports(sites: FieldDofs, size: int) -> None:
+    with raise_on_all_ranks(sites.comm):
         require_dense(size, 4)
 
 
@@ -128,7 +128,7 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
     return x[chosen]
 
 
-def require_rows(sites: Sites, terms: int, besides: int = 0) -> None:
+def require_rows(sites: FieldDofs, terms: int, besides: int = 0) -> None:
     """Refuse a series whose terms at any rank's sites do not fit in its memory. Collective.
 
     The set-up may need some numbers for each site `besides` those.
@@ -136,7 +136,7 @@ def require_rows(sites: Sites, terms: int, besides: int = 0) -> None:
     what = f"A series of {terms:,} terms for {len(sites):,} values"
     remedy = "Keep fewer terms, or use CirculantEmbedding()."
     most = sites.comm.allreduce(len(sites.local), max)
-    with together(sites.comm):
+    with raise_on_all_ranks(sites.comm):
         require_memory(8.0 * (terms + besides) * most, what, remedy)
 
 
@@ -161,7 +161,7 @@ class OLE(_Supported):
         if self.neighbours is not None:
             count("neighbours", self.neighbours)
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
         require_rows(sites, len(supports.points))
         L, _ = regularised(supports.covariance())
@@ -172,7 +172,7 @@ class OLE(_Supported):
         return Series(sites, shapes.on(sites), shapes=shapes).capped()
 
 
-def _decompose(method: Truncated, C: Floats, x: Floats, sites: Sites, what: str) -> eigen.Pairs:
+def _decompose(method: Truncated, C: Floats, x: Floats, sites: FieldDofs, what: str) -> eigen.Pairs:
     pencil = eigen.Pencil(C, len(C), np.arange(len(C)), eigen.plane_waves(x, sites.bounds))
     return method._solve(lambda _: pencil, float(C.trace()), what, comm=sites.comm)[1]
 
@@ -195,7 +195,7 @@ class EOLE(_Supported, Truncated):
         _Supported.__post_init__(self)
         Truncated.__post_init__(self)
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
         require_rows(sites, min(self.modes or len(supports.points), len(supports.points)))
         values, vectors = _decompose(
@@ -228,8 +228,8 @@ class Spectral(Truncated):
 
     _is_distributed = True  # so that a mesh too large is refused before it is gathered
 
-    def _expand(self, sites: Sites) -> Expansion:
-        with together(sites.comm):
+    def _expand(self, sites: FieldDofs) -> Expansion:
+        with raise_on_all_ranks(sites.comm):
             require_dense(len(sites), 1 if self.modes or self.error else 7)
         sites.gather()
         values, vectors = _decompose(self, sites.covariance(), sites.points, sites, "dofs")

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfem_fenicsx.covariance.grids import Convolution, Grid, along
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series.estimation import require_rows
 from sfem_fenicsx.expansions.series.galerkin import grid_for, wave_number
@@ -47,7 +47,7 @@ class FourierKL(Truncated):
         for terms in np.ravel(1 if self.terms is None else self.terms).tolist():
             count("terms", terms)
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         kernel = sites.kernel
         if not isinstance(kernel, StationaryKernel):
             raise errors.ValueError(
@@ -68,7 +68,7 @@ class FourierKL(Truncated):
         captured = min(values.sum() / volume, 1.0)
         return Series(sites, rows, shapes=shapes, eigenvalues=values, captured=captured).capped()
 
-    def _corners(self, sites: Sites, kernel: StationaryKernel) -> Floats:
+    def _corners(self, sites: FieldDofs, kernel: StationaryKernel) -> Floats:
         bounds, dim = sites.cells.bounds, sites.cells.gdim
         if np.size(self.terms) not in (1, dim):
             raise errors.ValueError(f"terms takes one count or {dim}, but got {self.terms}.")

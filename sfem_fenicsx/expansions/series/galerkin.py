@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.grids import Convolution, Grid
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions.series.condensed import condensed, orthonormalise
 from sfem_fenicsx.expansions.series.row_distribution import Owners
 from sfem_fenicsx.expansions.series.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
@@ -21,21 +21,21 @@ from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.caches import compile_form
 from sfem_fenicsx.runtime.functions import function_on, space_on
-from sfem_fenicsx.runtime.parallel.mpi import summed, together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 _PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
 _LEAST_SPLINES = 3000
 _EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
 
 
-def volume_of(basis: Sites) -> float:
+def volume_of(basis: FieldDofs) -> float:
     """That of all of its cells, which is the sum of all eigenvalues. Collective."""
-    with together(basis.comm):  # A cell may have no volume.
+    with raise_on_all_ranks(basis.comm):  # A cell may have no volume.
         own = float(basis.local_cells.volumes[basis.cell_owned].sum())
     return math.fsum(basis.comm.allgather(own))
 
 
-def mass_matrix(basis: Sites, columns: Ints) -> sparse.csr_array:
+def mass_matrix(basis: FieldDofs, columns: Ints) -> sparse.csr_array:
     """This rank's share of B, by DOLFINx. Collective.
 
     It has a row for each local site, and `columns` numbers those among all sites.
@@ -54,8 +54,8 @@ def mass_matrix(basis: Sites, columns: Ints) -> sparse.csr_array:
 class DenseProblem:
     """A by quadrature over all pairs of cells. Every rank solves the whole problem."""
 
-    def __init__(self, basis: Sites) -> None:
-        with together(basis.comm):
+    def __init__(self, basis: FieldDofs) -> None:
+        with raise_on_all_ranks(basis.comm):
             require_dense(len(basis), 3)
         basis.gather()
         self._basis, share = basis, sparse.coo_array(mass_matrix(basis, basis.local))
@@ -186,7 +186,7 @@ class FastProblem:
     Where the cells far outnumber the splines, a cellwise problem is condensed to the grid.
     """
 
-    def __init__(self, basis: Sites, modes: int) -> None:
+    def __init__(self, basis: FieldDofs, modes: int) -> None:
         kernel, comm = basis.kernel, basis.comm
         assert isinstance(kernel, StationaryKernel)
         waves = wave_number(basis.bounds, volume_of(basis), basis.tdim, kernel.lengths, modes)
@@ -248,7 +248,7 @@ class FastProblem:
         return modes
 
 
-def _cell_integrals(basis: Sites, grid: Grid) -> sparse.csr_array:
+def _cell_integrals(basis: FieldDofs, grid: Grid) -> sparse.csr_array:
     """The integral of each spline over each of this rank's own cells."""
     own, blocks = np.flatnonzero(basis.owned), [sparse.csr_array((0, len(grid)))]
     for part in chunks(len(own), CELLS_AT_ONCE):
@@ -259,7 +259,7 @@ def _cell_integrals(basis: Sites, grid: Grid) -> sparse.csr_array:
     return sparse.vstack(blocks, format="csr")
 
 
-def _cell_masses(basis: Sites) -> Floats:
+def _cell_masses(basis: FieldDofs) -> Floats:
     """The diagonal of B on this rank's own cells. Collective."""
     if basis.comm.allreduce(bool(basis.local_cells.affine.all()), MPI.LAND):
         return basis.local_cells.volumes[basis.owned]

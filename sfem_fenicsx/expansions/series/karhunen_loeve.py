@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import mesh
 
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series.estimation import require_rows
 from sfem_fenicsx.expansions.series.galerkin import DenseProblem, FastProblem, volume_of
@@ -51,7 +51,7 @@ class KarhunenLoeve(Truncated):
         for distance in np.ravel(0.0 if self.extend is None else self.extend):
             positive("extend", distance, or_zero=True)
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         basis = self._basis(sites)
         if self.modes is not None and self.modes > len(basis):
             self._refuse_modes(len(basis), "dofs")
@@ -85,19 +85,19 @@ class KarhunenLoeve(Truncated):
             sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes
         ).capped()
 
-    def _basis(self, sites: Sites) -> Sites:
+    def _basis(self, sites: FieldDofs) -> FieldDofs:
         """The sites of the space in which the eigenproblem is solved."""
         V, correlation = sites.space, sites.kernel.correlation
         if self.extend is not None:
-            return Sites(space_on(self._box(sites), ("Lagrange", 1)), correlation)
+            return FieldDofs(space_on(self._box(sites), ("Lagrange", 1)), correlation)
         element = V.ufl_element()
         if sites.averaged or not (element.discontinuous or is_quadrature(V)):
             return sites
         if not sites.cellwise:
             V = space_on(V.mesh, ("Lagrange", 1 if is_quadrature(V) else element.degree))
-        return Sites(V, correlation, cells=sites.inside if sites.is_partial else None)
+        return FieldDofs(V, correlation, cells=sites.inside if sites.is_partial else None)
 
-    def _box(self, sites: Sites) -> mesh.Mesh:
+    def _box(self, sites: FieldDofs) -> mesh.Mesh:
         gdim = sites.gdim
         if np.size(self.extend) not in (1, gdim) or sites.tdim < gdim:
             raise errors.ValueError(
@@ -118,7 +118,7 @@ class KarhunenLoeve(Truncated):
         return mesh.create_box(MPI.COMM_SELF, corners, counts, mesh.CellType.hexahedron)
 
 
-def _median_sizes(sites: Sites) -> Floats:
+def _median_sizes(sites: FieldDofs) -> Floats:
     """The median extent of the cells along each axis. Collective."""
     sizes = np.ptp(sites.local_cells.nodes, axis=1)[sites.cell_owned]
     middle = ((sites.cell_count - 1) // 2, sites.cell_count // 2)
@@ -127,7 +127,7 @@ def _median_sizes(sites: Sites) -> Floats:
     )
 
 
-def _terms_of(sites: Sites, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:
+def _terms_of(sites: FieldDofs, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:
     """The terms √λ φ; and the modes φ, unless the terms will give them back. Collective."""
     variances = np.einsum("ij,ij,j->i", modes, modes, roots**2)
     if sites.largest(variances / sites.local_variances) > 1 or not roots.all():

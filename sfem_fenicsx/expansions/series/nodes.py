@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.covariance.layout import distinct
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -17,7 +17,7 @@ _ASLANT = np.array([0.6, 0.48 * 2**0.5, 0.1792**0.5])  # a unit vector along no 
 class Nodes:
     """The sites' points or their cells' vertices, each once, by first appearance. Collective."""
 
-    def __init__(self, sites: Sites, vertices: bool) -> None:
+    def __init__(self, sites: FieldDofs, vertices: bool) -> None:
         self._comm = comm = sites.comm
         keys, x = (
             _vertices(sites)
@@ -41,7 +41,7 @@ class Nodes:
         return exchange.picked(self._comm, self._numbers, own, which, self._points)
 
 
-def _vertices(sites: Sites) -> tuple[Ints, Floats]:
+def _vertices(sites: FieldDofs) -> tuple[Ints, Floats]:
     """Where each vertex of this rank's own cells first appears among them, and its position."""
     msh, own = sites.space.mesh, np.flatnonzero(sites.cell_owned)
     places = sites.local if sites.cellwise else ordering.cell_order(msh)[sites.inside]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.parallel import exchange
@@ -19,7 +19,7 @@ class Owners:
         numbers: The row of each local site, among those of all ranks.
     """
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: FieldDofs) -> None:
         comm, index_map = sites.comm, sites.space.dofmap.index_map
         self._comm, self.own = comm, np.flatnonzero(sites.owned)
         self._ghosts = np.flatnonzero(~sites.owned)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
 from sfem_fenicsx.linalg import eigen
@@ -24,7 +24,7 @@ class ScatterShapes(Truncated):
     _deviations: Floats
     _is_distributed = True
 
-    def _expand(self, sites: Sites) -> Expansion:
+    def _expand(self, sites: FieldDofs) -> Expansion:
         X = self._deviations / np.sqrt(len(self._deviations) - 1)
         gram = summed(sites.comm, (X * (sites.local_weights * sites.owned)) @ X.T)
         if not gram.trace() > 0:

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.grids import Grid
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 CELLS_AT_ONCE = 20_000
 """How many cells are integrated against the splines in one step, which bounds its memory."""
@@ -29,7 +29,7 @@ class Splines:
     def __call__(self, points: Floats) -> Floats:
         return self.grid.at(points) @ self.coefficients
 
-    def on(self, sites: Sites) -> Floats:
+    def on(self, sites: FieldDofs) -> Floats:
         """The terms at the local sites."""
         if not sites.averaged:
             return sites.sample(self, 1 / self.grid.spacing, self.coefficients.shape[1])
@@ -79,7 +79,7 @@ class Supports:
             return self.kernel.matrix(points, self.points)
         return self._averages.with_all_points(points, np.arange(len(self.cells))).T
 
-    def with_sites(self, sites: Sites, part: slice) -> Floats:
+    def with_sites(self, sites: FieldDofs, part: slice) -> Floats:
         """Their covariance with some of the local sites: `(sites, supports)`."""
         if self.cells is None:
             return sites.local_covariance_with(self.points, part)
@@ -107,10 +107,10 @@ class Estimator:
             values[part] = self._from(self.supports.with_points(points[part]), points[part])
         return values
 
-    def on(self, sites: Sites) -> Floats:
+    def on(self, sites: FieldDofs) -> Floats:
         """The terms at the local sites. Collective."""
         values = np.empty((len(sites.local), self.weights.shape[1]))
-        with together(sites.comm):  # A user's correlation may fail at one rank's points.
+        with raise_on_all_ranks(sites.comm):  # A user's correlation may fail at one rank's points.
             for part in chunks(len(values), 4e6 / len(self.supports.points)):
                 covariance = self.supports.with_sites(sites, part)
                 values[part] = self._from(covariance, sites.local_points[part])

@@ -15,7 +15,7 @@ from sfem_fenicsx.expansions.interpolation import Places
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count, finite
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 MOST_MODES = 4000
 """The longest series that `error=` may ask for."""
@@ -78,7 +78,7 @@ class Series(Factor):
     def _nearest_variances(self, points: Floats) -> Floats:
         """The variance at the site nearest to each point. Collective."""
         sites, comm = self.sites, self.sites.comm
-        if not sites.is_spread:
+        if not sites.is_distributed:
             return sites.everywhere(self.variances())[KDTree(sites.points).query(points)[1]]
         distances, nearest = KDTree(sites.local_points).query(points)
         least, found = np.empty((2, len(points)))
@@ -138,7 +138,7 @@ class Truncated(Method):
             size = pencil.condensed_from or pencil.size
             if self.modes is not None and self.modes > size:
                 self._refuse_modes(size, what)
-            with together(comm if pencil.comm.size == 1 else MPI.COMM_SELF):
+            with raise_on_all_ranks(comm if pencil.comm.size == 1 else MPI.COMM_SELF):
                 pairs = eigen.leading(pencil, min(wanted, size))
             if self.modes is not None or error is None:
                 return pencil, eigen.canonical(pencil, pairs, wanted)

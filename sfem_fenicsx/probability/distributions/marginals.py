@@ -236,3 +236,13 @@ class Exponentiated(Affine):
         variance = np.square(self.scale * spread)
         mean = self(centre) * np.exp(variance / 2)
         return mean, mean * np.sqrt(np.expm1(variance))
+
+
+def mean_of(transform: Transform, size: int) -> Floats:
+    """The mean of `transform(z)` for a standard normal z, at each of its `size` places."""
+    z = np.linspace(-8.0, 8.0, 65 if size > 1 and transform.continuous else 1601)
+    weights = np.exp(-(z**2) / 2)
+    total = np.zeros(size)
+    for node, weight in zip(z, weights / weights.sum(), strict=True):
+        total += weight * transform(np.full(size, node))
+    return total

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.meshes.polylines import polyline
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.problems.limit.body import Body, Strip
@@ -155,12 +155,12 @@ class Coefficients:
         return [CellSample(**{name: x[k] for name, x in arrays.items()}) for k in range(count)]
 
     @functools.cached_property
-    def _transposes(self) -> dict[str, list[dict[Source, Callable[[Floats], Floats]]]]:
+    def _transposes(self) -> dict[str, list[dict[InputTransform, Callable[[Floats], Floats]]]]:
         return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
 
-    def pull_back(self, slopes_by: Callable[[str], Floats]) -> dict[Source, Floats]:
+    def pull_back(self, slopes_by: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
         """From the derivatives by a sample's arrays, by name, to those by the inputs' dofs."""
-        found: dict[Source, Floats] = {}
+        found: dict[InputTransform, Floats] = {}
         for name, parts in self._transposes.items():
             if any(parts):
                 columns = np.split(slopes_by(name), len(parts), axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input, Snapshot, Source, inputs_in
+from sfem_fenicsx.fields.inputs import Input, InputTransform, Snapshot, inputs_in
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import cell_dofs, require_triangles
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
@@ -137,7 +137,10 @@ class LimitProblem(Problem):
         require_triangles(mesh)
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in (force, shaking, held)):
             raise errors.ValueError("force, shaking and held each need two entries: for x, and y.")
-        self._tolerance, self._allow_unstable = _tolerance(tolerance, gap), bool(allow_unstable)
+        self.solver_tolerance, self._allow_unstable = (
+            _tolerance(tolerance, gap),
+            bool(allow_unstable),
+        )
         body = body_of(mesh, held, checked_flag("ponded", ponded))
         if footing is not None:
             under = on_outer_sides(mesh, footing, "footing") > 0
@@ -187,7 +190,7 @@ class LimitProblem(Problem):
         if fault := fault_of_loads(body, first) or fault_of_load_edges(body, first):
             raise errors.ValueError(_sentence(fault))
         analysis_of = functools.partial(
-            Analysis, tolerance=self._tolerance, allow_unstable=self._allow_unstable
+            Analysis, tolerance=self.solver_tolerance, allow_unstable=self._allow_unstable
         )
         self._loading, self._analysis, self.gap, upper = adaptivity.adapted(
             body, loads, medians, analysis_of, gap, max_cells
@@ -308,14 +311,14 @@ class LimitProblem(Problem):
                 code="wider ground",
             )
 
-    def prepare(self, inputs: Sequence[Input], batches: bool) -> BatchSolver | None:
-        return _Batches(self._solve_many) if batches else None
+    def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver:
+        return _Batches(self._solve_many)
 
     def adjoint(self) -> Adjoint | None:
         return None if self._wants(self.stress, *self._mechanism) else self._through_multipliers
 
-    def _through_multipliers(self, loads: list[Floats]) -> dict[Source, Floats]:
-        total: dict[Source, Floats] = {}
+    def _through_multipliers(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
+        total: dict[InputTransform, Floats] = {}
         assert self._last is not None
         given, bounds = self._last
         for side, solved in bounds.items():
@@ -326,13 +329,10 @@ class LimitProblem(Problem):
                     total[source] = total.get(source, 0.0) + weight * part
         return total
 
-    def accuracy(self) -> float:
-        return self._tolerance
-
     def description(self) -> str:
         return (
             f"Limit analysis on {self.cells:,} triangles, by an interior-point "
-            f"method, to a relative gap of {self._tolerance:g}"
+            f"method, to a relative gap of {self.solver_tolerance:g}"
         )
 
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
@@ -355,7 +355,10 @@ class LimitProblem(Problem):
             heights = table.height(body.x[body.ends, 0].mean(axis=1) + body.origin[0], 0.0)
             found["the line of the water table"] = of_sides(table.unit_weight * (heights + 1))
         found["the number of triangles"] = str(self.cells)
-        return found | {"the tolerance": str(float(self._tolerance)), "ponded": str(body.ponded)}
+        return found | {
+            "the tolerance": str(float(self.solver_tolerance)),
+            "ponded": str(body.ponded),
+        }
 
 
 def _tolerance(tolerance: float, gap: float | None) -> float:

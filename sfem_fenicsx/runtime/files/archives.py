@@ -19,7 +19,7 @@ from numpy.lib import format as npy
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 FilePath = str | os.PathLike[str]
 
@@ -99,7 +99,7 @@ def write_archive(
     version = version or _VERSIONS.get(kind, 1)
     header = {"format": f"sfem-fenicsx {kind}", "format_version": version, **header}
     streams = {name: iter(a.blocks) for name, a in arrays.items() if isinstance(a, Streamed)}
-    with together(comm):
+    with raise_on_all_ranks(comm):
         try:
             if comm.rank == 0:
                 with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.memory import agreed_memory
 from sfem_fenicsx.runtime.parallel.garbage import free_dropped
-from sfem_fenicsx.runtime.parallel.mpi import together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, wait_for_all
 
 _RESERVE = 64  # A mesh, a model and its solver take about 40 at their peak.
 
@@ -52,7 +52,7 @@ def setting_up(comm: MPI.Intracomm, call: str) -> Iterator[None]:
     require_communicators(comm)
     own = comm.Dup()
     try:
-        with agreed_memory(own), together(own, may_block=True):
+        with agreed_memory(own), raise_on_all_ranks(own, may_block=True):
             yield
     finally:
         own.Free()

@@ -112,7 +112,7 @@ def in_common_order(comm: MPI.Comm, mapping: Mapping[Any, Any], what: str) -> di
         return dict(mapping)
     own = list(mapping)
     first = comm.bcast(own)
-    with together(comm):
+    with raise_on_all_ranks(comm):
         if odd := set(own) ^ set(first):
             raise errors.ValueError(
                 f"The names in {what} differ between rank 0 and rank {comm.rank}: only one of them "
@@ -134,7 +134,7 @@ def portable(error: BaseException) -> BaseException:
 
 
 @contextmanager
-def together(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
+def raise_on_all_ranks(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
     """Raise on every rank of `comm` what the block raises on any. Collective.
 
     Args:

@@ -1,25 +1,21 @@
-"""A fit as plain data, for a portrait."""
+"""A fit as plain data, for a description."""
 
 import contextlib
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sfem_fenicsx.probability.distributions.marginals import LogNormal
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.runtime.formatting import number, percent
-
-if TYPE_CHECKING:
-    from sfem_fenicsx.site.fitting.fit import FieldFit
+from sfem_fenicsx.site.fitting.variogram import variogram_of
 
 _SHOWN = 600  # readings
 
 
-def portrait_of(fit: "FieldFit", priors: dict[str, Any]) -> dict[str, Any]:
+def portrait_of(fit: Any, priors: dict[str, Any]) -> dict[str, Any]:
     """What replaces the words of a field that the fit predicts, whose scales have these ranges."""
-    from sfem_fenicsx.report.site_plots import variogram_of
-
     logarithmic, readings = fit.family is LogNormal, fit.measurements
     value, what = (np.exp, "median") if logarithmic else (np.asarray, "mean")
     heights = np.linspace(readings.points[:, -1].min(), readings.points[:, -1].max(), 25)

@@ -13,9 +13,9 @@ from scipy import optimize, special
 
 from sfem_fenicsx.covariance.boxes import variance_function
 from sfem_fenicsx.fields.field import RandomField, field_by
+from sfem_fenicsx.fields.fitted import Origin, with_origin
 from sfem_fenicsx.fields.generator import Options
 from sfem_fenicsx.fields.measurements import Measurements, without_repeats
-from sfem_fenicsx.fields.origin import Origin, with_origin
 from sfem_fenicsx.probability.distributions.correlations import Correlation
 from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal
 from sfem_fenicsx.probability.estimators.estimates import Estimate

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.covariance.sites import Sites
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.conditioning import Conditioned
 from sfem_fenicsx.fields.generator import Recipe
@@ -36,7 +36,7 @@ class Prediction(Recipe):
     transformation_error: float
 
     def expansions(
-        self, sites: Sites, method: Method | None
+        self, sites: FieldDofs, method: Method | None
     ) -> tuple[Method, Expansion, Sequence[Expansion]]:
         candidate, posterior = self.candidate, self.posterior
         near = self._near(sites)
@@ -70,7 +70,7 @@ class Prediction(Recipe):
         )
         return *described, [field]
 
-    def _near(self, sites: Sites) -> Ints:
+    def _near(self, sites: FieldDofs) -> Ints:
         """The readings nearest to a box around the cells, which is the same on any refinement."""
         x, metric = self.candidate.readings.points, sites.kernel.metric
         if len(x) <= _MOST_READINGS:

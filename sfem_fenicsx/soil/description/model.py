@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from sfem_fenicsx import RandomField, RandomVariable
-from sfem_fenicsx.report.description import Page
+from sfem_fenicsx.fields.field import RandomField
+from sfem_fenicsx.fields.variable import RandomVariable
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.formatting import given, number
 from sfem_fenicsx.soil.description.section_drawing import SectionDrawing
-from sfem_fenicsx.soil.grounds.boundary import Mask, Outline
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
 from sfem_fenicsx.soil.grounds.ground import SIDES, Ground
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.loads.footings import Footing
@@ -25,7 +25,7 @@ _MOST_LAYERS = 60
 _PARTS = (RandomField, RandomVariable)
 
 
-class Portrait:
+class ModelDescription:
     """A model notes in it what it is made of. Calling it gives the data, and is collective.
 
     Args:
@@ -36,17 +36,21 @@ class Portrait:
         drawing: Takes the supports and the loads.
         dimensions: Those of the outputs, by name.
         errors: For the error budget, what the model itself approximates: a label and its words.
-        left_out: What the model ignores.
+        error_sizes: The size of each of those errors, in a few words.
+        left_out: The effects that the model ignores.
+        solution: The Function that the report draws: the displacement, the head or the velocity.
     """
 
-    def __init__(self, outline: Outline, summary: str) -> None:
+    def __init__(self, outline: BoundaryFacets, summary: str) -> None:
         self._ground, self._summary = outline.ground, summary
         self.drawing = SectionDrawing(outline)
         goes_on = np.abs(self._ground.bounds() - self._ground.extent) > self._ground.tolerance
         self._endless = list(itertools.compress(SIDES, goes_on[:, :-1].T.ravel()))
         self.dimensions: dict[str, str] = {}
         self.errors: dict[str, str] = {}
+        self.error_sizes: dict[str, str] = {}
         self.left_out = ""
+        self.solution: fem.Function | None = None
         self._properties: dict[str, tuple[Any, str]] = {}
         self._facts: list[tuple[str, tuple[Any, ...]]] = []
 
@@ -64,7 +68,7 @@ class Portrait:
         self._facts.append((label, parts))
 
     def add_footing(
-        self, label: str, footing: Footing, outline: Outline, mask: Mask, per: str
+        self, label: str, footing: Footing, outline: BoundaryFacets, mask: Mask, per: str
     ) -> None:
         """`per` is `"line "` where forces are for each unit of length."""
         corners = outline.corners[mask].reshape(-1, outline.corners.shape[2])
@@ -90,7 +94,9 @@ class Portrait:
             if kind := kinds.get(name, name):
                 self.drawing.add_facets(kind, facets)
 
-    def add_supports(self, outline: Outline, supports: Supports, smooth_base: bool = False) -> None:
+    def add_supports(
+        self, outline: BoundaryFacets, supports: Supports, smooth_base: bool = False
+    ) -> None:
         """The base and the rollers."""
         rollers = np.any([*supports.rollers, supports.base & smooth_base], axis=0)
         self.drawing.add_line("fixed", outline.corners[supports.base & ~rollers])
@@ -119,9 +125,15 @@ class Portrait:
             "dimensions": dimensions,
             "inputs": {x.name: compat.tag_of(x).words for x in _inputs_in(used)},
             "errors": self.errors,
+            "error sizes": self.error_sizes,
             "left out": self.left_out,
             "warnings": self._ground.warnings,
         }
+
+    def drawing_of(self, values: fem.Function) -> dict[str, Any]:
+        """Sample a value of `solution` on a grid over the drawn section. Collective."""
+        assert self.solution is not None
+        return {"kind": self.solution.name, **self.drawing.sampled(values)}
 
     def _mesh_in_words(self) -> str:
         topology = self._ground.mesh.topology
@@ -165,23 +177,25 @@ class Portrait:
         return names, places[which], values
 
 
-def notebook_view(portrait: Portrait) -> str | None:
+def notebook_view(description: ModelDescription) -> str | None:
     """What Jupyter shows. Showing must not be collective, so a distributed mesh has no view."""
-    if portrait.drawing.is_distributed:
+    if description.drawing.is_distributed:
         return None
-    model = portrait()
-    model["drawing"] = model["drawing"] | {"mesh": portrait.drawing.mesh_lines()}
-    return Page({"model": model}, None).notebook()
+    model = description()
+    model["drawing"] = model["drawing"] | {"mesh": description.drawing.mesh_lines()}
+    from sfem_fenicsx.report import pages
+
+    return pages.model_view(model)
 
 
 def view_of_ground(ground: Ground) -> str | None:
     """What Jupyter shows of a ground: its mesh, and its named boundaries."""
-    portrait = Portrait(Outline(ground), "")
-    portrait.add_boundaries()
-    return notebook_view(portrait)
+    description = ModelDescription(BoundaryFacets(ground), "")
+    description.add_boundaries()
+    return notebook_view(description)
 
 
-class Shown:
+class SoilModel:
     """A model, which Jupyter draws and describes."""
 
     problem: Any
@@ -195,8 +209,13 @@ class Shown:
     def warnings(self, texts: list[str]) -> None:
         self.problem.warnings = texts
 
+    @property
+    def description(self) -> ModelDescription:
+        """What the report says of the model. A script may add facts to it."""
+        return self.problem.model_description
+
     def _repr_html_(self) -> str | None:
-        return notebook_view(self.problem.portrait)
+        return notebook_view(self.description)
 
 
 def _inputs_in(value: Any) -> list[Any]:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import shapely
+from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from sfem_fenicsx.meshes.sections import cut
-from sfem_fenicsx.soil.grounds.boundary import Floats, Mask, Outline
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.dam import DamFoundation
 from sfem_fenicsx.soil.materials.properties import values_in
 
@@ -18,7 +19,7 @@ _MOST_MESH_LINES = 20_000
 
 
 class SectionDrawing:
-    """Collects what is to be drawn, and cuts it at the end. Collective to make.
+    """Collects what is to be drawn, and cuts it at the end. Constructing it is collective.
 
     Attributes:
         bounds: Those of the ground as it was described, with a margin where it goes on.
@@ -26,7 +27,7 @@ class SectionDrawing:
         is_distributed: Whether the mesh is.
     """
 
-    def __init__(self, outline: Outline) -> None:
+    def __init__(self, outline: BoundaryFacets) -> None:
         self._outline, self._ground, self.x = outline, outline.ground, "x"
         extent, self.is_distributed = outline.ground.extent, outline.ground.mesh.comm.size > 1
         margin = 0.04 * np.ptp(extent, axis=0).max() * np.array([[-1], [1]])
@@ -102,6 +103,21 @@ class SectionDrawing:
             return []
         x, cell = shapely.get_coordinates(shapes, return_index=True)
         return [np.insert(x, np.flatnonzero(np.diff(cell)) + 1, np.nan, axis=0).tolist()]
+
+    def sampled(self, function: fem.Function) -> dict[str, Any]:
+        """A Function on a grid over the section, with None outside the soil. Collective."""
+        msh, inner = self._ground.mesh, self.bounds + 20 * self._grid * np.array([[1], [-1]])
+        x, y = (np.linspace(inner[0, k], inner[1, k], n) for k, n in ((0, 161), (-1, 49)))
+        points = np.zeros((len(y) * len(x), 3))
+        points[:, 1] = self._at if msh.topology.dim == 3 else 0.0
+        points[:, 0], points[:, msh.topology.dim - 1] = (grid.ravel() for grid in np.meshgrid(x, y))
+        cells = self._ground.cells_at(points)
+        values = np.full((len(points), function.function_space.value_size), np.nan)
+        found = function.eval(points[cells >= 0], cells[cells >= 0])
+        values[cells >= 0] = found.reshape(-1, values.shape[1])
+        values = np.fmax.reduce(msh.comm.allgather(values)).reshape(len(y), len(x), -1)
+        rows = np.where(np.isnan(values), np.array(None), values).tolist()
+        return {"x": x.tolist(), "y": y.tolist(), "values": rows}
 
     @property
     def _at(self) -> float:

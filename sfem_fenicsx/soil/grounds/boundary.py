@@ -5,7 +5,8 @@ import numpy.typing as npt
 from dolfinx import mesh as meshes
 from scipy.spatial import KDTree
 
-from sfem_fenicsx.soil.grounds.ground import Ground, Indices
+from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.soil.grounds.tags import Indices
 
 Floats = npt.NDArray[np.float64]
 Mask = npt.NDArray[np.bool_]
@@ -13,8 +14,8 @@ UPRIGHT = 1e-6
 """The upward part of a unit normal below which its facet is vertical."""
 
 
-class Outline:
-    """The exterior facets of all ranks, taken as flat. Collective to make.
+class BoundaryFacets:
+    """The exterior facets of all ranks, taken as flat. Constructing it is collective.
 
     Attributes:
         ground: The ground.

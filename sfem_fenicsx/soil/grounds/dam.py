@@ -26,7 +26,7 @@ _SHOWN = 3  # depths
 
 
 class DamFoundation(Ground):
-    """A pervious layer on an impervious base, under a flat structure. Collective to make.
+    """A pervious layer on an impervious base, under a flat structure. Constructing it is collective.
 
     The structure rests on the surface, at height zero, from x = 0 to `width`. Water enters upstream
     of it, where x < 0. The quadrilaterals shrink towards its corners and the walls' tips, where the

@@ -1,6 +1,6 @@
 """Layers by depth, and how well a mesh holds them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +8,6 @@ from sfem_fenicsx.meshes.ordering import local_cells
 from sfem_fenicsx.runtime import compat, errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.soil.grounds.tags import Indices
-
-if TYPE_CHECKING:
-    from sfem_fenicsx.soil.grounds.ground import Ground
 
 _SIGN = "Depths are positive, and grow downwards from the top of the ground"
 _REMEDY = (
@@ -44,7 +41,7 @@ def faces_of(depths: Floats, depth: float) -> Floats:
     return np.append(faces[np.diff(faces, prepend=-np.inf) > 1e-8 * depth], depth)
 
 
-def cells_between(ground: "Ground", top: float, bottom: float) -> Indices:
+def cells_between(ground: Any, top: float, bottom: float) -> Indices:
     """The local cells of `Ground.layer`. Collective."""
     if not top < bottom or bottom <= 0:
         raise errors.ValueError(
@@ -57,7 +54,9 @@ def cells_between(ground: "Ground", top: float, bottom: float) -> Indices:
     chosen = (middles >= top) & (middles < bottom)
     label = f"The layer from {top:g} to {bottom:g}"
     if top >= depth - slack:
-        _warn(f"{label} is empty, as the ground is only {depth:g} deep. Deepen it, or omit this.")
+        notices.warn(
+            f"{label} is empty, as the ground is only {depth:g} deep. Deepen it, or omit this."
+        )
         return np.zeros(0, dtype=np.int32)
 
     owned = msh.topology.index_map(dim).size_local
@@ -80,27 +79,22 @@ def cells_between(ground: "Ground", top: float, bottom: float) -> Indices:
         thickness = volume / _spans(ground, x[chosen[:owned] | crossed]).prod()
         start = min(msh.comm.allgather(upper[chosen[:owned]].min(initial=np.inf)))
         end = max(msh.comm.allgather(lower[chosen[:owned]].max(initial=-np.inf)))
-        _warn(
+        notices.warn(
             f"{label} misses the mesh's lines. It is modelled as {thickness:.3g} thick on average, "
             f"by cells between the depths {start:.4g} and {end:.4g}. {_REMEDY}"
-            + f" {datum}"
-            * (not is_level)
+            + ("" if is_level else f" {datum}")
         )
     elif not is_level and abs(high[-1]) > slack:
-        _warn(
+        notices.warn(
             f"{datum} {label} therefore lies between the heights {high[-1] - top:g} and "
             f"{high[-1] - bottom:g}. Use region(), or put the highest point at height zero."
         )
     return np.flatnonzero(chosen).astype(np.int32)
 
 
-def _spans(ground: "Ground", x: Floats) -> Floats:
+def _spans(ground: Any, x: Floats) -> Floats:
     """The horizontal extents of all ranks' points."""
     x = x.reshape(-1, x.shape[-1])[:, :-1]
     own = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
     ends = np.array(ground.mesh.comm.allgather(own))
     return ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)
-
-
-def _warn(message: str) -> None:
-    notices.warn(message)

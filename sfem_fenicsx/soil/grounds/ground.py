@@ -11,14 +11,14 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 from dolfinx.io.gmsh import MeshData
 
 from sfem_fenicsx.meshes import gmsh, refinement, slits
 from sfem_fenicsx.meshes.whole import Numbering, distributed, renumbered
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import count
+from sfem_fenicsx.runtime.arrays import Floats, count
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.communicators import require_communicators
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, in_common_order, wait_for_all
@@ -29,12 +29,12 @@ MOST_CELLS = 10**8
 SIDES = ("left", "right", "front", "back")
 """The sides of the least and the greatest x, and then those of y."""
 
-_BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
+BOUNDARIES = ("base", "sides", "inlet", "outlet", "structure", "exit", "wall")
 _NONE: Indices = np.zeros(0, dtype=np.int32)
 
 
 class Ground:
-    """Your own mesh of the soil, from Gmsh for instance. Collective to make.
+    """Your own mesh of the soil, from Gmsh for instance. Constructing it is collective.
 
     Args:
         mesh: A mesh in 2D or 3D, whose last coordinate points upwards; or, with its tags and their
@@ -78,21 +78,19 @@ class Ground:
         self.extent = low, high = self.bounds()
         self.tolerance = float(1e-8 * (high - low).max() + 16 * np.spacing(abs(high).max()))
         if boundaries is None:
-            names = {
-                key: [n for n in self._facets.names if n.lower() == key] for key in _BOUNDARIES
-            }
+            names = {key: [n for n in self._facets.names if n.lower() == key] for key in BOUNDARIES}
             boundaries = {key: found for key, found in names.items() if found}
         boundaries = in_common_order(msh.comm, boundaries, "boundaries")
-        if unknown := set(boundaries) - set(_BOUNDARIES):
+        if unknown := set(boundaries) - set(BOUNDARIES):
             raise errors.ValueError(
-                f"boundaries has {sorted(unknown)}, but the names are {_BOUNDARIES}."
+                f"boundaries has {sorted(unknown)}, but the names are {BOUNDARIES}."
             )
         self.boundaries = {name: self.facets(tags) for name, tags in boundaries.items()}
         self._check_boundaries()
         self._cut_walls()
         self._name_layers()
 
-    def _end_at(self, extent: npt.NDArray[np.float64]) -> None:
+    def _end_at(self, extent: Floats) -> None:
         """Note the part that was described, by whose size coordinates are told apart."""
         self.extent = extent
         rounding = 16 * np.spacing(np.abs(self.bounds()).max())
@@ -162,7 +160,15 @@ class Ground:
         """The local cells with a tag or a Gmsh name, or with any of some. Collective."""
         return self._regions.find(tags)
 
-    def bounds(self) -> npt.NDArray[np.float64]:
+    def cells_at(self, points: Floats) -> Indices:
+        """The local cell that holds each point of shape `(n, 3)`, or −1 where there is none."""
+        tree = geometry.bb_tree(self.mesh, self._dim, padding=self.tolerance)
+        near = geometry.compute_collisions_points(tree, points)
+        cells = geometry.compute_colliding_cells(self.mesh, near, points)
+        first = np.append(cells.array, 0)[cells.offsets[:-1]]
+        return np.where(np.diff(cells.offsets) > 0, first, -1).astype(np.int32)
+
+    def bounds(self) -> Floats:
         """The lowest and the highest corner of a box around the ground, as rows. Collective."""
         wait_for_all(self.mesh.comm, "bounds")
         x = self.mesh.geometry.x[:, : self._dim]
@@ -203,7 +209,7 @@ class Ground:
         tags = meshes.meshtags(self.mesh, self._dim - 1, facets[order], labels[order])
         return [ufl.Measure("ds", self.mesh, k, subdomain_data=tags) for k in range(len(parts))]
 
-    def corners(self, facets: Indices) -> npt.NDArray[np.float64]:
+    def corners(self, facets: Indices) -> Floats:
         """The coordinates of some local facets' vertices: shape `(facets, vertices, gdim)`."""
         nodes = meshes.entities_to_geometry(self.mesh, self._dim - 1, facets)
         return self.mesh.geometry.x[nodes][..., : self._dim]

@@ -18,7 +18,7 @@ from sfem_fenicsx.soil.grounds.stratum_lines import Layout
 
 
 class Stratum(Ground):
-    """A rectangle of quadrilaterals or a box of hexahedra. Collective to make.
+    """A rectangle of quadrilaterals or a box of hexahedra. Constructing it is collective.
 
     The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
 

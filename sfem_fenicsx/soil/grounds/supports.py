@@ -4,15 +4,15 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.grounds.boundary import Mask, Outline
-from sfem_fenicsx.soil.grounds.ground import Indices
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
+from sfem_fenicsx.soil.grounds.tags import Indices
 
 STEEP = 0.5
 """The upward part of a unit normal below which its facet may be meant as a side: 60°."""
 
 
 class Supports:
-    """Where the ground is held. Collective to make.
+    """Where the ground is held. Constructing it is collective.
 
     The underside is whatever faces down with no soil below it, with the risers of any steps. The
     roof of a tunnel and the wall of a trench are no part of it.
@@ -23,7 +23,7 @@ class Supports:
         free: Which are neither.
     """
 
-    def __init__(self, outline: Outline, axisymmetric: bool) -> None:
+    def __init__(self, outline: BoundaryFacets, axisymmetric: bool) -> None:
         ground, dim = outline.ground, outline.ground.mesh.topology.dim
         named, bounds = ground.boundaries, ground.bounds()
         self._outline = outline

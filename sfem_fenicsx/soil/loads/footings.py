@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx import evaluate
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.grounds.boundary import Floats, Outline
-from sfem_fenicsx.soil.grounds.ground import Indices
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats
 from sfem_fenicsx.soil.grounds.supports import Supports
+from sfem_fenicsx.soil.grounds.tags import Indices
 from sfem_fenicsx.soil.materials.properties import values_in
+from sfem_fenicsx.studies.evaluation import evaluate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,7 +71,7 @@ class Footing:
 
 
 class Footprint:
-    """A footing on its facets. Collective to make.
+    """A footing on its facets. Constructing it is collective.
 
     Attributes:
         footing: The description.
@@ -84,7 +84,9 @@ class Footprint:
         rotates: Whether it has a tilt.
     """
 
-    def __init__(self, outline: Outline, footing: Footing, label: str, facets: Indices) -> None:
+    def __init__(
+        self, outline: BoundaryFacets, footing: Footing, label: str, facets: Indices
+    ) -> None:
         self._outline, self._ground = outline, outline.ground
         self.footing, self.label, self.facets = footing, label, facets
         self.mask = outline.mask(facets)
@@ -208,7 +210,7 @@ class Footprint:
 
 
 def footprints(
-    outline: Outline, supports: Supports, footings: list[Footing], axisymmetric: bool
+    outline: BoundaryFacets, supports: Supports, footings: list[Footing], axisymmetric: bool
 ) -> list[Footprint]:
     """Each footing on its facets, or if there is none a weightless one on the top. Collective."""
     ground = outline.ground
@@ -252,7 +254,7 @@ def require_apart(V: fem.FunctionSpace, prints: list[Footprint], base: Indices) 
             )
 
 
-def _under(outline: Outline, footing: Footing, top: Indices, axisymmetric: bool) -> Indices:
+def _under(outline: BoundaryFacets, footing: Footing, top: Indices, axisymmetric: bool) -> Indices:
     ground, dim = outline.ground, outline.ground.mesh.topology.dim
     if np.size(footing.centre) != dim - 1 or np.size(footing.width) not in (1, dim - 1):
         raise errors.ValueError(
@@ -276,7 +278,7 @@ def _under(outline: Outline, footing: Footing, top: Indices, axisymmetric: bool)
     return facets
 
 
-def _check_top(outline: Outline, supports: Supports, top: Indices) -> None:
+def _check_top(outline: BoundaryFacets, supports: Supports, top: Indices) -> None:
     remedy = "Give the part that you mean as Footing(tag=..., load=0, rigid=False)."
     level = outline.mask(top)
     if not level.any():
@@ -289,7 +291,7 @@ def _check_top(outline: Outline, supports: Supports, top: Indices) -> None:
         )
 
 
-def _check_place(outline: Outline, supports: Supports, each: Footprint) -> None:
+def _check_place(outline: BoundaryFacets, supports: Supports, each: Footprint) -> None:
     if (each.mask & supports.base).any():
         raise errors.ValueError(
             f"{each.label} lies on the fixed base, {outline.where(each.mask & supports.base)}, "
@@ -309,7 +311,7 @@ def _check_place(outline: Outline, supports: Supports, each: Footprint) -> None:
 
 
 def _check_rotation(
-    outline: Outline, supports: Supports, each: Footprint, axisymmetric: bool
+    outline: BoundaryFacets, supports: Supports, each: Footprint, axisymmetric: bool
 ) -> None:
     if axisymmetric:
         raise errors.ValueError(

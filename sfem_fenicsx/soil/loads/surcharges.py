@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.grounds.boundary import Floats, Mask, Outline
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.loads.water import Water
 from sfem_fenicsx.soil.materials.properties import medians_of
@@ -44,7 +44,9 @@ def body_forces(ground: Ground, weight: Any, seismic: Any, direction: Any) -> di
     return {"force": (0.0, -weight), "shaking": shaking}
 
 
-def surcharges_on(outline: Outline, top: Mask, level: float, surcharge: Any) -> list[Surcharge]:
+def surcharges_on(
+    outline: BoundaryFacets, top: Mask, level: float, surcharge: Any
+) -> list[Surcharge]:
     """The checked surcharges. One with no range lies on the facets of the top at a level."""
     ground, found = outline.ground, []
     x, y = np.sort(outline.corners[..., 0]), outline.corners[..., 1]
@@ -71,7 +73,7 @@ def surcharges_on(outline: Outline, top: Mask, level: float, surcharge: Any) -> 
 
 
 def as_overburden(
-    outline: Outline, surcharges: list[Surcharge], under: Mask, weight: Any, water: Water
+    outline: BoundaryFacets, surcharges: list[Surcharge], under: Mask, weight: Any, water: Water
 ) -> tuple[list[Surcharge], Floats]:
     """Take the surcharges on a footing's level as soil, which weighs less under water.
 
@@ -100,7 +102,7 @@ def as_overburden(
     return found, cover
 
 
-def _at_level(outline: Outline, level: float) -> Mask:
+def _at_level(outline: BoundaryFacets, level: float) -> Mask:
     return (np.abs(outline.corners[..., 1] - level) <= outline.ground.tolerance).all(axis=1)
 
 

@@ -113,9 +113,7 @@ class Steps:
 
 
 def _constant(beside: fem.Constant, value: float) -> fem.Constant:
-    constant = fem.Constant(beside.ufl_domain(), np.float64(value))
-    constant.depends_on_mesh = True  # The steps follow the soil's times, as each mesh finds them.
-    return constant
+    return fem.Constant(beside.ufl_domain(), np.float64(value))
 
 
 def _course(m: int, doublings: int) -> Floats:

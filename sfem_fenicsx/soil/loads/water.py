@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, positive
-from sfem_fenicsx.soil.grounds.boundary import Mask, Outline
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
 from sfem_fenicsx.soil.materials.properties import medians_of, values_in
 
 WATER = 9.81
@@ -35,7 +35,7 @@ class Water:
     """
 
     def __init__(
-        self, outline: Outline, table: Any, unit_weight: float | None, soil_weight: Any
+        self, outline: BoundaryFacets, table: Any, unit_weight: float | None, soil_weight: Any
     ) -> None:
         self._outline, ground = outline, outline.ground
         (left, base), (right, _) = ground.extent
@@ -117,7 +117,7 @@ def _within(line: Floats, left: float, right: float) -> Floats:
     return np.array([*first, *inside, *last])
 
 
-def _skyline(outline: Outline, free: Mask, cover: Floats) -> Floats:
+def _skyline(outline: BoundaryFacets, free: Mask, cover: Floats) -> Floats:
     """The top of the soil, as points from left to right."""
     upward = free & outline.up
     sides = (outline.corners + cover[:, None, None] * [0, 1])[

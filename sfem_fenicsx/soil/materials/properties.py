@@ -9,10 +9,13 @@ from scipy.special import ndtri
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
-from sfem_fenicsx import Interpolated, RandomField, RandomVariable, evaluate
-from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.fields.field import RandomField
+from sfem_fenicsx.fields.variable import RandomVariable
+from sfem_fenicsx.outputs.requests import Interpolated
 from sfem_fenicsx.soil.grounds.boundary import Floats
-from sfem_fenicsx.soil.grounds.ground import Ground, Indices
+from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.soil.grounds.tags import Indices
+from sfem_fenicsx.studies.evaluation import evaluate
 
 
 def values_in(
@@ -96,27 +99,3 @@ def _terminal_values(terminal: Any, cells: Indices | None, draws: int) -> Floats
     if V.dofmap.index_map_bs != np.prod(terminal.ufl_shape):
         return None
     return rows.reshape(len(rows), -1, *terminal.ufl_shape)[:, V.dofmap.list[cells]].mean(axis=2)
-
-
-def conductivity_of(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
-    """A checked scalar or matrix, and the ranges that keep it positive."""
-    dim = ground.mesh.topology.dim
-    if isinstance(given, tuple | list):
-        if len(given) != dim:
-            raise errors.ValueError(
-                f"conductivity needs one entry for each of {dim} axes, but has {len(given)}."
-            )
-        parts = [ground.coefficient("conductivity", part) for part in given]
-        ranges = {f"The conductivity along axis {k}": (x, 0, np.inf) for k, x in enumerate(parts)}
-        return ufl.diag(ufl.as_vector(parts)), ranges
-    K = ground.coefficient("conductivity", given)
-    if not K.ufl_shape:
-        return K, {"The conductivity": (K, 0, np.inf)}
-    if K.ufl_shape != (dim, dim):
-        raise errors.ValueError(
-            f"conductivity must be a scalar or {dim} × {dim}, but has shape {K.ufl_shape}."
-        )
-    minors = [K[0, 0], K[0, 0] * K[1, 1] - K[0, 1] * K[1, 0], ufl.det(K)][:dim]
-    return K, {
-        f"Leading minor {k} of the conductivity": (x, 0, np.inf) for k, x in enumerate(minors, 1)
-    }

@@ -1,4 +1,15 @@
-"""The collapse of slopes and of strip footings, between a lower and an upper bound."""
+"""The collapse of slopes and of strip footings, between a lower and an upper bound.
+
+The soil is rigid and perfectly plastic. Its effective stress σ′ = σ + p I, positive in tension,
+obeys the Mohr-Coulomb criterion in plane strain:
+
+√((σ′x − σ′y)² + 4 τ²) ≤ 2 c cos φ − (σ′x + σ′y) sin φ.
+
+The lower bound is the largest load for which a stress field is in equilibrium, div σ + f = 0, and
+satisfies the criterion everywhere. The upper bound is the smallest load whose power equals the
+dissipation of a mechanism with associated flow. A factor of safety F divides c and tan φ.
+`LimitProblem` solves both, and this file turns a ground and its loads into its arguments.
+"""
 
 import numbers
 from collections.abc import Mapping
@@ -8,14 +19,15 @@ from typing import Any
 import numpy as np
 import ufl
 
-from sfem_fenicsx import LimitProblem, PointValue
 from sfem_fenicsx.meshes.spaces import require_triangles
+from sfem_fenicsx.outputs.requests import PointValue
+from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.report.mechanism import draw_mechanism
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import checked_flag, count, positive
 from sfem_fenicsx.soil.description.collapse_loads import describe_loads
-from sfem_fenicsx.soil.description.model import Portrait, Shown
-from sfem_fenicsx.soil.grounds.boundary import Mask, Outline
+from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.grounds.terrain import Terrain
@@ -28,7 +40,7 @@ _LEAST_LOAD = 0.2  # of its median, in a load factor
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
 
 
-class _Collapse(Shown):
+class _Collapse(SoilModel):
     """What the two models share."""
 
     def _set_up(
@@ -38,7 +50,7 @@ class _Collapse(Shown):
         gap: float | None, max_cells: int, **others: Any,
     ) -> None:  # fmt: skip
         require_triangles(checked_ground(ground).mesh)
-        self._outline = outline = Outline(ground)
+        self._outline = outline = BoundaryFacets(ground)
         supports = Supports(outline, False)
         top, (rollers,) = supports.free & outline.up, supports.rollers
         weight = ground.coefficient("unit_weight", unit_weight)
@@ -104,21 +116,27 @@ class _Collapse(Shown):
         self.velocity, self.dissipation = problem.velocity, problem.dissipation
         self.shear_rate, self.sliding = problem.shear_rate, problem.sliding
         self.stress = problem.stress
-        portrait = Portrait(outline, _SUMMARY.format(answer.capitalize()))
-        portrait.add_property("cohesion", others["cohesion"], "pressure")
-        portrait.add_property("friction angle", others["friction_angle"], "angle")
-        portrait.add_property("unit weight", unit_weight, "unit weight")
+        description = ModelDescription(outline, _SUMMARY.format(answer.capitalize()))
+        description.add_property("cohesion", others["cohesion"], "pressure")
+        description.add_property("friction angle", others["friction_angle"], "angle")
+        description.add_property("unit weight", unit_weight, "unit weight")
         if footing is not None:
             stated = replace(footing, rotates=problem.rotates) if footing.rigid else footing
-            portrait.add_footing("The footing", stated, outline, under, "line ")
-            portrait.dimensions = dict.fromkeys(scalars, "pressure")
+            description.add_footing("The footing", stated, outline, under, "line ")
+            description.dimensions = dict.fromkeys(scalars, "pressure")
         loaded = [x.mask & ~under for x in surcharges]
         earthquake = None if seismic is None else (seismic, seismic_direction)
-        describe_loads(portrait, outline, loaded, surcharge, earthquake, water_table, pore_pressure)
+        describe_loads(
+            description, outline, loaded, surcharge, earthquake, water_table, pore_pressure
+        )
         if footing is not None and seismic is not None:
-            portrait.left_out = f"any horizontal load on the footing itself, {portrait.left_out}"
-        portrait.add_supports(outline, supports)
-        problem.portrait = portrait
+            description.left_out = (
+                f"any horizontal load on the footing itself, {description.left_out}"
+            )
+        description.add_supports(outline, supports)
+        if water_table is not None:
+            description.add_fact("Water", "unit weight ", (water.unit_weight, "unit weight"))
+        description.solution, problem.model_description = problem.velocity, description
 
     def slides(self, below: Any = 1.0) -> Any:
         """An output: `sliding` in a sample whose answer is below a limit, and otherwise zero.
@@ -134,7 +152,7 @@ class _Collapse(Shown):
             ax: Matplotlib's axes, which are returned. By default those of a new figure.
             field: A DG0 Function to show beneath it, such as the cohesion.
         """
-        return draw_mechanism(self._outline, self.problem, ax, field)
+        return draw_mechanism(self._outline.corners, self._outline.ground, self.problem, ax, field)
 
 
 class Stability(_Collapse):
@@ -311,12 +329,14 @@ def _warn_of_unused_loads(ground: Ground, footing: Footing | None, surcharge: An
             )
 
 
-def _is_at_rest(outline: Outline, free: Mask, surcharge: Any, other_loads: list[Any]) -> bool:
+def _is_at_rest(
+    outline: BoundaryFacets, free: Mask, surcharge: Any, other_loads: list[Any]
+) -> bool:
     even = not isinstance(surcharge, Mapping) and all(load is None for load in other_loads)
     return even and bool((outline.normals[free, 1] > 1 - 1e-12).all())
 
 
-def _under(outline: Outline, free: Mask, footing: Footing) -> Mask:
+def _under(outline: BoundaryFacets, free: Mask, footing: Footing) -> Mask:
     ground = outline.ground
     if footing.tag is not None:
         if outline.any_inside(facets := ground.facets(footing.tag)):

@@ -1,4 +1,19 @@
-"""The settlement of saturated ground in time, by Biot's equations."""
+"""The consolidation of saturated, linear elastic ground, by Biot's equations.
+
+The displacement u and the excess pore pressure p satisfy
+
+div(σ′(u) − p I) + f = 0                      (equilibrium)
+∂(div u + S p)/∂t = div(k ∇p) / γw            (conservation of water)
+
+with p = 0 on the drained boundaries. A time step from (u₀, p₀) solves, for every (v, q),
+
+stiffness(u, v) − ∫ p div v = the work of the loads
+stored(u, p) + late · flow(p) = stored(u₀, p₀) − early · flow(p₀)
+
+where stored(u, p) = ∫ (div u + S p) q and flow(p) = ∫ (k / γw) ∇p · ∇q. The weights `late` and
+`early` add up to the step's length. The second equation is negated, which makes the matrix
+symmetric.
+"""
 
 import functools
 import math
@@ -12,14 +27,16 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from sfem_fenicsx import Derived, History, SolveError, TransientProblem
+from sfem_fenicsx.outputs.requests import Derived, History
+from sfem_fenicsx.problems.transient import TransientProblem
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.description.model import Portrait, Shown
-from sfem_fenicsx.soil.grounds.boundary import Outline
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets
 from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
 from sfem_fenicsx.soil.loads.footings import Footing
 from sfem_fenicsx.soil.loads.time_steps import UNDRAINED, Steps, ramp_points
-from sfem_fenicsx.soil.materials.properties import conductivity_of
+from sfem_fenicsx.soil.materials.conductivity import conductivity_of
 from sfem_fenicsx.soil.models.drainage import drained_facets, span_of_drainage
 from sfem_fenicsx.soil.models.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.models.skeleton import Skeleton
@@ -28,8 +45,8 @@ _OPEN = 1e12
 """How much more easily water leaves by a drained facet than it crosses the cell behind it."""
 
 
-class Consolidation(Shown):
-    """`Settlement` in time: elastic, saturated ground whose water drains away. Collective to make.
+class Consolidation(SoilModel):
+    """`Settlement` in time: elastic, saturated ground whose water drains away. Constructing it is collective.
 
     The unknowns are the displacement u and the excess pore pressure p, with
     div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at the time
@@ -192,11 +209,12 @@ class Consolidation(Shown):
 
         if degree < 3:
             warn_if_coarse(ground, self, remade, 3, dim + 1)
-        portrait = skeleton.portrait
-        portrait.add_property("conductivity", conductivity, "conductivity")
-        _describe_water(portrait, skeleton.outline, facets, water_weight, storage)
-        _describe_time(portrait, points, tolerance, self.outputs)
-        self.problem.portrait = portrait
+        description = skeleton.description
+        description.solution = self.displacement
+        description.add_property("conductivity", conductivity, "conductivity")
+        _describe_water(description, skeleton.outline, facets, water_weight, storage)
+        _describe_time(description, points, tolerance, self.outputs)
+        self.problem.model_description = description
 
 
 def _varies_with_x(value: Any) -> bool:
@@ -205,29 +223,36 @@ def _varies_with_x(value: Any) -> bool:
 
 
 def _describe_water(
-    portrait: Portrait, outline: Outline, drained: Any, weight: float, storage: Any
+    description: ModelDescription,
+    outline: BoundaryFacets,
+    drained: Any,
+    weight: float,
+    storage: Any,
 ) -> None:
     mask = outline.mask(drained)
-    portrait.drawing.add_line("drained", outline.corners[mask])
-    portrait.add_fact("Drainage", "through the faces that are drawn as drained; the rest is sealed")
-    portrait.add_fact(
+    description.drawing.add_line("drained", outline.corners[mask])
+    description.add_fact(
+        "Drainage", "through the faces that are drawn as drained; the rest is sealed"
+    )
+    description.add_fact(
         "Water", "unit weight ", (weight, "unit weight"), "; storage ", (storage, "storage")
     )
-    portrait.left_out = (
+    description.left_out = (
         "yield, preconsolidation, creep, and any change of the soil as it compresses"
     )
 
 
 def _describe_time(
-    portrait: Portrait, ramp: Any, tolerance: float, outputs: Mapping[str, Any]
+    description: ModelDescription, ramp: Any, tolerance: float, outputs: Mapping[str, Any]
 ) -> None:
     stages = [x for t, share in ramp for x in (f", {100 * share:g} % at ", (t, "time"))]
-    portrait.add_fact("Loading", *(["in stages", *stages] if len(ramp) > 1 else ["all at once"]))
-    portrait.errors["Time steps"] = (
-        f"Below {100 * tolerance:g} % of the settlement by consolidation, and of the times."
+    description.add_fact("Loading", *(["in stages", *stages] if len(ramp) > 1 else ["all at once"]))
+    description.error_sizes["Time steps"] = size = f"below {100 * tolerance:g} %"
+    description.errors["Time steps"] = (
+        f"The error is {size} of the consolidation settlement and times."
     )
     for word, dimension in (("settlement", "length"), ("time", "time"), ("pressure", "pressure")):
-        portrait.dimensions |= {name: dimension for name in outputs if word in name}
+        description.dimensions |= {name: dimension for name in outputs if word in name}
 
 
 def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> None:

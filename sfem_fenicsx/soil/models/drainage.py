@@ -10,11 +10,14 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx import Interpolated, LinearProblem, evaluate, monte_carlo
+from sfem_fenicsx.outputs.requests import Interpolated
+from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.grounds.boundary import Mask
-from sfem_fenicsx.soil.grounds.ground import Indices
+from sfem_fenicsx.soil.grounds.tags import Indices
 from sfem_fenicsx.soil.models.skeleton import Skeleton
+from sfem_fenicsx.studies.evaluation import evaluate
+from sfem_fenicsx.studies.monte_carlo.study import monte_carlo
 
 PILOT_SAMPLES = 32
 

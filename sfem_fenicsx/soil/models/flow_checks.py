@@ -8,12 +8,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.grounds.ground import Ground, Indices
+from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.soil.grounds.tags import Indices
 from sfem_fenicsx.soil.materials.properties import values_in
 
 
 class Passages:
-    """Which vertices of a ground share a cell. Every rank knows them all. Collective to make."""
+    """Which vertices of a ground share a cell. Every rank knows them all. Constructing it is collective."""
 
     def __init__(self, ground: Ground) -> None:
         self._ground, msh = ground, ground.mesh

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx import History, MeshWarning, SolveError, evaluate
+from sfem_fenicsx.outputs.requests import History
+from sfem_fenicsx.problems.transient import TransientProblem
 from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime.errors import SolveError
+from sfem_fenicsx.runtime.notices import MeshWarning
 from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.studies.evaluation import evaluate
 
 WARN_FROM = 0.07
 """The change, as a share, from which a mesh is too coarse. The error is then about 10 %."""
@@ -34,7 +38,7 @@ def warn_if_coarse(
     """
     if notices.is_silenced(MeshWarning):  # A multilevel run measures the error itself.
         return
-    if not _is_affordable(ground, degree, unknowns, model.problem.times() is not None):
+    if not _is_affordable(ground, degree, unknowns, isinstance(model.problem, TransientProblem)):
         return
     # A history is judged by its times and its end, which are outputs too.
     names = [name for name, output in model.outputs.items() if not isinstance(output, History)]

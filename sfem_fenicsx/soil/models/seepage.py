@@ -1,4 +1,11 @@
-"""Steady confined flow, by Darcy's law."""
+"""Steady confined flow, by Darcy's law.
+
+The total head h satisfies div(K ∇h) = 0, and Darcy's velocity is −K ∇h. In weak form,
+
+∫ K ∇h · ∇v dx = 0      for every v that is zero on the inlet and the outlet,
+
+where h is prescribed. No water crosses the other boundaries. The pore pressure is γw (h − z).
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,14 +14,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx import LinearProblem, evaluate
+from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.description.model import Portrait, Shown
-from sfem_fenicsx.soil.grounds.boundary import Outline
-from sfem_fenicsx.soil.grounds.ground import Ground, Indices, degree_on
-from sfem_fenicsx.soil.materials.properties import conductivity_of
+from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets
+from sfem_fenicsx.soil.grounds.ground import Ground, degree_on
+from sfem_fenicsx.soil.grounds.tags import Indices
+from sfem_fenicsx.soil.materials.conductivity import conductivity_of
 from sfem_fenicsx.soil.models.flow_checks import Passages, is_prism, open_ends, warn_if_reversed
 from sfem_fenicsx.soil.models.mesh_error import warn_if_coarse
+from sfem_fenicsx.studies.evaluation import evaluate
 
 NO_EXIT = (
     "Without a wall at the toe the exit gradient is unbounded there, so its mean depends on the "
@@ -22,7 +31,7 @@ NO_EXIT = (
 )
 
 
-class _Darcy(Shown):
+class _Darcy(SoilModel):
     """Flow from one boundary to another, with none across the rest."""
 
     def __init__(
@@ -63,21 +72,22 @@ class _Darcy(Shown):
             rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
         self.inflow, self.outflow = rates
 
-    def _portrait(self, ground: Ground, conductivity: Any, degree: int) -> Portrait:
+    def _portrait(self, ground: Ground, conductivity: Any, degree: int) -> ModelDescription:
         summary = f"Steady, confined flow by Darcy's law, with heads of degree {degree}."
-        portrait, per = (
-            Portrait(Outline(ground), summary),
+        description, per = (
+            ModelDescription(BoundaryFacets(ground), summary),
             "line " * (ground.mesh.topology.dim == 2),
         )
-        portrait.add_property("conductivity", conductivity, "conductivity")
-        portrait.dimensions = {
+        description.add_property("conductivity", conductivity, "conductivity")
+        description.dimensions = {
             "flow": f"{per}flow",
             "uplift": f"{per}force",
             "head": "length",
             "effective conductivity": "conductivity",
         }
-        portrait.left_out = "a free surface, erosion, leaks in walls, and any change in time"
-        return portrait
+        description.solution = self.head
+        description.left_out = "a free surface, erosion, leaks in walls, and any change in time"
+        return description
 
     def _exit_gradient(self, ground: Ground) -> Any:
         strip = ground.boundaries["exit"]
@@ -95,7 +105,7 @@ class _Outputs(dict[str, Any]):
 
 
 class Seepage(_Darcy):
-    """Confined flow under a structure. Collective to make.
+    """Confined flow under a structure. Constructing it is collective.
 
     The exit counts as part of the outlet, and every unnamed boundary is sealed. A
     `MeshWarning` says if elements of a higher degree change an output by over 7 %.
@@ -185,22 +195,24 @@ class Seepage(_Darcy):
                 "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "
                 "meant to seal it, make the parts of the mesh share their nodes."
             )
-        portrait = self._portrait(ground, conductivity, degree)
-        portrait.add_boundaries()
-        portrait.add_fact("Inlet", "total head: ", (upstream_head, "length"))
-        portrait.add_fact("Outlet", "total head: ", (downstream_head, "length"))
+        description = self._portrait(ground, conductivity, degree)
+        description.add_boundaries()
+        description.add_fact("Inlet", "total head: ", (upstream_head, "length"))
+        description.add_fact("Outlet", "total head: ", (downstream_head, "length"))
         if "exit" in named:
-            portrait.add_fact(
+            description.add_fact(
                 "Exit",
                 "the gradient is its mean over ",
                 (ground.area(named["exit"]), "length" if up == 1 else ""),
             )
-        portrait.add_fact("Other boundaries", "sealed")
-        self.problem.portrait = portrait
+        if "structure" in named:
+            description.add_fact("Water", "unit weight ", (water_weight, "unit weight"))
+        description.add_fact("Other boundaries", "sealed")
+        self.problem.model_description = description
 
 
 class FlowCell(_Darcy):
-    """Flow across a rectangle or a box, between two opposite faces. Collective to make.
+    """Flow across a rectangle or a box, between two opposite faces. Constructing it is collective.
 
     Args:
         ground: A `Stratum`, or your own mesh of such a shape as a `Ground`.
@@ -250,10 +262,10 @@ class FlowCell(_Darcy):
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}
-        portrait = self._portrait(ground, conductivity, degree)
+        description = self._portrait(ground, conductivity, degree)
         for kind, facets in zip(("inlet", "outlet"), ends, strict=True):
-            portrait.drawing.add_facets(kind, facets)
-        self.problem.portrait = portrait
+            description.drawing.add_facets(kind, facets)
+        self.problem.model_description = description
 
 
 def _check_shape(ratio: float) -> None:

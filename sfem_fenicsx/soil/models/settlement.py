@@ -1,4 +1,13 @@
-"""The settlement of footings on linear elastic ground."""
+"""The settlement of footings on linear elastic ground.
+
+The displacement u is in equilibrium with the soil's weight γ and the footings' pressures q:
+
+∫ σ(u) : ε(v) dx = −∫ γ v_z dx − ∫ q v_z ds      for every admissible v,
+σ = λ tr(ε) I + 2 μ ε,      ε = (∇u + ∇uᵀ) / 2.
+
+The base is fixed, and the sides are on rollers. `skeleton.py` has these terms, which consolidation
+shares.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,19 +15,17 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx import LinearProblem
+from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.soil.description.model import Shown
+from sfem_fenicsx.soil.description.model import SoilModel
 from sfem_fenicsx.soil.grounds.ground import Ground, degree_on
 from sfem_fenicsx.soil.loads.footings import Footing
 from sfem_fenicsx.soil.models.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.models.skeleton import Skeleton
 
-__all__ = ["Footing", "Settlement"]
 
-
-class Settlement(Shown):
-    """Linear elastic ground on a fixed base, with rollers at its sides. Collective to make.
+class Settlement(SoilModel):
+    """Linear elastic ground on a fixed base, with rollers at its sides. Constructing it is collective.
 
     Any consistent units serve. Each property is a number, a `RandomField`, a `RandomVariable`, a
     `layered` coefficient or a UFL expression. A sample in which one leaves its range has failed.
@@ -100,5 +107,6 @@ class Settlement(Shown):
             )  # fmt: skip
 
         warn_if_coarse(ground, self, remade, degree + 1, ground.mesh.topology.dim)
-        skeleton.portrait.left_out = "yield, a stiffness that depends on stress, creep, and time"
-        self.problem.portrait = skeleton.portrait
+        skeleton.description.left_out = "yield, a stiffness that depends on stress, creep, and time"
+        skeleton.description.solution = self.displacement
+        self.problem.model_description = skeleton.description

@@ -1,4 +1,8 @@
-"""The soil's elastic skeleton, with its supports and loads, which settles at once or in time."""
+"""The soil's elastic skeleton with its supports and loads, for settlement and consolidation.
+
+Hooke's law is σ′ = λ tr(ε) I + 2 μ ε, with λ = E ν / ((1 + ν)(1 − 2ν)) and μ = E / (2 (1 + ν)).
+Under axisymmetry, the hoop strain is u_r / r, and every integrand has the weight 2 π r.
+"""
 
 import functools
 import itertools
@@ -10,13 +14,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx import Derived, evaluate
+from sfem_fenicsx.outputs.requests import Derived
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.soil.description.model import Portrait
-from sfem_fenicsx.soil.grounds.boundary import Floats, Mask, Outline
+from sfem_fenicsx.soil.description.model import ModelDescription
+from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.grounds.supports import Supports, held
 from sfem_fenicsx.soil.loads.footings import Footing, footprints, require_apart
+from sfem_fenicsx.studies.evaluation import evaluate
 
 
 class Loading(NamedTuple):
@@ -30,7 +35,7 @@ class Loading(NamedTuple):
 
 
 class Skeleton:
-    """Its arguments are those of `Settlement`, and a sentence for the report. Collective to make.
+    """Its arguments are those of `Settlement`, and a sentence for the report. Constructing it is collective.
 
     Attributes:
         axisymmetric: As given.
@@ -42,7 +47,7 @@ class Skeleton:
         outline: The ground's.
         supports: Where it is held.
         prints: The footings on their facets, or a weightless one on the top.
-        portrait: For the report.
+        description: For the report.
         surface: Which facets of the outline lie under the open sky.
     """
 
@@ -71,18 +76,18 @@ class Skeleton:
         self.weight = 1.0 if self._radius is None else 2 * np.pi * self._radius
         # The hoop strain is no polynomial, and UFL's estimate of its degree is needlessly high.
         self.dx = ufl.dx(msh, degree=2 * degree + 1) if axisymmetric else ufl.dx(msh)
-        self.outline = Outline(ground)
+        self.outline = BoundaryFacets(ground)
         self.supports = Supports(self.outline, axisymmetric)
         self.prints = footprints(self.outline, self.supports, self.footings, axisymmetric)
         form = "In axisymmetry" if axisymmetric else "In plane strain" if dim == 2 else "In 3D"
         summary = f"{subject} {form}, with displacements of degree {degree}."
-        self.portrait = portrait = Portrait(self.outline, summary)
-        portrait.drawing.x = "radius" if axisymmetric else "x"
-        portrait.add_property("modulus", modulus, "pressure")
-        portrait.add_property("Poisson's ratio", poisson_ratio)
+        self.description = description = ModelDescription(self.outline, summary)
+        description.drawing.x = "radius" if axisymmetric else "x"
+        description.add_property("modulus", modulus, "pressure")
+        description.add_property("Poisson's ratio", poisson_ratio)
         per = "line " * (dim == 2 and not axisymmetric)
         for place in self.prints if self.footings else ():
-            portrait.add_footing(place.label, place.footing, self.outline, place.mask, per)
+            description.add_footing(place.label, place.footing, self.outline, place.mask, per)
 
     @functools.cached_property
     def surface(self) -> Mask:
@@ -155,21 +160,21 @@ class Skeleton:
             work = -ground.coefficient("fill", fill) * ufl.FacetNormal(ground.mesh)[up] * v[up]
             is_open = [not (place.mask & ~self.surface).any() for place in prints]
             loads += [work * self.weight * ds for ds in itertools.compress(measures, [*is_open, 1])]
-        self.portrait.add_property("unit weight", unit_weight, "unit weight")
+        self.description.add_property("unit weight", unit_weight, "unit weight")
         if fill is not None:
-            self.portrait.add_fact("Fill", "on the top; pressure: ", (fill, "pressure"))
-            self.portrait.drawing.add_load("Fill", self.surface, pressure=fill)
+            self.description.add_fact("Fill", "on the top; pressure: ", (fill, "pressure"))
+            self.description.drawing.add_load("Fill", self.surface, pressure=fill)
         where = "under each footing" if self.footings else "over the whole top"
-        self.portrait.add_fact(
+        self.description.add_fact(
             "Settlement",
             f"is the mean {where}" + ", and without a number the largest" * bool(each[1:]),
         )
-        self.portrait.add_supports(self.outline, self.supports, smooth_base)
+        self.description.add_supports(self.outline, self.supports, smooth_base)
         middles = [place.middle(self.axisymmetric) for place in prints]
         distortion = _distortion(each, middles, ground.tolerance)
         outputs = _outputs(each, tilts, distortion)
-        self.portrait.dimensions |= {name: "length" for name in outputs if "settlement" in name}
-        self.portrait.dimensions["displacement"] = "length"
+        self.description.dimensions |= {name: "length" for name in outputs if "settlement" in name}
+        self.description.dimensions["displacement"] = "length"
         return Loading(sum(loads[1:], loads[0]), bcs, ties, outputs, distortion)
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from sfem_fenicsx.fields.inputs import Source, source_of
+from sfem_fenicsx.fields.inputs import InputTransform, source_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.compat import unique_post_traversal
 from sfem_fenicsx.solvers.forms import pointwise
 
-Tables = Mapping[Source, Floats]
+Tables = Mapping[InputTransform, Floats]
 """The value in each step of the inputs that stand for the step's length and for the time."""
 
 

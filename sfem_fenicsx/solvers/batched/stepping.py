@@ -27,7 +27,7 @@ from sfem_fenicsx.solvers.failures import NOT_FINITE, UnsuitedError
 from sfem_fenicsx.solvers.forms.clock import Clock
 from sfem_fenicsx.solvers.forms.nodal import Assignment
 from sfem_fenicsx.solvers.forms.pointwise import Values
-from sfem_fenicsx.solvers.forms.quadrature import pinned
+from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.terms import degrees_in
 from sfem_fenicsx.solvers.forms.ties import Tie
 from sfem_fenicsx.solvers.petsc.system import System
@@ -75,7 +75,7 @@ class TunedSteps(TunedPath):
                 near = Normal(mean=table[1], std=1e-6 * clock.lengths[1])
                 stand_ins[constant] = RandomVariable(V.mesh, near, name=f"\0{name}")
                 self._tables[source_of(stand_ins[constant])] = table
-        a, L = (ufl.replace(pinned(form), stand_ins) for form in (a, L))
+        a, L = (ufl.replace(with_explicit_quadrature(form), stand_ins) for form in (a, L))
         f = ufl.replace(L, {previous: ufl.zero(*previous.ufl_shape)})
         if not isinstance(f, ufl.Form) or f.empty() or not f.arguments():
             f = ufl.ZeroBaseForm(L.arguments())

@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form, kernel
 from sfem_fenicsx.runtime.compat import ArityMismatch
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms.pointwise import Values, evaluate
-from sfem_fenicsx.solvers.forms.quadrature import mixes_rules, pinned
+from sfem_fenicsx.solvers.forms.quadrature import mixes_rules, with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.symmetry import is_symmetric, subspaces_of
 from sfem_fenicsx.solvers.forms.terms import separate
 
@@ -33,7 +33,7 @@ class TabulatedForm:
             raise UnsuitedError("it has functions of more than one mesh")
         if mixes_rules(form):
             raise UnsuitedError("FFCx may mix up its quadrature rules")
-        rewritten, self._terms = separate(pinned(form))
+        rewritten, self._terms = separate(with_explicit_quadrature(form))
         if rewritten.empty():
             raise UnsuitedError("it is zero")
         try:

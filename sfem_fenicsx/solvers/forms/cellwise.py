@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from sfem_fenicsx.fields.inputs import (
-    Source,
+    InputTransform,
     coefficients_in,
     for_each_sample,
     inputs_in,
@@ -22,7 +22,7 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 
 
 class CellValues:
-    """It compiles nothing for a function of Constants and DG0 Functions. Collective to make.
+    """It compiles nothing for a function of Constants and DG0 Functions. Constructing it is collective.
 
     Attributes:
         expression: The UFL expression.
@@ -48,7 +48,7 @@ class CellValues:
         found = for_each_sample(compute, self._inputs, values, samples)
         return np.broadcast_to(found.reshape(len(found), *shape[1:]), shape)
 
-    def transposes(self) -> dict[Source, Callable[[Floats], Floats]]:
+    def transposes(self) -> dict[InputTransform, Callable[[Floats], Floats]]:
         """For each input, from the derivatives by these values to those by its dofs."""
         where = self._mesh, self._cells, self._points
         found = {

@@ -17,7 +17,7 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 
 
 class Interpolation:
-    """An expression at the local dofs of a space. All of it is collective."""
+    """An expression at the local dofs of a space. Every method is collective."""
 
     def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
         self._mesh, self._function = V.mesh, function_on(V)
@@ -54,7 +54,7 @@ class _NodalMean:
 
 
 class Assignment:
-    """A Function or a Constant, and the expression whose value it takes. Collective to make.
+    """A Function or a Constant, and the expression whose value it takes. Constructing it is collective.
 
     Attributes:
         target: The Function or the Constant.

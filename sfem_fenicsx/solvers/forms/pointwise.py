@@ -8,12 +8,12 @@ from dolfinx import fem
 from scipy import special
 from ufl import classes as nodes
 
-from sfem_fenicsx.fields.inputs import Source, array_of, source_of
+from sfem_fenicsx.fields.inputs import InputTransform, array_of, source_of
 from sfem_fenicsx.meshes.spaces import is_cellwise, is_quadrature, same_dofs
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import unique_post_traversal
 
-Values = Mapping[Source, Floats]
+Values = Mapping[InputTransform, Floats]
 """Each input's values, with shape `(samples, dofs)`."""
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {

@@ -15,7 +15,7 @@ _Kernel = list[tuple[dict[str, Any], list[Any]]]
 """The rules of one subdomain, each with its integrals."""
 
 
-def pinned(form: ufl.Form) -> ufl.Form:
+def with_explicit_quadrature(form: ufl.Form) -> ufl.Form:
     """The same form, in which every integral states its rule.
 
     FFCx adds up the integrals that have one subdomain and the same metadata, and estimates one

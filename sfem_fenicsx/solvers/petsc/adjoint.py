@@ -4,11 +4,11 @@ import numpy as np
 import ufl
 from dolfinx import la
 
-from sfem_fenicsx.fields.inputs import Source, coefficients_in, source_of
+from sfem_fenicsx.fields.inputs import InputTransform, coefficients_in, source_of
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.solvers.forms import derivatives
-from sfem_fenicsx.solvers.forms.quadrature import pinned
+from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
 from sfem_fenicsx.solvers.petsc.general import GeneralPath
 from sfem_fenicsx.solvers.petsc.system import System
 
@@ -23,7 +23,10 @@ class LinearAdjoint:
         self._by_input, self._by_unknown = [], []
         for adjoint, L, row in zip(self._adjoints, system.L, system.a, strict=True):
             for column, form in enumerate([*row, L]):
-                if not isinstance(form, ufl.Form) or (form := pinned(form)).empty():
+                if (
+                    not isinstance(form, ufl.Form)
+                    or (form := with_explicit_quadrature(form)).empty()
+                ):
                     continue
                 u = system.unknowns[column : column + 1]
                 term = ufl.replace(form, dict(zip(form.arguments(), [adjoint, *u], strict=True)))
@@ -38,7 +41,7 @@ class LinearAdjoint:
                 ):
                     self._by_unknown.append((slice(*system.starts[column : column + 2]), found))
 
-    def __call__(self, loads: list[Floats]) -> dict[Source, Floats]:
+    def __call__(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
         """This rank's share of the derivatives by the inputs' dofs, from its share of ∂J/∂u."""
         totals = {source: np.zeros(len(array)) for source, array in self._system.inputs}
         for adjoint, load in zip(self._adjoints, loads, strict=True):

@@ -1,4 +1,4 @@
-"""Whether a PETSc solver has really converged, in any units. Everything here is collective.
+"""Whether a PETSc solver has really converged, in any units. Every function is collective.
 
 PETSc compares the norm of a residual with a tolerance. Its rows may have different units, as a
 Dirichlet row in metres has beside a flow of 1e-9 m³/s, and the large rows then hide the small ones.

@@ -1,4 +1,4 @@
-"""Make PETSc's solvers, and check what they give. Everything here is collective."""
+"""Make PETSc's solvers, and check what they give. Every function is collective."""
 
 import itertools
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Properties of assembled PETSc matrices. Everything here is collective."""
+"""Properties of assembled PETSc matrices. Every function is collective."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Solve a singular system whose null space is known. Everything here is collective.
+"""Solve a singular system whose null space is known. Every function is collective.
 
 With N an orthonormal basis, the solution is that of A x + N μ = b and Nᵀ x = 0. A spring at one dof
 for each vector makes A regular for any solver, and μ is such that the springs carry no force.

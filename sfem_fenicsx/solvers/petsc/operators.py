@@ -1,4 +1,4 @@
-"""A bilinear form's PETSc matrix, with its ties. Everything here is collective."""
+"""A bilinear form's PETSc matrix, with its ties. Every function is collective."""
 
 from typing import Any
 

@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import (
+    InputTransform,
     Snapshot,
-    Source,
     array_of,
     coefficients_in,
     inputs_in,
@@ -31,7 +31,7 @@ from sfem_fenicsx.solvers.petsc.nullspace import NullSpace
 
 
 class System:
-    """Checked and compiled forms, with their constraints and their inputs. Collective to make.
+    """Checked and compiled forms, with their constraints and their inputs. Constructing it is collective.
 
     Attributes:
         a: The bilinear forms by row and column. A single form is the only block.
@@ -121,7 +121,7 @@ class System:
             [*(V.mesh.geometry.x for V in self.spaces), *map(array_of, chosen)], self.comm
         )
 
-    def boundary_values(self) -> tuple[Floats, dict[Source, tuple[Ints, Ints]]]:
+    def boundary_values(self) -> tuple[Floats, dict[InputTransform, tuple[Ints, Ints]]]:
         """The fixed dofs' values; and for each random one, which they are and the dofs it gives."""
         values, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
         for number, bc in enumerate(self.bcs):  # The last of two wins, as in DOLFINx.
@@ -132,7 +132,7 @@ class System:
                     g[:] = np.arange(len(g))
                 bc.set(values[slice(*self.starts[block : block + 2])])
         values = values[self.fixed]
-        random: dict[Source, tuple[Ints, Ints]] = {}
+        random: dict[InputTransform, tuple[Ints, Ints]] = {}
         for source, _ in inputs_in(self.bcs):
             own = [number for number, bc in enumerate(self.bcs) if source_of(bc.g) is source]
             at = np.flatnonzero(np.isin(giver[self.fixed], own))

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
+from sfem_fenicsx.problems.base import StepsInTime
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.limits import Limit, side_and_level
@@ -19,13 +20,13 @@ from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
-from sfem_fenicsx.runtime.parallel.mpi import checked_comm, together
-from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, Judge
+from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
+from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, LimitEstimator
 from sfem_fenicsx.studies.engine.arguments import Definition, checked_inputs
-from sfem_fenicsx.studies.engine.dead_inputs import LiveInputs
+from sfem_fenicsx.studies.engine.dead_inputs import CheckedInputs
 from sfem_fenicsx.studies.monte_carlo.study import monte_carlo
 from sfem_fenicsx.studies.multilevel.levels import definition_in
-from sfem_fenicsx.studies.multilevel.study import OnlyThese, multilevel_monte_carlo
+from sfem_fenicsx.studies.multilevel.study import StepTolerances, multilevel_monte_carlo
 from sfem_fenicsx.studies.sensitivity.perturbation import perturbation
 from sfem_fenicsx.studies.sensitivity.sobol import sobol_indices
 
@@ -65,9 +66,9 @@ def assess(
         check_solvers: As for `monte_carlo`.
         checkpoints: A folder in which each step is kept, and from which the same call goes on.
         progress: As for `monte_carlo`.
-        comm: The same.
+        comm: As for `monte_carlo`.
     """
-    with together(checked_comm(comm)):
+    with raise_on_all_ranks(checked_comm(comm)):
         limits = _checked(study, limits, cv, tolerance)
         settings = checked_seed(seed), count("refinements", refinements, least=0)
     keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
@@ -76,15 +77,20 @@ def assess(
         run.sample(count("samples", samples, least=16), limits)
         names = list(dict.fromkeys(x.output for x in limits)) or list(run.scalars)[:1]
         levels, unmeasured = run.measure_mesh(names, limits, tolerance)
-        judge = Judge(run.result, run.definition, run.seed, run.path, comm)
-        answers = [judge.answer(limit, levels, cv) for limit in limits]
-        is_random = bool(names) and names[0] not in judge.certain
+        estimator = LimitEstimator(run.result, run.definition, run.seed, run.path, comm)
+        answers = [estimator.answer(limit, levels, cv) for limit in limits]
+        is_random = bool(names) and names[0] not in estimator.certain
         sensitivity = run.sensitivity(names[0]) if is_random else None
+        design_point = estimator.design_point(answers)
+        run.result.provenance["settings"] = {
+            "samples": samples, "cv": cv, "refinements": refinements, "tolerance": tolerance,
+        }  # fmt: skip
+        run.result._prepare_report()
         for step in (run.result, levels):  # Some may come from the samples in a checkpoint.
             for text in () if step is None else step.provenance["warnings"]:
                 notices.warn(text)
         warnings = log.gathered(comm)
-    return Assessment(answers, run.result, levels, sensitivity, warnings, unmeasured)
+    return Assessment(answers, run.result, levels, sensitivity, design_point, warnings, unmeasured)
 
 
 def _checked(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit]:
@@ -167,7 +173,7 @@ class _Run:
             _LOG.info("Measuring the mesh's error.")
             try:
                 levels = multilevel_monte_carlo(
-                    level, tolerance=OnlyThese(tolerance), seed=self.seed,
+                    level, tolerance=StepTolerances(tolerance), seed=self.seed,
                     max_level=self._refinements,
                     max_samples=max(int(4 / share**2), 1024) if varying else 256,
                     checkpoint=self.path("meshes", wanted), **self._keywords,
@@ -192,7 +198,8 @@ class _Run:
         try:
             # The warnings are about accuracy, which a ranking does not need.
             with notices.silenced(Warning):
-                if problem_of(problem).times() is None and not problem_of(problem).callables():
+                known = problem_of(problem)
+                if not isinstance(known, StepsInTime) and not known.callables():
                     return dataclasses.replace(perturbation(problem, output, **shared), maps={})
                 return sobol_indices(problem, output, samples=50, seed=self.seed, **shared)
         except (errors.SampleError, ValueError):
@@ -204,7 +211,7 @@ def _with_all_inputs(given: Definition) -> Definition:
     outputs = given.outputs
     parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
     found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
-    return given._replace(inputs=LiveInputs([*checked_inputs(given.inputs), *found.values()]))
+    return given._replace(inputs=CheckedInputs([*checked_inputs(given.inputs), *found.values()]))
 
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -22,23 +23,26 @@ from sfem_fenicsx.results.limits import (
     is_converging,
     side_and_level,
 )
-from sfem_fenicsx.results.reliability import index_of
+from sfem_fenicsx.results.reliability import FirstOrder, index_of
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.runtime.progress import activity
 from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.reliability.design_point import search
 from sfem_fenicsx.studies.reliability.failure_probability import failure_probability
-from sfem_fenicsx.studies.reliability.limit_state import limit_state_of, quietly
+from sfem_fenicsx.studies.reliability.first_order import first_order_at
+from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
 
 _LOG = logging.getLogger(__name__)
 _MOST_SOLVES = 20_000  # for one small probability
+_MOST_GRADIENT_SOLVES = 24  # for each step towards the design point that the report shows
 _FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
 _SAFE = 5.0  # the least index of a bound that may stand in for a probability
 _STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
 _SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
 
-Found = tuple[Estimate, str]
+Probability = tuple[Estimate, str]
 """A probability, and its method in words."""
 
 ROUNDING = 1e-10
@@ -48,8 +52,8 @@ OTHER_UNIT = 200
 """A limit so many times its output's size, or as much less, suggests mm for m."""
 
 
-class Judge:
-    """Answers limits from a study on its first mesh. All of it is collective.
+class LimitEstimator:
+    """Answers limits from a study on its first mesh. Every method is collective.
 
     Args:
         result: Its samples.
@@ -69,6 +73,7 @@ class Judge:
         self._result, self._seed, self._path, self._comm = result, seed, path_of, comm
         self._definition = definition
         self.certain = set[str]()
+        self._first_mesh_levels: dict[Limit, float] = {}
 
     def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
         """That of a limit, to some `cv`. `levels` is the multilevel result, or None."""
@@ -79,6 +84,7 @@ class Judge:
         covers_mesh = levels is not None and is_converging(levels[limit.output], given)
         moved = self._moved(levels, output, given, is_certain)
         level, ends = float(moved), [*(moved.interval or ())]
+        self._first_mesh_levels[limit] = level
         covers_mesh = covers_mesh and bool(np.isfinite(ends).all())
         ends = ends if np.isfinite(ends).all() else [level, level]
         if levels is not None and not covers_mesh:
@@ -100,6 +106,36 @@ class Judge:
         if not covers_mesh and not np.ptp(ends):
             return Answer(limit, p, method)
         return Answer(limit, _widened(p, output, level, ends), method, covers_mesh, p)
+
+    def design_point(self, answers: Sequence[Answer]) -> FirstOrder | None:
+        """The design point of the limit with the smallest margin, if a short search finds it."""
+        answers = [x for x in answers if x.limit.output not in self.certain]
+        if not answers:
+            return None
+        limit = min(answers, key=lambda x: x.index - (x.limit.target or 0.0)).limit
+        side = side_and_level(limit)[0]
+        with (
+            self._limit_state(limit.output, side, self._first_mesh_levels[limit]) as state,
+            quietly(),
+        ):
+            if state.response.gradient_cost > _MOST_GRADIENT_SOLVES:
+                return None
+            _LOG.info("Finding the design point.")
+            try:
+                found = search(state, np.zeros(state.dimension), 15, slack=1000.0)
+            except errors.RuntimeError:
+                return None
+            if found.trouble:
+                return None
+            result = first_order_at(state, found)
+        result.provenance["event"] = f"{limit.output} {side} {side_and_level(limit)[1]:g}"
+        return result
+
+    def _limit_state(
+        self, name: str, side: str, level: float
+    ) -> AbstractContextManager[LimitState]:
+        study = self._definition._replace(outputs=self._definition.outputs[name])
+        return limit_state_of(study, self._comm, {"above": None, "below": None, side: level})
 
     def _moved(self, levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
         """The level on the first mesh that stands for this one on an infinitely fine mesh."""
@@ -130,16 +166,16 @@ class Judge:
         slack = _STILL * abs(level - output.mean)
         if self._result.failures or not np.ptp(output.samples) <= slack:
             return False
-        settings = {"above": None, "below": None, side: level}
-        study = self._definition._replace(outputs=self._definition.outputs[output.name])
-        with limit_state_of(study, self._comm, settings) as state, quietly():
+        with self._limit_state(output.name, side, level) as state, quietly():
             far = state.outputs(
                 _SCOUTS, lambda k: _SCOUTS_SCALE * state.response.normals((*self._seed, 99), k)
             )
         far = far[np.isfinite(far)]
         return bool(len(far) > _SCOUTS / 2 and np.abs(far - output.mean).max() <= 1e3 * slack)
 
-    def _bound(self, limit: Limit, levels: list[float], cv: float) -> tuple[Found | None, bool]:
+    def _bound(
+        self, limit: Limit, levels: list[float], cv: float
+    ) -> tuple[Probability | None, bool]:
         """From a nearer level, if these are far from the samples; and whether that is enough."""
         output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
@@ -154,7 +190,7 @@ class Judge:
         most = p.interval[1]  # It is large where the tail is longer than the samples suggest.
         return (Estimate(0.0, (0.0, most)), method), most <= special.ndtr(-enough)
 
-    def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Found | None:
+    def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Probability | None:
         """A small probability and its method, or None if the count must do."""
         subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
         problem, outputs, inputs, check_solvers = self._definition
@@ -175,7 +211,7 @@ class Judge:
         return _in_words(found)
 
 
-def _in_words(found: Any) -> Found:
+def _in_words(found: Any) -> Probability:
     p = found.probability if found.corrected is None else found.corrected
     return p, f"by {found.method}, with {found.solves:,} solves"
 

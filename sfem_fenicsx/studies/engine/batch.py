@@ -1,4 +1,4 @@
-"""What some samples have given, and why those that failed have."""
+"""The outputs and the failures of a batch of samples."""
 
 import traceback
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.outputs.base import Output, OutputError
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
 
 
@@ -18,6 +18,12 @@ class Batch(NamedTuple):
 
     outputs: dict[str, Floats]
     failures: dict[int, Exception]
+
+    def solved(self, count: int, stop: bool) -> slice | Ints:
+        """The rows that have outputs. With `stop`, none was solved after the first failure."""
+        if stop or not self.failures:
+            return slice(min(self.failures, default=count))
+        return np.delete(np.arange(count), list(self.failures))
 
 
 def check_outputs(batch: Batch, outputs: Mapping[str, Output], group: MPI.Comm) -> None:

@@ -4,30 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.fields.inputs import Source, inputs_in
+from sfem_fenicsx.fields.inputs import InputTransform, inputs_in
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.studies.engine.arguments import checked_inputs
-from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 
 _SCALES = np.arange(1.0, 6.5, 0.5)  # of the trials' ξ, since an input may matter in a tail alone
 _FEWEST = 3  # trials that can be solved
 
 
-class LiveInputs(list[Any]):
+class CheckedInputs(list[Any]):
     """Inputs that reach some output of a larger study, of which this study is a step."""
 
 
-def require_live_inputs(scheduler: Scheduler, model: Model, listed: Any) -> None:
+def require_live_inputs(scheduler: Scheduler, listed: Any) -> None:
     """Change each input that only `inputs=` names, until an output changes. Collective."""
-    if isinstance(listed, LiveInputs):
+    if isinstance(listed, CheckedInputs):
         return
+    model = scheduler.evaluator
     used = [output.definition for output in model.outputs.values()]
     seen = {source for source, _ in model.problem.inputs() + inputs_in(used)}
     suspects = [source for source, _ in inputs_in(checked_inputs(listed)) if source not in seen]
-    with scheduler.together(), notices.silenced(Warning), np.errstate(all="ignore"):
+    with scheduler.raise_on_all_ranks(), notices.silenced(Warning), np.errstate(all="ignore"):
         if dead := [source.name for source in suspects if _is_dead(model, source)]:
             raise errors.ValueError(
                 f"inputs= lists {', '.join(map(repr, dead))}, but changing "
@@ -37,8 +38,8 @@ def require_live_inputs(scheduler: Scheduler, model: Model, listed: Any) -> None
             )
 
 
-def _is_dead(model: Model, suspect: Source) -> bool:
-    def drawn(source: Source, index: int, scale: float) -> Floats:
+def _is_dead(model: SampleEvaluator, suspect: InputTransform) -> bool:
+    def drawn(source: InputTransform, index: int, scale: float) -> Floats:
         return source.values_of(source.drawn(0, index).mapped(lambda xi: scale * xi))
 
     def outputs(values: Values) -> Floats | None:

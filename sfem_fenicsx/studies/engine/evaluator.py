@@ -26,6 +26,7 @@ from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
 from sfem_fenicsx.outputs.requests import outputs_of, parts_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
+from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.problems.solver_watch import checked_solves, watching
@@ -34,7 +35,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.runtime.parallel.communicators import require_communicators
-from sfem_fenicsx.runtime.parallel.mpi import in_common_order, together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import in_common_order, raise_on_all_ranks, wait_for_all
 from sfem_fenicsx.runtime.progress import activity
 from sfem_fenicsx.solvers.batched.batches import BatchSolver
 from sfem_fenicsx.solvers.failures import UnknownInputError
@@ -52,8 +53,8 @@ _BLOCK_VALUES = 2e5  # in the ξ or the solutions of one block, so that they sta
 _MOST_DISTORTION = 0.005  # of a correlation, by a mesh that has moved before the study
 
 
-class Model:
-    """Finds the inputs and compiles the outputs. All of it is collective over the mesh's ranks.
+class SampleEvaluator:
+    """Finds the inputs and compiles the outputs. Every method is collective over the mesh's ranks.
 
     Attributes:
         inputs: The random inputs, by name.
@@ -89,9 +90,12 @@ class Model:
         self.mesh: Any = max(meshes, key=lambda msh: msh.comm.size, default=None)
         self.group = _comm_of(meshes)
         self.outputs = outputs_of(outputs, self.mesh, self.problem.compiler())
-        for name, request in outputs.items():
-            for part in parts_of(request):
-                self.problem.check_output(name, part)
+        self.is_transient, self._changing = False, []
+        if isinstance(self.problem, StepsInTime):
+            self.is_transient, self._changing = True, self.problem.changing()
+            for name, request in outputs.items():
+                for part in parts_of(request):
+                    self.problem.check_output(name, part)
         self._recorder = Recorder(self.problem, self.outputs.values())
         self.callables = self.problem.callables() + [
             part
@@ -125,9 +129,9 @@ class Model:
                 self.problem.solving_for(self._read() if restore else self.unknowns),
             ):
                 with activity("Setting up the solver"):
-                    self._batch_solver = self.problem.prepare(
-                        self.inputs, batches and self._may_batch()
-                    )
+                    self.problem.prepare(self.inputs)
+                    if batches and isinstance(self.problem, SolvesBatches) and self._may_batch():
+                        self._batch_solver = self.problem.batch_solver(self.inputs)
                 if self._batch_solver is not None:
                     self._prepare_batches(self._batch_solver.batch)
                 yield
@@ -152,7 +156,7 @@ class Model:
         for source, _ in self.inputs:
             if source.distortion() > _MOST_DISTORTION:
                 raise errors.ValueError(source.moved())
-        with together(self.group):
+        with raise_on_all_ranks(self.group):
             for source, _ in self.inputs:
                 source.require_current()
         for function in self.callables:
@@ -171,10 +175,10 @@ class Model:
         own = [*self.problem.definition().values(), *self.problem.conditions()]
         return own + [part for output in self.outputs.values() for part in output.definition]
 
-    def portrait(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """What is studied, as plain data for the report."""
         return {
-            "model": self.problem.portrait and self.problem.portrait(),
+            "model": self.problem.model_description and self.problem.model_description(),
             "inputs": {source.name: source.words for source, _ in self.inputs},
             "warnings": list(self.problem.warnings),
         }
@@ -186,12 +190,12 @@ class Model:
 
     def _guarded(self) -> Any:
         comm = self._guard_comm
-        return nullcontext() if comm is None else together(comm, may_block=True)
+        return nullcontext() if comm is None else raise_on_all_ranks(comm, may_block=True)
 
     def _may_batch(self) -> bool:
         """A batch shows outputs the unknowns alone."""
         used = [output.definition for output in self.outputs.values()]
-        changing = list(map(array_of, self.problem.changing()))
+        changing = list(map(array_of, self._changing))
         runs_code = any(history.opaque for history in self._recorder.histories)
         hidden = runs_code or bool(changing and self.callables) or has_alias(used, changing)
         return not self.group.allreduce(hidden)
@@ -226,7 +230,7 @@ class Model:
         """Where no callable runs, only the inputs and the solution change."""
         if self.callables:
             return
-        varying = [array_of(x) for x in (*self.unknowns, *self.problem.changing())]
+        varying = [array_of(x) for x in (*self.unknowns, *self._changing)]
         varying += [array for _, array in self.inputs]
         for name, output in self.outputs.items():
             used = coefficients_in(output.definition)

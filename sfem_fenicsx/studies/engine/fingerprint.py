@@ -1,7 +1,6 @@
-"""What tells one study from another, whatever the ranks and the partition."""
+"""Take a study's fingerprint, in a way that does not depend on the ranks or the partition."""
 
 import hashlib
-import re
 from typing import Any
 
 from mpi4py import MPI
@@ -10,56 +9,21 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Source, array_of, coefficients_in, source_of, trial_values
+from sfem_fenicsx.fields.inputs import (
+    InputTransform,
+    array_of,
+    coefficients_in,
+    source_of,
+    trial_values,
+)
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.ordering import checksum
 from sfem_fenicsx.meshes.spaces import owned_size
 from sfem_fenicsx.problems.callables import named_by
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.studies.engine.evaluator import Model
-
-Fingerprint = dict[str, Any]
-"""For each part of a study, text that must be equal or a checksum that must be close."""
-
-PARAMETER = "the value of parameter"
-LOOSE = 1e-3
-"""The tolerance on random values. Rounding on another processor moves a fit by up to 1e-4."""
-
-TOLERANCE = 1e-7
-_RANDOM = ("the realisations of", "the tails of")
-_DECIMALS = re.compile(r"(-?\d+\.\d+(?:e[-+]?\d+)?)")
-
-
-def differences(
-    stored: Fingerprint, present: Fingerprint, tolerance: float = TOLERANCE
-) -> list[str]:
-    """Say in words what differs.
-
-    An input's definition only explains a difference, since its realisations decide.
-    """
-    found, explained = list[str](), list[str]()
-    for key in {**stored, **present}:
-        old, new = stored.get(key), present.get(key)
-        if old is None or new is None:
-            found.append(f"{key} ({'new' if old is None else 'gone'})")
-        elif not _agree(old, new, LOOSE if key.startswith(_RANDOM) else tolerance):
-            is_hidden = any(len(x) > 1 if isinstance(x, list) else x[:1] == "#" for x in (old, new))
-            old, new = (f"{x[0]:.10g}" if isinstance(x, list) else x for x in (old, new))
-            text = key if is_hidden else f"{key} ({old}, now {new})"
-            (explained if key.startswith("input ") else found).append(text)
-    return explained + found if found else []
-
-
-def _agree(old: Any, new: Any, tolerance: float) -> bool:
-    """Two checksums, whose first entry is a norm; or two texts, with the numbers in them."""
-    if isinstance(old, str) and isinstance(new, str):
-        a, b = _DECIMALS.split(old), _DECIMALS.split(new)
-        numbers = (np.array(x[1::2], dtype=float) for x in (a, b))
-        return a[::2] == b[::2] and np.allclose(next(numbers), next(numbers), tolerance, 0.0)
-    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
-        return False
-    return not np.abs(np.subtract(old, new)).max() > tolerance * max(abs(old[0]), abs(new[0]))
+from sfem_fenicsx.storage.fingerprints import PARAMETER, Fingerprint
+from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 
 
 class Checksums:
@@ -81,7 +45,7 @@ class Checksums:
         return checksum(values[:owned], self._orders[id(V)][1][:owned], V.mesh.comm)
 
 
-def fingerprint_of(model: Model) -> Fingerprint:
+def fingerprint_of(model: SampleEvaluator) -> Fingerprint:
     """The mesh, the inputs, the forms with their parameter values, and the outputs. Collective."""
     checksum_of = Checksums()
     found: Fingerprint = {"the mesh": _mesh_checksum(model.mesh)}
@@ -109,7 +73,7 @@ def fingerprint_of(model: Model) -> Fingerprint:
     return found | model.problem.fingerprint(checksum_of)
 
 
-def _tails(source: Source, checksum_of: Checksums) -> list[float]:
+def _tails(source: InputTransform, checksum_of: Checksums) -> list[float]:
     """A marginal of the user's own may differ from another only far from its median."""
     with np.errstate(all="ignore"):
         if source.space is not None:

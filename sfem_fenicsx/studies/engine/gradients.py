@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfem_fenicsx.fields.inputs import Source, coefficients_in, has_alias, source_of
+from sfem_fenicsx.fields.inputs import InputTransform, coefficients_in, has_alias, source_of
 from sfem_fenicsx.outputs.base import Output, Partials
-from sfem_fenicsx.problems.base import Adjoint
+from sfem_fenicsx.problems.base import Adjoint, HasAdjoint
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 
 
 class Gradient(NamedTuple):
     """The derivatives by ξ, and this rank's share of those by each input's dofs."""
 
     by_xi: Floats
-    by_dofs: dict[Source, Floats]
+    by_dofs: dict[InputTransform, Floats]
 
 
 def _leaves(output: Output) -> Iterator[Output]:
@@ -27,21 +27,27 @@ def _leaves(output: Output) -> Iterator[Output]:
 
 
 class AdjointGradient:
-    """One adjoint system, with a load for each part of the output. All of it is collective."""
+    """One adjoint system, with a load for each part of the output. Every method is collective."""
 
     @classmethod
-    def of(cls, model: Model, output: Output) -> "AdjointGradient | None":
+    def of(cls, model: SampleEvaluator, output: Output) -> "AdjointGradient | None":
         """None unless the problem has an adjoint, and UFL can see all of the output."""
         partials = {leaf: leaf.partials(model.unknowns) for leaf in _leaves(output)}
         seen = {leaf: found for leaf, found in partials.items() if found is not None}
         hidden = len(seen) < len(partials) or has_alias(
             model.definition(), [x for _, x in model.inputs]
         )
-        adjoint = None if model.group.allreduce(hidden) else model.problem.adjoint()
+        if model.group.allreduce(hidden) or not isinstance(model.problem, HasAdjoint):
+            return None
+        adjoint = model.problem.adjoint()
         return None if adjoint is None else cls(model, output, adjoint, seen)
 
     def __init__(
-        self, model: Model, output: Output, adjoint: Adjoint, partials: Mapping[Output, Partials]
+        self,
+        model: SampleEvaluator,
+        output: Output,
+        adjoint: Adjoint,
+        partials: Mapping[Output, Partials],
     ) -> None:
         self._model, self._output, self._adjoint = model, output, adjoint
         self._derivatives: dict[Output, tuple[list[Any], dict[Any, Any]]] = {}
@@ -67,7 +73,7 @@ class AdjointGradient:
         by_dofs = {s: slopes @ np.array([g.by_dofs[s] for g in inner]) for s in inner[0].by_dofs}
         return Gradient(slopes @ rows, by_dofs)
 
-    def _by_dofs(self, leaf: Output) -> dict[Source, Floats]:
+    def _by_dofs(self, leaf: Output) -> dict[InputTransform, Floats]:
         by_unknown, by_input = self._derivatives[leaf]
         pairs = zip(by_unknown, self._model.unknowns, strict=True)
         through = self._adjoint([d() if d else np.zeros(len(u.x.array)) for d, u in pairs])

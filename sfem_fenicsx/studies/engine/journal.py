@@ -14,15 +14,15 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.probability.sampling import streams
-from sfem_fenicsx.results.reliability import KIND
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import FilePath, open_archive, write_archive
-from sfem_fenicsx.runtime.parallel.mpi import together
-from sfem_fenicsx.storage.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
+from sfem_fenicsx.storage.checkpoints import Checkpoint
+from sfem_fenicsx.storage.formats import RELIABILITY
 from sfem_fenicsx.storage.identity import Identity
-from sfem_fenicsx.storage.stored_samples import Stored
-from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.batch import Batch
+from sfem_fenicsx.studies.engine.rechecking import Recheck
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 
 _SCALES = np.linspace(1.0, 4.5, 8)  # of the ξ of the samples by which a file is checked
@@ -35,39 +35,35 @@ def key_of(xi: Floats, kind: bytes = b"") -> bytes:
 
 
 class Journal:
-    """Opens the checkpoint, and refuses that of another study. All of it is collective.
+    """Opens the checkpoint, and refuses that of another study. Every method is collective.
 
     Attributes:
         values: The output at each point.
         gradients: Its gradient at some.
-        signals: Those that ask the run to stop.
+        checkpoint: The file.
         warnings: Those that the file's solves have given.
     """
 
     def __init__(
-        self, path: FilePath, scheduler: Scheduler, model: Model, settings: dict[str, str],
-        stack: ExitStack,
-    ) -> None:  # fmt: skip
+        self, path: FilePath, scheduler: Scheduler, settings: dict[str, str], stack: ExitStack
+    ) -> None:
         self._comm = scheduler.comm
-        self._checkpoint = checkpoint = Checkpoint(path, self._comm, stack)
-        self._identity, self._probes = (
-            Identity(scheduler, model, settings),
-            _Probes(scheduler, model),
-        )
+        self.checkpoint = Checkpoint(path, self._comm, stack)
+        self._identity, self._probes = Identity(scheduler, settings), _Probes(scheduler)
         self.values: dict[bytes, float] = {}
         self.gradients: dict[bytes, Floats] = {}
         self.warnings: list[str] = []
         self._log = stack.enter_context(notices.collecting())
-        if checkpoint.exists():
+        if self.checkpoint.exists():
             self._read()
         else:
             self._probes.take()
-            self.save()  # A path that cannot be written should not wait to say so.
-        self.signals = stack.enter_context(deferred_signals(True))
+            self.save()  # An unwritable path should fail before the search starts.
+        self.checkpoint.defer_signals()
 
     def _read(self) -> None:
-        checkpoint = self._checkpoint
-        with together(self._comm), open_archive(checkpoint.path, KIND) as archive:
+        checkpoint = self.checkpoint
+        with raise_on_all_ranks(self._comm), open_archive(checkpoint.path, RELIABILITY) as archive:
             if (stored := archive.header.get("fingerprint")) is None:
                 checkpoint.refuse(["it is a saved result, which does not say what was solved"])
             self._identity.require_same_facts(checkpoint, stored)
@@ -90,7 +86,7 @@ class Journal:
 
     def keep(self) -> None:
         """Save if it is time, and stop after a signal."""
-        self._checkpoint.keep(self.signals, self.save, f"{len(self.values):,} solves")
+        self.checkpoint.keep(self.save, f"{len(self.values):,} solves")
 
     def contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The header and the arrays of its file."""
@@ -111,33 +107,29 @@ class Journal:
         header, members = contents or self.contents()
 
         def write(path: FilePath) -> None:
-            write_archive(path, KIND, header, members, MPI.COMM_SELF)
+            write_archive(path, RELIABILITY, header, members, MPI.COMM_SELF)
 
-        self._checkpoint.write(write if self._comm.rank == 0 else None, since)
+        self.checkpoint.write(write if self._comm.rank == 0 else None, since)
 
 
-class _Probes(Stored):
+class _Probes(Recheck):
     """A few fixed samples, from the usual ones to those far in the tails."""
 
     def take(self) -> None:
         self.values = np.zeros((len(_SCALES), 1))
-        values, failures = self.rerun(np.ones(len(_SCALES), dtype=bool))
-        values[list(failures)] = np.nan
-        self.hold(values)
+        self.hold(self.rerun(np.ones(len(_SCALES), dtype=bool))[0])
 
     def hold(self, values: Floats) -> None:
-        self.names, self.values = list(self._model.outputs), values
+        self.names, self.values = list(self._scheduler.evaluator.outputs), values
         self.sound = ~np.isnan(values[:, 0])
         self.failed = np.flatnonzero(~self.sound)
 
-    def solve(
-        self, first: int, rows: Ints, block: int, nudge: float = 1.0
-    ) -> tuple[Floats, dict[int, Exception]]:
-        indices = range(first, first + block)
+    def solve(self, first: int, rows: Ints, block: int, nudge: float = 1.0) -> Batch:
+        evaluator, indices = self._scheduler.evaluator, range(first, first + block)
         scales = nudge * _SCALES.take(indices, mode="clip")[:, None]
-        sizes = self._model.streams.items()
+        sizes = evaluator.streams.items()
         xi = {name: scales * streams.normals(0, name, indices, size) for name, size in sizes}
         with notices.silenced(Warning), np.errstate(all="ignore"):
-            batch = self._model.evaluate(xi, rows, stop=False)
+            batch = evaluator.evaluate(xi, rows, stop=False)
         (values,) = batch.outputs.values()
-        return values[:, None], {first + int(rows[k]): x for k, x in batch.failures.items()}
+        return Batch({"values": values[:, None]}, batch.failures)

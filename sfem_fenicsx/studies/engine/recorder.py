@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +25,10 @@ class Recorder:
     """
 
     def __init__(self, problem: Problem, outputs: Iterable[Output]) -> None:
-        self._problem = problem
         self.histories = list(dict.fromkeys(h for output in outputs for h in histories_in(output)))
+        self._problem: Any = problem
         for history in self.histories:
-            history.follow(problem.times(), problem.history_times())
+            history.follow(problem)
         self._batched: list[Batched | None] = []
         self._rows: list[Floats] = []
 

@@ -9,15 +9,16 @@ from dolfinx import fem
 
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.engine.batch import reason_of
-from sfem_fenicsx.studies.engine.evaluator import Model, Normals
+from sfem_fenicsx.studies.engine.evaluator import Normals, SampleEvaluator
 
 
 class Replayer:
-    """Keeps a study's definition, and none of what it compiled. Collective to make."""
+    """Keeps a study's definition, and none of what it compiled. Constructing it is collective."""
 
     def __init__(
         self,
@@ -30,7 +31,7 @@ class Replayer:
         self._facts = {
             source.name: source.facts()
             for source, _ in inputs
-            if isinstance(source, FieldSource) and source.sites.is_spread
+            if isinstance(source, FieldSource) and source.sites.is_distributed
         }
 
     def facts(self) -> dict[str, dict[str, str]]:
@@ -39,20 +40,42 @@ class Replayer:
 
     def replay(self, index: int) -> dict[str, Any]:
         """Solve one sample, and leave everything at its values. Collective over the mesh."""
-        model = Model(*self._definition, f"replay({index})")
+        model = SampleEvaluator(*self._definition, f"replay({index})")
         with model.running(restore=False, batches=False):
             return self._outputs(model, index)
 
     @contextmanager
     def visit(self, index: int) -> Iterator[dict[str, fem.Function]]:
         """The random fields and the field outputs of one sample. Collective over the mesh."""
-        model = Model(*self._definition, f"the report on sample {index}")
+        model = SampleEvaluator(*self._definition, f"the report on sample {index}")
         with model.running(batches=False):
             outputs = self._outputs(model, index)
             fields = {s.name: function_with(s.space, s.name, x) for s, x in model.inputs if s.space}
             yield fields | {name: x for name, x in outputs.items() if isinstance(x, fem.Function)}
 
-    def _outputs(self, model: Model, index: int) -> dict[str, Any]:
+    def at_means(self) -> dict[str, Any]:
+        """Solve with every input at its mean, for the report. Collective over the mesh.
+
+        Returns:
+            The scalar `"outputs"`, and for a soil model the `"drawing"` of its solution. Both are
+            left out if that solve fails.
+        """
+        definition = self._definition
+        model = getattr(definition.problem, "model_description", None)
+        if (shown := getattr(model, "solution", None)) is not None:
+            definition = definition._replace(outputs={**definition.outputs, "\0solution": shown})
+        evaluator = SampleEvaluator(*definition, "the solve at the mean values")
+        values = {source: source.means()[None] for source, _ in evaluator.inputs}
+        with notices.silenced(Warning), evaluator.running(batches=evaluator.is_transient):
+            if (batch := evaluator.evaluate_at(values, 1)).failures:
+                return {}
+            outputs = evaluator.first_of(batch)
+        found = {"outputs": {name: x for name, x in outputs.items() if isinstance(x, float)}}
+        if model is not None and shown is not None:
+            found["drawing"] = model.drawing_of(outputs["\0solution"])
+        return found
+
+    def _outputs(self, model: SampleEvaluator, index: int) -> dict[str, Any]:
         batch = model.evaluate(self._normals(index), np.arange(1))
         for error in batch.failures.values():
             raise SampleError(f"Sample {index} failed: {reason_of(error)}", index) from error

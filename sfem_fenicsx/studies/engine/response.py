@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sfem_fenicsx.fields.inputs import Source
+from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -17,9 +17,8 @@ from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, wait_for_all
 from sfem_fenicsx.studies.engine.arguments import Definition
-from sfem_fenicsx.studies.engine.batch import reason_of
+from sfem_fenicsx.studies.engine.batch import Batch, reason_of
 from sfem_fenicsx.studies.engine.dead_inputs import require_live_inputs
-from sfem_fenicsx.studies.engine.evaluator import Model
 from sfem_fenicsx.studies.engine.gradients import AdjointGradient
 from sfem_fenicsx.studies.engine.journal import Journal, key_of
 from sfem_fenicsx.studies.engine.replay import Replayer
@@ -41,28 +40,29 @@ class Response:
         journal: What has been solved before, if the study has a checkpoint.
     """
 
-    def __init__(self, scheduler: Scheduler, model: Model, definition: Definition) -> None:
+    def __init__(self, scheduler: Scheduler, definition: Definition) -> None:
+        model = scheduler.evaluator
         if model.outputs[NAME].shape:
             raise errors.ValueError(
                 "The output must be a scalar, such as a form or a PointValue, and not a field "
                 "or a profile."
             )
-        self._scheduler, self.model, self._definition = scheduler, model, definition
+        self.scheduler, self.model, self._definition = scheduler, model, definition
         ends = np.cumsum([0, *model.streams.values()]).tolist()
         self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
         self.dimension, self.solves = ends[-1], 0
-        self.weights: dict[Source, Floats] = {}
+        self.weights: dict[InputTransform, Floats] = {}
         self.comm = scheduler.comm
         self.journal: Journal | None = None
         self._is_solved = False  # Whether the solver holds the point that `value` was last given.
 
     def require_live_inputs(self) -> None:
         """Refuse a listed input that does not reach the output."""
-        require_live_inputs(self._scheduler, self.model, self._definition.inputs)
+        require_live_inputs(self.scheduler, self._definition.inputs)
 
     def keep_in(self, path: FilePath, settings: dict[str, str], stack: ExitStack) -> None:
         """Keep the solves in a checkpoint, which is held until the stack closes."""
-        self.journal = Journal(path, self._scheduler, self.model, settings, stack)
+        self.journal = Journal(path, self.scheduler, settings, stack)
 
     def by_input(self, xi: Floats) -> dict[str, Floats]:
         """Each input's part of a vector. Cross-correlated fields have the same."""
@@ -88,60 +88,49 @@ class Response:
         *,
         tolerant: bool = False,
     ) -> Floats:
-        """The output for rows that are made where they are solved.
+        """The output at many points, each of which is generated on the rank that solves it.
 
         Args:
-            count: How many rows.
-            rows_of: Makes the rows of some indices.
-            measure: Takes rows to columns, which are returned beside the output.
-            tolerant: Give NaN for a sample that fails, in place of raising its error.
+            count: The number of points.
+            rows_of: Gives the ξ of the points with some indices, as rows.
+            measure: Takes such rows to further columns, which are returned beside the output.
+            tolerant: Give NaN for a sample that fails, instead of raising its error.
         """
-        size = self.model.block
-        if size == 1 and all(source.space is None for source, _ in self.model.inputs):
-            size = min(max(count // (8 * self._scheduler.size), 1), 64)  # Drawing is the cost.
+        block, journal = self.model.block, self.journal
+        if block == 1 and all(source.space is None for source, _ in self.model.inputs):
+            block = min(max(count // (8 * self.scheduler.size), 1), 64)  # Drawing is the main cost.
 
-        journal = self.journal
-
-        def work(block: int) -> tuple[Any, bool]:
-            indices = np.arange(block * size, min((block + 1) * size, count))
+        def solve(first: int, rows: Ints, size: int) -> Batch:
             xi = np.zeros((size, self.dimension))
-            xi[: len(indices)] = rows_of(indices)
-            values, solved = self._solve(xi, indices, tolerant)
-            if measure is not None:
-                values = np.column_stack([values, measure(xi[: len(indices)])])
-            return (values, solved), bool(journal and journal.signals)
-
-        pending: Ints = np.arange(-(-count // size))
-        parts: dict[int, Floats] = {}
-        while len(pending):
-            messages, pending = self._scheduler.round(pending, work)
-            for block, (values, solved) in (x for message in messages for x in message.items()):
-                parts[block] = values
-                if journal is not None:
-                    journal.values |= solved
+            xi[rows] = rows_of(first + rows)
+            found = {"values": np.full(len(rows), np.nan)}
             if journal is not None:
+                keys = [key_of(point) for point in xi[rows]]
+                found["values"][:] = [journal.values.get(key, np.nan) for key in keys]
+                found["keys"] = np.array(keys, dtype=object)
+            if len(new := np.flatnonzero(np.isnan(found["values"]))):
+                batch = self.model.evaluate(self.by_stream(xi), new, stop=not tolerant)
+                found["values"][new] = batch.outputs[NAME]
+                for row, error in sorted(batch.failures.items()):
+                    if not tolerant:
+                        message = f"A sample has failed: {reason_of(error)}"
+                        raise SampleError(message, first + int(new[row])) from error
+                    found["values"][new[row]] = np.nan
+            if measure is not None:
+                found["more"] = measure(xi[: len(rows)])
+            return Batch(found, {})
+
+        todo, indices, parts = np.ones(count, dtype=bool), [], []
+        signals = () if journal is None else journal.checkpoint.signals
+        for done, found, _ in self.scheduler.solve(todo, solve, block=block, signals=signals):
+            values = found["values"]
+            indices.append(done)
+            parts.append(values if measure is None else np.column_stack([values, found["more"]]))
+            if journal is not None:
+                journal.values.update(zip(map(bytes, found["keys"]), values, strict=True))
                 journal.keep()
         self.solves += count
-        return np.concatenate([parts[block] for block in sorted(parts)])
-
-    def _solve(
-        self, xi: Floats, indices: Ints, tolerant: bool
-    ) -> tuple[Floats, dict[bytes, float]]:
-        """The output for a block's first rows, and the journal's new entries."""
-        values, keys = np.full(len(indices), np.nan), []
-        if self.journal is not None:
-            keys = [key_of(row) for row in xi[: len(indices)]]
-            values[:] = [self.journal.values.get(key, np.nan) for key in keys]
-        if not len(rows := np.flatnonzero(np.isnan(values))):
-            return values, {}
-        batch = self.model.evaluate(self.by_stream(xi), rows, stop=not tolerant)
-        values[rows] = batch.outputs[NAME]
-        for row, error in sorted(batch.failures.items()):
-            if not tolerant:
-                message = f"A sample has failed: {reason_of(error)}"
-                raise SampleError(message, int(indices[rows[row]])) from error
-            values[rows[row]] = np.nan
-        return values, {keys[row]: values[row] for row in rows if keys}
+        return np.concatenate(parts)[np.argsort(np.concatenate(indices))]
 
     @functools.cached_property
     def _adjoint(self) -> AdjointGradient | None:
@@ -177,12 +166,12 @@ class Response:
 
     def _solve_alone(self, xi: Floats) -> float:
         # Every group solves it, so that each has the fields of the result on its own mesh.
-        with self._scheduler.together():
+        with self.scheduler.raise_on_all_ranks():
             batch = self.model.evaluate(self.by_stream(xi[None]), np.arange(1), alone=True)
             for error in batch.failures.values():
                 raise SampleError(f"The solve has failed: {reason_of(error)}") from error
         self._is_solved = True
-        return self._scheduler.comm.bcast(float(batch.outputs[NAME][0]))
+        return self.scheduler.comm.bcast(float(batch.outputs[NAME][0]))
 
     def gradient(self, xi: Floats) -> Floats:
         """The gradient at the point that `value` was last given."""
@@ -199,9 +188,9 @@ class Response:
             return self.journal.gradients[key].copy()
         if not self._is_solved:
             self._solve_alone(xi)
-        with self._scheduler.together():
+        with self.scheduler.raise_on_all_ranks():
             gradient, self.weights = self._adjoint(xi, self._parts)
-        self._scheduler.comm.Bcast(gradient)
+        self.scheduler.comm.Bcast(gradient)
         if self.journal is not None:
             self.journal.add_gradient(key, gradient)
         return gradient
@@ -235,5 +224,5 @@ def response_of(
         )
     wait_for_all(checked_comm(comm), "a study of one output")
     definition = study._replace(outputs={NAME: output})
-    with notices.collecting(), scheduled(comm, definition, settings) as (scheduler, model):
-        yield Response(scheduler, model, definition)
+    with notices.collecting(), scheduled(comm, definition, settings) as scheduler:
+        yield Response(scheduler, definition)

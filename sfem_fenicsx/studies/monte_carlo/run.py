@@ -5,23 +5,21 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from sfem_fenicsx.probability.estimators.intervals import Scatter, standard_error
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.errors import SampleError
 from sfem_fenicsx.runtime.files.archives import FilePath, open_archive
-from sfem_fenicsx.runtime.parallel.mpi import together
-from sfem_fenicsx.runtime.versions import time_stamp, versions
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
+from sfem_fenicsx.runtime.progress import progress_bar
 from sfem_fenicsx.storage import records
-from sfem_fenicsx.storage.checkpoints import Checkpoint, deferred_signals
+from sfem_fenicsx.storage.checkpoints import Checkpoint
 from sfem_fenicsx.storage.identity import Identity
-from sfem_fenicsx.studies.engine.evaluator import Model
 from sfem_fenicsx.studies.engine.memory import require_room
-from sfem_fenicsx.studies.engine.progress import progress_bar
 from sfem_fenicsx.studies.engine.sampling import Sampler, replicate_size_for, whole_replicates
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 from sfem_fenicsx.studies.monte_carlo.collector import Collector
@@ -46,53 +44,39 @@ class Plan:
 
 
 class Run:
-    """Opens the checkpoint, or else an empty record. All of it is collective.
-
-    The checkpoint is held against other jobs until `finish` ends.
+    """Opens the checkpoint, or else an empty record. Every method is collective.
 
     Attributes:
         sampler: The ξ of each sample.
     """
 
-    def __init__(self, scheduler: Scheduler, model: Model, plan: Plan, log: notices.Log) -> None:
-        self._scheduler, self._model, self._plan, self._log = scheduler, model, plan, log
-        self._start = time.monotonic()
-        with ExitStack() as stack:
-            path = plan.checkpoint
-            self._checkpoint = None if path is None else Checkpoint(path, scheduler.comm, stack)
-            self._open()
-            self._held = stack.pop_all()
-
-    def _open(self) -> None:
-        scheduler, model, plan = self._scheduler, self._model, self._plan
-        outputs = {name: output.accumulator() for name, output in model.outputs.items()}
+    def __init__(
+        self, scheduler: Scheduler, plan: Plan, log: notices.Log, stack: ExitStack
+    ) -> None:
+        self._scheduler, self._plan, self._log = scheduler, plan, log
+        self._checkpoint = checkpoint = Checkpoint(plan.checkpoint, scheduler.comm, stack)
+        outputs = {name: x.accumulator() for name, x in scheduler.evaluator.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
-        self._identity = Identity(scheduler, model, settings)
+        self._identity = Identity(scheduler, settings)
         self._writer: records.RecordWriter | None = None
-        if self._checkpoint is not None and self._checkpoint.exists():
-            record = self._read(self._checkpoint, record)
+        if checkpoint.exists():
+            record = self._read(record)
             size = record.provenance["replicate_size"]
             if plan.replicate_size not in (None, size):
-                self._checkpoint.refuse([f"replicate_size ({size}, now {plan.replicate_size})"])
+                checkpoint.refuse([f"replicate_size ({size}, now {plan.replicate_size})"])
         self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
         self._samples = whole_replicates(plan.samples, size)
-        self.sampler = Sampler(model.streams, plan.seed, plan.sampling, size)
-        self._seconds = record.provenance.get("seconds", 0.0)
-        # The stored samples will not run again, but the notes on the tolerances are made anew.
-        stale = tuple(record.provenance.get("notes", ()))
-        self._warnings = [
-            x for x in record.provenance.get("warnings", ()) if not x.startswith(stale)
-        ]
+        self.sampler = Sampler(scheduler.evaluator.streams, plan.seed, plan.sampling, size)
+        earlier, self._record = record.provenance, record
+        self._seconds = earlier.get("seconds", 0.0)
+        # The stored samples keep their warnings, but the notes on the tolerances are made again.
+        stale = tuple(earlier.get("notes", ()))
+        self._warnings = [x for x in earlier.get("warnings", ()) if not x.startswith(stale)]
         record.provenance = {
             "seed": list(plan.seed),
             "sampling": plan.sampling,
             "replicate_size": size,
-            "inputs": {source.name: source.description for source, _ in model.inputs},
-            "portrait": model.portrait(),
-            "problem": scheduler.comm.bcast(model.problem.description()),
-            "ranks": scheduler.layout,
-            "versions": versions(),
         }
         self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
         if self._reached > self._samples and record.fields:
@@ -100,37 +84,30 @@ class Run:
                 f"The checkpoint has the field moments of {self._reached:,} samples, which cannot "
                 f"be cut to {self._samples:,}. Ask for that many or more, or give another path."
             )
-        if not plan.record_failures:  # They run again, and stop the run if they still fail.
+        if (
+            not plan.record_failures
+        ):  # Failed samples run again, and stop the run if they still fail.
             record.done[list(record.failures)] = False
             record.failures = {}
-        self._record = record
-        self._collector = Collector(
-            scheduler, model, self.sampler, record, stop=not plan.record_failures
-        )
-        if self._checkpoint is not None:
-            stored = StoredRecord(scheduler, model, self.sampler, record)
-            self._identity.require_same_samples(self._checkpoint, record.fingerprint, stored)
+        self._collector = Collector(scheduler, self.sampler, record, stop=not plan.record_failures)
+        if checkpoint.is_kept:
+            stored = StoredRecord(scheduler, self.sampler, record)
+            self._identity.require_same_samples(checkpoint, record.fingerprint, stored)
             if not self._reached:
-                self._save()  # A path that cannot be written should not wait to say so.
+                self._save()  # An unwritable path should fail before the samples start.
+        checkpoint.defer_signals()
 
     def finish(self, progress: bool | None) -> Record:
         """Run until the samples are done, or the accuracy is reached."""
         record, tolerance = self._record, self._plan.tolerance
         done = int(record.done[: self._samples].sum())
-        with (
-            self._held,
-            deferred_signals(self._checkpoint is not None) as signals,
-            progress_bar(self._scheduler.comm, self._samples, done, progress) as bar,
-        ):
+        comm, outputs = self._scheduler.comm, self._scheduler.evaluator.outputs
+        with progress_bar(comm, self._samples, done, progress) as bar:
             for end in self._milestones():
                 if tolerance:  # Otherwise the whole run was checked at its start.
-                    require_room(
-                        {n: self._model.outputs[n] for n in record.sampled},
-                        end,
-                        self._scheduler.comm,
-                    )
+                    require_room({name: outputs[name] for name in record.sampled}, end, comm)
                 record.resize(max(end, self._reached))
-                self._run_to(end, signals, bar)
+                self._run_to(end, bar)
                 verdicts = [self._verdict(name, end) for name in tolerance]
                 if all(met for met, _ in verdicts):
                     break
@@ -155,7 +132,7 @@ class Run:
         scatter = Scatter(samples, self._size)
         if why := scatter.unsettled(limit):
             note = f"{start}, but is ill-determined, because {why}. Its tolerance of {limit:.3g} "
-            return False, note + "cannot be confirmed." + _IF_CONSTANT * scatter.is_constant
+            return False, f"{note}cannot be confirmed.{_IF_CONSTANT if scatter.is_constant else ''}"
         return True, f"{start}, which meets its tolerance of {limit:.3g}."
 
     def _milestones(self) -> Iterator[int]:
@@ -167,37 +144,29 @@ class Run:
             units = math.ceil(1.1 * units)
         yield self._samples
 
-    def _run_to(self, end: int, signals: list[int], bar: Any) -> None:
-        record, collector = self._record, self._collector
-        pending, failed = collector.pending(end), None
-        while len(pending):
-            done, pending = collector.round(pending, end, signals)
+    def _run_to(self, end: int, bar: tqdm) -> None:
+        record = self._record
+        for done in self._collector.rounds(end, self._checkpoint.signals):
             bar.update(done)
-            if not self._plan.record_failures and min(record.failures, default=end) < end:
-                failed = end = min(record.failures)  # An earlier one may still be found.
-                pending = collector.pending(end)
-            if self._checkpoint is not None:
-                what = f"{int(record.done.sum()):,} of {self._samples:,} samples"
-                self._checkpoint.keep(signals, self._save, what)
-        if failed is not None:
+            self._checkpoint.keep(self._save, f"{record.done.sum():,} of {self._samples:,} samples")
+        if not self._plan.record_failures and (failed := min(record.failures, default=end)) < end:
             self._save()
             raise SampleError(
                 f"Sample {failed} failed: {record.failures[failed]} To go on after failed samples, "
                 "and have them counted in the result, give record_failures=True.",
                 failed,
-            ) from collector.errors.get(failed)
+            ) from self._scheduler.errors.get(failed)
 
     def _stamp(self) -> None:
         self._collector.merge()
         probe = {key: x for key, x in self._record.fingerprint.items() if key == "probe"}
         self._record.fingerprint = self._identity.fingerprint() | probe
-        stamp = time_stamp(self._seconds + time.monotonic() - self._start)
-        self._record.provenance |= self._scheduler.comm.bcast(stamp)
+        self._record.provenance |= self._scheduler.provenance(self._seconds)
         given = self._log.gathered(self._scheduler.comm)
         self._record.provenance["warnings"] = list(dict.fromkeys(self._warnings + given))
 
     def _save(self) -> None:
-        if self._checkpoint is not None:
+        if self._checkpoint.is_kept:
             since = time.monotonic()
             self._stamp()
             self._checkpoint.write(self._write if self._scheduler.number == 0 else None, since)
@@ -206,9 +175,13 @@ class Run:
         self._writer = self._writer or records.RecordWriter(self._record)
         self._writer.write(path)
 
-    def _read(self, checkpoint: Checkpoint, empty: Record) -> Record:
+    def _read(self, empty: Record) -> Record:
         """The stored record, in the field records of `empty`."""
-        with together(self._scheduler.comm), open_archive(checkpoint.path, records.KIND) as archive:
+        checkpoint = self._checkpoint
+        with (
+            raise_on_all_ranks(self._scheduler.comm),
+            open_archive(checkpoint.path, records.KIND) as archive,
+        ):
             self._identity.require_same_facts(checkpoint, archive.header["fingerprint"])
             record = records.read_record(archive, empty.fields)
         record.outputs = {name: record.outputs[name] for name in empty.outputs}

@@ -7,22 +7,20 @@ import numpy as np
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.parallel.mpi import summed
-from sfem_fenicsx.storage.stored_samples import ROUNDING, Stored, is_rounding
+from sfem_fenicsx.storage.fingerprints import LOOSE, differences
+from sfem_fenicsx.storage.stored_samples import ROUNDING, is_rounding
 from sfem_fenicsx.studies.engine.batch import Batch, reason_of
-from sfem_fenicsx.studies.engine.evaluator import Model
-from sfem_fenicsx.studies.engine.fingerprint import LOOSE, differences
+from sfem_fenicsx.studies.engine.rechecking import Recheck
 from sfem_fenicsx.studies.engine.sampling import Sampler
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 from sfem_fenicsx.studies.monte_carlo.collector import Collector
 
 
-class StoredRecord(Stored):
+class StoredRecord(Recheck):
     """The samples in a Monte Carlo run's record."""
 
-    def __init__(
-        self, scheduler: Scheduler, model: Model, sampler: Sampler, record: Record
-    ) -> None:
-        super().__init__(scheduler, model)
+    def __init__(self, scheduler: Scheduler, sampler: Sampler, record: Record) -> None:
+        super().__init__(scheduler)
         self._sampler, self._record = sampler, record
         self._outputs = sorted(name for name, x in record.sampled.items() if x.size)
         self.names = [n for n in self._outputs for _ in range(record.sampled[n][0].size)]
@@ -38,24 +36,19 @@ class StoredRecord(Stored):
     def _batch(self, first: int, rows: Ints, block: int, nudge: float) -> Batch:
         drawn = self._sampler(first, rows, block).items()
         xi = {name: x.mapped(lambda xi: nudge * xi) for name, x in drawn}
-        return self._model.evaluate(xi, rows, stop=False)
+        return self._scheduler.evaluator.evaluate(xi, rows, stop=False)
 
-    def solve(
-        self, first: int, rows: Ints, block: int, nudge: float = 1.0
-    ) -> tuple[Floats, dict[int, Exception]]:
+    def solve(self, first: int, rows: Ints, block: int, nudge: float = 1.0) -> Batch:
         batch = self._batch(first, rows, block, nudge)
-        failures = {first + int(rows[row]): error for row, error in batch.failures.items()}
-        return self._table(batch.outputs, len(rows)), failures
+        return Batch({"values": self._table(batch.outputs, len(rows))}, batch.failures)
 
     def rerun(self, chosen: Bools) -> tuple[Floats, dict[int, str]]:
         """The fields' moments are gathered too, to be compared where all samples have run."""
-        outputs = sorted(self._model.outputs.items())
+        outputs = sorted(self._scheduler.evaluator.outputs.items())
         self._fresh = fresh = Record({name: x.accumulator() for name, x in outputs}, ~chosen)
         fresh.resize(end := len(chosen))
-        collector = Collector(self._scheduler, self._model, self._sampler, fresh, stop=False)
-        pending = collector.pending(end)
-        while len(pending):
-            pending = collector.round(pending, end, [])[1]
+        collector = Collector(self._scheduler, self._sampler, fresh, stop=False)
+        sum(collector.rounds(end))
         collector.merge()
         return self._table(fresh.sampled, end), fresh.failures
 
@@ -66,7 +59,7 @@ class StoredRecord(Stored):
             old, new = field.moments, self._fresh.fields[name].moments
             if old.count == new.count > 0:
                 squares = np.array([((old.mean - new.mean) ** 2).sum(), (new.mean**2).sum()])
-                change, size = np.sqrt(summed(self._model.group, squares))
+                change, size = np.sqrt(summed(self._scheduler.evaluator.group, squares))
                 if change > LOOSE * size + ROUNDING * largest:
                     yield f"the mean of {name!r} is off by {100 * change / max(size, change):.2g} %"
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +16,16 @@ from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import checked_comm, in_common_order, together, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import (
+    checked_comm,
+    in_common_order,
+    raise_on_all_ranks,
+    wait_for_all,
+)
 from sfem_fenicsx.storage.checkpoints import checked_path
 from sfem_fenicsx.studies.engine.arguments import Definition, checked_outputs
 from sfem_fenicsx.studies.engine.dead_inputs import require_live_inputs
-from sfem_fenicsx.studies.engine.evaluator import Model
+from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 from sfem_fenicsx.studies.engine.memory import require_room
 from sfem_fenicsx.studies.engine.replay import Replayer
 from sfem_fenicsx.studies.engine.sampling import replicate_size_for
@@ -89,7 +95,7 @@ def monte_carlo(
         0.124 to 0.128
     """
     wait_for_all(checked_comm(comm), "monte_carlo")
-    with together(comm):
+    with raise_on_all_ranks(comm):
         plan = Plan(
             count("samples", samples), checked_seed(seed), sampling, replicate_size,
             {} if tolerance is None else tolerance, record_failures, checkpoint,
@@ -101,22 +107,24 @@ def monte_carlo(
     sure = 0 if plan.tolerance else plan.samples  # A tolerance may stop the run long before.
     require_room(outputs, sure, comm)  # Compiling many outputs is slow.
     definition = Definition(problem, outputs, inputs, check_solvers)
-    with notices.collecting() as log, scheduled(comm, definition, vars(plan)) as (scheduler, model):
+    with notices.collecting() as log, scheduled(comm, definition, vars(plan)) as scheduler:
+        model = scheduler.evaluator
         _check_tolerance(plan.tolerance, model)
         require_room(model.outputs, sure, comm, block=min(model.block, samples))
         plan = replace(plan, tolerance=in_common_order(comm, plan.tolerance, "tolerance"))
         if len(model.inputs) > 1:
-            require_live_inputs(scheduler, model, inputs)
-        run = Run(scheduler, model, plan, log)
-        record = run.finish(progress)
+            require_live_inputs(scheduler, inputs)
+        with ExitStack() as stack:
+            run = Run(scheduler, plan, log, stack)
+            record = run.finish(progress)
         if len(model.inputs) == 1 and not record.varies():  # Otherwise the samples have shown it.
-            require_live_inputs(scheduler, model, inputs)
+            require_live_inputs(scheduler, inputs)
     normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
     definition = definition._replace(outputs={name: outputs[name] for name in model.outputs})
     return Result(record, Replayer(definition, model.inputs, normals), model.group)
 
 
-def _check_tolerance(tolerance: Any, model: Model) -> None:
+def _check_tolerance(tolerance: Any, model: SampleEvaluator) -> None:
     scalars = [name for name, output in model.outputs.items() if not output.shape]
     if not isinstance(tolerance, Mapping) or not set(tolerance) <= set(scalars):
         raise errors.ValueError(

@@ -18,24 +18,23 @@ from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.problems.linear import STUDY_INPUTS
 from sfem_fenicsx.results.multilevel_record import LevelRecord
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import Floats, Ints
-from sfem_fenicsx.runtime.parallel.mpi import together
+from sfem_fenicsx.runtime.arrays import Ints
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 from sfem_fenicsx.storage.identity import Identity
-from sfem_fenicsx.storage.stored_samples import Stored
 from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.engine.batch import Batch
 from sfem_fenicsx.studies.engine.dead_inputs import require_live_inputs
+from sfem_fenicsx.studies.engine.rechecking import Recheck
 from sfem_fenicsx.studies.engine.sampling import Sampler
 from sfem_fenicsx.studies.engine.scheduler import scheduled
-from sfem_fenicsx.studies.multilevel.consistency import Outline
 
 
 class Level:
-    """Builds a level, and checks it against the coarser one. All of it is collective.
+    """Builds a level, and checks it against the coarser one. Every method is collective.
 
     Args:
         study: Makes a level's problem and outputs.
         coarser: The level before, or None for level 0.
-        seed: The run's.
         settings: Arguments that must be the same on every rank.
         comm: The run's ranks, on a communicator that the user's code does not know.
         stack: Holds the level open for as long as the run lasts.
@@ -54,31 +53,37 @@ class Level:
         self,
         study: Callable[[int], Any],
         coarser: "Level | None",
-        seed: tuple[int, ...],
         settings: Mapping[str, Any],
         comm: MPI.Intracomm,
         stack: ExitStack,
     ) -> None:
-        self._coarser = coarser
+        self._coarser, seed = coarser, settings["seed"]
         self.number: int = 0 if coarser is None else coarser.number + 1
-        with together(comm, may_block=True), notices.silenced(notices.MeshWarning):
+        with raise_on_all_ranks(comm, may_block=True), notices.silenced(notices.MeshWarning):
             context = contextvars.copy_context()
             context.run(STUDY_INPUTS.set, None)  # Its own trial solves are no samples of ours.
             definition = definition_in(context.run(study, self.number), settings["check_solvers"])
-        self.scheduler, self.model = stack.enter_context(scheduled(comm, definition, settings))
+        self.scheduler = stack.enter_context(scheduled(comm, definition, settings))
+        self.model = self.scheduler.evaluator
         if coarser is None:
-            require_live_inputs(self.scheduler, self.model, definition.inputs)
+            require_live_inputs(self.scheduler, definition.inputs)
         model, self.names = self.model, sorted(self.model.outputs)
         self.cells = ordering.all_cells(model.mesh, ordering.cell_order(model.mesh))
         self.size = sum(global_size(u.function_space) for u in model.unknowns) or len(self.cells)
         self.cost = self.size**1.3 + (0.0 if coarser is None else coarser.size**1.3)
-        self.outline = Outline(model)
+        self._facts = {
+            "the kind of problem": type(model.problem).__name__,
+            "the number of ranks that share the mesh": str(model.group.size),
+            "the element": ", ".join(str(u.ufl_element()) for u in model.unknowns),
+        }
+        for name, output in model.outputs.items():
+            self._facts |= output.fingerprint(name)
         sources = [
             s for s, _ in model.inputs if isinstance(s, FieldSource) and s.recipe is not None
         ]
         self.coarseness = max((typical_coarseness(s.sites) for s in sources), default=0.0)
         streams, self._coupling = model.streams, None
-        with together(comm, may_block=True):
+        with raise_on_all_ranks(comm, may_block=True):
             if fields := [name for name, output in model.outputs.items() if output.shape]:
                 raise errors.ValueError(
                     f"A multilevel study takes scalar outputs, but {fields[0]!r} is a field or a "
@@ -95,7 +100,7 @@ class Level:
         self._streams = {name: name + f"\0{self.number}" * bool(self.number) for name in streams}
         dimensions = {self._streams[name]: size for name, size in streams.items()}
         self._sampler = Sampler(dimensions, seed, "random", None)
-        self.identity = Identity(self.scheduler, model, {"seed": str(seed)})
+        self.identity = Identity(self.scheduler, {"seed": str(seed)})
 
     def _coupled(self, coarser: "Level") -> Coupling:
         new, old = self.model, coarser.model
@@ -106,27 +111,17 @@ class Level:
                 f"{len(coarser.cells):,}, as a finer one. Each level must cut the last one's "
                 "cells: use ground.refined(level), or n * 2**level cells along each axis."
             )
-        # The cells may be cut along one axis alone.
-        sides = [
-            np.ptp(x.nodes, axis=1).mean(axis=0) + x.nearness for x in (coarser.cells, self.cells)
-        ]
-        shrinkage = np.append(
-            sides[0] / sides[1], (len(self.cells) / len(coarser.cells)) ** (1 / self.cells.tdim)
-        )
-        if how := self.outline.difference(coarser.outline, shrinkage[shrinkage > 1.01]):
-            raise different(how)
+        for key in sorted(self._facts | coarser._facts):
+            now, then = (level._facts.get(key, "missing") for level in (self, coarser))
+            if now != then:
+                raise different(f"{key} is {now}, and was {then}")
         sources = ([source for source, _ in model.inputs] for model in (new, old))
         return Coupling(next(sources), next(sources), (new.mesh, old.mesh, parents))
 
-    def run(
-        self, first: int, rows: Ints, block: int, nudge: float = 1.0
-    ) -> tuple[Floats, dict[int, Exception]]:
-        """Solve some rows of the block that starts at sample `first`, up to the first that fails.
+    def run(self, first: int, rows: Ints, block: int, nudge: float = 1.0) -> Batch:
+        """Solve some rows of a block on both meshes, up to the first that fails, with ξ × `nudge`.
 
-        ξ is multiplied by `nudge`.
-
-        Returns:
-            Their outputs, as a `LevelRecord` holds them, and the error of each that has failed.
+        The only output is `"values"`, in the shape that a `LevelRecord` holds.
         """
         drawn = {name: x.whole for name, x in self._sampler(first, rows, block).items()}
         xi = {name: drawn[stream] for name, stream in self._streams.items()}
@@ -135,16 +130,13 @@ class Level:
         if self._coupling is None or self._coarser is None:
             batches = [self.model.evaluate(xi, rows)] * 2
         else:
+            pairs = zip((self.model, self._coarser.model), self._coupling(xi), strict=True)
             batches = [
                 model.evaluate_at({source: x[rows] for source, x in values.items()}, len(rows))
-                for model, values in zip(
-                    (self.model, self._coarser.model), self._coupling(xi), strict=True
-                )
+                for model, values in pairs
             ]
         values = np.array([[batch.outputs[name] for name in self.names] for batch in batches]).T
-        failures = batches[1].failures | batches[0].failures
-        values[min(failures, default=len(rows)) :] = np.nan
-        return values, {first + int(rows[row]): error for row, error in failures.items()}
+        return Batch({"values": values}, batches[1].failures | batches[0].failures)
 
     def failure(self, index: int, reason: str) -> errors.SampleError:
         """The error that ends the run."""
@@ -156,19 +148,17 @@ class Level:
         )
 
 
-class StoredLevel(Stored):
+class StoredLevel(Recheck):
     """A level's samples in a checkpoint. Those on the coarser mesh are that level's to check."""
 
     def __init__(self, level: Level, record: LevelRecord) -> None:
-        super().__init__(level.scheduler, level.model)
+        super().__init__(level.scheduler)
         self._level, self.names, self.where = level, level.names, f" of level {level.number}"
         self.values, self.sound, self.failed = record.values[:, :, 0], record.done, np.arange(0)
 
-    def solve(
-        self, first: int, rows: Ints, block: int, nudge: float = 1.0
-    ) -> tuple[Floats, dict[int, Exception]]:
-        values, failures = self._level.run(first, rows, block, nudge)
-        return values[:, :, 0], failures
+    def solve(self, first: int, rows: Ints, block: int, nudge: float = 1.0) -> Batch:
+        batch = self._level.run(first, rows, block, nudge)
+        return Batch({"values": batch.outputs["values"][:, :, 0]}, batch.failures)
 
 
 def definition_in(made: Any, check_solvers: bool) -> Definition:

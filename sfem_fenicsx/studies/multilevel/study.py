@@ -1,5 +1,6 @@
 """Monte Carlo on nested meshes, which measures the mesh's error and removes it."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -14,16 +15,15 @@ from sfem_fenicsx.covariance.mesh_check import FAR_TOO_COARSE
 from sfem_fenicsx.probability.estimators.multilevel import FEWEST, Telescope
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
 from sfem_fenicsx.results.multilevel import MultilevelResult
-from sfem_fenicsx.results.multilevel_record import KIND, LevelRecord, LevelsRecord
+from sfem_fenicsx.results.multilevel_record import LevelRecord, LevelsRecord
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import Ints, count, positive
+from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import checked_comm, together, wait_for_all
-from sfem_fenicsx.runtime.versions import time_stamp, versions
-from sfem_fenicsx.storage.checkpoints import Checkpoint, checked_path, deferred_signals
-from sfem_fenicsx.studies.engine.batch import reason_of
-from sfem_fenicsx.studies.engine.progress import progress_bar
+from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks, wait_for_all
+from sfem_fenicsx.runtime.progress import progress_bar
+from sfem_fenicsx.storage.checkpoints import Checkpoint, checked_path
+from sfem_fenicsx.storage.formats import MULTILEVEL, read_levels, write_levels
 from sfem_fenicsx.studies.multilevel import allocation
 from sfem_fenicsx.studies.multilevel.levels import Level, StoredLevel
 
@@ -33,7 +33,7 @@ _MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 500_000}
 _BYTES_A_DOF = {1: 2e3, 2: 5e3, 3: 1.5e4}
 
 
-class OnlyThese(dict[str, float]):
+class StepTolerances(dict[str, float]):
     """Tolerances of a run that is to remark on no other outputs."""
 
 
@@ -101,7 +101,7 @@ def multilevel_monte_carlo(
         0.121
     """
     wait_for_all(checked_comm(comm), "multilevel_monte_carlo")
-    with together(comm):
+    with raise_on_all_ranks(comm):
         if not callable(study) or hasattr(study, "solve"):
             raise errors.TypeError(
                 "study must be a function that takes a level and returns (problem, outputs), but "
@@ -119,7 +119,7 @@ def multilevel_monte_carlo(
             "max_dofs": None if max_dofs is None else count("max_dofs", max_dofs),
             "max_level": None if max_level is None else count("max_level", max_level),
             "max_samples": count("max_samples", max_samples, least=_FIRST_SAMPLES),
-            "is_step": isinstance(tolerance, OnlyThese),
+            "is_step": isinstance(tolerance, StepTolerances),
             "check_solvers": bool(check_solvers),
             "checkpoint": checked_path(checkpoint),
         }
@@ -142,14 +142,16 @@ class _Run:
         progress: bool | None,
     ) -> None:
         self._study, self._settings, self._comm, self._stack = study, settings, comm, stack
-        self._start, self._tolerance = time.monotonic(), settings["tolerance"]
+        self._tolerance = settings["tolerance"]
         self._levels: list[Level] = []
         self._record, self._limit = LevelsRecord(), ""
-        path = settings["checkpoint"]
-        self._checkpoint = None if path is None else Checkpoint(path, comm, stack)
-        if self._checkpoint is not None and self._checkpoint.exists():
-            with together(comm), open_archive(path, KIND) as archive:
-                self._record = LevelsRecord.read(archive)
+        self._checkpoint = Checkpoint(settings["checkpoint"], comm, stack)
+        if self._checkpoint.exists():
+            with (
+                raise_on_all_ranks(comm),
+                open_archive(self._checkpoint.path, MULTILEVEL) as archive,
+            ):
+                self._record = read_levels(archive)
         self._seconds = self._record.provenance.get("seconds", 0.0)
         # The stored samples will not run again, but the notes on the levels are made anew.
         given = self._record.provenance.get("warnings", [])
@@ -159,7 +161,7 @@ class _Run:
         self._record.finished = False
         for level in self._record.levels:
             level.used = 0
-        self._signals = stack.enter_context(deferred_signals(path is not None))
+        self._checkpoint.defer_signals()
         self._bar = stack.enter_context(progress_bar(comm, 0, 0, progress))
 
     def finish(self) -> LevelsRecord:
@@ -197,14 +199,7 @@ class _Run:
         try:
             if coarser is not None:
                 self._require_room(coarser)
-            level = Level(
-                self._study,
-                coarser,
-                self._settings["seed"],
-                self._settings,
-                self._comm,
-                self._stack,
-            )
+            level = Level(self._study, coarser, self._settings, self._comm, self._stack)
         except MemoryError as error:
             if coarser is None:
                 raise
@@ -231,7 +226,7 @@ class _Run:
         growth = len(coarser.cells) / len(before.cells) if coarser.number else 2**dim
         size, most = int(coarser.size * growth), self._settings["max_dofs"] or _MOST_DOFS[dim]
         remedy = "Start from a coarser mesh that is graded, or allow more"
-        with together(self._comm):
+        with raise_on_all_ranks(self._comm):
             if size > most:
                 raise errors.MemoryError(
                     f"It would have about {size:,} unknowns, and max_dofs is {most:,}. {remedy}."
@@ -241,8 +236,7 @@ class _Run:
 
     def _require_same(self, level: Level, stored: LevelRecord) -> None:
         """Compare the level with the checkpoint's, and run some stored samples again."""
-        assert self._checkpoint is not None
-        with level.scheduler.together():
+        with level.scheduler.raise_on_all_ranks():
             level.identity.require_same_facts(self._checkpoint, stored.fingerprint)
         samples = StoredLevel(level, stored)
         level.identity.require_same_samples(self._checkpoint, stored.fingerprint, samples)
@@ -274,35 +268,20 @@ class _Run:
         return bool((wanted > counts).any())
 
     def _run_to(self, level: Level, end: int) -> None:
-        record, size = self._record.levels[level.number], level.model.block
+        record, failures = self._record.levels[level.number], dict[int, str]()
         record.grow(end)
-        todo, raised = ~record.done[:end], {}
+        todo, signals = ~record.done[:end], self._checkpoint.signals
         self._bar.total += int(todo.sum())
         self._bar.set_description(f"level {level.number}", refresh=False)
-
-        def work(block: int) -> tuple[Any, bool]:
-            rows = np.flatnonzero(todo[block * size : (block + 1) * size])
-            values, failed = level.run(block * size, rows, size)
-            raised.update(failed)
-            failures = {index: reason_of(error) for index, error in failed.items()}
-            return (block * size + rows, values, failures), bool(self._signals or failures)
-
-        pending: Ints = np.unique(np.flatnonzero(todo) // size)
-        failures: dict[int, str] = {}
-        while len(pending):
-            messages, pending = level.scheduler.round(pending, work)
-            for indices, values, failed in (x for message in messages for x in message.values()):
-                record.values[indices] = values
-                failures |= failed
-                self._bar.update(len(indices))
-            # An earlier sample may fail too.
-            pending = pending[pending * size < min(failures, default=end)]
-            if self._checkpoint is not None:
-                self._checkpoint.keep(self._signals, self._save, "the samples so far")
+        for solved in level.scheduler.solve(todo, level.run, stop=True, signals=signals):
+            record.values[solved.indices] = solved.outputs["values"]
+            failures |= solved.failures
+            self._bar.update(len(solved.indices))
+            self._checkpoint.keep(self._save, "the samples so far")
         if failures:
             self._save()
             index = min(failures)
-            raise level.failure(index, failures[index]) from raised.get(index)
+            raise level.failure(index, failures[index]) from level.scheduler.errors.get(index)
         record.used = end
 
     def _notes(self, sums: Mapping[str, Telescope]) -> Iterator[str]:
@@ -358,21 +337,14 @@ class _Run:
             yield "Two levels show no rate, so the mesh's error is assumed to nearly halve on each."
 
     def _save(self) -> None:
-        since, first = time.monotonic(), self._levels[0]
+        since = time.monotonic()
         for level, record in zip(self._levels, self._record.levels, strict=False):
             record.fingerprint = level.identity.fingerprint()
-        provenance = {
+        solvers = (f"level {x.number}: {x.model.problem.description()}" for x in self._levels)
+        self._record.provenance = self._levels[0].scheduler.provenance(self._seconds) | {
             "seed": list(self._settings["seed"]),
-            "inputs": {source.name: source.description for source, _ in first.model.inputs},
-            "portrait": first.model.portrait(),
-            "problem": "; ".join(
-                f"level {x.number}: {x.model.problem.description()}" for x in self._levels
-            ),
-            "ranks": first.scheduler.layout,
-            **time_stamp(self._seconds + since - self._start),
-            "versions": versions(),
+            "problem": self._comm.bcast("; ".join(solvers)),
             "warnings": list(dict.fromkeys(self._warnings + self._log.gathered(self._comm))),
         }
-        self._record.provenance = self._comm.bcast(provenance)
-        if self._checkpoint is not None:
-            self._checkpoint.write(self._record.write if self._comm.rank == 0 else None, since)
+        writer = functools.partial(write_levels, self._record)
+        self._checkpoint.write(writer if self._comm.rank == 0 else None, since)

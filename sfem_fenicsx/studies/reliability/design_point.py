@@ -69,7 +69,7 @@ def search(
     xi, level = start, limit.level
     margin = limit.margin(xi)
     slope = limit.slope(xi)
-    noise = limit.response.model.problem.accuracy() / 2 * max(abs(level), abs(margin))
+    noise = limit.response.model.problem.solver_tolerance / 2 * max(abs(level), abs(margin))
     history: list[tuple[Floats, Floats]] = []
     for _ in range(iterations):
         size, last = np.linalg.norm(slope), f"{limit.output_of(margin):.6g}"

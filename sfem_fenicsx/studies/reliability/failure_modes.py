@@ -35,8 +35,8 @@ class Scouts(NamedTuple):
     margins: Floats
 
 
-class Survey:
-    """The ways in which a design fails. All of it is collective.
+class FailureModeSearch:
+    """The ways in which a design fails. Every method is collective.
 
     Attributes:
         scouts: The unscaled scouts, and then the scaled ones.

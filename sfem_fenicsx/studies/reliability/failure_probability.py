@@ -20,7 +20,7 @@ from sfem_fenicsx.runtime.memory import memory_per_rank
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.chains import Chains, run_chains
 from sfem_fenicsx.studies.reliability.draws import Draws, skewed_estimate
-from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.importance import event_of, steadied
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of
 from sfem_fenicsx.studies.reliability.proposal import Proposal
@@ -63,7 +63,7 @@ def failure_probability(
         seed: A non-negative integer, or a tuple of them.
         solves: About the most that it may take. It warns if they do not give the `cv`.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
+        check_solvers: As for `monte_carlo`.
         checkpoint: A file in which the solves are kept, and from which the same call goes on.
         comm: As for `monte_carlo`.
 
@@ -95,7 +95,7 @@ def failure_probability(
 
 
 def _estimate(limit: LimitState, key: tuple[int, ...], cv: float, budget: int) -> RareEvent:
-    survey, draws, doubt = Survey(limit, key), None, None
+    survey, draws, doubt = FailureModeSearch(limit, key), None, None
     if _plain_cost(survey.plain_share, cv) <= _CHEAP:
         draws = Draws.plain(limit, key)
     elif is_surveyed := limit.response.gradient_cost <= min(_DEAREST, budget / 20):
@@ -121,7 +121,7 @@ def _plain_cost(p: float, cv: float) -> float:
     return (1 - p) / (p * cv**2) if p else math.inf
 
 
-def _weighted(survey: Survey, cv: float) -> tuple[Draws | None, str | None]:
+def _weighted(survey: FailureModeSearch, cv: float) -> tuple[Draws | None, str | None]:
     """The first samples of importance or plain sampling, and any reason not to trust them."""
     survey.seek(np.zeros(survey.limit.dimension))
     survey.explore()
@@ -149,7 +149,7 @@ def _until_accurate(limit: LimitState, draws: Draws, cv: float, budget: int) -> 
         size = min(math.ceil(size * min(max(1.15 * (found / cv) ** 2, 1.2), 8.0)), size + left)
 
 
-def _chains_if_best(survey: Survey, cv: float, budget: int) -> Chains | None:
+def _chains_if_best(survey: FailureModeSearch, cv: float, budget: int) -> Chains | None:
     """One run of subset simulation, unless the output is flat or plain sampling is cheaper."""
     limit, plain = survey.limit, survey.scouts[0].margins
     if survey.is_blind or (plain == np.median(plain)).mean() > 0.9:

@@ -1,5 +1,6 @@
 """The first-order reliability method, FORM, and the check of its answer."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from sfem_fenicsx.runtime.errors import SearchError
 from sfem_fenicsx.runtime.functions import function_with
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import Found, search
-from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
 from sfem_fenicsx.studies.reliability.proposal import Proposal
 
@@ -53,8 +54,8 @@ def first_order_reliability(
         iterations: The most steps to take.
         check: Whether to check the answer, which takes about a thousand solves by batch.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
-        comm: The same.
+        check_solvers: As for `monte_carlo`.
+        comm: As for `monte_carlo`.
 
     Raises:
         SearchError: The level is never reached, or the search does not converge.
@@ -63,45 +64,52 @@ def first_order_reliability(
     settings["iterations"] = iterations = count("iterations", iterations)
     study = Definition(problem, output, inputs, check_solvers)
     with limit_state_of(study, comm, settings) as limit:
-        response = limit.response
         found, survey = _design_point(limit, iterations)
-        solves, probability = response.solves, Estimate(special.ndtr(-found.index))
+        solves, probability = limit.response.solves, Estimate(special.ndtr(-found.index))
         corrected, others = None, []
         if check:
-            survey = survey or Survey(limit, _SEED)
+            survey = survey or FailureModeSearch(limit, _SEED)
             survey.add(found)
             corrected, doubt = _check(survey, probability)
             others = sorted(way.index for way in survey.ways[1:] if not way.trouble)
             if doubt is not None:
                 notices.warn(_verdict(found.index, probability, others, corrected) + doubt)
-        parts, point = response.by_input(found.xi), {}
-        for source, _ in response.model.inputs:
-            values = source.values(parts[source.name][None])[0]
-            V = source.space
-            point[source.name] = (
-                float(values[0]) if V is None else function_with(V, source.name, values)
-            )
-        shares = {name: float(x @ x) for name, x in response.by_stream(found.direction).items()}
-        return FirstOrder(
-            found.index, probability, point, parts, shares, solves, corrected, tuple(others),
-            response.solves - solves, **limit.account(),
+        return dataclasses.replace(
+            first_order_at(limit, found), solves=solves, corrected=corrected,
+            other_indices=tuple(others), check_solves=limit.response.solves - solves,
         )  # fmt: skip
 
 
-def _design_point(limit: LimitState, iterations: int) -> tuple[Found, Survey | None]:
+def first_order_at(limit: LimitState, found: Found) -> FirstOrder:
+    """The unchecked result of FORM for a design point."""
+    response, point = limit.response, {}
+    parts = response.by_input(found.xi)
+    for source, _ in response.model.inputs:
+        values, V = source.values(parts[source.name][None])[0], source.space
+        point[source.name] = (
+            float(values[0]) if V is None else function_with(V, source.name, values)
+        )
+    shares = {name: float(x @ x) for name, x in response.by_stream(found.direction).items()}
+    probability = Estimate(special.ndtr(-found.index))
+    return FirstOrder(
+        found.index, probability, point, parts, shares, response.solves, **limit.account()
+    )
+
+
+def _design_point(limit: LimitState, iterations: int) -> tuple[Found, FailureModeSearch | None]:
     """The one that is reached from the medians, or else the nearest from a few other starts."""
     first = search(limit, np.zeros(limit.dimension), iterations)
     if first.trouble is None:
         return first, None
     if not first.exhausted:
-        survey = Survey(limit, _SEED)
+        survey = FailureModeSearch(limit, _SEED)
         ends = [survey.search_from(start, iterations) for start in survey.starts(_STARTS)]
         if found := [end for end in ends if end is not None and end.trouble is None]:
             return min(found, key=lambda end: round(abs(end.index), 3)), survey
     raise SearchError(first.trouble)
 
 
-def _check(survey: Survey, first_order: float) -> tuple[Estimate | None, str | None]:
+def _check(survey: FailureModeSearch, first_order: float) -> tuple[Estimate | None, str | None]:
     """The probability by sampling; and None if it bears FORM out, or else what more to say."""
     survey.explore()
     proposal = Proposal(survey)

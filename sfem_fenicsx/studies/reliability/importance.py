@@ -19,7 +19,7 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import Found, search
 from sfem_fenicsx.studies.reliability.draws import Draws
-from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of
 from sfem_fenicsx.studies.reliability.proposal import PILOT, Proposal
 
@@ -57,7 +57,7 @@ def importance_sampling(
     with limit_state_of(study, comm, settings, checkpoint) as limit:
         require_memory(64.0 * n, f"Keeping {n:,} samples", "Ask for fewer.")
         first = search(limit, np.zeros(limit.dimension), 100)
-        survey = Survey(limit, key)
+        survey = FailureModeSearch(limit, key)
         survey.add(first)
         survey.explore()
         if not survey.ways and (survey.is_blind or not survey.has_failures):
@@ -110,7 +110,7 @@ def steadied(proposal: Proposal, draws: Draws) -> Draws:
     return draws
 
 
-def event_of(limit: LimitState, draws: Draws, survey: Survey) -> RareEvent:
+def event_of(limit: LimitState, draws: Draws, survey: FailureModeSearch) -> RareEvent:
     """The result of some weighted samples. Collective."""
     (estimate, cv), unsolved = draws.estimate(), draws.unsolved
     if unsolved > _UNSOLVED * estimate:  # Solving the heaviest of them again raises its error.

@@ -1,6 +1,5 @@
 """The limit state function: how far an output is from its level, as a function of ξ."""
 
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -11,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.probability.estimators.estimates import threshold
-from sfem_fenicsx.results.reliability import RareEvent, contents_of
+from sfem_fenicsx.results.reliability import RareEvent
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import FilePath
-from sfem_fenicsx.runtime.versions import time_stamp, versions
 from sfem_fenicsx.storage.checkpoints import checked_path
+from sfem_fenicsx.storage.formats import rare_event_contents
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.engine.response import NAME, Response, response_of
 
@@ -31,7 +30,7 @@ class LimitState:
 
     def __init__(self, response: Response, sign: float, level: float, log: notices.Log) -> None:
         self.response, self.sign, self.level = response, sign, level
-        self.dimension, self._start = response.dimension, time.monotonic()
+        self.dimension = response.dimension
         self.side, self._log = "above" if sign > 0 else "below", log
 
     def margin_of(self, output: Any) -> Any:
@@ -65,27 +64,26 @@ class LimitState:
         return lambda index: replayer.replay(index)[NAME]
 
     def account(self, seed: tuple[int, ...] | None = None) -> dict[str, Any]:
-        """What every result holds of its study, as keywords."""
-        model, comm = self.response.model, self.response.comm
-        provenance = {
+        """The keywords with which a result records its warnings and its provenance."""
+        provenance = self.response.scheduler.provenance()
+        provenance |= {
             "event": f"{self.side} {self.level:g}",
             "limit": {self.side: float(self.level)},
-            **({} if seed is None else {"seed": list(seed)}),
-            "inputs": {source.name: source.description for source, _ in model.inputs},
-            "portrait": model.portrait(),
-            "problem": comm.bcast(model.problem.description()),
-            "versions": versions(),
-            **comm.bcast(time_stamp(time.monotonic() - self._start)),
         }
-        facts = self.response.replayer(np.zeros).facts
-        return {"notes": tuple(self._log.gathered(comm)), "provenance": provenance, "_facts": facts}
+        if seed is not None:
+            provenance["seed"] = list(seed)
+        notes, facts = (
+            self._log.gathered(self.response.comm),
+            self.response.replayer(np.zeros).facts,
+        )
+        return {"notes": tuple(notes), "provenance": provenance, "_facts": facts}
 
     def finished(self, event: RareEvent) -> RareEvent:
         """The result, which the checkpoint gets too, with the warnings of its earlier solves."""
         if (journal := self.response.journal) is not None:
             notes = tuple(dict.fromkeys([*journal.warnings, *event.notes]))
             event = replace(event, notes=notes, _journal=journal.contents())
-            journal.save(contents_of(event))
+            journal.save(rare_event_contents(event))
         return event
 
 

@@ -9,7 +9,7 @@ from sfem_fenicsx.probability.sampling.mixture import Component, Mixture, Pool, 
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.studies.reliability.design_point import Found
 from sfem_fenicsx.studies.reliability.draws import Draws, Subspace
-from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.limit_state import quietly
 
 PILOT, _EACH, _LARGEST = 200, 40, 800  # samples in a round: least, for each component, and most
@@ -25,7 +25,7 @@ BLIND = (
 
 
 class Proposal:
-    """A mixture with a component for each way to fail. All of it is collective.
+    """A mixture with a component for each way to fail. Every method is collective.
 
     Where the ways are too many to be found, one further component is fitted to all failures.
 
@@ -34,7 +34,7 @@ class Proposal:
         is_settled: Whether the last pilot has left the components about where they were.
     """
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: FailureModeSearch) -> None:
         self.survey, self._limit, self._dimension = survey, survey.limit, survey.limit.dimension
         ways = survey.ways + survey.flanks
         vectors = [way.xi for way in ways] + [way.direction for way in survey.ways]

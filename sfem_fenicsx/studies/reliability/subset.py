@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.chains import CHAIN, Chains, run_chains
 from sfem_fenicsx.studies.reliability.draws import skewed_estimate
-from sfem_fenicsx.studies.reliability.failure_modes import Survey
+from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
 from sfem_fenicsx.studies.reliability.proposal import BLIND, Proposal
 
@@ -56,7 +56,7 @@ def subset_simulation(
         seed: A non-negative integer, or a tuple of them.
         check: Whether to look for regions that the chains have missed.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
+        check_solvers: As for `monte_carlo`.
         checkpoint: A file in which the solves are kept, and from which the same call goes on.
         comm: As for `monte_carlo`.
 
@@ -74,7 +74,7 @@ def subset_simulation(
         survey, corrected = None, None
         is_affordable = 4 * limit.response.gradient_cost <= max(limit.response.solves, 2000)
         if check and is_affordable and chains.probability * n < _PLENTY:
-            survey = Survey(limit, key)
+            survey = FailureModeSearch(limit, key)
             estimate, corrected, doubt = _checked(survey, chains, estimate)
             if doubt is not None:
                 notices.warn(f"{doubt} Use failure_probability.")
@@ -87,7 +87,7 @@ def event_of_chains(
     chains: Chains,
     estimate: Estimate,
     cv: float,
-    survey: Survey | None,
+    survey: FailureModeSearch | None,
     corrected: Estimate | None = None,
 ) -> RareEvent:
     """The result, with one run's failing samples. Collective."""
@@ -107,7 +107,7 @@ def event_of_chains(
 
 
 def _checked(
-    survey: Survey, chains: Chains, estimate: Estimate
+    survey: FailureModeSearch, chains: Chains, estimate: Estimate
 ) -> tuple[Estimate, Estimate | None, str | None]:
     """The estimate with an interval that allows for the check, a corrected one, and a warning."""
     budget = max(3 * survey.limit.response.solves, 10_000)

@@ -14,10 +14,11 @@ from sfem_fenicsx.probability.chaos.sparse_regression import MOST_CANDIDATES, MO
 from sfem_fenicsx.probability.chaos.widening import widened
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos, percent
+from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos
 from sfem_fenicsx.results.sobol import ByInput
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.formatting import percent
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.engine.gradients import AdjointGradient
@@ -55,8 +56,8 @@ def polynomial_chaos(
         samples: The most solves to spend, adjoint ones included: from 30 to 20,000.
         seed: A non-negative integer, or a tuple of them.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
-        comm: The same.
+        check_solvers: As for `monte_carlo`.
+        comm: As for `monte_carlo`.
 
     Raises:
         ValueError: The output is the same in every sample. Or there are more variables than half

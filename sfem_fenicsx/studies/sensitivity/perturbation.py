@@ -13,11 +13,12 @@ from dolfinx import fem
 from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import at_medians, holding
 from sfem_fenicsx.fields.modes import function_of
+from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SampleError
-from sfem_fenicsx.runtime.parallel.mpi import summed, together
+from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.engine.response import NAME, Response, response_of
 
@@ -44,8 +45,8 @@ def gradient(
         output: One scalar output.
         xi: The point, by the inputs' names. An input that is left out is at zero, its median.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
-        comm: The same.
+        check_solvers: As for `monte_carlo`.
+        comm: As for `monte_carlo`.
 
     Returns:
         The value, and the gradient by the inputs' names. Cross-correlated fields share theirs.
@@ -54,7 +55,7 @@ def gradient(
     with response_of(study, comm, {}) as response:
         point = np.zeros(response.dimension)
         parts = response.by_input(point)
-        with together(comm):
+        with raise_on_all_ranks(comm):
             for name, values in (xi or {}).items():
                 if name not in parts or np.shape(values) != parts[name].shape:
                     shapes = {known: part.shape for known, part in parts.items()}
@@ -64,7 +65,7 @@ def gradient(
                     )
                 parts[name][:] = values
         first = comm.bcast(point)
-        with together(comm):
+        with raise_on_all_ranks(comm):
             if not np.allclose(point, first, rtol=1e-9, atol=1e-9, equal_nan=True):
                 raise errors.ValueError(
                     f"xi differs between rank 0 and rank {comm.rank}. Give all ranks one point, or "
@@ -136,13 +137,13 @@ def _variation(response: Response) -> float:
         behind = source.values(-xi[source.stream])
         # For a lognormal input this is σ, whose second order is σ² ξ² / 2.
         found.append(relative(ahead + behind - 2 * source.medians(), 3**0.5 / 2 * (ahead - behind)))
-    with at_medians(model.inputs):
-        usual = model.problem.stiffness()
-    if usual is not None:
+    if isinstance(model.problem, LinearProblem):
+        with at_medians(model.inputs):
+            usual = model.problem.stiffness()
         ratios = []
         for row in range(16):
             with holding(model.inputs, {source: rows[row] for source, rows in values.items()}):
-                ratios.append(np.asarray(model.problem.stiffness())[usual != 0] / usual[usual != 0])
+                ratios.append(model.problem.stiffness()[usual != 0] / usual[usual != 0])
         found.append(relative(np.log(np.maximum(ratios, 0.1)), np.ones_like(ratios)))
     return max(found)
 

@@ -45,8 +45,8 @@ def sobol_indices(
             reaches about 0.05 to each side.
         seed: A non-negative integer, or a tuple of them.
         inputs: As for `monte_carlo`.
-        check_solvers: The same.
-        comm: The same.
+        check_solvers: As for `monte_carlo`.
+        comm: As for `monte_carlo`.
 
     Raises:
         ValueError: The output is the same in every sample.

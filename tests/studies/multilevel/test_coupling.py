@@ -123,11 +123,6 @@ REFUSED = {
         study_of(outputs=lambda s, level: {"h": sfem.PointValue(s.h, (0.1 * level, 0.5))}),
         "same study.*the point",
     ),
-    "a Constant": (
-        study_of(lambda V, level: fem.Constant(V.mesh, 30.0 + level) * soil_field(V)),
-        "same study.*the number 31",
-    ),
-    "a number": (study_of(lambda V, level: (3.5 + level) * soil_field(V)), "the number 4.5"),
     "a field output": (study_of(outputs=lambda s, level: {"h": s.h}), "scalar outputs"),
     "the same mesh": (study_of(cells=lambda level: 4), "not nested"),
     "a coarser mesh": (study_of(cells=lambda level: 8 // 2**level), "not nested"),
@@ -142,6 +137,12 @@ def test_levels_that_are_not_one_study_are_refused(name):
     study, message = REFUSED[name]
     with pytest.raises(ValueError, match=message):
         sfem.multilevel_monte_carlo(study, tolerance={"flow": 0.1}, seed=1)
+
+def test_a_number_that_changes_with_the_level_gives_no_bounded_answer():
+    study = study_of(lambda V, level: fem.Constant(V.mesh, 30.0 + level) * soil_field(V))
+    with pytest.warns(UserWarning, match="does not converge"):
+        found = sfem.multilevel_monte_carlo(study, tolerance={"flow": 0.5}, seed=1, max_level=3)
+    assert found["flow"].mean.interval == (-np.inf, np.inf) and not found.converged
 
 
 def test_a_penalty_may_go_with_the_mesh():
