@@ -47,7 +47,7 @@ class ResultsFolder:
 
     @contextmanager
     def new_results(self) -> Iterator[Path]:
-        """Yield a folder for the new files, which then take the place of the last run's.
+        """Yield a folder for the new files, which then replace the files of the last run.
 
         The old ones all go before a new one comes, so no kill leaves a mixture.
         """
@@ -87,7 +87,7 @@ class ResultsFolder:
             temporary.write_text(json.dumps(hashes, indent=1), encoding="utf-8")
 
     def _written(self) -> dict[str, str]:
-        """By their hashes, the files that a run has written and nobody has changed."""
+        """The files that a run has written and nobody has changed, by their hashes."""
         files = [self._path / name for name in (*_FILES, *_FIELDS)]
         present = {_digest(x): x.name for x in files if x.is_file() and not x.is_symlink()}
         with suppress(OSError, ValueError, AttributeError):

@@ -15,7 +15,7 @@ class CaseError(errors.ValueError):
 
 @contextlib.contextmanager
 def blaming(key: str) -> Iterator[None]:
-    """Put a key in front of any error that a user can mend."""
+    """Put a key in front of any error that a user can fix."""
     try:
         yield
     except CaseError:

@@ -43,7 +43,7 @@ class Properties:
     """Fits the soundings once, and makes the coefficients on any refinement of the ground.
 
     Attributes:
-        files: Those that have been read.
+        files: The files that have been read.
     """
 
     def __init__(self, file: CaseFile, site: Site) -> None:
@@ -121,7 +121,9 @@ class Properties:
                 yield label, f"{given.factor:g} × {net}, in {unit}, from {files}"
             elif getattr(given, "gradient", 0):
                 rise = f"and rises by {given.gradient:g} {unit} for each metre down"
-                top = "at the layer's top" + self._site.is_cut * " (a slope's face is part of it)"
+                top = "at the layer's top" + (
+                    " (a slope's face is part of it)" if self._site.is_cut else ""
+                )
                 yield label, f"its mean is {given.mean:g} {unit} {top}, {rise}"
 
     def _of_layer(self, ground: Any, number: int, cells: Any) -> dict[str, Any]:
@@ -242,17 +244,17 @@ class Properties:
 
 def name_of(key: str, owner: str) -> str:
     """What the report calls a random input. It also fixes the input's random numbers."""
-    return key.replace("_", " ").replace("poisson", "Poisson's") + f" of {owner}" * bool(owner)
+    return key.replace("_", " ").replace("poisson", "Poisson's") + (f" of {owner}" if owner else "")
 
 
 def marginal_of(given: schema.Variable, mean: Any) -> Any:
-    """The library's."""
+    """The library's marginal distribution for a case's random number."""
     family = sfem.LogNormal if given.distribution == "lognormal" else sfem.Normal
     return family(mean=mean, cv=given.cv, std=given.std)
 
 
 def _check_size(key: str, value: float, place: str, least: float) -> None:
-    """One layer may be rock, so a value is doubted as too large only if the `least` is too."""
+    """Check a property's range and unit. One layer may be rock, so the `least` decides on doubt."""
     low, high, unit = RANGES[key]
     if not low <= value < high or (value == 0 and key in ("modulus", "conductivity")):
         limits = "positive" if high == np.inf else f"from {low:g} to below {high:g} {unit}".strip()

@@ -80,7 +80,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def _message(error: Any, top_keys: Any) -> str:
-    """One of Pydantic's errors, with its key. Entries of a list count from 1."""
+    """The message for one of Pydantic's errors, with its key. Entries of a list count from 1."""
     context, value, kind = error.get("ctx", {}), error.get("input"), error["type"]
     parts = [*error["loc"], *([context["key"]] if kind == "mistake" else [])]
     key = ""
@@ -92,7 +92,8 @@ def _message(error: Any, top_keys: Any) -> str:
     key, message = key.lstrip("."), error["msg"]
     if kind == "mistake":
         misplaced = len(parts) > 1 and "no such key" in message and context["key"] in top_keys
-        return f"{key}: {message}" + " This one belongs above the first [table]." * misplaced
+        hint = " This one belongs above the first [table]." if misplaced else ""
+        return f"{key}: {message}{hint}"
     if kind == "missing":
         return f"{key}: It is missing."
     if kind == "literal_error":

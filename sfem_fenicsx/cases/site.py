@@ -12,7 +12,7 @@ from sfem_fenicsx.soil.grounds.ground import BOUNDARIES, SIDES
 
 
 class Site:
-    """What is known before there is a mesh.
+    """The geometry of a case, before it is meshed.
 
     Attributes:
         given_ground: The `Ground` of a Gmsh file, or None.

@@ -24,12 +24,12 @@ class Trace:
     """The readings of one sounding, or of one table.
 
     Attributes:
-        key: That of its entry in the case.
+        key: The key of the sounding's entry in the case.
         name: What the report calls it.
         plan: Each reading's x, and in 3D its y.
         depths: Below its top.
         values: The readings.
-        level: That of its top, on its file's datum. It is NaN where the case places the top.
+        level: The ground level on the file's datum. It is NaN if the case gives the surface.
         datum: The name of that datum.
         top: The height of its top, for all readings or for each.
     """
@@ -54,11 +54,11 @@ class Trace:
 
 
 class Soundings:
-    """Reads those of every property together, since they share one datum.
+    """Reads the soundings of every property together, since they share one datum.
 
     Attributes:
         traces: By the key of each fitted property.
-        files: Those that have been read.
+        files: The files that have been read.
     """
 
     def __init__(self, file: CaseFile, site: Site, fitted: dict[str, schema.Fitted]) -> None:
@@ -155,7 +155,7 @@ class Soundings:
         return traces
 
     def _on_map(self, sounding: Any, key: str, may_skip: bool) -> Floats | None:
-        """Its place on the ground, or None if it is one of several and too far away."""
+        """A sounding's position on the ground, or None if it is too far away and may be skipped."""
         if not np.isfinite(sounding.position).all():
             raise CaseError(
                 f"{key}.x: It is missing, and {sounding.location} has no position in metres."

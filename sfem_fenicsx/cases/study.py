@@ -29,11 +29,11 @@ class Study:
     """Call it with a level for `(problem, outputs)`.
 
     Attributes:
-        limits: The library's.
-        refinements: The most that measure the mesh's error.
+        limits: The case's limits, as `Limit`s.
+        refinements: The most that measure the mesh error.
         units: For the report.
-        key: It changes with whatever changes a sample.
-        files: Those that the case names.
+        key: A hash that changes with anything that changes a sample.
+        files: The files that the case names.
         field: The name of its field output.
         defaults: The value of each key that the file leaves out.
     """

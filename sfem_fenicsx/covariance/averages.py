@@ -380,7 +380,7 @@ class CellAverages:
     def _twin_variances(self, rows: slice) -> Floats:
         cells = self.cells if len(self.cells) <= _GROUP else self.cells[rows]
         values, active = np.ones(len(cells)), np.arange(len(cells))
-        counts = (2, 3, 4, 6, 9, 14, 21, 32) + (48, 72, 108, 162) * (cells.tdim < 3)
+        counts = (2, 3, 4, 6, 9, 14, 21, 32) + ((48, 72, 108, 162) if cells.tdim < 3 else ())
         tolerance = 1e-6 if self.kernel.stationary else 1e-2
         before = np.full(len(cells), np.inf)
         for n in counts:

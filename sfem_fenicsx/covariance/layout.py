@@ -27,7 +27,7 @@ MOST_REPLICATED = 20_000
 
 
 class Layout:
-    """The *sites* of a space, numbered whatever the partition. Constructing it is collective.
+    """The *sites* of a space, numbered whatever the partition. Collective.
 
     A rank knows its own sites. `cells`, `points`, `region`, `owner`, `of_cell` and `weights` cover
     all of them, and where `is_distributed` their first use is collective: it gathers them.

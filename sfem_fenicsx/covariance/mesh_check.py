@@ -201,7 +201,7 @@ def typical_coarseness(sites: FieldDofs) -> float:
 def ratio_of_lost_variance(beta_l: float) -> float:
     """By what ratio halving has cut the variance within cells that are now this coarse.
 
-    The mesh's error from that variance falls no faster. The correlation is taken as exponential.
+    The mesh error from that variance falls no faster. The correlation is taken as exponential.
     """
     x = max(beta_l, 1e-2) * np.array([1.0, 2.0])
     lost = 1 - 2 * (x + np.expm1(-x)) / x**2

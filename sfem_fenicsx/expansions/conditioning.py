@@ -55,7 +55,7 @@ def require_room_for(readings: int, sites: FieldDofs, fields: int = 1) -> None:
 
 
 class Kriging:
-    """What the fields of a group share. Constructing it is collective.
+    """What the fields of a group share. Collective.
 
     Args:
         inner: The field of which the members are combinations.
@@ -197,7 +197,7 @@ def _regress(
 
 @dataclass(eq=False, repr=False)
 class Conditioned(Wrapper):
-    """One member of a group, given the readings of all. Constructing it is collective."""
+    """One member of a group, given the readings of all. Collective."""
 
     kriging: Kriging
     member: int
@@ -212,14 +212,14 @@ class Conditioned(Wrapper):
             lambda: [kriging.whiten(kriging.with_sites * cross)],
         )
         self._mean = self._gain @ kriging.whitened
-        self.notes = (f"conditioned on {len(cross):,} reading{'s' * (len(cross) > 1)}",)
+        self.notes = (f"conditioned on {len(cross):,} reading{'s' if len(cross) > 1 else ''}",)
         error = self._sampled_error()
         if error > _MOST_ERROR + self.inner.deviation:
             raise errors.ValueError(
                 f"Conditioning magnifies the errors of this method, to {error:.2g} in a variance. "
                 "Use method=Cholesky(), or give the readings an error=."
             )
-        self.notes += (f"conditional variances within about {error:.1g}",) * bool(error > 1e-6)
+        self.notes += (f"conditional variances within about {error:.1g}",) if error > 1e-6 else ()
         super().__post_init__()
         self.deviation = max(self.deviation, error)
 

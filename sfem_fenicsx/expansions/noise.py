@@ -109,7 +109,7 @@ class Nugget(PlusNoise):
             np.full(len(sites.local), self._at_sites**0.5),
             np.ones(int(not sites.averaged)),
         )
-        note = f"nugget {share:g}" + ", which averages out of the cells" * sites.averaged
+        note = f"nugget {share:g}" + (", which averages out of the cells" if sites.averaged else "")
         super().__init__(sites, inner, (1 - share) ** 0.5, white, weights, notes=(note,))
 
     def target_variances(self) -> Floats:

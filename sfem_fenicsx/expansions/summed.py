@@ -97,6 +97,6 @@ def by_terms(
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
     missing = sites.largest(sites.local_variances - kept)
     deviation = float(shares @ [part.deviation for part in parts] + max(missing, 0.0))
-    notes = (f"covariances within about {deviation:.1g}",) * (deviation > 1e-9)
+    notes = (f"covariances within about {deviation:.1g}",) if deviation > 1e-9 else ()
     scales = tuple(np.sqrt(shares).tolist())
     return TermByTerm(methods), Summed(sites, parts, scales, kept, deviation=deviation, notes=notes)

@@ -44,14 +44,14 @@ def variation_of(correlation: Any, dim: int, nugget: float) -> str:
     lengths = ["endless" if math.isinf(x) else f"{number(x)} ⟨length⟩" for x in scales]
     each = lengths[:1] if len({*lengths}) == 1 else map(" ".join, zip(lengths, axes, strict=True))
     text = f"{type(correlation).__name__} correlation, scale of fluctuation {', '.join(each)}"
-    return text + f"; {percent(nugget)} of the variance is a nugget" * bool(nugget)
+    return text + (f"; {percent(nugget)} of the variance is a nugget" if nugget else "")
 
 
 def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
     """How it moves with other inputs, as the end of a sentence."""
     others = [] if cross is None else [k for k in range(len(names)) if k != member]
     each = (f"{number(cross[member, k])} with {names[k]}" for k in others if cross is not None)
-    return f"; correlated by {', '.join(each)}" * bool(others)
+    return f"; correlated by {', '.join(each)}" if others else ""
 
 
 def soundings_at(points: Floats) -> list[list[float]]:

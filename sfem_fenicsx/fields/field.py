@@ -29,7 +29,7 @@ _STANDARD = Normal(mean=0.0, std=1.0)
 
 
 class RandomField(fem.Function, RandomInput):
-    """A `dolfinx.fem.Function` that takes a new realisation in each sample. Constructing it is collective.
+    """A `dolfinx.fem.Function` that takes a new realisation in each sample. Collective.
 
     A Gaussian field z of unit variance is sampled or averaged first, and mapped to the marginal
     second. An average keeps its reduced variance, so a lognormal cell value is the geometric
@@ -265,5 +265,5 @@ def field_by(
     source.description = source.description.replace(
         f", name={name!r}", f", {stated}, name={name!r}", 1
     )
-    source.words |= words
+    source.in_words |= words
     return RandomField._of(source, correlation, marginal)

@@ -114,7 +114,7 @@ class FieldSource(InputTransform):
         self.captured = float(base.captured) if isinstance(base, Series) else 1.0
         kind = "cell averages" if sites.averaged else "point values"
         facts = [f"{len(sites):,} {kind}", f"dimension {self.dimension:,}"]
-        facts += [f"{100 * self.captured:.4g} % of the variance captured"] * base.truncated
+        facts += [f"{100 * self.captured:.4g} % of the variance captured"] if base.truncated else []
         self.statement, self.definition = stated, f"{stated}, method={method!r}"
         notes = "; ".join([*facts, *expansion.notes])
         self.description = f"RandomField({stated}, name={name!r}, method={method!r}: {notes})"
@@ -234,8 +234,8 @@ def field_sources(
         fits.warn_of_trends(*sites.bounds[:, -1])
     sources, owner = [], object()
     for k, name in enumerate(names):
-        stated = f"{name_of(correlation)}{' of the values' * (options.correlation_of == 'values')}"
-        stated += f", {local[k].marginal!r}"
+        suffix = " of the values" if options.correlation_of == "values" else ""
+        stated = f"{name_of(correlation)}{suffix}, {local[k].marginal!r}"
         if cross is not None:
             stated += partners_of(k, names, cross)
         source = FieldSource(name, stated, method, base, expansions[k], transforms[k], local[k])
@@ -247,15 +247,15 @@ def field_sources(
         if local[k].marginal.varies() and comm.size == 1:
             medians = transforms[k](np.zeros(len(sites.local)))
         varies = variation_of(correlation, V.mesh.geometry.dim, options.nugget)
-        source.words = {
+        source.in_words = {
             "distribution": distribution_of(local[k].marginal, medians),
             "variation": varies + partners_in(names, cross, k),
             "is confined": options.cells is not None,
             "warnings": log.texts(),
         }
         if name in measurements:
-            source.words["variation"] += f"; conditioned on {len(measurements[name]):,} readings"
-            source.words["soundings"] = soundings_at(measurements[name].points)
+            source.in_words["variation"] += f"; conditioned on {len(measurements[name]):,} readings"
+            source.in_words["soundings"] = soundings_at(measurements[name].points)
         sources.append(source)
     return sources
 

@@ -49,7 +49,7 @@ class InputTransform(ABC):
         statement: Its distribution, as text, which is the same on any mesh.
         definition: That, with the method.
         description: That, with what came of it.
-        words: Its part of a description.
+        in_words: Its part of a description.
     """
 
     name: str
@@ -67,7 +67,7 @@ class InputTransform(ABC):
     def __init__(self, name: str) -> None:
         self.name = self.stream = checked_name(name)
         self.owner = object()
-        self.words: dict[str, Any] = {
+        self.in_words: dict[str, Any] = {
             "distribution": "that of given samples",
             "variation": "in space",
         }
@@ -310,7 +310,7 @@ def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:
 
 def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[InputTransform, Floats]]:
     """Samples in which every variable is far in one tail, and then in the other. Collective."""
-    for side in (4.0, -4.0) * bool(inputs):
+    for side in (4.0, -4.0) if inputs else ():
         yield {s: s.extreme(side) for s, _ in inputs}
 
 

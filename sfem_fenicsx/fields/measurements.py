@@ -64,7 +64,7 @@ class Measurements:
         kept = ~(hidden | hidden_x.reshape(x.shape).any(axis=1) | (hidden_error if fits else False))
         if not kept.any():
             raise errors.ValueError(
-                f"There are no readings{' that are not masked' * bool(len(x))}. For a field "
+                f"There are no readings{' that are not masked' if len(x) else ''}. For a field "
                 "without any, leave measurements out."
             )
         if len(bad := np.flatnonzero(kept & ~np.isfinite(np.column_stack([x, y])).all(axis=1))):
@@ -120,10 +120,12 @@ class Measurements:
         return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
     def __repr__(self) -> str:
-        more = f"; transformation error {self.transformation_error:g}" * bool(
-            self.transformation_error
+        more = (
+            f"; transformation error {self.transformation_error:g}"
+            if self.transformation_error
+            else ""
         )
-        more += f"; {len(self.skipped):,} rows skipped" * bool(self.skipped)
+        more += f"; {len(self.skipped):,} rows skipped" if self.skipped else ""
         return (
             f"Measurements({len(self):,} readings in {self.points.shape[1]}D, from "
             f"{self.values.min():.4g} to {self.values.max():.4g}{more})"

@@ -64,7 +64,9 @@ def samples_at(sites: FieldDofs, samples: Any, logarithm: bool) -> Floats:
                 "them from their neighbours, or use a mesh that leaves them out."
             )
         if not (np.isfinite(rows) & ((rows > 0) | (not logarithm))).all():
-            raise errors.ValueError(f"samples must be finite{' and positive' * logarithm}.")
+            raise errors.ValueError(
+                f"samples must be finite{' and positive' if logarithm else ''}."
+            )
     rows = np.log(rows) if logarithm else rows
     if masked.any():
         mean = (rows * ~masked).sum(axis=0) / known

@@ -21,7 +21,7 @@ _WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
 
 
 class LocalMarginal:
-    """Gives the transform at any points. Constructing it is collective."""
+    """Gives the transform at any points. Collective."""
 
     def __init__(self, given: Any) -> None:
         self.marginal = marginal_of(given)

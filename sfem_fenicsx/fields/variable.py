@@ -30,7 +30,7 @@ class _VariableSource(InputTransform):
         self.transform = transform_of(marginal)
         self.continuous = self.transform.continuous
         self.dimension, self.support, self.mesh = 1, self.transform.support, msh
-        self.words = {
+        self.in_words = {
             "distribution": distribution_of(marginal),
             "variation": "one value in each sample",
         }
@@ -55,7 +55,7 @@ class _MemberSource(_VariableSource):
     ) -> None:
         super().__init__(msh, marginal, names[member], partners_of(member, names, cross))
         self.stream, self.dimension = "+".join(names), len(names)
-        self.words["variation"] += partners_in(names, cross, member)
+        self.in_words["variation"] += partners_in(names, cross, member)
         self._row = root_of(cross)[member]
 
     def _z(self, xi: Floats) -> Floats:

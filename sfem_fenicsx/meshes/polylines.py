@@ -21,8 +21,8 @@ def polyline(name: str, given: Any, span: Floats | None = None) -> Floats:
         points = np.zeros(0)
     if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2 or not np.isfinite(points).all():
         raise errors.ValueError(
-            f"{name} must be {'a height, or ' * (span is not None)}two or more points (x, y) of "
-            f"finite numbers, with y upwards, but got {given!r:.80}."
+            f"{name} must be {'a height, or ' if span is not None else ''}two or more points (x, "
+            f"y) of finite numbers, with y upwards, but got {given!r:.80}."
         )
     if len(points) > MOST_POINTS:
         raise errors.ValueError(

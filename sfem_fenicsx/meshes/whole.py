@@ -44,7 +44,7 @@ class WholeMesh:
 
 
 class Numbering:
-    """The way between a mesh's local indices and its places and faces. Constructing it is collective."""
+    """The way between a mesh's local indices and its places and faces. Collective."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
         self.mesh, dim = msh, msh.topology.dim

@@ -1,4 +1,4 @@
-"""All that a study knows of an output."""
+"""The interface between a study and the outputs that it records."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ class Batched(NamedTuple):
     Attributes:
         rows: Takes the inputs' values, `Solutions.u` and the number of samples, to one row for each
             sample.
-        dofs: Those of `Solutions.u` that it reads, or None for all.
+        dofs: The dofs of `Solutions.u` that the output reads, or None for all.
     """
 
     rows: Callable[[Values, Floats, int], Floats]
@@ -37,7 +37,7 @@ NO_DOFS = np.zeros(0, dtype=int)
 
 
 def dofs_read(outputs: Sequence[Batched | None]) -> Ints | None:
-    """Those that any of some outputs reads, or None for all. One that is not batched reads all."""
+    """The dofs that any of the outputs reads, or None for all. An unbatched output reads all."""
     known = [x.dofs.ravel() for x in outputs if x is not None and x.dofs is not None]
     return np.unique(np.concatenate([NO_DOFS, *known])) if len(known) == len(outputs) else None
 
@@ -47,10 +47,10 @@ class OutputError(errors.TypeError):
 
 
 class Output(ABC):
-    """Something to record of each sample.
+    """A quantity to record in each sample.
 
     Attributes:
-        shape: That of one sample's value on this rank: `()` for a scalar.
+        shape: The shape of one sample's value on this rank: `()` for a scalar.
         space: The space of a field, whose local dofs are its value. Any other output has None, and
             the same value on every rank.
         axis: Where the entries of a series lie.
@@ -83,7 +83,7 @@ class Output(ABC):
         return None
 
     def slopes(self, values: Floats, scales: Floats) -> Floats:
-        """Its derivatives by its parts, which have these values, and vary by about `scales`."""
+        """The derivatives by the parts, which have `values` and vary by about `scales`."""
         return np.zeros(0)
 
     def functions(self) -> list[Callable[..., Any]]:
@@ -91,12 +91,12 @@ class Output(ABC):
         return [function for part in self.parts for function in part.functions()]
 
     def follow_mesh(self) -> None:
-        """Take in that the mesh has moved. Collective."""
+        """Update the output after the mesh has moved. Collective."""
         for part in self.parts:
             part.follow_mesh()
 
     def fingerprint(self, name: str) -> dict[str, str]:
-        """What tells it from another output with the same `definition`."""
+        """Texts that identify the output, beyond its `definition`."""
         return {f"output {name!r}": f"an array of shape {self.shape}" if self.shape else "a scalar"}
 
 

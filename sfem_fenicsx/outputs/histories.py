@@ -13,8 +13,8 @@ class HistoryOutput(Output):
     """A scalar at each time. The study writes `values` as the problem steps.
 
     Attributes:
-        values: Those of the present sample, at the start and after each step.
-        times: Those of `values`. The output itself may have others.
+        values: The values of the present sample, at the start and after each step.
+        times: The times of `values`. The output may be reported at other times.
     """
 
     shape = (1,)
@@ -115,7 +115,7 @@ class CrossingOutput(Output):
 
 
 def histories_in(output: Output) -> list[HistoryOutput]:
-    """Those that an output is made of."""
+    """The histories that an output is made of."""
     if isinstance(output, HistoryOutput):
         return [output]
     return [history for part in output.parts for history in histories_in(part)]

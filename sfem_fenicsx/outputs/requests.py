@@ -229,7 +229,9 @@ def _output_of(
     if callable(request) and not isinstance(request, ufl.Measure):
         require_no_arguments(request, f"The output {name!r}")
         return CallableOutput(name, request)
-    hint = " With blocks, problem.u is a list: give each entry." * isinstance(request, list)
+    hint = (
+        " With blocks, problem.u is a list: give each entry." if isinstance(request, list) else ""
+    )
     raise errors.TypeError(
         f"The output {name!r} is a {type(request).__name__}.{hint} Give a scalar UFL form, a "
         "Function, an uncompiled UFL expression, a PointValue, Profile, Interpolated or Derived, a "

@@ -160,7 +160,7 @@ def _number(name: str, value: Any) -> float:
     if array.size != 1 or array.dtype.kind not in "biuf":
         raise OutputError(
             f"The output {name!r} must return one real number, but returned a "
-            f"{type(value).__name__}{f' of shape {array.shape}' * bool(array.ndim)}. Give each "
+            f"{type(value).__name__}{f' of shape {array.shape}' if array.ndim else ''}. Give each "
             "number an output of its own, and give a field as its Function."
         )
     return float(array.item())

@@ -27,7 +27,7 @@ Checksum = Callable[[Any, Floats], list[float]]
 
 
 class Problem(ABC):
-    """Takes the values that its random inputs hold to values of its unknowns.
+    """Solves for its unknowns, given the values that its random inputs hold.
 
     A new kind needs `definition`, `unknowns` and `solve`. Every method is collective over the
     mesh's ranks.
@@ -45,18 +45,18 @@ class Problem(ABC):
 
     @abstractmethod
     def definition(self) -> dict[str, Any]:
-        """Its forms, expressions and coefficients, under the labels that messages give them."""
+        """The forms, expressions and coefficients, under the labels that messages give them."""
 
     @abstractmethod
     def unknowns(self) -> list[fem.Function]:
-        """What a solve writes. Each sample starts from the values that they had at first."""
+        """The Functions that a solve writes. Each sample starts from their original values."""
 
     @abstractmethod
     def solve(self) -> Any:
         """Solve for the values that the inputs now hold. Any exception fails the sample."""
 
     def conditions(self) -> list[fem.DirichletBC]:
-        """Its boundary conditions."""
+        """The Dirichlet boundary conditions."""
         return []
 
     def ranges(self) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Problem(ABC):
         return type(self).__name__
 
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
-        """What tells it from another problem with the same `definition`: text, or checksums."""
+        """Texts and checksums that identify the problem, beyond its `definition`."""
         unknowns, bcs = self.unknowns(), self.conditions()
         if len(unknowns) == 1:
             return condition_checksums(unknowns[0], bcs, checksum)

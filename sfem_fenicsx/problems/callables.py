@@ -49,7 +49,7 @@ def problem_of(given: Any) -> Problem:
     if (problem := known_problem(given.__self__ if is_solve else given)) is not None:
         return problem
     if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr):
-        hint = " Pass its attribute problem." * hasattr(given, "problem")
+        hint = " Pass its attribute problem." if hasattr(given, "problem") else ""
         raise errors.TypeError(
             "problem must be a LinearProblem, a DOLFINx linear or nonlinear problem, or a callable "
             f"without arguments, but got a {type(given).__name__}.{hint}"

@@ -40,7 +40,7 @@ STUDY_INPUTS: ContextVar[frozenset[InputTransform] | None] = ContextVar(
 
 
 class LinearProblem(TwoPaths):
-    """Find u such that a(u, v) = L(v), for each sample of the random inputs. Constructing it is collective.
+    """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective.
 
     It takes what DOLFINx's class of this name takes. A study takes the tuned path where it can:
     assembly is one sparse product, and the samples are factorised in batches. Any other problem
@@ -53,7 +53,8 @@ class LinearProblem(TwoPaths):
         bcs: Dirichlet conditions. Their values may be random.
         u: The Function for the solution, or with blocks a list of them. By default new ones.
         petsc_options: Options for PETSc's KSP. Giving them selects the general path.
-        petsc_options_prefix: That KSP's prefix, as for DOLFINx. By default one of its own.
+        petsc_options_prefix: The prefix of the KSP's options, as for DOLFINx. By default a unique
+            one.
         ties: Arrays of local dofs. The dofs of each array share one value, as under a rigid plate.
             The dofs of a pair `(dofs, shapes)` take the values `shapes @ q` with a few unknowns q,
             as under a plate that may tilt. `shapes` has a row for each dof.
@@ -215,7 +216,7 @@ class LinearProblem(TwoPaths):
         found: dict[str, Any] = {"petsc_options": str(sorted((self._options or {}).items()))}
         found |= settings_fingerprint(sorted((system.compiler.form_options or {}).items()))
         for k, (u, bcs) in enumerate(zip(system.unknowns, system.bcs_by_block, strict=True)):
-            block = f" of block {k}" * system.blocked
+            block = f" of block {k}" if system.blocked else ""
             found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}
         if system.nullspace is not None:
             found["the null space"] = f"{len(system.nullspace.basis)} vectors"

@@ -33,7 +33,7 @@ from sfem_fenicsx.solvers.forms.ties import Tie
 
 
 class TransientProblem(TwoPaths):
-    """Solve a(u, v) = L(v) in each step of your own time scheme. Constructing it is collective.
+    """Solve a(u, v) = L(v) in each step of your own time scheme. Collective.
 
     An output is taken at the last time, and a `History` at every time. A study takes the tuned path
     where `a` would, and L is linear in `previous`: a sample is then factorised once for each
@@ -41,7 +41,7 @@ class TransientProblem(TwoPaths):
 
     Args:
         a: The bilinear form of one step, or blocks as for `LinearProblem`.
-        L: Its linear form, which uses `previous`.
+        L: The linear form of one step, which uses `previous`.
         previous: The Function with the state at `times[0]`, or with blocks a list of them. It takes
             each step's solution, before any output is read. Every solve starts from that first
             state again, until you write another into it.
@@ -56,8 +56,8 @@ class TransientProblem(TwoPaths):
             they are set to before each step. These may use `time`, and be random.
         history_times: Where a `History` is taken, if not at `times`. Between steps it is linear.
         petsc_options: As for `LinearProblem`.
-        ties: The same.
-        ranges: The same.
+        ties: As for `LinearProblem`.
+        ranges: As for `LinearProblem`.
 
     Examples:
         ∂u/∂t = −u by backward Euler, which halves u in a step of one.
@@ -322,7 +322,7 @@ def _listed(given: Any, blocked: bool) -> list[Any]:
 
 
 def _first_states(initial: Assignment | None, given: list[Floats]) -> Any:
-    """It does not refer to the problem, which would then be in a cycle."""
+    """The initial states of a batch. A method would put the problem in a reference cycle."""
 
     def rows(values: Values, samples: int) -> Floats:
         return given[0][None] if initial is None else initial.rows(values, samples)

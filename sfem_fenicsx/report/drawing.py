@@ -11,7 +11,7 @@ _MAKER = "sfem-fenicsx"
 
 
 def axes(ax: Any, *, solid: bool = False) -> Any:
-    """The axes given, or those of a new figure."""
+    """The given axes, or the axes of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 

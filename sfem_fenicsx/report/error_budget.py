@@ -111,7 +111,9 @@ def _numerics(review: Review) -> Iterator[Entry]:
     for name, facts in review.provenance.get("discretisation", {}).items():
         if text := facts.get("discretisation error"):
             text = f"{text} Variation within a cell counts as mesh error."
-            yield Entry(f"Random field {name}", "measured", facts.get("error size", "see the note"), text)
+            yield Entry(
+                f"Random field {name}", "measured", facts.get("error size", "see the note"), text
+            )
 
 
 def _statistics(review: Review) -> Iterator[Entry]:

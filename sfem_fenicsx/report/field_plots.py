@@ -29,8 +29,8 @@ def plot_field(
 
     Args:
         function: In a Lagrange, DG or quadrature space.
-        component: Of a vector or a flattened tensor. By default its magnitude.
-        label: Of the colour bar. By default the Function's name.
+        component: The component of a vector or of a flattened tensor. By default the magnitude.
+        label: The label of the colour bar. By default the Function's name.
         ax: The axes; for a mesh in space, with `projection="3d"`.
         section: `(axis, coordinate)`: draw a solid's section by that plane, as a map.
         **style: For Matplotlib, such as `cmap`, `clim` or `norm="log"`.
@@ -125,7 +125,7 @@ def _patches(function: fem.Function) -> tuple[Floats, Floats]:
 
 
 def _section(function: fem.Function, axis: int, at: float) -> tuple[Floats, Floats]:
-    """The same for a solid's section. Each polygon repeats its last corner, up to seven."""
+    """The polygons and values of a section through a solid. Each polygon has seven corners."""
     msh = function.function_space.mesh
     if msh.topology.dim != 3 or axis not in range(3):
         raise errors.ValueError(

@@ -100,7 +100,7 @@ def _draw_solution(ax: Axes, solution: Mapping[str, Any]) -> None:
 
 
 def _draw_load(ax: Any, load: Mapping[str, Any], arrow: float, width: float) -> None:
-    """Its points are rows of x, the surface's height, and the pressure as a share of its most."""
+    """Draw a load from rows of x, the surface's height, and the pressure over its largest value."""
     x, y, share = np.transpose(load["points"])
     if load["rigid"]:
         ax.fill_between(x, y, y + 0.3 * arrow, color="0.45", zorder=3)

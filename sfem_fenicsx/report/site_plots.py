@@ -12,7 +12,7 @@ from sfem_fenicsx.site.fitting.variogram import variogram_of
 
 
 def plot_variogram(fit: FieldFit, *, horizontal: bool = False, ax: Any = None) -> Any:
-    """Draw half the mean squared difference of the residuals against the lag, and the model's.
+    """Draw the experimental variogram of a fit's residuals, and the variogram of its model.
 
     Args:
         fit: From `fit_field`.

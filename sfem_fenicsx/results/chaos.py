@@ -45,7 +45,7 @@ class Coordinates:
         return np.hstack([xi[x] @ along[x] if x in along else xi[x] for x in self.dimensions])
 
     def drawn(self, seed: Seed, rows: slice) -> Floats:
-        """Those of some samples of a seed."""
+        """The coordinates of some samples of a seed."""
         numbers, sizes = range(rows.start, rows.stop), self.dimensions.items()
         return np.vstack(
             [
@@ -70,10 +70,10 @@ class PolynomialChaos(SobolIndices):
 
     Attributes:
         first: As for `SobolIndices`.
-        total: The same.
-        solves: The same.
+        total: As for `SobolIndices`.
+        solves: As for `SobolIndices`.
         mean: The output's mean.
-        std: Its standard deviation.
+        std: The output's standard deviation.
         error: The mean square error of the surrogate over the output's variance, on samples that
             had no part in choosing or fitting its terms. It is 0 if exact, and 1 if useless.
         degree: The highest total degree of a term.

@@ -21,7 +21,7 @@ _LARGEST_SINGLE_STEP = 0.1
 
 
 def gap_between(low: float, high: float) -> float:
-    """That of two bounds, as a share of their mean."""
+    """The gap between two bounds, as a fraction of their mean."""
     return 2 * (high - low) / (high + low) if high else 0.0
 
 
@@ -51,7 +51,7 @@ class Limit:
     Args:
         output: The name of a scalar output.
         above: The design fails above this level.
-        below: Or below this one.
+        below: The design fails below this level. Give this or `above`.
         target: The least reliability index β that is acceptable, as 3.8 for a probability of 7e-5.
     """
 
@@ -84,7 +84,7 @@ class Answer:
         probability: With its 95 % interval.
         method: How it was estimated, in words.
         covers_mesh: Whether it is for an infinitely fine mesh, and its interval covers that error.
-        sampled: The same with the interval of sampling alone, where that is known apart.
+        sampled: The probability with the interval of the sampling error alone, if that is known.
     """
 
     limit: Limit
@@ -102,7 +102,7 @@ class Answer:
     def verdict(self) -> str | None:
         """`"met"` or `"not met"` if the whole interval says so, else `"undecided"`; or None.
 
-        A target is met only where the interval covers the mesh's error.
+        A target is met only where the interval covers the mesh error.
         """
         if self.limit.target is None:
             return None
@@ -113,7 +113,7 @@ class Answer:
 
 
 def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:
-    """Those that the arguments of `write_report` give."""
+    """The limits that the arguments of `write_report` describe."""
     if not all(isinstance(levels, Mapping | None) for levels in (above, below)):
         raise errors.TypeError(
             'above and below map outputs to levels here, as {"settlement": 0.1}.'

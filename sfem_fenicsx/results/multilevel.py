@@ -56,7 +56,7 @@ class MultilevelOutput:
         self.rate, self.extrapolated = -math.log2(found.remainder.ratio), found.remainder.steady
 
     def _allowing_for_cells(self, found: Telescope) -> Telescope:
-        """Cells that do not resolve the field have shown little of its effect so far."""
+        """Widen the error estimate where the cells do not yet resolve the random field."""
         if self._coarseness > FAR_TOO_COARSE:
             found.withdraw_bounds()
         elif self._coarseness > RESOLVING or (self._coarseness and len(found.means) == 2):
@@ -100,11 +100,12 @@ class MultilevelOutput:
         return self._telescope(direction, sign).exceedance(scaled)
 
     def on_first_mesh(self, level: float) -> Estimate:
-        """The value on level 0's mesh that is passed as often as `level` on an infinitely fine one.
+        """The value that level 0 exceeds as often as an infinitely fine mesh exceeds `level`.
 
-        It undoes the shift of the mean and the stretch of the deviation, in logarithms where all
-        values are positive. So it reaches into tails that no sample does. Its interval covers the
-        mesh's remaining error, the corrections' sampling, and half of what the stretch adds.
+        The two values lie equally many standard deviations from their means, in logarithms if all
+        values are positive. So this also works in tails that no sample reaches. The interval covers
+        the remaining mesh error, the sampling error of the corrections, and half of the change that
+        comes from the ratio of the standard deviations.
         """
         first, level = self._first, finite("level", level)
         own = first.std(ddof=1) ** 2 / len(first)
@@ -220,7 +221,7 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
             rate = "unknown" if math.isnan(x.rate) else f"{x.rate:.2f}"
             mesh = f"{x.mesh_error:.2g}" if math.isfinite(x.mesh_error) else "unbounded"
             mean, std = (tables.bracketed(y, 3 * x.sampling_error) for y in (x.mean, x.std))
-            rate += ", extrapolated" * x.extrapolated
+            rate += ", extrapolated" if x.extrapolated else ""
             moments.append([name, mean, f"{x.sampling_error:.2g}", mesh, rate, std])
             quantiles.append(
                 [name, *(tables.bracketed(x.quantile(q), x.std) for q in (0.05, 0.5, 0.95))]

@@ -45,7 +45,7 @@ class LevelsRecord:
     """Everything that is known of a multilevel run.
 
     Attributes:
-        names: The outputs'. A level's values have them in alphabetical order.
+        names: The outputs' names. A level's `values` have them in alphabetical order.
         finished: Whether the run has come to its end.
     """
 

@@ -94,7 +94,7 @@ class RareEvent:
 
     Attributes:
         probability: The estimate, with its 95 % interval.
-        cv: Its standard error over its value.
+        cv: The estimate's coefficient of variation: its standard error over its value.
         solves: The number of systems solved, for searches and checks too.
         failing: The output in each distinct failing sample, the worst first.
         method: How it was estimated.

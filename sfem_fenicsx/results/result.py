@@ -158,7 +158,7 @@ class Result(Mapping[str, Any]):
             path: The file.
             title: The page's heading.
             above: For scalars or profiles by name, levels whose chance of exceedance to show.
-            below: The same for falling short of a level.
+            below: For outputs by name, levels for which to show the probability of a lower value.
             worst: The sample to show. By default, that in which the first scalar output is
                 farthest from its median.
             target: The reliability index that those levels should have, or one for each output.

@@ -63,7 +63,7 @@ class SeriesResult:
         return ScalarResult(label_of(self.name, self.axis, position), values, self._replicate_size)
 
     def quantile(self, q: float) -> Floats:
-        """The value that a share `q` of the samples lies below, entry by entry."""
+        """The q-quantile at each position."""
         return np.quantile(self.samples[self._sound], checked_share(q), axis=0)
 
     def probability(self, *, above: float | None = None, below: float | None = None) -> Floats:
@@ -97,7 +97,7 @@ class SeriesResult:
         return ScalarResult(self.name, values, self._replicate_size)
 
     def _entries(self) -> list[ScalarResult]:
-        """Five that are evenly spread, and the one that varies most.
+        """The positions that a table shows: five evenly spread, and the one that varies most.
 
         Where the steps grow, most of them show nothing happening. Three are then spread along the
         way that the mean goes.

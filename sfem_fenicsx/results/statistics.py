@@ -51,7 +51,7 @@ class ScalarResult:
         return remark_on(self.mean, self._scatter, self._scatter)
 
     def quantile(self, q: float) -> Estimate:
-        """The value that a share `q` of the samples lies below, with its 95 % interval.
+        """The q-quantile, with its 95 % confidence interval.
 
         The interval comes from order statistics, and assumes nothing of the distribution. An end
         that so few samples cannot bound is infinite.
@@ -98,7 +98,7 @@ class ScalarResult:
 
 
 def remark_on(mean: float, of_mean: Scatter, scatter: Scatter) -> str:
-    """A few words for a table, from the samples behind the mean and those behind the deviation."""
+    """A table's remark on intervals that cannot be trusted, or an empty string."""
     if scatter.is_constant:
         # Nothing tells a constant from an event that never came, but these are an event's values.
         chance = float(estimates.binomial_interval(0, scatter.count)[1])
@@ -111,7 +111,7 @@ def remark_on(mean: float, of_mean: Scatter, scatter: Scatter) -> str:
 
 
 def checked_share(q: float) -> float:
-    """Raise unless this can name a quantile."""
+    """Raise unless q lies between 0 and 1."""
     if not 0 <= finite("q", q) <= 1:
         raise errors.ValueError(f"q must lie between 0 and 1, but got {q}. For 95 %, give 0.95.")
     return q

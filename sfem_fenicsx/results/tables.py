@@ -79,7 +79,7 @@ def rounded(value: float, error: float) -> str:
 
 
 def plus_minus(value: float, error: float) -> str:
-    """That, with the error."""
+    """A rounded number with its error, as "1.23 ± 0.04"."""
     return f"{rounded(value, error)} ± {error:.2g}"
 
 

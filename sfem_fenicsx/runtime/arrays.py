@@ -30,7 +30,9 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return `value` as a float, or raise if it is not a finite, positive number."""
     number = finite(name, value)
     if number < 0 or (number == 0 and not or_zero):
-        raise errors.ValueError(f"{name} must be positive{' or zero' * or_zero}, but got {value}.")
+        raise errors.ValueError(
+            f"{name} must be positive{' or zero' if or_zero else ''}, but got {value}."
+        )
     return number
 
 
@@ -66,7 +68,7 @@ def chunks(total: int, size: float) -> Iterator[slice]:
 
 
 def checked_flag(name: str, value: Any) -> bool | None:
-    """Raise unless it is True, False or None. Any text would count as True."""
+    """Raise unless the value is True, False or None, since any text would count as True."""
     if not isinstance(value, bool | np.bool_ | None):
         raise errors.TypeError(f"{name} is True or False, but got {value!r}.")
     return None if value is None else bool(value)

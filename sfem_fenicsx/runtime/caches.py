@@ -151,7 +151,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """The same for one whose many arguments would cost more to pass than its work does."""
+    """Compile a helper that is inlined, because passing its many arguments would cost too much."""
     return compat.njit_without_allocation(function, forceinline=True, **_NUMBA)
 
 

@@ -20,8 +20,8 @@ class ControlGroup(NamedTuple):
     """A group with a limit on its memory.
 
     Attributes:
-        folder: Its folder.
-        kind: Its file system's.
+        folder: The group's folder.
+        kind: The type of its file system, `"cgroup"` or `"cgroup2"`.
         limit: In bytes.
     """
 

@@ -110,7 +110,7 @@ def compiled_signature(form: fem.Form) -> str:
 
 
 def conditions_of(nonlinear_problem: Any) -> list[fem.DirichletBC]:
-    """Those of DOLFINx's NonlinearProblem, which only its residual's callback keeps."""
+    """The boundary conditions of DOLFINx's NonlinearProblem, which only a callback keeps."""
     return list(nonlinear_problem.solver.getFunction()[1][2].get("bcs") or ())
 
 
@@ -232,16 +232,16 @@ _free_meshes_safely()
 
 
 def mesh_numbered_like(msh: Any, vertices: Any, nodes: Any, x: Any, places: Any) -> Any:
-    """A mesh whose cells have the ranks and local indices of another's. Collective.
+    """Make a mesh whose cells have the same ranks and local indices as another mesh. Collective.
 
     `create_mesh` would renumber them.
 
     Args:
         msh: The other mesh.
         vertices: The global vertices of each local cell, ghosts included.
-        nodes: Its global nodes.
+        nodes: The global nodes of each local cell.
         x: The coordinates of all global nodes.
-        places: Its original index.
+        places: The original index of each local cell.
     """
     dim, cmap = msh.topology.dim, coordinate_map(msh)
     cell_map = msh.topology.index_map(dim)

@@ -1,4 +1,4 @@
-"""The errors that a user can mend.
+"""The errors that a user can fix.
 
 Each error is an `Error`, and also the built-in type of its name.
 """

@@ -25,7 +25,7 @@ class Notice(NamedTuple):
     Attributes:
         text: What has been noticed.
         remedy: What a script can do about it.
-        code: Names the remedy, so that a case file can give its own in place of a script's.
+        code: Names the remedy, so that a case file can replace it with its own.
         category: The class of Python's warning.
     """
 

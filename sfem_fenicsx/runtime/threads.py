@@ -1,4 +1,4 @@
-"""One BLAS thread a rank."""
+"""Limit BLAS to one thread on each rank."""
 
 import functools
 from contextlib import AbstractContextManager

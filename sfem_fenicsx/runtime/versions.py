@@ -11,7 +11,7 @@ __version__ = "0.2.0"
 
 
 def versions() -> dict[str, str]:
-    """This library's version, and those of the stack."""
+    """The versions of this library and of the libraries under it."""
     found = {"sfem-fenicsx": __version__, "python": platform.python_version()}
     for name in ("dolfinx", "basix", "ffcx", "ufl", "numpy", "scipy", "numba"):
         found[name] = import_module(name).__version__

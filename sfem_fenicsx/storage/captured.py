@@ -29,7 +29,7 @@ _ALWAYS = {"__call__", "__init__", "__getitem__", "__wrapped__"}
 
 
 def is_ours(thing: Any) -> bool:
-    """Whether a function or a class is one of this library's."""
+    """Whether a function or a class belongs to this library."""
     return _package(thing.func if isinstance(thing, functools.partial) else thing) == "sfem_fenicsx"
 
 

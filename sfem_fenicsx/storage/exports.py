@@ -42,9 +42,11 @@ def write_csv(record: Record, path: FilePath) -> None:
         names += [name] if axis is None else [label_of(name, axis.label, x) for x in axis.positions]
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["sample", *map(_as_text, names), *["failure"] * bool(record.failures)])
+        writer.writerow(
+            ["sample", *map(_as_text, names), *(["failure"] if record.failures else [])]
+        )
         for index, row in enumerate(np.column_stack(list(record.sampled.values()))):
-            why = [_as_text(record.failures.get(index, ""))] * bool(record.failures)
+            why = [_as_text(record.failures.get(index, ""))] if record.failures else []
             writer.writerow([index, *(x if x == x else "" for x in row.tolist()), *why])
 
 
@@ -126,7 +128,7 @@ def write_vtu(functions: Mapping[str, fem.Function], stem: Path) -> Path:
 
 
 def _padded(values: Floats, shape: tuple[int, ...]) -> Floats:
-    """Scalars without their last axis, and plane vectors and tensors as those of space."""
+    """Drop a scalar's last axis, and pad plane vectors and tensors to three dimensions."""
     if not shape:
         return values[..., 0]
     if shape not in ((2,), (2, 2)) or values.shape[2] != np.prod(shape):

@@ -21,7 +21,7 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 
 class MeshWriter:
-    """This rank's part of a mesh, numbered as in the file. Constructing it is collective.
+    """This rank's part of a mesh, numbered as in the file. Collective.
 
     Args:
         msh: The mesh.

@@ -18,7 +18,7 @@ class StoredSamples(ABC):
     """A checkpoint's samples on one mesh, with the study that is to extend them. Collective.
 
     Attributes:
-        names: The scalar outputs'.
+        names: The names of the scalar outputs.
         values: Shape `(samples, outputs)`.
         sound: Whether each sample has been run with success.
         failed: The samples that count as failed.

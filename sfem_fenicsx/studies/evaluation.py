@@ -1,4 +1,4 @@
-"""One solve, for values of the user's choice."""
+"""Solve a problem once, for values of the user's choice."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -35,7 +35,7 @@ def evaluate(
 
     Args:
         problem: As for `monte_carlo`.
-        outputs: The same.
+        outputs: As for `monte_carlo`.
         at: Other values, by the inputs' names. A field takes a number, a Function, a callable as
             for `interpolate`, or its local dofs; it stays zero outside its own cells.
         inputs: As for `monte_carlo`, where `at` names one that only a callable uses.
@@ -107,8 +107,10 @@ def _values_of(item: Input, given: Any) -> Floats:
         or values.shape not in ((), (size,))
         or not np.isfinite(values).all()
     ):
-        others = f", a Function, a callable of x or {size:,} local dofs" * (
-            source.space is not None
+        others = (
+            f", a Function, a callable of x or {size:,} local dofs"
+            if source.space is not None
+            else ""
         )
         raise errors.ValueError(
             f"at= must give {source.name!r} a finite number{others}, but got {given!r:.60}."

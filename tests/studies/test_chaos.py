@@ -183,7 +183,7 @@ def test_correlated_fields_are_one_input_and_the_surrogate_takes_any_of_their_na
     ("function", "marginal", "samples", "cause"),
     [
         (lambda a, b, c: float(a > b), NORMAL, 400, "a step"),
-        (lambda a, b, c: max(a, 0), NORMAL, 400, "kink, which more samples will not mend"),
+        (lambda a, b, c: max(a, 0), NORMAL, 400, "kink, which more samples will not fix"),
         (ishigami, UNIFORM, 30, "may be too few"),
         (lambda a, b, c: a / b, NORMAL, 200, "heavy tail"),
     ],

@@ -60,7 +60,7 @@ class SparseCholesky(Method):
                 f"{name_of(kernel.correlation)} is not positive definite. Use Cholesky()."
             )
         rows = single.as_sparse(symbolic, factor)
-        notes = (f"singular matrix: entries moved by at most {shrinkage:.0e}",) * bool(shrinkage)
+        notes = (f"singular matrix: entries moved by at most {shrinkage:.0e}",) if shrinkage else ()
         rows = rows if len(sites.local) == n else rows[sites.local]
         return Factor(sites, rows, deviation=shrinkage, notes=notes)
 

@@ -91,7 +91,7 @@ class SumOfProducts(Expansion):
         grid = np.zeros((len(weights), math.prod(len(root) for root in self.roots[0])))
         np.add.at(grid.T, self.places, whole.T)
         parts = [_product(tuple(root.T for root in term), grid) for term in self.roots]
-        return np.hstack(parts + [whole * self.white] * bool(self.white.any()))
+        return np.hstack(parts + ([whole * self.white] if self.white.any() else []))
 
     def _axes(self, which: Ints) -> tuple[Ints, ...]:
         return np.unravel_index(self.places[which], [len(root) for root in self.roots[0]])

@@ -182,7 +182,7 @@ def fitted_background(
         found = Background(sites, kernel, grid, reach, tolerance)
         errors = np.abs(found.implied(found.weights(pairs.few)[0], pairs.i, pairs.j) - pairs.exact)
         error = float(errors.max(initial=0.0))
-        if error <= tolerance or error < 2 * found.clipped:  # A finer grid does not mend clipping.
+        if error <= tolerance or error < 2 * found.clipped:  # A finer grid does not fix clipping.
             return found, error
         power = 0.4 if kernel.smooth or sites.averaged else 0.8
         spacing = spacing / np.clip((error / tolerance) ** power, 1.1, 2)

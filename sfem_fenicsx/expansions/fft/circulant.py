@@ -155,7 +155,7 @@ class Embedded(Expansion):
 
 
 def _clipping(change: float) -> tuple[str, ...]:
-    return (f"negative spectrum clipped: entries moved by at most {change:.1g}",) * bool(change)
+    return (f"negative spectrum clipped: entries moved by at most {change:.1g}",) if change else ()
 
 
 def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> Embedded:

@@ -151,7 +151,7 @@ class Quantiles(Transform):
         return low + 1
 
     def _polished(self, x: Floats, z: Floats, sign: int, start: float) -> Floats:
-        """Mend an endless tail by Newton's method on its integral: many come from 1 − p."""
+        """Correct an endless tail by Newton's method on its integral: many come from 1 − p."""
         centre, pdf = float(self._lower(0.5)), self._distribution.pdf
         target, given = special.log_ndtr(-z), sign * (x - centre)
         distance = np.where(np.isfinite(given) & (given > 0), given, abs(start - centre))

@@ -141,7 +141,7 @@ class Telescope:
             self.remainder = self.remainder._replace(error=max(self.remainder.error, error))
 
     def withdraw_bounds(self) -> None:
-        """Take the mesh's error as unknown, whatever the corrections suggest."""
+        """Take the mesh error as unknown, whatever the corrections suggest."""
         self.remainder = self.remainder._replace(error=math.inf)
         self.std_remainder = self.std_remainder._replace(error=math.inf)
 
@@ -195,7 +195,7 @@ class Telescope:
         return self.leading_scatter.unsettled(tolerance, float(self.errors[self.leading]))
 
     def mean(self) -> Estimate:
-        """The mean, whose interval is that of sampling widened by the mesh's error."""
+        """The mean, whose interval is that of sampling widened by the mesh error."""
         shares = (self.weights * self.errors / (self.sampling_error or 1.0)) ** 2
         each = self.counts - 2.0
         if not self.has_atoms:  # The pairs are too few to show that they have the output's tail.

@@ -35,7 +35,7 @@ def sides_of(msh: Any, facets: Any, label: str) -> Ints:
 
 
 def outer_sides(msh: Any, facets: Any, label: str) -> Ints:
-    """The same in the order of the facets, which must be on the boundary, and all differ."""
+    """The triangles' sides on some distinct boundary facets, in the order of the facets."""
     sides = sides_of(msh, facets, label)
     on = msh.topology.connectivity(2, 1).array[sides]
     if len(sides) != len(facets) or len(np.unique(on)) != len(facets) or not len(sides):
@@ -159,7 +159,7 @@ class Coefficients:
         return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
 
     def pull_back(self, slopes_by: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
-        """From the derivatives by a sample's arrays, by name, to those by the inputs' dofs."""
+        """Take derivatives with respect to a sample's arrays to derivatives by the inputs' dofs."""
         found: dict[InputTransform, Floats] = {}
         for name, parts in self._transposes.items():
             if any(parts):

@@ -97,8 +97,9 @@ class LimitProblem(Problem):
         stress: The lower bound's effective stress, fitted linearly in each cell: a 2 × 2 DG1
             Function, positive in tension.
         velocity: The upper bound's mechanism, quadratic, with a typical speed ∫|u|² / ∫|u| of one.
-        shear_rate: Its largest less its least rate of strain, as a mean in each cell.
-        dissipation: Its power for a unit of volume, in each cell. It is zero without cohesion.
+        shear_rate: The mechanism's shear strain rate, ε₁ − ε₃, as a mean in each cell.
+        dissipation: The plastic dissipation for a unit of volume, in each cell. It is zero without
+            cohesion.
         sliding: The share of each cell that moves at over a tenth of the typical speed.
         gap: The gap that has been reached at the medians, or NaN if they were not solved for.
         cells: The number of triangles in the subdivision.

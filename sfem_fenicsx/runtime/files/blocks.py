@@ -47,7 +47,7 @@ def to_writer(comm: MPI.Comm, places: Ints, rows: Callable[[Ints], Any], total: 
 def sparse_to_writer(
     comm: MPI.Comm, places: Ints, rows: sparse.csr_array, total: int
 ) -> dict[str, Streamed]:
-    """The same for the `data`, `indices` and `indptr` of a sparse matrix. Collective."""
+    """Stream the `data`, `indices` and `indptr` of a distributed sparse matrix. Collective."""
     lengths, step, given = np.diff(rows.indptr), -(-total // _BINS), places >= 0
     counts = np.bincount(places[given] // step, lengths[given], _BINS).astype(np.int64)
     comm.Allreduce(MPI.IN_PLACE, counts)
@@ -75,7 +75,7 @@ def sparse_to_writer(
 def _gathered(
     comm: MPI.Comm, places: Ints, rows: Callable[[Ints], Any], edges: list[int]
 ) -> Iterator[tuple[Ints, list[Any]]]:
-    """For each block, where its rows belong in it, and each rank's. Empty but on the first rank."""
+    """Gather each block on the first rank: where its rows belong, and the rows from each rank."""
     order = np.argsort(places)
     cuts = np.searchsorted(places, edges, sorter=order)
     for start, (first, end) in zip(edges, itertools.pairwise(cuts), strict=False):

@@ -94,7 +94,7 @@ def ranks_of(comm: MPI.Comm, keys: Ints, counted: Any = None) -> tuple[Ints, int
 
 
 def of_least(comm: MPI.Comm, keys: Ints, order: Ints, *arrays: Any) -> list[Any]:
-    """For each row, `order` and the arrays at that row of any rank with its key and least order."""
+    """Among the rows of all ranks that share a key, take `order` and `arrays` from the first."""
     route = Route.by_key(comm, keys)
     keys, order = route.send(keys), route.send(order)
     by_key = np.lexsort((order, keys))

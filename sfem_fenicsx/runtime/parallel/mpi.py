@@ -56,10 +56,10 @@ def summed(comm: MPI.Comm, array: Floats) -> Floats:
 
 
 def wait_for_all(comm: MPI.Comm, call: str) -> None:
-    """Wait for the other ranks to make the same call. Every public collective call starts so.
+    """Wait for the other ranks to make the same call. Every public collective call does so.
 
-    It says why it waits if they are long in coming, ends the job if one of them has ended, and
-    raises on all if they come in another call.
+    After a long wait, a rank prints why it waits. If another rank has ended, the job is aborted. If
+    the ranks are in different calls, all of them raise.
     """
     if comm.size == 1:
         return
@@ -117,8 +117,11 @@ def in_common_order(comm: MPI.Comm, mapping: Mapping[Any, Any], what: str) -> di
             raise errors.ValueError(
                 f"The names in {what} differ between rank 0 and rank {comm.rank}: only one of them "
                 f"has {sorted(odd, key=str)[:5]}. Give every rank the same names, in any order."
-                + " For a study on each rank, give comm=MPI.COMM_SELF."
-                * (what == "outputs")
+                + (
+                    " For a study on each rank, give comm=MPI.COMM_SELF."
+                    if what == "outputs"
+                    else ""
+                )
             )
     return {key: mapping[key] for key in first}
 

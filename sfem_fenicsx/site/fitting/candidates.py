@@ -44,7 +44,7 @@ class Specification:
     given: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        parts = ["smoothing"] * ("smoothing" in self.given) + ["a nugget"] * self.nugget
+        parts = (["smoothing"] if "smoothing" in self.given else []) + ["a nugget"] * self.nugget
         name = type(self.model(length=1.0)).__name__
         return f"{name} with {' and '.join(parts)}" if parts else name
 
@@ -238,7 +238,7 @@ class Candidate:
         if lower == 0 and upper < math.inf:
             return [f"{opening}: it is below {upper:.3g}, and they are too far apart to say more."]
         if lower > 0:
-            layers = " If they cross layers, fit each by itself." * (name == SCALES[0])
+            layers = " If they cross layers, fit each by itself." if name == SCALES[0] else ""
             return [
                 f"{opening}: it is above {lower:.3g}, and they span too little to say more.{layers}"
             ]

@@ -25,19 +25,20 @@ def portrait_of(fit: Any, priors: dict[str, Any]) -> dict[str, Any]:
         if logarithmic
         else f"standard deviation {number(fit.std)} ⟨own⟩"
     )
-    trend = f"{top} ⟨own⟩" + f" at the highest reading to {bottom} ⟨own⟩ at the lowest" * (
-        top != bottom
+    trend = f"{top} ⟨own⟩" + (
+        f" at the highest reading to {bottom} ⟨own⟩ at the lowest" if top != bottom else ""
     )
     distribution = f"{fit.family.__name__.lower()}, fitted: {what} {trend}, {spread}"
     rows = [
         [
             "readings",
-            f"{len(readings):,}" + f", as means over {number(fit.step)} ⟨length⟩" * bool(fit.step),
+            f"{len(readings):,}"
+            + (f", as means over {number(fit.step)} ⟨length⟩" if fit.step else ""),
         ],
         ["distribution", distribution],
         [
-            f"standard deviation{' of the logarithm' * logarithmic}",
-            _interval(fit.std, " ⟨own⟩" * (not logarithmic)),
+            f"standard deviation{' of the logarithm' if logarithmic else ''}",
+            _interval(fit.std, (" ⟨own⟩" if not logarithmic else "")),
         ],
     ]
     for name in ("vertical_scale", "horizontal_scale")[: readings.points.shape[1]]:

@@ -193,7 +193,7 @@ class FieldFit:
         return math.exp(value) if self.family is LogNormal else value
 
     def __repr__(self) -> str:
-        of = " of the logarithm" * (self.family is LogNormal)
+        of = " of the logarithm" if self.family is LogNormal else ""
         rows = {
             f"mean{of} at height {self.height:.4g}": self.mean,
             "its slope": self.slope,
@@ -211,7 +211,9 @@ class FieldFit:
         ]
         for label, x in rows.items():
             lines.append(
-                f"  {label:<44}{x}{' (fixed)' * (x.interval is None)}".replace("nan", "unknown")
+                f"  {label:<44}{x}{' (fixed)' if x.interval is None else ''}".replace(
+                    "nan", "unknown"
+                )
             )
         for name, ends in self._choice.candidate.specification.given.items():
             if name in SCALES and np.ndim(ends):

@@ -60,8 +60,8 @@ class Prediction(Recipe):
                 described = chosen, base
         assert described is not None
         notes = (
-            f"conditioned on {len(x):,} reading{'s' * (len(x) > 1)}",
-            "the trend and the deviation" + " and the scales" * bool(lines) + " are uncertain",
+            f"conditioned on {len(x):,} reading{'s' if len(x) > 1 else ''}",
+            "the trend and the deviation" + (" and the scales" if lines else "") + " are uncertain",
         )
         deviation = max(node.deviation for node in nodes)
         trend = basis @ candidate.best.trend

@@ -219,7 +219,7 @@ def _tried(
     least = math.hypot(own, request.smoothing or 0.0)
     low, high = max(least, spacing / 3), min(math.hypot(own, reach), 8 * spacing)
     smoothings: list[dict[str, Any]] = [{"smoothing": least} if least else {}]
-    smoothings += [{"smoothing": (low, high)}] * bool(reach and high > 1.05 * low)
+    smoothings += [{"smoothing": (low, high)}] if reach and high > 1.05 * low else []
     nuggets = (False, True) if request.nugget is None else (request.nugget,)
     tried: list[Candidate] = []
     for smoothing in smoothings[-1:] if own else smoothings:

@@ -81,7 +81,7 @@ def _groups(text: str, request: Request) -> dict[str, _Group]:
         elif kind != "TYPE" and any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells):
             raise errors.ValueError(
                 f'{request.path}, line {number} holds numbers, but does not start with "DATA". '
-                "Mend it."
+                "Correct it."
             )
     return groups
 
@@ -101,7 +101,7 @@ def read_ags(text: str, request: Request) -> list[Sounding]:
     for group in (places, cones, *(groups[name] for name, _ in found)):
         if (line := -min(group.rows, default=0)) > 0:
             raise errors.ValueError(
-                f"{path}, line {line} needs one cell for each heading of its group. Mend it."
+                f"{path}, line {line} needs one cell for each heading of its group. Correct it."
             )
     holes = dict(zip(cones.tests(), np.nan_to_num(cones.numbers("CPTG_PED", METRES)), strict=True))
     soundings = {}

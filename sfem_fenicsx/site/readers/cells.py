@@ -91,7 +91,9 @@ def numbers(places: dict[str, str], mark: str | None, delimiter: str) -> dict[st
     read = {m: {cell: parse(cell, m) for cell in places} for m in mark or ".,"}
     for cell, place in places.items():
         if all(values[cell] is None for values in read.values()):
-            raise errors.ValueError(f"{place} is not a number. Mend it, or declare it with void=.")
+            raise errors.ValueError(
+                f"{place} is not a number. Correct it, or declare it with void=."
+            )
     if mark:
         return read[mark]
     against = {m: next((c for c in places if read[m][c] is None), None) for m in ".,"}

@@ -81,8 +81,8 @@ class Request:
             read = (x for mark in marks if (x := parse(cell, mark, False)) is not None)
             if (number := np.nan if cell.casefold() in MISSING else next(read, None)) is None:
                 raise errors.ValueError(
-                    f"{self.path}, {row} {place}, {column}: {cell[:60]!r} is not a number. Mend or "
-                    "blank it."
+                    f"{self.path}, {row} {place}, {column}: {cell[:60]!r} is not a number. Correct "
+                    "or blank it."
                 )
             found.append(number)
         return np.array(found, dtype=float)
@@ -97,8 +97,8 @@ class Request:
         key = _unit_key(unit)
         if key.strip("-") and key not in known:
             raise errors.ValueError(
-                f"{self.path} gives {name} in {unit!r}, which is none of {list(known)}. Mend the "
-                "unit in the file."
+                f"{self.path} gives {name} in {unit!r}, which is none of {list(known)}. Correct "
+                "the unit in the file."
             )
         return known.get(key, 1.0)
 

@@ -189,5 +189,7 @@ def _report(path: str, skipped: dict[int, str], total: int) -> str:
     parts = []
     for reason in dict.fromkeys(skipped.values()):
         lines = [line for line, why in skipped.items() if why == reason]
-        parts.append(f"{reason} (line {', '.join(map(str, lines[:8]))}{', …' * (len(lines) > 8)})")
+        parts.append(
+            f"{reason} (line {', '.join(map(str, lines[:8]))}{', …' if len(lines) > 8 else ''})"
+        )
     return f"Skipped {len(skipped):,} of {total:,} rows of {path} {', and '.join(parts)}."

@@ -15,7 +15,7 @@ def describe_loads(
     description: ModelDescription, outline: BoundaryFacets, loaded: list[Mask], surcharge: Any,
     earthquake: tuple[Any, str | None] | None, water_table: Any, pore_pressure: Any,
 ) -> None:  # fmt: skip
-    """`loaded` has the facets of each surcharge. The other arguments are the model's."""
+    """Describe a collapse model's loads. `loaded` has the facets of each surcharge."""
     spans = surcharge if isinstance(surcharge, Mapping) else {None: surcharge}
     for mask, (span, pressure) in zip(loaded, spans.items(), strict=False):
         x = outline.corners[mask, :, 0].clip(*outline.ground.extent[:, 0])

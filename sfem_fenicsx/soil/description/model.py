@@ -29,12 +29,12 @@ class ModelDescription:
     """A model notes in it what it is made of. Calling it gives the data, and is collective.
 
     Args:
-        outline: The ground's.
+        outline: The ground's boundary facets.
         summary: The model, in a sentence.
 
     Attributes:
         drawing: Takes the supports and the loads.
-        dimensions: Those of the outputs, by name.
+        dimensions: The dimension of each output, by name.
         errors: For the error budget, what the model itself approximates: a label and its words.
         error_sizes: The size of each of those errors, in a few words.
         left_out: The effects that the model ignores.
@@ -55,7 +55,7 @@ class ModelDescription:
         self._facts: list[tuple[str, tuple[Any, ...]]] = []
 
     def add_property(self, label: str, value: Any, dimension: str = "") -> None:
-        """One that may differ from layer to layer. A tuple has an entry for each axis."""
+        """Add a property that may differ between layers. A tuple has an entry for each axis."""
         if isinstance(value, tuple | list):
             axes = (*("along x", "along y")[: len(value) - 1], "vertical")
             for axis, part in zip(axes, value, strict=True):
@@ -77,7 +77,7 @@ class ModelDescription:
         rough = footing.rigid if footing.rough is None else footing.rough
         turns = footing.rotates or footing.eccentricity is not None or footing.moment is not None
         kind = ("rigid" if footing.rigid else "flexible") + (", rough" if rough else ", smooth")
-        kind += ", free to tilt" if turns else ", held level" * bool(footing.rigid)
+        kind += ", free to tilt" if turns else (", held level" if footing.rigid else "")
         parts: list[Any] = [f"{kind}; {where}"]
         dimensions = {"load": f"{per}force", "eccentricity": "length", "moment": f"{per}moment"}
         for name, dimension in dimensions.items():
@@ -123,7 +123,7 @@ class ModelDescription:
             "facts": [["load or boundary", ""], *facts],
             "drawing": self._drawn,
             "dimensions": dimensions,
-            "inputs": {x.name: compat.tag_of(x).words for x in _inputs_in(used)},
+            "inputs": {x.name: compat.tag_of(x).in_words for x in _inputs_in(used)},
             "errors": self.errors,
             "error sizes": self.error_sizes,
             "left out": self.left_out,
@@ -138,7 +138,7 @@ class ModelDescription:
     def _mesh_in_words(self) -> str:
         topology = self._ground.mesh.topology
         cells = topology.index_map(topology.dim).size_global
-        kind = topology.cell_name().replace("hedron", "hedra") + "s" * (topology.dim == 2)
+        kind = topology.cell_name().replace("hedron", "hedra") + ("s" if topology.dim == 2 else "")
         sizes = " × ".join(number(x, 4) for x in np.ptp(self._ground.extent, axis=0))
         beyond = f", goes on beyond its {' and '.join(self._endless)}" if self._endless else ""
         return f"The ground measures {sizes} ⟨length⟩{beyond}, and has {cells:,} {kind}."
@@ -202,7 +202,7 @@ class SoilModel:
 
     @property
     def warnings(self) -> list[str]:
-        """Those that it gave when it was made. Its problem keeps them for the report."""
+        """The warnings from making the model, which its problem keeps for the report."""
         return list(self.problem.warnings)
 
     @warnings.setter
@@ -250,7 +250,7 @@ def _parts_of(value: Any) -> list[tuple[Any, Any]]:
 
 def _is_confined(x: Any) -> bool:
     is_cellwise = isinstance(x, RandomField) and not x.ufl_element().degree
-    return is_cellwise and bool(compat.tag_of(x).words.get("is confined"))
+    return is_cellwise and bool(compat.tag_of(x).in_words.get("is confined"))
 
 
 def _words(dimensions: dict[str, str], value: Any, dimension: str) -> str:

@@ -1,4 +1,4 @@
-"""The lines and polygons of a ground's drawing. In 3D they are those of a section along x."""
+"""The lines and polygons that draw a ground, or in 3D a section through it along x."""
 
 import contextlib
 import numbers
@@ -19,10 +19,10 @@ _MOST_MESH_LINES = 20_000
 
 
 class SectionDrawing:
-    """Collects what is to be drawn, and cuts it at the end. Constructing it is collective.
+    """Collects what is to be drawn, and cuts it at the end. Collective.
 
     Attributes:
-        bounds: Those of the ground as it was described, with a margin where it goes on.
+        bounds: The corners of the ground as it was described, with a margin where it goes on.
         x: What the horizontal axis measures.
         is_distributed: Whether the mesh is.
     """
@@ -43,7 +43,7 @@ class SectionDrawing:
         self._lines[kind] = corners
 
     def add_facets(self, kind: str, facets: Any) -> None:
-        """The same, from each rank's own facets. Collective."""
+        """Add a line from the local facets of every rank. Collective."""
         parts = self._ground.mesh.comm.allgather(self._ground.corners(facets))
         self.add_line(kind, np.concatenate(parts))
 
@@ -195,7 +195,7 @@ class SectionDrawing:
             shares *= bool(pressure)
         elif not self.is_distributed:
             places = np.column_stack(
-                [x, *[np.full(len(x), self._at)] * (self.bounds.shape[1] == 3), y]
+                [x, *([np.full(len(x), self._at)] if self.bounds.shape[1] == 3 else []), y]
             )
             found = values_in(pressure, np.zeros(len(x), dtype=np.int32), places)
             if found is not None and found.max() > 0:

@@ -15,7 +15,7 @@ UPRIGHT = 1e-6
 
 
 class BoundaryFacets:
-    """The exterior facets of all ranks, taken as flat. Constructing it is collective.
+    """The exterior facets of all ranks, taken as flat. Collective.
 
     Attributes:
         ground: The ground.
@@ -53,7 +53,7 @@ class BoundaryFacets:
         return self._gathered(np.isin(self._own, facets))
 
     def facets(self, mask: Mask) -> Indices:
-        """This rank's share of some outer facets."""
+        """The local indices of this rank's facets in a mask."""
         return self._own[mask[self._first : self._first + len(self._own)]]
 
     def any_inside(self, facets: Indices) -> bool:
@@ -69,7 +69,7 @@ class BoundaryFacets:
         return f"between ({ends[0]}) and ({ends[1]})"
 
     def touching(self, mask: Mask, others: Mask) -> Mask:
-        """Those of some facets that have a vertex where one of the others has."""
+        """Which facets of `mask` share a vertex with a facet of `others`."""
         found = np.zeros_like(mask)
         if mask.any() and others.any():
             tree = KDTree(self.corners[others].reshape(-1, self.corners.shape[2]))
@@ -78,7 +78,7 @@ class BoundaryFacets:
         return found
 
     def soil_beyond(self, mask: Mask, sign: int) -> Mask:
-        """Those of some facets that have soil above (+1) or below (−1) a point just outside."""
+        """Which facets of `mask` have soil above (+1) or below (−1) a point just outside them."""
         found, exits = np.zeros_like(mask), self.corners[self.up if sign > 0 else self.down]
         if not mask.any() or not len(exits):
             return found

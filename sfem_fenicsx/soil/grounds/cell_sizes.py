@@ -28,10 +28,10 @@ class CellSizes:
     """The sizes for a surface with some footings, or else one size for all cells outside the fans.
 
     Args:
-        surface: Its points.
+        surface: The points of the surface.
         depth: The ground's largest thickness.
         footings: The two edges of each, of shape `(footings, 2, 2)`.
-        uniform: That one size, or None.
+        uniform: One size for all cells outside the fans, or None to grade them.
         largest: The size beyond which graded cells do not grow.
         span: The range of x that was described. Beyond it the cells grow fast.
 

@@ -26,7 +26,7 @@ _SHOWN = 3  # depths
 
 
 class DamFoundation(Ground):
-    """A pervious layer on an impervious base, under a flat structure. Constructing it is collective.
+    """A pervious layer on an impervious base, under a flat structure. Collective.
 
     The structure rests on the surface, at height zero, from x = 0 to `width`. Water enters upstream
     of it, where x < 0. The quadrilaterals shrink towards its corners and the walls' tips, where the
@@ -34,18 +34,18 @@ class DamFoundation(Ground):
 
     Args:
         depth: The layer's thickness.
-        width: The structure's. Zero, with a wall at zero, makes a sheet pile.
+        width: The structure's width. Zero, with a wall at zero, makes a sheet pile.
         walls: The `(x, depth)` of each impervious wall under the structure.
         reach: How far beyond each end of the structure the layer is sealed. By default it is
             endless: ever longer cells cover 100,000 depths.
-        cell_size: That of the largest cells within a depth of the structure. By default a tenth of
-            the depth.
+        cell_size: The size of the largest cells within one depth of the structure. By default a
+            tenth of the depth.
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
             With a wall at the toe it is by default a thirtieth of that wall's depth. Without one
             the gradient is unbounded there, and is an output only if this is given.
         layers: The depths of the contacts between layers, which become lines of the mesh.
-        conductivities: That of each layer from the top down, as a number or `(kx, ky)`. The cells
-            at singular points are then flatter where kx is the greater.
+        conductivities: The conductivity of each layer from the top down, as a number or `(kx, ky)`.
+            The cells at singular points are then flatter where kx is the greater.
         max_row_heights: For each layer, the greatest height of its cells or None, as to resolve a
             random field.
         comm: The ranks that solve each sample together.

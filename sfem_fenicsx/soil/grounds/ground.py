@@ -34,7 +34,7 @@ _NONE: Indices = np.zeros(0, dtype=np.int32)
 
 
 class Ground:
-    """Your own mesh of the soil, from Gmsh for instance. Constructing it is collective.
+    """Your own mesh of the soil, from Gmsh for instance. Collective.
 
     Args:
         mesh: A mesh in 2D or 3D, whose last coordinate points upwards; or, with its tags and their
@@ -50,14 +50,16 @@ class Ground:
 
     Attributes:
         mesh: The mesh. If it was cut it is a new one, whose cells keep their indices.
-        space: Its DG0 space, on which to make random fields.
+        space: The mesh's DG0 space, on which to make random fields.
         boundaries: The local facets of each named boundary. A wall has both its sides.
-        degree: That of a model on it, by default: 2 if it has graded its own mesh, and otherwise 1.
+        degree: The default degree of a model's elements: 2 if the ground has graded its own mesh,
+            and otherwise 1.
         level: How often it has been refined.
         extent: The lowest and the highest corner of the ground as it was described, as rows. An
             endless one has cells beyond them.
-        layer_names: The local cells of each layer that a report should name. At first, Gmsh's.
-        warnings: Those that it has given, which a report repeats.
+        layer_names: The local cells of each layer, by the name that a report gives it. By default
+            Gmsh's groups.
+        warnings: The warnings that the ground has given, which a report repeats.
         tolerance: The distance below which two coordinates count as equal.
     """
 
@@ -91,7 +93,7 @@ class Ground:
         self._name_layers()
 
     def _end_at(self, extent: Floats) -> None:
-        """Note the part that was described, by whose size coordinates are told apart."""
+        """Record the described part of an endless ground, and scale the tolerance to it."""
         self.extent = extent
         rounding = 16 * np.spacing(np.abs(self.bounds()).max())
         self.tolerance = float(1e-8 * np.ptp(extent, axis=0).max() + rounding)
@@ -187,13 +189,13 @@ class Ground:
         )
 
     def interior(self, facets: Indices) -> Indices:
-        """Those of some local facets that have soil on both sides."""
+        """The given local facets that have soil on both sides."""
         return facets[~self._is_outer[facets]]
 
     def measures(self, parts: Sequence[Indices]) -> list[ufl.Measure]:
         """The measures of disjoint sets of boundary facets. Collective.
 
-        One form can hold one call's.
+        A form may use measures from one call only.
         """
         wait_for_all(self.mesh.comm, "measures")
         facets = np.concatenate([_NONE, *parts])
@@ -227,7 +229,7 @@ class Ground:
         return self.mesh.comm.allreduce(float(sizes.sum()))
 
     def coefficient(self, name: str, value: Any) -> Any:
-        """A checked property for a form. A number becomes a Constant, so no form holds it."""
+        """Check a property for use in a form. A number becomes a Constant, to avoid recompiling."""
         if isinstance(value, numbers.Real):
             return fem.Constant(self.mesh, np.float64(value))
         if not isinstance(value, ufl.core.expr.Expr):
@@ -358,14 +360,14 @@ def named_sides(label: str, sides: Any, axes: int) -> npt.NDArray[np.bool_]:
 
 
 def begin_on(comm: Any, call: str) -> MPI.Intracomm:
-    """Start a call that makes a mesh or a model: all ranks make it, and MPI has room for it."""
+    """Check that all ranks have made a call, and that MPI has communicators left for it."""
     wait_for_all(checked_comm(comm), call)
     require_communicators(comm)
     return comm
 
 
 def checked_ground(ground: Ground) -> Ground:
-    """Raise unless a model can stand on this. Collective."""
+    """Raise unless the argument is a `Ground`. Collective."""
     if not isinstance(ground, Ground):
         raise errors.TypeError(
             "ground must be a Stratum, a DamFoundation, a Slope, a Terrain, or your own mesh as "
@@ -376,6 +378,6 @@ def checked_ground(ground: Ground) -> Ground:
 
 
 def degree_on(ground: Ground, degree: int | None) -> int:
-    """A model's degree on a ground that is checked too. Collective."""
+    """The degree of a model's elements, by default that of the checked ground. Collective."""
     default = checked_ground(ground).degree
     return default if degree is None else count("degree", degree)

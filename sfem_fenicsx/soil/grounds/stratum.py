@@ -18,7 +18,7 @@ from sfem_fenicsx.soil.grounds.stratum_lines import Layout
 
 
 class Stratum(Ground):
-    """A rectangle of quadrilaterals or a box of hexahedra. Constructing it is collective.
+    """A rectangle of quadrilaterals or a box of hexahedra. Collective.
 
     The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
 
@@ -31,7 +31,8 @@ class Stratum(Ground):
         size: `(width, depth)`, or `(width, length, depth)`.
         cells: For each axis, the number of equal cells, or the distances of all grid lines from
             zero to the size. Vertically these are depths. They must meet any footings and layers.
-        footings: One `Footing` or several, by centre and width. In 2D a centre of zero is a disc's.
+        footings: One `Footing` or several, by centre and width. In 2D, a centre of zero makes a
+            disc.
         layers: The depths of the contacts between layers.
         edges: The values of x at which a fill begins, ends or bends.
         endless: True, or some of `"left"`, `"right"`, `"front"` and `"back"`: the ground goes on
@@ -41,10 +42,11 @@ class Stratum(Ground):
             default's cells.
         rows: About the fewest in each layer, as one number or one for each. They are for
             consolidation, and one does for `Settlement`.
-        columns: The same across the ground, for water that leaves by its sides. By default 12 if no
-            footing or fill has an edge, and otherwise one.
+        columns: About the fewest columns of cells, for water that leaves by the sides. By default
+            12 if no footing or fill has an edge, and otherwise one.
         max_cell_size: The size beyond which cells do not grow, within the given size.
-        max_row_heights: The same for the rows of each layer, or None, as to resolve a random field.
+        max_row_heights: For each layer, the greatest height of its cells or None. Use it to resolve
+            a random field.
         comm: The ranks that solve each sample together.
 
     Examples:

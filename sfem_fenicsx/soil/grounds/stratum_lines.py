@@ -26,7 +26,7 @@ class Layout:
     """What the lines must follow. The last axis is the depth.
 
     Attributes:
-        size: The ground's, as it is described.
+        size: The size of the ground, as it is described.
         endless: Whether it goes on beyond the lower and the upper end of each horizontal axis.
         boxes: The lowest and the highest corner of each footing, as rows.
         edges: The values of x at which a fill begins, ends or bends.

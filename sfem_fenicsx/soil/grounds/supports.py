@@ -12,7 +12,7 @@ STEEP = 0.5
 
 
 class Supports:
-    """Where the ground is held. Constructing it is collective.
+    """Where the ground is held. Collective.
 
     The underside is whatever faces down with no soil below it, with the risers of any steps. The
     roof of a tunnel and the wall of a trench are no part of it.

@@ -37,11 +37,11 @@ class Tagged:
     def of(
         cls, kind: str, sets: dict[int, Indices], groups: Mapping[str, Any], dim: int
     ) -> "Tagged":
-        """With the names of Gmsh's physical groups of one dimension."""
+        """Make the sets, with the names of Gmsh's physical groups of one dimension."""
         return cls(kind, sets, {n: int(tag) for n, (d, tag) in groups.items() if d == dim and n})
 
     def at(self, marks: Mapping[Any, Any], local: Callable[[Any], Indices]) -> "Tagged":
-        """The same tags on another mesh."""
+        """Transfer the tags to another mesh."""
         return replace(self, sets={tag: local(marks[tag]) for tag in self.sets})
 
     def find(self, tags: Tags) -> Indices:

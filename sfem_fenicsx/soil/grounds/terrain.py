@@ -35,10 +35,9 @@ class Terrain(Ground):
     points `(x, y)` in the order of x, with y upwards. A line that is level may be its height alone.
 
     Args:
-        surface: Its points. It may be level, and may have vertical faces.
+        surface: The points of the surface. It may be level, and may have vertical faces.
         base: The top of the firm stratum.
-        contacts: The lines between layers, from the top down. Each runs right across the soil, and
-            may leave it. `region(1)` is then the top layer, `region(2)` the next, and so on.
+        contacts: The points of each contact.
         footings: One `Footing` or several, by centre and width, on level parts of the surface.
         cell_size: The side of the squares that are cut into four triangles, outside the fans. By
             default it is a tenth of a slope's height or a fourteenth of a footing's width, and
@@ -53,7 +52,7 @@ class Terrain(Ground):
         surface: The points of that line, of shape `(points, 2)`, from left to right.
         contacts: Those of each contact.
         ends: Whether it is meant to end on the left, and on the right.
-        footings: Those that it is meshed for. They put no load on it.
+        footings: The footings that the mesh is refined for. They put no load on the ground.
     """
 
     @notices.keeps_warnings
@@ -120,7 +119,7 @@ class Slope(Terrain):
         height: From the toe to the crest.
         run: The face's horizontal extent. Zero makes a vertical cut.
         behind: The width of the level ground behind the crest.
-        front: That beyond the toe.
+        front: The width of the level ground beyond the toe.
         below: The depth of soil under the toe.
         cell_size: As for a `Terrain`.
         layers: The depths below the crest of level contacts, for `layer` and `region`.
@@ -306,7 +305,7 @@ def _meshed(
 
 
 def _supports(msh: meshes.Mesh, top: Floats, bottom: Floats, slack: float) -> meshes.MeshTags:
-    """The base, and the sides: those of the outer facets that are not on the surface."""
+    """Tag the base and the sides, which are the outer facets that are not on the surface."""
     msh.topology.create_connectivity(1, 2)
     facets = meshes.exterior_facet_indices(msh.topology)
     middles = shapely.points(meshes.compute_midpoints(msh, 1, facets)[:, :2])

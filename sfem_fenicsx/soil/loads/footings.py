@@ -26,11 +26,13 @@ class Footing:
         centre: x, or `(x, y)` in 3D. Under axisymmetry, zero makes a disc.
         width: One number, or `(along x, along y)` in 3D. Under axisymmetry, a disc's diameter.
         tag: The facets' tag or name on your own mesh, in place of `centre` and `width`.
-        rigid: It stays plane. Otherwise it is a pressure: uniform, or linear under a moment.
+        rigid: The footing stays plane. Otherwise it is a pressure: uniform, or linear under a
+            moment.
         rough: The soil under it cannot move sideways. By default a rigid footing is rough, and a
             flexible one smooth.
-        rotates: It is free to tilt, and its tilt is an output. By default it is so at collapse, but
-            for a settlement only if it has an eccentricity or a moment. It must be level.
+        rotates: The footing is free to tilt, and its tilt is an output. By default it may tilt at
+            collapse, and in a settlement only if it has an eccentricity or a moment. A footing that
+            tilts must be level.
         eccentricity: How far from its centroid the load acts: along x, or `(along x, along y)` in
             3D. Each is of a kind that `load` may be.
         moment: Adds to load × eccentricity, and has its shape and sign: a positive first entry
@@ -71,14 +73,14 @@ class Footing:
 
 
 class Footprint:
-    """A footing on its facets. Constructing it is collective.
+    """A footing on its facets. Collective.
 
     Attributes:
         footing: The description.
         label: What messages call it.
-        facets: Its local facets.
-        mask: Its facets in the outline.
-        corners: Its vertices, on every rank.
+        facets: The footing's local facets.
+        mask: Which boundary facets lie under the footing.
+        corners: The footing's vertices, on every rank.
         rigid: Whether it stays plane.
         rough: Whether it holds the soil sideways.
         rotates: Whether it has a tilt.
@@ -102,7 +104,7 @@ class Footprint:
         self.rotates = turned or bool(footing.rotates)
 
     def area(self, axisymmetric: bool, zero: Any) -> float:
-        """Its length or area, by the quadrature rule of a displacement that is zero. Collective."""
+        """The footing's length or area, by the quadrature rule of the displacement. Collective."""
         ground, msh = self._ground, self._ground.mesh
         flat = self._ring_area() if axisymmetric else ground.area(self.facets)
         if msh.ufl_domain().ufl_coordinate_element().degree == 1:

@@ -78,7 +78,7 @@ def as_overburden(
     """Take the surcharges on a footing's level as soil, which weighs less under water.
 
     Args:
-        outline: The ground's.
+        outline: The ground's boundary facets.
         surcharges: With their total weights.
         under: The footing's facets.
         weight: The ground's unit weight. Its value under the footing gives the soil's thickness.

@@ -93,7 +93,7 @@ class Steps:
         self.shown = np.append(0.0, history[m + 2 if ramp[0, 1] else 4 :])
 
     def share(self, t: fem.Constant) -> Any:
-        """Of the loads, as an expression of the time."""
+        """The fraction of the loads that acts, as a UFL expression of the time."""
         known, (times, shares) = functools.partial(_constant, t), self._ramp.T
         share = known(shares[0])
         for start, length, rise in zip(times, np.diff(times), np.diff(shares), strict=False):

@@ -1,4 +1,4 @@
-"""A collapse model's water table, as `LimitProblem` takes it."""
+"""A collapse model's water table, checked and turned into the arguments of `LimitProblem`."""
 
 import numbers
 from typing import Any
@@ -18,20 +18,20 @@ from sfem_fenicsx.soil.materials.properties import medians_of, values_in
 WATER = 9.81
 """Its unit weight, in kN/m³."""
 
-_DRAWS = 500  # of a random table, the highest of which is judged: its 99.9 % quantile
+_DRAWS = 500  # A random table is checked at the highest of these, its 99.9 % quantile.
 
 
 class Water:
     """A checked water table.
 
     Args:
-        outline: The ground's.
+        outline: The ground's boundary facets.
         table: A height, which may be random, or points.
-        unit_weight: That of the water, or None for the default.
+        unit_weight: The unit weight of water, or None for the default.
         soil_weight: The soil's unit weight.
 
     Attributes:
-        unit_weight: That of the water.
+        unit_weight: The unit weight of water.
     """
 
     def __init__(

@@ -79,7 +79,7 @@ def medians_of(ground: Ground, expression: Any) -> Floats:
 
 
 def _terminal_values(terminal: Any, cells: Indices | None, draws: int) -> Floats | None:
-    """By sample and by cell, either of which may have one entry for all."""
+    """A coefficient's values by sample and by cell. Either axis may have one entry for all."""
     if isinstance(terminal, RandomVariable) and terminal.dimension > 1:  # one of a correlated set
         size = (max(draws, 1), terminal.dimension)
         return terminal.values(np.random.default_rng(0).normal(size=size) * bool(draws))

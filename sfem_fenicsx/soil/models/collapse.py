@@ -173,8 +173,8 @@ class Stability(_Collapse):
             entry is vertical. Each acts in the worse sense, in every sample.
         seismic_direction: `"left"` or `"right"`: a positive force acts that way alone, and a
             positive second entry downwards. That takes half the time, or for a pair a quarter.
-        water_table: Its height, which may be random, or its points `(x, y)`. The pore pressure
-            goes by the vertical distance below it.
+        water_table: The height of a horizontal water table, which may be random, or points `(x,
+            y)`. The pore pressure is hydrostatic below it.
         ponded: Needed where the table is above the ground in any sample, or the pore pressure
             is not zero there. True if water stands there. With False a table follows the surface.
         water_unit_weight: By default 9.81, for kN and m.
@@ -192,9 +192,9 @@ class Stability(_Collapse):
             one bound solves that bound alone.
         sliding_volume: An output: the volume that moves, for each unit of length.
         sliding: A field output: the share of each cell that moves.
-        velocity: The same for the upper bound's mechanism, with a typical speed of one.
-        shear_rate: Its rate of shear, which shows the slip surface.
-        dissipation: Its power for each unit of volume.
+        velocity: A field output: the upper bound's mechanism, scaled to a typical speed of one.
+        shear_rate: The mechanism's shear strain rate, which shows the slip surface.
+        dissipation: The mechanism's plastic dissipation for each unit of volume.
         stress: The lower bound's effective stress, positive in tension.
 
     Examples:

@@ -46,7 +46,7 @@ _OPEN = 1e12
 
 
 class Consolidation(SoilModel):
-    """`Settlement` in time: elastic, saturated ground whose water drains away. Constructing it is collective.
+    """`Settlement` in time: elastic, saturated ground whose water drains away. Collective.
 
     The unknowns are the displacement u and the excess pore pressure p, with
     div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at the time
@@ -56,7 +56,7 @@ class Consolidation(SoilModel):
     Args:
         ground: As for `Settlement`.
         modulus: Young's modulus of the drained soil.
-        poisson_ratio: That of the drained soil.
+        poisson_ratio: Poisson's ratio of the drained soil.
         conductivity: k, as for `Seepage`.
         footings: As for `Settlement`.
         fill: The pressure of fill on all of the top, footings included. It may be random, or vary
@@ -69,10 +69,12 @@ class Consolidation(SoilModel):
         sealed: The parts of that which are sealed after all, such as `"footings"`.
         water_weight: γw, the unit weight of water. The default is in kN/m³.
         storage: S, the porosity over the pore fluid's bulk modulus. By default zero.
-        time_unit: That of all times, in the conductivity's own: 86,400 for days with m/s.
+        time_unit: The unit of all times, measured in the conductivity's time unit: 86,400 for days
+            with m/s.
         axisymmetric: In 2D, x is the radius.
         smooth_base: The base is on rollers, as is a plane of symmetry.
-        degree: Of the displacement, from 1 to 3. The pressure is linear, or with 3 quadratic.
+        degree: The degree of the displacement's elements, from 1 to 3. The pressure is linear, or
+            with 3 quadratic.
         tolerance: The error that the time steps may make, as a share of the settlement by
             consolidation, and of the times to 50 % and 90 %.
         span: `(earliest, latest)`: the history covers at least these times. By default, and for
@@ -85,7 +87,7 @@ class Consolidation(SoilModel):
             `"immediate settlement"`, that under the last load with no drainage; `"pore pressure"`,
             the `History` of the mean of p; and `"time to 50 %"` and `"time to 90 %"`, when the
             settlement first covers that share of its way from the immediate one to the final one.
-        times: Those of a `History`.
+        times: The times at which a `History` is reported.
         displacement: u, a Function.
         pore_pressure: p, a Function that is positive in compression.
         strain: As for `Settlement`.
@@ -296,7 +298,7 @@ def _outputs(settlements: dict[str, Any], steps: Steps, ends_loaded: bool) -> di
     )
     outputs |= {f"final {name}": x for name, x in settlements.items()}
     ends = [outputs["immediate settlement"], settlements["settlement"]]
-    for share in (0.5, 0.9) * ends_loaded:
+    for share in (0.5, 0.9) if ends_loaded else ():
         time = history.crossing(Derived(functools.partial(_level, share), ends), never=-1.0)
         checked = functools.partial(_within_history, steps.shown[1], steps.shown[-1])
         outputs[f"time to {100 * share:.0f} %"] = Derived(checked, [time])

@@ -79,10 +79,10 @@ def span_of_drainage(
     is the soil's compressibility.
 
     Args:
-        skeleton: The soil's.
-        facets: Those that are drained.
+        skeleton: The soil's elastic skeleton.
+        facets: The drained facets.
         K: The conductivity over the water's unit weight, a scalar or a matrix.
-        ranges: Those of the properties.
+        ranges: The admissible ranges of the properties.
         storage: The water that a unit of pressure stores, beside what the skeleton gives way by.
     """
     ground = skeleton.outline.ground

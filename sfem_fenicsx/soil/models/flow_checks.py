@@ -14,7 +14,7 @@ from sfem_fenicsx.soil.materials.properties import values_in
 
 
 class Passages:
-    """Which vertices of a ground share a cell. Every rank knows them all. Constructing it is collective."""
+    """Which vertices of a ground share a cell. Every rank knows them all. Collective."""
 
     def __init__(self, ground: Ground) -> None:
         self._ground, msh = ground, ground.mesh
@@ -29,7 +29,7 @@ class Passages:
         )
 
     def vertices(self, facets: Indices) -> np.ndarray:
-        """Those of all ranks' facets. Collective."""
+        """The global numbers of the vertices of some facets, from all ranks. Collective."""
         msh = self._ground.mesh
         dofs = fem.locate_dofs_topological(self._space, msh.topology.dim - 1, facets)
         return np.unique(np.concatenate(msh.comm.allgather(self._numbers[dofs])))

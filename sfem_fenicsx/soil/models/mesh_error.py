@@ -30,10 +30,10 @@ def warn_if_coarse(
     A mesh whose second solve would take more than some seconds is not checked.
 
     Args:
-        ground: The model's.
-        model: It has a `problem` and `outputs`.
+        ground: The model's ground.
+        model: A soil model.
         remade: Makes the same model with elements of a given degree.
-        degree: That of the second solve.
+        degree: The degree of the second solve.
         unknowns: How many the model has at a node.
     """
     if notices.is_silenced(MeshWarning):  # A multilevel run measures the error itself.
@@ -67,7 +67,7 @@ def _at_medians(model: Any, names: list[str]) -> dict[str, float]:
 
 
 def _change(ground: Ground, name: str, coarse: float, fine: Mapping[str, float]) -> float:
-    """By what share an output's size exceeds that of the second solve."""
+    """The fraction by which an output's magnitude exceeds its value in the second solve."""
     # A difference of settlements, or the tilt under a central load, may be little but rounding.
     least = _SMALL * max((abs(x) for other, x in fine.items() if "settlement" in other), default=0)
     if "tilt" in name or "distortion" in name:

@@ -76,7 +76,7 @@ class _Darcy(SoilModel):
         summary = f"Steady, confined flow by Darcy's law, with heads of degree {degree}."
         description, per = (
             ModelDescription(BoundaryFacets(ground), summary),
-            "line " * (ground.mesh.topology.dim == 2),
+            ("line " if ground.mesh.topology.dim == 2 else ""),
         )
         description.add_property("conductivity", conductivity, "conductivity")
         description.dimensions = {
@@ -105,7 +105,7 @@ class _Outputs(dict[str, Any]):
 
 
 class Seepage(_Darcy):
-    """Confined flow under a structure. Constructing it is collective.
+    """Confined flow under a structure. Collective.
 
     The exit counts as part of the outlet, and every unnamed boundary is sealed. A
     `MeshWarning` says if elements of a higher degree change an output by over 7 %.
@@ -116,9 +116,9 @@ class Seepage(_Darcy):
             or a tuple of scalars, one for each axis. A sample has failed where it is not positive.
         upstream_head: The total head on the inlet: a number, a Constant or a `RandomVariable`. It
             is measured from where the last coordinate is zero.
-        downstream_head: That on the outlet.
+        downstream_head: The total head on the outlet.
         water_weight: The unit weight of water, for the uplift. The default is in kN/m³.
-        degree: Of the head's elements. By default the ground's.
+        degree: The degree of the head's elements. By default `ground.degree`.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -129,8 +129,9 @@ class Seepage(_Darcy):
         head: The solution, a Function.
         flux: Darcy's velocity, a UFL expression.
         inflow: The form of the rate through the inlet.
-        outflow: That through the outlet, which is `"flow"`. The two agree to the rounding of the
-            heads; where conductivities differ a millionfold, keep the downstream head near zero.
+        outflow: The form of the rate through the outlet, which is `"flow"`. The two rates agree to
+            the rounding of the heads. Where conductivities differ a millionfold, keep the
+            downstream head near zero.
 
     Examples:
         Under a sheet pile through half of a layer, the flow is k H / 2 for the head H.
@@ -212,13 +213,13 @@ class Seepage(_Darcy):
 
 
 class FlowCell(_Darcy):
-    """Flow across a rectangle or a box, between two opposite faces. Constructing it is collective.
+    """Flow across a rectangle or a box, between two opposite faces. Collective.
 
     Args:
         ground: A `Stratum`, or your own mesh of such a shape as a `Ground`.
         conductivity: As for `Seepage`.
         axis: The direction of the flow.
-        degree: Of the head's elements. By default the ground's.
+        degree: The degree of the head's elements. By default `ground.degree`.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -226,8 +227,8 @@ class FlowCell(_Darcy):
         outputs: `"effective conductivity"`, that of the uniform soil with the same flow.
         head: The solution, which falls from one to zero.
         flux: As for `Seepage`.
-        inflow: The same.
-        outflow: The same.
+        inflow: As for `Seepage`.
+        outflow: As for `Seepage`.
     """
 
     @notices.keeps_warnings

@@ -25,7 +25,7 @@ from sfem_fenicsx.soil.models.skeleton import Skeleton
 
 
 class Settlement(SoilModel):
-    """Linear elastic ground on a fixed base, with rollers at its sides. Constructing it is collective.
+    """Linear elastic ground on a fixed base, with rollers at its sides. Collective.
 
     Any consistent units serve. Each property is a number, a `RandomField`, a `RandomVariable`, a
     `layered` coefficient or a UFL expression. A sample in which one leaves its range has failed.
@@ -35,11 +35,11 @@ class Settlement(SoilModel):
         ground: A `Stratum`, or your own mesh as a `Ground`. In 2D the strain is plane.
         modulus: Young's modulus.
         poisson_ratio: Between −1 and 0.5. From 0.45 on, elements of degree 1 lock.
-        footings: One or several.
+        footings: One `Footing`, or several.
         unit_weight: The soil's weight for each unit of volume. The settlement then includes the
             compression that this weight causes, as for fresh fill.
         axisymmetric: In 2D, x is the radius.
-        degree: Of the displacement's elements. By default the ground's.
+        degree: The degree of the displacement's elements. By default `ground.degree`.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
@@ -56,7 +56,7 @@ class Settlement(SoilModel):
         displacement: The solution, a Function.
         strain: A 3 × 3 UFL expression, positive in extension. In 2D its last axis is the one out
             of the plane.
-        stress: The same, positive in tension.
+        stress: The stress as a 3 × 3 UFL expression, positive in tension.
 
     Examples:
         A load on the whole top acts as in an oedometer. With ν = 0 it settles by q H / E.

@@ -35,16 +35,16 @@ class Loading(NamedTuple):
 
 
 class Skeleton:
-    """Its arguments are those of `Settlement`, and a sentence for the report. Constructing it is collective.
+    """The elastic terms of a model. The arguments are as for `Settlement`. Collective.
 
     Attributes:
         axisymmetric: As given.
-        footings: Those that were given.
+        footings: The footings that were given, as a list.
         lame: Lamé's λ and μ.
-        ranges: Those of the properties, for the problem.
+        ranges: The admissible ranges of the properties, for the problem.
         weight: What every integrand is multiplied by: 2 π r under axisymmetry.
         dx: The measure of the cells.
-        outline: The ground's.
+        outline: The ground's boundary facets.
         supports: Where it is held.
         prints: The footings on their facets, or a weightless one on the top.
         description: For the report.
@@ -85,7 +85,7 @@ class Skeleton:
         description.drawing.x = "radius" if axisymmetric else "x"
         description.add_property("modulus", modulus, "pressure")
         description.add_property("Poisson's ratio", poisson_ratio)
-        per = "line " * (dim == 2 and not axisymmetric)
+        per = "line " if dim == 2 and not axisymmetric else ""
         for place in self.prints if self.footings else ():
             description.add_footing(place.label, place.footing, self.outline, place.mask, per)
 
@@ -95,7 +95,7 @@ class Skeleton:
         return upward & ~self.outline.soil_beyond(upward, 1)
 
     def strain(self, u: Any) -> Any:
-        """That of a displacement, as 3 × 3."""
+        """The strain ε of a displacement, as a 3 × 3 tensor."""
         e = ufl.sym(ufl.grad(u))
         if len(u) == 3:
             return e
@@ -106,7 +106,7 @@ class Skeleton:
         return ufl.as_matrix([[e[0, 0], e[0, 1], 0], [e[1, 0], e[1, 1], 0], [0, 0, hoop]])
 
     def stress(self, u: Any) -> Any:
-        """The same for the effective stress."""
+        """The effective stress σ′ of a displacement, by Hooke's law."""
         (lam, mu), e = self.lame, self.strain(u)
         return lam * ufl.tr(e) * ufl.Identity(3) + 2 * mu * e
 
@@ -125,7 +125,7 @@ class Skeleton:
     def loaded(
         self, u: fem.Function, v: Any, unit_weight: Any, fill: Any = None, smooth_base: bool = False
     ) -> Loading:
-        """For the displacement, which may be part of a mixed Function, and its test function."""
+        """The loads, supports and outputs, for the displacement u and its test function v."""
         ground, prints, V, up = self._ground, self.prints, u.function_space, len(u) - 1
         bcs, ties, loads, each, tilts = self.supports.conditions(V), [], [], [], {}
         require_apart(V, prints, bcs[up].dof_indices()[0])
@@ -167,7 +167,7 @@ class Skeleton:
         where = "under each footing" if self.footings else "over the whole top"
         self.description.add_fact(
             "Settlement",
-            f"is the mean {where}" + ", and without a number the largest" * bool(each[1:]),
+            f"is the mean {where}" + (", and without a number the largest" if each[1:] else ""),
         )
         self.description.add_supports(self.outline, self.supports, smooth_base)
         middles = [place.middle(self.axisymmetric) for place in prints]
@@ -198,7 +198,7 @@ def _tilt_outputs(tilts: dict[int, list[ufl.Form]], numbered: bool) -> dict[str,
     every = [slope for slopes in tilts.values() for slope in slopes]
     outputs: dict[str, Any] = {"tilt": Derived(functools.partial(_steepest, len(tilts)), every)}
     for number, slopes in tilts.items():
-        end = f" {number}" * numbered
+        end = f" {number}" if numbered else ""
         outputs[f"tilt{end}"] = Derived(functools.partial(_steepest, 1), slopes)
         outputs |= {f"tilt {axis}{end}": slope for axis, slope in zip("xy", slopes, strict=False)}
     return outputs

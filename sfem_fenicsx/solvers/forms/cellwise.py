@@ -22,7 +22,7 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 
 
 class CellValues:
-    """It compiles nothing for a function of Constants and DG0 Functions. Constructing it is collective.
+    """It compiles nothing for a function of Constants and DG0 Functions. Collective.
 
     Attributes:
         expression: The UFL expression.

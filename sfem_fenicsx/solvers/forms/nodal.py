@@ -54,7 +54,7 @@ class _NodalMean:
 
 
 class Assignment:
-    """A Function or a Constant, and the expression whose value it takes. Constructing it is collective.
+    """A Function or a Constant, and the expression whose value it takes. Collective.
 
     Attributes:
         target: The Function or the Constant.

@@ -118,7 +118,9 @@ def _checked(ties: Sequence[Any], fixed: Bools, comm: MPI.Comm) -> list[tuple[In
         fault = fault or "shares a dof with another, or has shapes and lists a dof twice"
     widths = tuple(0 if shapes is None else shapes.shape[1] for _, shapes in found)
     faults, kinds = zip(*comm.allgather((fault, widths)), strict=True)
-    if fault := max(faults) or "is missing on a rank, or has other shapes" * (len(set(kinds)) > 1):
+    if fault := max(faults) or (
+        "is missing on a rank, or has other shapes" if len(set(kinds)) > 1 else ""
+    ):
         raise errors.ValueError(
             f"One of the ties {fault}. Give a list of disjoint arrays of free dofs, as from "
             "fem.locate_dofs_topological(V.sub(i), ...), or of pairs (dofs, shapes)."

@@ -251,7 +251,7 @@ class GeneralPath:
             dofs = PETSc.IS().createStride(owned_size(V), first, 1, self._x.comm)
             dofs.setBlockSize(V.dofmap.index_map_bs)
             # These are the names that DOLFINx gives the parts of a nested matrix.
-            splits.append((f"{u.name}_" * (u.name != "f") + str(number), dofs))
+            splits.append(((f"{u.name}_" if u.name != "f" else "") + str(number), dofs))
             first += owned_size(V)
         with destroying(*(dofs for _, dofs in splits)):
             return ksp.make_solver(matrices, options, self._prefix, splits)

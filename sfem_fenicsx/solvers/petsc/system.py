@@ -31,7 +31,7 @@ from sfem_fenicsx.solvers.petsc.nullspace import NullSpace
 
 
 class System:
-    """Checked and compiled forms, with their constraints and their inputs. Constructing it is collective.
+    """Checked and compiled forms, with their constraints and their inputs. Collective.
 
     Attributes:
         a: The bilinear forms by row and column. A single form is the only block.

@@ -47,22 +47,24 @@ def assess(
     progress: bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Assessment:
-    """Each limit's probability and reliability index, with an error budget. Collective.
+    """Find each limit's probability of failure and reliability index. Collective over `comm`.
 
-    It samples all outputs on the first mesh. A multilevel run then finds how the mesh shifts and
-    stretches each output that has a limit, and the limit is moved to match. Its probability is
-    counted among the samples, or where they are too few comes from `failure_probability`.
-    Each step is logged at the level INFO, under the logger `sfem_fenicsx`.
+    The study first samples all outputs on the first mesh. A multilevel run then finds each output's
+    mean and standard deviation on an infinitely fine mesh. We correct for the mesh by rescaling the
+    limit, so that it lies as many standard deviations from the first mesh's mean as it does from
+    the fine mesh's. The probability is counted among the samples, or comes from
+    `failure_probability` if too few of them fail. Each step is logged at the level INFO, under the
+    logger `sfem_fenicsx`.
 
     Args:
         study: As for `multilevel_monte_carlo`, but the outputs may be of any kind.
-        limits: Those of scalar outputs.
+        limits: The failure criteria, each on a scalar output.
         seed: A non-negative integer, or a tuple of them.
-        samples: How many on the first mesh.
-        cv: The standard error wanted of each probability, over its value.
-        refinements: The most levels beyond the first. With zero the mesh's error is not measured,
+        samples: The number of samples on the first mesh.
+        cv: The coefficient of variation wanted of each probability.
+        refinements: The most levels beyond the first. With zero the mesh error is not measured,
             and no target counts as met.
-        tolerance: The error wanted of the mean of an output that has a limit, as a share of it.
+        tolerance: The relative error wanted of the mean of each output that has a limit.
         check_solvers: As for `monte_carlo`.
         checkpoints: A folder in which each step is kept, and from which the same call goes on.
         progress: As for `monte_carlo`.
@@ -108,7 +110,7 @@ def _checked(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit
 
 
 class _Run:
-    """The steps, which all share the first mesh's study."""
+    """The steps of an assessment, which all share the study on the first mesh."""
 
     def __init__(
         self, study: Callable[[int], Any], seed: tuple[int, ...], refinements: int,
@@ -116,13 +118,13 @@ class _Run:
     ) -> None:  # fmt: skip
         self._study, self.seed, self._refinements = study, seed, refinements
         self._folder, self._keywords, self._comm = folder, keywords, keywords["comm"]
-        with notices.silenced(*[notices.MeshWarning] * bool(refinements)):
+        with notices.silenced(*([notices.MeshWarning] if refinements else [])):
             given = definition_in(study(0), keywords["check_solvers"])
         self._listed, self.definition = given.inputs, _with_all_inputs(given)
         self._problem, self._outputs, self._inputs, _ = self.definition
 
     def path(self, step: str, *settings: Any) -> Path | None:
-        """A step has a file for each of its settings, so a changed limit loses nothing."""
+        """A step's checkpoint. Each setting has its own file, so a changed limit loses nothing."""
         key = hashlib.sha256(repr((self.seed, *settings)).encode()).hexdigest()[:10]
         return None if self._folder is None else Path(self._folder, f"{step}-{key}.sfem")
 
@@ -152,9 +154,9 @@ class _Run:
             )
 
     def measure_mesh(self, names: list[str], limits: list[Limit], share: float) -> tuple[Any, str]:
-        """The multilevel result, or else None and the reason."""
+        """Run the multilevel study. Return its result, or else None and the reason."""
         if not self._refinements or not names:
-            return None, "No refinement was asked for. The mesh's error is often the larger one."
+            return None, "No refinement was asked for. The mesh error is often the larger one."
 
         wanted = list(dict.fromkeys([*names, *self.scalars]))
 
@@ -170,7 +172,7 @@ class _Run:
         tolerance = {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
         why = "Some samples fail, which a sum over meshes cannot allow for."
         if not self.result.failures:
-            _LOG.info("Measuring the mesh's error.")
+            _LOG.info("Measuring the mesh error.")
             try:
                 levels = multilevel_monte_carlo(
                     level, tolerance=StepTolerances(tolerance), seed=self.seed,
@@ -183,12 +185,12 @@ class _Run:
                 why = error.cause
             except errors.BudgetError:
                 why = "The meshes differ too much from sample to sample. Start from a finer one."
-        notices.warn(f"The mesh's error is not measured. {why}")
+        notices.warn(f"The mesh error is not measured. {why}")
         self._study(0)  # It gives the MeshWarnings that were held back for the measurement.
         return None, why
 
     def sensitivity(self, name: str) -> Any:
-        """To first order where a gradient is cheap, and otherwise by a few samples."""
+        """The inputs' shares of the variance: to first order if possible, or else by sampling."""
         if len(self.result.provenance["inputs"]) < 2 or not self.scalars[name].std > 0:
             return None
         _LOG.info("Finding which inputs matter most.")
@@ -207,7 +209,7 @@ class _Run:
 
 
 def _with_all_inputs(given: Definition) -> Definition:
-    """Its inputs have those of every output, so that a step with fewer outputs keeps them all."""
+    """List the inputs of every output, so that a step with fewer outputs still has them all."""
     outputs = given.outputs
     parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
     found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
@@ -215,6 +217,6 @@ def _with_all_inputs(given: Definition) -> Definition:
 
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:
-    """Its mean's. The scatter sets the scale of a mean near zero, and a limit that of rounding."""
+    """The scale of an output: its mean, or if that is near zero its scatter or its limit."""
     levels = [abs(side_and_level(x)[1]) for x in limits if x.output == output.name]
     return max(abs(output.mean), 2 * output.std, min(levels, default=0) / OTHER_UNIT) or 1.0

@@ -1,4 +1,4 @@
-"""How likely a limit is to be passed: by counting, by a search, or by a bound."""
+"""Estimate the probability of passing a limit: by counting samples, by a search, or by a bound."""
 
 import logging
 import math
@@ -40,7 +40,7 @@ _MOST_GRADIENT_SOLVES = 24  # for each step towards the design point that the re
 _FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
 _SAFE = 5.0  # the least index of a bound that may stand in for a probability
 _STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
-_SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A way to fail at the index 8 holds 2 % of such samples.
+_SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A failure mode at the index 8 holds 2 % of such samples.
 
 Probability = tuple[Estimate, str]
 """A probability, and its method in words."""
@@ -56,11 +56,11 @@ class LimitEstimator:
     """Answers limits from a study on its first mesh. Every method is collective.
 
     Args:
-        result: Its samples.
+        result: The Monte Carlo run on the first mesh.
         definition: What it has studied.
-        seed: Its seed.
+        seed: The study's seed.
         path_of: The file that keeps a step with some settings, or None.
-        comm: Its ranks.
+        comm: The study's ranks.
 
     Attributes:
         certain: The outputs that have been found not to vary.
@@ -76,7 +76,7 @@ class LimitEstimator:
         self._first_mesh_levels: dict[Limit, float] = {}
 
     def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
-        """That of a limit, to some `cv`. `levels` is the multilevel result, or None."""
+        """The probability of passing a limit, to some `cv`. `levels` is the multilevel result."""
         output, (side, given) = self._result[limit.output], side_and_level(limit)
         _warn_of_another_unit(output, given)
         if is_certain := self._is_certain(output, side, given):
@@ -138,7 +138,7 @@ class LimitEstimator:
         return limit_state_of(study, self._comm, {"above": None, "below": None, side: level})
 
     def _moved(self, levels: Any, output: ScalarResult, level: float, is_certain: bool) -> Estimate:
-        """The level on the first mesh that stands for this one on an infinitely fine mesh."""
+        """The level on the first mesh that corresponds to `level` on an infinitely fine mesh."""
         moved = Estimate(level, (level, level))
         if levels is not None and is_certain:  # Its deviations are rounding, and show no stretch.
             fine = levels[output.name]
@@ -162,7 +162,7 @@ class LimitEstimator:
         return gap_between(*(self._result[name].mean for name in BOUNDS))
 
     def _is_certain(self, output: ScalarResult, side: str, level: float) -> bool:
-        """Whether neither the samples nor points far out in the tails move it towards a level."""
+        """Whether the output stays the same in the samples, and far out in the tails too."""
         slack = _STILL * abs(level - output.mean)
         if self._result.failures or not np.ptp(output.samples) <= slack:
             return False
@@ -176,7 +176,7 @@ class LimitEstimator:
     def _bound(
         self, limit: Limit, levels: list[float], cv: float
     ) -> tuple[Probability | None, bool]:
-        """From a nearer level, if these are far from the samples; and whether that is enough."""
+        """Bound the probability by that of a nearer level, and say whether the bound is enough."""
         output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
         enough = max(limit.target or 0, _SAFE)
@@ -191,7 +191,7 @@ class LimitEstimator:
         return (Estimate(0.0, (0.0, most)), method), most <= special.ndtr(-enough)
 
     def _rare(self, output: ScalarResult, side: str, level: float, cv: float) -> Probability | None:
-        """A small probability and its method, or None if the count must do."""
+        """Search for a small probability. Return it and its method, or None if that fails."""
         subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
         problem, outputs, inputs, check_solvers = self._definition
         _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
@@ -232,7 +232,7 @@ def _within_reach(output: ScalarResult, level: float, deviations: float) -> floa
 
 
 def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float]) -> Estimate:
-    """Add to the index's interval what the level's does, as for a normal or a lognormal output."""
+    """Widen β's interval by the uncertainty of the level, for a normal or lognormal output."""
     scale, index = _scale_of(output, *ends), index_of(p)
     spread = np.nanstd(scale(output.samples))
     if 2 < index < math.inf:  # A long tail takes more than the samples' deviation for each unit.

@@ -50,7 +50,7 @@ def reason_of(error: BaseException) -> str:
 
 
 def without_frames(error: Exception) -> Exception:
-    """An error with its traceback as a note.
+    """Replace an error's traceback by a note with the same text.
 
     Its frames would keep the problem in a reference cycle. Each rank would then free its PETSc
     objects at another time, which is collective, and hang.

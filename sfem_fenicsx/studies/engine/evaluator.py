@@ -1,4 +1,4 @@
-"""A problem with its inputs and outputs, as a function of ξ. Every study sees only this."""
+"""A problem with its inputs and outputs, as a function of the standard normals ξ."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -54,7 +54,7 @@ _MOST_DISTORTION = 0.005  # of a correlation, by a mesh that has moved before th
 
 
 class SampleEvaluator:
-    """Finds the inputs and compiles the outputs. Every method is collective over the mesh's ranks.
+    """Finds the inputs, compiles the outputs, and solves samples. Collective over the mesh.
 
     Attributes:
         inputs: The random inputs, by name.
@@ -146,7 +146,7 @@ class SampleEvaluator:
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
-        """As `running`, for a study of the random inputs, which are checked first."""
+        """Check the random inputs, and then prepare for solves as `running` does."""
         if not self.inputs:
             raise errors.ValueError(
                 "The problem has no random input, so every sample would be the same. Use a "
@@ -179,12 +179,12 @@ class SampleEvaluator:
         """What is studied, as plain data for the report."""
         return {
             "model": self.problem.model_description and self.problem.model_description(),
-            "inputs": {source.name: source.words for source, _ in self.inputs},
+            "inputs": {source.name: source.in_words for source, _ in self.inputs},
             "warnings": list(self.problem.warnings),
         }
 
     def may_switch(self) -> bool:
-        """Whether any of those shows a jump or a kink, or an input is discrete."""
+        """Whether a form or an output has a jump or a kink, or an input is discrete."""
         discrete = not all(source.continuous for source, _ in self.inputs)
         return discrete or may_switch(self.definition(), self.unknowns)
 
@@ -193,7 +193,7 @@ class SampleEvaluator:
         return nullcontext() if comm is None else raise_on_all_ranks(comm, may_block=True)
 
     def _may_batch(self) -> bool:
-        """A batch shows outputs the unknowns alone."""
+        """Whether the outputs can be computed from a batch, which holds only the unknowns."""
         used = [output.definition for output in self.outputs.values()]
         changing = list(map(array_of, self._changing))
         runs_code = any(history.opaque for history in self._recorder.histories)
@@ -227,7 +227,7 @@ class SampleEvaluator:
         self._recorder.prepare(verified)
 
     def _warn_of_dead_outputs(self) -> None:
-        """Where no callable runs, only the inputs and the solution change."""
+        """Warn of an output that uses neither the solution nor a random input."""
         if self.callables:
             return
         varying = [array_of(x) for x in (*self.unknowns, *self._changing)]
@@ -258,7 +258,7 @@ class SampleEvaluator:
     def evaluate_at(
         self, values: Values, samples: int, *, stop: bool = True, alone: bool = False
     ) -> Batch:
-        """The same for given values of the inputs."""
+        """Solve as `evaluate` does, for given values of the inputs."""
         batch, solutions = Batch({}, {}), None
         if self._batch_solver is not None and not alone:
             solutions = self._solve_batch(self._batch_solver, values, samples, batch)
@@ -314,7 +314,7 @@ class SampleEvaluator:
         self._run(self._recorder.solve if self._recorder.histories else self.problem.solve)
 
     def _run(self, function: Callable[[], Any]) -> Any:
-        """Call what may fail on some ranks only, use a solver of its own, or move the mesh."""
+        """Call code that may fail on some ranks only, use its own solver, or move the mesh."""
         with self._guarded(), checked_solves():
             value = function()
         if self._nodes and self._geometry.changed():

@@ -35,7 +35,7 @@ class Checksums:
     def __call__(self, V: Any, values: Floats) -> list[float]:
         """The checksum of the values of a Constant, where V is None, or of a Function."""
         if V is None:
-            return [float(np.linalg.norm(values))] * (len(values) > 1) + values.tolist()
+            return ([float(np.linalg.norm(values))] if len(values) > 1 else []) + values.tolist()
         V = compat.native(V)
         if V.component() or not compat.has_point_values(V):
             return [0.0]  # Such dofs mean something else on each partition. The probe covers them.

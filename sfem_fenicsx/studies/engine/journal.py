@@ -35,13 +35,13 @@ def key_of(xi: Floats, kind: bytes = b"") -> bytes:
 
 
 class Journal:
-    """Opens the checkpoint, and refuses that of another study. Every method is collective.
+    """Opens a search's checkpoint, and refuses another study's. Every method is collective.
 
     Attributes:
         values: The output at each point.
-        gradients: Its gradient at some.
+        gradients: The output's gradient at some of the points.
         checkpoint: The file.
-        warnings: Those that the file's solves have given.
+        warnings: The warnings that the stored solves have given.
     """
 
     def __init__(

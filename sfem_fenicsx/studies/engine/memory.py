@@ -37,7 +37,9 @@ def require_room(
         _entries_of(x) for x, size in zip(outputs.values(), sizes, strict=True) if size is None
     )
     kept, moments = (_WORK + _KEPT * scalars) * samples, (_MOMENTS + 8 * block) * sum(fields)
-    what = f"Keeping {samples:,} samples" + f" of {scalars:,} scalar outputs" * (scalars > 1)
+    what = f"Keeping {samples:,} samples" + (
+        f" of {scalars:,} scalar outputs" if scalars > 1 else ""
+    )
     remedy = "Ask for fewer."
     if scalars > 3:
         remedy = (
@@ -45,7 +47,9 @@ def require_room(
             "samples or outputs, or give many values as one field, which keeps only its moments."
         )
     if comm.allreduce(moments > kept, MPI.LOR):
-        what = f"Keeping the moments of {len(fields):,} field output{'s' * (len(fields) > 1)}"
+        what = (
+            f"Keeping the moments of {len(fields):,} field output{'s' if len(fields) > 1 else ''}"
+        )
         remedy = (
             "Fewer samples do not help. Record fewer fields in each run, interpolate them into a "
             "smaller space, or distribute the mesh over more machines."

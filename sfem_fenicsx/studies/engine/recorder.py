@@ -16,11 +16,11 @@ from sfem_fenicsx.studies.engine.batch import without_frames
 
 
 class Recorder:
-    """For one sample at a time, or for a batch.
+    """Records the histories, for one sample at a time or for a batch.
 
     Attributes:
-        histories: Those in the outputs.
-        dofs: Those of a batch that they read, or None for all, once `prepare` has run.
+        histories: The histories in the outputs.
+        dofs: The dofs that the histories read of a batch, or None for all. `prepare` sets them.
         failures: The errors of the last batch's histories, by row.
     """
 

@@ -18,7 +18,7 @@ from sfem_fenicsx.studies.engine.evaluator import Normals, SampleEvaluator
 
 
 class Replayer:
-    """Keeps a study's definition, and none of what it compiled. Constructing it is collective."""
+    """Keeps a study's definition, and none of what it compiled. Collective."""
 
     def __init__(
         self,

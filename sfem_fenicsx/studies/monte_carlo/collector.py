@@ -28,8 +28,8 @@ class Collector:
 
     def _solve(self, first: int, rows: Ints, block: int) -> Batch:
         """Field outputs stay in their group, and only the others are sent to every rank."""
-        xi, record = self._sampler(first, rows, block), self._record
-        batch = self._scheduler.evaluator.evaluate(xi, rows, stop=self._stop)
+        evaluator, record = self._scheduler.evaluator, self._record
+        batch = evaluator.evaluate(self._sampler(first, rows, block), rows, stop=self._stop)
         good = batch.solved(len(rows), self._stop)
         for name, field in record.fields.items():
             field.collect(batch.outputs[name][good])

@@ -1,4 +1,4 @@
-"""What a multilevel run does next. It goes by samples and counts alone, and never by a clock."""
+"""Choose a multilevel run's levels and sample counts. Timings play no part, so runs repeat."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -52,12 +52,12 @@ def samples_to_settle(found: Telescope, tolerance: float, costs: Floats, most: i
 def samples_needed(found: Telescope, tolerance: float, costs: Floats, last: bool) -> Floats:
     """The samples on each level that meet a tolerance at the least cost, after Giles (2008).
 
-    Where the mesh's error is too large for that, they are those that pin the corrections down.
+    Where the mesh error is too large for that, they are those that pin the corrections down.
 
     Args:
-        found: One output's sum so far.
+        found: The telescoping sum of one output so far.
         tolerance: The root-mean-square error wanted of its mean.
-        costs: That of a sample on each level.
+        costs: The cost of a sample on each level.
         last: Whether there will be no further level.
     """
     mesh, needed = found.remainder.error, found.counts * 1.0

@@ -40,12 +40,12 @@ class Level:
         stack: Holds the level open for as long as the run lasts.
 
     Attributes:
-        number: Its place, from 0 for the coarsest.
-        names: The outputs', in alphabetical order.
-        cells: All of its mesh's.
+        number: The level's number, from 0 for the coarsest.
+        names: The outputs' names, in alphabetical order.
+        cells: All cells of the level's mesh.
         size: The number of its unknowns; of a callable, that of its cells.
-        coarseness: That of its cells against its shortest correlation, as a `LevelRecord` has it.
-        cost: That of a sample, on both meshes, from counts alone.
+        coarseness: The cell size relative to the shortest correlation, as in a `LevelRecord`.
+        cost: The cost of a sample on both meshes, estimated from their sizes.
         identity: What tells it from the same level of another study.
     """
 
@@ -97,7 +97,9 @@ class Level:
                     raise errors.ValueError(f"Level {self.number}: {error}") from None
                 streams = self._coupling.streams
         # Level 0 has the samples of monte_carlo, and every other level streams of its own.
-        self._streams = {name: name + f"\0{self.number}" * bool(self.number) for name in streams}
+        self._streams = {
+            name: name + (f"\0{self.number}" if self.number else "") for name in streams
+        }
         dimensions = {self._streams[name]: size for name, size in streams.items()}
         self._sampler = Sampler(dimensions, seed, "random", None)
         self.identity = Identity(self.scheduler, {"seed": str(seed)})
@@ -143,8 +145,8 @@ class Level:
         return errors.SampleError(
             f"Sample {index} of level {self.number} failed: {reason}",
             index,
-            "A sum over levels cannot leave samples out. Mend the cause, or count the failures on "
-            "one level with monte_carlo and record_failures=True.",
+            "A sum over levels cannot leave samples out. Correct the cause, or count the failures "
+            "on one level with monte_carlo and record_failures=True.",
         )
 
 

@@ -1,4 +1,4 @@
-"""Monte Carlo on nested meshes, which measures the mesh's error and removes it."""
+"""Monte Carlo on nested meshes, which measures the mesh error and removes it."""
 
 import functools
 import math
@@ -334,7 +334,7 @@ class _Run:
         ):
             yield self._limit
         if few and len(self._levels) == 2:
-            yield "Two levels show no rate, so the mesh's error is assumed to nearly halve on each."
+            yield "Two levels show no rate, so the mesh error is assumed to nearly halve on each."
 
     def _save(self) -> None:
         since = time.monotonic()

@@ -22,12 +22,12 @@ class Chains(NamedTuple):
 
     Attributes:
         probability: The estimate.
-        cv: Its coefficient of variation.
+        cv: The estimate's coefficient of variation.
         freedom: The degrees of freedom of that.
         xi: The failing samples of the last level, with their repeats.
         outputs: Their outputs.
         samples: In each level.
-        seed: The run's.
+        seed: The run's seed.
         solves: What it has cost.
     """
 

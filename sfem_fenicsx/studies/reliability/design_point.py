@@ -22,7 +22,8 @@ class Found:
     Attributes:
         xi: The point.
         direction: The unit normal there that points towards failure, or zero where it is flat.
-        gap: Its distance from the limit state, by the tangent plane; negative if it fails.
+        gap: The point's distance from the limit state, by the tangent plane. It is negative if the
+            point fails.
         trouble: Why it is no design point, for the user. None if it is one.
         exhausted: Whether the search only ran out of steps.
     """

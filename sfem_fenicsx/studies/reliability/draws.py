@@ -30,7 +30,7 @@ class Subspace:
         self.size = dimension if self._basis is None else self._basis.shape[1]
 
     def coordinates(self, xi: Floats) -> Floats:
-        """Those of a vector, or of each row."""
+        """The coordinates of a vector, or of each row of a matrix."""
         return xi if self._basis is None else xi @ self._basis
 
     def points(self, xi: Floats) -> Floats:
@@ -64,7 +64,7 @@ def skewed_estimate(p: float, cv: float, freedom: float) -> Estimate:
 
 
 class Draws:
-    """The first samples of a seed. All ranks hold them.
+    """The first samples of one seed from a mixture density. All ranks hold them.
 
     Attributes:
         outputs: Each sample's output, which is NaN where the solve has failed.
@@ -131,12 +131,12 @@ class Draws:
 
     @property
     def effective(self) -> float:
-        """The number of samples on which the estimate rests."""
+        """The effective sample size of the weights."""
         return effective_size(self.weights())
 
     @property
     def unsolved(self) -> float:
-        """The probability for which the samples stand that could not be solved."""
+        """The total probability of the samples whose solves have failed."""
         return float(self.weights(np.isnan(self.outputs)).mean())
 
     def estimate(self) -> tuple[Estimate, float]:

@@ -1,8 +1,8 @@
-"""Look for every way to fail, from samples that are spread wider than the soil's own.
+"""Look for every failure mode, from samples whose ξ is scaled up.
 
-A half-space at the distance β holds the share Φ(−β / s) of samples whose ξ is scaled by s, in any
-dimension and whatever the output does on the way there. Each such *scout* that fails where no known
-design point says that it should starts a search of its own.
+Any half-space at the distance β holds the fraction Φ(−β / s) of the samples whose ξ is scaled by s,
+in any dimension. We call these samples scouts. Each scout that fails, and that no known design
+point explains, starts a search for another design point.
 """
 
 import functools
@@ -21,7 +21,7 @@ WHOLE_SPACE = 200
 
 _SCALES = 2.0 ** np.arange(0, 3.6, 0.5)
 _PLAIN, _RUNG, _WIDEST = 100, 32, 160  # scouts: unscaled, at each scale, and more at the last
-_MOST_WAYS, _MOST_FLANKS = 32, 8
+_MOST_MODES, _MOST_FLANKS = 32, 8
 _ITERATIONS, _SLACK = 20, 100.0
 _ON_LIMIT = 0.3  # standard deviations
 _NEAR = 10.0  # A start that is farther from the origin is mostly noise.
@@ -36,11 +36,11 @@ class Scouts(NamedTuple):
 
 
 class FailureModeSearch:
-    """The ways in which a design fails. Every method is collective.
+    """The failure modes of a limit state. Every method is collective.
 
     Attributes:
         scouts: The unscaled scouts, and then the scaled ones.
-        ways: A point for each way to fail. Those without `trouble` are design points.
+        modes: A point for each failure mode. Those without `trouble` are design points.
         flanks: Points of the limit state that searches have passed, far from any design point and
             yet nearly as likely. They mark the ridges of a concave limit state.
         is_blind: Whether scouts fail where the output is flat, among too many variables to tell
@@ -50,7 +50,7 @@ class FailureModeSearch:
 
     def __init__(self, limit: LimitState, seed: tuple[int, ...]) -> None:
         self.limit, self.seed, self.is_open = limit, seed, False
-        self.ways: list[Found] = []
+        self.modes: list[Found] = []
         self.flanks: list[Found] = []
         self.is_blind = False
         self._trail: list[Found] = []
@@ -123,20 +123,20 @@ class FailureModeSearch:
                     margin, slope = self.limit.margin(start), self.limit.slope(start)
                     if not 0 < (size := np.linalg.norm(slope)) < np.inf:
                         return Found(start, np.zeros(len(start)), np.inf, "The output is flat.")
-                    nearest = min((way.index for way in self.ways), default=2.0)
+                    nearest = min((way.index for way in self.modes), default=2.0)
                     distance = np.clip((margin - slope @ start) / size, max(nearest, 1.0), _NEAR)
                     start = -distance * slope / size
                 return search(
-                    self.limit, start, iterations, slack=slack, known=self.ways, trail=self._trail
+                    self.limit, start, iterations, slack=slack, known=self.modes, trail=self._trail
                 )
         except errors.RuntimeError:
             return None
 
     def add(self, found: Found | None) -> bool:
         """Keep the end of a search, if it is on the limit state, and new."""
-        if found is None or not abs(found.gap) < _ON_LIMIT or is_among(found.xi, self.ways):
+        if found is None or not abs(found.gap) < _ON_LIMIT or is_among(found.xi, self.modes):
             return False
-        self.ways.append(found)
+        self.modes.append(found)
         return True
 
     def seek(self, start: Floats) -> None:
@@ -144,11 +144,11 @@ class FailureModeSearch:
         self.add(self.search_from(start, _ITERATIONS, _SLACK))
 
     def _mark_flanks(self) -> None:
-        nearest = min((way.xi @ way.xi for way in self.ways), default=-np.inf)
+        nearest = min((way.xi @ way.xi for way in self.modes), default=-np.inf)
         for passed in self._trail:
             xi = passed.xi + passed.gap * passed.direction
             is_likely = abs(passed.gap) < 1.0 and xi @ xi < nearest + 9.0 and passed.index > 0
-            if is_likely and not is_among(xi, self.ways + self.flanks, 1.5):
+            if is_likely and not is_among(xi, self.modes + self.flanks, 1.5):
                 self.flanks.append(Found(xi, passed.direction, 0.0, "It is no design point."))
         self.flanks = sorted(self.flanks, key=lambda flank: flank.xi @ flank.xi)[:_MOST_FLANKS]
         self._trail.clear()
@@ -163,16 +163,16 @@ class FailureModeSearch:
         chosen, scales, margins = self._candidates()
         places = [(scouts, k) for scouts, indices in chosen for k in indices]
         response = self.limit.response
-        patience, most = (5, _MOST_WAYS) if response.gradient_cost <= 100 else (2, 8)
+        patience, most = (5, _MOST_MODES) if response.gradient_cost <= 100 else (2, 8)
         waiting, reach = np.ones(len(places), dtype=bool), np.full(len(places), -np.inf)
         told, fruitless = 0, 0
         while len(places):
-            for way in self.ways[told:]:
+            for way in self.modes[told:]:
                 along = np.concatenate([x @ way.direction for x in self.blocks(chosen)])
                 reach = np.maximum(reach, along / scales)
                 waiting &= along < np.where(margins < 0, way.index - 0.2, 0.7 * scales)
-            told = len(self.ways)
-            if not waiting.any() or fruitless >= patience * (1 if self.ways else 2):
+            told = len(self.modes)
+            if not waiting.any() or fruitless >= patience * (1 if self.modes else 2):
                 break
             if told >= most or response.solves > solves:
                 self.is_open = not fruitless
@@ -200,12 +200,12 @@ class FailureModeSearch:
 
     @property
     def indices(self) -> tuple[float, ...]:
-        """Those of the design points, the nearest first."""
-        return tuple(sorted(way.index for way in self.ways if not way.trouble))
+        """The reliability indices of the design points, the smallest first."""
+        return tuple(sorted(way.index for way in self.modes if not way.trouble))
 
 
 def _heap_around(start: Floats, rows: Floats, scales: Floats) -> Found:
-    """Where gradients lead nowhere, the near side of the failing scouts in a start's direction."""
+    """Where gradients are useless, locate a mode from the failing scouts near a direction."""
     direction, members = start / np.linalg.norm(start), start[None]
     for _ in range(5):
         along = rows @ direction

@@ -52,13 +52,14 @@ def failure_probability(
 
     It looks for every design point of the limit state, and samples around them until the estimate
     is accurate enough. It takes plain Monte Carlo where that is as cheap, and subset simulation
-    where gradients are too dear or the ways to fail are too many. The result names its method.
+    where gradients are too expensive or the failure modes are too many. The result names its
+    method.
 
     Args:
         problem: As for `monte_carlo`.
         output: One scalar output.
-        above: It fails above this level.
-        below: Or below this one.
+        above: The design fails above this level.
+        below: The design fails below this level. Give this or `above`.
         cv: The coefficient of variation wanted: the estimate's standard error over its value.
         seed: A non-negative integer, or a tuple of them.
         solves: About the most that it may take. It warns if they do not give the `cv`.
@@ -125,7 +126,7 @@ def _weighted(survey: FailureModeSearch, cv: float) -> tuple[Draws | None, str |
     """The first samples of importance or plain sampling, and any reason not to trust them."""
     survey.seek(np.zeros(survey.limit.dimension))
     survey.explore()
-    if survey.is_blind or not (survey.ways or survey.has_failures):
+    if survey.is_blind or not (survey.modes or survey.has_failures):
         return None, None
     proposal = Proposal(survey)
     proposal.adapt()
@@ -188,8 +189,8 @@ def _disagreement(estimate: Estimate, draws: Draws | None) -> str | None:
         return None
     return (
         f"No method suits this limit state. The estimate is that of subset simulation, and is too "
-        f"low: importance sampling, which has not covered every way to fail, finds {other}. Study "
-        "the ways to fail one by one, or use monte_carlo."
+        f"low: importance sampling, which has not covered every failure mode, finds {other}. Study "
+        "the failure modes one by one, or use monte_carlo."
     )
 
 

@@ -49,8 +49,8 @@ def first_order_reliability(
     Args:
         problem: As for `monte_carlo`. See `gradient` for what a step costs.
         output: One scalar output.
-        above: It fails above this level.
-        below: Or below this one.
+        above: The design fails above this level.
+        below: The design fails below this level. Give this or `above`.
         iterations: The most steps to take.
         check: Whether to check the answer, which takes about a thousand solves by batch.
         inputs: As for `monte_carlo`.
@@ -71,7 +71,7 @@ def first_order_reliability(
             survey = survey or FailureModeSearch(limit, _SEED)
             survey.add(found)
             corrected, doubt = _check(survey, probability)
-            others = sorted(way.index for way in survey.ways[1:] if not way.trouble)
+            others = sorted(way.index for way in survey.modes[1:] if not way.trouble)
             if doubt is not None:
                 notices.warn(_verdict(found.index, probability, others, corrected) + doubt)
         return dataclasses.replace(
@@ -136,7 +136,7 @@ def _verdict(index: float, p: float, others: list[float], corrected: Estimate | 
         return f"FORM's probability of {p:.3g} could not be confirmed by sampling."
     cause = "The limit state is curved"
     if rivals := [x for x in others if special.ndtr(-x) > 0.1 * p]:
-        listed = ", ".join(f"{x:.2f}" for x in rivals[:5]) + ", …" * (len(rivals) > 5)
+        listed = ", ".join(f"{x:.2f}" for x in rivals[:5]) + (", …" if len(rivals) > 5 else "")
         cause = f"Beside the design point at β = {index:.2f} there are others, at {listed}"
     return (
         f"FORM's index gives a probability of {p:.3g}, which may be off by a factor of two or "

@@ -1,4 +1,4 @@
-"""Importance sampling around every way to fail."""
+"""Importance sampling around every failure mode."""
 
 import math
 from collections.abc import Sequence
@@ -43,9 +43,10 @@ def importance_sampling(
     """Find the design points, and then sample around them. Collective over `comm`.
 
     Where FORM's design point is the only one that matters, the samples are centred on it. Otherwise
-    they come from a mixture, with a component fitted to each way to fail. The estimate is unbiased,
-    and 1,000 samples usually give a cv near 0.07 at any probability. The arguments are those of
-    `subset_simulation`, with `samples` the number in the estimate; `solves` includes the searches.
+    they come from a mixture, with a component fitted to each failure mode. The estimate is
+    unbiased, and 1,000 samples usually give a cv near 0.07 at any probability. The arguments are
+    those of `subset_simulation`, with `samples` the number in the estimate; `solves` includes the
+    searches.
 
     Raises:
         SearchError: The level is never reached, or no sample fails.
@@ -60,7 +61,7 @@ def importance_sampling(
         survey = FailureModeSearch(limit, key)
         survey.add(first)
         survey.explore()
-        if not survey.ways and (survey.is_blind or not survey.has_failures):
+        if not survey.modes and (survey.is_blind or not survey.has_failures):
             raise SearchError(first.trouble)
         proposal = Proposal(survey)
         draws = steadied(proposal, _chosen(proposal, first, n).resize(n))
@@ -73,7 +74,7 @@ def _chosen(proposal: Proposal, first: Found, samples: int) -> Draws:
     """Samples around FORM's design point if they will do, and else those of the fitted mixture."""
     survey = proposal.survey
     draws = None if first.trouble else proposal.around(first, survey.seed)
-    if draws is not None and len(survey.ways) == 1:
+    if draws is not None and len(survey.modes) == 1:
         if survey.flanks:
             proposal.learn(draws.resize(PILOT))
         proposal.refit(proposal.pilot() if survey.flanks else draws.resize(PILOT))
@@ -95,7 +96,7 @@ def _is_good_enough(proposal: Proposal, draws: Draws, samples: int) -> bool:
 
 
 def steadied(proposal: Proposal, draws: Draws) -> Draws:
-    """Where one weight stands out, it has found what the pilots missed: learn, and start again."""
+    """Refit and draw again if one weight dominates, as it marks a mode that was missed."""
     for attempt in range(_RETRIES):
         weights = draws.weights()
         if (
@@ -111,7 +112,7 @@ def steadied(proposal: Proposal, draws: Draws) -> Draws:
 
 
 def event_of(limit: LimitState, draws: Draws, survey: FailureModeSearch) -> RareEvent:
-    """The result of some weighted samples. Collective."""
+    """The result of importance sampling, from its weighted samples. Collective."""
     (estimate, cv), unsolved = draws.estimate(), draws.unsolved
     if unsolved > _UNSOLVED * estimate:  # Solving the heaviest of them again raises its error.
         heaviest = draws.weights(np.isnan(draws.outputs)).argmax(keepdims=True)

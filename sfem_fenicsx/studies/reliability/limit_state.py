@@ -55,7 +55,7 @@ class LimitState:
         rows_of: Callable[[Ints], Floats],
         measure: Callable[[Floats], Floats] | None = None,
     ) -> Floats:
-        """As `Response.each`, with NaN for a sample that fails to solve."""
+        """The output at many points, as `Response.each` gives it, with NaN for a failed solve."""
         return self.response.each(count, rows_of, measure, tolerant=True)
 
     def replay_of(self, xi_of: Callable[[int], Floats]) -> Callable[[int], float]:
@@ -89,7 +89,7 @@ class LimitState:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For points far beyond any likely soil, at which a user's function may overflow."""
+    """Silence warnings, since a user's function may overflow at points far out in the tails."""
     with notices.silenced(Warning), np.errstate(all="ignore"):
         yield
 

@@ -1,6 +1,7 @@
-"""Fit a sampling density to the ways to fail, by rounds of pilot samples.
+"""Fit the importance sampling density to the failure modes, by rounds of pilot samples.
 
-The scouts and all pilots form one pool, which both fits a density and judges one.
+The failing scouts and pilot samples form one pool, which is used both to fit a density and to
+estimate its variance.
 """
 
 import numpy as np
@@ -25,7 +26,7 @@ BLIND = (
 
 
 class Proposal:
-    """A mixture with a component for each way to fail. Every method is collective.
+    """A mixture with a component for each failure mode. Every method is collective.
 
     Where the ways are too many to be found, one further component is fitted to all failures.
 
@@ -36,8 +37,8 @@ class Proposal:
 
     def __init__(self, survey: FailureModeSearch) -> None:
         self.survey, self._limit, self._dimension = survey, survey.limit, survey.limit.dimension
-        ways = survey.ways + survey.flanks
-        vectors = [way.xi for way in ways] + [way.direction for way in survey.ways]
+        ways = survey.modes + survey.flanks
+        vectors = [way.xi for way in ways] + [way.direction for way in survey.modes]
         self._subspace, self._pilots = Subspace(self._dimension, vectors), 0
         self._origin = Component(np.zeros(self._subspace.size))
         self.pool = Pool(self._subspace.size)
@@ -86,20 +87,20 @@ class Proposal:
         self.pool.add(draws.mixture, len(points), points[draws.margins[: len(points)] < 0])
 
     def judge(self, mixture: Mixture) -> tuple[float, float]:
-        """A density's squared cv for one sample, and the share of failure that it hardly draws."""
+        """A density's squared cv for one sample, and the share of failures that it misses."""
         if not len(shares := self.pool.shares):
             return np.inf, 1.0
         weights = self.pool.weights_under(mixture.log_ratio(self.pool.points))
         return float(shares @ np.minimum(weights, _UNSEEN) - 1), float(shares @ (weights > _UNSEEN))
 
     def doubt(self, draws: Draws) -> str | None:
-        """Why the estimate of some samples may be further off than its interval says, if it may."""
+        """Why an estimate may be less accurate than its interval says, or None."""
         if self.survey.is_blind:
             return BLIND
         if self._overall and self.judge(self._mixed(self._overall))[1] > 0.05:
             return (
-                f"There are more than the {len(self.survey.ways)} ways to fail that were sampled, "
-                "so the estimate may be too low."
+                f"There are more than the {len(self.survey.modes)} failure modes that were "
+                "sampled, so the estimate may be too low."
             )
         if draws.effective < 20:
             return (
@@ -110,7 +111,7 @@ class Proposal:
 
     def share_missed_by(self, xi: Floats) -> float:
         """The share of the probability in those ways in which hardly any of some points fail."""
-        mixture = self._mixed([*map(self._component, self.survey.ways)] or self._parts)
+        mixture = self._mixed([*map(self._component, self.survey.modes)] or self._parts)
         visits = np.exp(mixture.log_memberships(self._subspace.points(xi))).mean(axis=0)
         masses = self.pool.shares @ np.exp(mixture.log_memberships(self.pool.points))
         return float(masses[visits < 0.1 * masses].sum())
@@ -164,7 +165,7 @@ class Proposal:
                 kept.append(new)
                 is_steady = new.distance(old, d) < 1.0 and size > 20 * new.share**0.5 and not is_far
                 self.is_settled &= bool(not is_drawn_in and (is_steady or new.share < 0.02))
-        # No way to fail is left with so few samples that its part of the error goes unseen.
+        # No failure mode is left with so few samples that its part of the error goes unseen.
         self._parts = [part._replace(share=0.9 * part.share + 0.1 / len(kept)) for part in kept]
         self._overall = [
             part.fitted(pool.points, pool.logs, d)._replace(share=1.0) for part in self._overall

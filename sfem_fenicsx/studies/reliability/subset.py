@@ -42,7 +42,7 @@ def subset_simulation(
 
     Each level grows Markov chains from the worst tenth of the last, by conditional sampling in ξ,
     which works for any number of variables. The chains need no gradient, but they follow the
-    output: they miss a way to fail in which it worsens late. So a check looks for other ways, and
+    output: they miss a failure mode in which it worsens late. So a check looks for other ways, and
     warns and widens the interval where it finds one. The error comes from the scatter between the
     descendants of the first level's samples, so it allows for the correlation along the chains and
     between the levels.
@@ -50,8 +50,8 @@ def subset_simulation(
     Args:
         problem: As for `monte_carlo`.
         output: One scalar output.
-        above: It fails above this level.
-        below: Or below this one.
+        above: The design fails above this level.
+        below: The design fails below this level. Give this or `above`.
         samples: In each level, at least 100. With 1,000, a probability of 1e-4 has a cv near 0.3.
         seed: A non-negative integer, or a tuple of them.
         check: Whether to look for regions that the chains have missed.
@@ -99,7 +99,7 @@ def event_of_chains(
         limit.response.solves,
         chains.outputs[distinct],
         limit.replay_of(chains.xi[distinct].__getitem__),
-        "subset simulation" + ", not checked for other ways to fail" * (not is_checked),
+        "subset simulation" + (", not checked for other failure modes" if not is_checked else ""),
         () if survey is None else survey.indices,
         corrected,
         **limit.account(chains.seed),
@@ -126,7 +126,7 @@ def _checked(
     if is_more and (missed := proposal.share_missed_by(chains.xi)) > 0.25:
         doubt = (
             f"The chains have missed a region that holds about {100 * missed:.0f} % of the "
-            f"probability. Importance sampling around every way to fail gives {other}, and the "
+            f"probability. Importance sampling around every failure mode gives {other}, and the "
             "interval has been widened to cover that."
         )
         return widened, other, doubt

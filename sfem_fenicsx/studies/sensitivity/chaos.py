@@ -28,7 +28,7 @@ _FEWEST, _MOST = 30, 20_000  # samples
 _MOST_VARIABLES = 200  # of a series
 _SHORT = 12  # A stream of so few variables is never reduced.
 _GRADIENTS, _POINTS = 1000, 1001  # branches of the seed, so that its own samples are fresh
-# Shares of the variance: a poor fit, one that more samples would not mend, and the most that may
+# Shares of the variance: a poor fit, one that more samples would not fix, and the most that may
 # be excused as lying outside the directions.
 _POOR, _STALLED, _EXCUSED = 0.01, 0.002, 0.05
 
@@ -125,7 +125,7 @@ def _coordinates(
 def _require_few(variables: int, n: int, has_fields: bool) -> None:
     if variables <= min(n // 2, _MOST_VARIABLES):
         return
-    remedies = [f"samples={2 * variables} or more"] * (variables <= _MOST_VARIABLES)
+    remedies = [f"samples={2 * variables} or more"] if variables <= _MOST_VARIABLES else []
     if has_fields:
         remedies += [
             "a LinearProblem with an output written in UFL, whose adjoint reduces the fields",
@@ -165,7 +165,9 @@ def _families(response: Response, owners: list[str]) -> list[list[Hermite]]:
         single = source.space is None and source.dimension == 1
         if single and source.continuous and np.isfinite(source.support).all():
             own[source.stream] = Bounded(source.values(NODES[:, None])[:, 0])
-    return [[hermite] * len(owners)] + [[own.get(name, hermite) for name in owners]] * bool(own)
+    return [[hermite] * len(owners)] + (
+        [[own.get(name, hermite) for name in owners]] if own else []
+    )
 
 
 def _indices(
@@ -191,7 +193,7 @@ def _warn_of_misfit(fit: CrossFit, outside: float) -> None:
     if fit.error <= 2 * outside:
         cause = "The output depends on too many directions of its fields for these samples."
     elif fit.settled and len(fit.series) > 1:
-        cause = "The output may have a step or a kink, which more samples will not mend."
+        cause = "The output may have a step or a kink, which more samples will not fix."
     else:
         cause = "The samples may be too few, or the output may have a step, a kink or a heavy tail."
     notices.warn(
