@@ -36,42 +36,39 @@ plugins:
             show_source: false
 
 nav:
-  - Start:
+  - contents.md
+  - Getting started:
       - concepts.md
       - install.md
       - cases.md
-      - case-keys.md
       - report.md
       - gallery.md
-      - tutorial.md
-  - Model the ground:
+  - Guides for engineers:
       - soil.md
       - footings.md
       - consolidation.md
       - collapse.md
-  - Describe the soil:
-      - correlations.md
-      - local-averages.md
       - reading.md
-      - site-data.md
       - fitting.md
-      - methods.md
-  - Write your own problem:
-      - forms.md
-      - time.md
-  - Get an answer:
+      - site-data.md
       - multilevel.md
       - reliability.md
       - sensitivity.md
-      - intervals.md
-  - Run and keep it:
+  - Guides for FEniCSx users:
+      - tutorial.md
+      - forms.md
+      - time.md
+      - correlations.md
+      - local-averages.md
+      - methods.md
       - parallel.md
       - checkpoints.md
+  - Reference:
+      - case-keys.md
+      - api.md
       - files.md
-  - Reference: # The hook adds a page for each task.
-      - Every name: api.md
-  - Background:
+      - intervals.md
       - verification.md
       - performance.md
-      - architecture.md
       - bibliography.md
+      - architecture.md

@@ -25,24 +25,23 @@ def identifier(name):
 
 
 def directive(name):
-    """What asks mkdocstrings for a name, with its public members."""
-    recorded = (ROOT / "tests" / "public_names.txt").read_text(encoding="utf-8")
-    members = re.findall(rf"^{re.escape(name)}\.(\w+)", recorded, re.M)
-    options = {"heading": name, "toc_label": name, "members": members, "inherited_members": members}
-    if re.search(rf"^{re.escape(name)}$", recorded, re.M):  # Its constructor is not public.
-        options["merge_init_into_class"] = False
+    """What asks mkdocstrings for a name, without the members that only a study calls."""
+    interface = (ROOT / "sfem_fenicsx" / "problems" / "base.py").read_text(encoding="utf-8")
+    hidden = set(re.findall(r"^    def (\w+)", interface, re.M)) - {"solve", "path", "reason"}
+    filters = ["!^_", *([f"!^({'|'.join(sorted(hidden))})$"] if name.endswith("Problem") else [])]
+    options = {"heading": name, "toc_label": name, "filters": filters, "inherited_members": True}
     return f"::: {identifier(name)}\n    options: {options}"
 
 
 def on_config(config):
     """Put the pages in the navigation."""
-    reference = next(part["Reference"] for part in config.nav if "Reference" in part)
-    reference[1:] = [page for _, page, _ in tasks()]
+    reference = next(part["Reference"] for part in config.nav[1:] if "Reference" in part)
+    reference.append({"Python names by task": [page for _, page, _ in tasks()]})
 
 
 def on_files(files, config):
-    """Write the pages, and open the site with the concepts."""
-    files.get_file_from_path("concepts.md").dest_uri = "index.html"
+    """Write the pages, and open the site with the contents."""
+    files.get_file_from_path("contents.md").dest_uri = "index.html"
     for title, page, names in tasks():
         content = "\n\n".join([f"# {title}", *map(directive, names)])
         files.append(File.generated(config, page, content=content))

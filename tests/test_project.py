@@ -108,7 +108,6 @@ def test_the_demos(name, tmp_path, monkeypatch, capsys):
     assert (tmp_path / f"{name}.png").stat().st_size > 20_000
 
 
-@pytest.mark.long
 def test_the_settlement_demo_with_and_without_mpi(tmp_path):
     demo = [ROOT / "demos" / "demo_settlement.py", "--samples", 500, "--seed", 3, "--out", "out"]
     demo += ["--tolerance", 1e-3]

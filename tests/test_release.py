@@ -60,7 +60,7 @@ def assert_binds(line, modules=MODULES):
 
 
 def test_every_released_call_binds():
-    assert len(CALLS) >= 121
+    assert len(CALLS) >= 364
     for line in CALLS:
         assert_binds(line)
 
