@@ -1,4 +1,4 @@
-"""A multifrontal Cholesky factorisation of several matrices with one pattern."""
+"""A multifrontal Cholesky factorisation of several matrices with the same sparsity pattern."""
 
 import numpy as np
 
@@ -14,11 +14,12 @@ from sfem_fenicsx.runtime.caches import inlined
 
 
 class EnsembleCholesky:
-    """Factorises one matrix in each lane. Lanes never touch each other.
+    """Factorises one matrix in each SIMD lane, independently of the other lanes.
 
     Args:
-        symbolic: The pattern's analysis. Unknowns are numbered by its `place`.
-        positions: The increasing positions, from `symbolic.position`, of the lower entries.
+        symbolic: The symbolic factorisation. Unknowns are numbered by `symbolic.place`.
+        positions: The positions of the lower-triangle entries, from `symbolic.position`, in
+            increasing order.
         width: The number of lanes.
     """
 
@@ -32,18 +33,18 @@ class EnsembleCholesky:
 
     @staticmethod
     def bytes_for(symbolic: Symbolic, width: int) -> int:
-        """The memory that the factors take."""
+        """The memory that the factors and the stack of updates need, in bytes."""
         return 8 * width * (symbolic.factor_size + symbolic.stack_size)
 
     def another(self) -> "EnsembleCholesky":
-        """A solver for further matrices, with factors of its own."""
+        """A new solver for the same pattern, with separate storage for its factors."""
         return EnsembleCholesky(self.symbolic, self._positions, self.width)
 
     def solve_only_for(self, unknowns: Ints | None) -> None:
-        """Let `factor_and_solve` give only these unknowns, or with None all of them.
+        """Make `factor_and_solve` compute only these unknowns, or all unknowns if given None.
 
-        They need the fronts above theirs and no others. Every other panel is written over by the
-        next, so the work stays in the cache. `solve` needs them all.
+        An unknown depends only on its own front and that front's ancestors. Every other panel is
+        overwritten by the next, so the work stays in the cache. `solve` needs all panels.
         """
         self._fronts = self.symbolic.fronts if unknowns is None else self.symbolic.above(unknowns)
 
@@ -51,8 +52,8 @@ class EnsembleCholesky:
         """Factorise, and replace the right-hand sides `x` by the solutions.
 
         Args:
-            entries: The lower entries, with shape `(entries, width)`.
-            x: Shape `(unknowns or more, width)`.
+            entries: The lower-triangle entries, with shape `(entries, width)`.
+            x: The right-hand sides, with shape `(unknowns or more, width)`.
 
         Returns:
             Whether each lane's matrix is positive definite, beyond rounding.
@@ -61,28 +62,26 @@ class EnsembleCholesky:
         self.backward(x)
         # Diagonal entry / pivot is a few for most pivots, and above 1e10 for one of a singular K.
         loss, size = self._scratch[0], len(self.symbolic.place)
-        self._sound = loss < 1e7 + 1e3 * size
-        if (suspect := ~self._sound & (loss * SINGULAR_BELOW < 1)).any():
+        self._valid = loss < 1e7 + 1e3 * size
+        if (suspect := ~self._valid & (loss * SINGULAR_BELOW < 1)).any():
             if self._fronts is not self.symbolic.fronts:
                 self.solve_only_for(None)
                 self.factor_and_forward(entries, np.zeros_like(x))
             diagonal = entries[np.searchsorted(self._positions, diagonal_positions(self.symbolic))]
-            self._sound |= suspect & are_regular(self.solve, diagonal, self.width)
-        return self._sound
+            self._valid |= suspect & are_regular(self.solve, diagonal, self.width)
+        return self._valid
 
     def solve(self, x: Floats) -> Bools:
-        """The same with the last factors."""
+        """Replace `x` by the solutions with the last factors, and return which lanes are valid."""
         self.substitute(x)
-        return self._sound
+        return self._valid
 
     def factor_and_forward(self, entries: Floats, x: Floats, y: Floats | None = None) -> None:
-        """Factorise as L Lᵀ, with no check. Replace `x` by L⁻¹ x, and any `y` likewise."""
-        matrix, sides = (
-            (entries, self._positions, self._entry_start),
-            (x, x[:0] if y is None else y),
-        )
+        """Factorise as L Lᵀ, with no check. Replace `x` by L⁻¹ x, and `y`, if given, by L⁻¹ y."""
+        matrix = entries, self._positions, self._entry_start
         work = self._factor, self._stack, self._scratch
-        _factor(self._fronts, self.symbolic.fronts.panel_start, *matrix, *work, *sides)
+        y = x[:0] if y is None else y
+        _factor(self._fronts, self.symbolic.fronts.panel_start, *matrix, *work, x, y)
 
     def substitute(self, x: Floats) -> None:
         """Replace `x` by the solutions, with no check."""
@@ -112,7 +111,7 @@ def _factor(
 ) -> None:
     """Factorise and substitute forward. `scratch[0]` gets the sum of diagonal entry / pivot.
 
-    The positions are those in the whole factor, whose panels start at `whole_start`.
+    `positions` index the whole factor, whose panels start at `whole_start`.
     """
     zero = loss = zero_of(x)
     for front in range(len(fronts.sibling)):

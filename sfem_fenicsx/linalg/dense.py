@@ -1,4 +1,4 @@
-"""Dense kernels on the fronts. A matrix is an array of vectors, a start and a row stride."""
+"""Dense kernels for the fronts. A matrix is an array of vectors, an offset and a row stride."""
 
 from sfem_fenicsx.linalg.vectors import load, sqrt, store, tile
 from sfem_fenicsx.runtime.arrays import Floats
@@ -10,7 +10,7 @@ _2x3, _2x2, _2x1 = tile(2, 3), tile(2, 2), tile(2, 1)
 _1x3, _1x2, _1x1 = tile(1, 3), tile(1, 2), tile(1, 1)
 
 _DEPTH = 64  # four rows of this length stay in the first-level cache
-_BLOCK = 96  # and this many in the second
+_BLOCK = 96  # this many rows stay in the second-level cache
 _PANEL = 24
 
 
@@ -67,7 +67,7 @@ def factor_panel(a: Floats, start: int, rows: int, k: int) -> None:
 
 @helper
 def _factor_strip(a: Floats, top: int, k: int, rows: int, width: int) -> None:
-    """The same for up to three columns."""
+    """Factorise a panel of up to three columns, as `factor_panel` does."""
     d0 = d1 = d2 = l10 = l20 = l21 = 1.0 / sqrt(load(a, top))
     store(a, top, d0)
     if width > 1:

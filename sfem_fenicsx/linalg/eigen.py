@@ -1,4 +1,4 @@
-"""The leading eigenpairs of A c = λ B c, by SLEPc, in a form that rounding does not change."""
+"""The leading eigenpairs of A c = λ B c by SLEPc, with signs and bases that are reproducible."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -21,14 +21,14 @@ OPTIONS_PREFIX = "sfem_"
 """PETSc options such as `-sfem_eps_max_it` reach the eigensolver."""
 
 NEGLIGIBLE = 1e-13
-"""An eigenvalue below this share of the first is rounding, and its mode is left out of z."""
+"""An eigenvalue below this fraction of the largest is rounding error, and its mode is dropped."""
 
 _PYTHON_ERROR = 101  # PETSc's code for an exception in a callback
 _CLUSTER = 1e-6  # the relative gap below which eigenvalues count as equal
 
 
 class Pairs(NamedTuple):
-    """Eigenvalues, largest first, and this rank's part of each B-orthonormal vector as a row."""
+    """Eigenvalues in decreasing order, and the local part of each B-orthonormal vector as a row."""
 
     values: Floats
     vectors: Floats
@@ -40,14 +40,16 @@ class Pencil(NamedTuple):
     Attributes:
         A: A dense matrix, or a function that multiplies this rank's part of a vector.
         size: The number of rows on all ranks.
-        keys: A number for each local row, which does not depend on the partition.
-        waves: Gives the local rows of some pseudo-random functions, one a column, by their numbers.
+        keys: An integer for each local row, which does not depend on the partition.
+        waves: A function that evaluates numbered pseudo-random functions at the local rows, and
+            returns one column for each number.
         B: This rank's rows of a sparse matrix, or None for the identity.
         comm: The ranks that share the rows.
-        condensed_from: The size of a larger problem whose leading modes this one stands for.
+        condensed_from: The size of the larger problem whose leading modes this one approximates, or
+            zero.
     """
 
-    A: Any
+    A: Floats | Callable[[Floats], Floats]
     size: int
     keys: Ints
     waves: Callable[[Ints], Floats]
@@ -56,12 +58,12 @@ class Pencil(NamedTuple):
     condensed_from: int = 0
 
     def is_dense_for(self, count: int) -> bool:
-        """Whether it is best to find all eigenpairs at once."""
+        """Whether a dense solve for all eigenpairs is the best way to find `count` of them."""
         return self.comm.size == 1 and (self.size <= 300 or 5 * count > self.size)
 
 
 def plane_waves(points: Floats, bounds: Floats) -> Callable[[Ints], Floats]:
-    """Fixed functions of position, so that two meshes of one domain get the same modes."""
+    """Pseudo-random functions of position, so that two meshes of one domain get the same modes."""
     x = (points - bounds[0]) / np.where(bounds[1] > bounds[0], bounds[1] - bounds[0], 1.0)
 
     def waves(numbers: Ints) -> Floats:
@@ -80,10 +82,10 @@ class _StalledError(Exception):
 
 
 def leading(pencil: Pencil, count: int) -> Pairs:
-    """At least `count` eigenpairs, with no cluster cut and none missed. Collective.
+    """Find at least `count` leading eigenpairs, with no cluster split and none missed. Collective.
 
     A Krylov method stalls inside a cluster of nearly equal eigenvalues, such as a flat spectrum
-    has. It then starts again with enough modes to hold the whole cluster.
+    has. The solve then restarts with enough modes to hold the whole cluster.
     """
     wanted = count
     while pencil.is_dense_for(wanted) or wanted == count or 2 * wanted < pencil.size:
@@ -92,7 +94,7 @@ def leading(pencil: Pencil, count: int) -> Pairs:
         wanted = 2 * wanted + 24
     raise errors.RuntimeError(
         "The eigen-solve did not converge, since too many eigenvalues are nearly equal. Such a "
-        "field has no leading modes. Leave out method=, so that an exact one is chosen."
+        "field has no leading modes. Leave out method=, so that an exact method is chosen."
     )
 
 
@@ -103,13 +105,13 @@ def _leading(pencil: Pencil, count: int, wanted: int) -> Pairs:
         size = 8.0 * len(pencil.keys) * (3 * wanted + 40)
         with raise_on_all_ranks(pencil.comm):
             require_memory(size, f"Finding {wanted:,} modes", "Ask for fewer, or use more ranks.")
-    with _own_errors(), ExitStack() as stack:
+    with _unwrapped_errors(), ExitStack() as stack:
         solver = _Solver(pencil, is_dense, stack)
         if is_dense:
             return Pairs(*solver.solve(pencil.size))
         values, vectors = solver.solve(min(wanted + 2, pencil.size))
-        # A Krylov space holds one vector of each eigenspace, but for rounding. So a fresh start
-        # looks for more, apart from those found, until it finds only smaller eigenvalues.
+        # Apart from rounding, a Krylov space holds only one vector of each eigenspace. So restart,
+        # with the known vectors deflated, until only smaller eigenvalues are found.
         while len(values) < pencil.size and values[count - 1] > NEGLIGIBLE * values[0]:
             if len(values) > 2 * wanted + 24 or len(values) == pencil.size - 1:
                 raise _StalledError
@@ -123,8 +125,8 @@ def _leading(pencil: Pencil, count: int, wanted: int) -> Pairs:
 
 
 @contextmanager
-def _own_errors() -> Iterator[None]:
-    """Raise what a product has raised, Ctrl-C too, and not the errors that SLEPc wraps it in."""
+def _unwrapped_errors() -> Iterator[None]:
+    """Re-raise an exception from a matrix-vector product, or Ctrl-C, without SLEPc's wrappers."""
     try:
         yield
     except (SystemError, PETSc.Error) as wrapped:
@@ -137,7 +139,7 @@ def _own_errors() -> Iterator[None]:
 
 
 def clusters(values: Floats) -> list[tuple[int, int]]:
-    """The ranges of eigenvalues that count as equal."""
+    """The index ranges `(start, stop)` of the groups of eigenvalues that count as equal."""
     apart = -np.diff(values) > _CLUSTER * values[1:] + NEGLIGIBLE * values[0] / 10
     ends = [0, *(np.flatnonzero(apart) + 1).tolist(), len(values)]
     return list(itertools.pairwise(ends))
@@ -163,7 +165,7 @@ def canonical(pencil: Pencil, pairs: Pairs, count: int) -> Pairs:
 
 
 def _choose_solver(ksp: PETSc.KSP, pencil: Pencil, entries: int) -> None:
-    """How to solve with B, of which this rank has some entries. Collective."""
+    """Choose the linear solver for B, of which this rank has `entries` non-zeros. Collective."""
     serial = pencil.comm.size == 1
     if pencil.comm.allreduce(entries) == pencil.size:
         method, preconditioner = "preonly", "jacobi"
@@ -179,7 +181,7 @@ def _choose_solver(ksp: PETSc.KSP, pencil: Pencil, entries: int) -> None:
 
 
 @dataclass
-class _Shell:
+class _ShellMatrix:
     multiply: Callable[[Floats], Floats]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -211,7 +213,7 @@ class _Solver:
             )
             self._A = kept(PETSc.Mat().createDense(sizes, array=(A + A.T) / (2 * a), comm=comm))
         else:
-            shell = _Shell(lambda x: multiply(x) / a)
+            shell = _ShellMatrix(lambda x: multiply(x) / a)
             self._A = kept(PETSc.Mat().createPython(sizes, shell, comm=comm))
         self._A.setUp()
         B = None

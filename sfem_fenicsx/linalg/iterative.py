@@ -14,18 +14,20 @@ from sfem_fenicsx.linalg.vectors import load, store, zero_of
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 TOLERANCE = 2e-9
-"""Of the preconditioned residual against the solution, in the energy and the Euclidean norm."""
+"""The preconditioned residual's size relative to the solution, in energy and Euclidean norms."""
 
 
 class EnsembleCG:
-    """Solves one system in each lane. A lane stops at its own convergence, whatever the others do.
+    """Solves one system in each lane. Each lane stops when it converges, independently of others.
 
     Args:
-        typical: The factors of a matrix that is like all of them. They are used up.
-        entries: That matrix's lower entries.
-        rows: The row of each, as a place. Entries of one row should come together.
-        columns: Its column.
-        probes: Solve for a load of noise too, which shows a singular matrix whatever its load.
+        typical: The factors of a representative matrix. This solver takes them over and releases
+            them.
+        entries: The lower-triangle entries of the representative matrix.
+        rows: The row of each entry, in elimination order. Entries of one row should be consecutive.
+        columns: The column of each entry, in elimination order.
+        probes: Whether to solve for a random load too, which detects a singular matrix whatever the
+            real load is.
     """
 
     width = 16  # one cache line of the preconditioner's single precision
@@ -40,30 +42,29 @@ class EnsembleCG:
     ) -> None:
         self._probes, self._diagonal = probes, np.flatnonzero(rows == columns)
         self._direct, symbolic = typical, typical.symbolic
-        self._size, on = len(symbolic.place), rows == columns
-        self._precondition = Preconditioner(
-            symbolic, typical.release(), np.bincount(rows[on], entries[on])
-        )
+        self._size = len(symbolic.place)
+        diagonal = np.bincount(rows[self._diagonal], entries[self._diagonal])
+        self._precondition = Preconditioner(symbolic, typical.release(), diagonal)
         self._product = SymmetricPattern(rows, columns)
-        # After this many iterations it is cheaper to factorise what is left, one lane at a time.
-        self._patience = 50 + int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
+        # After this many iterations it is cheaper to factorise each unconverged lane directly.
+        self._max_iterations = 50 + int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
 
     def another(self) -> "EnsembleCG":
         """A solver for further matrices, which shares the preconditioner."""
         return copy.copy(self)
 
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
-        """As for `EnsembleCholesky`."""
+        """Replace the right-hand sides `x` by the solutions, and return which lanes were solved."""
         self._entries, self._trusted = entries, np.ones(self.width, dtype=bool)
-        if self._probes:  # A load in balance would converge to one solution of many.
+        if self._probes:  # With a self-equilibrated load, a singular system converges too.
             load = noise(np.abs(entries[self._diagonal]), self.width)
-            self._trusted = self._iterate(entries, load, self._patience)
+            self._trusted = self._iterate(entries, load, self._max_iterations)
         return self.solve(x)
 
     def solve(self, x: Floats) -> Bools:
-        """The same with the last entries, which must not have changed."""
+        """Solve for new right-hand sides with the last entries, which must not have changed."""
         entries, b, x = self._entries, x[: self._size].copy(), x[: self._size]
-        solved = self._iterate(entries, x, self._patience) & self._trusted
+        solved = self._iterate(entries, x, self._max_iterations) & self._trusted
         for lane in np.flatnonzero(~solved):
             if np.isfinite(entries[:, lane]).all() and self._direct.factorise(entries[:, lane]):
                 self._direct.solve(alone := b[:, [lane]].repeat(self._direct.width, axis=1))
@@ -72,7 +73,7 @@ class EnsembleCG:
         return solved
 
     def converges(self, entries: Floats, iterations: int) -> bool:
-        """Whether every lane does for a uniform load, within a number of iterations."""
+        """Whether every lane converges for a uniform load within a number of iterations."""
         return bool(self._iterate(entries, np.ones((self._size, self.width)), iterations).all())
 
     @np.errstate(all="ignore")
@@ -80,11 +81,8 @@ class EnsembleCG:
         r, z, p, q = lanes.zeros(4, *x.shape)
         r[:], x[:] = x, 0.0
         converged, active = np.zeros(self.width, dtype=bool), np.ones(self.width, dtype=bool)
-        curvature, energy, sums = (
-            np.ones(self.width),
-            np.zeros(self.width),
-            np.empty((4, self.width)),
-        )
+        curvature, energy = np.ones(self.width), np.zeros(self.width)
+        sums = np.empty((4, self.width))
         for _ in range(most + 1):
             self._precondition(r, z)
             _inner_products(r, z, q, x, sums)
@@ -94,7 +92,7 @@ class EnsembleCG:
             active &= ~small
             if not active.any():
                 break
-            # This form of the factor allows for the preconditioner's rounding.
+            # This (flexible) form of β tolerates rounding in the preconditioner.
             _combine(p, np.where(active, -zq / curvature, 0.0)[None], z)
             self._product(entries, p, q)
             curvature = np.einsum("iw,iw->w", p, q)
@@ -102,7 +100,7 @@ class EnsembleCG:
             steps = np.where(active, product / curvature, 0.0)
             energy += steps * product
             _advance(x, r, steps[None], p, q)
-        # A solution that has run off along a null vector looks converged against its own size.
+        # A solution that diverges along a null vector looks converged relative to its own size.
         size = np.einsum("iw,iw,iw->w", x, x, entries[self._diagonal])
         return converged & (energy >= 100 * SINGULAR_BELOW * size)
 
@@ -113,7 +111,7 @@ def iteration_cost(symbolic: Symbolic, entries: int) -> float:
 
 
 def single_cost(symbolic: Symbolic) -> float:
-    """The time to factorise one matrix, in the same unit."""
+    """The time to factorise one matrix, in the same unit as `iteration_cost`."""
     return symbolic.flops + 60.0 * symbolic.factor_size
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from sfem_fenicsx.linalg.vectors import REGISTER_BYTES
 from sfem_fenicsx.runtime import caches, compat
@@ -18,13 +19,13 @@ WIDTH = WIDE if REGISTER_BYTES >= 8 * WIDE else NARROW
 compat.name_records_by_content("lanes")
 
 
-def empty(*shape: int, dtype: Any = np.float64) -> Floats:
-    """An array that starts on a cache line."""
+def empty(*shape: int, dtype: npt.DTypeLike = np.float64) -> Floats:
+    """An uninitialised array that is aligned to a cache line."""
     return _aligned(np.empty(math.prod(shape) + 16, dtype), shape)
 
 
 def zeros(*shape: int) -> Floats:
-    """The same, of zeros."""
+    """An array of zeros that is aligned to a cache line."""
     return _aligned(np.zeros(math.prod(shape) + 16), shape)
 
 
@@ -34,7 +35,7 @@ def _aligned(raw: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def pack(rows: Floats, width: int = WIDTH) -> Floats:
-    """Take `(samples, n)` to `(packets, n, width)`: a packet has one sample in each lane.
+    """Rearrange `(samples, n)` as `(packets, n, width)`. A packet has one sample in each lane.
 
     Spare lanes repeat the last sample.
     """
@@ -70,7 +71,7 @@ def _pack(rows: Floats, packed: Floats) -> None:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function in which each argument of shape `(n, width)` is an array of n vectors.
 
-    The width and the precision become part of its type, so each gets machine code of its own.
+    The width and the precision are part of the argument's type, so each is compiled separately.
     """
     compiled = caches.kernel(function)
 

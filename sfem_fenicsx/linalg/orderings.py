@@ -1,4 +1,4 @@
-"""Fill-reducing orders of elimination, by nested dissection of a graph without loops."""
+"""Fill-reducing elimination orders, by nested dissection of a graph without self-loops."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,9 +26,9 @@ def by_metis(graph: sparse.csr_array) -> Ints:
 
 
 def by_planes(graph: sparse.csr_array, x: Floats) -> Ints:
-    """Halve the vertices, at positions x, by the coordinate plane that cuts the fewest.
+    """Bisect the vertices at positions x recursively, by the axis with the smallest separator.
 
-    It beats METIS on a regular mesh, and is the same on every install.
+    This order gives less fill than METIS on a regular mesh, and is the same on every installation.
     """
     n = len(x)
     part, key, slack = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.int64), 1e-9 * np.ptp(x)
@@ -55,7 +55,7 @@ def by_planes(graph: sparse.csr_array, x: Floats) -> Ints:
 
 @kernel
 def _sides(indptr: Ints, indices: Ints, left: Ints) -> Ints:
-    """0 on the left, 2 for the other vertices that touch it, and 1 for the rest."""
+    """Label each vertex: 0 in the left part, 2 for that part's neighbours, and 1 for the rest."""
     side = np.full(len(left), 1)
     for vertex in np.nonzero(left)[0]:
         side[vertex] = 0

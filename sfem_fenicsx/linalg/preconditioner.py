@@ -14,9 +14,9 @@ class Preconditioner:
     """An approximate inverse. Single precision halves both the arithmetic and the memory read.
 
     Args:
-        symbolic: The pattern's analysis.
-        factor: From `SharedFactor.release`.
-        diagonal: The matrix's own, by which it is scaled into the range of single precision.
+        symbolic: The symbolic factorisation.
+        factor: The Cholesky factor, from `SharedFactor.release`.
+        diagonal: The diagonal of the matrix, used to scale it into the range of single precision.
     """
 
     def __init__(self, symbolic: Symbolic, factor: Floats, diagonal: Floats) -> None:
@@ -27,9 +27,9 @@ class Preconditioner:
     def __call__(self, r: Floats, z: Floats) -> None:
         """Write K⁻¹ r into z. Both have the shape `(unknowns, width)`."""
         x, norms = lanes.empty(*r.shape, dtype=np.float32), np.empty((1, r.shape[1]))
-        _shrink(r, self._scale, norms, x)
+        _normalise(r, self._scale, norms, x)
         substitute(self._fronts, self._factor, x)
-        _expand(x, self._scale, norms, z)
+        _unnormalise(x, self._scale, norms, z)
 
 
 @kernel
@@ -47,8 +47,8 @@ def _scale_rows(fronts: Fronts, factor: Floats, scale: Floats, out: Floats) -> N
 
 
 @lanes.kernel
-def _shrink(r: Floats, scale: Floats, norms: Floats, x: Floats) -> None:
-    """Write the scaled residuals with a norm of one."""
+def _normalise(r: Floats, scale: Floats, norms: Floats, x: Floats) -> None:
+    """Write the scaled residuals into `x`, normalised to unit length, and their norms."""
     total = zero_of(r)
     for i in range(len(r)):
         scaled = load(r, i) * scale[i]
@@ -60,6 +60,6 @@ def _shrink(r: Floats, scale: Floats, norms: Floats, x: Floats) -> None:
 
 
 @lanes.kernel
-def _expand(x: Floats, scale: Floats, norms: Floats, z: Floats) -> None:
+def _unnormalise(x: Floats, scale: Floats, norms: Floats, z: Floats) -> None:
     for i in range(len(x)):
         store(z, i, load(norms, 0) * scale[i] * load(x, i))

@@ -39,7 +39,7 @@ def _multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats)
 
 
 class SymmetricPattern:
-    """The rows and columns of a symmetric matrix's lower entries, best in runs of one row."""
+    """The pattern of a symmetric matrix's lower triangle. Products are fastest if sorted by row."""
 
     def __init__(self, rows: Ints, columns: Ints) -> None:
         starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-1))

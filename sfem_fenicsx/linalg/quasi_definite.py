@@ -1,4 +1,4 @@
-"""L D Lᵀ for symmetric quasi-definite matrices, [[A, Bᵀ], [B, −C]], with one in each lane.
+"""L D Lᵀ for symmetric quasi-definite matrices, [[A, Bᵀ], [B, −C]], one matrix per lane.
 
 Where A and C are positive definite, the factors exist in any order of elimination (Vanderbei, 1995,
 "Symmetric quasidefinite matrices"). A diagonal of C that is too small is raised, and refinement
@@ -6,7 +6,7 @@ then recovers the solution of the matrix as it was given.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -21,13 +21,16 @@ from sfem_fenicsx.linalg.vectors import load, prefetch, store
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 LEAST_DIAGONAL = 1e-8
-"""Of C, as a share of B A⁻¹ Bᵀ. It balances the change against the rounding that it prevents."""
+"""The lower limit on the diagonal of C, as a fraction of the diagonal of B A⁻¹ Bᵀ.
+
+The value balances the perturbation of the matrix against the rounding error that it prevents.
+"""
 
 TOLERANCE = 1e-14
-"""Of the residual against the solution, with the diagonal scaled to one."""
+"""The residual's size relative to the solution, with the matrix scaled to a unit diagonal."""
 
-_MOST_REFINEMENTS = 6
-_SUSPECT = 1e11  # A solution that is this many times its load, scaled, may be a singular matrix's.
+_MAX_REFINEMENTS = 6
+_SUSPECT = 1e11  # A scaled solution this many times larger than its load suggests singularity.
 
 
 class EnsembleLDL:
@@ -36,10 +39,10 @@ class EnsembleLDL:
     A lane that fails the check is factorised again alone, with pivoting.
 
     Args:
-        symbolic: The pattern's analysis, with the signs of the pivots.
-        positions: The increasing positions of the lower entries.
-        rows: The row of each, as a place.
-        columns: Its column.
+        symbolic: The symbolic factorisation, with the signs of the pivots.
+        positions: The positions of the lower-triangle entries, in increasing order.
+        rows: The row of each entry, in elimination order.
+        columns: The column of each entry, in elimination order.
         width: The number of lanes.
     """
 
@@ -53,11 +56,11 @@ class EnsembleLDL:
         self._diagonal = np.flatnonzero(rows == columns)
         self._signed = lanes.zeros(len(rows), width)
         self._load, self._residual = lanes.zeros(2, len(signs), width)
-        self._pivoted: dict[int, Any] = {}  # by lane, the solve with SuperLU's factors
+        self._pivoted: dict[int, Callable[[Floats], Floats]] = {}  # SuperLU's solve, by lane
         self._may_pivot = True
 
     def is_suited(self, entries: Floats) -> bool:
-        """Factorise one matrix in every lane, and say whether that works without pivoting."""
+        """Whether a matrix with these entries can be factorised accurately without pivoting."""
         self._may_pivot = False
         alike = entries[:, None].repeat(self.width, axis=1)
         suited = self.factor_and_solve(alike, np.zeros_like(self._load)).all()
@@ -66,7 +69,7 @@ class EnsembleLDL:
 
     @np.errstate(all="ignore")
     def factor_and_solve(self, entries: Floats, x: Floats) -> Bools:
-        """As for `EnsembleCholesky`, but it says whether each lane's matrix is regular.
+        """Factorise, replace `x` by the solutions, and return which lanes are non-singular.
 
         The entries must stay as they are until the last `solve`.
         """
@@ -77,61 +80,57 @@ class EnsembleLDL:
         self._scales = np.abs(diagonal) + np.abs(schur)
         self._roots = np.sqrt(self._scales)
         self._factors.factor_and_forward(signed, np.zeros_like(schur))
-        # A load in balance would give one solution of many, so noise goes first.
-        self._sound, self._watched = np.ones((2, self.width), dtype=bool)
-        self._inexact = ~self._sound
+        # A self-equilibrated load would hide a singular matrix, so a random load is solved first.
+        self._valid, self._checked = np.ones((2, self.width), dtype=bool)
+        self._inexact = ~self._valid
         self.solve(probe := noise(self._scales, self.width))
-        for lane in np.flatnonzero(
-            ~(self._sizes(probe * self._roots) < _SUSPECT * len(probe) ** 0.5)
-        ):
+        bounded = _norms(probe * self._roots) < _SUSPECT * len(probe) ** 0.5
+        for lane in np.flatnonzero(~bounded):
             self._pivot(int(lane))
-        self._watched[:] = True
+        self._checked[:] = True
         return self.solve(x)
 
     @np.errstate(all="ignore")
     def solve(self, x: Floats) -> Bools:
-        """The same with the last factors.
+        """Replace `x` by the solutions with the last factors, and return which lanes are valid.
 
-        A lane whose factors have solved for noise and for a load without refinement is trusted.
+        Once a lane has solved for both the random load and a real load without refinement, its
+        residuals are not checked again.
         """
         x = x[: len(self._load)]
-        if self._pivoted or self._watched.any():
+        if self._pivoted or self._checked.any():
             self._load[:] = x
         self._factors.substitute(x)
-        if self._watched.any():
+        if self._checked.any():
             for lane in np.flatnonzero(self._refine(x)).tolist():
                 self._pivot(lane)
-            self._watched &= self._sound & (self._inexact | (dots(x, x) == 0))
+            self._checked &= self._valid & (self._inexact | (dots(x, x) == 0))
         for lane, factors in self._pivoted.items():
             x[:, lane] = factors(self._load[:, lane])
-        return self._sound
+        return self._valid
 
     def _refine(self, x: Floats) -> Bools:
-        """Improve the watched lanes until their residuals are small, and say which are left."""
-        left, r = self._watched & self._sound, self._residual
+        """Apply iterative refinement to the checked lanes, and return the unconverged lanes."""
+        left, r = self._checked & self._valid, self._residual
         left[list(self._pivoted)] = False
-        for count in range(_MOST_REFINEMENTS + 1):
+        for count in range(_MAX_REFINEMENTS + 1):
             self._product(self._entries, x, r)
             r -= self._load
-            left &= ~(self._sizes(r / self._roots) <= TOLERANCE * self._sizes(x * self._roots))
-            if not left.any() or count == _MOST_REFINEMENTS:
+            left &= ~(_norms(r / self._roots) <= TOLERANCE * _norms(x * self._roots))
+            if not left.any() or count == _MAX_REFINEMENTS:
                 break
             self._inexact |= left
             self._factors.substitute(r)
             np.subtract(x, r, out=x, where=left)
         return left
 
-    @staticmethod
-    def _sizes(x: Floats) -> Floats:
-        return np.sqrt(dots(x, x))
-
     def _pivot(self, lane: int) -> None:
-        """Give a lane to SuperLU, or find that it is singular."""
-        if lane in self._pivoted or not self._sound[lane]:
+        """Factorise one lane with SuperLU, or mark it as singular."""
+        if lane in self._pivoted or not self._valid[lane]:
             return
         roots, i, j = self._roots[:, lane], self._rows, self._columns
         lower = sparse.csc_array((self._entries[:, lane] / (roots[i] * roots[j]), (i, j)))
-        self._sound[lane] = False
+        self._valid[lane] = False
         if not self._may_pivot or not np.isfinite(lower.data).all():
             return
         try:
@@ -139,7 +138,11 @@ class EnsembleLDL:
         except RuntimeError:  # a pivot of zero
             return
         if are_regular(lambda x: np.copyto(x, inverse(x)), np.ones((len(roots), 1)), 1)[0]:
-            self._sound[lane], self._pivoted[lane] = True, lambda b: inverse(b / roots) / roots
+            self._valid[lane], self._pivoted[lane] = True, lambda b: inverse(b / roots) / roots
+
+
+def _norms(x: Floats) -> Floats:
+    return np.sqrt(dots(x, x))
 
 
 @lanes.kernel
@@ -147,7 +150,7 @@ def _apply_signs(
     rows: Ints, columns: Ints, signs: Floats, entries: Floats, reciprocals: Floats, signed: Floats,
     schur: Floats,
 ) -> None:  # fmt: skip
-    """Give each entry its column's sign. Add up B A⁻¹ Bᵀ's diagonal, with A taken as its own."""
+    """Multiply each entry by its column's sign, and sum the diagonal of B diag(A)⁻¹ Bᵀ."""
     for entry in range(len(rows)):
         i, j, value = rows[entry], columns[entry], load(entries, entry)
         prefetch(entries, entry, 1)

@@ -1,7 +1,6 @@
-"""Whether matrices that have been factorised are singular. Rounding may leave every pivot."""
+"""Detect singular matrices after factorisation, where rounding can leave every pivot non-zero."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +11,18 @@ SINGULAR_BELOW = 1e-14
 
 
 def noise(diagonal: Floats, width: int) -> Floats:
-    """A load with a part along every eigenvector. Each lane has the same, scaled for its matrix."""
+    """A random load with a component along every eigenvector, scaled for each lane's matrix."""
     x = np.random.default_rng(0).uniform(-1, 1, (len(diagonal), 1))
     return np.ascontiguousarray(x * np.sqrt(diagonal) * np.ones(width))
 
 
 @np.errstate(all="ignore")
-def are_regular(solve: Callable[[Floats], Any], diagonal: Floats, width: int) -> Bools:
-    """Bound each lane's least eigenvalue by inverse iteration, with the diagonal scaled to one.
+def are_regular(solve: Callable[[Floats], object], diagonal: Floats, width: int) -> Bools:
+    """Whether each lane's matrix is non-singular, by inverse iteration with a unit diagonal.
 
     Args:
-        solve: Replaces loads of shape `(unknowns, width)` by the solutions.
-        diagonal: That of each lane's matrix, or one column for all.
+        solve: A function that replaces loads of shape `(unknowns, width)` by the solutions.
+        diagonal: The diagonal of each lane's matrix as a column, or one column for all lanes.
         width: The number of lanes.
     """
     x = noise(diagonal, width)

@@ -1,4 +1,4 @@
-"""The same multifrontal factorisation for one matrix, with LAPACK on its fronts."""
+"""A multifrontal Cholesky factorisation of a single matrix, with LAPACK on its fronts."""
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,9 @@ def factorise(symbolic: Symbolic, positions: Ints, entries: Floats) -> Floats | 
     """The panels of the Cholesky factor, or None if the matrix is not positive definite.
 
     Args:
-        symbolic: The pattern's analysis.
-        positions: Those of the lower entries, from `symbolic.position`.
-        entries: Their values.
+        symbolic: The symbolic factorisation.
+        positions: The positions of the lower-triangle entries, from `symbolic.position`.
+        entries: The values of those entries.
     """
     fronts, factor = symbolic.fronts, np.zeros(symbolic.factor_size)
     factor[positions] = entries
@@ -44,7 +44,7 @@ def factorise(symbolic: Symbolic, positions: Ints, entries: Floats) -> Floats | 
 
 
 class SharedFactor:
-    """One matrix's factors, with which every lane is solved. Its arguments are `factorise`'s."""
+    """The factors of one matrix, used to solve every lane. See `factorise` for the arguments."""
 
     width = lanes.WIDTH
 
@@ -53,7 +53,7 @@ class SharedFactor:
         self._factor: Floats | None = None
 
     def factorise(self, entries: Floats) -> bool:
-        """Factorise, and say whether the matrix is positive definite, beyond rounding."""
+        """Factorise, and return whether the matrix is positive definite beyond rounding error."""
         self._factor = None
         if (factor := factorise(self.symbolic, self.positions, entries)) is None:
             return False
@@ -63,25 +63,25 @@ class SharedFactor:
         return bool(are_regular(self.solve, own, self.width)[0])
 
     def release(self) -> Floats:
-        """Give the factors up, with reciprocals on their diagonal."""
+        """Return the factor, with reciprocals on its diagonal, and drop the reference to it."""
         factor, self._factor = self._factor, None
         assert factor is not None
         return factor
 
     def solve(self, x: Floats) -> Bools:
-        """Replace `x` by the solutions. Every lane is sound."""
+        """Replace `x` by the solutions, and return True for every lane."""
         substitute(self.symbolic.fronts, self._factor, x)
         return np.ones(self.width, dtype=bool)
 
 
 def diagonal_positions(symbolic: Symbolic) -> Ints:
-    """Where the diagonal lies in the panels."""
+    """The positions of the diagonal entries in the panels."""
     places = np.arange(len(symbolic.place))
     return symbolic.position(places, places)
 
 
 def as_sparse(symbolic: Symbolic, factor: Floats) -> sparse.csr_array:
-    """The factor with its rows and columns in the matrix's own order, so no longer triangular."""
+    """The factor with its rows and columns in the original order, in which it is not triangular."""
     fronts, n = symbolic.fronts, len(symbolic.place)
     original = np.argsort(symbolic.place).astype(np.int32)
     rows, data, counts = [], [], []

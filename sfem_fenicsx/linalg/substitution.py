@@ -1,4 +1,4 @@
-"""Forward and backward substitution, with a factor for each lane or with one for all.
+"""Forward and backward substitution, with one factor per lane or one factor for all lanes.
 
 A factor's diagonal holds reciprocals.
 """
@@ -90,7 +90,7 @@ def substitute(fronts: Fronts, factor: Floats, x: Floats) -> None:
 
 @inlined
 def backward_front(fronts: Fronts, front: int, factor: Floats, x: Floats) -> None:
-    """Solve for one front's columns. Its panel is read from the end, as the fronts are."""
+    """Solve for one front's columns. The panel is read backwards, in the order of the fronts."""
     rows = fronts.border
     first, at = fronts.columns[front], fronts.panel_start[front + 1]
     if at == fronts.panel_start[front]:

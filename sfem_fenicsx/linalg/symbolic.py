@@ -1,7 +1,7 @@
-"""The part of a sparse Cholesky factorisation that depends only on the pattern."""
+"""Symbolic factorisation: the part of a sparse Cholesky that depends only on the pattern."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -36,20 +36,21 @@ class Symbolic:
 
     Args:
         pattern: The positions of a symmetric matrix's entries, in both triangles.
-        orders: Functions from the pattern's graph to an order. The cheapest order is taken.
-        negative: Which unknowns have negative pivots, if any do.
+        orders: Functions that each compute an elimination order from the pattern's graph. The order
+            with the cheapest factorisation is used.
+        negative: A mask of the unknowns that have negative pivots, or None if there are none.
 
     Attributes:
         place: The position of each unknown in the order of elimination.
-        factor_size: Entries in the panels.
-        stack_size: Entries in the stack of updates.
-        flops: Floating-point operations of one factorisation.
+        factor_size: The number of entries in the panels.
+        stack_size: The number of entries in the stack of updates.
+        flops: The number of floating-point operations in one factorisation.
     """
 
     def __init__(
         self,
         pattern: sparse.sparray,
-        orders: Sequence[Callable[[Any], Ints]] = (by_metis,),
+        orders: Sequence[Callable[[sparse.csr_array], Ints]] = (by_metis,),
         negative: Bools | None = None,
     ) -> None:
         entries = sparse.coo_array(pattern)
@@ -109,7 +110,7 @@ class Symbolic:
         return np.where(row < end, row, end + found - self.fronts.border_start[front]) - start
 
     def above(self, places: Ints) -> Fronts:
-        """The fronts, with room kept only for the panels that some unknowns depend on."""
+        """The fronts, with storage only for the panels that the unknowns at `places` depend on."""
         kept, reached = np.zeros(len(self._parents), dtype=bool), self._front_of[places]
         while len(reached := np.unique(reached[(reached >= 0) & ~kept[reached]])):
             kept[reached], reached = True, self._parents[reached]
@@ -117,7 +118,7 @@ class Symbolic:
         return self.fronts._replace(panel_start=np.append(0, np.cumsum(sizes)))
 
     def position(self, row: Ints, column: Ints) -> Ints:
-        """Where entries lie in the panels. Both indices are places, with `row` ≥ `column`."""
+        """The positions of entries in the panels, for `row` ≥ `column` in elimination order."""
         front, columns = self._front_of[column], self.fronts.columns
         width = columns[front + 1] - columns[front]
         offset = self._row_in(front, row) * width + column - columns[front]
@@ -164,7 +165,7 @@ def _elimination_tree(indptr: Ints, indices: Ints) -> Ints:
 
 @kernel
 def _column_counts(indptr: Ints, indices: Ints, parent: Ints) -> Ints:
-    """Entries in each column of the factor: a row's entries are the paths up to its diagonal."""
+    """Count the entries in each column of the factor, by following each row's paths in the tree."""
     counts, seen = np.full(len(parent), 1), np.full(len(parent), -1)
     for row in range(len(parent)):
         for node in indices[indptr[row] : indptr[row + 1]]:
@@ -175,8 +176,8 @@ def _column_counts(indptr: Ints, indices: Ints, parent: Ints) -> Ints:
     return counts
 
 
-_COST_OF_UPDATE = 3.5  # of handing one entry to the parent, in multiply-adds
-_COST_OF_ENTRY = 10.0  # of clearing one entry of the factor and solving with it
+_COST_OF_UPDATE = 3.5  # multiply-adds to pass one entry to the parent
+_COST_OF_ENTRY = 10.0  # multiply-adds to clear one entry of the factor and solve with it
 
 
 @kernel
@@ -184,7 +185,7 @@ def _amalgamate(parent: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """Merge a front into its parent wherever the zeros that this adds cost less than its update.
 
     Returns:
-        The columns in postorder with each front's together, and where the fronts start.
+        The columns in postorder, consecutive within each front, and the start of each front.
     """
     n = len(parent)
     width, size, merged = np.full(n, 1), np.full(n, 1), np.full(n, False)
@@ -218,7 +219,10 @@ def _amalgamate(parent: Ints, counts: Ints) -> tuple[Ints, Ints]:
 def _find_borders(
     indptr: Ints, indices: Ints, front_of: Ints, above: Ints, filled: Ints, border: Ints
 ) -> None:
-    """Write each front's border from `filled` on, and advance that. With no room, only count."""
+    """Write each front's border from its offset in `filled`, and advance that offset.
+
+    If `border` is empty, the entries are only counted.
+    """
     seen = np.full(len(above), -1)
     for row in range(len(front_of)):
         for column in indices[indptr[row] : indptr[row + 1]]:

@@ -1,6 +1,6 @@
 """A SIMD vector for Numba, for use inside `lanes.kernel`.
 
-LLVM maps a vector onto whatever registers the processor has, so any width is right on any
+LLVM maps a vector onto whatever registers the processor has, so any width works on any
 processor. A plain number stands for the same value in every lane.
 """
 
@@ -115,7 +115,7 @@ def sqrt(_: Any, value: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
-    """The larger of a vector and of a vector or a number, in each lane."""
+    """The maximum in each lane of a vector `a` and a vector or number `b`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x, y = arguments[0], _converted(context, builder, arguments[1], b, a)
@@ -126,7 +126,7 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def is_zero(_: Any, value: Any) -> Any:
-    """Whether every lane is."""
+    """Whether every lane is zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         others = builder.fcmp_unordered("!=", arguments[0], arguments[0].type(None))
@@ -138,9 +138,10 @@ def is_zero(_: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any, direction: Any) -> Any:
-    """Start to fetch what lies well after an item, or with a direction of −1 before it.
+    """Prefetch the memory well after an item, or well before it if `direction` is −1.
 
-    The processor's own guess does not look far enough. Plain numbers come slowly enough for it.
+    The hardware prefetcher does not look far enough ahead for vectors. Arrays of plain numbers are
+    read slowly enough for it, so they are not prefetched.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -156,7 +157,7 @@ def prefetch(_: Any, array: Any, index: Any, direction: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    """The result has the type of the first operand that is a vector."""
+    """Overload an operator for vectors. The result has the type of the first vector operand."""
 
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
