@@ -1,7 +1,7 @@
 """The closed forms of Różyński and Knabe, "Stochastic FEM in soil mechanics, part I".
 
-They are here to reproduce that paper and to check by hand. Nothing else in the library uses them:
-`box_covariance` and `covariance_matrix` are exact.
+These formulas serve to reproduce that paper and to check results by hand. Nothing else in the
+library uses them: `box_covariance` and `covariance_matrix` are exact.
 """
 
 import math
@@ -13,7 +13,7 @@ from scipy import integrate
 from sfem_fenicsx.covariance.boxes import checked_sides, stationary_kernel
 from sfem_fenicsx.probability.distributions.correlations import Correlation, Sinc, line_integral
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import as_points, positive
+from sfem_fenicsx.runtime.arrays import Floats, as_points, positive
 
 __all__ = [
     "characteristic_area",
@@ -29,8 +29,9 @@ def separable_covariance(beta: npt.ArrayLike, size: npt.ArrayLike, offset: npt.A
 
     Args:
         beta: The decay rate 1 / length: one number, or one for each axis.
-        size: The sides.
-        offset: From centre to centre. Along each axis it is zero, or at least one side.
+        size: The side lengths of each rectangle.
+        offset: The vector between the centres. Along each axis it must be zero, or at least one
+            side length.
     """
     sides, lags = _pair(size, offset)
     value = 1.0
@@ -48,13 +49,15 @@ def separable_covariance(beta: npt.ArrayLike, size: npt.ArrayLike, offset: npt.A
 def isotropic_covariance(beta: float, size: npt.ArrayLike, offset: npt.ArrayLike) -> float:
     """Eqs. 35 to 39: an approximate covariance of two equal rectangles for ρ = exp(−β d).
 
-    It is the separable formula with a rate that matches the characteristic area (0.8 β) or the
-    directional scale, or the mean of the two. For βl ≤ 2 it errs by up to 0.01.
+    The approximation is the separable formula with a rate that matches the characteristic area (0.8
+    β) or the directional scale, or the mean of those two results. For βl ≤ 2 its error is at most
+    0.01.
 
     Args:
         beta: The decay rate 1 / length.
-        size: `(l, t)`.
-        offset: `(ξ, η)`, from centre to centre. Each is zero, or at least one side.
+        size: The side lengths `(l, t)` of each rectangle.
+        offset: The vector `(ξ, η)` between the centres. Each component must be zero, or at least
+            one side length.
     """
     sides, lags = _pair(size, offset)
     if len(sides) != 2:
@@ -67,7 +70,7 @@ def isotropic_covariance(beta: float, size: npt.ArrayLike, offset: npt.ArrayLike
     return (by_area + by_scale) / 2 if touching or not lags.all() else by_scale
 
 
-def _pair(size: npt.ArrayLike, offset: npt.ArrayLike) -> tuple[npt.NDArray, npt.NDArray]:
+def _pair(size: npt.ArrayLike, offset: npt.ArrayLike) -> tuple[Floats, Floats]:
     sides = checked_sides(size)
     lags = np.abs(as_points("offset", offset, len(sides)))[0]
     if ((lags > 0) & (lags < sides * (1 - 1e-9))).any():
@@ -97,12 +100,13 @@ def characteristic_area(correlation: Correlation) -> float:
 
 
 def equivalent_rectangle(vertices: npt.ArrayLike) -> tuple[float, float]:
-    """Eqs. 40 and 41: the sides of a rectangle whose average varies about as a polygon's does.
+    """Eqs. 40 and 41: the sides of a rectangle with about the variance reduction of a polygon.
 
-    It has the polygon's area, and the ratio of its longest angle bisector to its shortest.
+    The rectangle has the area of the polygon. Its aspect ratio is the ratio of the polygon's
+    longest angle bisector to its shortest.
 
     Args:
-        vertices: Of a convex polygon, in order around it, with shape `(n, 2)`.
+        vertices: The vertices of a convex polygon, in order around it, with shape `(n, 2)`.
     """
     z = as_points("vertices", vertices, 2) @ np.array([1, 1j])
     z -= z[0]

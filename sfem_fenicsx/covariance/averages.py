@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance.kernels import Clouds, Kernel, StationaryKernel
-from sfem_fenicsx.covariance.rule_choice import lag_lengths, settle
+from sfem_fenicsx.covariance.rule_choice import lag_lengths, update_active_pairs
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime import notices
@@ -17,23 +17,23 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 from sfem_fenicsx.runtime.parallel.sharing import Key, Task, shared_rows, shared_stages
 
 TOLERANCE = 2e-5
-"""The estimated error at which an integral stops. The promise to users is five times this."""
+"""The estimated error at which an integral stops. The documented accuracy is five times this."""
 
-_FLAT = 8.0  # cells flatter than this have ten times the tolerance
-_NEAR = 1.017  # cells within this many radii are near, as the correlation measures distance
+_FLAT = 8.0  # cells with a larger aspect ratio have ten times the tolerance
+_NEAR = 1.017  # cells within this many radii are near, in the correlation's metric
 _NEAR_POINTS = 8000  # pairs of points that near cells need, per unit of roughness
-_FREE_POINTS = 1e7  # so few pairs of points cost nothing, and small problems use them all
-_GROUP = 20_000  # consecutive cells whose variances count as one problem
+_FREE_POINTS = 1e7  # this many pairs of points are cheap, so small problems use them all
+_GROUP = 20_000  # consecutive cells whose variances are integrated together
 
 
 class CellAverages:
-    """The averages of a field of unit variance over each of some cells."""
+    """The covariances of the cell averages of a field of unit variance."""
 
     def __init__(self, cells: Cells, kernel: Kernel) -> None:
         self.cells, self.kernel = cells, kernel
 
-    def key(self, *more: Any, worth: bool = True) -> Key:
-        """All that defines the averages, and `more`, for work that is worth sharing among ranks."""
+    def key(self, *more: object, worth: bool = True) -> Key:
+        """The key under which ranks share a result, or None if it cannot or need not be shared."""
         cells = self.cells
         if not worth or self.kernel.key is None:
             return None
@@ -61,7 +61,7 @@ class CellAverages:
         return shared_rows("variances of distorted cells", key, values.shape, _GROUP, fill)
 
     def _part(self, rows: slice) -> "CellAverages":
-        """Some of the averages, so that what is kept for each cell is soon freed."""
+        """The averages over a slice of the cells, so that their cached arrays are soon freed."""
         if len(self.cells) <= _GROUP:
             return self
         part = CellAverages(self.cells[rows], self.kernel)
@@ -69,7 +69,10 @@ class CellAverages:
         return part
 
     def _distortions(self, which: Ints) -> Floats:
-        """Each cell's variance less its affine twin's. In one rule, their errors mostly cancel."""
+        """Each cell's variance minus the variance of its affine approximation.
+
+        Both are integrated by the same rule, so their errors mostly cancel.
+        """
         cells = self.cells[which]
         reference = cells.element.points - cells.element.points.mean(axis=0)
         twins = replace(cells, nodes=cells.centroids[:, None] + reference @ cells.axes)
@@ -86,7 +89,7 @@ class CellAverages:
                 own, twin = (self.kernel.sums(a, b, each, each, None) for a, b in clouds)
                 values[active[part]] = own - twin
             earlier, change = change, np.abs(values[active] - before)
-            more = np.maximum(change, earlier / 8) > TOLERANCE  # They may agree by chance.
+            more = np.maximum(change, earlier / 8) > TOLERANCE  # Rules may agree by chance.
             active, change = active[more], change[more]
             if not len(active):
                 break
@@ -106,14 +109,14 @@ class CellAverages:
         n, variances = len(self.cells), self.variances
         blocks = list(chunks(n, 2e5 / n))
 
-        def start(matrix: Floats, left: Any, rows: slice) -> None:
+        def start(matrix: Floats, left: npt.NDArray[np.uint8], rows: slice) -> None:
             block = matrix[rows, rows.start :]
             wanted = np.arange(rows.start, rows.stop)[:, None] < np.arange(rows.start, n)
             if isinstance(self.kernel, StationaryKernel) and self.kernel.norm == 2 and n > 1000:
                 self._fill_far(self.kernel, rows, block, wanted)
             left[rows] = np.packbits(np.pad(wanted, ((0, 0), (rows.start, 0))), axis=1)
 
-        def finish(matrix: Floats, left: Any, rows: slice) -> None:
+        def finish(matrix: Floats, left: npt.NDArray[np.uint8], rows: slice) -> None:
             i, j = _where(np.unpackbits(left[rows], axis=1, count=n).view(bool))
             i += rows.start
             matrix[i, j] = self._between(i, j, None, pairs=n * n // 2)
@@ -122,7 +125,7 @@ class CellAverages:
             np.fill_diagonal(square, variances[rows])
             matrix[rows.stop :, rows] = matrix[rows, rows.stop :].T
 
-        def plan(matrix: Floats, left: Any) -> Iterator[list[Task]]:
+        def plan(matrix: Floats, left: npt.NDArray[np.uint8]) -> Iterator[list[Task]]:
             yield [functools.partial(start, matrix, left, rows) for rows in blocks]
             batches, first, waiting = [], 0, 0
             for rows in blocks:
@@ -132,16 +135,16 @@ class CellAverages:
                     first, waiting = rows.stop, 0
             yield [functools.partial(finish, matrix, left, rows) for rows in batches]
 
-        # The second array has a bit for each pair that the lowest rules leave open.
+        # The second array has a bit for each pair for which the lowest rules are not enough.
         layouts = [((n, n), float), ((n, -(-n // 8)), np.uint8)]
         return shared_stages("covariances of cells", self.key(worth=n > 500), layouts, plan)[0]
 
     def _fill_far(
         self, kernel: StationaryKernel, rows: slice, block: Floats, wanted: Bools
     ) -> None:
-        """Fill a block by the two lowest rules, and strike from `wanted` where they are enough.
+        """Fill a block by the two lowest rules, and clear `wanted` where those rules are enough.
 
-        It is what `_climb` would find for most pairs, at a fraction of the cost.
+        For most pairs this gives the same value as `_climb`, at a fraction of the cost.
         """
         columns, block[:] = slice(rows.start, None), kernel.block_sums(self._all_clouds[0], rows)
         x, radii = self._centroids @ kernel.metric, self._scaled_radii
@@ -155,10 +158,10 @@ class CellAverages:
 
     @functools.cached_property
     def _clearances(self) -> Floats:
-        """The scaled distance from each cell beyond which the lowest rule is surely enough."""
+        """The scaled distance from each cell beyond which the lowest rule is always enough."""
         assert isinstance(self.kernel, StationaryKernel)
         radii = self._scaled_radii
-        return self.kernel.gap_for(TOLERANCE / (0.02 * radii**3)) + 2.1 * radii
+        return self.kernel.distance_for_bound(TOLERANCE / (0.02 * radii**3)) + 2.1 * radii
 
     def with_points(self, points: Floats, i: Ints, j: Ints) -> Floats:
         """The covariance of the values at `points[i]` with the averages over cells `j`."""
@@ -210,17 +213,18 @@ class CellAverages:
     def _plan(
         self, points: Floats | None, i: Ints, j: Ints, shifts: Floats | None
     ) -> tuple[Bools, Floats, Floats]:
-        """Whether the lowest rule will do, the least work otherwise, and the tolerance.
+        """For each pair: whether the lowest rule is enough, the minimum work, and the tolerance.
 
-        Two rules can agree by chance where the cusp lies within the integral, so there the work
-        has a floor, from how much the field varies within the cells.
+        Two rules can agree by chance where the cusp of ρ lies inside the integration domain. Such
+        pairs need a minimum number of quadrature points, which grows with the variation of the
+        field within the cells.
         """
 
         def both(values: Floats) -> Floats:
             own = values.take(j, axis=0)
             return own + values.take(i, axis=0) if points is None else own
 
-        def larger(values: Floats, pairs: Any = slice(None)) -> Floats:
+        def larger(values: Floats, pairs: Ints | slice = slice(None)) -> Floats:
             own = values.take(j[pairs])
             return np.maximum(own, values.take(i[pairs])) if points is None else own
 
@@ -228,27 +232,26 @@ class CellAverages:
             return y.take(j, axis=0) - x.take(i, axis=0) + (0.0 if shifts is None else shifts)
 
         x, y = (self._centroids,) * 2 if points is None else (points, self.cells.centroids)
-        metric = np.pad(self.kernel.metric, ((0, 0), (0, 3 - self.cells.gdim)))
         moved = np.zeros((0, 3)) if shifts is None else shifts
         distances = lag_lengths(
             *(np.asarray(a, float, order="C") for a in (x, y)),
             *(np.asarray(a, np.int64, order="C") for a in (i, j)),
-            *(np.asarray(a, float, order="C") for a in (moved, metric)),
+            *(np.asarray(a, float, order="C") for a in (moved, self.kernel.padded_metric)),
         )
         radii = both(self._scaled_radii)
         near = distances < _NEAR * radii
         cusp = near.astype(float)
         easy = np.zeros(len(j), dtype=bool)
         if isinstance(self.kernel, StationaryKernel):
-            third = self.kernel.third_derivative(distances - radii)
+            third = self.kernel.third_derivative_bound(distances - radii)
             easy = (0.01 * both(self._cubed_radii) * third < TOLERANCE) & ~near
-            if self.kernel.norm == 1:  # its cusps lie along whole axes
+            if self.kernel.norm == 1:  # In the 1-norm, the cusps extend along whole axes.
                 gaps = np.abs(lags() @ self.kernel.metric) - both(self._scaled_extents)
                 crossed = np.flatnonzero((gaps < 0).any(axis=1))
                 decay = self.kernel.correlation.profile(np.maximum(gaps[crossed], 0).sum(axis=1))
                 cusp[crossed] = np.maximum(cusp[crossed], 2 * decay)
                 easy[crossed] &= decay < TOLERANCE
-        else:  # The function's axes are unknown, so ρ itself says what else is near.
+        else:  # Here ρ has no single known metric, so its value also decides which cells are near.
             ends = self.cells.centroids[j]
             near |= 1 - self.kernel(ends - lags(), ends) < larger(self._drops)
             cusp = near * np.where(distances > 0, 1.0, 8.0)  # A cell with itself is the hardest.
@@ -271,7 +274,7 @@ class CellAverages:
         *,
         pairs: int,
     ) -> Floats:
-        """Take each pair up the ladder of rules until the last changes are within tolerance."""
+        """Integrate each pair by rules of increasing order until the changes are small enough."""
         shape = self.cells.shape
         values = np.zeros(len(i))
         active, before = np.arange(len(i)), np.zeros(len(i))
@@ -287,7 +290,7 @@ class CellAverages:
                 new[part] = self.kernel.sums(a, b, p, q, None if shifts is None else shifts[chosen])
             caution = 4.0 if level == 1 and not self.kernel.stationary else 1.0
             forced = bool(5 * work * pairs < _FREE_POINTS and level < rules.levels(shape) - 3)
-            left = settle(
+            left = update_active_pairs(
                 level, new, values, active, before, tolerance, least, easy, work, caution, forced
             )
             active, before = active[:left], before[:left]
@@ -301,7 +304,7 @@ class CellAverages:
         return values
 
     def _clouds(self, indices: Ints, level: int, side: int) -> tuple[Clouds, Ints]:
-        """The rule on each cell that `indices` names, and where each index is among them."""
+        """The quadrature points of the cells in `indices`, and each index's position among them."""
         if level < 2 and len(self.cells) <= len(indices):
             return self._all_clouds[level], indices
         used = np.zeros(len(self.cells), dtype=bool)
@@ -360,13 +363,13 @@ class CellAverages:
 
     @functools.cached_property
     def _drops(self) -> Floats:
-        """How far ρ falls from each cell's centroid to its nodes, but short of where it is zero."""
+        """The largest 1 − ρ between each cell's centroid and its nodes, capped at 0.99."""
         rho = self.kernel(self.cells.centroids[:, None], self.cells.nodes)
         return np.minimum(_NEAR * (1 - rho.min(axis=1)), 0.99)
 
     @functools.cached_property
     def _roughness(self) -> Floats:
-        """About 0.4 times the cell's diameter over the length, for the exponential model."""
+        """A measure of variation in each cell: about 0.4 × diameter / length for `Exponential`."""
         variances = np.maximum(self._affine_variances, 0.05)
         return (1 - variances) / np.sqrt(variances)
 
@@ -375,9 +378,11 @@ class CellAverages:
         """Each cell's variance if it were affine and the field stationary."""
         n = len(self.cells)
         key = self.key(worth=n > _GROUP)
-        return shared_rows("variances of cells", key, (n,), _GROUP, self._twin_variances)
+        return shared_rows(
+            "variances of cells", key, (n,), _GROUP, self._integrate_affine_variances
+        )
 
-    def _twin_variances(self, rows: slice) -> Floats:
+    def _integrate_affine_variances(self, rows: slice) -> Floats:
         cells = self.cells if len(self.cells) <= _GROUP else self.cells[rows]
         values, active = np.ones(len(cells)), np.arange(len(cells))
         counts = (2, 3, 4, 6, 9, 14, 21, 32) + ((48, 72, 108, 162) if cells.tdim < 3 else ())
@@ -397,5 +402,5 @@ class CellAverages:
 
 
 def _where(mask: Bools) -> tuple[Ints, Ints]:
-    """As `np.nonzero`, which is several times slower in two dimensions."""
+    """Equivalent to `np.nonzero`, which is several times slower in two dimensions."""
     return np.divmod(np.flatnonzero(mask), mask.shape[1])

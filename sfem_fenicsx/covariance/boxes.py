@@ -1,11 +1,11 @@
 """Covariances of averages over boxes, integrated over the lag between them.
 
-For a stationary field the double integral is a single one: the mean of ρ over the lag, whose
-density along each axis is a trapezium. That halves the dimension, and puts the cusp at one point.
+For a stationary field the double integral reduces to a single integral: the mean of ρ over the
+lag, whose density along each axis is a trapezium. This halves the dimension, and puts the cusp of ρ
+at one point.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -34,13 +34,15 @@ def box_covariance(
     The boxes are intervals, rectangles or cuboids along the coordinate axes, and may overlap.
 
     Args:
-        correlation: A stationary model, or a sum of them.
-        size: The first box's sides, one for each axis. A side may be zero.
-        offset: From the first box's centre to the second's, with shape `(dim,)` or `(n, dim)`.
-        other_size: The second box's sides, if they differ. Zeros make it a point.
+        correlation: A stationary correlation model, or a sum of such models.
+        size: The side lengths of the first box, one for each axis. A side may be zero.
+        offset: The vector from the centre of the first box to the centre of the second, with shape
+            `(dim,)` or `(n, dim)`.
+        other_size: The side lengths of the second box, by default the same as `size`. If all are
+            zero, the second box is a point.
 
     Returns:
-        One number, or one for each offset.
+        The covariance: a float for a single offset, or an array of shape `(n,)` for n offsets.
     """
     first = checked_sides(size)
     second = first if other_size is None else checked_sides(other_size)
@@ -48,13 +50,15 @@ def box_covariance(
     if offsets.ndim > 2 or {offsets.shape[-1], len(second)} != {len(first)}:
         raise errors.ValueError(
             f"The boxes have {len(first)} and {len(second)} sides, and offset has shape "
-            f"{offsets.shape}. Give each one entry for each axis."
+            f"{offsets.shape}. Give the sizes and the offset one entry for each axis."
         )
     if not np.isfinite(offsets).all():
         raise errors.ValueError(f"offset must be finite, but got {offset}.")
-    terms: Any = [(1.0, correlation)]
-    if isinstance(correlation, CorrelationSum):
-        terms = correlation.checked_terms()
+    terms = (
+        correlation.checked_terms()
+        if isinstance(correlation, CorrelationSum)
+        else [(1.0, correlation)]
+    )
     values = np.zeros(len(np.atleast_2d(offsets)))
     for share, model in terms:
         kernel = stationary_kernel(model, len(first))
@@ -66,27 +70,27 @@ def variance_function(correlation: Correlation | CorrelationSum, size: npt.Array
     """Vanmarcke's γ: the variance of the average over a box, for a field of unit variance.
 
     Args:
-        correlation: A stationary model, or a sum of them.
-        size: The box's sides along the coordinate axes.
+        correlation: A stationary correlation model, or a sum of such models.
+        size: The side lengths of the box along the coordinate axes.
     """
     return float(box_covariance(correlation, size, np.zeros(np.size(size))))
 
 
 def checked_sides(size: npt.ArrayLike) -> Floats:
-    """The sides of a box as an array."""
+    """Check the side lengths of a box, and return them as an array."""
     sides = np.atleast_1d(np.asarray(size, dtype=float))
     if sides.ndim != 1 or not 1 <= len(sides) <= 3 or not (np.isfinite(sides) & (sides >= 0)).all():
         raise errors.ValueError(
-            f"A box has one to three finite, non-negative sides, but got {size}."
+            f"A box must have one to three finite, non-negative sides, but got {size}."
         )
     return sides
 
 
 def stationary_kernel(correlation: Correlation, dim: int) -> StationaryKernel:
-    """The kernel of a model where there is no mesh."""
+    """The kernel of a single stationary model, for use without a mesh."""
     if isinstance(correlation, CorrelationSum):
         raise errors.TypeError(
-            f"This takes one model, but got {correlation!r}. Give it each model of the sum in turn."
+            f"Expected one model, but got {correlation!r}. Pass each model of the sum in turn."
         )
     if not isinstance(correlation, Correlation):
         raise errors.TypeError(
@@ -99,7 +103,10 @@ def stationary_kernel(correlation: Correlation, dim: int) -> StationaryKernel:
 
 
 def skewness(kernel: StationaryKernel, frame: Floats) -> float:
-    """1 where the rows of `frame` are perpendicular axes of the kernel, and more as they shear."""
+    """The condition number of the directions in the rows of `frame`: 1 if they are perpendicular.
+
+    In the 1-norm, the result is infinite unless the rows lie along the kernel's own axes.
+    """
     unit = frame / np.linalg.norm(frame, axis=1, keepdims=True)
     if kernel.norm == 1 and (np.abs(unit).max(axis=1) < 1 - 1e-12).any():
         return math.inf
@@ -112,11 +119,11 @@ def lag_means(
     """Covariances of two boxes at many offsets, to about 1e-8.
 
     Args:
-        kernel: The correlation.
+        kernel: The correlation kernel.
         frame: The boxes' axes as rows, in the kernel's scaled coordinates.
-        first: The sides of one box, in multiples of the axes.
-        second: The sides of the other.
-        offsets: Shape `(n, axes)`, in multiples of the axes.
+        first: The sides of the first box, in multiples of the axes.
+        second: The sides of the second box, in multiples of the axes.
+        offsets: The offsets between the centres, with shape `(n, axes)`, in multiples of the axes.
     """
     lengths = np.linalg.norm(frame, axis=1)
     skew = skewness(kernel, frame)
@@ -172,7 +179,7 @@ def lag_means(
 
 
 def _points_for(length: float) -> int:
-    """Gauss points that integrate a smooth model over `length` correlation lengths."""
+    """The number of Gauss points for a smooth model over `length` correlation lengths."""
     needed = (n for n in range(2, 24) if (1.2 * length / n) ** (2 * n) < 1e-8)
     return next(needed, max(24, math.ceil(0.7 * length) + 12))
 

@@ -1,7 +1,7 @@
 """Sums of exp(−r) between clouds of points, with the whole of each term kept in registers.
 
 A vector spans several registers, so that the steps of one term's long chain overlap with another's.
-A pair's sum does not depend on which pairs share its vector.
+The sum for a pair of clouds does not depend on which other pairs are in the same vector.
 """
 
 import math
@@ -17,7 +17,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import helper
 
 _WIDTH = 16
-_LONG = 90  # points in a cloud that fills vectors of its own
+_LONG = 90  # A cloud with this many points is vectorised over its points, not over pairs.
 _C = tuple((-1 / 64) ** k / math.factorial(k) for k in range(1, 7))
 
 
@@ -31,7 +31,7 @@ def exponential_sums(
     shifts: Floats,
     norm: int,
 ) -> Floats:
-    """As `sums.pair_sums`, for ρ = exp(−r)."""
+    """Compute `sums.pair_sums` for ρ = exp(−r)."""
     pairs, length = (x_counts, y_counts, first, second, shifts.ravel(), norm), y.shape[2]
     if length < _LONG:
         work = lanes.zeros(4 * (x.shape[2] + length) + 1, _WIDTH)
@@ -54,7 +54,7 @@ def _by_pairs(
     work: Any,
     flat: Floats,
 ) -> Floats:
-    """One pair in each lane. `work` has the two clouds and the sums, and `flat` is its numbers."""
+    """Sum one pair in each lane. `work` holds both clouds and the sums; `flat` is a view of it."""
     totals, m, n = np.empty(len(first)), x.shape[2], y.shape[2]
     end = 4 * (m + n)
     for start in range(0, len(first), _WIDTH):
@@ -63,9 +63,9 @@ def _by_pairs(
             pair = start + lane
             rows, columns = max(rows, x_counts[first[pair]]), max(columns, y_counts[second[pair]])
             if start == 0 or len(shifts) or first[pair] != first[pair - _WIDTH]:
-                _deal(x, first[pair], flat, lane)
+                _copy_to_lane(x, first[pair], flat, lane)
             if start == 0 or second[pair] != second[pair - _WIDTH]:
-                _deal(y, second[pair], flat, 4 * m * _WIDTH + lane)
+                _copy_to_lane(y, second[pair], flat, 4 * m * _WIDTH + lane)
             if len(shifts):
                 for k in range(3 * m):
                     flat[k * _WIDTH + lane] -= shifts[3 * pair + k // m]
@@ -92,7 +92,7 @@ def _by_points(
     work: Any,
     flat: Floats,
 ) -> Floats:
-    """One point of the second cloud in each lane. `work` is one vector."""
+    """Sum with one point of the second cloud in each lane. `work` holds one vector."""
     totals, n = np.empty(len(first)), len(y) // (4 * len(y_counts))
     s0 = s1 = s2 = 0.0
     for pair in range(len(first)):
@@ -109,7 +109,7 @@ def _by_points(
 
 
 @helper
-def _deal(clouds: Floats, which: int, flat: Floats, start: int) -> None:
+def _copy_to_lane(clouds: Floats, which: int, flat: Floats, start: int) -> None:
     """Copy a cloud into one lane."""
     size = np.uint64(4 * clouds.shape[2])
     source, at, step = np.uint64(which) * size, np.uint64(start), np.uint64(_WIDTH)
@@ -135,7 +135,7 @@ def _row(x0: Any, x1: Any, x2: Any, y: Any, start: int, count: int, n: int, norm
 
 @intrinsic
 def _capped(_: Any, value: Any) -> Any:
-    """Each lane, or 40 if that is less."""
+    """min(value, 40) in each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         r = arguments[0]

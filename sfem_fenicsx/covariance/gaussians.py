@@ -14,11 +14,11 @@ from sfem_fenicsx.probability.distributions.correlations import Correlation
 from sfem_fenicsx.runtime.arrays import Floats
 
 _MOST_MISFIT = 3e-4
-_SPACING, _MARGIN = 0.42, 1.7  # of a scale: aliasing and the kernel's cut tails are both 1e-5
+_SPACING, _MARGIN = 0.42, 1.7  # in scales: the aliasing and truncation errors are both 1e-5
 
 
 class Mixture(NamedTuple):
-    """The wₖ and the sₖ, and the largest error of their sum."""
+    """The weights wₖ and scales sₖ of a sum of Gaussians, and its largest error in ρ."""
 
     weights: Floats
     scales: Floats
@@ -26,7 +26,10 @@ class Mixture(NamedTuple):
 
 
 def mixture_of(correlation: Correlation) -> Mixture | None:
-    """The shortest ladder of scales that fits, or None, as where ρ turns negative or ends."""
+    """Fit ρ with the coarsest geometric series of scales that is accurate enough.
+
+    Returns None if no series fits, as for a correlation that turns negative or has compact support.
+    """
     r = np.append(0.0, np.geomspace(3e-5, 1e3, 600))
     rho = correlation.profile(r)
     emphasis = 1 / (1.003 - rho)  # Differences between near points depend on 1 − ρ.
@@ -42,11 +45,12 @@ def mixture_of(correlation: Correlation) -> Mixture | None:
 
 
 def covariances(ends: Floats, scale: float) -> Floats:
-    """Under exp(−d² / scale²), those of the means over intervals, or of points of no width.
+    """The covariance matrix of averages over intervals, for the correlation exp(−d² / scale²).
 
     Args:
-        ends: Shape `(n, 2)`.
-        scale: In the same unit.
+        ends: The ends of the intervals, with shape `(n, 2)`. If all have zero width, they are
+            points.
+        scale: The scale of the Gaussian, in the same unit as `ends`.
     """
     low, high = ends.T / scale
     if not (high > low).any():
@@ -62,7 +66,7 @@ def covariances(ends: Floats, scale: float) -> Floats:
 
 
 def thin_root(ends: Floats, scale: float) -> Floats | None:
-    """R with R Rᵀ = `covariances`, if it can have fewer columns than rows.
+    """A matrix R with R Rᵀ = `covariances` and fewer columns than rows, or None if there is none.
 
     The process is white noise smoothed by exp(−2 d² / scale²), and a grid of noise is enough.
     """
@@ -73,7 +77,7 @@ def thin_root(ends: Floats, scale: float) -> Floats | None:
     a, b = (math.sqrt(2) * (end[:, None] - grid) for end in (low, high))
     means = np.exp(-a * a)
     if (high > low).any():
-        wide = b - a > 1e-7  # Under an endless length, the difference would be all rounding.
+        wide = b - a > 1e-7  # With an infinite length, the difference is only rounding error.
         exact = math.sqrt(math.pi) / 2 * (special.erf(b) - special.erf(a))
         np.divide(exact, b - a, out=means, where=wide)
     return means * math.sqrt(2 * _SPACING / math.sqrt(math.pi))

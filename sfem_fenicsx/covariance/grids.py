@@ -3,9 +3,9 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from basix.finite_element import FiniteElement
 from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
@@ -14,7 +14,7 @@ from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 
-_MOST_SAMPLES = 2e8  # of the correlation, for one grid
+_MOST_SAMPLES = 2e8  # evaluations of the correlation for one grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Grid:
 
     @classmethod
     def around(cls, bounds: Floats, spacing: Floats, degree: int) -> "Grid":
-        """The least grid that covers a box, and shares its symmetries."""
+        """The smallest grid that covers a box and has the same symmetries."""
         counts = np.floor((bounds[1] - bounds[0]) / spacing + 1e-6).astype(int) + degree + 1
         lower = bounds.mean(axis=0) - spacing * (counts - 1) / 2
         return cls(lower, spacing, tuple(counts.tolist()), degree)
@@ -63,15 +63,16 @@ class Grid:
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(n, len(self)))
 
     def integrals(
-        self, cells: Cells, rows: Ints, size: int, element: Any = None
+        self, cells: Cells, rows: Ints, size: int, element: FiniteElement | None = None
     ) -> sparse.csr_array:
         """The integrals of the splines against basis functions on cells.
 
         Args:
-            cells: The cells.
+            cells: The cells to integrate over.
             rows: The row of each cell's basis functions, or −1 to leave one out.
             size: The number of rows.
-            element: The Basix element. By default one function, which averages over the cell.
+            element: The Basix element. By default each cell has one function, which gives the
+                average over the cell.
         """
         total, parts = sparse.csr_array((size + 1, len(self))), []
         degree = getattr(element, "degree", 0) + 1
@@ -94,17 +95,17 @@ class Grid:
 
 
 def wrapped(table: Floats, periods: tuple[int, ...]) -> Floats:
-    """Make periodic a table whose last axes run over the lags from −period // 2 to period // 2."""
+    """Make a table periodic. Its last axes run over the lags −period // 2 to period // 2."""
     for axis, period in enumerate(periods, start=table.ndim - len(periods)):
         table = np.moveaxis(table, axis, 0)
-        if period % 2 == 0:  # Its two ends are one lag.
+        if period % 2 == 0:  # The two ends are the same lag.
             table = np.concatenate([(table[:1] + table[-1:]) / 2, table[1:-1]])
         table = np.moveaxis(np.roll(table, -(period // 2), axis=0), 0, axis)
     return table
 
 
 def periods_for(shape: tuple[int, ...], reach: Floats, margin: int = 0) -> tuple[int, ...]:
-    """The least fast FFT sizes in which no two points of a grid feel each other's copies."""
+    """The smallest fast FFT sizes in which no grid point is correlated with a periodic image."""
     halves = [min(n - 1, math.ceil(min(r, n))) + margin for n, r in zip(shape, reach, strict=True)]
     sizes = (max(2 * half + 1, n + half) for n, half in zip(shape, halves, strict=True))
     return tuple(fft.next_fast_len(size, real=True) for size in sizes)
@@ -113,8 +114,8 @@ def periods_for(shape: tuple[int, ...], reach: Floats, margin: int = 0) -> tuple
 class Convolution:
     """The correlation as an operator on quadratic splines, applied by FFT.
 
-    It takes the integrals of a function f against the splines to the spline coefficients of
-    ∫ ρ(x, y) f(y) dy, with f and the result both projected onto the splines.
+    The operator maps the integrals of a function f against the splines to the spline coefficients
+    of ∫ ρ(x, y) f(y) dy, with f and the result both projected onto the splines.
     """
 
     def __init__(self, grid: Grid, kernel: StationaryKernel) -> None:
@@ -128,7 +129,7 @@ class Convolution:
         )
 
     def __call__(self, integrals: Floats) -> Floats:
-        """Apply it to one vector."""
+        """Apply the operator to one vector of integrals."""
         spectrum = fft.rfftn(integrals.reshape(self.grid.shape), self._periods)
         spectrum *= self._symbol
         full = fft.irfftn(spectrum, self._periods, overwrite_x=True)
@@ -147,16 +148,16 @@ def masses(grid: Grid, periods: tuple[int, ...], columns: slice = slice(None)) -
 
 
 def _overlap(degree: int) -> BSpline:
-    """The integral of a spline times another, as a function of the steps between them."""
+    """The integral of the product of two splines, as a function of the steps between them."""
     return BSpline.basis_element(np.arange(-degree - 1.0, degree + 2.0))
 
 
 def spline_means(
-    kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...], rows: Any = slice(None)
+    kernel: StationaryKernel, grid: Grid, reach: tuple[int, ...], rows: Ints | slice = slice(None)
 ) -> Floats:
     """The mean of ρ between two splines at lags from −reach to reach, by a fine midpoint rule.
 
-    With `rows`, only those entries of the first axis.
+    `rows` selects entries along the first axis of the result.
     """
     spacing, half = grid.spacing, grid.degree + 1
     if len(reach) > 1 and (factors := kernel.factors()):
@@ -167,8 +168,8 @@ def spline_means(
     finer = np.ceil(least * np.maximum(spacing / kernel.lengths, 1)).astype(int)
     if np.prod((2.0 * np.array(reach) + 6) * finer) > _MOST_SAMPLES and grid.degree > 1:
         raise errors.ValueError(
-            f"{kernel.correlation!r} is too short against the domain for a series with a practical "
-            "number of modes. Use method=CirculantEmbedding()."
+            f"{kernel.correlation!r} is too short relative to the domain for a series with a "
+            "practical number of modes. Use method=CirculantEmbedding()."
         )
     lags, weights = [], []
     for step, most, s in zip(spacing, reach, finer, strict=True):
@@ -179,11 +180,7 @@ def spline_means(
         weights.append(
             sparse.csr_array((np.tile(window, size), columns.ravel(), np.arange(size + 1) * width))
         )
-    rest = np.zeros((1, len(spacing)))
-    for axis in range(1, len(spacing)):
-        rest = (rest[:, None] + lags[axis][:, None] * np.eye(len(spacing))[axis]).reshape(
-            -1, len(spacing)
-        )
+    rest = np.stack(np.meshgrid([0.0], *lags[1:], indexing="ij"), axis=-1).reshape(-1, len(spacing))
     wanted = weights[0][rows]
     used, columns = np.unique(wanted.indices, return_inverse=True)
     fine = np.empty((len(used), *(2 * n + 1 for n in reach[1:])))
@@ -197,7 +194,7 @@ def spline_means(
     return along(sparse.csr_array((wanted.data, columns, wanted.indptr), shape), fine, 0)
 
 
-def along(matrix: Any, array: Floats, axis: int) -> Floats:
+def along(matrix: Floats | sparse.csr_array, array: Floats, axis: int) -> Floats:
     """Multiply one axis of an array by a matrix."""
     moved = np.moveaxis(array, axis, 0)
     product = matrix @ moved.reshape(len(moved), math.prod(moved.shape[1:]))

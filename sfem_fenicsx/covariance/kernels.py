@@ -1,14 +1,14 @@
-"""A correlation as the integrals need it: checked, scaled, and summed over clouds of points."""
+"""Correlation kernels: validated and scaled correlations, and their sums over quadrature points."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from sfem_fenicsx.covariance.exponentials import exponential_sums
-from sfem_fenicsx.covariance.sums import block_sums, lag_sums, packed, pair_sums
+from sfem_fenicsx.covariance.sums import block_sums, lag_sums, pack_clouds, pair_sums
 from sfem_fenicsx.probability.distributions.correlations import (
     Correlation,
     CorrelationFunction,
@@ -28,24 +28,24 @@ NEGLIGIBLE = 1e-15
 
 
 class Clouds(NamedTuple):
-    """Weighted points for each of several cells, padded with zero weights to one length."""
+    """The quadrature points of several cells, padded with zero weights to a common length."""
 
     points: Floats  # (cells, length, gdim)
     weights: Floats  # (cells, length)
     counts: Ints  # (cells,)
 
 
-def name_of(correlation: Any) -> str:
-    """How messages call a correlation."""
+def name_of(correlation: object) -> str:
+    """The name of a correlation, for use in messages."""
     if isinstance(correlation, Correlation | CorrelationSum):
         return repr(correlation)
     return getattr(correlation, "__name__", None) or type(correlation).__name__
 
 
 class InvalidCorrelationError(errors.ValueError):
-    """A function is not a correlation."""
+    """A function that was given as a correlation is not a valid correlation."""
 
-    def __init__(self, correlation: Any, reason: str) -> None:
+    def __init__(self, correlation: object, reason: str) -> None:
         super().__init__(
             f"{name_of(correlation)} is not a valid correlation: {reason}. A correlation is "
             "symmetric and positive semi-definite, with ρ(x, x) = 1."
@@ -56,7 +56,7 @@ class Kernel:
     """A user's correlation function, of which nothing is assumed.
 
     Args:
-        correlation: ρ(x, y).
+        correlation: The function ρ(x, y).
         probes: Points of shape `(n, gdim)` that span the domain.
     """
 
@@ -69,8 +69,13 @@ class Kernel:
 
     @property
     def key(self) -> Key:
-        """All that defines ρ, or None where a user's code does."""
+        """The values that define ρ, or None if a user's code defines it."""
         return None
+
+    @property
+    def padded_metric(self) -> Floats:
+        """The metric, padded with zeros to the three columns that compiled code expects."""
+        return np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         """ρ between points of shape `(..., gdim)` that broadcast."""
@@ -80,8 +85,8 @@ class Kernel:
         if values.shape != (len(rows),):
             raise errors.ValueError(
                 f"The correlation {name_of(self.correlation)} must take two arrays of shape "
-                f"{rows.shape}, one point a row, and return shape ({len(rows)},), but returned "
-                f"{values.shape}."
+                f"{rows.shape}, with one point in each row, and return shape ({len(rows)},), but "
+                f"returned {values.shape}."
             )
         if not (np.abs(values) <= 1 + 1e-9).all():
             worst = values[np.argmax(np.abs(values))]
@@ -108,7 +113,7 @@ class Kernel:
         return total
 
     def lag_means(self, axes: Floats, lags: Floats, weights: Floats, centres: Floats) -> Floats:
-        """Σ w ρ across each lag, given in the `axes` of each cell, and about the cell's centre."""
+        """Σ w ρ over lags that are given in each cell's `axes` and centred on its centre."""
         means = np.empty(len(axes))
         for part in chunks(len(axes), 1e5 / len(weights)):
             half = np.tensordot(axes[part], lags / 2, (1, 1)).mT
@@ -148,8 +153,8 @@ class Kernel:
 class StationaryKernel(Kernel):
     """A `Correlation`, with its profile in a table that compiled code reads.
 
-    The table holds cubics in √r, in which a cusp at r = 0 is smooth. They are good to 1e-10 where
-    the profile is smooth.
+    The table holds piecewise cubics in √r, a variable in which a cusp at r = 0 is smooth. The
+    cubics are accurate to 1e-10 where the profile is smooth.
     """
 
     stationary = True
@@ -162,7 +167,7 @@ class StationaryKernel(Kernel):
         self.reach = self._reach(NEGLIGIBLE)
         """The scaled distance beyond which ρ is zero or negligible."""
         self.compact = not correlation.profile(np.array([1.0, 1.2, 1.5])).any()
-        """Whether ρ ends at r = 1, where it may have a kink."""
+        """Whether ρ has compact support that ends at r = 1, where it may have a kink."""
         self._is_exponential = type(correlation) in (Exponential, SeparableExponential)
         self._tables: dict[float, Floats] = {}
         if not self.is_builtin:
@@ -175,7 +180,7 @@ class StationaryKernel(Kernel):
 
     @property
     def is_builtin(self) -> bool:
-        """Whether the model is one of this library's, which are known to be valid."""
+        """Whether the model is built into this library, and so is known to be valid."""
         return type(self.correlation).__module__ == Correlation.__module__
 
     @property
@@ -206,12 +211,12 @@ class StationaryKernel(Kernel):
 
     @property
     def lengths(self) -> Floats:
-        """Half of the scale of fluctuation along each coordinate axis: 1/β of the papers."""
+        """Half of the scale of fluctuation along each axis: 1/β in Knabe and Różyński's papers."""
         rates = np.linalg.norm(self.metric, ord=self.norm, axis=1)
         return line_integral(self.correlation) / 2 / rates
 
     def steps_within_reach(self, steps: Floats, negligible: float = NEGLIGIBLE) -> Floats:
-        """How many of each of a grid's steps, its rows, a lag can have before ρ is negligible."""
+        """The largest lag at which ρ is not negligible, in multiples of each row of `steps`."""
         return self._reach(negligible) * np.linalg.norm(np.linalg.pinv(steps @ self.metric), axis=0)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
@@ -236,25 +241,19 @@ class StationaryKernel(Kernel):
         return values
 
     def sums(self, a: Clouds, b: Clouds, i: Ints, j: Ints, shifts: Floats | None) -> Floats:
-        origin = a.points[0, 0]
-        metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
+        origin, metric = a.points[0, 0].copy(), self.padded_metric
         moved = np.zeros((0, 3)) if shifts is None else shifts @ metric
         i, j = np.asarray(i, np.int64, order="C"), np.asarray(j, np.int64, order="C")
-        x = packed(np.ascontiguousarray(a.points), a.weights, origin.copy(), metric)
-        y = (
-            x
-            if b is a
-            else packed(np.ascontiguousarray(b.points), b.weights, origin.copy(), metric)
-        )
+        x = pack_clouds(np.ascontiguousarray(a.points), a.weights, origin, metric)
+        y = x if b is a else pack_clouds(np.ascontiguousarray(b.points), b.weights, origin, metric)
         if self._is_exponential:
             return exponential_sums(x, a.counts, y, b.counts, i, j, moved, self.norm)
         span = sum(np.abs(v).max(initial=0.0) for v in (x[:, :3], y[:, :3], moved)) * 3
         return pair_sums(x, a.counts, y, b.counts, i, j, moved, *self._lookup(span), self.norm)
 
     def block_sums(self, clouds: Clouds, rows: slice) -> Floats:
-        """`sums` between some clouds and all from the first of them on, in the Euclidean norm."""
-        metric = np.pad(self.metric, ((0, 0), (0, 3 - len(self.metric))))
-        x = (clouds.points - clouds.points[0, 0]) @ metric
+        """`sums` between the clouds `rows` and all clouds from `rows.start` on, in the 2-norm."""
+        x = (clouds.points - clouds.points[0, 0]) @ self.padded_metric
         later = (np.ascontiguousarray(a[rows.start :].T) for a in (x.mT, clouds.weights))
         return block_sums(*later, rows.stop - rows.start, *self._lookup(6 * np.abs(x).max()))
 
@@ -297,14 +296,13 @@ class StationaryKernel(Kernel):
         bound = third + 3 * second / r + 3 * first / r**2 if self.norm == 2 else 5 * third
         return r, np.maximum.accumulate(np.maximum(bound, np.abs(f[0]))[::-1])[::-1]
 
-    def gap_for(self, bound: Floats) -> Floats:
-        """The scaled distance beyond which `third_derivative` is below a bound."""
+    def distance_for_bound(self, bound: Floats) -> Floats:
+        """The scaled distance beyond which `third_derivative_bound` is below `bound`."""
         r, envelope = self._envelope
-        return np.append(r, np.inf)[
-            np.minimum(np.searchsorted(-envelope, -bound, "right") + 1, len(r))
-        ]
+        beyond = np.searchsorted(-envelope, -bound, "right") + 1
+        return np.append(r, np.inf).take(beyond, mode="clip")
 
-    def third_derivative(self, gap: Floats) -> Floats:
+    def third_derivative_bound(self, gap: Floats) -> Floats:
         """A bound on the third derivatives of ρ at scaled distances beyond `gap`."""
         r, bound = self._envelope
         index = np.clip(gap, r[0], r[-1])
@@ -315,10 +313,10 @@ class StationaryKernel(Kernel):
 
 
 class SumKernel(Kernel):
-    """A sum of models. What needs one metric takes that of the largest share.
+    """A sum of models. Its metric is the metric of the term with the largest variance.
 
     Attributes:
-        terms: Each share of the variance, with its kernel.
+        terms: The fraction of the variance and the kernel of each term.
     """
 
     def __init__(self, correlation: CorrelationSum, probes: Floats) -> None:
@@ -342,7 +340,7 @@ class SumKernel(Kernel):
         return all(kernel.smooth for _, kernel in self.terms)
 
 
-def kernel_of(correlation: Any, probes: Floats) -> Kernel:
+def kernel_of(correlation: CorrelationFunction, probes: Floats) -> Kernel:
     """Wrap a model or a user's function for points like `probes`, and check that it is valid."""
     if isinstance(correlation, Correlation):
         return StationaryKernel(correlation, probes)

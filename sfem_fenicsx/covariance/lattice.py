@@ -25,14 +25,14 @@ _ALIKE = 200_000  # consecutive lags that are integrated by the same rules
 _NONE = np.iinfo(np.int64).max
 
 
-class Items(NamedTuple):
-    """Which of some numbered cells or points this rank has. Its methods are collective.
+class DistributedItems(NamedTuple):
+    """The numbered cells or points that this rank holds. All methods are collective.
 
     Attributes:
-        comm: The ranks that share them.
-        numbers: Those of the local ones, in increasing order.
-        owned: Whether this rank answers for each.
-        exact: Whether a grid's steps must have the bits that they have on one rank.
+        comm: The ranks that share the items.
+        numbers: The global numbers of the local items, in increasing order.
+        owned: Whether this rank owns each local item.
+        exact: Whether the fitted steps of a grid must be bitwise equal to those found on one rank.
     """
 
     comm: MPI.Comm
@@ -41,7 +41,7 @@ class Items(NamedTuple):
     exact: bool = True
 
     def first(self, marked: Bools) -> int:
-        """The least number among the marked items."""
+        """The smallest global number among the marked items."""
         return self.comm.allreduce(int(self.numbers[marked].min(initial=_NONE)), min)
 
     def rows_at(self, which: Ints, rows: Any) -> Any:
@@ -60,11 +60,12 @@ class Lattice:
     Attributes:
         steps: One step along each axis, as rows.
         shape: The number of positions along each axis.
-        index: The position in steps, from zero, of each item at hand: `(items, axes)`.
-        kind: Their kinds. A grid of squares has one kind, and of their halves two.
+        index: The position of each local item in steps from zero, with shape `(items, axes)`.
+        kind: The kind of each local item. A grid of squares has one kind, and a grid of squares
+            that are split into triangles has two.
         firsts: The number of the first item of each kind.
-        homes: The positions of those.
-        examples: Their cells or points.
+        homes: The position in steps of the first item of each kind.
+        examples: The cell or point of the first item of each kind.
     """
 
     steps: Floats
@@ -89,11 +90,13 @@ class Lattice:
         return rows, self.kind * strides[1] + place
 
 
-def kinds_of(cells: Cells, first: Cells, tolerance: float, items: Items) -> Ints | None:
-    """Each cell's kind, if all are moved copies of a few."""
+def classify_cells(
+    cells: Cells, first: Cells, tolerance: float, items: DistributedItems
+) -> Ints | None:
+    """The kind of each cell, or None unless all cells are translated copies of a few cells."""
     if not items.comm.allreduce(bool(cells.affine.all()), MPI.LAND):
         return None
-    # A cell's second and third moments tell its shape, whatever the order of its vertices.
+    # A cell's second and third moments identify its shape, whatever the order of its vertices.
     size, marks = np.abs(first.axes[0]).max(), np.empty((len(cells), 12))
     angles = np.random.default_rng(0).standard_normal((cells.gdim, 6))
     for part in chunks(len(cells), 2e4):
@@ -111,7 +114,7 @@ def kinds_of(cells: Cells, first: Cells, tolerance: float, items: Items) -> Ints
 
 
 def find_lattice(
-    points: Floats, kind: Ints, frame: Floats, tolerance: float, items: Items
+    points: Floats, kind: Ints, frame: Floats, tolerance: float, items: DistributedItems
 ) -> Lattice | None:
     """The grid along the rows of `frame` on which the points of each kind lie, or None."""
     frame, comm = frame / np.linalg.norm(frame, axis=1, keepdims=True), items.comm
@@ -141,7 +144,7 @@ def find_lattice(
 
 
 def _least_gap(comm: MPI.Comm, values: Floats, noise: float) -> float:
-    """The least distance between all ranks' values that is more than noise."""
+    """The smallest gap larger than `noise` between the sorted values of all ranks."""
     route = exchange.Route.by_key(comm, values := np.unique(values))
     values = np.sort(route.send(values))
     ends = np.concatenate(comm.allgather(values[-1:])[: comm.rank] or [values[:0]])
@@ -149,8 +152,8 @@ def _least_gap(comm: MPI.Comm, values: Floats, noise: float) -> float:
     return comm.allreduce(float(gaps[gaps > noise].min(initial=np.inf)), min)
 
 
-def _fitted_steps(index: Ints, lags: Floats, items: Items) -> Floats:
-    """Steps fitted to all points carry less rounding than one gap does."""
+def _fitted_steps(index: Ints, lags: Floats, items: DistributedItems) -> Floats:
+    """Fit the steps to all points by least squares, which has less rounding error than one gap."""
     comm, own = items.comm, items.owned
     if comm.size == 1:
         return np.linalg.lstsq(index, lags)[0]
@@ -170,25 +173,25 @@ def lag_table(
 
     Args:
         lattice: The grid.
-        kernel: The correlation.
+        kernel: The correlation kernel.
         reach: The largest lag along each axis.
-        rows: The entries of the first axis that are wanted. By default all.
+        rows: The entries to compute along the first lag axis. By default all are computed.
 
     Returns:
-        Shape `(kinds, kinds, 2 reach₀ + 1, …)`. The lag leads from the first item to the second.
+        An array of shape `(kinds, kinds, 2 reach₀ + 1, …)`. The lag points from the first item to
+        the second.
     """
     shape = tuple(2 * n + 1 for n in reach)
     rows, width = np.arange(shape[0]) if rows is None else rows, math.prod(shape[1:])
     flat, kinds = (rows[:, None] * width + np.arange(width)).ravel(), len(lattice.firsts)
     table = np.empty((kinds, kinds, len(flat)))
-    for a in range(kinds):
-        for b in range(a, kinds):
-            table[a, b], table[b, a] = _at_lags(lattice, kernel, reach, (a, b), flat)
+    for a, b in itertools.combinations_with_replacement(range(kinds), 2):
+        table[a, b], table[b, a] = _at_lags(lattice, kernel, reach, (a, b), flat)
     return table.reshape(kinds, kinds, len(rows), *shape[1:])
 
 
 def between_items(lattice: Lattice, kernel: StationaryKernel, i: Ints, j: Ints) -> Floats:
-    """What `lag_table` holds for some pairs of the items at hand, which broadcast."""
+    """The entries of `lag_table` for the local items `i` and `j`, which broadcast."""
     reach = tuple(n - 1 for n in lattice.shape)
     shape = [2 * n + 1 for n in reach]
     place, kinds = np.asarray(np.ravel_multi_index(lattice.index.T, shape)), len(lattice.firsts)
@@ -212,7 +215,7 @@ def _at_lags(
     """Some entries of the flattened `lag_table`: for kinds a ≤ b, and for b with a, as two rows."""
     (a, b), shape = kinds, tuple(2 * n + 1 for n in reach)
     size = math.prod(shape)
-    # The table of b with a is the mirror image. So for a kind with itself, half of the lags do.
+    # The table of b with a is the mirror image. So for a = b, half of the lags are enough.
     wanted = (
         np.minimum(flat, size - 1 - flat)[None] if a == b else np.array([flat, size - 1 - flat])
     )

@@ -1,4 +1,4 @@
-"""Which cells or points a space samples a field at, and which rank has each."""
+"""The cells or points at which a space samples a field, and their distribution over the ranks."""
 
 import functools
 from dataclasses import replace
@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.cells import Cells, nearness_in
-from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature
+from sfem_fenicsx.meshes.cells import Cells, point_tolerance
+from sfem_fenicsx.meshes.spaces import is_cellwise, is_nodal, is_quadrature, size_of
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.files.archives import Streamed
@@ -23,29 +23,31 @@ from sfem_fenicsx.runtime.parallel import exchange
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed, wait_for_all
 
 MOST_REPLICATED = 20_000
-"""The most cells of a distributed mesh that every rank holds from the start."""
+"""The largest number of cells for which every rank holds the whole of a distributed mesh."""
 
 
 class Layout:
-    """The *sites* of a space, numbered whatever the partition. Collective.
+    """The *sites* of a space, numbered independently of the partition. Collective.
 
-    A rank knows its own sites. `cells`, `points`, `region`, `owner`, `of_cell` and `weights` cover
-    all of them, and where `is_distributed` their first use is collective: it gathers them.
+    Each site is a cell of a DG0 space, or a dof position of any other space. Each rank holds its
+    local sites. `cells`, `points`, `region`, `owner`, `of_cell` and `weights` cover all sites. If
+    `is_distributed`, their first use gathers them, and so is collective.
 
     Attributes:
         is_distributed: Whether the mesh is distributed, and too large to be gathered without need.
-        total: The number of the mesh's cells.
-        cell_count: The number that the field covers.
-        inside: The local cells that it covers, ghosts included, in the order of the sites' cells.
-        local_cells: Those cells.
-        cell_owned: Whether this rank owns each of them.
+        total: The number of cells in the mesh.
+        cell_count: The number of cells that the field covers.
+        inside: The indices of the local cells that the field covers, ghosts included, in the order
+            of `cells`.
+        local_cells: The geometry of the cells in `inside`.
+        cell_owned: Whether this rank owns each cell in `inside`.
         local: The sites of this rank's dofs, in increasing order.
-        local_points: Their positions; for cells, the centroids.
-        owned: Whether this rank answers for each of them.
+        local_points: The positions of the local sites. The position of a cell is its centroid.
+        owned: Whether this rank owns each local site.
         of_dof: Each local dof's position in `local`, or −1 outside the field's cells.
         bounds: The lowest and the highest corner of a box around the field's cells.
-        mesh_bounds: The same around the whole mesh.
-        rounding: As for `Cells`.
+        mesh_bounds: The lowest and the highest corner of a box around the whole mesh.
+        rounding: The rounding error of the coordinates, as in `Cells.rounding`.
     """
 
     def __init__(self, V: fem.FunctionSpace, cells: npt.ArrayLike | None = None) -> None:
@@ -56,15 +58,18 @@ class Layout:
         cell_map = msh.topology.index_map(msh.topology.dim)
         self.total, self.gdim, self.tdim = cell_map.size_global, own.gdim, own.tdim
         self.is_distributed = self.comm.size > 1 and self.total > MOST_REPLICATED
-        self.mesh_bounds, rounding = self._box(own), self.comm.allreduce(own.rounding, max)
+        self.mesh_bounds = ordering.global_bounds(self.comm, own.bounds)
+        rounding = self.comm.allreduce(own.rounding, max)
         places, self.cell_count = self._places(order, cells)
         inside = np.flatnonzero(places >= 0)
         self.inside = inside = inside[np.argsort(places[inside])]
         self.local_cells, self.cell_owned = own[inside], inside < cell_map.size_local
         self._cell_places, self._mesh_places = places[inside], order[inside]
-        self._whole: dict[str, Any] = {}  # Copies share it.
+        self._whole: dict[str, Any] = {}  # Shallow copies share the gathered arrays.
         del own, places
-        self.bounds = self.mesh_bounds if cells is None else self._box(self.local_cells)
+        self.bounds = self.mesh_bounds
+        if cells is not None:
+            self.bounds = ordering.global_bounds(self.comm, self.local_cells.bounds)
         self.rounding = self.comm.allreduce(self.local_cells.rounding, max)
         if self.cellwise:
             self._number_cells()
@@ -78,12 +83,8 @@ class Layout:
     def __len__(self) -> int:
         return self._size
 
-    def _box(self, cells: Cells) -> Floats:
-        boxes = np.array(self.comm.allgather(cells.bounds))
-        return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
-
     def _places(self, order: Ints, cells: npt.ArrayLike | None) -> tuple[Ints, int]:
-        """Each local cell's place among the field's, or −1; and the number of those."""
+        """Each local cell's index among the field's cells, or −1, and the number of those cells."""
         if cells is None:
             return order, self.total
         chosen = np.asarray(cells)
@@ -100,18 +101,15 @@ class Layout:
             raise errors.ValueError("cells is empty on every rank. Check the tag or the marker.")
         return places, count
 
-    def _dof_count(self) -> int:
-        return self.space.dofmap.index_map.size_local + self.space.dofmap.index_map.num_ghosts
-
     def _number_cells(self) -> None:
         self.local, self.owned, self._size = self._cell_places, self.cell_owned, self.cell_count
-        self.of_dof: Ints = np.full(self._dof_count(), -1)
+        self.of_dof: Ints = np.full(size_of(self.space), -1)
         self.of_dof[self.space.dofmap.list[self.inside, 0]] = np.arange(len(self.inside))
         with raise_on_all_ranks(self.comm):  # A cell may have no volume.
             self.local_points = self.local_cells.centroids
 
     def _number_dofs(self, order: Ints) -> None:
-        """A dof's site goes by the first cell that has it, and takes its position from that."""
+        """Number the sites, and find their positions, by the first cell that contains each dof."""
         V, reference = self.space, self.space.element.interpolation_points
         first = ordering.first_appearances(V, order, self.inside)
         cell, number = np.divmod(first, len(reference))
@@ -142,7 +140,7 @@ class Layout:
     @property
     def nearness(self) -> float:
         """The distance below which two points count as one."""
-        return nearness_in(self.bounds, self.rounding)
+        return point_tolerance(self.bounds, self.rounding)
 
     @property
     def is_partial(self) -> bool:
@@ -150,7 +148,7 @@ class Layout:
         return self.cell_count < self.total
 
     def gather(self) -> None:
-        """Give every rank all cells and sites, which any rank may then use alone. Collective."""
+        """Copy all cells and sites to every rank, so that later uses are local. Collective."""
         if self._whole:
             return
         cells, points, region = self.local_cells, self.local_points, self._mesh_places
@@ -183,12 +181,12 @@ class Layout:
 
     @functools.cached_property
     def region(self) -> Ints:
-        """The places of `cells` among those of the mesh."""
+        """The index of each of `cells` in the partition-independent order of the mesh's cells."""
         return self._of_whole("region")
 
     @functools.cached_property
     def owner(self) -> Ints:
-        """The rank that answers for each site."""
+        """The rank that owns each site."""
         return self._of_whole("owner")
 
     @property
@@ -209,7 +207,7 @@ class Layout:
         return exchange.gathered(self.comm, self._cell_places[own], rows[self.inside[own]])
 
     def rows_at(self, which: Ints, rows: Any) -> Any:
-        """For a few sites, on every rank, the rows that each has for its local ones. Collective."""
+        """The rows of the sites `which` on every rank, from `rows` for local sites. Collective."""
         return exchange.picked(self.comm, self.local, self.owned, which, rows)
 
     def cells_at(self, which: Ints) -> Cells:
@@ -220,7 +218,7 @@ class Layout:
         return replace(self.local_cells, nodes=nodes)
 
     def outermost(self) -> Floats:
-        """Positions of sites that are the least and the greatest along each axis. Collective."""
+        """The positions of the extreme sites along each axis, minima first. Collective."""
         x = self.local_points
         ends = [*x.argmin(axis=0), *x.argmax(axis=0)] if len(x) else []
         x = np.concatenate(self.comm.allgather(x[ends]))
@@ -232,29 +230,27 @@ class Layout:
 
     @functools.cached_property
     def local_weights(self) -> Floats:
-        """The volume that each local site stands for. Collective."""
+        """The volume that each local site represents. Collective."""
         if self.cellwise:
             return self.local_cells.volumes
         nodes = self.of_local_cell
-        shares = (self.local_cells.volumes * self.cell_owned / nodes.shape[1]).repeat(
-            nodes.shape[1]
-        )
-        own = np.bincount(nodes.ravel(), shares, len(self.local)).astype(float)
-        return exchange.totals_by_key(self.comm, self.local, own)
+        shares = self.local_cells.volumes * self.cell_owned / nodes.shape[1]
+        own = np.bincount(nodes.ravel(), shares.repeat(nodes.shape[1]), len(self.local))
+        return exchange.totals_by_key(self.comm, self.local, own.astype(float))
 
     @functools.cached_property
     def weights(self) -> Floats:
-        """That of each site. Collective."""
+        """The volume that each site represents. Collective."""
         return self._gathered(self.local_weights)
 
     def mean(self, values: Floats) -> Floats:
-        """The mean over the domain of values at the local sites, their first axis. Collective."""
+        """The domain mean of values whose first axis runs over the local sites. Collective."""
         weights = self.local_weights * self.owned
         total = summed(self.comm, np.append(weights @ values, weights.sum()))
         return total[:-1] / total[-1]
 
     def to_dofs(self, values: Floats) -> Floats:
-        """Take values at the local sites, along the last axis, to the local dofs."""
+        """Map values from the local sites to the local dofs, along the last axis."""
         if not len(self.local):
             return np.zeros((*values.shape[:-1], len(self.of_dof)))
         at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
@@ -272,11 +268,11 @@ class Layout:
         return ordering.in_order(self.comm, np.where(self.owned, self.local, -1), rows, len(self))
 
     def everywhere(self, values: Floats) -> Floats:
-        """One value for each of all sites, from those at the local ones. Collective."""
+        """The values at all sites, from each rank's values at its local sites. Collective."""
         return np.concatenate(list(self.streamed(values[:, None]).blocks))[:, 0]
 
     def at_local(self, values: Floats) -> Floats:
-        """The columns for the local sites, of rows over all sites."""
+        """Select the columns of the local sites from an array with a column for every site."""
         return values if len(self.local) == len(self) else values[:, self.local]
 
     def from_local(self, values: Floats) -> Floats:
@@ -291,7 +287,7 @@ class Layout:
 
 
 def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
-    """The points without repeats, in order of first appearance, and where each point went."""
+    """The distinct points in order of first appearance, and each point's index among them."""
     pairs = KDTree(points).query_pairs(tolerance, output_type="ndarray")
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
     label = connected_components(graph, directed=False)[1]
@@ -300,7 +296,7 @@ def distinct(points: Floats, tolerance: float) -> tuple[Floats, Ints]:
 
 
 def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """Raise unless a random field can live on V."""
+    """Return V if it can hold a random field, and raise otherwise."""
     if not isinstance(V, fem.FunctionSpace):
         raise errors.TypeError(
             f'Expected a space such as fem.functionspace(mesh, ("DG", 0)), but got a '
@@ -308,7 +304,7 @@ def checked_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
         )
     if V.component() and not V.value_shape:
         raise errors.ValueError(
-            "A random field needs a scalar space of its own, but got a part of another, such as "
+            "A random field needs a scalar space of its own, but got a subspace such as "
             "W.sub(0). Use W.sub(0).collapse()[0]."
         )
     if V.value_shape or not is_nodal(V):

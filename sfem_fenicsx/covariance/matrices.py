@@ -1,6 +1,4 @@
-"""The exact covariances of a space's dofs, for users."""
-
-from typing import Any
+"""Public functions for the exact covariances of a space's dofs."""
 
 import numpy as np
 import numpy.typing as npt
@@ -9,19 +7,20 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.layout import checked_space
 from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.meshes.spaces import global_size
+from sfem_fenicsx.probability.distributions.correlations import CorrelationFunction
 from sfem_fenicsx.runtime.arrays import Floats, as_points, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 
 
 def covariance_matrix(
-    V: fem.FunctionSpace, correlation: Any, *, average: bool | None = None
+    V: fem.FunctionSpace, correlation: CorrelationFunction, *, average: bool | None = None
 ) -> Floats:
-    """The covariance of the Gaussian field z at a space's dofs. Collective.
+    """The covariance matrix of the standard Gaussian field z at a space's dofs. Collective.
 
     Args:
         V: A scalar Lagrange, DG or quadrature space.
-        correlation: A model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
-        average: Whether DG0 holds cell averages, which is the default, or midpoint values.
+        correlation: A correlation model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
+        average: Whether a DG0 space holds cell averages (the default) or midpoint values.
 
     Returns:
         A dense symmetric matrix over the local dofs, ghosts included, in their order.
@@ -36,21 +35,25 @@ def covariance_matrix(
 
 
 def covariance_with_points(
-    V: fem.FunctionSpace, correlation: Any, points: npt.ArrayLike, *, average: bool | None = None
+    V: fem.FunctionSpace,
+    correlation: CorrelationFunction,
+    points: npt.ArrayLike,
+    *,
+    average: bool | None = None,
 ) -> Floats:
-    """The covariance of z at a space's dofs with its values at points. Collective.
+    """The covariance of the standard Gaussian field z at dofs with z at points. Collective.
 
     Args:
-        V: As for `covariance_matrix`.
-        correlation: The same.
-        points: Shape `(n, gdim)`, inside the mesh or not.
-        average: The same.
+        V: A scalar Lagrange, DG or quadrature space.
+        correlation: A correlation model, or a function ρ(x, y) of two arrays of shape `(n, gdim)`.
+        points: Coordinates of shape `(n, gdim)`. The points may lie outside the mesh.
+        average: Whether a DG0 space holds cell averages (the default) or midpoint values.
 
     Returns:
-        Shape `(local dofs, n)`, ghosts included.
+        An array of shape `(local dofs, n)`, ghosts included.
     """
     x = as_points("points", points, checked_space(V).mesh.geometry.dim)
     size = 16.0 * len(x) * global_size(V) / V.mesh.comm.size
-    require_memory(size, f"The covariance with {len(x):,} points", "Ask for fewer at a time.")
+    require_memory(size, f"The covariance with {len(x):,} points", "Pass fewer points at a time.")
     sites = FieldDofs(V, correlation, average)
     return sites.covariance_with(x, sites.local)[sites.of_dof]

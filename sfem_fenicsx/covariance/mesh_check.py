@@ -1,4 +1,4 @@
-"""Judge a mesh against a correlation, by the rules of Knabe and Różyński."""
+"""Check a mesh's resolution of a correlation, by the rules of Knabe and Różyński."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -39,12 +39,12 @@ def induced_anisotropy(
     100 (max − min) / max over the directions 0°, 15°, … 90°.
 
     Args:
-        correlation: A stationary model.
-        size: The sides `(l, t)`.
-        diagonals: The distance between the centres, in diagonals of a rectangle.
+        correlation: A stationary correlation model.
+        size: The side lengths `(l, t)` of each rectangle.
+        diagonals: The distance between the centres, in multiples of a rectangle's diagonal.
 
     Returns:
-        A percentage.
+        The anisotropy in per cent.
     """
     sides = checked_sides(size)
     if len(sides) != 2:
@@ -57,20 +57,21 @@ def induced_anisotropy(
 
 @dataclass(frozen=True, repr=False)
 class MeshCheck:
-    """The cells of a mesh against a correlation, as DG0 Functions. Print it for the summary.
+    """The result of `check_mesh`, with a DG0 Function for each measure. Print it for a summary.
 
-    Lengths are measured in the correlation's own axes, with β = 2 / θ. A cell counts as the box
-    that has its second moments, with l its longest side and t its shortest.
+    Lengths are measured along the correlation's own axes, with β = 2 / θ for the scale of
+    fluctuation θ. Each cell is treated as the box with the same second moments, whose longest side
+    is l and whose shortest side is t.
 
     Attributes:
         variance_reduction: The variance of the cell's average, for a field of unit variance.
-        beta_l: βl.
-        aspect_ratio: l / t.
-        utilisation: βl over its limit: 2 for squares (l/t up to 1.05), 1 up to l/t = 1.25, and 0.5
-            beyond. A cell above one is too coarse by that factor.
-        passed: Whether no cell is.
+        beta_l: The dimensionless cell size βl.
+        aspect_ratio: The ratio l / t.
+        utilisation: βl divided by its limit. The limit is 2 for squares (l/t ≤ 1.05), 1 for l/t ≤
+            1.25, and 0.5 beyond. A cell with a utilisation above one is too coarse by that factor.
+        passed: Whether no cell is too coarse.
         cell_size: The largest sides along the correlation's axes that would pass.
-        summary: All this in words.
+        summary: A description of the result in words.
     """
 
     variance_reduction: fem.Function
@@ -88,7 +89,8 @@ class MeshCheck:
 def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     """Check whether a mesh's cells are small and square enough for local averages. Collective.
 
-    It judges the random field alone. `multilevel_monte_carlo` measures the error of the solution.
+    The check covers only the discretisation of the random field. `multilevel_monte_carlo` measures
+    the discretisation error of the solution.
     """
     if not isinstance(mesh, Mesh):
         raise errors.TypeError(f"Expected a DOLFINx mesh, but got a {type(mesh).__name__}.")
@@ -96,17 +98,15 @@ def check_mesh(mesh: Mesh, correlation: Correlation) -> MeshCheck:
     sites = FieldDofs(V := space_on(mesh, ("DG", 0)), correlation)
     measures = _measures(sites.local_cells, kernel)
     names = ("variance_reduction", "beta_l", "aspect_ratio", "utilisation")
-    functions = [
-        function_with(V, name, sites.to_dofs(values))
+    functions = {
+        name: function_with(V, name, sites.to_dofs(values))
         for name, values in zip(names, (sites.local_variances, *measures), strict=True)
-    ]
+    }
     passed = sites.largest(measures[2]) <= _ROUNDING
     summary = _summary(
         kernel, sites.comm, sites.local_variances, *(x[sites.owned] for x in measures)
     )
-    return MeshCheck(
-        functions[0], functions[1], functions[2], functions[3], passed, _sizes(kernel), summary
-    )
+    return MeshCheck(**functions, passed=passed, cell_size=_sizes(kernel), summary=summary)
 
 
 def _measures(cells: Cells, kernel: StationaryKernel) -> tuple[Floats, Floats, Floats]:
@@ -122,7 +122,7 @@ def _sizes(kernel: StationaryKernel) -> tuple[float, ...]:
 
 
 def _summary(kernel: StationaryKernel, comm: MPI.Comm, variances: Floats, *measures: Floats) -> str:
-    """The words for the cells that the ranks of `comm` have between them. Collective."""
+    """The summary text for the cells of all ranks of `comm`. Collective."""
 
     def span(values: Floats) -> str:
         ends = comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)])
@@ -152,27 +152,27 @@ def _summary(kernel: StationaryKernel, comm: MPI.Comm, variances: Floats, *measu
     )
 
 
-def _leading(sites: FieldDofs) -> FieldDofs:
-    """A sum of models is judged by its largest share."""
+def _dominant_term(sites: FieldDofs) -> FieldDofs:
+    """The term with the largest variance for a sum of models, and otherwise `sites` itself."""
     return max(sites.terms, key=lambda term: term[0])[1] if sites.terms else sites
 
 
 def summary_of(sites: FieldDofs) -> str | None:
-    """The summary for a field's cells, if its correlation is a model. Collective if spread."""
-    sites = _leading(sites)
+    """The mesh summary for a field, or None for a user's function. Collective if distributed."""
+    sites = _dominant_term(sites)
     if not isinstance(sites.kernel, StationaryKernel):
         return None
     spread = sites.is_distributed
     cells = sites.local_cells[sites.cell_owned] if spread else sites.cells
     measures, few = _measures(cells, sites.kernel), min(len(cells), 50)
     extremes = cells[np.argsort(measures[0])[[*range(-few, few)]]]
-    variances = CellAverages(extremes, sites.kernel).variances if few else np.zeros(0)
+    variances = CellAverages(extremes, sites.kernel).variances
     return _summary(sites.kernel, sites.comm if spread else MPI.COMM_SELF, variances, *measures)
 
 
 def coarseness(sites: FieldDofs) -> str | None:
-    """A warning's text, if some of a field's cells are far too coarse. Collective."""
-    kernel, cells = _leading(sites).kernel, sites.local_cells
+    """The text of a warning if a field's cells are far too coarse, or else None. Collective."""
+    kernel, cells = _dominant_term(sites).kernel, sites.local_cells
     if not isinstance(kernel, StationaryKernel):
         return None
     # A cell is no longer than the diagonal of the box around it, which is cheaper to find.
@@ -192,16 +192,17 @@ def coarseness(sites: FieldDofs) -> str | None:
 
 
 def typical_coarseness(sites: FieldDofs) -> float:
-    """About the median βl, from how far any correlation falls within a cell. Collective."""
+    """Estimate the median βl from the decay of the correlation within a cell. Collective."""
     cells = sites.cells_at(np.arange(0, sites.cell_count, -(-sites.cell_count // 2000)))
     rho = np.median(sites.kernel(cells.centroids[:, None], cells.vertices).min(axis=1))
     return float(-2 * np.log(max(rho, 1e-9)) / cells.tdim**0.5)
 
 
 def ratio_of_lost_variance(beta_l: float) -> float:
-    """By what ratio halving has cut the variance within cells that are now this coarse.
+    """The variance within cells of size βl, divided by the variance within cells twice as large.
 
-    The mesh error from that variance falls no faster. The correlation is taken as exponential.
+    The mesh error that this variance causes falls no faster than this ratio. The correlation is
+    assumed to be exponential.
     """
     x = max(beta_l, 1e-2) * np.array([1.0, 2.0])
     lost = 1 - 2 * (x + np.expm1(-x)) / x**2

@@ -24,7 +24,7 @@ def lag_lengths(x: Floats, y: Floats, i: Ints, j: Ints, shifts: Floats, metric: 
 
 
 @kernel
-def settle(
+def update_active_pairs(
     level: int,
     new: Floats,
     values: Floats,
@@ -37,23 +37,23 @@ def settle(
     caution: float,
     forced: bool,
 ) -> int:
-    """Take in one level's values, and move the pairs that need another to the front of `active`.
+    """Record one level's values, and move the unconverged pairs to the front of `active`.
 
     Args:
-        level: The rule's place on the ladder.
-        new: Its value for each active pair.
+        level: The level of the quadrature rule.
+        new: The value of that rule for each active pair.
         values: The latest value of every pair.
-        active: The pairs that are still climbing.
-        before: How much each of them changed at the level before.
-        tolerance: For every pair.
-        least: The work that every pair needs, unless it is easy.
-        easy: Whether the lowest rule will do.
-        work: The pairs of points in this rule.
-        caution: The error is taken as this many times the change.
-        forced: Whether all pairs go on.
+        active: The pairs that have not converged yet.
+        before: The change in each active pair's value at the previous level.
+        tolerance: The error tolerance of every pair.
+        least: The minimum `work` of every pair, which does not apply to easy pairs.
+        easy: Whether the lowest rule is enough for each pair.
+        work: The number of pairs of quadrature points in this rule.
+        caution: The safety factor from the change in a value to its estimated error.
+        forced: Whether all pairs must go on to the next level.
 
     Returns:
-        How many go on.
+        The number of pairs that need the next level.
     """
     left = 0
     for k in range(len(active)):

@@ -1,4 +1,4 @@
-"""What the dofs of a space stand for: averages over cells, or values at points."""
+"""The sites of a space, which are cell averages or point values, and their covariances."""
 
 import copy
 import functools
@@ -15,17 +15,21 @@ from dolfinx import fem
 from sfem_fenicsx.covariance.averages import CellAverages
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, SumKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import (
-    Items,
+    DistributedItems,
     Lattice,
     between_items,
+    classify_cells,
     find_lattice,
-    kinds_of,
     lag_table,
 )
 from sfem_fenicsx.covariance.layout import Layout, checked_space
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.meshes.spaces import is_cellwise
-from sfem_fenicsx.probability.distributions.correlations import Correlation, CorrelationSum
+from sfem_fenicsx.probability.distributions.correlations import (
+    Correlation,
+    CorrelationFunction,
+    CorrelationSum,
+)
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
@@ -33,15 +37,16 @@ from sfem_fenicsx.runtime.parallel.exchange import Route
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _PROBES = 5000
-_MANY_CELLS = 20_000  # beyond which their number no longer decides the rules of `CellAverages`
+_MANY_CELLS = 20_000  # above this, the rules of `CellAverages` do not depend on the cell count
 _ALIKE = 20_000  # consecutive cells whose variances are integrated by the same rules
 
 
 class FieldDofs(Layout):
     """The distinct cells or points at which a space samples a field, and their covariances.
 
-    It is collective to make. `averages`, `lattice`, `variances`, `between`, `covariance` and
-    `covariance_with` need all sites: see `Layout.gather`. The members named local never do.
+    Construction is collective. `averages`, `lattice`, `variances`, `between`, `covariance` and
+    `covariance_with` need all sites: see `Layout.gather`. Members whose names start with `local`
+    never gather the sites.
 
     Attributes:
         averaged: Whether the sites are the averages over the cells.
@@ -51,7 +56,7 @@ class FieldDofs(Layout):
     def __init__(
         self,
         V: fem.FunctionSpace,
-        correlation: Any,
+        correlation: CorrelationFunction,
         average: bool | None = None,
         cells: npt.ArrayLike | None = None,
     ) -> None:
@@ -68,18 +73,22 @@ class FieldDofs(Layout):
             self.probes = self.points
         self.kernel: Kernel = kernel_of(correlation, self.probes)
 
-    def with_correlation(self, correlation: Any) -> "FieldDofs":
-        """The same sites for another stationary correlation."""
+    def with_correlation(self, correlation: Correlation) -> "FieldDofs":
+        """A copy of these sites with another stationary correlation."""
+        return self._with_kernel(kernel_of(correlation, self.probes))
+
+    def _with_kernel(self, kernel: Kernel, *stale: str) -> "FieldDofs":
+        """A copy with another kernel, without the cached covariances or the `stale` attributes."""
         twin = copy.copy(self)
-        for name in ("averages", "variances", "local_variances", "_lookup"):
+        twin.kernel = kernel
+        for name in ("averages", "variances", "local_variances", "_lookup", *stale):
             vars(twin).pop(name, None)
-        twin.kernel = kernel_of(correlation, self.probes)
         return twin
 
     def sample(self, function: Callable[[Floats], Floats], rates: Floats, width: int) -> Floats:
         """A function's `width` values at the local sites, or their averages over those cells.
 
-        `rates` are as for `Cells.in_batches`.
+        `rates` holds the reciprocal of the function's shortest scale along each axis.
         """
         if self.averaged:
             return self.local_cells.means(function, rates, width)
@@ -90,18 +99,13 @@ class FieldDofs(Layout):
 
     @functools.cached_property
     def terms(self) -> list[tuple[float, "FieldDofs"]]:
-        """For a sum of models, each share with these sites under that model alone. Else empty."""
+        """The variance fraction and the sites of each term of a sum. Empty for other kernels."""
         if not isinstance(self.kernel, SumKernel):
             return []
-        terms = [(share, copy.copy(self)) for share, _ in self.kernel.terms]
-        for (_, term), (_, kernel) in zip(terms, self.kernel.terms, strict=True):
-            term.kernel = kernel
-            for name in ("averages", "lattice", "local_lattice", "variances", "local_variances"):
-                vars(term).pop(name, None)
-        return terms
+        return [(w, self._with_kernel(k, "lattice", "local_lattice")) for w, k in self.kernel.terms]
 
-    def _added(self, of: Callable[["FieldDofs"], Floats]) -> Floats:
-        """Covariances are linear in ρ, and each model has the rules that suit its own lengths."""
+    def _sum_over_terms(self, of: Callable[["FieldDofs"], Floats]) -> Floats:
+        """Sum a covariance over the terms, so each uses the rules that suit its own lengths."""
         total: Any = 0.0
         for share, term in self.terms:
             part = of(term) * share
@@ -118,27 +122,32 @@ class FieldDofs(Layout):
         """The uniform grid of all sites, if there is one and the field is stationary."""
         if not self.kernel.stationary:
             return None
-        everyone = Items(MPI.COMM_SELF, np.arange(len(self)), np.ones(len(self), dtype=bool))
+        everyone = DistributedItems(
+            MPI.COMM_SELF, np.arange(len(self)), np.ones(len(self), dtype=bool)
+        )
         return self._lattice_of(self.cells, self.points, self.cells[:1], everyone)
 
     @functools.cached_property
     def local_lattice(self) -> Lattice | None:
-        """The same grid, with the local sites alone. Collective."""
+        """The grid of `lattice`, restricted to the local sites. Collective."""
         if not self.is_distributed:
             return None if self.lattice is None else self.lattice[self.local]
         if not isinstance(self.kernel, StationaryKernel):
             return None
-        # Where a spectrum sinks to rounding, the last bit of a step decides which waves ξ has.
+        # If the spectrum decays to rounding error, a step's last bit decides which waves ξ has.
         exact = self.kernel.smooth or not np.isfinite(self.kernel.correlation.length).all()
-        own, first = Items(self.comm, self.local, self.owned, exact), self.cells_at(np.arange(1))
+        own, first = (
+            DistributedItems(self.comm, self.local, self.owned, exact),
+            self.cells_at(np.arange(1)),
+        )
         return self._lattice_of(self.local_cells, self.local_points, first, own)
 
     def _lattice_of(
-        self, cells: Cells, points: Floats, first: Cells, items: Items
+        self, cells: Cells, points: Floats, first: Cells, items: DistributedItems
     ) -> Lattice | None:
         tolerance = 4 * self.rounding + 1e-9 * np.abs(first.axes[0]).max()
         kind = (
-            kinds_of(cells, first, tolerance, items)
+            classify_cells(cells, first, tolerance, items)
             if self.cellwise
             else np.zeros(len(points), dtype=int)
         )
@@ -160,7 +169,7 @@ class FieldDofs(Layout):
         if not self.averaged:
             return np.ones(len(self.local))
         if self.terms:
-            return self._added(lambda term: term.local_variances)
+            return self._sum_over_terms(lambda term: term.local_variances)
         if self.local_lattice is not None:
             return self._variances_on(self.local_lattice)
         cells = self.local_cells
@@ -177,7 +186,7 @@ class FieldDofs(Layout):
 
     def _variances_of(self, cells: Cells) -> Floats:
         with raise_on_all_ranks(self.comm):
-            return CellAverages(cells, self.kernel).variances if len(cells) else np.zeros(0)
+            return CellAverages(cells, self.kernel).variances
 
     def _variances_on(self, lattice: Lattice) -> Floats:
         assert isinstance(self.kernel, StationaryKernel)
@@ -185,11 +194,11 @@ class FieldDofs(Layout):
         return table.reshape(table.shape[:2]).diagonal()[lattice.kind]
 
     def few(self, which: Ints, *, by_lags: bool = False) -> "FieldDofs":
-        """Some of the sites, in rising order, as sites of their own on every rank. Collective.
+        """Copy the sites `which`, given in increasing order, to every rank. Collective.
 
-        With `by_lags`, the covariances on a lattice are those of its table to the last digit.
+        With `by_lags`, covariances on a lattice equal the entries of `lag_table` exactly.
         """
-        few = _FewSites(self, self.rows_at(which, self.local_points))
+        few = _SiteSubset(self, self.rows_at(which, self.local_points))
         few.variances = few.local_variances = self.rows_at(which, self.local_variances)
         few.lattice = few.local_lattice = None
         if self.averaged:
@@ -206,7 +215,7 @@ class FieldDofs(Layout):
         if not self.averaged:
             return np.ones(len(self))
         if self.terms:
-            return self._added(lambda term: term.variances)
+            return self._sum_over_terms(lambda term: term.variances)
         return self.averages.variances if self.lattice is None else self._variances_on(self.lattice)
 
     @functools.cached_property
@@ -220,7 +229,7 @@ class FieldDofs(Layout):
         if not self.averaged:
             return self.kernel(self.points[i], self.points[j])
         if self.terms:
-            return self._added(lambda term: term.between(i, j))
+            return self._sum_over_terms(lambda term: term.between(i, j))
         if self.lattice is not None:
             table, rows, columns = self._lookup
             return table[rows[i] + columns[j]]
@@ -228,7 +237,7 @@ class FieldDofs(Layout):
         return self.averages.between(i.ravel(), j.ravel()).reshape(i.shape)
 
     def pairs(self, i: Ints, j: Ints) -> Floats:
-        """`between` for a few pairs, without gathering the sites. Collective."""
+        """Compute `between` for a few pairs, without gathering the sites. Collective."""
         if not len(i):
             return np.zeros(0)
         if not self.is_distributed:
@@ -237,28 +246,28 @@ class FieldDofs(Layout):
         return self.few(which, by_lags=True).between(*places.reshape(2, -1))
 
     def covariance_of(self, which: Ints) -> Floats:
-        """`covariance` for some sites, without gathering the rest. Collective."""
+        """Compute `covariance` for some sites, without gathering the rest. Collective."""
         if not self.is_distributed:
             return self.covariance(which)
         if self.terms:
-            return self._added(lambda term: term.covariance_of(which))
+            return self._sum_over_terms(lambda term: term.covariance_of(which))
         return self.few(which, by_lags=True).covariance()
 
     def points_of(self, which: Ints | None) -> Floats:
-        """The positions of some sites, or with None of the local ones. Collective."""
+        """The positions of the sites `which`, or of the local sites if None. Collective."""
         if which is None:
             return self.local_points
         return self.rows_at(which, self.local_points) if self.is_distributed else self.points[which]
 
     def covariance(self, which: Ints | None = None) -> Floats:
-        """The exact covariance of all sites, or of some in rising order, in a new array."""
+        """A new exact covariance matrix of all sites, or of `which` in increasing order."""
         if which is None:
             require_dense(len(self), 3 if self.terms and self.averaged else 1)
         chosen = np.arange(len(self)) if which is None else which
         if not self.averaged:
             return self.kernel.matrix(self.points[chosen], self.points[chosen])
         if self.terms:
-            return self._added(lambda term: term.covariance(chosen))
+            return self._sum_over_terms(lambda term: term.covariance(chosen))
         if self.lattice is None:
             whole = len(chosen) == len(self)
             return (
@@ -270,13 +279,13 @@ class FieldDofs(Layout):
         return matrix
 
     def local_covariance_with(self, points: Floats, part: slice = slice(None)) -> Floats:
-        """`covariance_with` for some of the local sites, which needs no other rank's."""
+        """Compute `covariance_with` for a slice of the local sites, without communication."""
         if not self.is_distributed:
             return self.covariance_with(points, self.local[part])
         return self._with_points(points, self.local_points[part], self.local_cells, part)
 
     def covariance_at(self, points: Floats, which: Ints | None) -> Floats:
-        """`covariance_with`, without gathering. None stands for the local sites. Collective."""
+        """Compute `covariance_with` without gathering. None selects the local sites. Collective."""
         if which is None:
             return self.local_covariance_with(points)
         if not self.is_distributed:
@@ -286,24 +295,24 @@ class FieldDofs(Layout):
 
     def _with_points(self, points: Floats, x: Floats, cells: Cells, part: slice) -> Floats:
         if self.terms:
-            return self._added(lambda term: term._with_points(points, x, cells, part))
+            return self._sum_over_terms(lambda term: term._with_points(points, x, cells, part))
         if not self.averaged or not len(x):
             return self.kernel.matrix(x, points)
-        # Few cells get finer rules, so these are repeated until they count as the field's do.
+        # Small sets of cells get finer rules, so repeat the cells to get the whole field's rules.
         which = np.resize(np.arange(len(cells))[part], max(len(x), min(len(self), _MANY_CELLS)))
         return CellAverages(cells[which], self.kernel).with_all_points(points, np.arange(len(x)))
 
     def covariance_with(self, points: Floats, which: Ints) -> Floats:
         """The covariance of some sites with the values at points: `(sites, points)`."""
         if self.terms:
-            return self._added(lambda term: term.covariance_with(points, which))
+            return self._sum_over_terms(lambda term: term.covariance_with(points, which))
         if self.averaged:
             return self.averages.with_all_points(points, which)
         return self.kernel.matrix(self.points[which], points)
 
 
 class PointSites(FieldDofs):
-    """Any distinct points within another's cells, all of which every rank holds."""
+    """Point sites at any distinct points in another field's cells. Every rank holds all of them."""
 
     def __init__(self, around: FieldDofs, points: Floats) -> None:
         self.space, self.kernel, self._around = around.space, around.kernel, around
@@ -322,7 +331,7 @@ class PointSites(FieldDofs):
 
 
 def require_dense(size: int, copies: float) -> None:
-    """Refuse at once if `copies` dense matrices of `size` values cannot fit in memory."""
+    """Raise if `copies` dense matrices of shape `(size, size)` cannot fit in memory."""
     require_memory(
         8.0 * copies * size**2,
         f"The dense covariance matrix of {size:,} values",
@@ -331,8 +340,8 @@ def require_dense(size: int, copies: float) -> None:
     )
 
 
-class _FewSites(PointSites):
-    """They look up only the lags that they need, since a whole table is as large as the mesh."""
+class _SiteSubset(PointSites):
+    """A subset of sites that computes only the lags it needs: a full table is the mesh's size."""
 
     def between(self, i: Ints, j: Ints) -> Floats:
         if self.lattice is None:

@@ -1,8 +1,8 @@
 """A real FFT on a periodic grid that is cut into slabs, one for each rank.
 
-A rank has some *rows*, along the first axis, of the values. Of the half spectrum it has some
-*columns*, along the last axis. So each transform takes one exchange. The transforms along the axes
-are SciPy's, in SciPy's order, and give the bits that one rank would get.
+Each rank holds some *rows* of the values, along the first axis, and some *columns* of the half
+spectrum, along the last axis. So each transform needs one exchange. SciPy transforms the axes in
+its usual order, so the result is bitwise equal to the result on one rank.
 """
 
 import math
@@ -20,13 +20,14 @@ from sfem_fenicsx.runtime.parallel.exchange import Route, shares, swapped
 
 
 class Slabs:
-    """One grid's cuts. A line cannot be cut, so it needs a `comm` of one rank. All is collective.
+    """The slab decomposition of one periodic grid. The transforms are collective.
 
-    Arrays may have any leading axes before those of the grid.
+    One-dimensional grids cannot be cut, so they need a `comm` of one rank. Arrays may have any
+    leading axes before the axes of the grid.
 
     Attributes:
         columns: This rank's part of the half spectrum's last axis.
-        half: The shape of its part of the half spectrum.
+        half: The shape of this rank's part of the half spectrum.
     """
 
     def __init__(self, comm: MPI.Comm, periods: tuple[int, ...]) -> None:
@@ -49,52 +50,50 @@ class Slabs:
         """This rank's rows of a table that is wrapped onto the grid.
 
         Args:
-            table: Takes the largest lags, and some entries of the first axis, to those entries of
-                a table whose axes run over the lags from −largest to largest.
+            table: A function of the largest lags and of indices along the first axis. It returns
+                those rows of a table whose axes run over the lags from −largest to largest.
         """
         period, first = self.periods[0], -len(self.periods)
         rows = (self.rows(period) + period // 2) % period
-        shared = (
-            np.flatnonzero(rows == 0) if period % 2 == 0 else rows[:0]
-        )  # Both ends are one lag.
+        # With an even period, the two ends of the table are the same lag.
+        shared = np.flatnonzero(rows == 0) if period % 2 == 0 else rows[:0]
         wanted = np.append(rows, np.full(len(shared), period))
         values = np.moveaxis(table(tuple(n // 2 for n in self.periods), wanted), first, 0)
         values[shared] = (values[shared] + values[len(rows) :]) / 2
         return wrapped(np.moveaxis(values[: len(rows)], 0, first), self.periods[1:])
 
     def forward(self, values: Floats, count: int | None = None) -> Any:
-        """As `rfftn`, for this rank's part of the first `count` rows. The rest is zero."""
+        """Compute `rfftn` from this rank's part of the first `count` rows. Later rows are zero."""
         if self.comm.size == 1:
             return fft.rfftn(values, self.periods)
         rows = np.diff(shares(count or self.periods[0], self.comm.size))
-        x = self._turned(fft.rfft(values, self.periods[-1]), -1, self._cuts, self._axes[0], rows)
+        x = self._transposed(
+            fft.rfft(values, self.periods[-1]), -1, self._cuts, self._axes[0], rows
+        )
         return fft.fftn(x, self.periods[:-1], self._axes, overwrite_x=True)
 
     def backward(self, spectrum: Any, shape: tuple[int, ...] | None = None) -> Floats:
-        """As `irfftn` with no factor, at this rank's rows of the part `shape` of the grid.
+        """Compute the unnormalised `irfftn`, cropped to `shape`, at this rank's rows.
 
-        It overwrites the spectrum.
+        The spectrum is overwritten.
         """
         x, shape = spectrum, shape or self.periods
-        for axis, size in zip(
-            self._axes, shape, strict=False
-        ):  # What is not used is dropped early.
+        for axis, size in zip(self._axes, shape, strict=False):  # Cropping early saves work.
             x = fft.ifft(x, axis=axis, norm="forward", overwrite_x=True)
             x = x[(..., slice(size), *[slice(None)] * (-1 - axis))]
         if self.comm.size > 1:
-            x = self._turned(
-                x, self._axes[0], shares(shape[0], self.comm.size), -1, np.diff(self._cuts)
-            )
+            ends = shares(shape[0], self.comm.size)
+            x = self._transposed(x, self._axes[0], ends, -1, np.diff(self._cuts))
         return fft.irfft(x, self.periods[-1], norm="forward", overwrite_x=True)[..., : shape[-1]]
 
     def inverse(self, spectrum: Any) -> Floats:
-        """As `irfftn`."""
+        """Compute `irfftn` at this rank's rows."""
         values = self.backward(spectrum)
         values *= float(1 / np.longdouble(math.prod(self.periods)))
         return values
 
-    def _turned(self, x: Any, cut: int, ends: Ints, joined: int, lengths: Ints) -> Any:
-        """Cut one axis among the ranks, and join their parts of another, of these lengths."""
+    def _transposed(self, x: Any, cut: int, ends: Ints, joined: int, lengths: Ints) -> Any:
+        """Split the axis `cut` among the ranks at `ends`, and join their parts of `joined`."""
         pieces = np.split(x, ends[1:-1], axis=cut)
         shapes = np.tile(pieces[self.comm.rank].shape, (self.comm.size, 1))
         shapes[:, joined] = lengths
@@ -106,11 +105,11 @@ class Slabs:
 
 
 class Picks:
-    """Some entries of an array of shape `(kinds, rows, ...)` whose rows are cut among the ranks.
+    """Fetches entries of an array of shape `(kinds, rows, ...)` whose rows are distributed.
 
     Args:
-        comm: The ranks.
-        shape: That of the whole array.
+        comm: The ranks that share the rows.
+        shape: The shape of the whole array.
         flat: The entries that this rank wants, as indices of the flattened array.
     """
 
@@ -119,15 +118,14 @@ class Picks:
         kind, row, rest = np.unravel_index(flat, (shape[0], shape[1], width))
         rank = np.searchsorted(ends, row, side="right") - 1
         self._route = Route(comm, rank)
-        self._asked = self._route.send(
-            (kind * np.diff(ends)[rank] + row - ends[rank]) * width + rest
-        )
-        self._size = shape[0] * int(np.diff(ends)[comm.rank]) * width
+        counts = np.diff(ends)
+        self._asked = self._route.send((kind * counts[rank] + row - ends[rank]) * width + rest)
+        self._size = shape[0] * int(counts[comm.rank]) * width
 
     def __call__(self, slab: Floats) -> Floats:
         """The entries, given this rank's rows. Collective."""
         return self._route.back(slab.reshape(-1)[self._asked])
 
     def transpose(self, weights: Floats) -> Floats:
-        """This rank's rows, flattened, with the sums of all ranks' weights. Collective."""
+        """Sum the weights of all ranks into this rank's rows, flattened. Collective."""
         return np.bincount(self._asked, self._route.send(weights), self._size).astype(float)

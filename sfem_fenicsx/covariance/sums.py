@@ -7,8 +7,8 @@ from sfem_fenicsx.runtime.caches import helper, kernel
 
 
 @kernel
-def packed(points: Floats, weights: Floats, origin: Floats, metric: Floats) -> Floats:
-    """Clouds in the shape `(clouds, 4, length)`: three scaled coordinates, and the weight."""
+def pack_clouds(points: Floats, weights: Floats, origin: Floats, metric: Floats) -> Floats:
+    """Pack point clouds as `(clouds, 4, length)`: three scaled coordinates, and the weight."""
     clouds = np.zeros((len(points), 4, points.shape[1]))
     for c in range(len(points)):
         for axis in range(len(origin)):
@@ -36,7 +36,7 @@ def pair_sums(
     scale: float,
     norm: int,
 ) -> Floats:
-    """As `Kernel.sums`, for clouds that are `packed`."""
+    """Compute `Kernel.sums` for clouds in the layout of `pack_clouds`."""
     totals = np.empty(len(first))
     size = max(512, y.shape[2])
     position, weight = np.empty(size), np.empty(size)
@@ -63,7 +63,7 @@ def pair_sums(
 
 @kernel
 def block_sums(x: Floats, weights: Floats, rows: int, table: Floats, scale: float) -> Floats:
-    """The same between the first few small clouds and all, for points `(length, 3, clouds)`."""
+    """Σ w w ρ between the first `rows` clouds and all clouds, for x as `(length, 3, clouds)`."""
     n = x.shape[2]
     totals, position = np.zeros((rows, n)), np.empty(n)
     for i in range(rows):
@@ -82,7 +82,7 @@ def block_sums(x: Floats, weights: Floats, rows: int, table: Floats, scale: floa
 def lag_sums(
     axes: Floats, lags: Floats, weights: Floats, table: Floats, scale: float, norm: int
 ) -> Floats:
-    """As `Kernel.lag_means`, for scaled axes of shape `(cells, 3, 3)` and lags `(3, n)`."""
+    """Compute `Kernel.lag_means` for scaled axes of shape `(cells, 3, 3)` and lags `(3, n)`."""
     totals, position = np.empty(len(axes)), np.empty(len(weights))
     for cell in range(len(axes)):
         (a0, a1, a2), (b0, b1, b2), (c0, c1, c2) = axes[cell, 0], axes[cell, 1], axes[cell, 2]

@@ -1,12 +1,12 @@
-"""The geometry of a set of cells, apart from any mesh."""
+"""The geometry of a set of cells, independent of any mesh object."""
 
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 
 from sfem_fenicsx.meshes.rules import Rule, ladder_rule, rule_of_degree
 from sfem_fenicsx.runtime import errors
@@ -14,14 +14,14 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, chunks
 
 
 @functools.cache
-def _element(shape: str, degree: int, variant: int) -> Any:
+def _element(shape: str, degree: int, variant: int) -> FiniteElement:
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[shape], degree, basix.LagrangeVariant(variant)
     )
 
 
 def measure(jacobians: Floats) -> Floats:
-    """The local volume ratio of Jacobians of shape `(..., tdim, gdim)`."""
+    """The volume scale factor, √det(J Jᵀ), of Jacobians of shape `(..., tdim, gdim)`."""
     rows = [jacobians[..., axis, :] for axis in range(jacobians.shape[-2])]
     if len(rows) == 1:
         return np.linalg.norm(rows[0], axis=-1)
@@ -32,6 +32,11 @@ def measure(jacobians: Floats) -> Floats:
     if len(rows) == 2:
         return np.sqrt(sum(part**2 for part in normal))
     return np.abs(sum(part * rows[2][..., k] for k, part in enumerate(normal)))
+
+
+def bounding_box(x: Floats) -> Floats:
+    """The lowest and the highest corner of a box around points, as rows."""
+    return np.array([[c.min(initial=np.inf) for c in x.T], [c.max(initial=-np.inf) for c in x.T]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +58,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __getitem__(self, which: Any) -> "Cells":
+    def __getitem__(self, which: Ints | Bools | list[int] | slice) -> "Cells":
         return replace(self, nodes=self.nodes[which])
 
     @property
-    def element(self) -> Any:
+    def element(self) -> FiniteElement:
         """The Basix element of the map."""
         return _element(self.shape, self.degree, self.variant)
 
@@ -73,7 +78,7 @@ class Cells:
 
     @property
     def vertices(self) -> Floats:
-        """Shape `(cells, vertices, gdim)`."""
+        """The coordinates of the vertices, with shape `(cells, vertices, gdim)`."""
         return self.nodes[:, : len(basix.geometry(self.element.cell_type))]
 
     def points(self, reference: Floats) -> Floats:
@@ -101,8 +106,8 @@ class Cells:
 
         Args:
             rates: The reciprocal of the function's shortest scale along each coordinate axis.
-            degree: The rule's degree on a cell that is much smaller than that.
-            size: The number of points in one group.
+            degree: The degree of the rule on a cell that is much smaller than that scale.
+            size: The number of quadrature points in one group.
         """
         spans = (np.ptp(self.nodes, axis=1) * rates).max(axis=1)
         degrees = np.minimum(
@@ -131,12 +136,7 @@ class Cells:
                 self.element.cell_type, 8, basix.LatticeType.equispaced, True
             )
             x = self.points(lattice).reshape(-1, self.gdim)
-        return np.array(
-            [
-                [column.min(initial=np.inf) for column in x.T],
-                [column.max(initial=-np.inf) for column in x.T],
-            ]
-        )
+        return bounding_box(x)
 
     @functools.cached_property
     def axes(self) -> Floats:
@@ -145,13 +145,13 @@ class Cells:
 
     @functools.cached_property
     def rounding(self) -> float:
-        """The error that coordinates may carry. It is larger far from the origin."""
+        """The rounding error that the coordinates may carry, which grows far from the origin."""
         return 16 * float(np.spacing(np.abs(self.nodes).max(initial=0.0)))
 
     @property
     def nearness(self) -> float:
         """The distance below which two points count as one."""
-        return nearness_in(self.bounds, self.rounding)
+        return point_tolerance(self.bounds, self.rounding)
 
     @functools.cached_property
     def affine(self) -> Bools:
@@ -186,7 +186,7 @@ class Cells:
 
     @property
     def centroids(self) -> Floats:
-        """Shape `(cells, gdim)`."""
+        """The centroids, with shape `(cells, gdim)`."""
         return self._mass[1]
 
     def radii(self, metric: Floats) -> Floats:
@@ -205,10 +205,11 @@ class Cells:
         return np.sqrt(12 * np.maximum(sides, 1e-300))
 
 
-def nearness_in(bounds: Floats, rounding: float) -> float:
+def point_tolerance(bounds: Floats, rounding: float) -> float:
     """The distance below which two points in a box count as one.
 
-    An endless ground is far longer than deep, and its small cells go by its depth.
+    A ground that models an infinite layer is far longer than it is deep, and its smallest cells
+    scale with its depth. So the thickness of the box also limits the distance.
     """
     sides = np.ptp(bounds, axis=0)
     thickness = sides[sides > 1e-8 * sides.max()].min(initial=np.inf)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import geometry, mesh
 from dolfinx.io.gmsh import cell_perm_array
 
-from sfem_fenicsx.meshes.msh_file import Kind, MshFile, parse
+from sfem_fenicsx.meshes.msh_file import ElementType, MshFile, parse
 from sfem_fenicsx.meshes.whole import distributed, facet_vertices, row_labels
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -25,8 +25,8 @@ class Groups:
     """A file's physical groups. A cell or a facet may be in several.
 
     Attributes:
-        places: The cells with each tag, as in `meshes.whole`.
-        faces: The facets with each tag.
+        places: The cells with each tag, by their places as defined in `meshes.whole`.
+        faces: The facets with each tag, by their faces as defined in `meshes.whole`.
         names: The tag for each dimension and name.
     """
 
@@ -35,7 +35,7 @@ class Groups:
     names: dict[tuple[int, str], int]
 
     def named(self, dim: int) -> dict[str, tuple[int, int]]:
-        """The names of one dimension, with that and their tags, as DOLFINx lists them."""
+        """Map each group name of one dimension to `(dim, tag)`, as DOLFINx does."""
         return {name: (dim, tag) for (own, name), tag in self.names.items() if own == dim}
 
 
@@ -51,14 +51,14 @@ def read(path: str | os.PathLike[str], comm: MPI.Comm) -> tuple[mesh.Mesh, Group
     return distributed(comm, nodes, x, element, ghosts=False), groups
 
 
-def _arrays(file: MshFile, path: str) -> tuple[Kind, Ints, Floats, Groups]:
+def _arrays(file: MshFile, path: str) -> tuple[ElementType, Ints, Floats, Groups]:
     dim = max((block.kind.dim for block in file.blocks), default=0)
     kinds = {block.kind for block in file.blocks if block.kind.dim == dim}
     if len(kinds) != 1 or dim < 2:
         raise errors.ValueError(
             f"The cells of {path} are {sorted(kind.shape for kind in kinds)}, but must be all of "
             "one shape and order. Put the soil's surfaces or volumes in a physical group, and mesh "
-            "them alike."
+            "them with one element type."
         )
     kind = kinds.pop()
     rows, tagged = _elements(file, dim)
@@ -101,7 +101,9 @@ def _elements(file: MshFile, dim: int) -> tuple[Ints, dict[int, Ints]]:
     return rows, {tag: np.concatenate(tagged[tag]) for tag in sorted(tagged)}
 
 
-def _require_joined(kind: Kind, nodes: Ints, x: Floats, tagged: dict[int, Ints], path: str) -> None:
+def _require_joined(
+    kind: ElementType, nodes: Ints, x: Floats, tagged: dict[int, Ints], path: str
+) -> None:
     """Refuse cells that touch but share no nodes, unless a physical group marks that as a slit."""
     corners = nodes[:, facet_vertices(kind.shape)]
     each, corners = corners.shape[1], corners.reshape(-1, corners.shape[2])

@@ -1,15 +1,15 @@
-"""Find the cell that holds a point, and the point's place in it."""
+"""Find the cell that contains a point, and the point's reference coordinates."""
 
 from dataclasses import replace
-from typing import Any
 
 import basix
 import numpy as np
 import numpy.typing as npt
+from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.meshes import ordering
-from sfem_fenicsx.meshes.cells import Cells
+from sfem_fenicsx.meshes.cells import Cells, bounding_box
 from sfem_fenicsx.meshes.rules import SIMPLICES
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, as_points, chunks
@@ -22,8 +22,8 @@ def locate(cells: Cells, points: Floats, rounding: float = 0.0) -> tuple[Ints, F
     """The first of the cells that holds each point, or −1, and the reference coordinates.
 
     DOLFINx's own search sees the local cells only and gives them in an order that depends on the
-    partition, which would decide on which side of a facet a point falls. `rounding` is that of the
-    mesh, where the cells are only a part of it.
+    partition, which would decide on which side of a facet a point falls. If the cells are only a
+    part of a mesh, `rounding` is the rounding error of the whole mesh.
     """
     rounding = max(rounding, cells.rounding)
     found, reference = np.full(len(points), -1), np.zeros((len(points), cells.tdim))
@@ -33,7 +33,7 @@ def locate(cells: Cells, points: Floats, rounding: float = 0.0) -> tuple[Ints, F
     groups = [np.flatnonzero(band == value) for value in np.unique(band)]
     trees = [KDTree(cells.centroids[group]) for group in groups]
     low, high = cells.nodes.min(axis=1), cells.nodes.max(axis=1)
-    room = _room(cells) * radii[:, None] + 1000 * rounding
+    room = _margin(cells) * radii[:, None] + 1000 * rounding
     low, high = low - room, high + room
     for part in chunks(len(points), 20_000):
         wanted = KDTree(points[part])
@@ -60,16 +60,13 @@ def locate(cells: Cells, points: Floats, rounding: float = 0.0) -> tuple[Ints, F
 
 
 def locate_all(cells: Cells, points: Floats, where: str = "the mesh") -> tuple[Ints, Floats]:
-    """As `locate`, but a point outside every cell is an error."""
+    """Locate points as `locate` does, but raise if a point lies outside every cell."""
     found, reference = locate(cells, points)
     if (found < 0).any():
-        raise _outside(points[found < 0][0], where, _span(cells.nodes.reshape(-1, cells.gdim)))
+        raise _outside(
+            points[found < 0][0], where, bounding_box(cells.nodes.reshape(-1, cells.gdim))
+        )
     return found, reference
-
-
-def _span(x: Floats) -> Floats:
-    """The lowest and the highest corner of a box around points, as rows."""
-    return np.array([[c.min(initial=np.inf) for c in x.T], [c.max(initial=-np.inf) for c in x.T]])
 
 
 def _outside(point: Floats, where: str, span: Floats) -> Exception:
@@ -80,7 +77,7 @@ def _outside(point: Floats, where: str, span: Floats) -> Exception:
 
 
 def _pull_back(cells: Cells, points: Floats) -> tuple[Floats, Floats]:
-    """Gauss-Newton for the reference point of each cell's own point, and the distance left."""
+    """The reference coordinates of each cell's point by Gauss-Newton, and the residual distance."""
     X = np.tile(basix.geometry(cells.element.cell_type).mean(axis=0), (len(points), 1))
     if not len(points):
         return X, np.zeros(0)
@@ -97,11 +94,12 @@ def _pull_back(cells: Cells, points: Floats) -> tuple[Floats, Floats]:
     return X, np.linalg.norm(target - x, axis=1)
 
 
-def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
+def find_point(msh: Mesh, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
     """The one cell that holds a point, whatever the partition. Collective.
 
     Returns:
-        Its local index if this rank has it, its geometry, and the point's reference coordinates.
+        The cell's local index as an array, which is empty if this rank does not have the cell; the
+        cell's geometry; and the point's reference coordinates.
     """
     points = as_points("point", point, msh.geometry.dim)
     if len(points) == 3 and not points[1:].any():  # DOLFINx's (x, 0, 0) on an interval
@@ -111,8 +109,7 @@ def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
             f"Expected one point with {msh.geometry.dim} coordinates, but got {point}."
         )
     comm, order, own = msh.comm, ordering.cell_order(msh), ordering.local_cells(msh)
-    spans = np.array(comm.allgather(_span(msh.geometry.x[:, : own.gdim])))
-    span = np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+    span = ordering.global_bounds(comm, bounding_box(msh.geometry.x[:, : own.gdim]))
     rounding = comm.allreduce(own.rounding, max)
     near = _near(own[: msh.topology.index_map(own.tdim).size_local], points[0], rounding)
     places, nodes = (gathered(comm, order[near], x[near]) for x in (order, own.nodes))
@@ -124,18 +121,18 @@ def find_point(msh: Any, point: npt.ArrayLike) -> tuple[Ints, Cells, Floats]:
 
 
 def _near(cells: Cells, point: Floats, rounding: float) -> Ints:
-    """A few cells, among which are all that `locate` would try for a point."""
+    """A few candidate cells, which include every cell that `locate` would try for a point."""
     found = [np.zeros(0, dtype=int)]
     for part in chunks(len(cells), 2**12):
         nodes = np.ascontiguousarray(cells.nodes[part].T)
         low, high = nodes.min(axis=1), nodes.max(axis=1)
         # A radius is no longer than the sum of the sides, or twice that if the cell is curved.
-        room = 2 * _room(cells) * (high - low).sum(axis=0) + 1000 * rounding
+        room = 2 * _margin(cells) * (high - low).sum(axis=0) + 1000 * rounding
         gap = np.maximum(low - point[:, None], point[:, None] - high).max(axis=0)
         found.append(part.start + np.flatnonzero(gap <= room))
     return np.concatenate(found)
 
 
-def _room(cells: Cells) -> float:
-    """How far beyond the box around its nodes a cell may hold a point, in its radii."""
+def _margin(cells: Cells) -> float:
+    """How far a cell may extend beyond the bounding box of its nodes, in cell radii."""
     return 0.5 if cells.degree > 1 or cells.tdim < cells.gdim else 1e-6

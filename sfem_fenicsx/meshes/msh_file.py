@@ -6,6 +6,7 @@ is given with a minus sign, and keeps one group of each name for all dimensions.
 
 import itertools
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
-class Kind(NamedTuple):
-    """A type of element. Its shape has Basix's name."""
+class ElementType(NamedTuple):
+    """A Gmsh element type. `shape` is Basix's name for the cell."""
 
     shape: str
     dim: int
@@ -23,26 +24,26 @@ class Kind(NamedTuple):
     nodes: int
 
 
-KINDS = {
-    15: Kind("point", 0, 1, 1),
-    1: Kind("interval", 1, 1, 2),
-    8: Kind("interval", 1, 2, 3),
-    2: Kind("triangle", 2, 1, 3),
-    9: Kind("triangle", 2, 2, 6),
-    3: Kind("quadrilateral", 2, 1, 4),
-    10: Kind("quadrilateral", 2, 2, 9),
-    4: Kind("tetrahedron", 3, 1, 4),
-    11: Kind("tetrahedron", 3, 2, 10),
-    5: Kind("hexahedron", 3, 1, 8),
-    12: Kind("hexahedron", 3, 2, 27),
+ELEMENT_TYPES = {
+    15: ElementType("point", 0, 1, 1),
+    1: ElementType("interval", 1, 1, 2),
+    8: ElementType("interval", 1, 2, 3),
+    2: ElementType("triangle", 2, 1, 3),
+    9: ElementType("triangle", 2, 2, 6),
+    3: ElementType("quadrilateral", 2, 1, 4),
+    10: ElementType("quadrilateral", 2, 2, 9),
+    4: ElementType("tetrahedron", 3, 1, 4),
+    11: ElementType("tetrahedron", 3, 2, 10),
+    5: ElementType("hexahedron", 3, 1, 8),
+    12: ElementType("hexahedron", 3, 2, 27),
 }
-"""By Gmsh's numbers."""
+"""The supported element types, by Gmsh's type number."""
 
 
 class Block(NamedTuple):
     """Elements of one kind, as rows of nodes in Gmsh's order, and their physical groups."""
 
-    kind: Kind
+    kind: ElementType
     nodes: Ints
     tags: tuple[int, ...]
 
@@ -55,15 +56,15 @@ class MshFile(NamedTuple):
     names: list[tuple[int, int, str]]
 
 
-class _Numbers:
-    """Those of one section, in their order."""
+class _SectionReader:
+    """Reads the numbers of one section of the file in order."""
 
     def __init__(self, data: bytes, is_binary: bool) -> None:
         self._data: Any = data if is_binary else np.array(data.split(), dtype=float)
         self._is_binary, self._at = is_binary, 0
 
-    def take(self, kind: str, count: Any = 1) -> Any:
-        """`kind` is the binary format's type: `"i4"` for int, `"u8"` for size_t, or `"f8"`."""
+    def take(self, kind: str, count: int = 1) -> Any:
+        """Read `count` numbers of a binary type: `"i4"` (int), `"u8"` (size_t) or `"f8"`."""
         if self._is_binary:
             found = np.frombuffer(self._data, "<" + kind, count, self._at)
             self._at += found.nbytes
@@ -88,8 +89,8 @@ def parse(data: bytes, path: str) -> MshFile:
             or section(b"PartitionedEntities")
         ):
             raise errors.ValueError(
-                f"{path} is partitioned, or is in another of Gmsh's formats than 4.1 or 2.2. Save "
-                "it in one of those, as one partition."
+                f"{path} is partitioned, or is not in Gmsh's format 4.1 or 2.2. Save it in one of "
+                "those formats, as one partition."
             )
         read = _format_4 if version == b"4.1" else _format_2
         numbers, x, blocks = read(section, is_binary == b"1", path)
@@ -110,17 +111,19 @@ def parse(data: bytes, path: str) -> MshFile:
     return MshFile(x, [b._replace(nodes=own) for b, own in zip(blocks, rows, strict=True)], names)
 
 
-def _kind_of(number: int, path: str) -> Kind:
-    if number not in KINDS:
+def _kind_of(number: int, path: str) -> ElementType:
+    if number not in ELEMENT_TYPES:
         raise errors.ValueError(
             f"{path} has elements of Gmsh's type {number}. The cells must all be triangles, "
             "quadrilaterals, tetrahedra or hexahedra, of order 1 or of complete order 2."
         )
-    return KINDS[number]
+    return ELEMENT_TYPES[number]
 
 
-def _format_4(section: Any, is_binary: bool, path: str) -> tuple[Ints, Floats, list[Block]]:
-    groups, take = {}, _Numbers(section(b"Entities"), is_binary).take
+def _format_4(
+    section: Callable[[bytes], bytes], is_binary: bool, path: str
+) -> tuple[Ints, Floats, list[Block]]:
+    groups, take = {}, _SectionReader(section(b"Entities"), is_binary).take
     for dim, count in enumerate(take("u8", 4) if section(b"Entities") else ()):
         for _ in range(count):
             (entity,), _ = take("i4"), take("f8", 6 if dim else 3)
@@ -128,12 +131,12 @@ def _format_4(section: Any, is_binary: bool, path: str) -> tuple[Ints, Floats, l
             groups[dim, entity] = tuple(np.abs(take("i4", *take("u8"))).tolist())
             if dim:
                 take("i4", *take("u8"))  # its boundary
-    numbers, x, take = [], [], _Numbers(section(b"Nodes"), is_binary).take
+    numbers, x, take = [], [], _SectionReader(section(b"Nodes"), is_binary).take
     for _ in range(take("u8", 4)[0]):
         (dim, _, is_parametric), (count,) = take("i4", 3), take("u8")
         numbers.append(take("u8", count))
         x.append(take("f8", count * (width := 3 + dim * is_parametric)).reshape(-1, width)[:, :3])
-    blocks, take = [], _Numbers(section(b"Elements"), is_binary).take
+    blocks, take = [], _SectionReader(section(b"Elements"), is_binary).take
     for _ in range(take("u8", 4)[0]):
         (dim, entity, number), (count,) = take("i4", 3), take("u8")
         kind = _kind_of(number, path)
@@ -142,14 +145,16 @@ def _format_4(section: Any, is_binary: bool, path: str) -> tuple[Ints, Floats, l
     return np.concatenate(numbers), np.concatenate(x), blocks
 
 
-def _format_2(section: Any, is_binary: bool, path: str) -> tuple[Ints, Floats, list[Block]]:
-    """It repeats an element for each of its groups."""
+def _format_2(
+    section: Callable[[bytes], bytes], is_binary: bool, path: str
+) -> tuple[Ints, Floats, list[Block]]:
+    """Read format 2.2, which repeats an element for each of its physical groups."""
     count, _, data = section(b"Nodes").partition(b"\n")
     if is_binary:
         nodes = np.frombuffer(data, [("number", "<i4"), ("x", "<f8", 3)], int(count))
         numbers, x = nodes["number"], nodes["x"]
     else:
-        table = _Numbers(data, False).take("f8", 4 * int(count)).reshape(-1, 4)
+        table = _SectionReader(data, False).take("f8", 4 * int(count)).reshape(-1, 4)
         numbers, x = table[:, 0].astype(np.int64), table[:, 1:]
     count, _, data = section(b"Elements").partition(b"\n")
     words = (
@@ -157,7 +162,7 @@ def _format_2(section: Any, is_binary: bool, path: str) -> tuple[Ints, Floats, l
         if is_binary
         else [*map(int, data.split())]
     )
-    found, at, left, kind, tags = [], 0, 0, KINDS[15], 0
+    found, at, left, kind, tags = [], 0, 0, ELEMENT_TYPES[15], 0
     for _ in range(int(count)):
         if not is_binary:  # A line has the element's number, its type and the count of its tags.
             kind, tags, at = _kind_of(words[at + 1], path), words[at + 2], at + 2

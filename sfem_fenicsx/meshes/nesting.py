@@ -8,7 +8,7 @@ from sfem_fenicsx.runtime.arrays import Ints
 
 
 def parents_of(fine: Cells, coarse: Cells) -> Ints | None:
-    """The coarse cell of each fine one, or None unless each coarse cell is just its children."""
+    """The coarse parent of each fine cell, or None unless the children fill each parent exactly."""
     if (fine.gdim, fine.tdim) != (coarse.gdim, coarse.tdim):
         return None
     parents = locate(coarse, fine.centroids)[0]

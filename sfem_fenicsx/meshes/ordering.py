@@ -18,13 +18,19 @@ from sfem_fenicsx.runtime.parallel.mpi import summed
 
 NOWHERE = np.iinfo(np.int64).max
 
-# Their products overflow.
+# Products with these multipliers overflow on purpose, which gives pseudo-random weights.
 _MULTIPLIERS = np.array([0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB])
 
 
 def global_indices(index_map: "mesh.IndexMap") -> Ints:
     """DOLFINx's global index of each local entry, ghosts included."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def global_bounds(comm: MPI.Comm, bounds: Floats) -> Floats:
+    """The bounding box of all ranks' bounding boxes. Collective."""
+    boxes = np.array(comm.allgather(bounds))
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 
 def local_cells(msh: mesh.Mesh) -> Cells:
@@ -41,11 +47,11 @@ def local_cells(msh: mesh.Mesh) -> Cells:
 
 
 def cell_order(msh: mesh.Mesh) -> Ints:
-    """The place of each local cell, ghosts included, among all cells. Collective."""
+    """The *place* of each local cell or ghost: its index in a fixed global order. Collective."""
     cell_map = msh.topology.index_map(msh.topology.dim)
     try:
         keys = msh.topology.original_cell_index[: cell_map.size_local, None]
-    except RuntimeError:  # A submesh has no original indices, so its cells go by position.
+    except RuntimeError:  # A submesh has no original indices, so order its cells by position.
         nodes = msh.geometry.x[compat.cell_nodes(msh)[: cell_map.size_local]]
         keys = np.sort(nodes, axis=1).sum(axis=1)
     route = Route.by_key(msh.comm, keys[:, -1])
@@ -56,7 +62,7 @@ def cell_order(msh: mesh.Mesh) -> Ints:
 
 
 def with_ghosts(comm: MPI.Comm, index_map: "mesh.IndexMap", owned: Ints) -> Ints:
-    """One value for each local entry, from those of the entries' owners. Collective."""
+    """Extend values at the owned entries to the ghosts, from their owners. Collective."""
     route = Route(comm, index_map.owners)
     asked = route.send(index_map.ghosts) - index_map.local_range[0]
     return np.concatenate([owned, route.back(owned[asked])])
@@ -71,7 +77,7 @@ def all_cells(msh: mesh.Mesh, order: Ints) -> Cells:
 def first_appearances(V: fem.FunctionSpace, order: Ints, cells: Ints | None = None) -> Ints:
     """Where each local block of dofs first appears in this rank's cells, or in some of them.
 
-    The answer is the cell's place × dofs per cell + the dof's number in the cell, or `NOWHERE`.
+    Each result is the cell's place × dofs per cell + the dof's number in the cell, or `NOWHERE`.
     """
     dofs, index_map = compat.dofs_of_cells(V), V.dofmap.index_map
     keys = order[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])

@@ -12,7 +12,10 @@ MOST_POINTS = 2000
 
 
 def polyline(name: str, given: Any, span: Floats | None = None) -> Floats:
-    """Checked points `(x, y)` from left to right. With `span`, a number is a level across it."""
+    """Check points `(x, y)`, and order them from left to right.
+
+    If `span` is given, a single number stands for a level line across that span.
+    """
     if span is not None and isinstance(given, numbers.Real):
         given = [(x, given) for x in span]
     try:
@@ -27,7 +30,7 @@ def polyline(name: str, given: Any, span: Floats | None = None) -> Floats:
     if len(points) > MOST_POINTS:
         raise errors.ValueError(
             f"{name} has {len(points):,} points, and each becomes a vertex of the mesh. Keep at "
-            f"most {MOST_POINTS:,}, as shapely.simplify chooses them."
+            f"most {MOST_POINTS:,}, for example by using shapely.simplify."
         )
     points = points[::-1] if points[-1, 0] < points[0, 0] else points
     points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
@@ -42,11 +45,14 @@ def polyline(name: str, given: Any, span: Floats | None = None) -> Floats:
 
 
 def height_at(line: Floats, x: Floats) -> Floats:
-    """A line's height. Beyond its ends it stays level."""
+    """The height of a line at `x`. Beyond its ends the line is level."""
     return np.interp(x, line[:, 0], line[:, 1])
 
 
 def stations(*lines: Floats) -> Floats:
-    """Places along the first line, just beside each point of any. All are straight between."""
+    """The x just beside every point of any line, within the span of the first line.
+
+    The x come in pairs, between which every line is straight.
+    """
     x = np.unique(np.concatenate([line[:, 0] for line in lines]).clip(*lines[0][[0, -1], 0]))
     return np.column_stack([x[:-1], x[1:]]).dot([[1 - 1e-6, 1e-6], [1e-6, 1 - 1e-6]]).ravel()

@@ -1,4 +1,4 @@
-"""Split every cell into 2^dim. The children of the cell at place p take the places from 2^dim p."""
+"""Uniform refinement. The 2^dim children of the cell at place p take the places from 2^dim p."""
 
 import functools
 from dataclasses import replace
@@ -29,7 +29,7 @@ def _children(shape: str) -> Floats:
 
 
 def split(whole: WholeMesh) -> WholeMesh:
-    """The nested mesh. A curved cell's children fill it exactly."""
+    """The uniformly refined mesh. The children of a curved cell fill it exactly."""
     cells = whole.cells
     children = _children(cells.shape)
     points, which = np.unique(children.reshape(-1, cells.tdim), axis=0, return_inverse=True)
@@ -45,7 +45,7 @@ def split(whole: WholeMesh) -> WholeMesh:
 
 
 def _mean(x: Floats) -> Floats:
-    """The mean along the second axis, summed so that a grid's lines stay straight to the bit."""
+    """The mean along the second axis, summed in an order that keeps grid lines exactly straight."""
     x = np.sort(x, axis=1)
     while x.shape[1] > 1:
         x = (x[:, ::2] + x[:, 1::2]) / 2
@@ -59,7 +59,7 @@ def child_places(shape: str, places: Ints) -> Ints:
 
 
 def child_faces(shape: str, faces: Ints) -> Ints:
-    """The faces into which some are split."""
+    """The faces of the refined mesh into which the given faces are split."""
     children, facets = _children(shape), facet_vertices(shape)
     corners = children[:, facets].reshape(-1, facets.shape[1], children.shape[2])
     weights = vertex_weights(shape, corners.mean(axis=1))

@@ -2,7 +2,8 @@
 
 A correlation with a cusp defeats one Gauss rule used on both cells: the two errors line up along
 the cusp, and fall only as 1/n² in one dimension. Rules of clearly different orders have errors at
-different frequencies, which cancel. So each level of the ladders below is a pair of unlike rules.
+different frequencies, which cancel. So each level of the *ladders* below, which are sequences
+of rules of increasing order, is a pair of different rules.
 """
 
 import functools
@@ -16,7 +17,7 @@ from scipy.special import roots_legendre
 from sfem_fenicsx.runtime.arrays import Floats
 
 Rule = tuple[Floats, Floats]
-"""Points of shape `(n, tdim)`, and weights that sum to one."""
+"""A quadrature rule: points of shape `(n, tdim)`, and weights that sum to one."""
 
 SIMPLICES = ("triangle", "tetrahedron")
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}

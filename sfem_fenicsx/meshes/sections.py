@@ -1,19 +1,19 @@
 """Cells and facets in space, cut by a plane that is normal to an axis."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
 import shapely
 
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
-def cut(corners: Floats, axis: int, at: float) -> tuple[Ints, Any, Floats]:
+def cut(corners: Floats, axis: int, at: float) -> tuple[Ints, npt.NDArray[np.object_], Floats]:
     """Cut convex shapes, given by their vertices in an array of shape `(shapes, vertices, 3)`.
 
     Returns:
-        Which shapes the plane crosses; their sections, as Shapely's polygons or lines in the other
-        two coordinates; and each vertex's weight in the middle of its shape's section.
+        The indices of the shapes that the plane crosses; their sections, as Shapely polygons or
+        lines in the other two coordinates; and the vertex weights that interpolate to the middle of
+        each section.
     """
     above = corners[..., axis] > at
     which = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))

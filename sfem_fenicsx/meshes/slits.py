@@ -11,10 +11,10 @@ from sfem_fenicsx.runtime.arrays import Ints
 
 
 def cut(whole: WholeMesh, faces: Ints) -> WholeMesh:
-    """Give the cells on each side of some facets vertices of their own.
+    """Duplicate the vertices of some facets, so that the cells on each side have separate vertices.
 
-    The cells around a vertex go on sharing it if they are joined by uncut facets, as at a slit's
-    tip. So a facet whose vertices all lie on the slit's rim stays shut.
+    The cells around a vertex still share it if they are joined by uncut facets, as at the tip of a
+    slit. So a facet whose vertices all lie on the edge of the slit stays closed.
     """
     vertices, facets = whole.vertices, facet_vertices(whole.cells.shape)
     corners = np.arange(vertices.size).reshape(vertices.shape)[:, facets]

@@ -21,14 +21,14 @@ def is_cellwise(V: fem.FunctionSpace) -> bool:
 
 
 def is_nodal(V: fem.FunctionSpace) -> bool:
-    """Whether each dof is a value at a point, so that its moments mean something."""
+    """Whether each dof is a point value, so that the statistics of a dof are meaningful."""
     element = V.ufl_element()
     known = not element.is_mixed and element.family_name in ("P", "quadrature")
     return known and compat.has_point_values(V)
 
 
 def same_dofs(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
-    """Whether the arrays of two spaces mean the same."""
+    """Whether two spaces have the same mesh, element and dof numbering."""
     alike = V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
     return V is W or (alike and np.array_equal(V.dofmap.list, W.dofmap.list))
 
@@ -62,16 +62,16 @@ def require_triangles(msh: Any) -> None:
     if msh.comm.size > 1:
         raise errors.ValueError(
             "A limit analysis cannot use a distributed mesh. Make it on MPI.COMM_SELF: a study "
-            "then deals its samples to the ranks."
+            "then distributes its samples over the ranks."
         )
     if msh.topology.cell_name() != "triangle" or msh.geometry.dim != 2:
         raise errors.ValueError(
-            f"A limit analysis needs triangles in a plane, but the cells are of the kind "
+            "A limit analysis needs triangles in a plane, but the cell type is "
             f"{msh.topology.cell_name()}, in {msh.geometry.dim}D. Use a soil.Slope or a "
             "soil.Terrain, which may be level, or mesh your own ground with triangles."
         )
     if msh.ufl_domain().ufl_coordinate_element().degree > 1:
         raise errors.ValueError(
-            "The bounds hold on straight-sided triangles, and this mesh has curved cells. Mesh "
-            "with first-order geometry: in Gmsh, Mesh.ElementOrder = 1."
+            "The bounds hold only on straight-sided triangles, but this mesh has curved cells. "
+            "Mesh with first-order geometry: in Gmsh, Mesh.ElementOrder = 1."
         )

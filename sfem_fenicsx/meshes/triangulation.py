@@ -1,8 +1,9 @@
 """Triangles for limit analysis: fans around singular points, and crossed quadrilaterals.
 
-A lower bound's stress can turn about a point only by jumping across edges, so it needs many there.
-And both bounds lock less where four triangles meet on two straight lines. Points are laid on rings
-and on a quadtree, joined by Delaunay's rule, and pairs of triangles are then crossed.
+The stress field of a lower bound can rotate about a point only by jumping across edges, so many
+edges must meet at a singular point. Both bounds lock less where four triangles meet on two straight
+lines. Vertices are placed on rings and on a quadtree, and joined by a Delaunay triangulation. Pairs
+of triangles are then merged into quadrilaterals, which are cut along both diagonals.
 """
 
 import itertools
@@ -17,20 +18,20 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 Size = Callable[[Floats], Floats]
-"""The side of a quadrilateral at each of some points."""
+"""A function that gives the target side length of a quadrilateral at each of some points."""
 
 GRID = 2.0**-34
 """Coordinates are in units of about one cell, and are rounded to this."""
 
 
 class Fan(NamedTuple):
-    """Rings of points around an end of a segment. They stop where the other cells are as small.
+    """Rings of points around the end of a segment, out to where they reach the general cell size.
 
     Attributes:
-        apex: Their centre.
-        first: The least radius.
-        angle: Of a sector, in radians.
-        ratio: Of one radius to the last.
+        apex: The centre of the rings.
+        first: The radius of the smallest ring.
+        angle: The angle of one sector, in radians.
+        ratio: The ratio of each ring's radius to the previous radius.
     """
 
     apex: Floats
@@ -45,18 +46,17 @@ def triangulate(
     """The vertices and the triangles, in an order that depends on their positions alone.
 
     Args:
-        area: What to fill.
-        segments: Its outline, and the lines that edges must follow: shape `(segments, 2, 2)`. They
-            meet only at their ends.
-        size: Of the cells outside the fans.
-        fans: Around singular points.
+        area: The polygon to fill.
+        segments: The outline of the polygon and the lines that edges must follow, with shape
+            `(segments, 2, 2)`. Segments may meet only at their ends.
+        size: The target size of the cells outside the fans.
+        fans: The fans around singular points.
     """
-    points = _Points(area, segments, _heeding(segments, size), fans)
+    points = _VertexPlacer(area, segments, _refined_near_short_segments(segments, size), fans)
     chains = [points.along(*ends) for ends in segments]
     pieces = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in chains])
-    x, triangles, fixed = _conforming(
-        area, pieces, np.vstack([points.on_rings(), points.on_tree()])
-    )
+    rings = points.on_rings()
+    x, triangles, fixed = _conforming(area, pieces, np.vstack([rings, points.on_tree(rings)]))
     triangles = triangles[shapely.contains_xy(area, *x[triangles].mean(axis=1).T)]
     x, triangles = _crossed(x, triangles, fixed)
     used = np.unique(triangles)
@@ -67,22 +67,22 @@ def triangulate(
     return x[used], triangles[np.lexsort(triangles.T[::-1])]
 
 
-def _heeding(segments: Floats, size: Size) -> Size:
-    """The size, made smaller near short segments. Flat triangles there would lock a lower bound."""
+def _refined_near_short_segments(segments: Floats, size: Size) -> Size:
+    """Reduce the size near short segments, where flat triangles would lock a lower bound."""
     middles, lengths = segments.mean(axis=1), np.hypot(*(segments[:, 1] - segments[:, 0]).T)
     if not (short := 1.5 * lengths < size(middles)).any():
         return size
     tree, lengths = KDTree(middles[short]), lengths[short]
 
-    def heeded(x: Floats) -> Floats:
+    def refined(x: Floats) -> Floats:
         distances, nearest = tree.query(x, range(1, min(len(lengths), 6) + 1))
         return np.minimum(size(x), (1.2 * lengths[nearest] + 0.4 * distances).min(axis=1))
 
-    return heeded
+    return refined
 
 
-class _Points:
-    """Where the vertices go."""
+class _VertexPlacer:
+    """Places the vertices along the segments, on the rings of the fans and on a quadtree."""
 
     def __init__(
         self, area: shapely.Polygon, segments: Floats, size: Size, fans: Sequence[Fan]
@@ -105,13 +105,13 @@ class _Points:
         )
 
     def _belong(self, k: int, x: Floats) -> Bools:
-        """Whether points lie in a fan, and half a sector short of any other's part."""
+        """Whether points lie in fan k, at least half a sector from the region of any other fan."""
         widths = self._in_fans(x)
         others = np.delete(widths, k, axis=0).min(axis=0, initial=np.inf)
         return (widths[k] < self._size(x)) & (widths[k] * (1 + self._fans[k].angle / 2) < others)
 
     def _clear(self, x: Floats, distances: Floats) -> Floats:
-        """Those of some points that are inside, and no nearer to a segment than this."""
+        """The points that are inside the area and farther than `distances` from every segment."""
         inside = shapely.contains_xy(self._area, *x.T)
         x, distances = x[inside], distances[inside]
         near = self._lines.query(shapely.points(x), "dwithin", distances)[0] if len(x) else []
@@ -152,7 +152,7 @@ class _Points:
                 found.append(self._clear(x, 0.45 * self._in_fans(x)[k]))
         return np.vstack(found)
 
-    def on_tree(self) -> Floats:
+    def on_tree(self, rings: Floats) -> Floats:
         """The corners of a quadtree's squares, outside the fans. The origin is one of them."""
         side, found = 2.0 ** np.ceil(np.log2(np.abs(self._segments).max())), []
         quarters = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
@@ -167,7 +167,7 @@ class _Points:
         x = np.unique(np.concatenate(found), axis=0)
         x = x[self._in_fans(x).min(axis=0, initial=np.inf) > self._size(x)]
         x = self._clear(x, 0.45 * self._size(x))
-        return x[KDTree(self.on_rings()).query(x)[0] > 0.6 * self._size(x)]
+        return x[KDTree(rings).query(x)[0] > 0.6 * self._size(x)]
 
 
 def _keys(pairs: Ints) -> Ints:
@@ -180,7 +180,7 @@ def _sides(triangles: Ints) -> Ints:
 
 
 def _conforming(area: shapely.Polygon, pieces: Floats, inner: Floats) -> tuple[Floats, Ints, Ints]:
-    """Delaunay's triangles, after splitting the pieces of segments until each is an edge."""
+    """A Delaunay triangulation, with the pieces of segments split until each is an edge."""
     low, high = pieces.min(axis=(0, 1)), pieces.max(axis=(0, 1))
     frame = (low + high) / 2 + (high - low).max() * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1.1]])
     for attempt in range(24):
@@ -209,7 +209,7 @@ def _conforming(area: shapely.Polygon, pieces: Floats, inner: Floats) -> tuple[F
 
 
 def _under_ears(area: shapely.Polygon, x: Floats, triangles: Ints, fixed: Ints) -> Floats:
-    """A point under each blunt corner that has one triangle, which could hardly bear its weight."""
+    """An extra point inside each obtuse corner with only one triangle, which would be too weak."""
     is_fixed = np.isin(_keys(_sides(triangles)), fixed).reshape(-1, 3)
     ears = is_fixed.sum(axis=1) == 2
     tips = x[triangles[ears][~is_fixed[ears]]]

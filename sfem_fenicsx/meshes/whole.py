@@ -1,7 +1,7 @@
 """A whole mesh as arrays that every rank holds, in an order that the partition does not change.
 
-A cell is known by its place in that order. A facet is known by its *faces*: the numbers
-place × facets per cell + the facet's number in the cell, of which an interior facet has two.
+A cell is identified by its *place* in that order. A facet is identified by its *faces*: the numbers
+place × facets per cell + the facet's number in the cell. An interior facet has two faces.
 """
 
 from dataclasses import dataclass
@@ -26,8 +26,9 @@ class WholeMesh:
     """All cells of a mesh.
 
     Attributes:
-        cells: Their geometry.
-        vertices: Their vertices' numbers, from zero without gaps: shape `(cells, vertices)`.
+        cells: The geometry of the cells.
+        vertices: The vertex numbers of each cell, from zero without gaps, with shape `(cells,
+            vertices)`.
     """
 
     cells: Cells
@@ -44,7 +45,7 @@ class WholeMesh:
 
 
 class Numbering:
-    """The way between a mesh's local indices and its places and faces. Collective."""
+    """Converts between a mesh's local indices and its places and faces. Collective."""
 
     def __init__(self, msh: mesh.Mesh) -> None:
         self.mesh, dim = msh, msh.topology.dim
@@ -55,17 +56,17 @@ class Numbering:
         self._faces = self._everywhere(self._global_facets[self._facets]).ravel()
 
     def whole(self) -> WholeMesh:
-        """All cells. Collective."""
+        """Gather the whole mesh on every rank. Collective."""
         local, numbers = self._entities(0)
         vertices = by_appearance(self._everywhere(numbers[local]))
         return WholeMesh(ordering.all_cells(self.mesh, self.places), vertices)
 
     def places_of(self, cells: npt.NDArray[np.int32]) -> Ints:
-        """The places of all ranks' local cells. Collective."""
+        """The places of the given local cells of all ranks. Collective."""
         return np.unique(np.concatenate(self.mesh.comm.allgather(self.places[cells])))
 
     def faces_of(self, facets: npt.NDArray[np.int32]) -> Ints:
-        """The faces of all ranks' local facets. Collective."""
+        """The faces of the given local facets of all ranks. Collective."""
         chosen = np.concatenate(self.mesh.comm.allgather(self._global_facets[facets]))
         return np.flatnonzero(np.isin(self._faces, chosen))
 
@@ -90,7 +91,7 @@ class Numbering:
 
 
 def distributed(comm: MPI.Comm, nodes: Ints, x: Floats, element: Any, ghosts: bool) -> mesh.Mesh:
-    """The DOLFINx mesh of rank 0's arrays, perhaps with a layer of ghost cells. Collective."""
+    """Distribute rank 0's arrays as a DOLFINx mesh, optionally with ghost cells. Collective."""
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
     partitioner = mesh.create_cell_partitioner(mode, 2) if comm.size > 1 else None
     given = slice(None if comm.rank == 0 else 0)
@@ -98,13 +99,13 @@ def distributed(comm: MPI.Comm, nodes: Ints, x: Floats, element: Any, ghosts: bo
 
 
 def by_appearance(numbers: Ints) -> Ints:
-    """The same pattern of numbers, counted from zero in the order in which they first appear."""
+    """Renumber the entries from zero, in the order in which their values first appear."""
     _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse].reshape(numbers.shape)
 
 
 def row_labels(rows: Ints) -> Ints:
-    """A number from zero for each row, which equal rows share."""
+    """Label the rows with integers from zero, so that equal rows get the same label."""
     order = np.lexsort(rows.T)
     labels = np.zeros(len(rows), dtype=np.int64)
     labels[order[1:]] = np.cumsum((np.diff(rows[order], axis=0) != 0).any(axis=1))
@@ -125,8 +126,8 @@ def vertex_weights(shape: str, reference: Floats) -> Floats:
 def shared_points(whole: WholeMesh, reference: Floats) -> Ints:
     """Number some reference points in every cell, so that neighbours agree on those they share.
 
-    Two points are one if they are the same mean of the same vertices. Their coordinates would not
-    tell the two sides of a slit apart.
+    Two points are the same if they are the same weighted mean of the same vertices. Coordinates
+    would not distinguish the two sides of a slit.
     """
     weights = vertex_weights(whole.cells.shape, reference).round(10)
     kinds, codes = np.unique(weights, return_inverse=True)
