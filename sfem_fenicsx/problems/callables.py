@@ -72,9 +72,7 @@ def require_no_arguments(function: Any, what: str) -> None:
 
 def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
     """Warn where a function names a random input that the study would leave fixed."""
-    hidden = {source for source, _ in inputs_in(named_by(function))} - {
-        source for source, _ in inputs
-    }
+    hidden = dict(inputs_in(named_by(function))).keys() - dict(inputs).keys()
     for name in sorted(source.name for source in hidden):
         notices.warn(
             f"{function.__name__} uses the random input {name!r}, which the study does not know "

@@ -23,7 +23,7 @@ from sfem_fenicsx.solvers.petsc.guards import sign_guards
 class DolfinxProblem(Problem):
     """DOLFINx's `NonlinearProblem`, whose convergence is checked in each sample."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: petsc.NonlinearProblem | petsc.LinearProblem) -> None:
         self._problem = problem
 
     def definition(self) -> dict[str, Any]:
@@ -99,12 +99,12 @@ class DolfinxLinearProblem(DolfinxProblem):
         self._probes = False
         super().prepare(inputs)
         with restored(u.x.array for u in self.unknowns()):
-            at_a_regular_sample(inputs, self._study)
+            at_a_regular_sample(inputs, self._check_matrix)
 
     def _take_solution(self) -> None:
         return
 
-    def _study(self) -> bool:
+    def _check_matrix(self) -> bool:
         problem = self._problem
         convergence.renew_failed_factors(problem.solver)
         problem.A.zeroEntries()
@@ -118,7 +118,7 @@ class DolfinxLinearProblem(DolfinxProblem):
         convergence.renew_failed_factors(solver)  # A probe may have left them so.
         self._problem.x.zeroEntries()
         super().solve()
-        ksp.require_suited(solver)
+        ksp.require_symmetric_for_cholesky(solver)
         state = solver.its, solver.norm, solver.reason  # An output may read these.
         if self._probes and not ksp.probe(solver):
             convergence.require_converged(solver)

@@ -1,11 +1,11 @@
 """A linear problem that is solved many times."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, InputTransform, has_alias, unique_inputs
@@ -18,10 +18,10 @@ from sfem_fenicsx.problems.base import (
     settings_fingerprint,
 )
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.runtime.parallel.mpi import in_common_order, wait_for_all
+from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 from sfem_fenicsx.solvers.batched.tuned import TunedPath
 from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
@@ -107,19 +107,16 @@ class LinearProblem(TwoPaths):
         compiler = CompilerOptions(form_compiler_options, jit_options, entity_maps)
         bcs = () if bcs is None else bcs
         self._system = system = System((a, L, P), bcs, u, ties, nullspace, compiler)
-        ranges = in_common_order(system.comm, ranges or {}, "ranges")
         self._definition = {"form a": a, "form L": L} | ({} if P is None else {"form P": P})
         self._options = None if petsc_options is None else dict(petsc_options)
         self._prefix = petsc_options_prefix
         self._signs = sign_guards(system.compiled_a, system.comm)
         self._signs_known = system.watch(a)
         bounded = range_guards(ranges, system.spaces[0].mesh)
-        self._ranges = {f"the range of {label!r}": x for label, x in (ranges or {}).items()}
-        self._tied = [_dofs_of(tie) for tie in ties]
+        self._ranges = {f"the range of {guard.label!r}": guard for guard in bounded}
         self._guard = _guard_of([*self._signs, *bounded])
         self._inputs = unique_inputs(system.inputs + [i for guard in bounded for i in guard.inputs])
         self._point_loads = point_loads_in([a, L])
-        self._general_path: GeneralPath | None = None
         self._tuned_path: TunedPath | None = None
         self._refusal = ""
         self._refused = system.watch([a, L])
@@ -172,7 +169,7 @@ class LinearProblem(TwoPaths):
         return self._system.bcs
 
     def ranges(self) -> dict[str, Any]:
-        return {label: ufl.as_ufl(x[0]) for label, x in self._ranges.items()}
+        return {label: guard.expression for label, guard in self._ranges.items()}
 
     def inputs(self) -> list[Input]:
         return self._inputs
@@ -194,7 +191,7 @@ class LinearProblem(TwoPaths):
             return None
         assert self._tuned_path is not None
         self._reason = "tuned path, because the forms are linear in their random factors; "
-        self._reason += self._tuned_path.description
+        self._reason += self._tuned_path.reduced.description
         return self._tuned_path
 
     def adjoint(self) -> Adjoint | None:
@@ -204,9 +201,8 @@ class LinearProblem(TwoPaths):
 
     def stiffness(self) -> Floats:
         """The matrix's diagonal for the inputs' present values."""
-        return np.concatenate(
-            [diagonal_of(row[k]) for k, row in enumerate(self._system.compiled_a)]
-        )
+        blocks = self._system.compiled_a
+        return np.concatenate([diagonal_of(row[k]) for k, row in enumerate(blocks)])
 
     def description(self) -> str:
         return f"LinearProblem: {self._reason}"
@@ -220,13 +216,13 @@ class LinearProblem(TwoPaths):
             found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}
         if system.nullspace is not None:
             found["the null space"] = f"{len(system.nullspace.basis)} vectors"
-        if self._tied:
+        if system.ties is not None:
             numbers = np.zeros(len(system.fixed))
-            for number, dofs in enumerate(self._tied, start=1):
+            for number, dofs in enumerate(system.ties.dofs, start=1):
                 numbers[dofs] = number
             found["the ties"] = checksum(system.spaces[0], numbers)
-        for label, (_, low, high) in self._ranges.items():
-            found[label] = f"{float(low):.10g} to {float(high):.10g}"
+        for label, guard in self._ranges.items():
+            found[label] = f"{guard.low:.10g} to {guard.high:.10g}"
         return found
 
     def __repr__(self) -> str:
@@ -239,11 +235,9 @@ class LinearProblem(TwoPaths):
                 how = str(error)
         return f"LinearProblem({size:,} dofs: {how})"
 
-    @property
+    @functools.cached_property
     def _general(self) -> GeneralPath:
-        if self._general_path is None:
-            self._general_path = GeneralPath(self._system, self._options, self._prefix)
-        return self._general_path
+        return GeneralPath(self._system, self._options, self._prefix)
 
     def _take_in_changes(self) -> None:
         for load in self._point_loads:
@@ -282,20 +276,13 @@ class LinearProblem(TwoPaths):
                 self._tuned_path = self._tuned_path or TunedPath(self._system, self._guard)
                 self._tuned_path.prepare()
             except UnsuitedError as error:
-                self._tuned_path, self._refusal = (
-                    None,
-                    f"the tuned one cannot take the form: {error}",
-                )
+                self._tuned_path = None
+                self._refusal = f"the tuned one cannot take the form: {error}"
                 self._refused.record()
             else:
                 self._refusal = ""
                 self._refused.forget()
         return self._refusal
-
-
-def _dofs_of(tie: Any) -> Ints:
-    is_pair = isinstance(tie, tuple | list) and len(tie) == 2 and np.ndim(tie[0])
-    return np.array(tie[0] if is_pair else tie, dtype=int)
 
 
 def _guard_of(guards: Sequence[Any]) -> Callable[[Values], dict[int, str]]:

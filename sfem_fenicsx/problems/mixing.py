@@ -8,11 +8,11 @@ import ufl
 from ufl import classes as nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
-Test = Callable[[Any], bool]
+Predicate = Callable[[Any], bool]
 _OPPOSING = (nodes.Sum, nodes.Division, nodes.Condition, nodes.MinValue, nodes.MaxValue)
 
 
-def opposes(thing: Any, has_first: Test, has_second: Test) -> bool:
+def compares(thing: Any, has_first: Predicate, has_second: Predicate) -> bool:
     """Whether a sum, a ratio or a comparison has the first in one part, and the second in another.
 
     The second may be a factor of the first, as in a coefficient that lags by a time step.

@@ -1,5 +1,6 @@
 """A linear problem that steps through time."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -21,7 +22,7 @@ from sfem_fenicsx.fields.inputs import (
 from sfem_fenicsx.meshes.ordering import checksum as checksum_in_order
 from sfem_fenicsx.problems.base import Checksum, TwoPaths
 from sfem_fenicsx.problems.linear import LinearProblem
-from sfem_fenicsx.problems.mixing import opposes
+from sfem_fenicsx.problems.mixing import compares
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.batched.stepping import TunedSteps
@@ -110,17 +111,19 @@ class TransientProblem(TwoPaths):
         self._system = system = self._step._system
         self._forms, self._ties, self._mesh = (a, L), list(ties), system.spaces[0].mesh
         self._previous = _listed(previous, system.blocked)
-        if len(self._previous) != len(system.spaces) or not all(
-            isinstance(part, fem.Function) and part.function_space == V and not source_of(part)
-            for part, V in zip(self._previous, system.spaces, strict=True)
-        ):
+        if not system.matches_spaces(self._previous) or any(map(source_of, self._previous)):
             raise errors.ValueError(
                 "previous must be an ordinary Function in the space of the trial function, or with "
                 "blocks a list of one for each. Give a random first state as initial=."
             )
+        states = (
+            [None] * len(system.spaces) if initial is None else _listed(initial, system.blocked)
+        )
+        if len(states) != len(system.spaces):
+            raise errors.ValueError("With blocks, initial must list one state, or None, for each.")
         self._initial = [
             None if x is None else Assignment("initial", part, x, self._mesh)
-            for part, x in zip(self._previous, self._each(initial), strict=True)
+            for part, x in zip(self._previous, states, strict=True)
         ]
         self._updates = [
             Assignment("updates", g, x, self._mesh) for g, x in (updates or {}).items()
@@ -132,16 +135,6 @@ class TransientProblem(TwoPaths):
         self._ends: list[Floats] = []  # what `previous` holds while the user has not written to it
         self._in_study = False
         self._tuned: TunedSteps | None = None
-
-    def _each(self, initial: Any) -> list[Any]:
-        given = (
-            [None] * len(self._previous)
-            if initial is None
-            else _listed(initial, self._system.blocked)
-        )
-        if len(given) != len(self._previous):
-            raise errors.ValueError("With blocks, initial must list one state, or None, for each.")
-        return given
 
     def _check_use(self, used: list[Any]) -> None:
         anywhere = self._mesh.comm.allreduce
@@ -230,7 +223,7 @@ class TransientProblem(TwoPaths):
             return lambda thing: has_alias(thing, [array_of(function)])
 
         spans_a_step = any(
-            opposes(part, uses(u), uses(previous))
+            compares(part, uses(u), uses(previous))
             for previous, u in zip(self._previous, self._system.unknowns, strict=True)
         )
         if self._mesh.comm.allreduce(spans_a_step):
@@ -241,7 +234,7 @@ class TransientProblem(TwoPaths):
                 "samples."
             )
 
-    def changing(self) -> list[Any]:
+    def changing(self) -> list[fem.Function | fem.Constant]:
         return [*self._clock.constants, *(update.target for update in self._updates)]
 
     def definition(self) -> dict[str, Any]:
@@ -275,12 +268,12 @@ class TransientProblem(TwoPaths):
                     self._previous[0],
                     self._clock,
                     self._updates,
-                    _first_states(self._initial[0], self._first),
+                    functools.partial(_first_states, self._initial[0], self._first),
                     self._step._guard,
                     self._system.compiler,
                 )
                 self._tuned.prepare()
-                self._reason = f"tuned path; {self._tuned.description}"
+                self._reason = f"tuned path; {self._tuned.reduced.description}"
                 return self._tuned
             except UnsuitedError as error:
                 self._tuned, obstacle = None, f"the tuned one cannot take the form: {error}"
@@ -321,10 +314,8 @@ def _listed(given: Any, blocked: bool) -> list[Any]:
     return list(given) if blocked and isinstance(given, list | tuple) else [given]
 
 
-def _first_states(initial: Assignment | None, given: list[Floats]) -> Any:
-    """The initial states of a batch. A method would put the problem in a reference cycle."""
-
-    def rows(values: Values, samples: int) -> Floats:
-        return given[0][None] if initial is None else initial.rows(values, samples)
-
-    return rows
+def _first_states(
+    initial: Assignment | None, given: list[Floats], values: Values, n: int
+) -> Floats:
+    """The initial states of n samples. A method would put the problem in a reference cycle."""
+    return given[0][None] if initial is None else initial.rows(values, n)

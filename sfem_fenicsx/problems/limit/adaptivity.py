@@ -13,11 +13,11 @@ from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _MOST_STALLS = 3  # rounds that need Clarabel, which is slow. Their exact answer may well be zero.
-_RIVAL = 1.25  # A load case within this factor of the weakest may decide a random sample.
+_CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may decide a random sample.
 _MOST_ROUNDS = 30
 
 
-class Adapted(NamedTuple):
+class Refinement(NamedTuple):
     """A subdivision, and what the sample that it was made for gives on it.
 
     Attributes:
@@ -33,23 +33,23 @@ class Adapted(NamedTuple):
     upper: Solved | None = None
 
 
-def adapted(
+def refine(
     body: Body, loads: Loads, given: CellSample, analysis_of: Callable[[Body], Analysis],
     gap: float | None, most_triangles: int,
-) -> Adapted:  # fmt: skip
+) -> Refinement:  # fmt: skip
     """Refine until a sample's bounds lie within a gap, or the triangles would be too many.
 
     With no gap the body is left as it is, and nothing is solved.
     """
     if gap is None:
-        return Adapted(Loading(body, loads), analysis_of(body))
+        return Refinement(Loading(body, loads), analysis_of(body))
     apexes, stalls = first_cuts.singular_points(Loading(body, loads), given), 0
     body = first_cuts.with_fans(body, given, apexes)
     if body.strip is None and loads.surcharges:
         first, *_ = Loading(body, loads).cases(given)
         (upper,) = analysis_of(body).bound(UPPER, [first], alone=True)
         if isinstance(upper, Solved):
-            body = first_cuts.with_weak_edges(body, first, apexes, _RIVAL * upper.value)
+            body = first_cuts.with_weak_edges(body, first, apexes, _CRITICAL_RATIO * upper.value)
     rivals, before = list(range(len(loads.senses))), dict[int, tuple[Solved, Solved]]()
     for _ in range(_MOST_ROUNDS):
         body = first_cuts.for_any_water_line(body, loads)
@@ -64,10 +64,12 @@ def adapted(
             if isinstance(lower, Solved) and isinstance(upper, Solved)
         }
         if not pairs:
-            return Adapted(loading, analysis)
+            return Refinement(loading, analysis)
         low, weakest = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
-        found = Adapted(loading, analysis, _gap(low.value, weakest.value), weakest)
-        rivals = [k for k, (lower, _) in pairs.items() if lower.value <= _RIVAL * weakest.value]
+        found = Refinement(loading, analysis, _gap(low.value, weakest.value), weakest)
+        rivals = [
+            k for k, (lower, _) in pairs.items() if lower.value <= _CRITICAL_RATIO * weakest.value
+        ]
         marked = np.zeros(len(body.triangles), dtype=bool)
         for k in rivals:
             if _gap(*(x.value for x in pairs[k])) > gap:
@@ -110,14 +112,14 @@ def _to_refine(
     if before is not None and moves[UPPER] < 0.05 * (upper.value - lower.value):
         shares = np.array([0.9, 0.02])
     for side, moving, stressed in ((UPPER, upper, lower), (LOWER, lower, upper)):
-        powers = _disagreement(analysis, side, moving, stressed, lower)
+        powers = _local_gap(analysis, side, moving, stressed, lower)
         ranked = np.sort(powers)[::-1]
         last = ranked[np.searchsorted(np.cumsum(ranked), shares[side] * ranked.sum())]
         marked |= powers > 0.999 * last  # Mirror images differ by rounding, and go together.
     return marked
 
 
-def _disagreement(
+def _local_gap(
     analysis: Analysis, side: int, moving: Solved, stressed: Solved, lower: Solved
 ) -> Floats:
     """What one bound's shear could absorb in each triangle, less the other's stress's power.

@@ -13,11 +13,11 @@ from sfem_fenicsx.problems.limit.loading import Sample
 from sfem_fenicsx.problems.limit.mechanism import Mechanism, mechanism_of
 
 LOWER, UPPER = 0, 1
-_FALLS = (
+_UNSTABLE = (
     "the ground cannot stand before the footing is loaded. Check it with soil.Stability; or to "
     "count such a sample as bearing nothing, give allow_unstable=True"
 )
-_STANDS = (
+_CANNOT_COLLAPSE = (
     "no load can cause collapse, however weak the soil is. Check that the ground has a free slope "
     "or an uneven load, and that its supports do not shut it in"
 )
@@ -69,7 +69,7 @@ class Analysis:
                     failures[k] = result
                 # Where the upper bound stands, a lower bound of zero only proves nothing.
                 elif must_stand and not result.value and not solved[k]:
-                    failures[k] = _FALLS
+                    failures[k] = _UNSTABLE
                 else:
                     solved[k][side] = result
         return [failures.get(k, both) for k, both in enumerate(solved)]
@@ -88,7 +88,7 @@ class Analysis:
         for k, unloaded in enumerate(solve(True) if body.strip_may_prop() else ()):
             if isinstance(unloaded, Solved) and unloaded.found.high < 1:
                 results[k] = unloaded._replace(value=0.0)
-            elif isinstance(unloaded, str) and unloaded != _STANDS:
+            elif isinstance(unloaded, str) and unloaded != _CANNOT_COLLAPSE:
                 results[k] = unloaded
         return results
 
@@ -98,7 +98,7 @@ class Analysis:
         if isinstance(found, str):
             return found
         if np.isinf(found.high):
-            return _STANDS
+            return _CANNOT_COLLAPSE
         beside = assembly.overburden(self.body, sample) if found.high else 0.0
         return Solved((found.high if side == UPPER else found.low) + beside, program, found)
 
@@ -117,15 +117,10 @@ class Analysis:
         x = self.body.x[self.body.triangles[sliding >= sliding.max() / 2], 0].mean(axis=1)
         return float(x.min() + self.body.origin[0]), float(x.max() + self.body.origin[0])
 
-    def slopes(self, side: int, solved: Solved) -> Sample:
-        """A bound's derivatives by the arrays of its load case."""
-        equations = self.bounds[side].equations
-        return assembly.slopes_of(self.body, equations, solved.program, solved.found)
-
 
 def _weakest(cases: Sequence[Solved | str]) -> Solved | str:
     """The least of one bound's load cases. One that cannot cause collapse does not count."""
-    if faults := [x for x in cases if isinstance(x, str) and x != _STANDS]:
+    if faults := [x for x in cases if isinstance(x, str) and x != _CANNOT_COLLAPSE]:
         return faults[0]
     solved = [x._replace(case=k) for k, x in enumerate(cases) if isinstance(x, Solved)]
-    return min(solved, key=lambda x: x.value) if solved else _STANDS
+    return min(solved, key=lambda x: x.value) if solved else _CANNOT_COLLAPSE

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
-from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, slopes
+from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, optimum_derivatives
 from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
 from sfem_fenicsx.problems.limit.loading import Sample
 
 
 def overburden(body: Body, sample: Sample) -> float:
     """The surcharge whose place the footing takes. The load factor is the pressure beyond it."""
-    return float(body.footing_shares @ sample.surcharge)
+    return float(body.footing_fractions @ sample.surcharge)
 
 
 def typical_load(body: Body, sample: Sample) -> float:
@@ -29,7 +29,7 @@ def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool)
         equations.volume_load @ sample.force.ravel()
         + equations.water_load @ sample.pore_pressure.ravel()
         + equations.pond_load @ sample.pond.ravel()
-        + equations.surface_load @ (sample.surcharge * (body.footing_shares == 0))
+        + equations.surface_load @ (sample.surcharge * (body.footing_fractions == 0))
         + equations.footing_load * overburden(body, sample)
     )
     load = typical_load(body, sample)
@@ -40,9 +40,9 @@ def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool)
     return Program(c, T, fixed, equations.footing_load, np.median(typical[typical > 0]))
 
 
-def slopes_of(body: Body, equations: Equilibrium, program: Program, found: Collapse) -> Sample:
+def derivatives_of(body: Body, equations: Equilibrium, program: Program, found: Collapse) -> Sample:
     """The derivatives of the factor of safety, or of the footing's whole pressure."""
-    by_cohesion, by_friction, by_load = slopes(program, found)
+    by_cohesion, by_friction, by_load = optimum_derivatives(program, found)
     by_angle = by_friction * np.radians(1 + program.friction**2)
     return Sample(
         by_cohesion.reshape(-1, 3).sum(axis=1),
@@ -50,5 +50,5 @@ def slopes_of(body: Body, equations: Equilibrium, program: Program, found: Colla
         (by_load @ equations.volume_load).reshape(-1, 2),
         (by_load @ equations.water_load).reshape(-1, 3),
         (by_load @ equations.pond_load).reshape(-1, 2),
-        by_load @ equations.surface_load * (body.footing_shares == 0),
+        by_load @ equations.surface_load * (body.footing_fractions == 0),
     )

@@ -97,7 +97,7 @@ class Body:
         """The barycentric coordinates of each triangle's vertices in its cell, as rows."""
         cells = self.pieces.cells
         arms = self.x[self.triangles] - self.x[self.cells.triangles[cells, :1]]
-        return [1.0, 0.0, 0.0] + arms @ self.on(self.cells).slopes[cells].mT
+        return [1.0, 0.0, 0.0] + arms @ self.on(self.cells).gradients[cells].mT
 
     def where(self, vertices: Ints) -> list[float]:
         """The middle of some vertices, for a message."""
@@ -122,12 +122,12 @@ class Body:
         return np.abs(self._spans[..., 0]).ravel()
 
     @functools.cached_property
-    def slopes(self) -> Floats:
+    def gradients(self) -> Floats:
         """The gradients of the linear shape functions, of shape `(triangles, 3, 2)`."""
         return self._spans[..., ::-1] * [-0.5, 0.5] / self._signed_areas[:, None, None]
 
     @functools.cached_property
-    def footing_shares(self) -> Floats:
+    def footing_fractions(self) -> Floats:
         """Each side's share of the footing's width."""
         shares = np.zeros(len(self.widths))
         if self.strip is not None:
@@ -141,27 +141,6 @@ class Body:
         touches = sparse.csr_array((np.ones(len(cells)), (cells, self.pieces.edges)))
         parts = csgraph.connected_components(touches @ touches.T)[1]
         return ~np.all([np.isin(parts, parts[cells[held]]) for held in self.held.T], axis=0)
-
-    def fault_of_strip(self) -> str:
-        """What is wrong with the footing, if anything."""
-        assert self.strip is not None
-        sides, arm = self.under, abs(self.strip.eccentricity)
-        x, width = self.x[self.ends[sides]].reshape(-1, 2), self.widths[sides].sum()
-        if not np.ptp(x[:, 1]) < 1e-6 * width or (self.slopes.reshape(-1, 2)[sides, 1] > 0).any():
-            return "The footing must be level, and on top of the soil. Give its underside alone."
-        if np.isin(self.ends[sides], self.ends[self.held[:, 1]]).any():
-            return "The footing touches the fixed base, so it cannot sink. Leave soil between them."
-        if arm > np.ptp(x[:, 0]) / 6 * (1 + 1e-9):
-            return (
-                f"An eccentricity of {arm:g} is outside the footing's middle third, so it would "
-                "pull on the soil, where a real one lifts off. Give a central load on the "
-                f"effective width, {np.ptp(x[:, 0]):g} − 2 × {arm:g}."
-            )
-        return ""
-
-    def strip_touches_a_support(self) -> bool:
-        """Whether the footing ends at a held side, which is then a plane of symmetry."""
-        return bool(np.isin(self.ends[self.under], self.ends[self.held.any(axis=1)]).any())
 
     def strip_may_prop(self) -> bool:
         """Whether there is a footing with higher ground beside it."""

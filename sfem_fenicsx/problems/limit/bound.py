@@ -50,14 +50,11 @@ class Bound:
 
     def _solver(self, alone: bool) -> InteriorPoint:
         room = min(0.2 * memory_per_rank(), 2e9)
-        fit = (
-            w
-            for w in (lanes.WIDTH, lanes.NARROW)
-            if InteriorPoint.bytes_for(self._normal, w) < room
-        )
-        width = 1 if alone else next(fit, 1)
+        bytes_for = functools.partial(InteriorPoint.bytes_for, self._normal)
+        widths = () if alone else (lanes.WIDTH, lanes.NARROW)
+        width = next((width for width in widths if bytes_for(width) < room), 1)
         if width not in self._solvers:
-            self._require(InteriorPoint.bytes_for(self._normal, width))
+            self._require(bytes_for(width))
             areas = self._body.areas.repeat(3)
             self._solvers[width] = InteriorPoint(self._normal, areas, self._tolerance, width)
         return self._solvers[width]

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sfem_fenicsx.problems.limit.body import Body, Strip
-from sfem_fenicsx.problems.limit.subdivision import ENDS
+from sfem_fenicsx.problems.limit.subdivision import ENDS, QUADRATIC_NODES
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 
@@ -63,15 +63,12 @@ def upper_bound(body: Body) -> Equilibrium:
     for k, (i, j) in enumerate(ENDS):
         strains[k, [k, i, j, 3 + j, 3 + i], [k, i, j, i, j]] = np.array([3, -1, -1, 4, 4]) / 3
     numbers = np.hstack([body.triangles, len(body.x) + body.pieces.edges.reshape(-1, 3)])
-    shapes = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
-    on_side = np.column_stack([ENDS, [3, 4, 5]])
-    shares = (
-        (1 + np.eye(3)) / 4,
-        np.repeat([0, 1 / 3], 3),
-        on_side,
+    on_side, side_shares = (
+        np.column_stack([ENDS, [3, 4, 5]]),
         np.array([[1, 0], [0, 1], [2, 2]]) / 6,
     )
-    return _equations(body, _Nodes(numbers, shapes, strains, *shares))
+    shares = (1 + np.eye(3)) / 4, np.repeat([0, 1 / 3], 3), on_side, side_shares
+    return _equations(body, _Nodes(numbers, QUADRATIC_NODES, strains, *shares))
 
 
 def lower_bound(body: Body) -> Equilibrium:
@@ -101,7 +98,7 @@ def _equations(body: Body, nodes: _Nodes) -> Equilibrium:
         kept = entries != 0
         return sparse.csr_array((entries[kept], (rows[kept], columns[kept])), (dofs, width))
 
-    gx, gy = np.einsum("knj,cja,c->ackn", nodes.strains, body.slopes, body.areas)
+    gx, gy = np.einsum("knj,cja,c->ackn", nodes.strains, body.gradients, body.areas)
     work = np.moveaxis(np.array([[gx, gx, gy], [gy, -gy, gx]]), (0, 1), (3, 4))
     pairs = 2 * numbers[..., None] + np.arange(2)
     columns = np.arange(9 * cells).reshape(cells, 3, 1, 1, 3)
@@ -111,7 +108,7 @@ def _equations(body: Body, nodes: _Nodes) -> Equilibrium:
     weights = -body.widths[:, None] * nodes.side_shares.sum(axis=1)
     surface = matrix(2 * on_sides + 1, np.arange(3 * cells)[:, None], weights, 3 * cells)
     outer = np.flatnonzero(body.outer & (body.ponded is not False))
-    inward = 2 * (body.slopes * body.areas[:, None, None]).reshape(-1, 2)[outer]
+    inward = 2 * (body.gradients * body.areas[:, None, None]).reshape(-1, 2)[outer]
     water = A[:, ::3] @ sparse.kron(sparse.eye_array(cells), nodes.pressures, "csr")
     pond = matrix(
         2 * on_sides[outer, :, None, None] + np.arange(2),

@@ -44,7 +44,7 @@ def singular_points(loading: Loading, given: CellSample) -> Ints:
     vertices = body.ends[body.outer].ravel()
     order = np.argsort(vertices, kind="stable")
     sides, vertices = sides[order], vertices[order]
-    normals = body.slopes.reshape(-1, 2)[sides]
+    normals = body.gradients.reshape(-1, 2)[sides]
     normals = normals / np.hypot(*normals.T)[:, None]
     is_flooded = sample.pond[sides].mean(axis=1) > 1e-4 * np.abs(sample.pore_pressure).max()
     # The two sides at a vertex are neighbours here. Each mark differs by over one if it matters.

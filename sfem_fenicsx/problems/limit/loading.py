@@ -9,7 +9,7 @@ import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.subdivision import ENDS
-from sfem_fenicsx.problems.limit.water import WaterTable, wet_share
+from sfem_fenicsx.problems.limit.water import WaterTable, wet_fraction
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _STEP = 0.01  # of a side
@@ -112,7 +112,7 @@ class Loading:
         inside = corners + _ASIDE * (corners.mean(axis=1, keepdims=True) - corners)
         self._inside = inside + body.origin
         self._faces = np.flatnonzero(body.outer & (body.widths < _ASIDE * body.pieces.lengths))
-        outward = -(body.slopes * body.areas[:, None, None]).reshape(-1, 2)[self._faces]
+        outward = -(body.gradients * body.areas[:, None, None]).reshape(-1, 2)[self._faces]
         self._outside = body.x[body.ends[self._faces]] + _ASIDE * outward[:, None] + body.origin
         # A pond's level may pass through a fan, whose thin sectors must not differ much in weight.
         # So in sand a piece's buoyancy sets in over the height of its cell.
@@ -148,7 +148,7 @@ class Loading:
     def _water(self, given: CellSample, clipped: Bools) -> tuple[Floats, Floats]:
         body, table, faces = self.body, self.loads.table, self._faces
         if table is None:
-            linear = _continued(given.pore_pressure, clipped)
+            linear = _extrapolated(given.pore_pressure, clipped)
             inside = np.einsum("tkj,tj->tk", body.in_cells, linear[self._cells])
         else:
             level = given.water_level[self._cells]
@@ -173,15 +173,15 @@ class Loading:
         # sideways, which sand cannot bear. So the triangle gets the mean of the true gradient.
         middle = linear.mean(axis=1, keepdims=True)
         stretch = np.maximum(self._blur / (np.ptp(linear, axis=1) + 1e-300), 1.0)
-        wet = wet_share(middle + stretch[:, None] * (linear - middle))
+        wet = wet_fraction(middle + stretch[:, None] * (linear - middle))
         crossed = np.flatnonzero(clipped[cells] & (wet > 0) & (wet < 1))
         excess = pressure[crossed] - wet[crossed, None] * linear[crossed]
-        force[crossed] += np.einsum("tk,tka->ta", excess, body.slopes[crossed])
+        force[crossed] += np.einsum("tk,tka->ta", excess, body.gradients[crossed])
         surcharge = (self._shares * given.surcharges[cells].repeat(3, axis=0)).sum(axis=1)
         strengths = given.cohesion[cells, 0], given.friction_angle[cells, 0]
         return Sample(*strengths, force, pressure, pond, surcharge)
 
-    def pull_back(self, given: CellSample, case: int, slopes: Sample, name: str) -> Floats:
+    def pull_back(self, given: CellSample, case: int, derivatives: Sample, name: str) -> Floats:
         """From the derivatives by a load case's arrays to those by one array of its sample.
 
         A triangle depends on its own cell alone, so one central difference gives a whole column.
@@ -196,13 +196,13 @@ class Loading:
             )
             change = sum(
                 (slope * (a - b)).reshape(len(self._cells), -1).sum(axis=1)
-                for slope, a, b in zip(slopes, ahead, behind, strict=True)
+                for slope, a, b in zip(derivatives, ahead, behind, strict=True)
             )
             found[:, column] = np.bincount(self._cells, change, len(values)) / (2 * step)
         return found
 
 
-def _continued(pressure: Floats, clipped: Bools) -> Floats:
+def _extrapolated(pressure: Floats, clipped: Bools) -> Floats:
     """The pressure at each cell's vertices, with its slope carried on to those that are dry."""
     linear, rows = pressure[:, :3].copy(), np.flatnonzero(clipped)
     wettest = linear[rows].argmax(axis=1)

@@ -8,11 +8,10 @@ from scipy import sparse
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, cone_factor
 from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
-from sfem_fenicsx.problems.limit.subdivision import ENDS
+from sfem_fenicsx.problems.limit.subdivision import ENDS, QUADRATIC_NODES
 from sfem_fenicsx.runtime.arrays import Floats
 
 _MOVING = 0.1  # of the typical speed
-_NODES = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
 
 
 class Mechanism(NamedTuple):
@@ -51,7 +50,7 @@ def mechanism_of(
     return Mechanism(scale * velocity, rates, rates * strength, moving, slip)
 
 
-class ToCells:
+class CellProjection:
     """Matrices that take fields from a body's triangles to the mesh's cells.
 
     Attributes:
@@ -69,7 +68,7 @@ class ToCells:
         first = np.searchsorted(cells, np.arange(count + 1))
         self.linear = sparse.bsr_array((fits, own, first)).tocsr()
         # Each node of a cell is read in the triangle that it lies deepest in.
-        nodes = _NODES @ np.linalg.inv(body.in_cells)
+        nodes = QUADRATIC_NODES @ np.linalg.inv(body.in_cells)
         depth = nodes.min(axis=2)
         holders = np.array([np.lexsort((-d, cells))[first[:-1]] for d in depth.T]).T
         at = nodes[holders, np.arange(6)].reshape(-1, 3)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.meshes.polylines import polyline
@@ -25,7 +26,7 @@ from sfem_fenicsx.solvers.forms.pointwise import Values, spaces_in
 _MIDPOINT = np.full((1, 2), 1 / 3)
 
 
-def sides_of(msh: Any, facets: Any, label: str) -> Ints:
+def sides_of(msh: Mesh, facets: Any, label: str) -> Ints:
     """The triangles' sides on some facets. Side 3 k + j is facet j of cell k."""
     msh.topology.create_connectivity(2, 1)
     facets, all_facets = np.asarray(facets), msh.topology.connectivity(2, 1).array
@@ -34,23 +35,18 @@ def sides_of(msh: Any, facets: Any, label: str) -> Ints:
     return np.flatnonzero(np.isin(all_facets, facets))
 
 
-def outer_sides(msh: Any, facets: Any, label: str) -> Ints:
-    """The triangles' sides on some distinct boundary facets, in the order of the facets."""
+def on_outer_sides(msh: Mesh, facets: Any, label: str, values: Any = 1.0) -> Floats:
+    """A value for each side of each triangle: the given ones on some facets, and else zero."""
     sides = sides_of(msh, facets, label)
     on = msh.topology.connectivity(2, 1).array[sides]
     if len(sides) != len(facets) or len(np.unique(on)) != len(facets) or not len(sides):
         raise errors.ValueError(f"{label} must list facets of the boundary, each once.")
-    return sides[np.argsort(on)][np.argsort(np.argsort(facets))]
-
-
-def on_outer_sides(msh: Any, facets: Any, label: str, values: Any = 1.0) -> Floats:
-    """A value for each side of each triangle: the given ones on some facets, and else zero."""
     found = np.zeros(compat.cell_nodes(msh).size)
-    found[outer_sides(msh, facets, label)] = values
+    found[sides[np.argsort(on)][np.argsort(np.argsort(facets))]] = values
     return found
 
 
-def surcharge_of(msh: Any, facets: Any, cover: Any = 1.0) -> Surcharge:
+def surcharge_of(msh: Mesh, facets: Any, cover: Any = 1.0) -> Surcharge:
     """A surcharge's place, from its facets and either a slice of x or each facet's share."""
     if not isinstance(cover, slice):
         return Surcharge(on_outer_sides(msh, facets, "A surcharge", cover), (-np.inf, np.inf))
@@ -61,7 +57,7 @@ def surcharge_of(msh: Any, facets: Any, cover: Any = 1.0) -> Surcharge:
     return Surcharge(on_outer_sides(msh, facets, "A surcharge"), (start, stop))
 
 
-def body_of(msh: Any, held: Sequence[Any], ponded: bool | None) -> Body:
+def body_of(msh: Mesh, held: Sequence[Any], ponded: bool | None) -> Body:
     """The triangles as they now lie, with the facets that are held along x and along y."""
     triangles = compat.cell_nodes(msh).astype(np.int64)
     mask = np.zeros((triangles.size, 2), dtype=bool)
@@ -93,17 +89,32 @@ def is_zero(value: Any) -> bool:
 def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bool | None) -> Body:
     """The body with a checked footing, whose load and freedom to tilt are as the user gave them."""
     arm = 0.0 if eccentricity is None else finite("eccentricity", eccentricity)
+    under = body.ends[strip.sides]
     if checked_flag("rotates", rotates) is None:
-        rotates = bool(arm) or not replace(body, strip=strip).strip_touches_a_support()
+        # A support at an end of the footing is a plane of symmetry.
+        rotates = bool(arm) or not np.isin(under, body.ends[body.held.any(axis=1)]).any()
     elif arm and not rotates:
         raise errors.ValueError(
             "Whatever keeps a footing from rotating takes its moment. Leave out eccentricity or "
             "rotates."
         )
-    body = replace(body, strip=replace(strip, rotates=bool(rotates), eccentricity=arm))
-    if fault := body.fault_of_strip():
-        raise errors.ValueError(fault)
-    return body
+    width, rise = np.ptp(body.x[under].reshape(-1, 2), axis=0)
+    faces_down = (body.gradients.reshape(-1, 2)[strip.sides, 1] > 0).any()
+    if not rise < 1e-6 * body.widths[strip.sides].sum() or faces_down:
+        raise errors.ValueError(
+            "The footing must be level, and on top of the soil. Give its underside alone."
+        )
+    if np.isin(under, body.ends[body.held[:, 1]]).any():
+        raise errors.ValueError(
+            "The footing touches the fixed base, so it cannot sink. Leave soil between them."
+        )
+    if abs(arm) > width / 6 * (1 + 1e-9):
+        raise errors.ValueError(
+            f"An eccentricity of {abs(arm):g} is outside the footing's middle third, so it would "
+            "pull on the soil, where a real one lifts off. Give a central load on the "
+            f"effective width, {width:g} − 2 × {abs(arm):g}."
+        )
+    return replace(body, strip=replace(strip, rotates=bool(rotates), eccentricity=arm))
 
 
 def water_table_of(
@@ -132,7 +143,7 @@ class Coefficients:
         named: All the expressions, by their labels.
     """
 
-    def __init__(self, msh: Any, given: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(self, msh: Mesh, given: Mapping[str, Mapping[str, Any]]) -> None:
         self.named = {
             label: _checked(label, value, msh)
             for columns in given.values()
@@ -158,19 +169,19 @@ class Coefficients:
     def _transposes(self) -> dict[str, list[dict[InputTransform, Callable[[Floats], Floats]]]]:
         return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
 
-    def pull_back(self, slopes_by: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
+    def pull_back(self, derivatives_for: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
         """Take derivatives with respect to a sample's arrays to derivatives by the inputs' dofs."""
         found: dict[InputTransform, Floats] = {}
         for name, parts in self._transposes.items():
             if any(parts):
-                columns = np.split(slopes_by(name), len(parts), axis=1)
-                for transposes, slopes in zip(parts, columns, strict=True):
+                columns = np.split(derivatives_for(name), len(parts), axis=1)
+                for transposes, derivatives in zip(parts, columns, strict=True):
                     for source, back in transposes.items():
-                        found[source] = found.get(source, 0.0) + back(slopes)
+                        found[source] = found.get(source, 0.0) + back(derivatives)
         return found
 
 
-def _checked(label: str, value: Any, msh: Any) -> Any:
+def _checked(label: str, value: Any, msh: Mesh) -> Any:
     if isinstance(value, int | float | np.number) and not isinstance(value, bool):
         return fem.Constant(msh, np.float64(value))
     if not isinstance(value, ufl.core.expr.Expr) or value.ufl_shape:

@@ -7,18 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.fields.inputs import Input, InputTransform, Snapshot, inputs_in
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import cell_dofs, require_triangles
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
-from sfem_fenicsx.problems.limit import adaptivity, first_cuts
+from sfem_fenicsx.problems.limit import adaptivity, assembly, first_cuts
 from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Outcome, Solved
 from sfem_fenicsx.problems.limit.body import Strip
 from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads
-from sfem_fenicsx.problems.limit.mechanism import ToCells
+from sfem_fenicsx.problems.limit.mechanism import CellProjection
 from sfem_fenicsx.problems.limit.plane_body import (
     Coefficients,
     body_of,
@@ -30,9 +30,9 @@ from sfem_fenicsx.problems.limit.plane_body import (
     with_strip,
 )
 from sfem_fenicsx.problems.limit.sample_checks import (
-    fault_of_load_edges,
-    fault_of_loads,
-    fault_of_soil,
+    load_edge_error,
+    load_error,
+    soil_error,
 )
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, positive
@@ -110,7 +110,7 @@ class LimitProblem(Problem):
     @notices.keeps_warnings
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         *,
         cohesion: Any,
         friction_angle: Any = 0.0,
@@ -138,10 +138,8 @@ class LimitProblem(Problem):
         require_triangles(mesh)
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in (force, shaking, held)):
             raise errors.ValueError("force, shaking and held each need two entries: for x, and y.")
-        self.solver_tolerance, self._allow_unstable = (
-            _tolerance(tolerance, gap),
-            bool(allow_unstable),
-        )
+        self.solver_tolerance = _tolerance(tolerance, gap)
+        self._allow_unstable = bool(allow_unstable)
         body = body_of(mesh, held, checked_flag("ponded", ponded))
         if footing is not None:
             under = on_outer_sides(mesh, footing, "footing") > 0
@@ -161,7 +159,6 @@ class LimitProblem(Problem):
             "surcharges": {f"surcharge {k}": x[1] for k, x in enumerate(surcharges, start=1)},
         })  # fmt: skip
         self._guards = range_guards(ranges, mesh)
-        self._ranges = {label: ufl.as_ufl(x[0]) for label, x in (ranges or {}).items()}
         self._cut_off = np.isin(np.arange(len(body.ends)), sides_of(mesh, cut_off, "cut_off"))
         shakes = not is_zero(shaking[0]), not is_zero(shaking[1])
         loads = Loads(places, table, shakes)
@@ -181,22 +178,25 @@ class LimitProblem(Problem):
     def _subdivide(self, loads: Loads, gap: float | None, max_cells: int) -> None:
         (medians,) = self._coefficients.samples({s: s.medians()[None] for s, _ in self.inputs()}, 1)
         self._usual_angle = float(medians.friction_angle.max())
-        if fault := fault_of_soil(self._cells, medians, None):
-            raise errors.ValueError(_sentence(fault))
+        if fault := soil_error(self._cells, medians, None):
+            raise errors.ValueError(_as_sentence(fault))
         if inputs_in([self.definition()[f"the {x}"] for x in ("pore pressure", "water table")]):
             overburden = np.abs(medians.force).max(axis=1) * np.ptp(self._cells.x[:, 1])
             loads = replace(loads, swept=medians.cohesion[:, 0] < 0.01 * overburden)
         body = first_cuts.following_loads(self._cells, loads, medians)
         first, *_ = Loading(body, loads).cases(medians)
-        if fault := fault_of_loads(body, first) or fault_of_load_edges(body, first):
-            raise errors.ValueError(_sentence(fault))
+        if fault := load_error(body, first) or load_edge_error(body, first):
+            raise errors.ValueError(_as_sentence(fault))
         analysis_of = functools.partial(
             Analysis, tolerance=self.solver_tolerance, allow_unstable=self._allow_unstable
         )
-        self._loading, self._analysis, self.gap, upper = adaptivity.adapted(
+        self._loading, self._analysis, self.gap, upper = adaptivity.refine(
             body, loads, medians, analysis_of, gap, max_cells
         )
-        self.cells, self._to_cells = len(self._loading.body.triangles), ToCells(self._loading.body)
+        self.cells, self._to_cells = (
+            len(self._loading.body.triangles),
+            CellProjection(self._loading.body),
+        )
         self.slide_span = None if upper is None else self._analysis.span_of_slide(upper)
         self._is_gap_open = gap is not None and self.gap > gap
         if self._is_gap_open:
@@ -210,7 +210,7 @@ class LimitProblem(Problem):
             )
 
     def ranges(self) -> dict[str, Any]:
-        return self._ranges
+        return {guard.label: guard.expression for guard in self._guards}
 
     def definition(self) -> dict[str, Any]:
         return self._coefficients.named
@@ -219,7 +219,7 @@ class LimitProblem(Problem):
         return [self.lower, self.upper, self.estimate, self.stress, *self._mechanism]
 
     def inputs(self) -> list[Input]:
-        return inputs_in([*self.definition().values(), *self._ranges.values()])
+        return inputs_in([*self.definition().values(), *self.ranges().values()])
 
     @contextmanager
     def solving_for(self, unknowns: Sequence[fem.Function]) -> Iterator[None]:
@@ -238,7 +238,7 @@ class LimitProblem(Problem):
         values = {source: array.copy()[None] for source, array in self.inputs()}
         (row,), (outcome,) = self._solve_many(values, 1, alone=True)
         if isinstance(outcome, str):
-            raise errors.SolveError(_sentence(outcome))
+            raise errors.SolveError(_as_sentence(outcome))
         self._last = self._coefficients.samples(values, 1)[0], outcome
         for u, part in zip(self.unknowns(), self._split(row), strict=True):
             u.x.array[:] = part
@@ -248,13 +248,13 @@ class LimitProblem(Problem):
         if self._geometry.changed():
             raise errors.ValueError("The mesh has moved since the problem was made. Make it again.")
         samples = self._coefficients.samples(values, count)
-        faults = [fault_of_soil(self._cells, sample, self._usual_angle) for sample in samples]
+        faults = [soil_error(self._cells, sample, self._usual_angle) for sample in samples]
         for guard in self._guards:
             for k, fault in guard(values).items():
                 faults[k] = fault
         cases = {k: self._loading.cases(x) for k, x in enumerate(samples) if not faults[k]}
         for k, own in cases.items():
-            faults[k] = fault_of_loads(self._loading.body, own[0])
+            faults[k] = load_error(self._loading.body, own[0])
         sides = []
         if self._wants(self.lower, self.estimate, self.stress):
             sides.append(LOWER)
@@ -324,9 +324,12 @@ class LimitProblem(Problem):
         given, bounds = self._last
         for side, solved in bounds.items():
             if solved.value and (weight := loads[side].sum() + loads[2].sum() / 2):
-                slopes = self._analysis.slopes(side, solved)
-                slopes_by = functools.partial(self._loading.pull_back, given, solved.case, slopes)
-                for source, part in self._coefficients.pull_back(slopes_by).items():
+                body, equations = self._analysis.body, self._analysis.bounds[side].equations
+                derivatives = assembly.derivatives_of(body, equations, solved.program, solved.found)
+                derivatives_for = functools.partial(
+                    self._loading.pull_back, given, solved.case, derivatives
+                )
+                for source, part in self._coefficients.pull_back(derivatives_for).items():
                     total[source] = total.get(source, 0.0) + weight * part
         return total
 
@@ -355,8 +358,8 @@ class LimitProblem(Problem):
         if (table := loads.table) is not None:
             heights = table.height(body.x[body.ends, 0].mean(axis=1) + body.origin[0], 0.0)
             found["the line of the water table"] = of_sides(table.unit_weight * (heights + 1))
-        found["the number of triangles"] = str(self.cells)
         return found | {
+            "the number of triangles": str(self.cells),
             "the tolerance": str(float(self.solver_tolerance)),
             "ponded": str(body.ponded),
         }
@@ -385,5 +388,5 @@ class _Batches(BatchSolver):
         return Solutions(lanes.pack(rows), failures)
 
 
-def _sentence(fault: str) -> str:
+def _as_sentence(fault: str) -> str:
     return f"{fault[0].upper()}{fault[1:]}."

@@ -10,7 +10,7 @@ STEEPEST = 60.0
 """The largest angle of friction, in degrees. Single cells of a random sample may exceed it."""
 
 
-def fault_of_soil(body: Body, given: CellSample, usual_angle: float | None) -> str:
+def soil_error(body: Body, given: CellSample, usual_angle: float | None) -> str:
     """The fault in a sample's values, or an empty string.
 
     Args:
@@ -45,7 +45,7 @@ def fault_of_soil(body: Body, given: CellSample, usual_angle: float | None) -> s
     return ""
 
 
-def fault_of_loads(body: Body, sample: Sample) -> str:
+def load_error(body: Body, sample: Sample) -> str:
     """The fault in a load case, or an empty string."""
     if (load := typical_load(body, sample)) == 0:
         if body.strip is None:
@@ -66,12 +66,12 @@ def fault_of_loads(body: Body, sample: Sample) -> str:
     return ""
 
 
-def fault_of_load_edges(body: Body, sample: Sample) -> str:
+def load_edge_error(body: Body, sample: Sample) -> str:
     """A load that ends abruptly on soil with no cohesion fails there, however light it is."""
     pressed = sample.surcharge > 1e-3 * sample.surcharge.max()
     if body.strip is not None:
         pressed[body.under] = not body.strip.rigid
-    bare = body.free & ~pressed & (body.footing_shares == 0)
+    bare = body.free & ~pressed & (body.footing_fractions == 0)
     edges = np.intersect1d(body.ends[pressed], body.ends[bare])
     if not len(edges := np.setdiff1d(edges, body.triangles[sample.cohesion > 0])):
         return ""

@@ -14,6 +14,9 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 ENDS = np.array([[1, 2], [2, 0], [0, 1]])
 """The vertices of the side opposite each vertex."""
 
+QUADRATIC_NODES = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
+"""The barycentric coordinates of the vertices, and then of the midpoints of the opposite sides."""
+
 _NEAR_A_VERTEX = 0.02  # of a side. A cut that passes nearer goes through the vertex.
 _AT_A_VERTEX = 1e-4  # the same for a point of the boundary
 _THINNEST_SECTOR = np.radians(4.0)
@@ -98,10 +101,10 @@ class Subdivision:
         while (missing := marked[edges].any(axis=1) & ~marked[first]).any():
             marked[first[missing]] = True
         chosen = np.flatnonzero(marked[self.edges])
-        return self._split(chosen, np.full(len(chosen), 0.5), rank.ravel())
+        return self._split(chosen, np.full(len(chosen), 0.5), rank)
 
     def with_fans(self, apexes: Ints, widest: float) -> "Subdivision":
-        """Cut the triangles at some vertices until no angle there exceeds one, in radians."""
+        """Cut the triangles at some vertices until no angle there exceeds `widest` radians."""
         found = self
         for _ in range(6):
             wide = np.isin(found.triangles, apexes) & (found.angles > widest * (1 + 1e-6))
@@ -110,13 +113,11 @@ class Subdivision:
             sides = np.flatnonzero(wide)
             # The bisector of an angle divides the far side as the two near sides are divided.
             near = found.lengths.reshape(-1, 3)[sides[:, None] // 3, ENDS[sides % 3]]
-            found = found._split(
-                sides, near[:, 1] / near.sum(axis=1), found.angles.ravel() * wide.ravel()
-            )
+            found = found._split(sides, near[:, 1] / near.sum(axis=1), found.angles * wide)
         return found
 
     def with_rays(self, apex: int, radius: float) -> "Subdivision":
-        """Carry each inner edge at a vertex straight on through the triangles, out to a radius."""
+        """Extend each inner edge at a vertex straight through the triangles, out to a radius."""
         found, inner = self, (self.ends == apex).any(axis=1) & ~self.outer
         for towards in self.x[np.setdiff1d(self.ends[inner], apex)] - self.x[apex]:
             along = towards / np.hypot(*towards)
@@ -136,10 +137,8 @@ class Subdivision:
             if (radius := ratio * lengths.max()) < least:
                 return found
             # Long sides are cut first, and the others once the rings have come down to them.
-            sides, shares = (
-                sides[radius < 0.87 * lengths],
-                radius / lengths[radius < 0.87 * lengths],
-            )
+            is_long = radius < 0.87 * lengths
+            sides, shares = sides[is_long], radius / lengths[is_long]
             places = np.where(found.ends[sides, 0] == apex, shares, 1 - shares)
             found = found._split(sides, places, found.lengths.round(12))
 

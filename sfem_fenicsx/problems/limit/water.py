@@ -52,7 +52,7 @@ class WaterTable:
         return points[1:-1]
 
 
-def wet_share(pressure: Floats) -> Floats:
+def wet_fraction(pressure: Floats) -> Floats:
     """The share of each triangle in which a linear pressure is positive, from its vertex values."""
     low, middle, high = np.sort(pressure, axis=1).T
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -69,7 +69,13 @@ def solver_for(
     if (symbolic.fronts.sign < 0).any():
         if not fits:
             raise UnsuitedError("the factors of several samples would not fit in memory")
-        return _quasi_definite(EnsembleLDL(symbolic, positions, rows, columns, width), medians)
+        ldl = EnsembleLDL(symbolic, positions, rows, columns, width)
+        # The check keeps the factors at the medians, which serve all samples if K is not random.
+        if not ldl.is_suited(medians):
+            raise UnsuitedError(
+                "its matrix is singular, or not quasi-definite, at the inputs' medians"
+            )
+        return ldl, f"the ensemble LDLᵀ solver factorises {ldl.width} samples at once"
     break_even = int(single_cost(symbolic) / iteration_cost(symbolic, len(rows)))
     break_even //= solves + may_switch  # Each sample is then solved once more.
     solver = SharedFactor(symbolic, positions)
@@ -84,10 +90,3 @@ def solver_for(
             return iterative, _ITERATIVE
     description = f"the ensemble Cholesky solver factorises {width} samples at once"
     return EnsembleCholesky(symbolic, positions, width), description
-
-
-def _quasi_definite(solver: EnsembleLDL, medians: Floats) -> tuple[EnsembleLDL, str]:
-    """It keeps the medians' factors, which serve every sample where K is not random."""
-    if not solver.is_suited(medians):
-        raise UnsuitedError("its matrix is singular, or not quasi-definite, at the inputs' medians")
-    return solver, f"the ensemble LDLᵀ solver factorises {solver.width} samples at once"

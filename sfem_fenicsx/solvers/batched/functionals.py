@@ -39,7 +39,8 @@ class BatchFunctional:
         V = u.function_space
         if 0 in degrees:
             table = TabulatedForm(_by_cell(ufl.replace(form, {u: function_on(V)})), compiler)
-            self._add(table, sparse.csr_array(table.tabulate()[0].sum(axis=0)[None]), [])
+            S = sparse.csr_array(table.tabulate()[0].sum(axis=0)[None])
+            self._parts.append((table, SharedMatrix(S), []))
         if degrees - {0}:
             derived = ufl.derivative(form, u, ufl.TestFunction(V))
             if 2 in degrees:
@@ -51,10 +52,7 @@ class BatchFunctional:
                 S.eliminate_zeros()
             used = np.flatnonzero(np.diff(S.indptr))
             indices = [rows, columns][: max(degrees)]
-            self._add(table, S[used], [index[used] for index in indices])
-
-    def _add(self, table: TabulatedForm, S: sparse.csr_array, indices: list[Ints]) -> None:
-        self._parts.append((table, SharedMatrix(S), indices))
+            self._parts.append((table, SharedMatrix(S[used]), [index[used] for index in indices]))
 
     @property
     def dofs(self) -> Ints:
@@ -78,12 +76,10 @@ class BatchFunctional:
                     value, squares = sums
                     sound = np.sqrt(squares * len(entries)) <= _MOST_CANCELLATION * np.abs(value)
                     total += np.where(sound, value, np.nan)
+                elif indices:
+                    total += np.einsum("ew,ew->w", entries, x.take(indices[0], axis=0))
                 else:
-                    total += (
-                        np.einsum("ew,ew->w", entries, x.take(indices[0], axis=0))
-                        if indices
-                        else entries[0]
-                    )
+                    total += entries[0]
         return totals.ravel()[:samples]
 
     def _entries(self, number: int, values: Values, samples: int, width: int) -> Iterator[Floats]:

@@ -24,11 +24,11 @@ from sfem_fenicsx.solvers.failures import NOT_DEFINITE, NOT_REGULAR, UnsuitedErr
 from sfem_fenicsx.solvers.forms.symmetry import negative_pivots
 from sfem_fenicsx.solvers.forms.ties import Ties
 
-Carry = Callable[[Floats, Floats | None], None]
+StateLoad = Callable[[Floats, Floats | None], None]
 
 
 @dataclass
-class _Held:
+class _Slot:
     """One packet's K. A K that is not random has no entries, and is factorised from the start."""
 
     solver: Any
@@ -56,7 +56,7 @@ class ReducedSystem:
         self._space, self._fixed = V, fixed
         self.symbolic: Symbolic | None = None
         self._solver: Any = None
-        self._held: list[_Held] = []
+        self._held: list[_Slot] = []
         self.description = ""
         label = np.arange(len(fixed)) if ties is None else ties.leaders
         # Copies need only share their leader's number. Combinations are products with T.
@@ -109,21 +109,15 @@ class ReducedSystem:
         """Choose by the factors at the medians, and by a trial packet of them if K is random."""
         assert self.symbolic is not None
         positions, rows, columns = vars(self).pop("_pattern")
+        at_medians = self._lower(medians)[:, 0]
         entries = None if trial is None else lambda width: self._lower(trial(width))
         self._solver, self.description = solver_for(
-            self.symbolic,
-            positions,
-            rows,
-            columns,
-            self._lower(medians)[:, 0],
-            entries,
-            may_switch,
-            solves,
+            self.symbolic, positions, rows, columns, at_medians, entries, may_switch, solves
         )
         self._wanted: Ints | None = None
         self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
         self._held = [
-            _Held(self._solver, None if trial is None else lanes.zeros(len(positions), self.width))
+            _Slot(self._solver, None if trial is None else lanes.zeros(len(positions), self.width))
         ]
 
     def load_map(self, S: sparse.csr_array) -> SharedMatrix:
@@ -134,7 +128,7 @@ class ReducedSystem:
 
     def product_map(
         self, S: sparse.csr_array, i: Ints, j: Ints, shared: bool
-    ) -> Callable[[Floats], Carry]:
+    ) -> Callable[[Floats], StateLoad]:
         """Take a map to the entries of a matrix M, as `take_matrix` does.
 
         Returns:
@@ -149,14 +143,14 @@ class ReducedSystem:
         rows, columns, entries_of = self._unknown[i[kept]], j[kept], SharedMatrix(S[kept])
         starts = np.searchsorted(rows, np.arange(self._size + 1))
 
-        def carry_for(factors: Floats) -> Carry:
+        def carry_for(factors: Floats) -> StateLoad:
             entries, load = entries_of(factors), self.load
             if not shared:
-                return functools.partial(_carry_own, rows, columns, -entries, load)
+                return functools.partial(_load_by_lane, rows, columns, -entries, load)
             M = sparse.csr_array(
                 (entries[:, 0].copy(), columns, starts), (self._size, len(self._fixed))
             )
-            return functools.partial(_carry_shared, SharedMatrix(M), load)
+            return functools.partial(_load_shared, SharedMatrix(M), load)
 
         return carry_for
 
@@ -170,10 +164,9 @@ class ReducedSystem:
         if dofs is not self._wanted and isinstance(self._solver, EnsembleCholesky):
             self._wanted = dofs
             if dofs is not None:
-                dofs = self._unknown[
-                    dofs if self._ties is None else self._ties.matrix[dofs].indices
-                ]
-            self._solver.solve_only_for(None if dofs is None else dofs[dofs >= 0])
+                leaders = dofs if self._ties is None else self._ties.matrix[dofs].indices
+                dofs = self._unknown[leaders[~self._fixed[leaders]]]
+            self._solver.solve_only_for(dofs)
 
     def set_factors(self, factors: Floats, slot: int = 0) -> None:
         """Take one packet's random factors of K. The next `solve` in this slot factorises it.
@@ -181,7 +174,7 @@ class ReducedSystem:
         Each slot keeps a matrix of its own. They must first be used in order.
         """
         if slot == len(self._held):
-            self._held.append(_Held(self._solver.another(), np.zeros_like(self._held[0].entries)))
+            self._held.append(_Slot(self._solver.another(), np.zeros_like(self._held[0].entries)))
         K = self._held[slot]
         K.factors, K.is_factorised = factors, K.entries is None
 
@@ -233,14 +226,14 @@ class ReducedSystem:
         return np.transpose(sums / np.maximum(counts, 1))
 
 
-def _carry_own(
+def _load_by_lane(
     rows: Ints, columns: Ints, entries: Floats, load: Floats, x: Floats, forces: Floats | None
 ) -> None:
     load[:] = 0.0 if forces is None else forces
     subtract_product(rows, columns, entries, x, load)
 
 
-def _carry_shared(M: SharedMatrix, load: Floats, x: Floats, forces: Floats | None) -> None:
+def _load_shared(M: SharedMatrix, load: Floats, x: Floats, forces: Floats | None) -> None:
     M(x, load)
     if forces is not None:
         load += forces

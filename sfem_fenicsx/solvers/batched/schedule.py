@@ -1,10 +1,10 @@
 """Which time steps share a matrix, and where its factors are kept between them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import InputTransform, source_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -15,11 +15,11 @@ Tables = Mapping[InputTransform, Floats]
 """The value in each step of the inputs that stand for the step's length and for the time."""
 
 
-def timed_parts(form: Any, tables: Tables) -> list[Any]:
+def time_factors(form: ufl.BaseForm, tables: Tables) -> list[Expr]:
     """The largest scalars in a form that depend on the clock, and on nothing random or in space."""
-    parts: dict[Any, None] = {}
+    parts: dict[Expr, None] = {}
     for integral in form.integrals() if isinstance(form, ufl.Form) else ():
-        timed: set[Any] = set()
+        timed: set[Expr] = set()
         for node in unique_post_traversal(integral.integrand()):
             own = [operand for operand in node.ufl_operands if operand in timed]
             if (own or source_of(node) in tables) and _is_known(node, tables):
@@ -29,13 +29,12 @@ def timed_parts(form: Any, tables: Tables) -> list[Any]:
     return list(parts)
 
 
-def _is_known(node: Any, tables: Tables) -> bool:
-    if not pointwise.is_pointwise(node) or pointwise.spaces_in(node):
-        return False
-    return all(source_of(x) in (None, *tables) for x in unique_post_traversal(node))
+def _is_known(node: Expr, tables: Tables) -> bool:
+    sources = map(source_of, unique_post_traversal(node))
+    return pointwise.is_uniform(node) and all(source in (None, *tables) for source in sources)
 
 
-def kinds_of_step(parts: list[Any], tables: Tables, times: int) -> Ints:
+def step_classes(parts: list[Expr], tables: Tables, times: int) -> Ints:
     """A number for each time, which is the same where all of those parts are."""
     values = {source: table[:, None] for source, table in tables.items()}
     columns = [np.zeros((times, 1)), *(pointwise.evaluate(part, values) for part in parts)]

@@ -20,7 +20,7 @@ from sfem_fenicsx.probability.distributions.marginals import Normal
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 from sfem_fenicsx.solvers.batched.batches import Observer, Solutions
-from sfem_fenicsx.solvers.batched.schedule import kinds_of_step, slots_for, timed_parts
+from sfem_fenicsx.solvers.batched.schedule import slots_for, step_classes, time_factors
 from sfem_fenicsx.solvers.batched.tabulation import TabulatedForm
 from sfem_fenicsx.solvers.batched.tuned import TunedPath
 from sfem_fenicsx.solvers.failures import NOT_FINITE, UnsuitedError
@@ -85,7 +85,7 @@ class TunedSteps(TunedPath):
         self._M, self._watch_M = TabulatedForm(M, compiler), system.watch(M)
         self._compiled_M = compile_form(M, compiler)
         self._is_random = any(source not in self._tables for source, _ in inputs_in(M))
-        self._timed = [timed_parts(form, self._tables) for form in (a, f, M)]
+        self._timed = [time_factors(form, self._tables) for form in (a, f, M)]
 
     def _forget_loads(self) -> None:
         super()._forget_loads()
@@ -98,7 +98,7 @@ class TunedSteps(TunedPath):
             self._M.verify(S, i, self._compiled_M, inputs_in(self._compiled_M))
             self._carry = self.reduced.product_map(self._weighted(S, i), i, j, not self._is_random)
             self._watch_M.record()
-        a, f, M = (kinds_of_step(x, self._tables, len(self._clock.times)) for x in self._timed)
+        a, f, M = (step_classes(x, self._tables, len(self._clock.times)) for x in self._timed)
         self._slots, self._renew_a = slots_for(a, self.reduced.most_slots())
         self._renew_f, self._renew_M = (slots_for(x, 1)[1] for x in (f, M))
         self._find_moving_boundary()
@@ -108,7 +108,7 @@ class TunedSteps(TunedPath):
         targets = [*self._clock.constants, *(update.target for update in self._updates)]
         used = coefficients_in(self._system.bcs)
         arrays = [array_of(target) for target in targets]
-        self._moving: list[tuple[Ints, Ints, Any]] = []
+        self._moving: list[tuple[Ints, Ints, Floats, Assignment | None]] = []
         with restored(arrays):
             for array in arrays:
                 array[:] = 0.0
@@ -120,7 +120,7 @@ class TunedSteps(TunedPath):
                     taken = np.rint(self._system.boundary_values()[0] - self._boundary).astype(int)
                     array[:] = 0.0
                     self._moving.append(
-                        (np.flatnonzero(taken), taken[taken > 0] - 1, update or array)
+                        (np.flatnonzero(taken), taken[taken > 0] - 1, array, update)
                     )
 
     def solve_for(self, dofs: Ints | None, values: Values, samples: int) -> Solutions:
@@ -136,7 +136,7 @@ class TunedSteps(TunedPath):
             for packet, first in enumerate(range(0, samples, width)):
                 count = min(width, samples - first)
                 own = {source: rows[first : first + count] for source, rows in values.items()}
-                definite = self._march(own, count, u[packet], mirrors, partial(observe, first))
+                definite = self._take_steps(own, count, u[packet], mirrors, partial(observe, first))
                 with np.errstate(all="ignore"):
                     finite = np.isfinite(u[packet].sum(axis=0))
                 for lane in np.flatnonzero(~(definite & finite)[:count]).tolist():
@@ -145,8 +145,8 @@ class TunedSteps(TunedPath):
             self._clock.set(-1)
         return Solutions(u, failures | self._guard(values))
 
-    def _march(
-        self, values: dict[Any, Floats], count: int, both: Floats, mirrors: bool, observe: Any
+    def _take_steps(
+        self, values: dict[Any, Floats], count: int, both: Floats, mirrors: bool, observe: Callable
     ) -> Bools:
         """Take one packet through all steps, and say which lanes' matrices were sound.
 
@@ -170,10 +170,8 @@ class TunedSteps(TunedPath):
                     self._load(self._L.factors(now, count, width)[0], forces)
                 if self._renew_M[k]:
                     carry = self._carry(self._M.factors(now, count, width)[0])
-                for at, taken, giver in self._moving:
-                    rows = (
-                        giver.rows(values, count) if isinstance(giver, Assignment) else giver[None]
-                    )
+                for at, taken, array, update in self._moving:
+                    rows = array[None] if update is None else update.rows(values, count)
                     boundary[:, at] = rows[:, taken]
                 if self._moving:
                     fixed = lanes.pack(boundary, width)[0]

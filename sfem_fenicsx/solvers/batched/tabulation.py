@@ -1,11 +1,10 @@
 """Assembly as one sparse product: a form's entries = S · its random factors."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 
 from sfem_fenicsx.fields.inputs import Input, array_of, holding, trial_values
@@ -46,7 +45,7 @@ class TabulatedForm:
 
     @property
     def factor_count(self) -> int:
-        """The number of S's columns."""
+        """The number of columns of S."""
         return sum(self._sizes)
 
     def factors(self, values: Values, samples: int, width: int) -> Floats:
@@ -58,7 +57,7 @@ class TabulatedForm:
         return lanes.pack(parts[0] if len(parts) == 1 else np.hstack(parts), width)
 
     def tabulate(self) -> tuple[sparse.csr_array, Ints, Ints]:
-        """S for the present deterministic coefficients, and each entry's row and column."""
+        """Return S for the current deterministic coefficients, and each entry's row and column."""
         matrix = fem.create_matrix(self._form) if self._form.rank == 2 else None
         rows, columns = _positions(matrix, size_of(self._space))
         entries, factors, data = [], [], []
@@ -82,9 +81,10 @@ class TabulatedForm:
     def verify(
         self, S: sparse.csr_array, rows: Ints, original: fem.Form, inputs: list[Input]
     ) -> None:
-        """Compare with DOLFINx's assembly of the original form, in one sample.
+        """Check S against DOLFINx's assembly of the original form, for one sample.
 
-        The terms' sum is the form by construction. This would catch a change in UFL or FFCx.
+        The terms add up to the form by construction. The check guards against a change in UFL or
+        FFCx.
         """
         values = trial_values(inputs)
         with holding(inputs, {source: rows[0] for source, rows in values.items()}):
@@ -99,9 +99,9 @@ class TabulatedForm:
             raise UnsuitedError("its tabulated assembly differs from that of DOLFINx")
 
     def require_symmetric(self, S: sparse.csr_array, rows: Ints, columns: Ints) -> None:
-        """Raise unless each term's matrix is symmetric, for any values of its factor.
+        """Raise unless the matrix of each term is symmetric for all values of its factor.
 
-        The entries are linear in the factor's dofs, so random values stand for all.
+        The entries are linear in the dofs of the factor, so one set of random values is enough.
         """
         rng, parts = np.random.default_rng(0), subspaces_of(self._space)
         for first, end in itertools.pairwise(np.cumsum([0, *self._sizes])):
@@ -110,14 +110,14 @@ class TabulatedForm:
             if not is_symmetric(parts, S @ weights, rows, columns):
                 raise UnsuitedError("its matrix is not symmetric")
 
-    def _assemble(self, matrix: Any) -> Floats:
+    def _assemble(self, matrix: la.MatrixCSR | None) -> Floats:
         if matrix is None:
             return fem.assemble_vector(self._form).array
         matrix.data[:] = 0.0
         return fem.assemble_matrix(matrix, self._form).data
 
-    def _reach(self, stand_in: Any) -> sparse.csr_array:
-        """Ones at the rows that each dof of a stand-in can contribute to."""
+    def _reach(self, stand_in: fem.Function | fem.Constant) -> sparse.csr_array:
+        """A matrix with a one for each dof of a stand-in and each row that it contributes to."""
         if isinstance(stand_in, fem.Constant):
             return sparse.csr_array(np.ones((1, size_of(self._space))))
         reach = _incidence(stand_in.function_space).T
@@ -138,7 +138,7 @@ def _incidence(V: fem.FunctionSpace) -> sparse.csr_array:
     return sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), (len(dofs), size_of(V)))
 
 
-def _positions(matrix: Any, size: int) -> tuple[Ints, Ints]:
+def _positions(matrix: la.MatrixCSR | None, size: int) -> tuple[Ints, Ints]:
     if matrix is None:
         return np.arange(size, dtype=np.int32), np.zeros(0, dtype=np.int32)
     high, wide = matrix.block_size
@@ -149,7 +149,7 @@ def _positions(matrix: Any, size: int) -> tuple[Ints, Ints]:
 
 @kernel
 def _colours(row_start: Ints, rows: Ints, dof_start: Ints, dofs: Ints) -> Ints:
-    """Greedy colours such that dofs which share a row differ."""
+    """Colour the dofs greedily, so that any two dofs that share a row have different colours."""
     n = len(row_start) - 1
     colours, taken_by = np.full(n, -1), np.full(n + 1, -1)
     for dof in range(n):

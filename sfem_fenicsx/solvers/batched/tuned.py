@@ -49,18 +49,12 @@ class TunedPath(BatchSolver):
     def batch(self) -> int:
         return max(self.reduced.width, lanes.WIDE)
 
-    @property
-    def description(self) -> str:
-        """How the systems are solved."""
-        return self.reduced.description
-
     def prepare(self) -> None:
         """Take in the present values of everything that is not random."""
         system = self._system
         if self._watch_a.changed():
             self._watch_a.forget()
-            self._tabulate_matrix()
-            self._choose_solver()
+            self._choose_solver(self._tabulate_matrix())
             return_freed_memory()
             self._watch_a.record()
         if self._L is not None and self._watch_L.changed():
@@ -102,20 +96,23 @@ class TunedPath(BatchSolver):
             boundary[:, at] = values[source][:, taken]
         return boundary
 
-    def _tabulate_matrix(self) -> None:
+    def _tabulate_matrix(self) -> Floats:
+        """Give K to the reduced system, and return its random factors at the inputs' medians."""
         self.reduced.release()
         system, (S, i, j) = self._system, self._a.tabulate()
         self._a.verify(S, i, system.compiled_a[0][0], system.inputs)
-        medians, V = self._medians()[:, 0], system.spaces[0]
+        at_medians = {source: source.medians()[None] for source, _ in inputs_in(system.a)}
+        medians, V = self._a.factors(at_medians, 1, 1)[0], system.spaces[0]
         if V.ufl_element().is_mixed:
-            self._weights = balancing_weights(V, S @ medians, i, j)
+            self._weights = balancing_weights(V, S @ medians[:, 0], i, j)
             self._forget_loads()
             ties = system.ties
             if ties and not np.array_equal(*self._weights[np.array(ties.matrix.nonzero())]):
                 raise UnsuitedError("it is not symmetric between the dofs of a tie")
         S = self._weighted(S, i)
         self._a.require_symmetric(S, i, j)
-        self.reduced.take_matrix(S, i, j, medians)
+        self.reduced.take_matrix(S, i, j, medians[:, 0])
+        return medians
 
     def _forget_loads(self) -> None:
         self._watch_L.forget()
@@ -123,17 +120,12 @@ class TunedPath(BatchSolver):
     def _weighted(self, S: sparse.csr_array, rows: Ints) -> sparse.csr_array:
         return S if self._weights is None else sparse.diags_array(self._weights[rows]) @ S
 
-    def _medians(self) -> Floats:
-        inputs = inputs_in(self._system.a)
-        return self._a.factors({s: s.medians()[None] for s, _ in inputs}, 1, 1)[0]
-
-    def _choose_solver(self) -> None:
+    def _choose_solver(self, medians: Floats) -> None:
         inputs = inputs_in(self._system.a)
 
         def trial(width: int) -> Floats:
             xi = {s: streams.normals(0, s.stream, range(4), s.dimension) for s, _ in inputs}
             return self._a.factors({s: s.values(x) for s, x in xi.items()}, 4, width)[0]
 
-        self.reduced.choose_solver(
-            self._medians(), trial if inputs else None, self._system.may_switch, self._solves
-        )
+        may_switch = self._system.may_switch
+        self.reduced.choose_solver(medians, trial if inputs else None, may_switch, self._solves)

@@ -35,7 +35,7 @@ def as_blocks(a: Any, L: Any, P: Any) -> tuple[list[fem.FunctionSpace], Blocks, 
 
     def note(name: str, form: Any, *places: int) -> None:
         if form is not None:
-            label = name + "".join(f"[{k}]" for k in places) * (n > 1)
+            label = name + ("".join(f"[{k}]" for k in places) if n > 1 else "")
             arguments = _checked(label, form, len(places)).arguments()
             for place, argument in zip(places, arguments, strict=True):
                 found[place].append(argument.ufl_function_space())

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import (
     InputTransform,
@@ -28,7 +29,7 @@ class CellValues:
         expression: The UFL expression.
     """
 
-    def __init__(self, expression: Any, msh: Any, points: Floats) -> None:
+    def __init__(self, expression: Expr | float, msh: Mesh, points: Floats) -> None:
         self.expression, self._mesh, self._points = ufl.as_ufl(expression), msh, points
         self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
         self._inputs, self._compiled = inputs_in(self.expression), None
@@ -51,9 +52,9 @@ class CellValues:
     def transposes(self) -> dict[InputTransform, Callable[[Floats], Floats]]:
         """For each input, from the derivatives by these values to those by its dofs."""
         where = self._mesh, self._cells, self._points
-        found = {
-            source: derivatives.of_points(self.expression, used, *where)
+        return {
+            source: transpose
             for used in coefficients_in(self.expression)
             if (source := source_of(used))
+            and (transpose := derivatives.of_points(self.expression, used, *where))
         }
-        return {source: back for source, back in found.items() if back is not None}

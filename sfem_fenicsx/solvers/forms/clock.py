@@ -22,7 +22,7 @@ class Clock:
         time: That for its end, or None.
     """
 
-    def __init__(self, times: Any, step: Any, time: Any) -> None:
+    def __init__(self, times: Any, step: fem.Constant | None, time: fem.Constant | None) -> None:
         self.times = t = _checked("times", times)
         for name, given in (("step", step), ("time", time)):
             if given is not None and (

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import array_of, coefficients_in
 from sfem_fenicsx.meshes.spaces import cell_dofs
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.caches import CompilerOptions, compile_expression, compile_form
-from sfem_fenicsx.solvers.forms.quadrature import by_rule
+from sfem_fenicsx.solvers.forms.quadrature import split_by_rule
 
 Derivative = Callable[[], Floats]
 """Gives this rank's share of the derivative by each local dof, at the present values."""
 
 
-def _derived(thing: Any, by: Any) -> Any:
+def _derived(thing: Any, by: fem.Function | fem.Constant) -> Any:
     """The derivative of a form or an expression, or None where it is zero."""
     if not any(used is by for used in coefficients_in(thing)):
         return None
@@ -34,18 +36,20 @@ def _derived(thing: Any, by: Any) -> Any:
     return None if is_zero else derived
 
 
-def of_form(form: ufl.Form, by: Any, compiler: CompilerOptions) -> Derivative | None:
+def of_form(
+    form: ufl.Form, by: fem.Function | fem.Constant, compiler: CompilerOptions
+) -> Derivative | None:
     """The derivative of a scalar form that is `pinned`. Collective."""
     if (derived := _derived(form, by)) is None:
         return None
-    parts = compile_form(by_rule(derived), compiler)
+    parts = compile_form(split_by_rule(derived), compiler)
     if parts[0].rank:
         return lambda: np.sum([fem.assemble_vector(part).array for part in parts], axis=0)
     return lambda: np.array([sum(map(fem.assemble_scalar, parts))])
 
 
 def of_point(
-    expression: Any, by: Any, msh: Any, cell: Ints, reference: Floats
+    expression: Expr, by: fem.Function | fem.Constant, msh: Mesh, cell: Ints, reference: Floats
 ) -> Derivative | None:
     """That of an expression at a point, whose cell this rank may own. Collective."""
     weighted = of_points(expression, by, msh, cell, reference)
@@ -53,7 +57,7 @@ def of_point(
 
 
 def of_points(
-    expression: Any, by: Any, msh: Any, cells: Ints, reference: Floats
+    expression: Expr, by: fem.Function | fem.Constant, msh: Mesh, cells: Ints, reference: Floats
 ) -> Callable[[Floats], Floats] | None:
     """That of a weighted sum of its values at the same points of some cells. Collective."""
     if (derived := _derived(expression, by)) is None:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import array_of, for_each_sample, inputs_in
-from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal, size_of
+from sfem_fenicsx.meshes.spaces import cell_dofs, is_nodal
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
@@ -17,40 +19,39 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 
 
 class Interpolation:
-    """An expression at the local dofs of a space. Every method is collective."""
+    """Interpolates an expression into the local dofs of a space. Every method is collective.
 
-    def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
+    A node that several cells share takes the mean of their values. DOLFINx would take the value in
+    one of the cells, and the choice would depend on the partition.
+    """
+
+    def __init__(self, expression: Expr, V: fem.FunctionSpace) -> None:
         self._mesh, self._function = V.mesh, function_on(V)
         self._compiled = compile_expression(expression, V.element.interpolation_points, V.mesh.comm)
         self._cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-        is_shared = is_nodal(V) and not V.ufl_element().discontinuous
-        self._mean = _NodalMean(V) if is_shared else None
+        self._averages = is_nodal(V) and not V.ufl_element().discontinuous
+        if self._averages:
+            self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+            self._dofs = cell_dofs(V)[: self._owned].ravel()
+            self._counts = self._sum_at_nodes(np.ones(cell_dofs(V).shape)).copy()
 
     def __call__(self) -> Floats:
-        """The dofs, in an array that the next call writes over."""
-        if self._mean is not None:
-            values = self._compiled.eval(self._mesh, self._cells)
-            if self._function.ufl_element().is_symmetric:  # It stores the lower triangle.
-                values = values[:, :, *np.tril_indices(values.shape[-1])]
-            return self._mean(values, self._function)
-        self._function.interpolate(self._compiled, self._cells)
-        return self._function.x.array
+        """Return the dof values, in an array that the next call overwrites."""
+        if not self._averages:
+            self._function.interpolate(self._compiled, self._cells)
+            return self._function.x.array
+        values = self._compiled.eval(self._mesh, self._cells)
+        if self._function.ufl_element().is_symmetric:  # The space stores the lower triangle.
+            values = values[:, :, *np.tril_indices(values.shape[-1])]
+        sums = self._sum_at_nodes(values)
+        return np.divide(sums, self._counts, out=sums)
 
-
-class _NodalMean:
-    """The mean over the cells at each node. Interpolation would let the partition pick a cell."""
-
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-        self._dofs, self._counts = cell_dofs(V)[: self._owned].ravel(), np.ones(size_of(V))
-        self._counts = self(np.ones(cell_dofs(V).shape), function_on(V)).copy()
-
-    def __call__(self, values: Floats, out: fem.Function) -> Floats:
-        out.x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(out.x.array))
-        out.x.scatter_reverse(la.InsertMode.add)
-        out.x.scatter_forward()
-        out.x.array[:] /= self._counts
-        return out.x.array
+    def _sum_at_nodes(self, values: Floats) -> Floats:
+        x = self._function.x
+        x.array[:] = np.bincount(self._dofs, values[: self._owned].ravel(), len(x.array))
+        x.scatter_reverse(la.InsertMode.add)
+        x.scatter_forward()
+        return x.array
 
 
 class Assignment:
@@ -61,7 +62,9 @@ class Assignment:
         expression: The UFL expression.
     """
 
-    def __init__(self, label: str, target: Any, expression: Any, msh: Any) -> None:
+    def __init__(
+        self, label: str, target: fem.Function | fem.Constant, expression: Expr, msh: Mesh
+    ) -> None:
         if not isinstance(target, fem.Function | fem.Constant) or inputs_in(target):
             raise errors.TypeError(f"{label} can only set an ordinary Function or Constant.")
         self.target, self.expression = target, _as_expression(label, expression, target, msh)
@@ -75,9 +78,7 @@ class Assignment:
         ]
         if isinstance(target, fem.Function):
             self._split(target.function_space, 0)
-        elif not all(
-            pointwise.is_pointwise(x) and not pointwise.spaces_in(x) for x in self._entries
-        ):
+        elif not all(map(pointwise.is_uniform, self._entries)):
             raise errors.ValueError(
                 f"{label} sets a Constant from an expression that may vary in space. Make it a "
                 "Function."
@@ -92,7 +93,7 @@ class Assignment:
         own, dofs = collapsed(V) if V.component() else (V, None)
         shape = tuple(own.value_shape)
         entries = self._entries[first : first + int(np.prod(shape))]
-        part = _nested(entries, shape)
+        part = ufl.as_tensor(np.fromiter(entries, object).reshape(shape).tolist())
         self._parts.append(
             (slice(None) if dofs is None else np.ravel(dofs), Interpolation(part, own))
         )
@@ -105,9 +106,8 @@ class Assignment:
     def rows(self, values: Values, samples: int) -> Floats:
         """The target's array for each sample of a batch, or one row for all."""
         if not self._parts:
-            return np.hstack(
-                np.broadcast_arrays(*(pointwise.evaluate(x, values) for x in self._entries))
-            )
+            columns = [pointwise.evaluate(x, values) for x in self._entries]
+            return np.hstack(np.broadcast_arrays(*columns))
         return for_each_sample(self._interpolated, self._inputs, values, samples)
 
     def _interpolated(self) -> Floats:
@@ -117,21 +117,12 @@ class Assignment:
         return found
 
 
-def _nested(entries: list[Any], shape: tuple[int, ...]) -> Any:
-    if not shape:
-        return entries[0]
-    size = len(entries) // shape[0]
-    return ufl.as_tensor(
-        [_nested(entries[k * size : (k + 1) * size], shape[1:]) for k in range(shape[0])]
-    )
-
-
-def _as_expression(label: str, given: Any, target: Any, msh: Any) -> Any:
+def _as_expression(label: str, given: Any, target: fem.Function | fem.Constant, msh: Mesh) -> Any:
     if isinstance(given, int | float | np.number):
         given = np.full(target.ufl_shape, float(given))
     if isinstance(given, np.ndarray):
         given = fem.Constant(msh, given.astype(float))
-    if not isinstance(given, ufl.core.expr.Expr) or given.ufl_shape != target.ufl_shape:
+    if not isinstance(given, Expr) or given.ufl_shape != target.ufl_shape:
         raise errors.TypeError(
             f"{label} must be a number, or a UFL expression of shape {target.ufl_shape}, but got "
             f"{given!r:.60}. Write a function of x with ufl.SpatialCoordinate."

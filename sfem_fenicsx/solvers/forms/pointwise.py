@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import special
 from ufl import classes as nodes
+from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import InputTransform, array_of, source_of
 from sfem_fenicsx.meshes.spaces import is_cellwise, is_quadrature, same_dofs
@@ -29,20 +30,21 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-def spaces_in(expression: Any) -> list[fem.FunctionSpace]:
+def spaces_in(expression: Expr) -> list[fem.FunctionSpace]:
     """The distinct spaces of an expression's Functions."""
     spaces: list[fem.FunctionSpace] = []
     for node in unique_post_traversal(expression):
         if isinstance(node, nodes.Coefficient):
             V = node.ufl_function_space()
-            spaces += [] if any(same_dofs(V, W) for W in spaces) else [V]
+            if not any(same_dofs(V, W) for W in spaces):
+                spaces.append(V)
     return spaces
 
 
-def is_pointwise(expression: Any) -> bool:
+def is_pointwise(expression: Expr) -> bool:
     """Whether it is a scalar function of Constants and of one DG0 or quadrature space."""
 
-    def known(node: Any) -> bool:
+    def known(node: Expr) -> bool:
         if node.ufl_shape or node.ufl_free_indices:
             return False
         if isinstance(node, nodes.Coefficient):
@@ -57,7 +59,12 @@ def is_pointwise(expression: Any) -> bool:
     return known(expression) and len(spaces_in(expression)) <= 1
 
 
-def evaluate(expression: Any, values: Values) -> Floats:
+def is_uniform(expression: Expr) -> bool:
+    """Whether an expression is a scalar function of Constants alone, and so uniform in space."""
+    return is_pointwise(expression) and not spaces_in(expression)
+
+
+def evaluate(expression: Expr, values: Values) -> Floats:
     """The values of a pointwise expression, which broadcast to `(samples, dofs)`."""
     if isinstance(expression, nodes.Coefficient | nodes.Constant):
         source = source_of(expression)

@@ -34,7 +34,7 @@ def mixes_rules(form: Any) -> bool:
     return any(map(_shares_values, _kernels_of_several_rules(form)))
 
 
-def by_rule(form: ufl.Form) -> list[ufl.Form]:
+def split_by_rule(form: ufl.Form) -> list[ufl.Form]:
     """A `pinned` form in parts that FFCx compiles rightly. Collective."""
     parts = defaultdict(list)
     for integral in form.integrals():
@@ -83,7 +83,7 @@ def warn_if_miscompiled(forms: Any) -> None:
         )
 
 
-def _varying(integral: Any) -> Iterator[Any]:
+def _varying(integral: ufl.Integral) -> Iterator[Any]:
     if integral.integral_type() != "cell" and integral.ufl_domain().topological_dimension == 1:
         return
     for node in compat.unique_post_traversal(integral.integrand()):
@@ -106,7 +106,7 @@ def _kernels(form: ufl.Form) -> list[_Kernel]:
     return [[(_rule(terms), terms) for terms in kernel.values()] for kernel in found.values()]
 
 
-def _rule(integrals: list[Any]) -> dict[str, Any]:
+def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
     given = dict(integrals[0].metadata())
     for element in (e for integral in integrals for e in extract_elements(integral)):
         if element.has_custom_quadrature:

@@ -11,7 +11,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 def subspaces_of(V: fem.FunctionSpace) -> Ints:
     """The part of a mixed element that each dof belongs to, or else zeros."""
     parts = np.zeros(size_of(V), dtype=np.int8)
-    for k in range(V.num_sub_spaces * V.ufl_element().is_mixed):
+    for k in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
         parts[V.sub(k).dofmap.list] = k
     return parts
 

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as nodes
+from ufl.core.expr import Expr
 from ufl.variable import Variable
 
 from sfem_fenicsx.fields.inputs import inputs_in, source_of
@@ -26,7 +27,7 @@ _LINEAR = (nodes.Indexed, nodes.ComponentTensor, nodes.IndexSum, nodes.Restricte
 class Term(NamedTuple):
     """A random factor, and the Function or Constant that takes its place in the rewritten form."""
 
-    factor: Any
+    factor: Expr
     stand_in: fem.Function | fem.Constant
 
 
@@ -39,7 +40,7 @@ def separate(form: ufl.Form) -> tuple[ufl.Form, list[Term]]:
     Raises:
         UnsuitedError: The form cannot be written so.
     """
-    terms: dict[Any, Term] = {}
+    terms: dict[Expr, Term] = {}
     integrals = []
     for integral in form.integrals():
         parts = []
@@ -53,7 +54,9 @@ def separate(form: ufl.Form) -> tuple[ufl.Form, list[Term]]:
     return ufl.Form(integrals), list(terms.values())
 
 
-def _stand_in(atoms: tuple[Any, ...], factor: Any, domain: ufl.Mesh) -> Any:
+def _stand_in(
+    atoms: tuple[Expr, ...], factor: Expr, domain: ufl.Mesh
+) -> fem.Function | fem.Constant:
     spaces = spaces_in(factor)
     if not spaces:
         return fem.Constant(domain, np.float64(0))
@@ -62,27 +65,24 @@ def _stand_in(atoms: tuple[Any, ...], factor: Any, domain: ufl.Mesh) -> Any:
     return function_on(spaces[0])
 
 
-_Key = tuple[tuple[Any, ...], str]  # the atoms of a factor, and the side of a facet that it is on
+_Key = tuple[tuple[Expr, ...], str]  # the atoms of a factor, and the side of a facet that it is on
 _ONE: _Key = ((), "")
 
 
 class _Splitter:
-    def __init__(self, integrand: Any) -> None:
-        self._random: set[Any] = set()
-        for node in unique_post_traversal(integrand):
-            if source_of(node) or any(operand in self._random for operand in node.ufl_operands):
-                self._random.add(node)
-        self._known: dict[Any, dict[_Key, Any]] = {}
+    def __init__(self, integrand: Expr) -> None:
+        self._random = _random_nodes(integrand)
+        self._known: dict[Expr, dict[_Key, Expr]] = {}
         self.terms = self._split(integrand)
 
-    def _split(self, node: Any) -> dict[_Key, Any]:
+    def _split(self, node: Expr) -> dict[_Key, Expr]:
         if node not in self._known:
             self._known[node] = self._visit(node) if node in self._random else {_ONE: node}
             if len(self._known[node]) > _MOST_TERMS:
                 raise UnsuitedError(f"it has more than {_MOST_TERMS} different random terms")
         return self._known[node]
 
-    def _visit(self, node: Any) -> dict[_Key, Any]:
+    def _visit(self, node: Expr) -> dict[_Key, Expr]:
         operands, one = node.ufl_operands, ufl.as_ufl(1.0)
         if isinstance(node, nodes.Product):
             return _product(*map(self._split, operands))
@@ -97,7 +97,7 @@ class _Splitter:
         if isinstance(node, _LINEAR):
             side = node.side() if isinstance(node, nodes.Restricted) else ""
             return {
-                (atoms, own or side * any(map(spaces_in, atoms))): (
+                (atoms, own or (side if any(map(spaces_in, atoms)) else "")): (
                     compat.rebuilt(node, rest, *operands[1:])
                 )
                 for (atoms, own), rest in self._split(operands[0]).items()
@@ -112,7 +112,7 @@ class _Splitter:
             "nor constant in each cell"
         )
 
-    def _termwise(self, build: Callable[..., Any], operands: tuple[Any, ...]) -> dict[_Key, Any]:
+    def _termwise(self, build: Callable[..., Expr], operands: tuple[Expr, ...]) -> dict[_Key, Expr]:
         splits = [self._split(operand) for operand in operands]
         first = operands[0]
         zero = nodes.Zero(first.ufl_shape, first.ufl_free_indices, first.ufl_index_dimensions)
@@ -120,8 +120,8 @@ class _Splitter:
         return {key: build(*(split.get(key, zero) for split in splits)) for key in keys}
 
 
-def _product(left: dict[_Key, Any], right: dict[_Key, Any]) -> dict[_Key, Any]:
-    terms: dict[_Key, Any] = {}
+def _product(left: dict[_Key, Expr], right: dict[_Key, Expr]) -> dict[_Key, Expr]:
+    terms: dict[_Key, Expr] = {}
     for (atoms, side), rest in left.items():
         for (more, other_side), other in right.items():
             if side and other_side and side != other_side:
@@ -136,7 +136,7 @@ def degrees_in(form: ufl.Form, u: fem.Function) -> set[int] | None:
     """The powers of `u` in a form's terms, or None if it is not a polynomial in `u`."""
     found: set[int] = set()
     for integral in compat.lowered(form).integrals():
-        known: dict[Any, set[int]] = {}
+        known: dict[Expr, set[int]] = {}
         for node in unique_post_traversal(integral.integrand()):
             parts = [known[operand] for operand in node.ufl_operands]
             if all(part <= {0} for part in parts):
@@ -160,19 +160,25 @@ def degrees_in(form: ufl.Form, u: fem.Function) -> set[int] | None:
     return found
 
 
-def may_switch(thing: Any, varying: Sequence[Any] = ()) -> bool:
+def may_switch(thing: Any, varying: Sequence[Expr] = ()) -> bool:
     """Whether forms or expressions have a jump or a kink in the inputs, or in `varying`."""
     if isinstance(thing, Sequence):
         return any(may_switch(part, varying) for part in thing)
     if isinstance(thing, ufl.Form):
         return may_switch([integral.integrand() for integral in thing.integrals()], varying)
-    if not isinstance(thing, nodes.Expr):
+    if not isinstance(thing, Expr):
         return any(not source.continuous for source, _ in inputs_in(thing))
-    random: set[Any] = set()
-    for node in unique_post_traversal(thing):
-        source = source_of(node)
-        if source or any(node is u for u in varying) or random.intersection(node.ufl_operands):
+    return any(
+        isinstance(node, _SWITCHES) or ((source := source_of(node)) and not source.continuous)
+        for node in _random_nodes(thing, varying)
+    )
+
+
+def _random_nodes(expression: Expr, varying: Sequence[Expr] = ()) -> set[Expr]:
+    """The subexpressions that depend on a random input, or on a coefficient in `varying`."""
+    random: set[Expr] = set()
+    for node in unique_post_traversal(expression):
+        is_input = source_of(node) or any(node is u for u in varying)
+        if is_input or not random.isdisjoint(node.ufl_operands):
             random.add(node)
-            if isinstance(node, _SWITCHES) or (source and not source.continuous):
-                return True
-    return False
+    return random

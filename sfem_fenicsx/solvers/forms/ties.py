@@ -28,6 +28,7 @@ class Ties:
         comm: The mesh's ranks.
 
     Attributes:
+        dofs: The local dofs of each tie.
         matrix: This rank's rows of T, with global columns.
         followers: Whether each owned dof is given by others.
         combined: Whether it is given by other than a copy of one.
@@ -39,8 +40,9 @@ class Ties:
         first = sum(counts[: comm.rank])
         own = np.arange(first, first + owned)
         self.leaders, self.combined = own.copy(), np.zeros(owned, dtype=bool)
-        entries = []
-        for dofs, shapes in _checked(ties, fixed, comm):
+        checked, entries = _checked(ties, fixed, comm), []
+        self.dofs = [dofs for dofs, _ in checked]
+        for dofs, shapes in checked:
             mine = dofs < owned
             dofs, every = dofs[mine], np.concatenate(comm.allgather(first + dofs[mine]))
             if not len(every):
@@ -49,7 +51,7 @@ class Ties:
                 self.leaders[dofs] = every.min()
                 continue
             parts = comm.allgather(shapes[mine])
-            chosen, weights = _led_by_rows(np.concatenate(parts))
+            chosen, weights = _choose_leaders(np.concatenate(parts))
             start = sum(map(len, parts[: comm.rank]))
             led = ~np.isin(first + dofs, every[chosen])
             dofs, weights = dofs[led], weights[start : start + len(led)][led]
@@ -78,7 +80,7 @@ class Ties:
         return spread @ S, np.append(i[kept], left.col[right.row]), np.append(j[kept], right.col)
 
 
-def _led_by_rows(shapes: Floats) -> tuple[Ints, Floats]:
+def _choose_leaders(shapes: Floats) -> tuple[Ints, Floats]:
     """Rows that are far from dependent, and every row as a combination of those."""
     scaled = shapes / np.maximum(np.abs(shapes).max(axis=0), np.finfo(float).tiny)
     basis, sizes, _ = linalg.svd(scaled, full_matrices=False)

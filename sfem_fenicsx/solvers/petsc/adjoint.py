@@ -1,5 +1,7 @@
 """The derivatives of a linear problem's solution by its inputs, in one more solve."""
 
+import functools
+
 import numpy as np
 import ufl
 from dolfinx import la
@@ -23,22 +25,17 @@ class LinearAdjoint:
         self._by_input, self._by_unknown = [], []
         for adjoint, L, row in zip(self._adjoints, system.L, system.a, strict=True):
             for column, form in enumerate([*row, L]):
-                if (
-                    not isinstance(form, ufl.Form)
-                    or (form := with_explicit_quadrature(form)).empty()
-                ):
+                form = with_explicit_quadrature(form) if isinstance(form, ufl.Form) else None
+                if form is None or form.empty():
                     continue
                 u = system.unknowns[column : column + 1]
                 term = ufl.replace(form, dict(zip(form.arguments(), [adjoint, *u], strict=True)))
                 term = -term if u else term
-                for used in filter(source_of, coefficients_in(term)):
-                    if found := derivatives.of_form(term, used, system.compiler):
-                        self._by_input.append((source_of(used), found))
-                if (
-                    u
-                    and self._boundary
-                    and (found := derivatives.of_form(term, u[0], system.compiler))
-                ):
+                derive = functools.partial(derivatives.of_form, term, compiler=system.compiler)
+                for used in coefficients_in(term):
+                    if (source := source_of(used)) and (found := derive(used)):
+                        self._by_input.append((source, found))
+                if u and self._boundary and (found := derive(u[0])):
                     self._by_unknown.append((slice(*system.starts[column : column + 2]), found))
 
     def __call__(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
@@ -49,7 +46,6 @@ class LinearAdjoint:
             adjoint.x.scatter_reverse(la.InsertMode.add)
         self._path.solve_transposed(self._adjoints)
         for source, derivative in self._by_input:
-            assert source is not None
             totals[source] += derivative()
         reactions = np.concatenate(loads)
         for dofs, derivative in self._by_unknown:

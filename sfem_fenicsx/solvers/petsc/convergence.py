@@ -4,20 +4,18 @@ PETSc compares the norm of a residual with a tolerance. Its rows may have differ
 Dirichlet row in metres has beside a flow of 1e-9 m³/s, and the large rows then hide the small ones.
 """
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.solvers.petsc.matrices import destroying, is_plain, row_scales
+from sfem_fenicsx.solvers.petsc.matrices import destroying, is_csr, row_scales
 
 _OTHER_THREADS = -58  # MUMPS's error
 _LEAST_TOLERANCE, _SLACK = 1e-5, 100  # on the solution, and its factor on the solver's own
 _RESTARTS = 4
 
 
-def require_converged(solver: Any) -> None:
+def require_converged(solver: PETSc.Object) -> None:
     """Raise unless a KSP, a SNES, a TS or an EPS says that it has converged."""
     if (reason := solver.getConvergedReason()) >= 0:
         return
@@ -34,7 +32,7 @@ def require_converged(solver: Any) -> None:
     )
 
 
-def check_users_solver(solver: Any, is_plain_solve: bool = True) -> None:
+def check_users_solver(solver: PETSc.Object, is_plain_solve: bool = True) -> None:
     """Check the solve that a user's solver has just made, and leave it fit for the next one.
 
     Newton's method goes on where it has stopped too early. The residual of a transposed solve, or
@@ -55,7 +53,7 @@ def require_accurate(ksp: PETSc.KSP) -> None:
     """Raise unless an iteration's residual is small with each row scaled by its largest entry."""
     A, reason = ksp.getOperators()[0], ksp.getConvergedReason()
     is_by_tolerance = reason not in (0, ksp.ConvergedReason.CONVERGED_ITS)
-    if not is_by_tolerance or not is_plain(A) or A.getNullSpace().handle or ksp.type == "lsqr":
+    if not is_by_tolerance or not is_csr(A) or A.getNullSpace().handle or ksp.type == "lsqr":
         return
     b, x, scales = ksp.getRhs(), ksp.getSolution(), row_scales(A)
     if b == x:  # The solution has replaced the load.
@@ -111,7 +109,7 @@ def _next_step(snes: PETSc.SNES) -> float:
         return norm * step.norm()
 
 
-def _failed_factors(solver: Any) -> list[tuple[PETSc.PC, PETSc.Mat]]:
+def _failed_factors(solver: PETSc.Object) -> list[tuple[PETSc.PC, PETSc.Mat]]:
     """The MUMPS factorisations inside a solver that have failed, with their preconditioners."""
     if isinstance(solver, PETSc.SNES | PETSc.TS):
         solver = solver.getKSP()
@@ -123,7 +121,7 @@ def _failed_factors(solver: Any) -> list[tuple[PETSc.PC, PETSc.Mat]]:
     return [(pc, pc.getFactorMatrix())] if is_mumps else []
 
 
-def renew_failed_factors(solver: Any) -> None:
+def renew_failed_factors(solver: PETSc.Object) -> None:
     """Once MUMPS has failed it refuses every later matrix, so start it anew with its settings."""
     for pc, old in _failed_factors(solver):
         switches = {k: old.getMumpsIcntl(k) for k in (*range(6, 9), *range(10, 15), *range(22, 25))}

@@ -74,7 +74,7 @@ class GeneralPath:
         free_later(self, system.comm)
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._assembled = system.watch([system.a, system.P], random=True)
-        self._studied = system.watch([system.a, system.P])
+        self._checked = system.watch([system.a, system.P])
         self._operators = [
             Operator(blocks, system.bcs, system.ties)
             for blocks in (system.compiled_a, system.compiled_P)
@@ -91,23 +91,19 @@ class GeneralPath:
     def __del__(self) -> None:
         # Destruction is collective, so with several ranks it is left to free_later.
         if self._system.comm.size == 1:
-            parts = (
-                *self._solvers.values(),
-                *vars(self).get("_operators", ()),
-                *vars(self).values(),
-            )
-            for item in parts:
+            operators = vars(self).get("_operators", ())
+            for item in (*self._solvers.values(), *operators, *vars(self).values()):
                 if isinstance(item, Operator | PETSc.Object):
                     item.destroy()
 
     def prepare(self) -> None:
         """Study the matrix at the medians, which also is where a preconditioner starts."""
-        if self._studied.changed():
-            if not at_a_regular_sample(self._system.inputs, self._study):
+        if self._checked.changed():
+            if not at_a_regular_sample(self._system.inputs, self._check_matrix):
                 self._definite = False
-            self._studied.record()
+            self._checked.record()
 
-    def _study(self) -> bool:
+    def _check_matrix(self) -> bool:
         self._forget_multigrid()
         self._factorise()
         if self._multigrid and not self._multigrid_converges():
@@ -220,7 +216,7 @@ class GeneralPath:
         self._symmetric = is_symmetric(self._operators[0].matrix)
         self._set_up(self._options is None and self._symmetric)
         if not self._symmetric:
-            ksp.require_suited(self._ksp)
+            ksp.require_symmetric_for_cholesky(self._ksp)
         self._assembled.record()
 
     def _set_up(self, symmetric: bool) -> None:
@@ -246,7 +242,7 @@ class GeneralPath:
         elif options is None:
             options, matrices = ksp.direct_options(symmetric, room), matrices[:1]
         splits, first = [], self._x.owner_range[0]
-        for number, u in enumerate(self._system.unknowns * self._system.blocked):
+        for number, u in enumerate(self._system.unknowns if self._system.blocked else ()):
             V = u.function_space
             dofs = PETSc.IS().createStride(owned_size(V), first, 1, self._x.comm)
             dofs.setBlockSize(V.dofmap.index_map_bs)

@@ -10,8 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from ufl.core.expr import Expr
 
-from sfem_fenicsx.fields.inputs import Input, at_medians, inputs_in
+from sfem_fenicsx.fields.inputs import Input, InputTransform, at_medians, inputs_in
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.parallel.mpi import in_common_order
@@ -39,14 +42,13 @@ class SignGuard:
 
     def __init__(self, form: fem.Form, comm: MPI.Comm) -> None:
         self._form, self._comm, self._inputs = form, comm, inputs_in(form)
-        self._signed = [item for item in self._inputs if item.source.support[0] < 0]
-        self._signed = [item for item in self._signed if item.source.support[1] > 0]
+        self._signed = [x for x in self._inputs if x.source.support[0] < 0 < x.source.support[1]]
         self.reset()
 
     def reset(self) -> None:
         """Forget what was learnt of the form. Collective."""
         self._signs = {source: np.sign(source.medians()) for source, _ in self._signed}
-        self._scales: dict[Any, bool] = {}
+        self._scales: dict[InputTransform, bool] = {}
 
     def __call__(self, values: Values) -> dict[int, str]:
         """Why each offending sample of a batch has failed. Collective."""
@@ -73,7 +75,7 @@ class SignGuard:
                     signs[excess[sample] > 0] = 0.0
         return failures
 
-    def _assemble(self, item: Input, multiple: Any) -> Any:
+    def _assemble(self, item: Input, multiple: np.ndarray | float) -> PETSc.Mat:
         with at_medians(self._inputs):
             item.array[:] *= multiple
             A = petsc.assemble_matrix(self._form)
@@ -112,39 +114,39 @@ class SignGuard:
 class RangeGuard:
     """Fails a sample in which a property leaves its open range."""
 
-    def __init__(self, label: str, expression: Any, low: float, high: float, msh: Any) -> None:
-        self._label, self._low, self._high = label, float(low), float(high)
-        self._expression = ufl.as_ufl(expression)
-        self._mesh = msh = next((V.mesh for V in pointwise.spaces_in(self._expression)), msh)
-        if self._expression.ufl_shape or not self._low < self._high:
+    def __init__(
+        self, label: str, expression: Expr | float, low: float, high: float, msh: Mesh
+    ) -> None:
+        self.label, self.low, self.high = label, float(low), float(high)
+        self.expression = ufl.as_ufl(expression)
+        self._mesh = msh = next((V.mesh for V in pointwise.spaces_in(self.expression)), msh)
+        if self.expression.ufl_shape or not self.low < self.high:
             raise errors.ValueError(
                 f"The range of {label} needs a scalar expression, and low < high."
             )
-        self.inputs = inputs_in(self._expression)
+        self.inputs = inputs_in(self.expression)
         self._in_cells = None
-        terminal = isinstance(self._expression, fem.Function)
-        if not (terminal or pointwise.is_pointwise(self._expression)):
+        terminal = isinstance(self.expression, fem.Function)
+        if not (terminal or pointwise.is_pointwise(self.expression)):
             midpoint = basix.geometry(msh.basix_cell()).mean(axis=0, keepdims=True)
-            self._in_cells = CellValues(self._expression, msh, midpoint)
+            self._in_cells = CellValues(self.expression, msh, midpoint)
 
     def __call__(self, values: Values) -> dict[int, str]:
         """Why each offending sample of a batch has failed. Collective."""
         samples = max((len(rows) for rows in values.values()), default=1)
-        found = self._evaluate(values, samples)
+        if self._in_cells is None:
+            found = pointwise.evaluate(self.expression, values)
+        else:
+            found = self._in_cells(values, samples if self.inputs else 1)[..., 0]
         found = np.where(np.isnan(found), np.inf, found)
         least, most = -_largest(self._mesh.comm, -found), _largest(self._mesh.comm, found)
-        extreme = np.broadcast_to(np.where(least <= self._low, least, most), samples)
+        extreme = np.broadcast_to(np.where(least <= self.low, least, most), samples)
         return {
-            sample: f"{self._label} reaches {extreme[sample]:.4g}, outside its range of "
-            f"{self._low:g} to {self._high:g}. Keep a number inside it, and a random input with a "
+            sample: f"{self.label} reaches {extreme[sample]:.4g}, outside its range of "
+            f"{self.low:g} to {self.high:g}. Keep a number inside it, and a random input with a "
             "marginal such as LogNormal, scipy.stats.beta or scipy.stats.truncnorm"
-            for sample in np.flatnonzero((extreme <= self._low) | (extreme >= self._high)).tolist()
+            for sample in np.flatnonzero((extreme <= self.low) | (extreme >= self.high)).tolist()
         }
-
-    def _evaluate(self, values: Values, samples: int) -> Floats:
-        if self._in_cells is None:
-            return pointwise.evaluate(self._expression, values)
-        return self._in_cells(values, samples if self.inputs else 1)[..., 0]
 
 
 def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
@@ -153,7 +155,7 @@ def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
     return [SignGuard(form, comm) for form in forms if isinstance(form, fem.Form)]
 
 
-def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Any) -> list[RangeGuard]:
+def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Mesh) -> list[RangeGuard]:
     """The guards for `LinearProblem`'s argument `ranges`. Collective."""
     entries = in_common_order(msh.comm, ranges or {}, "ranges").items()
     if not all(isinstance(entry, Sequence) and len(entry) == 3 for _, entry in entries):

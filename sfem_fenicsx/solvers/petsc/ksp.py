@@ -13,7 +13,7 @@ from sfem_fenicsx.solvers.failures import SingularError
 from sfem_fenicsx.solvers.petsc.matrices import (
     destroying,
     fill_with_noise,
-    is_plain,
+    is_csr,
     is_singular,
     is_symmetric,
     row_scales,
@@ -84,11 +84,11 @@ def negative_pivots(ksp: PETSc.KSP) -> int | None:
     return compat.negative_pivots(pc.getFactorMatrix(), pc.getFactorSolverType())
 
 
-def require_suited(ksp: PETSc.KSP) -> None:
+def require_symmetric_for_cholesky(ksp: PETSc.KSP) -> None:
     """Raise if a Cholesky factorisation would solve with half of an unsymmetric matrix."""
     A = ksp.getOperators()[0]
     halves = ksp.getType() == "preonly" and ksp.getPC().getType() == "cholesky"
-    if halves and is_plain(A) and not is_symmetric(A):
+    if halves and is_csr(A) and not is_symmetric(A):
         raise SolveError('the matrix is not symmetric, so give "pc_type": "lu" and not "cholesky"')
 
 
@@ -101,7 +101,7 @@ def probe(ksp: PETSc.KSP) -> bool:
         Whether the solver has converged. If not, the question is open.
     """
     A = ksp.getOperators()[0]
-    if not is_plain(A) or A.getNullSpace().handle:
+    if not is_csr(A) or A.getNullSpace().handle:
         return True
     with destroying(*A.createVecs()) as (x, b):
         fill_with_noise(b)

@@ -12,11 +12,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from sfem_fenicsx.linalg.regularity import SINGULAR_BELOW
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
 @contextmanager
-def destroying(*objects: Any) -> Iterator[Any]:
+def destroying(*objects: PETSc.Object) -> Iterator[Any]:
     """Destroy PETSc objects when the block ends, and not whenever the collector comes by."""
     try:
         yield objects[0] if len(objects) == 1 else objects
@@ -31,12 +31,12 @@ def everywhere(comm: MPI.Comm, condition: Any) -> bool:
     return holds if comm.size == 1 else comm.allreduce(holds, MPI.LAND)
 
 
-def is_plain(A: PETSc.Mat) -> bool:
+def is_csr(A: PETSc.Mat) -> bool:
     """Whether a matrix holds its entries in compressed rows."""
     return A.getType() in ("seqaij", "mpiaij")
 
 
-def row_maxima(indptr: Any, data: Floats) -> Floats:
+def row_maxima(indptr: Ints, data: Floats) -> Floats:
     """The largest absolute entry of each row."""
     padded = np.append(np.abs(data), 0.0)
     return np.where(np.diff(indptr) > 0, np.maximum.reduceat(padded, indptr[:-1]), 0.0)

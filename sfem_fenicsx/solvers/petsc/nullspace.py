@@ -113,7 +113,7 @@ class NullSpace:
 def _rows(given: Any, spaces: list[fem.FunctionSpace]) -> Floats:
     sizes = [owned_size(V) for V in spaces]
     if isinstance(given, PETSc.NullSpace):
-        rows = [np.ones(sum(sizes))] * given.hasConstant()
+        rows = [np.ones(sum(sizes))] if given.hasConstant() else []
         rows += [vector.array_r.copy() for vector in given.getVecs()]
     else:
         vectors = given if isinstance(given, Sequence) else [given]

@@ -1,8 +1,7 @@
 """A bilinear form's PETSc matrix, with its ties. Every function is collective."""
 
-from typing import Any
-
 import numpy as np
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
@@ -22,7 +21,9 @@ class Operator:
         ties: T, or None.
     """
 
-    def __init__(self, blocks: list[list[Any]], bcs: list[Any], ties: Ties | None) -> None:
+    def __init__(
+        self, blocks: list[list[fem.Form | None]], bcs: list[fem.DirichletBC], ties: Ties | None
+    ) -> None:
         self._form, self._bcs = blocks[0][0] if len(blocks) == 1 else blocks, bcs
         self._A = self.matrix = petsc.create_matrix(self._form)
         self._A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # in a zero block

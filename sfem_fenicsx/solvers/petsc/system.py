@@ -48,7 +48,7 @@ class System:
         self,
         forms: tuple[Any, Any, Any],
         bcs: Sequence[fem.DirichletBC],
-        u: Any,
+        u: fem.Function | Sequence[fem.Function] | None,
         ties: Sequence[Tie],
         nullspace: Any,
         compiler: CompilerOptions,
@@ -57,40 +57,39 @@ class System:
         self.blocked, self.compiler = isinstance(forms[0], Sequence), compiler
         self.comm: MPI.Intracomm = self.spaces[0].mesh.comm
         with setting_up(self.comm, "LinearProblem"):
-            self._set_up(bcs, u, ties, nullspace)
+            self.unknowns = self._checked_unknowns(u)
+            self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
+            self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])
+            self.may_switch = may_switch(self.a)
+            self.starts = np.cumsum([0, *map(size_of, self.spaces)])
+            self.fixed: Bools = np.zeros(self.starts[-1], dtype=bool)
+            for start, own in zip(self.starts, self.bcs_by_block, strict=False):
+                for bc in own:
+                    self.fixed[start + bc.dof_indices()[0]] = True
+            if len(ties) and (self.blocked or nullspace is not None):
+                raise errors.ValueError(
+                    "ties need a single form, and no nullspace. Use a mixed element in place of "
+                    "blocks, and a Dirichlet condition in place of the null space."
+                )
+            tied, owned = self.comm.allreduce(len(ties)), owned_size(self.spaces[0])
+            self.ties = Ties(ties, self.fixed, owned, self.comm) if tied else None
+            self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
+            warn_if_miscompiled([self.a, self.L])
+            compiled = compile_form([self.a, self.L, self.P], self.compiler)
+            self.compiled_a, self.compiled_L, self.compiled_P = compiled
 
-    def _set_up(
-        self, bcs: Sequence[fem.DirichletBC], u: Any, ties: Sequence[Tie], nullspace: Any
-    ) -> None:
-        self.unknowns = self._checked_unknowns(u)
-        self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
-        self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])
-        self.may_switch = may_switch(self.a)
-        self.starts = np.cumsum([0, *map(size_of, self.spaces)])
-        self.fixed: Bools = np.zeros(self.starts[-1], dtype=bool)
-        for start, own in zip(self.starts, self.bcs_by_block, strict=False):
-            for bc in own:
-                self.fixed[start + bc.dof_indices()[0]] = True
-        if len(ties) and (self.blocked or nullspace is not None):
-            raise errors.ValueError(
-                "ties need a single form, and no nullspace. Use a mixed element in place of "
-                "blocks, and a Dirichlet condition in place of the null space."
-            )
-        tied = self.comm.allreduce(len(ties))
-        self.ties = Ties(ties, self.fixed, owned_size(self.spaces[0]), self.comm) if tied else None
-        self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
-        warn_if_miscompiled([self.a, self.L])
-        compiled = compile_form([self.a, self.L, self.P], self.compiler)
-        self.compiled_a, self.compiled_L, self.compiled_P = compiled
+    def matches_spaces(self, functions: Sequence[object]) -> bool:
+        """Whether a list holds one Function in the space of each block, in order."""
+        return len(functions) == len(self.spaces) and all(
+            isinstance(part, fem.Function) and part.function_space == V
+            for part, V in zip(functions, self.spaces, strict=True)
+        )
 
     def _checked_unknowns(self, u: Any) -> list[fem.Function]:
         if u is None:
             return [function_on(V, name=None if self.blocked else "u") for V in self.spaces]
         given = list(u) if self.blocked and isinstance(u, Sequence) else [u]
-        if len(given) != len(self.spaces) or not all(
-            isinstance(part, fem.Function) and part.function_space == V
-            for part, V in zip(given, self.spaces, strict=True)
-        ):
+        if not self.matches_spaces(given):
             raise errors.ValueError(
                 "u must be a Function in the space of the trial function"
                 + (", or with blocks a list of one for each." if self.blocked else ".")

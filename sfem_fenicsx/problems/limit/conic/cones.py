@@ -1,11 +1,11 @@
 """The work of an interior-point iteration at each cone, with one sample in each lane.
 
-A cone has the stress (m, d, t), the point s = (r, d, t) inside it, and the multipliers z inside its
-dual. At the optimum the radius r is ρ (c − m T), and the rate of dilation is ρ T z₀. The variable α
-is a load factor, or −1/F, of which ρ is then a function. Nesterov and Todd's scaling W, with
-W z = W⁻¹ s, turns the complementarity of s and z into ds + W² dz = target.
+Each cone has a stress (m, d, t), a point s = (r, d, t) inside the cone, and multipliers z inside
+the dual cone. At the optimum the radius r is ρ (c − m T), and the rate of dilation is ρ T z₀. The
+variable α is either a load factor or −1/F, in which case ρ is a function of α. The Nesterov-Todd
+scaling W, with W z = W⁻¹ s, turns the complementarity of s and z into ds + W² dz = target.
 
-Each array has a cone's entries together. They lie in the order of the tuples below.
+Each array stores the entries of one cone together. The constants below give their number and order.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import helper
 
 SOIL = 2  # c, T
-STATE = 8  # m, d, t, r, z₀, z₁, z₂, the rate of dilation; a step has the same
+STATE = 8  # m, d, t, r, z₀, z₁, z₂, the rate of dilation; a step has the same layout
 LOCAL = 11  # as `linearise` stores them
 
 
@@ -66,11 +66,11 @@ def _squared(eta: Any, w: Any) -> Any:
 
 @helper
 def _respond(local: Floats, cone: int, strain: Any, target: Any, rise: Any, share: float) -> Any:
-    """Solve one cone's equations for a change of its strain rate and a rise in α.
+    """Solve the equations of one cone for a change of its strain rate and an increase of α.
 
     Returns:
-        The changes of m, d, t, r and z₀, which mend `share` of the residuals; and the change of
-        the power by which the multipliers are normalised.
+        The changes of m, d, t, r and z₀, which remove the fraction `share` of the residuals; and
+        the change of the power that normalises the multipliers.
     """
     at = LOCAL * cone
     V = _squared(load(local, at + 3), _three(local, at))
@@ -89,12 +89,10 @@ def _respond(local: Floats, cone: int, strain: Any, target: Any, rise: Any, shar
 def _aim(
     state: Floats, local: Floats, cone: int, target: Any, targets: Floats, stress: Floats
 ) -> Any:
-    """Store a target, and the stress that it gives if nothing moves. Return the power's change."""
+    """Store a target and its stress at zero strain rate, and return the change of power."""
     zero = zero_of(state)
-    free, now = (
-        _respond(local, cone, (zero, zero, zero), target, zero, 1.0),
-        _three(state, STATE * cone),
-    )
+    free = _respond(local, cone, (zero, zero, zero), target, zero, 1.0)
+    now = _three(state, STATE * cone)
     _put(targets, 3 * cone, target)
     _put(stress, 3 * cone, (now[0] + free[0], now[1] + free[1], now[2] + free[2]))
     return free[5]
@@ -105,19 +103,20 @@ def linearise(
     soil: Floats, state: Floats, weights: Floats, given: Floats, local: Floats, compliance: Floats,
     by_rise: Floats, targets: Floats, stress: Floats, sums: Floats,
 ) -> None:  # fmt: skip
-    """Prepare the predictor's equations.
+    """Set up the equations of the predictor step.
 
     Args:
-        soil: The strengths.
-        state: The present point.
-        weights: Each cone's share of the gap.
-        given: 1/F; one where α is −1/F, and otherwise zero; the damping of m; and extra cohesion.
-        local: Gets what the other kernels need.
-        compliance: Gets the six entries of each cone's map from strain rates to stresses.
-        by_rise: Gets the stress's change for a unit rise in α.
-        targets: Gets the predictor's targets.
-        stress: Gets the stresses for those.
-        sums: Gets the power's changes for the targets and for a unit rise.
+        soil: The cohesion c and the friction T = tan φ at each cone.
+        state: The current iterate.
+        weights: The fraction of the duality gap that each cone is given.
+        given: Four values: 1/F; one if α is −1/F and zero otherwise; the damping of m; and the
+            temporary extra cohesion.
+        local: Receives the values at each cone that the other kernels need.
+        compliance: Receives the six entries of each cone's map from strain rates to stresses.
+        by_rise: Receives the change of stress for a unit increase of α.
+        targets: Receives the complementarity targets of the predictor.
+        stress: Receives the stresses that the targets give at zero strain rate.
+        sums: Receives the changes of power for the targets and for a unit increase of α.
     """
     zero = for_targets = for_rise = zero_of(state)
     reduction, is_reduced, damping = _three(given, 0)
@@ -145,7 +144,7 @@ def linearise(
         ))  # fmt: skip
         rise = _respond(local, cone, (zero, zero, zero), (zero, zero, zero), zero + 1.0, 0.0)
         _put(by_rise, 3 * cone, rise[:3])
-        # The last term is ρ's curvature.
+        # The last term comes from the second derivative of ρ.
         for_rise = for_rise + rise[5] + 3.0 * sine * T * cosine * slope * strength * z[0]
         target = zero - s[0], zero - s[1], zero - s[2]
         for_targets = for_targets + _aim(state, local, cone, target, targets, stress)
@@ -153,8 +152,8 @@ def linearise(
 
 
 @helper
-def _crowding(v: Any, dv: Any) -> Any:
-    """The inverse of the step along dv that reaches the cone's surface."""
+def _inverse_step_limit(v: Any, dv: Any) -> Any:
+    """The inverse of the step length from v along dv that reaches the surface of the cone."""
     a, b = _lorentz(v, v), _lorentz(v, dv)
     return (sqrt(maximum(b * b - a * _lorentz(dv, dv), 0.0)) - b) / a
 
@@ -164,9 +163,9 @@ def complete(
     state: Floats, local: Floats, targets: Floats, strains: Floats, rise: Floats, step: Floats,
     sums: Floats,
 ) -> None:  # fmt: skip
-    """Write the step for a change of the strain rates and a rise in α.
+    """Write the step for a change of the strain rates and an increase of α.
 
-    `sums` gets the inverses of the longest primal and dual steps, and ds·z, s·dz and ds·dz.
+    `sums` receives the inverses of the longest primal and dual steps, and ds·z, s·dz and ds·dz.
     """
     zero = primal = dual = first = second = both = zero_of(state)
     for cone in range(len(strains) // 3):
@@ -175,7 +174,10 @@ def complete(
         ds, dz = (dr, dd, dt), (flow, zero - strain[1], zero - strain[2])
         _put(step, STATE * cone, (dm, dd, dt, dr, *dz, strain[0]))
         s, z = _pair(state, cone)
-        primal, dual = maximum(primal, _crowding(s, ds)), maximum(dual, _crowding(z, dz))
+        primal, dual = (
+            maximum(primal, _inverse_step_limit(s, ds)),
+            maximum(dual, _inverse_step_limit(z, dz)),
+        )
         first, second, both = first + _dot(ds, z), second + _dot(s, dz), both + _dot(ds, dz)
     _put(sums, 0, (primal, dual, first, second, both))
 
@@ -185,9 +187,10 @@ def correct(
     state: Floats, local: Floats, step: Floats, weights: Floats, given: Floats, targets: Floats,
     stress: Floats, sums: Floats,
 ) -> None:  # fmt: skip
-    """As `linearise`'s last three, for Mehrotra's corrector of a step.
+    """Write `targets`, `stress` and `sums` as `linearise` does, but for Mehrotra's corrector.
 
-    `given` has the gap to aim at, and the share of the step's second-order term to correct for.
+    `given` holds the target duality gap, and the fraction of the second-order term of the step that
+    is corrected for.
     """
     zero = total = zero_of(state)
     gap, share = load(given, 0), load(given, 1)
@@ -208,15 +211,15 @@ def correct(
 
 @lanes.kernel
 def advance(soil: Floats, state: Floats, step: Floats, given: Floats, sums: Floats) -> None:
-    """Take a step, and measure the point that it reaches.
+    """Take a step, and measure the duality gap and the residuals at the new iterate.
 
     Args:
-        soil: The strengths.
-        state: The point.
-        step: Its change.
+        soil: The cohesion c and the friction T = tan φ at each cone.
+        state: The iterate, which is updated in place.
+        step: The search direction.
         given: The new 1/F, and the lengths of the primal and the dual step.
-        sums: Gets the gap, the strength's power, the dissipation, and the powers of the radii's
-            and of the dilation's residuals.
+        sums: Receives the duality gap, the power of the strength, the dissipation, and the powers
+            of the residuals of the radii and of the dilation.
     """
     zero = gap = power = dissipation = primal = dual = zero_of(state)
     reduction = load(given, 0)
@@ -232,8 +235,6 @@ def advance(soil: Floats, state: Floats, step: Floats, given: Floats, sums: Floa
         mismatch = (load(state, STATE * cone + 7) - rho * T * z[0]) * m
         gap, dissipation = gap + _dot(s, z), dissipation + rho * c * z[0]
         power = power + cosine * cosine * cosine * strength * z[0]
-        primal, dual = (
-            primal + maximum(excess, zero - excess),
-            dual + maximum(mismatch, zero - mismatch),
-        )
+        primal = primal + maximum(excess, zero - excess)
+        dual = dual + maximum(mismatch, zero - mismatch)
     _put(sums, 0, (gap, power, dissipation, primal, dual))

@@ -80,7 +80,7 @@ class InteriorPoint:
             measures = self._iterate()
             iterations += 1
             for lane, sample in list(running.items()):
-                found[sample] = self._ending(lane, measures[:, lane], int(iterations[lane]))
+                found[sample] = self._result(lane, measures[:, lane], int(iterations[lane]))
                 stalled = iterations[lane] >= MOST_ITERATIONS or not self._gap[lane] < np.inf
                 if found[sample] is None and stalled and self._attempts[lane] + 1 < len(_ATTEMPTS):
                     iterations[lane], self._attempts[lane] = 0, self._attempts[lane] + 1
@@ -163,7 +163,7 @@ class InteriorPoint:
         )
         return rise
 
-    def _ending(self, lane: int, measures: Floats, iterations: int) -> Collapse | None:
+    def _result(self, lane: int, measures: Floats, iterations: int) -> Collapse | None:
         """A lane's optimum, if its gap and all of its residuals are small enough."""
         work, dissipation, excess, mismatch = measures
         alpha, gap, power = self._alpha[lane], self._gap[lane], self._power[lane]

@@ -75,7 +75,7 @@ def cone_factor(program: Program, optimum: float) -> Floats:
     return 1 / np.hypot(optimum if program.variable is None else 1.0, program.friction)
 
 
-def slopes(program: Program, found: Collapse) -> tuple[Floats, Floats, Floats]:
+def optimum_derivatives(program: Program, found: Collapse) -> tuple[Floats, Floats, Floats]:
     """The optimum's derivatives by the cohesion, by the friction T, and by the fixed load."""
     rho, m = cone_factor(program, found.middle), found.stress[:, 0]
     radius = rho * (program.cohesion - m * program.friction)
