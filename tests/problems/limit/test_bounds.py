@@ -139,7 +139,7 @@ def test_a_sample_does_not_depend_on_its_neighbours():
     inputs, rng = model.problem.inputs(), np.random.default_rng(0)
     xi = rng.normal(size=(21, inputs[0].source.dimension))
     values = {source: source.values(xi) for source, _ in inputs}
-    solver = model.problem.prepare(inputs, True)
+    solver = model.problem.batch_solver(inputs)
 
     def solved(rows):
         u, failures = solver.solve({s: x[rows] for s, x in values.items()}, len(rows))
