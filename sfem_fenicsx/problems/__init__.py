@@ -1,1 +1,1 @@
-"""What a study solves, behind one interface."""
+"""The problems that a study can solve, behind one interface."""

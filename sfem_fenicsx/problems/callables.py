@@ -1,4 +1,4 @@
-"""A user's function as the problem, and the way from whatever a user gives to a `Problem`."""
+"""Wrap a user's function, or any other supported object, as a `Problem`."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from sfem_fenicsx.runtime import errors, notices
 
 
 class CallableProblem(Problem):
-    """A function without arguments, which runs once the inputs are realised."""
+    """A function without arguments, which runs once the inputs hold a sample's values."""
 
     def __init__(self, function: Callable[[], Any]) -> None:
         require_no_arguments(function, "A callable problem")
@@ -37,14 +37,14 @@ class CallableProblem(Problem):
 
 
 def known_problem(thing: Any) -> Problem | None:
-    """Our own or DOLFINx's problem, behind the interface, or None for anything else."""
+    """Return a problem of this library or of DOLFINx as a `Problem`, and anything else as None."""
     if isinstance(thing, Problem):
         return thing
     return next((wrap(thing) for kind, wrap in ADAPTERS.items() if isinstance(thing, kind)), None)
 
 
 def problem_of(given: Any) -> Problem:
-    """What a user gives as the problem, behind the interface."""
+    """Convert the user's `problem` argument to a `Problem`."""
     is_solve = inspect.ismethod(given) and given.__name__ == "solve"
     if (problem := known_problem(given.__self__ if is_solve else given)) is not None:
         return problem
@@ -58,7 +58,7 @@ def problem_of(given: Any) -> Problem:
 
 
 def require_no_arguments(function: Any, what: str) -> None:
-    """Raise if a callable cannot be called as a study calls it."""
+    """Raise if a callable cannot be called without arguments, as a study calls it."""
     try:
         inspect.signature(function).bind()
     except TypeError as error:
@@ -71,7 +71,7 @@ def require_no_arguments(function: Any, what: str) -> None:
 
 
 def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
-    """Warn where a function names a random input that the study would leave fixed."""
+    """Warn if a function refers to a random input that the study would leave fixed."""
     hidden = dict(inputs_in(named_by(function))).keys() - dict(inputs).keys()
     for name in sorted(source.name for source in hidden):
         notices.warn(
@@ -81,9 +81,9 @@ def warn_of_hidden_inputs(function: Any, inputs: list[Input]) -> None:
 
 
 def named_by(function: Any, depth: int = 4) -> list[Any]:
-    """The forms, conditions and coefficients in the variables that a function names.
+    """The forms, conditions and coefficients in the variables that a function refers to.
 
-    The functions of its own module that it names are searched too.
+    The search follows references to other functions of the same module, down to `depth` levels.
     """
     if not inspect.isfunction(function) or not depth:
         return []

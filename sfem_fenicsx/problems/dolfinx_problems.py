@@ -1,4 +1,4 @@
-"""DOLFINx's own problems, behind the interface."""
+"""Adapters that give DOLFINx's own problem classes the `Problem` interface."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -76,7 +76,7 @@ class DolfinxProblem(Problem):
             raise SolveError(NOT_FINITE)
 
     def _take_solution(self) -> None:
-        """The check may have taken further Newton steps."""
+        """Copy the solution into `u`, since the check may have taken further Newton steps."""
         compat.update_ghosts(self._problem.x)
         petsc.assign(self._problem.x, self._problem.u)
 
@@ -115,11 +115,11 @@ class DolfinxLinearProblem(DolfinxProblem):
 
     def solve(self) -> None:
         solver = self._problem.solver
-        convergence.renew_failed_factors(solver)  # A probe may have left them so.
+        convergence.renew_failed_factors(solver)  # A probe may have left a failed factorisation.
         self._problem.x.zeroEntries()
         super().solve()
         ksp.require_symmetric_for_cholesky(solver)
-        state = solver.its, solver.norm, solver.reason  # An output may read these.
+        state = solver.its, solver.norm, solver.reason  # An output may read these values.
         if self._probes and not ksp.probe(solver):
             convergence.require_converged(solver)
         solver.its, solver.norm, solver.reason = state

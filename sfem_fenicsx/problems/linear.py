@@ -42,32 +42,34 @@ STUDY_INPUTS: ContextVar[frozenset[InputTransform] | None] = ContextVar(
 class LinearProblem(TwoPaths):
     """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective.
 
-    It takes what DOLFINx's class of this name takes. A study takes the tuned path where it can:
-    assembly is one sparse product, and the samples are factorised in batches. Any other problem
-    takes the general path, through DOLFINx and PETSc, with the same answers. Coefficients and
-    boundary values may be changed between runs.
+    The arguments are those of DOLFINx's `LinearProblem`, with a few more. A study takes the tuned
+    path where it can: assembly is one sparse product, and the samples are factorised in batches.
+    Any other problem takes the general path, through DOLFINx and PETSc, with the same answers.
+    Coefficients and boundary values may be changed between runs.
 
     Args:
         a: The bilinear UFL form, or lists of them by row and column, with None for a zero block.
         L: The linear UFL form, or a list with one for each row.
         bcs: Dirichlet conditions. Their values may be random.
-        u: The Function for the solution, or with blocks a list of them. By default new ones.
+        u: The Function for the solution, or with blocks a list of Functions. By default the problem
+            creates them.
         petsc_options: Options for PETSc's KSP. Giving them selects the general path.
-        petsc_options_prefix: The prefix of the KSP's options, as for DOLFINx. By default a unique
-            one.
+        petsc_options_prefix: The prefix of the KSP options, as in DOLFINx. The default is a unique
+            prefix.
         ties: Arrays of local dofs. The dofs of each array share one value, as under a rigid plate.
             The dofs of a pair `(dofs, shapes)` take the values `shapes @ q` with a few unknowns q,
             as under a plate that may tilt. `shapes` has a row for each dof.
-        ranges: For each label, `(expression, low, high)`. A sample has failed where the expression
-            is not strictly between the two, at any dof or cell midpoint.
-        nullspace: What the matrix takes to zero: a PETSc `NullSpace`, or a list of Functions. With
-            blocks, each entry is a list of one Function or None for each block. The solution's dofs
-            are orthogonal to them. A load that is out of balance is balanced, with a warning.
+        ranges: A mapping from labels to `(expression, low, high)`. A sample fails if the expression
+            is not strictly between `low` and `high` at every dof or cell midpoint.
+        nullspace: The null space of the matrix, as a PETSc `NullSpace` or a list of Functions. With
+            blocks, each entry is a list with a Function or None for each block. The dof vector of
+            the solution is orthogonal to the null space. If the load is out of balance, its
+            component in the null space is removed, with a warning.
         P: Forms like `a`, from which the preconditioner of `petsc_options` is built.
-        kind: DOLFINx's kind of matrix, which changes nothing here. Blocks always go into one
-            matrix, and `"pc_type": "fieldsplit"` gets them under DOLFINx's names.
-        form_compiler_options: For FFCx, as for DOLFINx.
-        jit_options: For the C compiler, as for DOLFINx.
+        kind: DOLFINx's matrix kind, which has no effect here. Blocks always go into one matrix, and
+            `"pc_type": "fieldsplit"` finds them under the names that DOLFINx gives them.
+        form_compiler_options: Options for FFCx, as in DOLFINx.
+        jit_options: Options for the C compiler, as in DOLFINx.
         entity_maps: The maps to the submeshes that the forms, or the outputs, use.
 
     Examples:
@@ -135,12 +137,12 @@ class LinearProblem(TwoPaths):
         return list(self._system.unknowns) if self._system.blocked else self._system.unknowns[0]
 
     def solve(self) -> Any:
-        """Solve once with PETSc, for the values that the inputs now hold. Collective.
+        """Solve once with PETSc, for the current values of the inputs. Collective.
 
         The factors are kept while the matrix stays the same, as from one time step to the next.
 
         Returns:
-            `u`, with its ghosts up to date.
+            The solution `u`, with its ghost values up to date.
 
         Raises:
             SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.
@@ -200,7 +202,7 @@ class LinearProblem(TwoPaths):
         return LinearAdjoint(self._system, self._general)
 
     def stiffness(self) -> Floats:
-        """The matrix's diagonal for the inputs' present values."""
+        """The diagonal of the matrix, for the current values of the inputs."""
         blocks = self._system.compiled_a
         return np.concatenate([diagonal_of(row[k]) for k, row in enumerate(blocks)])
 
@@ -248,12 +250,12 @@ class LinearProblem(TwoPaths):
             self._signs_known.record()
 
     def _shares(self, arrays: list[Floats]) -> bool:
-        """Whether a coefficient that is no random input holds one of these arrays, on any rank."""
+        """Whether a deterministic coefficient shares memory with one of `arrays`, on any rank."""
         used = [*self._definition.values(), self._system.bcs]
         return bool(self._system.comm.allreduce(has_alias(used, arrays)))
 
     def _obstacle(self, inputs: Sequence[Input]) -> str:
-        """What rules the tuned path out before the forms are looked at, if anything."""
+        """The reason that rules out the tuned path before the forms are analysed, or ""."""
         system = self._system
         obstacles = {
             "petsc_options were given": self._options is not None,
@@ -270,7 +272,7 @@ class LinearProblem(TwoPaths):
         return next((obstacle for obstacle, holds in obstacles.items() if holds), "")
 
     def _tuned_refusal(self) -> str:
-        """Prepare the tuned path, or say why it cannot take the forms."""
+        """Prepare the tuned path. Return the reason why it cannot take the forms, or ""."""
         if self._refused.changed():
             try:
                 self._tuned_path = self._tuned_path or TunedPath(self._system, self._guard)
@@ -286,5 +288,5 @@ class LinearProblem(TwoPaths):
 
 
 def _guard_of(guards: Sequence[Any]) -> Callable[[Values], dict[int, str]]:
-    """Says why each sample of a batch is unphysical, if it is. The first guard's reason wins."""
+    """Combine guards into one. If several fail a sample, the first one gives the reason."""
     return lambda values: {k: why for guard in reversed(guards) for k, why in guard(values).items()}

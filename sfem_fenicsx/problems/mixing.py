@@ -1,4 +1,4 @@
-"""Whether a form or an expression sets one Function against another."""
+"""Detect whether a form or an expression compares one Function with another."""
 
 import itertools
 from collections.abc import Callable
@@ -13,14 +13,14 @@ _OPPOSING = (nodes.Sum, nodes.Division, nodes.Condition, nodes.MinValue, nodes.M
 
 
 def compares(thing: Any, has_first: Predicate, has_second: Predicate) -> bool:
-    """Whether a sum, a ratio or a comparison has the first in one part, and the second in another.
+    """Whether a sum, a ratio or a comparison has two Functions in different operands.
 
-    The second may be a factor of the first, as in a coefficient that lags by a time step.
+    Their product does not count, because a coefficient may lag by one time step.
     """
     if not (has_first(thing) and has_second(thing)):
         return False
     if not isinstance(thing, ufl.Form | ufl.core.expr.Expr):
-        return True  # A compiled form does not show how.
+        return True  # A compiled form does not show how it combines them.
     terms = [x.integrand() for x in thing.integrals()] if isinstance(thing, ufl.Form) else [thing]
     found = (x for term in terms for x in unique_pre_traversal(term) if isinstance(x, _OPPOSING))
     return any(

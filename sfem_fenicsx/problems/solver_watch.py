@@ -1,7 +1,7 @@
-"""Notice a solver that diverges inside a user's function. PETSc and DOLFINx just return.
+"""Detect a solver that diverges inside a user's function, which PETSc and DOLFINx do not report.
 
-Python's monitoring reports each call of a solver's `solve`, wherever the solver came from, and
-the solve is then checked. A place that calls anything else is reported once, and never again.
+`sys.monitoring` reports each call of a solver's `solve`, wherever the solver was created, and the
+solve is then checked. A call site that calls anything else is reported once, and then disabled.
 """
 
 import sys
@@ -26,7 +26,7 @@ _MONITORING: Any = getattr(sys, "monitoring", None)  # from Python 3.12
 
 @dataclass
 class _Sample:
-    """How many solves are under way, one inside the other, and the first that has failed."""
+    """The number of nested solves in progress, and the message of the first failure."""
 
     depth: int = 0
     failure: str = ""
@@ -74,7 +74,7 @@ def checked_solves() -> Iterator[None]:
 
 
 def _solve_in(code: CodeType, function: Any, first: Any) -> tuple[str, Any]:
-    """The method's name and the solver, if this is a user's call of a solve."""
+    """Return the method name and the solver if user code calls a solve, and else `("", None)`."""
     if isinstance(function, _SOLVERS):
         name, solver = "solve", function
     else:

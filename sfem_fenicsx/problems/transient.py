@@ -36,29 +36,33 @@ from sfem_fenicsx.solvers.forms.ties import Tie
 class TransientProblem(TwoPaths):
     """Solve a(u, v) = L(v) in each step of your own time scheme. Collective.
 
-    An output is taken at the last time, and a `History` at every time. A study takes the tuned path
-    where `a` would, and L is linear in `previous`: a sample is then factorised once for each
-    matrix that it has. Any other problem takes PETSc, with the same answers.
+    An output is evaluated at the last time, and a `History` at every time. A study takes the tuned
+    path if `a` allows it and L is linear in `previous`. Each distinct matrix of a sample is then
+    factorised once. Any other problem is solved by PETSc, with the same answers.
 
     Args:
         a: The bilinear form of one step, or blocks as for `LinearProblem`.
         L: The linear form of one step, which uses `previous`.
-        previous: The Function with the state at `times[0]`, or with blocks a list of them. It takes
-            each step's solution, before any output is read. Every solve starts from that first
-            state again, until you write another into it.
-        times: The start, and the end of each step.
-        initial: A number or a UFL expression, which may be random, for the first state. With
-            blocks, a list with one or None for each. At a node between cells it takes their mean.
-        step: The Constant that is set to each step's length.
-        time: The one that is set to each step's end.
+        previous: The Function that holds the state at `times[0]`, or with blocks a list of
+            Functions. It receives the solution of each step before any output is read. Every solve
+            starts again from the initial state, until you write another state into `previous`.
+        times: The start time, and then the end time of each step.
+        initial: The initial state, as a number or a UFL expression, which may be random. With
+            blocks, give a list with a state or None for each block. A node that several cells share
+            takes the mean of their values.
+        step: The Constant that is set to the length of each step.
+        time: The Constant that is set to the time at the end of each step.
         bcs: Dirichlet conditions. Their values may be random, or be set by `updates`.
-        u: The Function for the solution, or with blocks a list of them. By default new ones.
-        updates: Maps Constants or Functions, such as a boundary value, to the expressions that
-            they are set to before each step. These may use `time`, and be random.
-        history_times: Where a `History` is taken, if not at `times`. Between steps it is linear.
-        petsc_options: As for `LinearProblem`.
-        ties: As for `LinearProblem`.
-        ranges: As for `LinearProblem`.
+        u: The Function for the solution, or with blocks a list of Functions. By default the problem
+            creates them.
+        updates: A mapping from Constants or Functions, such as boundary values, to the expressions
+            that they are set to before each step. The expressions may use `time`, and may be
+            random.
+        history_times: The times at which a `History` is reported. The default is `times`. Values
+            between steps are interpolated linearly.
+        petsc_options: Options for PETSc's KSP, as in `LinearProblem`.
+        ties: The dofs that move together, as in `LinearProblem`.
+        ranges: The allowed ranges of expressions, as in `LinearProblem`.
 
     Examples:
         ∂u/∂t = −u by backward Euler, which halves u in a step of one.
@@ -132,7 +136,7 @@ class TransientProblem(TwoPaths):
         self._check_use(used)
         self._inputs = unique_inputs(self._step.inputs() + inputs_in(used))
         self._first: list[Floats] = []
-        self._ends: list[Floats] = []  # what `previous` holds while the user has not written to it
+        self._ends: list[Floats] = []  # the states in `previous` that the user has not changed
         self._in_study = False
         self._tuned: TunedSteps | None = None
 
@@ -159,10 +163,10 @@ class TransientProblem(TwoPaths):
         return self._step.u
 
     def solve(self) -> Any:
-        """Take all steps with PETSc, for the values that the inputs now hold. Collective.
+        """Take all steps with PETSc, for the current values of the inputs. Collective.
 
         Returns:
-            `u`, at the last time.
+            The solution `u` at the last time.
         """
         for _ in self.states():
             pass
@@ -197,7 +201,7 @@ class TransientProblem(TwoPaths):
         return np.concatenate([part.x.array for part in self._previous])
 
     def _take_first_state(self) -> None:
-        """What `previous` holds, unless a solve has left that there."""
+        """Take the initial state from `previous`, unless a solve has left its values there."""
         state = self._state()
         is_left = [np.array_equal(state, end, equal_nan=True) for end in self._ends]
         if not np.all(self._mesh.comm.allgather(is_left), axis=0).any():

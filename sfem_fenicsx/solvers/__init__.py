@@ -1,1 +1,1 @@
-"""K V = F, many times: tabulated assembly, the ensemble Cholesky solver, and PETSc."""
+"""Solvers for K u = f over many samples: tabulated assembly with ensemble solvers, and PETSc."""

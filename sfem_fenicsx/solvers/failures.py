@@ -1,4 +1,4 @@
-"""How a solve can fail."""
+"""The exceptions and messages for a failed solve."""
 
 from sfem_fenicsx.runtime import errors
 
@@ -20,7 +20,7 @@ NOT_FINITE = "the solution holds NaN or infinity"
 
 
 class SingularError(errors.SolveError):
-    """The matrix is singular for the present values."""
+    """The matrix is singular for the current values of the inputs."""
 
     def __init__(self, message: str = NOT_REGULAR) -> None:
         super().__init__(message)
@@ -31,4 +31,4 @@ class UnknownInputError(errors.ValueError):
 
 
 class UnsuitedError(Exception):
-    """The tuned path cannot take a form. The message says why."""
+    """The tuned path cannot handle a form. The message gives the reason."""

@@ -1,4 +1,4 @@
-"""Refine a subdivision, round by round, where one sample's two bounds disagree."""
+"""Refine a subdivision in rounds, where the lower and upper bounds of one sample disagree."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,19 +12,19 @@ from sfem_fenicsx.problems.limit.conic.program import cone_factor
 from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
-_MOST_STALLS = 3  # rounds that need Clarabel, which is slow. Their exact answer may well be zero.
-_CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may decide a random sample.
+_MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may then be zero.
+_CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may govern a sample.
 _MOST_ROUNDS = 30
 
 
 class Refinement(NamedTuple):
-    """A subdivision, and what the sample that it was made for gives on it.
+    """A refined subdivision, with the results of the sample for which it was refined.
 
     Attributes:
-        loading: Puts samples on it.
-        analysis: Solves them.
-        gap: The upper bound over the lower one, less one. NaN if the sample has no bounds.
-        upper: The weakest load case's upper bound, or None.
+        loading: Maps samples onto the subdivision.
+        analysis: Solves samples on the subdivision.
+        gap: The relative gap upper / lower − 1, or NaN if the sample has no bounds.
+        upper: The upper bound of the weakest load case, or None.
     """
 
     loading: Loading
@@ -37,9 +37,9 @@ def refine(
     body: Body, loads: Loads, given: CellSample, analysis_of: Callable[[Body], Analysis],
     gap: float | None, most_triangles: int,
 ) -> Refinement:  # fmt: skip
-    """Refine until a sample's bounds lie within a gap, or the triangles would be too many.
+    """Refine until the bounds of a sample lie within `gap`, or `most_triangles` is reached.
 
-    With no gap the body is left as it is, and nothing is solved.
+    If `gap` is None, the body is left unchanged and nothing is solved.
     """
     if gap is None:
         return Refinement(Loading(body, loads), analysis_of(body))
@@ -96,19 +96,20 @@ def _to_refine(
     gap: float,
     before: tuple[Solved, Solved] | None,
 ) -> Bools:
-    """The fewest triangles that hold the bulk of the gap, as each bound's mechanism sees it.
+    """Mark the fewest triangles that hold most of the gap, by the mechanism of each bound.
 
-    The lower bound's multipliers are a mechanism too, which shows where its stresses have locked.
-    The bound that has moved less since the round `before` is nearer to the answer, and gets fewer.
+    The multipliers of the lower bound also form a mechanism, which shows where its stresses have
+    locked. The bound that has changed less since the previous round, `before`, is nearer to the
+    exact answer, so it marks fewer triangles.
     """
     marked = np.zeros(len(analysis.body.triangles), dtype=bool)
-    # Halving a triangle about halves its share, so a gap that is nearly met needs few.
+    # Halving a triangle about halves its part of the gap, so a small excess needs few cuts.
     bulk = np.clip(1.8 * (1 - gap / _gap(lower.value, upper.value)), 0.2, 0.7)
     moves = np.array([1.0, 0.6])
     if before is not None and lower.value:
         moves = np.abs([lower.value - before[LOWER].value, upper.value - before[UPPER].value])
     shares = bulk * np.sqrt((moves / (moves.max() or 1.0)).clip(min=0.05))
-    # An upper bound that hardly moves has not yet found the lower one's mechanism.
+    # An upper bound that hardly moves has not yet found the mechanism of the lower bound.
     if before is not None and moves[UPPER] < 0.05 * (upper.value - lower.value):
         shares = np.array([0.9, 0.02])
     for side, moving, stressed in ((UPPER, upper, lower), (LOWER, lower, upper)):
@@ -122,9 +123,10 @@ def _to_refine(
 def _local_gap(
     analysis: Analysis, side: int, moving: Solved, stressed: Solved, lower: Solved
 ) -> Floats:
-    """What one bound's shear could absorb in each triangle, less the other's stress's power.
+    """The power that one bound's shear could absorb, minus the power of the other bound's stress.
 
-    It is zero where that stress is at yield and in line with the shear, as an exact solution's is.
+    There is one value for each triangle. It is zero where the stress is at yield and coaxial with
+    the shear strain rate, as in an exact solution.
     """
     strains = (moving.found.velocity @ analysis.bounds[side].equations.matrix).reshape(-1, 3)
     stress, program = stressed.found.stress, lower.program

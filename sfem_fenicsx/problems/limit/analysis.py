@@ -1,4 +1,4 @@
-"""Both bounds of a body's samples, and what it means when one is zero or infinite."""
+"""Compute both bounds for samples of a body, and interpret a bound that is zero or infinite."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -24,10 +24,13 @@ _CANNOT_COLLAPSE = (
 
 
 class Solved(NamedTuple):
-    """One bound of one sample: a factor of safety, or a footing's whole pressure.
+    """One bound of one sample.
 
     Attributes:
-        case: The number of the load case that gives it.
+        value: The factor of safety, or the total pressure under the footing.
+        program: The cone program.
+        found: The optimum of the program.
+        case: The index of the governing load case.
     """
 
     value: float
@@ -37,15 +40,15 @@ class Solved(NamedTuple):
 
 
 Outcome = dict[int, Solved] | str
-"""A sample's bounds, by `LOWER` and `UPPER`, or why it has none."""
+"""The bounds of a sample, keyed by `LOWER` and `UPPER`, or the reason why it has none."""
 
 
 class Analysis:
     """The limit analysis of one body.
 
     Attributes:
-        body: As given.
-        bounds: The lower one and the upper one.
+        body: The triangles and their supports.
+        bounds: The lower bound and the upper bound.
     """
 
     def __init__(self, body: Body, tolerance: float, allow_unstable: bool) -> None:
@@ -56,7 +59,7 @@ class Analysis:
     def solve(
         self, samples: Sequence[Sequence[Sample]], sides: Collection[int], alone: bool
     ) -> list[Outcome]:
-        """Find some bounds of each sample: the least over its load cases."""
+        """Compute the bounds `sides` of each sample, as the minimum over its load cases."""
         solved: list[dict[int, Solved]] = [{} for _ in samples]
         failures: dict[int, str] = {}
         must_stand = self.body.strip is not None and not self._allow_unstable
@@ -67,7 +70,7 @@ class Analysis:
                 result = _weakest([next(results) for _ in samples[k]])
                 if isinstance(result, str):
                     failures[k] = result
-                # Where the upper bound stands, a lower bound of zero only proves nothing.
+                # If the upper bound is positive, a lower bound of zero does not prove collapse.
                 elif must_stand and not result.value and not solved[k]:
                     failures[k] = _UNSTABLE
                 else:
@@ -75,7 +78,7 @@ class Analysis:
         return [failures.get(k, both) for k, both in enumerate(solved)]
 
     def bound(self, side: int, cases: Sequence[Sample], alone: bool) -> list[Solved | str]:
-        """One bound of each load case, or why it has none. `alone` takes one lane."""
+        """One bound of each load case, or the reason for its failure. `alone` uses one lane."""
         body, bound = self.body, self.bounds[side]
 
         def solve(reduce: bool) -> list[Solved | str]:
@@ -84,7 +87,7 @@ class Analysis:
             return [self._valued(side, *each) for each in zip(cases, programs, found, strict=True)]
 
         results = solve(body.strip is None)
-        # A footing below the top may prop the ground up, which would fall without it.
+        # A footing below the top may prop up ground that would collapse without it.
         for k, unloaded in enumerate(solve(True) if body.strip_may_prop() else ()):
             if isinstance(unloaded, Solved) and unloaded.found.high < 1:
                 results[k] = unloaded._replace(value=0.0)
@@ -112,14 +115,14 @@ class Analysis:
         return mechanism_of(self.body, self.bounds[UPPER].equations, upper.program, upper.found)
 
     def span_of_slide(self, upper: Solved) -> tuple[float, float]:
-        """The least and the greatest x of the triangles that move in an upper bound."""
+        """The smallest and largest x of the triangles that move in an upper bound's mechanism."""
         sliding = self.mechanism(upper).sliding
         x = self.body.x[self.body.triangles[sliding >= sliding.max() / 2], 0].mean(axis=1)
         return float(x.min() + self.body.origin[0]), float(x.max() + self.body.origin[0])
 
 
 def _weakest(cases: Sequence[Solved | str]) -> Solved | str:
-    """The least of one bound's load cases. One that cannot cause collapse does not count."""
+    """The smallest bound among the load cases, ignoring any that cannot cause collapse."""
     if faults := [x for x in cases if isinstance(x, str) and x != _CANNOT_COLLAPSE]:
         return faults[0]
     solved = [x._replace(case=k) for k, x in enumerate(cases) if isinstance(x, Solved)]

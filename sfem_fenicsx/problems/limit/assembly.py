@@ -1,4 +1,4 @@
-"""From a load case to its cone program, and from the optimum back to its derivatives."""
+"""Build the cone program of a load case, and compute the derivatives of its optimum."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sfem_fenicsx.problems.limit.loading import Sample
 
 
 def overburden(body: Body, sample: Sample) -> float:
-    """The surcharge whose place the footing takes. The load factor is the pressure beyond it."""
+    """The mean surcharge that the footing replaces. The load factor is the pressure above it."""
     return float(body.footing_fractions @ sample.surcharge)
 
 
@@ -23,7 +23,7 @@ def typical_load(body: Body, sample: Sample) -> float:
 
 
 def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool) -> Program:
-    """The program for the factor of safety, or else for the footing's pressure."""
+    """The program for the factor of safety with `reduce`, or else for the footing pressure."""
     c, T = sample.cohesion.repeat(3), np.tan(np.radians(sample.friction_angle)).repeat(3)
     fixed = (
         equations.volume_load @ sample.force.ravel()
@@ -35,13 +35,13 @@ def program_of(body: Body, equations: Equilibrium, sample: Sample, reduce: bool)
     load = typical_load(body, sample)
     if reduce:
         return Program(c, T, fixed, None, load)
-    # Meshes crowd around the footing, so a plain median is that of the soil which bears it.
+    # Meshes are finest near the footing, so an unweighted median represents the soil under it.
     typical = (c + T * load) * np.exp(2 * np.minimum(T, 1.0))
     return Program(c, T, fixed, equations.footing_load, np.median(typical[typical > 0]))
 
 
 def derivatives_of(body: Body, equations: Equilibrium, program: Program, found: Collapse) -> Sample:
-    """The derivatives of the factor of safety, or of the footing's whole pressure."""
+    """The derivatives of a bound with respect to each array of its load case."""
     by_cohesion, by_friction, by_load = optimum_derivatives(program, found)
     by_angle = by_friction * np.radians(1 + program.friction**2)
     return Sample(

@@ -13,14 +13,14 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Strip:
-    """A footing that carries a unit pressure. Nothing holds it sideways, unless a support does.
+    """A strip footing that carries a unit pressure. Only a support can restrain it sideways.
 
     Attributes:
-        sides: Whether it stands on each side of the mesh.
-        rigid: Whether it moves as one body.
-        rough: Whether the soil under it moves sideways as one.
-        rotates: Whether a rigid one may turn.
-        eccentricity: From its middle to the resultant, along x.
+        sides: Whether each side of the mesh lies under the footing.
+        rigid: Whether the footing moves as a rigid body.
+        rough: Whether all the soil directly under the footing has the same horizontal velocity.
+        rotates: Whether a rigid footing may rotate.
+        eccentricity: The distance along x from the centre of the footing to the resultant load.
     """
 
     sides: Bools
@@ -35,13 +35,13 @@ class Body:
     """The triangles on which the bounds are found, with their supports.
 
     Attributes:
-        cells: The mesh's own triangles, which may turn either way.
-        pieces: The subdivision of those that is analysed. All other members describe this one.
-        origin: The point from which coordinates count, so that small pieces keep their digits.
+        cells: The triangles of the mesh, in either orientation.
+        pieces: The subdivision of `cells` that is analysed. The properties all describe it.
+        origin: The origin of the coordinates, chosen so that small pieces keep their precision.
         cell_held: Whether each side of the mesh is held along x, and along y: shape `(sides, 2)`.
         strip: The footing, if there is one.
-        ponded: Whether water stands on the boundary. With None its pressure there must be about
-            zero.
+        ponded: Whether water stands on the boundary. If None, the pore pressure on the free
+            boundary must be about zero.
     """
 
     cells: Subdivision
@@ -57,12 +57,12 @@ class Body:
 
     @property
     def x(self) -> Floats:
-        """The vertices."""
+        """The coordinates of the vertices, relative to `origin`."""
         return self.pieces.x
 
     @property
     def triangles(self) -> Ints:
-        """The triangles' numbers. Side 3 k + j is the one opposite vertex j of triangle k."""
+        """The vertex indices of the triangles. Side 3 k + j is opposite vertex j of triangle k."""
         return self.pieces.triangles
 
     @property
@@ -100,7 +100,7 @@ class Body:
         return [1.0, 0.0, 0.0] + arms @ self.on(self.cells).gradients[cells].mT
 
     def where(self, vertices: Ints) -> list[float]:
-        """The middle of some vertices, for a message."""
+        """The mean position of some vertices, rounded for a message."""
         return (self.x[vertices].mean(axis=0) + self.origin).round(3).tolist()
 
     @functools.cached_property
@@ -128,7 +128,7 @@ class Body:
 
     @functools.cached_property
     def footing_fractions(self) -> Floats:
-        """Each side's share of the footing's width."""
+        """The fraction of the footing's width that lies on each side."""
         shares = np.zeros(len(self.widths))
         if self.strip is not None:
             shares[self.under] = self.widths[self.under]
@@ -136,7 +136,7 @@ class Body:
         return shares
 
     def loose(self) -> Bools:
-        """Which triangles share no edge, however indirectly, with supports along both axes."""
+        """A mask of the triangles that no chain of edges connects to supports along both axes."""
         cells = np.arange(len(self.pieces.edges)) // 3
         touches = sparse.csr_array((np.ones(len(cells)), (cells, self.pieces.edges)))
         parts = csgraph.connected_components(touches @ touches.T)[1]

@@ -1,4 +1,4 @@
-"""One bound of one body, for any number of samples."""
+"""Solve the lower or the upper bound of a body, for any number of samples."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,16 +17,16 @@ _SET_UP = 6e4  # bytes for each triangle, at the peak
 
 
 class Bound:
-    """It sets nothing up before it is used.
+    """The lower or upper bound of a body. Its equations and solvers are built at first use.
 
     Args:
         body: The triangles and their supports.
-        kind: `lower_bound` or `upper_bound`.
-        tolerance: The relative gap at which a solve ends.
+        kind: The function that builds the equations: `lower_bound` or `upper_bound`.
+        tolerance: The relative duality gap at which a solve ends.
 
     Attributes:
-        solves: How many programs it has been given.
-        stalls: How many of those have gone to Clarabel.
+        solves: The number of programs solved so far.
+        stalls: The number of programs that stalled and were passed to Clarabel.
     """
 
     def __init__(self, body: Body, kind: Callable[[Body], Equilibrium], tolerance: float) -> None:
@@ -36,7 +36,7 @@ class Bound:
 
     @functools.cached_property
     def equations(self) -> Equilibrium:
-        """A, and the maps onto its rows."""
+        """The equilibrium matrix A, and the maps from the loads to its rows."""
         self._require(_SET_UP * len(self._body.triangles))
         return self._kind(self._body)
 
@@ -60,11 +60,11 @@ class Bound:
         return self._solvers[width]
 
     def release(self) -> None:
-        """Free the lanes' arrays."""
+        """Free the arrays of the solvers."""
         self._solvers.clear()
 
     def solve(self, programs: Sequence[Program], alone: bool = False) -> list[Collapse | str]:
-        """Each program's optimum, or why it has none. `alone` takes one lane."""
+        """The optimum of each program, or the reason for its failure. `alone` uses one lane."""
         scaled = [program.scaled() for program in programs]
         results: list[Collapse | str] = []
         in_lanes = self._solver(alone).solve([program for program, _ in scaled])

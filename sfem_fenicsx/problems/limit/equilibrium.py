@@ -1,10 +1,10 @@
 """The equations A σ = load of either bound, on straight-sided triangles.
 
 σ has (m, d, t) = ((σxx + σyy)/2, (σxx − σyy)/2, σxy), positive in tension, at each vertex of each
-triangle. Both bounds are virtual work, and differ only in their virtual velocities. Those of the
-upper bound are continuous and quadratic (Makrodimopoulos and Martin, 2007, "Upper bound limit
-analysis using simplex strain elements and second-order cone programming"). Those of the lower bound
-are constant in each triangle and linear on each edge, which makes linear stresses balance exactly
+triangle. Both bounds use virtual work, and differ only in their virtual velocities. The upper bound
+has continuous quadratic velocities (Makrodimopoulos and Martin, 2007, "Upper bound limit analysis
+using simplex strain elements and second-order cone programming"). The lower bound has velocities
+that are constant in each triangle and linear on each edge, so that linear stresses balance exactly
 (the same authors, 2006, "Lower bound limit analysis of cohesive-frictional materials using
 second-order cone programming").
 """
@@ -20,19 +20,20 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 
 class Equilibrium(NamedTuple):
-    """One bound's equations. A row is a virtual velocity that the supports allow.
+    """The equations of one bound. Each row is a virtual velocity that the supports allow.
 
     Attributes:
-        matrix: A, with the columns m, d, t of triangle 0's vertex 0, and so on.
-        volume_load: Takes each triangle's force for a unit of volume, as x and y, to the rows.
-        surface_load: Takes a downward load on each side, for a unit of its width, to the rows.
-        water_load: Takes the pore pressure at each vertex of each triangle to the rows, which makes
+        matrix: The matrix A. Its columns are m, d and t at vertex 0 of triangle 0, and so on.
+        volume_load: Maps the x and y force per unit volume in each triangle to the rows.
+        surface_load: Maps a downward load per unit width on each side to the rows.
+        water_load: Maps the pore pressure at each vertex of each triangle to the rows, which makes
             σ the effective stress.
-        pond_load: Takes the pressure of standing water at both ends of each side to the rows.
-        footing_load: That of a unit pressure on the footing.
-        positions: Where each row lies.
-        velocity: Takes the rows' multipliers to each triangle's nodes, as x and y. For the upper
-            bound these are its vertices, and then the middles of the opposite sides.
+        pond_load: Maps the pressure of standing water at both ends of each side to the rows.
+        footing_load: The load on the rows from a unit pressure on the footing.
+        positions: The coordinates of each row.
+        velocity: Maps the multipliers of the rows to x and y velocities at each triangle's nodes.
+            For the upper bound, the nodes are the vertices and then the midpoints of the opposite
+            sides.
     """
 
     matrix: sparse.csr_array
@@ -50,15 +51,18 @@ class _Nodes(NamedTuple):
 
     numbers: Ints  # (triangles, nodes)
     shapes: Floats  # (nodes, 3): their barycentric coordinates
-    strains: Floats  # (3, nodes, 3): from the shape functions' slopes to the work at each vertex
-    pressures: Floats  # (3, 3): from a linear pore pressure to what makes that work exact
+    strains: Floats  # (3, nodes, 3): maps shape function gradients to the work at each vertex
+    pressures: Floats  # (3, 3): weights that make the work of a linear pore pressure exact
     volume_shares: Floats  # (nodes,)
     on_side: Ints  # (3, nodes of a side)
-    side_shares: Floats  # (nodes of a side, 2): of a traction at each of its ends
+    side_shares: Floats  # (nodes of a side, 2): nodal weights of the traction at each end
 
 
 def upper_bound(body: Body) -> Equilibrium:
-    """Strain rates are linear, so the flow rule holds wherever it does at the vertices."""
+    """The equations of the upper bound.
+
+    Strain rates are linear, so the flow rule holds in a triangle if it holds at the vertices.
+    """
     strains = np.zeros((3, 6, 3))
     for k, (i, j) in enumerate(ENDS):
         strains[k, [k, i, j, 3 + j, 3 + i], [k, i, j, i, j]] = np.array([3, -1, -1, 4, 4]) / 3
@@ -72,7 +76,10 @@ def upper_bound(body: Body) -> Equilibrium:
 
 
 def lower_bound(body: Body) -> Equilibrium:
-    """A side's two nodes lie at its thirds, which makes the moment of its tractions exact."""
+    """The equations of the lower bound.
+
+    The two nodes of a side lie at its third points, which makes the moment of its tractions exact.
+    """
     strains, shapes = np.zeros((3, 7, 3)), np.full((7, 3), 1 / 3)
     for side, ends in enumerate(ENDS):
         strains[side, 6, side] = -1
@@ -134,7 +141,7 @@ def _middle(body: Body) -> Floats:
 
 
 def _footing_load(body: Body, strip: Strip, x: Floats, surface: sparse.csr_array) -> Floats:
-    """A pressure that is linear along x, with a mean of one."""
+    """The load of a footing pressure that is linear in x and has a mean of one."""
     uniform = surface[:, body.under].sum(axis=1)
     if not strip.eccentricity:
         return uniform
@@ -151,7 +158,7 @@ def _motions(x: Floats, held: Bools, body: Body, on_sides: Ints) -> sparse.csr_a
         shared = [tied * axis for axis in np.eye(2)]
         if strip.rotates and strip.rigid:
             shared.append(tied * [0, 1] * (x - _middle(body))[:, :1])
-    # A support that touches the footing stops all of it, as a plane of symmetry does.
+    # A support that touches the footing restrains the whole footing, as a plane of symmetry does.
     columns = [motion.ravel() for motion in shared if motion.any() and not motion[held].any()]
     free = sparse.eye_array(held.size, format="csc")[:, np.flatnonzero(~(held | tied))]
     return sparse.hstack([free, np.reshape(columns, (-1, held.size)).T], format="csr")

@@ -1,4 +1,4 @@
-"""The cuts that a body needs whatever its bounds show: for its loads, and at its corners."""
+"""The cuts that are made before adaptive refinement: along the loads, and at the corners."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads, Samp
 from sfem_fenicsx.problems.limit.subdivision import ENDS
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
-_LEAST_TURN = np.radians(0.5)  # of a corner
-_WIDEST_SECTOR = np.radians(35.0)  # of a first fan
-_WIDEST_IN_SAND = np.radians(18.0)  # Without cohesion, wider ones may admit no stress at all.
+_LEAST_TURN = np.radians(0.5)  # the smallest change of direction that counts as a corner
+_WIDEST_SECTOR = np.radians(35.0)  # in an initial fan
+_WIDEST_IN_SAND = np.radians(18.0)  # Without cohesion, wider sectors may admit no stress at all.
 _WIDEST_ON_SURFACE = np.radians(50.0)
 _EDGE_SECTOR, _EDGE_RATIO = np.radians(12.0), 0.72  # of the rings around a surcharge's edge
-_INNERMOST = 0.007  # ring, as a share of the depth at which friction matches cohesion
+_INNERMOST = 0.007  # the smallest ring, as a fraction of the depth where friction equals cohesion
 
 
 def following_loads(body: Body, loads: Loads, given: CellSample) -> Body:
-    """The body with no side across a surcharge's edge, and no triangle across the water line."""
+    """Cut the body so that no side crosses a surcharge's edge, and no triangle the water line."""
     pieces = body.pieces
     for shares, span in loads.surcharges:
         for edge in filter(np.isfinite, span):
@@ -33,12 +33,12 @@ def following_loads(body: Body, loads: Loads, given: CellSample) -> Body:
 
 
 def _beyond_rounding(pressure: Floats) -> Floats:
-    """Where a table follows the surface, its pressure changes sign by rounding alone."""
+    """Zero the tiny pressures, whose sign is only rounding where a table follows the surface."""
     return np.where(np.abs(pressure) > 1e-6 * np.abs(pressure).max(), pressure, 0.0)
 
 
 def singular_points(loading: Loading, given: CellSample) -> Ints:
-    """The vertices of the surface at which it turns, or its load, support or soil changes."""
+    """The surface vertices at which the direction, the load, the support or the soil changes."""
     body, sample = loading.body, loading.cases(given)[0]
     sides = np.flatnonzero(body.outer).repeat(2)
     vertices = body.ends[body.outer].ravel()
@@ -47,7 +47,7 @@ def singular_points(loading: Loading, given: CellSample) -> Ints:
     normals = body.gradients.reshape(-1, 2)[sides]
     normals = normals / np.hypot(*normals.T)[:, None]
     is_flooded = sample.pond[sides].mean(axis=1) > 1e-4 * np.abs(sample.pore_pressure).max()
-    # The two sides at a vertex are neighbours here. Each mark differs by over one if it matters.
+    # The two sides at a vertex are adjacent rows. A mark is scaled so that a jump over 1 matters.
     marks = np.column_stack([
         normals / _LEAST_TURN,
         2 * np.column_stack([body.held[sides], np.isin(sides, body.under), is_flooded]),
@@ -56,7 +56,7 @@ def singular_points(loading: Loading, given: CellSample) -> Ints:
         np.log(sample.cohesion[sides // 3] + 1e-300) / 0.3,
     ])  # fmt: skip
     changes = (np.diff(vertices) == 0) & (np.abs(np.diff(marks, axis=0)).max(axis=1) > 1)
-    # A level surface that ends at rollers goes on in its mirror image.
+    # A level surface that ends at rollers continues in its mirror image.
     is_free, is_level = body.free[sides], np.abs(normals[:, 0]) < _LEAST_TURN
     on_rollers = body.held[sides, 0] & ~body.held[sides, 1]
     is_mirrored = (is_level[1:] & on_rollers[:-1]) | (is_level[:-1] & on_rollers[1:])
@@ -64,16 +64,17 @@ def singular_points(loading: Loading, given: CellSample) -> Ints:
 
 
 def with_fans(body: Body, given: CellSample, apexes: Ints) -> Body:
-    """The body with a fan of triangles at each of some vertices."""
+    """Cut a fan of triangles at each of the vertices `apexes`."""
     in_sand = np.intersect1d(apexes, body.triangles[given.cohesion[body.pieces.cells, 0] == 0])
     pieces = body.pieces.with_fans(apexes, _WIDEST_SECTOR)
     return body.on(pieces.with_fans(in_sand, _WIDEST_IN_SAND))
 
 
 def for_any_water_line(body: Body, loads: Loads) -> Body:
-    """The body with a fan at every vertex of a surface of sand, if its water line moves.
+    """Cut a fan at every vertex of a sand surface, if the water line is random.
 
-    Buoyancy then differs from triangle to triangle, which locks two of them at such a vertex.
+    Buoyancy then differs between triangles, which locks the stresses where only two triangles meet
+    at such a vertex.
     """
     if loads.swept is None:
         return body
@@ -85,8 +86,9 @@ def for_any_water_line(body: Body, loads: Loads) -> Body:
 def with_weak_edges(body: Body, sample: Sample, apexes: Ints, F: float) -> Body:
     """Add rays and rings around each edge of a surcharge whose factor of safety is below F.
 
-    Prandtl's mechanism fits such an edge at any size. With friction the smallest is the weakest,
-    since the soil's weight does not yet help it, so it may be far smaller than a cell.
+    Prandtl's mechanism fits such an edge at any size. With friction the smallest mechanism is the
+    weakest, because the soil's weight adds least to its strength. It may be far smaller than a
+    cell.
     """
     pieces = body.pieces
     for apex in apexes:

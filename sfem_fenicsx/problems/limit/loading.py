@@ -1,4 +1,4 @@
-"""From one sample's values in the mesh's cells to the soil and the loads on a subdivision."""
+"""Map a sample's values in the cells of the mesh to the soil and the loads on a subdivision."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ from sfem_fenicsx.problems.limit.subdivision import ENDS
 from sfem_fenicsx.problems.limit.water import WaterTable, wet_fraction
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
-_STEP = 0.01  # of a side
-_ASIDE = 1e-6  # of a triangle, by which a point keeps clear of a step in the water table
+_STEP = 0.01  # a fraction of a side's length
+_ASIDE = 1e-6  # the relative offset that keeps a point clear of a step in the water table
 
 PRESSURE_POINTS = np.vstack(
     [np.eye(3), *((1 - _STEP) * np.eye(3) + _STEP * np.eye(3)[e] for e in ENDS.T)]
@@ -25,13 +25,13 @@ class CellSample(NamedTuple):
     """One sample of the soil and the loads, with a row for each cell of the mesh.
 
     Attributes:
-        cohesion: One column.
-        friction_angle: One column, in degrees.
-        force: For a unit of volume, along x and along y.
-        shaking: A further force, each of whose two components may act in either sense.
-        pore_pressure: At the `PRESSURE_POINTS`.
-        water_level: One column, by which a water table is raised.
-        surcharges: A column for each surcharge's pressure.
+        cohesion: The cohesion, in one column.
+        friction_angle: The friction angle in degrees, in one column.
+        force: The body force per unit volume, along x and along y.
+        shaking: A further body force. Each of its two components may act in either direction.
+        pore_pressure: The pore pressure at the `PRESSURE_POINTS`.
+        water_level: The height by which the water table is raised, in one column.
+        surcharges: The pressure of each surcharge, in one column each.
     """
 
     cohesion: Floats
@@ -47,12 +47,12 @@ class Sample(NamedTuple):
     """One load case of one sample, on the triangles of a subdivision.
 
     Attributes:
-        cohesion: In each triangle.
-        friction_angle: In each triangle, in degrees.
-        force: For a unit of volume, of shape `(triangles, 2)`.
-        pore_pressure: At each vertex of each triangle, of shape `(triangles, 3)`.
-        pond: The pressure of water that stands on each side, at its ends: shape `(sides, 2)`.
-        surcharge: On each side, downwards, for a unit of its width.
+        cohesion: The cohesion in each triangle.
+        friction_angle: The friction angle in each triangle, in degrees.
+        force: The body force per unit volume, with shape `(triangles, 2)`.
+        pore_pressure: The pore pressure at the vertices, with shape `(triangles, 3)`.
+        pond: The pressure of standing water at both ends of each side, with shape `(sides, 2)`.
+        surcharge: The downward load on each side, per unit of horizontal width.
     """
 
     cohesion: Floats
@@ -64,11 +64,11 @@ class Sample(NamedTuple):
 
 
 class Surcharge(NamedTuple):
-    """Where a surcharge lies.
+    """The location of a surcharge.
 
     Attributes:
-        shares: The share of its pressure on each side of the mesh.
-        span: The range of x to which it is confined.
+        shares: The fraction of the pressure that acts on each side of the mesh.
+        span: The range of x to which the surcharge is confined.
     """
 
     shares: Floats
@@ -77,13 +77,14 @@ class Surcharge(NamedTuple):
 
 @dataclass(frozen=True)
 class Loads:
-    """What all samples have in common.
+    """The parts of the loading that all samples have in common.
 
     Attributes:
-        surcharges: Their places.
+        surcharges: The location of each surcharge.
         table: The water table, or None if each sample gives its pore pressure.
         shakes: Whether there is a shaking force along x, and along y.
-        swept: The cells with hardly any cohesion, if the water differs from sample to sample.
+        swept: A mask of the cells with almost no cohesion if the water is random, and otherwise
+            None.
     """
 
     surcharges: Sequence[Surcharge]
@@ -99,11 +100,11 @@ class Loads:
 
 
 class Loading:
-    """Puts samples on a body.
+    """Maps samples from the cells of the mesh to the triangles of a body.
 
     Attributes:
-        body: As given.
-        loads: As given.
+        body: The triangles and their supports.
+        loads: The parts of the loading that all samples have in common.
     """
 
     def __init__(self, body: Body, loads: Loads) -> None:
@@ -127,14 +128,14 @@ class Loading:
             self._shares[:, k] = body.pieces.inherited(shares) * covered
 
     def cases(self, given: CellSample) -> list[Sample]:
-        """A sample's load cases. The weakest one decides."""
+        """The load cases of a sample. The weakest case governs."""
         clipped = self._clipped(given)
         return [self._case(given, sense, clipped) for sense in self.loads.senses]
 
     def water(self, given: CellSample) -> tuple[Floats, Floats]:
-        """The pressure at the triangles' vertices, and at the ends of the sides just outside.
+        """The water pressure at each triangle's vertices, and just outside the ends of each side.
 
-        It is negative where the soil is dry, so that its zeros are the water line.
+        The pressure is negative where the soil is dry, so that its zeros form the water line.
         """
         return self._water(given, self._clipped(given))
 
@@ -182,7 +183,7 @@ class Loading:
         return Sample(*strengths, force, pressure, pond, surcharge)
 
     def pull_back(self, given: CellSample, case: int, derivatives: Sample, name: str) -> Floats:
-        """From the derivatives by a load case's arrays to those by one array of its sample.
+        """Convert derivatives with respect to a load case to those for the sample's array `name`.
 
         A triangle depends on its own cell alone, so one central difference gives a whole column.
         """
@@ -203,7 +204,7 @@ class Loading:
 
 
 def _extrapolated(pressure: Floats, clipped: Bools) -> Floats:
-    """The pressure at each cell's vertices, with its slope carried on to those that are dry."""
+    """The pressure at each cell's vertices, extrapolated linearly to the dry vertices."""
     linear, rows = pressure[:, :3].copy(), np.flatnonzero(clipped)
     wettest = linear[rows].argmax(axis=1)
     start = linear[rows, wettest]

@@ -1,4 +1,4 @@
-"""The bounds' fields on the mesh's own cells, in terms that an engineer would draw."""
+"""The collapse mechanism, and the projection of the bounds' fields onto the cells of the mesh."""
 
 from typing import NamedTuple
 
@@ -11,19 +11,19 @@ from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
 from sfem_fenicsx.problems.limit.subdivision import ENDS, QUADRATIC_NODES
 from sfem_fenicsx.runtime.arrays import Floats
 
-_MOVING = 0.1  # of the typical speed
+_MOVING = 0.1  # Soil counts as moving above this fraction of the typical speed.
 
 
 class Mechanism(NamedTuple):
     """An upper bound's mechanism, scaled so that the typical speed, ∫|u|² / ∫|u|, is one.
 
     Attributes:
-        velocity: At each triangle's six nodes: shape `(triangles, 6, 2)`.
-        shear_rate: The mean in each triangle of the largest less the least rate of strain.
-        dissipation: The mean there of the power for a unit of volume, at the reduced strength.
-        sliding: The share of each triangle that moves at over a tenth of the typical speed.
-        slip: For each side, the power that sliding along it would take if it were rough, as a
-            share of the whole mechanism's.
+        velocity: The velocity at the six nodes of each triangle, with shape `(triangles, 6, 2)`.
+        shear_rate: The mean of the shear strain rate ε₁ − ε₃ in each triangle.
+        dissipation: The mean power per unit volume in each triangle, at the reduced strength.
+        sliding: The fraction of each triangle that moves at over a tenth of the typical speed.
+        slip: The power that sliding along each side would dissipate if the side were rough, as a
+            fraction of the power of the whole mechanism.
     """
 
     velocity: Floats
@@ -36,7 +36,7 @@ class Mechanism(NamedTuple):
 def mechanism_of(
     body: Body, equations: Equilibrium, program: Program, found: Collapse
 ) -> Mechanism:
-    """The mechanism in the multipliers of an upper bound."""
+    """The mechanism that the multipliers of an upper bound describe."""
     velocity = (equations.velocity @ found.velocity).reshape(-1, 6, 2)
     speeds, areas = np.linalg.norm(velocity, axis=2), body.areas
     scale = (areas @ speeds[:, 3:]).sum() / (areas @ speeds[:, 3:] ** 2).sum()
@@ -51,12 +51,12 @@ def mechanism_of(
 
 
 class CellProjection:
-    """Matrices that take fields from a body's triangles to the mesh's cells.
+    """Matrices that map fields from the triangles of a body to the cells of the mesh.
 
     Attributes:
-        mean: From a value in each triangle to its mean in each cell.
-        linear: From values at each triangle's vertices to the best linear fit in each cell.
-        quadratic: From values at each triangle's six nodes to those at each cell's six nodes.
+        mean: Maps a value in each triangle to the mean in each cell.
+        linear: Maps values at each triangle's vertices to the best linear fit in each cell.
+        quadratic: Maps values at each triangle's six nodes to values at each cell's six nodes.
     """
 
     def __init__(self, body: Body) -> None:

@@ -1,4 +1,4 @@
-"""A DOLFINx mesh and its coefficients, as the arrays of a limit analysis."""
+"""Convert a DOLFINx mesh and its coefficients to the arrays of a limit analysis."""
 
 import functools
 import numbers
@@ -27,7 +27,7 @@ _MIDPOINT = np.full((1, 2), 1 / 3)
 
 
 def sides_of(msh: Mesh, facets: Any, label: str) -> Ints:
-    """The triangles' sides on some facets. Side 3 k + j is facet j of cell k."""
+    """The indices of the triangle sides on some facets. Side 3 k + j is facet j of cell k."""
     msh.topology.create_connectivity(2, 1)
     facets, all_facets = np.asarray(facets), msh.topology.connectivity(2, 1).array
     if facets.ndim != 1 or not np.isin(facets, all_facets).all() or facets.dtype == bool:
@@ -36,7 +36,7 @@ def sides_of(msh: Mesh, facets: Any, label: str) -> Ints:
 
 
 def on_outer_sides(msh: Mesh, facets: Any, label: str, values: Any = 1.0) -> Floats:
-    """A value for each side of each triangle: the given ones on some facets, and else zero."""
+    """An array over all triangle sides, with `values` on some boundary facets and 0 elsewhere."""
     sides = sides_of(msh, facets, label)
     on = msh.topology.connectivity(2, 1).array[sides]
     if len(sides) != len(facets) or len(np.unique(on)) != len(facets) or not len(sides):
@@ -47,7 +47,7 @@ def on_outer_sides(msh: Mesh, facets: Any, label: str, values: Any = 1.0) -> Flo
 
 
 def surcharge_of(msh: Mesh, facets: Any, cover: Any = 1.0) -> Surcharge:
-    """A surcharge's place, from its facets and either a slice of x or each facet's share."""
+    """Locate a surcharge from its facets, and a slice of x or the loaded fraction of each facet."""
     if not isinstance(cover, slice):
         return Surcharge(on_outer_sides(msh, facets, "A surcharge", cover), (-np.inf, np.inf))
     start = -np.inf if cover.start is None else finite("A surcharge's start", cover.start)
@@ -58,7 +58,7 @@ def surcharge_of(msh: Mesh, facets: Any, cover: Any = 1.0) -> Surcharge:
 
 
 def body_of(msh: Mesh, held: Sequence[Any], ponded: bool | None) -> Body:
-    """The triangles as they now lie, with the facets that are held along x and along y."""
+    """The body for the current mesh geometry, given the facets held along x and along y."""
     triangles = compat.cell_nodes(msh).astype(np.int64)
     mask = np.zeros((triangles.size, 2), dtype=bool)
     for axis, facets in enumerate(held):
@@ -87,7 +87,7 @@ def is_zero(value: Any) -> bool:
 
 
 def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bool | None) -> Body:
-    """The body with a checked footing, whose load and freedom to tilt are as the user gave them."""
+    """Check a footing, and add it to the body with its eccentricity and its freedom to tilt."""
     arm = 0.0 if eccentricity is None else finite("eccentricity", eccentricity)
     under = body.ends[strip.sides]
     if checked_flag("rotates", rotates) is None:
@@ -95,8 +95,8 @@ def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bo
         rotates = bool(arm) or not np.isin(under, body.ends[body.held.any(axis=1)]).any()
     elif arm and not rotates:
         raise errors.ValueError(
-            "Whatever keeps a footing from rotating takes its moment. Leave out eccentricity or "
-            "rotates."
+            "Whatever keeps a footing from rotating takes its moment, so an eccentricity has no "
+            "effect. Leave out eccentricity or rotates."
         )
     width, rise = np.ptp(body.x[under].reshape(-1, 2), axis=0)
     faces_down = (body.gradients.reshape(-1, 2)[strip.sides, 1] > 0).any()
@@ -120,7 +120,7 @@ def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bo
 def water_table_of(
     table: Any, ceiling: Any, unit_weight: float, pore_pressure: Any
 ) -> tuple[WaterTable | None, Any]:
-    """The table's fixed part, and the level that each sample adds to it."""
+    """Return the fixed part of the water table, and the level that each sample adds to it."""
     if table is None:
         return None, 0.0
     if not is_zero(pore_pressure):
@@ -170,7 +170,7 @@ class Coefficients:
         return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
 
     def pull_back(self, derivatives_for: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
-        """Take derivatives with respect to a sample's arrays to derivatives by the inputs' dofs."""
+        """Convert derivatives with respect to a sample's arrays to those for the inputs' dofs."""
         found: dict[InputTransform, Floats] = {}
         for name, parts in self._transposes.items():
             if any(parts):

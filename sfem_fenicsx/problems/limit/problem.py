@@ -1,4 +1,4 @@
-"""The collapse of a body in plane strain, between two bounds."""
+"""Lower and upper bounds on the collapse of a body in plane strain."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -29,11 +29,7 @@ from sfem_fenicsx.problems.limit.plane_body import (
     water_table_of,
     with_strip,
 )
-from sfem_fenicsx.problems.limit.sample_checks import (
-    load_edge_error,
-    load_error,
-    soil_error,
-)
+from sfem_fenicsx.problems.limit.sample_checks import load_edge_error, load_error, soil_error
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, positive
 from sfem_fenicsx.runtime.functions import function_on, space_on
@@ -48,62 +44,67 @@ _MOST_SLIP = 0.08  # along the sides where the model is cut off, as `Mechanism.s
 class LimitProblem(Problem):
     """Lower and upper bounds on the collapse of Mohr-Coulomb soil, in plane strain.
 
-    With no footing they bound the factor of safety F, by which c and tan φ must be divided for
-    collapse. With one they bound its mean pressure at collapse. Flow is associated. The soil and
-    its weight are taken at each cell's midpoint, and the pore pressure at its vertices. Each is a
-    number or a scalar UFL expression, and may be random. A study solves only the bounds that its
-    outputs need. `soil.Stability` and `soil.BearingCapacity` set this problem up for a ground.
+    Without a footing, the problem bounds the factor of safety F, by which c and tan φ must be
+    divided to cause collapse. With a footing, it bounds the footing's mean pressure at collapse.
+    The flow rule is associated. The strength and the weight of the soil are evaluated at the
+    midpoint of each cell, and the pore pressure at its vertices. Each is a number or a scalar UFL
+    expression, and may be random. A study solves only the bounds that its outputs need.
+    `soil.Stability` and `soil.BearingCapacity` set this problem up for a ground.
 
-    The bounds are found on a subdivision of the mesh's cells, which is made once, for the inputs'
-    medians. It follows the surcharges' edges and the water line, and is finest where the two bounds
-    disagree.
+    The bounds are computed on a subdivision of the cells, which is made once, with every input at
+    its median. The subdivision follows the edges of the surcharges and the water line, and is
+    finest where the two bounds disagree.
 
     Args:
-        mesh: Straight-sided triangles, on one rank.
-        cohesion: c, which may be zero.
-        friction_angle: φ, in degrees from 0 to 60. Zero gives Tresca's soil.
-        force: The load on a unit of volume, as `(along x, along y)`.
-        shaking: A further such load. Each of its two components acts in the worse sense.
-        held: The facets that cannot move along x, and those that cannot along y.
-        pore_pressure: Positive in compression.
-        water_table: In place of that, a height or points `(x, y)`. The pore pressure is
-            `water_unit_weight` times the vertical distance below it.
-        water_unit_weight: The default is in kN/m³.
+        mesh: A mesh of straight-sided triangles, on one rank.
+        cohesion: The cohesion c, which may be zero.
+        friction_angle: The friction angle φ, from 0 to 60 degrees. Zero gives a Tresca soil.
+        force: The body force per unit volume, as `(along x, along y)`.
+        shaking: A further body force. Each of its two components acts in the less favourable
+            direction.
+        held: A pair: the facets that cannot move along x, and the facets that cannot move along y.
+        pore_pressure: The pore pressure, positive in compression.
+        water_table: A height or points `(x, y)`, as an alternative to `pore_pressure`. The pore
+            pressure is `water_unit_weight` times the vertical distance below the table.
+        water_unit_weight: The unit weight of water. The default is in kN/m³.
         water_ceiling: The points of a line above which the table cannot rise.
-        ponded: Needed where the pore pressure is not zero on a free boundary. With True water
-            stands there, and beside the footing, whose pressure is then in excess of it.
-        surcharges: Each is `(facets, pressure)`: a downward load for a unit of horizontal length.
-            A third entry may confine it to `slice(x0, x1)`, or give its share on each facet.
-        footing: The facets of a level strip footing. It takes the place of any surcharge there.
-        rigid: Whether the footing stays plane. Otherwise it is a pressure.
-        rough: Whether the soil under it moves sideways as one. Its load is always vertical.
-        eccentricity: From its middle to its load, along x.
-        rotates: Whether it is free to tilt. By default it is, unless its load is central and it
-            ends at a support, which is then a plane of symmetry.
-        allow_unstable: Give zero for a sample that cannot stand before the footing is loaded.
-            Otherwise that sample fails.
-        cut_off: Facets where the model ends and the real soil goes on. A warning says if the
-            mechanism reaches them.
-        ranges: As for `LinearProblem`.
-        gap: The share by which the upper bound may exceed the lower one, at the medians. With None
-            the cells are cut for the loads alone.
+        ponded: Whether water stands on the free boundary. It must be given if the pore pressure
+            there is not zero. With True, water also stands beside the footing, and the footing
+            pressure is the excess over the water pressure.
+        surcharges: A list of `(facets, pressure)`, each a downward load per unit of horizontal
+            length. A third entry may confine the load to `slice(x0, x1)`, or give the fraction of
+            the pressure on each facet.
+        footing: The facets under a level strip footing, which replaces any surcharge there.
+        rigid: Whether the footing stays plane. Otherwise it acts as a flexible pressure.
+        rough: Whether all the soil directly under the footing moves sideways together. The load on
+            the footing is always vertical.
+        eccentricity: The distance along x from the centre of the footing to its load.
+        rotates: Whether the footing is free to tilt. By default it is free, unless its load is
+            central and it ends at a support, which is then a plane of symmetry.
+        allow_unstable: Whether to give a pressure of zero for a sample that cannot stand before the
+            footing is loaded. Otherwise that sample fails.
+        cut_off: The facets where the model ends but the real soil continues. A warning is given if
+            the mechanism reaches them.
+        ranges: The allowed ranges of expressions, as in `LinearProblem`.
+        gap: The fraction by which the upper bound may exceed the lower bound, with every input at
+            its median. With None, the cells are cut only to follow the loads.
         max_cells: The refinement stops short of this many triangles, with a `MeshWarning`.
         tolerance: The relative error of each bound, which errs on its safe side.
 
     Attributes:
-        lower: The lower bound, as a DG0 Function that has it in every cell.
-        upper: The upper bound, in the same way.
-        estimate: Their mean, in the same way.
+        lower: The lower bound, as a DG0 Function with the same value in every cell.
+        upper: The upper bound, as a DG0 Function like `lower`.
+        estimate: The mean of the two bounds, as a DG0 Function like `lower`.
         stress: The lower bound's effective stress, fitted linearly in each cell: a 2 × 2 DG1
             Function, positive in tension.
         velocity: The upper bound's mechanism, quadratic, with a typical speed ∫|u|² / ∫|u| of one.
         shear_rate: The mechanism's shear strain rate, ε₁ − ε₃, as a mean in each cell.
-        dissipation: The plastic dissipation for a unit of volume, in each cell. It is zero without
-            cohesion.
-        sliding: The share of each cell that moves at over a tenth of the typical speed.
+        dissipation: The plastic dissipation per unit volume in each cell. It is zero in soil
+            without cohesion.
+        sliding: The fraction of each cell that moves at over a tenth of the typical speed.
         gap: The gap that has been reached at the medians, or NaN if they were not solved for.
         cells: The number of triangles in the subdivision.
-        rotates: Whether it has a footing that is free to tilt.
+        rotates: Whether the problem has a footing that is free to tilt.
         slide_span: The range of x in which the soil moves at the medians, or None if not known.
     """
 
@@ -234,7 +235,7 @@ class LimitProblem(Problem):
         return any(f is wanted for f in functions for wanted in self._wanted)
 
     def solve(self) -> None:
-        """Solve for the values that the inputs now hold, and write the attributes."""
+        """Solve for the current values of the inputs, and write the results into the attributes."""
         values = {source: array.copy()[None] for source, array in self.inputs()}
         (row,), (outcome,) = self._solve_many(values, 1, alone=True)
         if isinstance(outcome, str):
@@ -244,7 +245,7 @@ class LimitProblem(Problem):
             u.x.array[:] = part
 
     def _solve_many(self, values: Values, count: int, alone: bool) -> tuple[Floats, list[Outcome]]:
-        """Each sample's unknowns end to end, and its outcome."""
+        """Return a row of concatenated unknowns for each sample, and each sample's outcome."""
         if self._geometry.changed():
             raise errors.ValueError("The mesh has moved since the problem was made. Make it again.")
         samples = self._coefficients.samples(values, count)
@@ -279,7 +280,7 @@ class LimitProblem(Problem):
         gap, slip, to_cells = 0.0, 0.0, self._to_cells
         if LOWER in solved:
             lower[:] = solved[LOWER].value
-            gap = float(not lower[0] and not self._allow_unstable)  # It has probably locked.
+            gap = float(not lower[0] and not self._allow_unstable)  # The stresses may have locked.
             m, d, t = (to_cells.linear @ solved[LOWER].found.stress).T
             tensors = np.column_stack([m + d, t, t, m - d])
             stress[cell_dofs(self.stress.function_space).ravel()] = tensors.ravel()
@@ -297,7 +298,7 @@ class LimitProblem(Problem):
         return gap, slip
 
     def _warn(self, gap: float, slip: float) -> None:
-        if gap > _WIDEST_GAP and not self._is_gap_open:  # Otherwise that has been said.
+        if gap > _WIDEST_GAP and not self._is_gap_open:  # An open gap has had its own warning.
             notices.warn(
                 f"The bounds are typically over {_WIDEST_GAP:.0%} apart, so they say little.",
                 "Take smaller cells, by cell_size= or ground.refined().",
@@ -366,11 +367,13 @@ class LimitProblem(Problem):
 
 
 def _tolerance(tolerance: float, gap: float | None) -> float:
-    """The solver's own error must leave room within the gap."""
+    """Check the arguments, and return a solver tolerance that is small relative to the gap."""
     if not 1e-5 <= positive("tolerance", tolerance) <= 0.1:
         raise errors.ValueError(f"tolerance must be from 1e-5 to 0.1, but got {tolerance}.")
     if gap is not None and not 1e-4 <= positive("gap", gap) < 1:
-        raise errors.ValueError(f"gap is a share from 1e-4 to 1, as 0.03 for 3 %, but got {gap}.")
+        raise errors.ValueError(
+            f"gap must be a fraction from 1e-4 to 1, as 0.03 for 3 %, but got {gap}."
+        )
     return tolerance if gap is None else min(tolerance, gap / 7.5)
 
 

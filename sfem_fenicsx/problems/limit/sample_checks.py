@@ -1,4 +1,4 @@
-"""Why a sample's soil or loads cannot be analysed."""
+"""Checks of a sample's soil and loads. Each returns an error message, or an empty string."""
 
 import numpy as np
 
@@ -11,12 +11,13 @@ STEEPEST = 60.0
 
 
 def soil_error(body: Body, given: CellSample, usual_angle: float | None) -> str:
-    """The fault in a sample's values, or an empty string.
+    """The error in the values of a sample, or an empty string.
 
     Args:
-        body: The mesh's own triangles.
+        body: The body on the undivided cells of the mesh.
         given: The sample.
-        usual_angle: The largest angle of friction at the inputs' medians. None for the medians.
+        usual_angle: The largest friction angle with every input at its median, or None if `given`
+            is that median sample.
     """
     for name, values in zip(CellSample.__annotations__, given, strict=True):
         if not np.isfinite(values).all():
@@ -46,7 +47,7 @@ def soil_error(body: Body, given: CellSample, usual_angle: float | None) -> str:
 
 
 def load_error(body: Body, sample: Sample) -> str:
-    """The fault in a load case, or an empty string."""
+    """The error in a load case, or an empty string."""
     if (load := typical_load(body, sample)) == 0:
         if body.strip is None:
             return "there is no load that can cause collapse. Give a weight or a surcharge"
@@ -67,7 +68,7 @@ def load_error(body: Body, sample: Sample) -> str:
 
 
 def load_edge_error(body: Body, sample: Sample) -> str:
-    """A load that ends abruptly on soil with no cohesion fails there, however light it is."""
+    """The error for a load that ends abruptly on cohesionless soil, which fails under any load."""
     pressed = sample.surcharge > 1e-3 * sample.surcharge.max()
     if body.strip is not None:
         pressed[body.under] = not body.strip.rigid

@@ -17,8 +17,8 @@ ENDS = np.array([[1, 2], [2, 0], [0, 1]])
 QUADRATIC_NODES = np.vstack([np.eye(3), (1 - np.eye(3)) / 2])
 """The barycentric coordinates of the vertices, and then of the midpoints of the opposite sides."""
 
-_NEAR_A_VERTEX = 0.02  # of a side. A cut that passes nearer goes through the vertex.
-_AT_A_VERTEX = 1e-4  # the same for a point of the boundary
+_NEAR_A_VERTEX = 0.02  # A cut within this fraction of a side from a vertex goes through it.
+_AT_A_VERTEX = 1e-4  # the corresponding fraction for a point on the boundary
 _THINNEST_SECTOR = np.radians(4.0)
 
 
@@ -27,8 +27,8 @@ class Subdivision:
     """Conforming triangles. Side 3 k + j is the one opposite vertex j of triangle k.
 
     Attributes:
-        x: The vertices, of shape `(vertices, 2)`. Cutting only adds to them.
-        triangles: Their numbers, of shape `(triangles, 3)`.
+        x: The vertex coordinates, with shape `(vertices, 2)`. Cutting only appends vertices.
+        triangles: The vertex indices, with shape `(triangles, 3)`.
         cells: The cell of the mesh in which each triangle lies.
         cell_sides: The side of that cell on which each side lies, or −1: shape `(triangles, 3)`.
     """
@@ -40,7 +40,7 @@ class Subdivision:
 
     @classmethod
     def whole(cls, x: Floats, triangles: Ints) -> "Subdivision":
-        """The mesh itself."""
+        """The mesh itself, without any cuts."""
         sides = np.arange(triangles.size).reshape(-1, 3)
         return cls(x, triangles, np.arange(len(triangles)), sides)
 
@@ -51,7 +51,7 @@ class Subdivision:
 
     @functools.cached_property
     def edges(self) -> Ints:
-        """A number for each side, which it shares with its neighbour's."""
+        """The edge index of each side. Two sides that coincide have the same index."""
         return np.unique(np.sort(self.ends) @ [len(self.x), 1], return_inverse=True)[1]
 
     @functools.cached_property
@@ -72,7 +72,7 @@ class Subdivision:
         return np.arccos(((b**2 + c**2 - a**2) / (2 * b * c)).clip(-1, 1))
 
     def inherited(self, of_cell_sides: np.ndarray) -> np.ndarray:
-        """Values on the mesh's sides, for these sides. They are zero inside a cell."""
+        """Transfer values from the mesh's sides to these sides. Sides inside a cell get zero."""
         zero = np.zeros_like(of_cell_sides[:1])
         return np.concatenate([of_cell_sides, zero])[self.cell_sides.ravel()]
 
@@ -129,7 +129,7 @@ class Subdivision:
         return found
 
     def with_rings(self, apex: int, ratio: float, least: float) -> "Subdivision":
-        """Cut the triangles at a vertex into rings, each smaller by a ratio, down to a radius."""
+        """Cut the triangles at a vertex into rings that shrink by `ratio`, down to `least`."""
         found = self
         while True:
             sides = np.flatnonzero((found.ends == apex).any(axis=1))
@@ -143,9 +143,9 @@ class Subdivision:
             found = found._split(sides, places, found.lengths.round(12))
 
     def with_point(self, cell_sides: Bools, axis: int, at: float) -> "Subdivision":
-        """Put a vertex wherever some of the mesh's sides reach a value of one coordinate.
+        """Put a vertex wherever the sides `cell_sides` cross the coordinate `at` along `axis`.
 
-        The sides are halved towards it first, so that it leaves no sliver.
+        The sides are first halved towards that point, so that the vertex leaves no sliver.
         """
         found, least = self, _AT_A_VERTEX
         while True:
@@ -156,9 +156,10 @@ class Subdivision:
             found, least = found.halved(off_centre, off_centre[:0]), min(2 * least, 0.1)
 
     def _split(self, sides: Ints, places: Floats, rank: Floats) -> "Subdivision":
-        """Put a vertex on each of some sides, at a share of the way from its first end.
+        """Put a vertex on each of `sides`, at the fraction `places` from its first end.
 
-        Each is joined to the opposite vertex. A triangle takes its side of highest `rank` first.
+        Each new vertex is joined to the opposite vertex. A triangle is cut first on its side of
+        highest `rank`.
         """
         edges, first = np.unique(self.edges[sides], return_index=True)
         start, end = self.x[self.ends[sides[first]]].swapaxes(0, 1)

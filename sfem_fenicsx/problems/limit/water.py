@@ -8,7 +8,7 @@ import shapely
 from sfem_fenicsx.runtime.arrays import Floats
 
 _MOST_KINKS = 60
-_SMALLEST_KINK = 3e-4  # of the ground's height
+_SMALLEST_KINK = 3e-4  # a fraction of the height of the ground
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class WaterTable:
     Attributes:
         line: Points `(x, y)` from left to right. Each sample adds its own level to their heights.
         ceiling: The points of a line that the table cannot rise above, or None.
-        unit_weight: γw.
+        unit_weight: The unit weight of water, γw.
     """
 
     line: Floats
@@ -26,16 +26,16 @@ class WaterTable:
     unit_weight: float
 
     def height(self, x: Floats, level: Floats | float) -> Floats:
-        """H."""
+        """The height h of the table at x."""
         free = np.interp(x, *self.line.T) + level
         return free if self.ceiling is None else np.minimum(free, np.interp(x, *self.ceiling.T))
 
     def pressure(self, points: Floats, level: Floats | float) -> Floats:
-        """γw (h − y), which is negative above the table."""
+        """The pressure γw (h − y), which is negative above the table."""
         return self.unit_weight * (self.height(points[..., 0], level) - points[..., 1])
 
     def kinks(self, level: float, bounds: Floats) -> Floats:
-        """The points at which it bends or steps, within the box of two corners."""
+        """The points at which the table bends or steps, between the x of two corners `bounds`."""
         lines = [self.line] if self.ceiling is None else [self.line, self.ceiling]
         x = np.unique(np.concatenate([bounds[:, 0], *(line[:, 0] for line in lines)]))
         slack = 1e-9 * np.ptp(bounds[:, 0])
@@ -53,7 +53,7 @@ class WaterTable:
 
 
 def wet_fraction(pressure: Floats) -> Floats:
-    """The share of each triangle in which a linear pressure is positive, from its vertex values."""
+    """The fraction of each triangle in which a linear pressure, given at the vertices, is > 0."""
     low, middle, high = np.sort(pressure, axis=1).T
     with np.errstate(divide="ignore", invalid="ignore"):
         wet_tip = high**2 / ((high - low) * (high - middle))

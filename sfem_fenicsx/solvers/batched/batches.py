@@ -1,4 +1,4 @@
-"""What a study asks of a solver that takes many samples at once."""
+"""The interface of a solver that solves many samples at once."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,15 +9,16 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.solvers.forms.pointwise import Values
 
 Observer = Callable[[int, int, Values, Floats], None]
-"""Takes a packet's first sample, the number of a time, its inputs' values, and its unknowns."""
+"""Takes a packet's first sample index, a time index, the input values and the unknowns."""
 
 
 class Solutions(NamedTuple):
     """The solutions of a batch.
 
     Attributes:
-        u: The unknowns' arrays end to end, as from `lanes.pack`: shape `(packets, dofs, width)`.
-        failures: Why each failed sample has failed, by its row in the batch.
+        u: The concatenated arrays of the unknowns, in the layout of `lanes.pack`, with shape
+            `(packets, dofs, width)`.
+        failures: The reason for each failed sample, by its row in the batch.
     """
 
     u: Floats
@@ -25,23 +26,26 @@ class Solutions(NamedTuple):
 
 
 class BatchSolver(ABC):
-    """Solves on a mesh of one rank. A sample's result must not depend on the others."""
+    """Solves batches on a mesh of one rank. No sample's result may depend on the other samples."""
 
     @property
     def batch(self) -> int:
-        """The fewest samples that it solves at full speed, on any processor."""
+        """The smallest batch size that reaches full speed on any processor."""
         return 1
 
     @abstractmethod
     def solve(self, values: Values, samples: int) -> Solutions:
-        """Solve for a batch of the inputs' values."""
+        """Solve for a batch of input values."""
 
     def solve_for(self, dofs: Ints | None, values: Values, samples: int) -> Solutions:
-        """The same where only some dofs will be read, or with None all."""
+        """Solve for a batch when only `dofs` will be read. None stands for all dofs."""
         return self.solve(values, samples)
 
     def solve_observed(
         self, dofs: Ints | None, values: Values, samples: int, observe: Observer
     ) -> Solutions:
-        """The same for a problem that has times, showing some dofs of each packet at each."""
+        """Solve a transient batch, and call `observe` for each packet at each time.
+
+        Only `dofs` need to be up to date when `observe` is called. None stands for all dofs.
+        """
         raise errors.TypeError(f"{type(self).__name__} cannot record a History.")

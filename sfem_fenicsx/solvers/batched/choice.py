@@ -1,4 +1,4 @@
-"""Which solver the tuned path uses. It goes by counts of operations, and never by a clock."""
+"""Choose the solver of the tuned path. The choice uses operation counts, and never timings."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,16 +14,16 @@ from sfem_fenicsx.runtime.memory import memory_per_rank
 from sfem_fenicsx.solvers.failures import UnsuitedError
 
 MOST_FACTORS = 2e9
-"""The bytes that the lanes' factors may take, however large the machine."""
+"""The most memory that the factors of all lanes may take on any machine, in bytes."""
 
 MOST_WIDE_FACTORS = 4e8
-"""Beyond this, four lanes are taken on any processor. Large fronts lose little by it."""
+"""Factors of more bytes than this use four lanes on any processor. Large fronts lose little."""
 
 CACHE, MANY_SOLVES = 2e7, 10
-"""Factors that get this many loads take four lanes, if they then take about this many bytes."""
+"""Factors with `MANY_SOLVES` loads or more use four lanes if they then take about `CACHE` bytes."""
 
 FEWEST_ITERATIONS = 40
-"""A factorisation that costs fewer iterations than this wins at any usual variation."""
+"""A factorisation that costs fewer iterations than this is faster for any usual variability."""
 
 _ITERATIVE = (
     f"conjugate gradients solve {EnsembleCG.width} samples at once, preconditioned by the "
@@ -32,7 +32,7 @@ _ITERATIVE = (
 
 
 def room_for_factors() -> float:
-    """The bytes that a rank's factors may take together."""
+    """The memory that all the factors on one rank may take, in bytes."""
     return min(0.4 * memory_per_rank(), MOST_FACTORS)
 
 
@@ -46,17 +46,18 @@ def solver_for(
     may_switch: bool,
     solves: int,
 ) -> tuple[Any, str]:
-    """The cheapest solver that fits in memory, and a description of it.
+    """Return the cheapest solver that fits in memory, and its description.
 
     Args:
-        symbolic: The pattern's analysis.
-        positions: Those of the lower entries in the factor.
-        rows: Their rows.
-        columns: Their columns.
-        medians: Their values at the inputs' medians.
-        trial: Gives their values in some lanes of samples. None means that they do not vary.
+        symbolic: The symbolic factorisation of the sparsity pattern.
+        positions: The position in the factor of each entry of the lower triangle.
+        rows: The row of each entry.
+        columns: The column of each entry.
+        medians: The entries with every input at its median.
+        trial: Returns the entries for a packet of trial samples of a given width. None means that
+            the matrix is not random.
         may_switch: Whether the matrix may be singular with a probability above zero.
-        solves: How many loads each matrix gets.
+        solves: The number of loads that are solved for with each matrix.
 
     Raises:
         UnsuitedError: The matrix is neither definite nor quasi-definite at the medians.
@@ -85,7 +86,7 @@ def solver_for(
         return solver, "K is not random, so it is factorised once"
     if not fits or break_even >= FEWEST_ITERATIONS:
         iterative = EnsembleCG(solver, medians, rows, columns, may_switch)
-        # The number of iterations depends on the variation, which the trial shows.
+        # The number of iterations depends on the variability, which the trial measures.
         if not fits or iterative.converges(trial(iterative.width), int(0.8 * break_even)):
             return iterative, _ITERATIVE
     description = f"the ensemble Cholesky solver factorises {width} samples at once"

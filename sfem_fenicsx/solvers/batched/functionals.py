@@ -19,15 +19,17 @@ from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.terms import degrees_in
 
-_MOST_CANCELLATION = 2e6  # leaves nine digits
+_MOST_CANCELLATION = 2e6  # leaves nine significant digits
 
 
 class BatchFunctional:
-    """A `pinned` scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with its degree of factors u.
+    """A scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with fewer factors u at a lower degree.
+
+    The form must come from `with_explicit_quadrature`.
 
     Raises:
         UnsuitedError: The form is neither affine in `u` nor a pure quadratic. A mixed quadratic,
-            such as (u − u₀)², would lose its digits when multiplied out.
+            such as (u − u₀)², would lose precision when multiplied out.
     """
 
     def __init__(self, form: ufl.Form, u: fem.Function, compiler: CompilerOptions) -> None:
@@ -56,15 +58,16 @@ class BatchFunctional:
 
     @property
     def dofs(self) -> Ints:
-        """Those of `u` that it reads."""
+        """The dofs of `u` that the form reads."""
         used = [index for _, _, indices in self._parts for index in indices]
         return np.unique(np.concatenate([np.zeros(0, dtype=int), *used]))
 
     def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
-        """The form's value in each sample, for `u` of shape `(packets, dofs, width)`.
+        """The value of the form in each sample, for `u` of shape `(packets, dofs, width)`.
 
-        It is NaN where a quadratic's terms cancel too far, as for the energy of a head that is far
-        above its datum. DOLFINx takes the gradient before it squares, and keeps those digits.
+        The value is NaN where the terms of a quadratic cancel too much, as in the energy of a head
+        far above its datum. DOLFINx takes the gradient before it squares, so it keeps that
+        precision.
         """
         width = u.shape[2]
         totals, sums = np.zeros((len(u), width)), np.empty((2, width))
@@ -83,7 +86,7 @@ class BatchFunctional:
         return totals.ravel()[:samples]
 
     def _entries(self, number: int, values: Values, samples: int, width: int) -> Iterator[Floats]:
-        """One part's entries for each packet. A history asks for them in every step."""
+        """The entries of one part for each packet. Fixed entries are cached for a `History`."""
         table, S, _ = self._parts[number]
         if self._is_random:
             return map(S, table.factors(values, samples, width))

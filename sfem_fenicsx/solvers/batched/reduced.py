@@ -29,7 +29,7 @@ StateLoad = Callable[[Floats, Floats | None], None]
 
 @dataclass
 class _Slot:
-    """One packet's K. A K that is not random has no entries, and is factorised from the start."""
+    """The matrix K of one packet. A K that is not random is already factorised, with no entries."""
 
     solver: Any
     entries: Floats | None
@@ -38,14 +38,14 @@ class _Slot:
 
 
 class ReducedSystem:
-    """Numbering, ties and lifting. It factorises once, and substitutes any number of times.
+    """A system with its constraints eliminated, factorised once for any number of loads.
 
-    The fixed dofs are left out, a tie has one unknown for each of its shapes, and unknowns are
-    numbered in the order of elimination. Call `take_matrix`, then `choose_solver`, and then
-    `solve`.
+    The fixed dofs are left out and their values are lifted into the load. A tie has one unknown for
+    each of its shapes. The unknowns are numbered in the order of elimination. Call `take_matrix`,
+    then `choose_solver`, and then `solve`.
 
     Attributes:
-        symbolic: The pattern's analysis.
+        symbolic: The symbolic factorisation of the sparsity pattern.
         description: How the systems are solved.
 
     Raises:
@@ -59,7 +59,7 @@ class ReducedSystem:
         self._held: list[_Slot] = []
         self.description = ""
         label = np.arange(len(fixed)) if ties is None else ties.leaders
-        # Copies need only share their leader's number. Combinations are products with T.
+        # A plain tie only shares its leader's number. A tie with shapes needs products with T.
         self._ties = ties if ties is not None and ties.combined.any() else None
         if self._ties is not None:
             self._combined = np.flatnonzero(self._ties.combined)
@@ -77,7 +77,7 @@ class ReducedSystem:
 
     @property
     def failure(self) -> str:
-        """Why a lane is not sound."""
+        """The message for a sample whose matrix could not be factorised."""
         return NOT_REGULAR if isinstance(self._solver, EnsembleLDL) else NOT_DEFINITE
 
     def release(self) -> None:
@@ -85,7 +85,10 @@ class ReducedSystem:
         self._solver, self._held = None, []
 
     def take_matrix(self, S: sparse.csr_array, i: Ints, j: Ints, medians: Floats) -> None:
-        """Take the map from random factors to K's entries at the dofs `i` and `j`, and theirs."""
+        """Set the map S from the random factors to the entries of K at rows `i` and columns `j`.
+
+        `medians` holds the random factors with every input at its median.
+        """
         if self._ties is not None:
             S, i, j = self._ties.onto_leaders(S, i, j)
         if self.symbolic is None:
@@ -106,7 +109,7 @@ class ReducedSystem:
     def choose_solver(
         self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool, solves: int
     ) -> None:
-        """Choose by the factors at the medians, and by a trial packet of them if K is random."""
+        """Choose the solver from the random factors at the medians, and in a trial packet."""
         assert self.symbolic is not None
         positions, rows, columns = vars(self).pop("_pattern")
         at_medians = self._lower(medians)[:, 0]
@@ -121,7 +124,7 @@ class ReducedSystem:
         ]
 
     def load_map(self, S: sparse.csr_array) -> SharedMatrix:
-        """A map onto the dofs, as one onto the unknowns."""
+        """Convert a map that gives a load on the dofs into a map onto the unknowns."""
         if self._ties is not None:
             S = self._ties.matrix.T @ S
         return SharedMatrix(_summing(self._unknown, self._size) @ S)
@@ -129,11 +132,11 @@ class ReducedSystem:
     def product_map(
         self, S: sparse.csr_array, i: Ints, j: Ints, shared: bool
     ) -> Callable[[Floats], StateLoad]:
-        """Take a map to the entries of a matrix M, as `take_matrix` does.
+        """Prepare products with a matrix M, whose entries S gives as in `take_matrix`.
 
         Returns:
-            What takes a packet's random factors of M, which all lanes may have `shared`, to the
-            function that writes M x, plus any forces, into `load`.
+            A function that takes the random factors of M for a packet, and returns a function that
+            writes M x plus any forces into `load`. With `shared`, all lanes have the same M.
         """
         if self._ties is not None:
             left = self._ties.matrix[i].tocoo()
@@ -156,11 +159,11 @@ class ReducedSystem:
 
     @property
     def load(self) -> Floats:
-        """Where the load on the unknowns goes before each `solve`."""
+        """The array into which the load on the unknowns is written before each `solve`."""
         return self._x[: self._size]
 
     def solve_only_for(self, dofs: Ints | None) -> None:
-        """Let one `solve` for each matrix leave any values at other dofs. None asks for all."""
+        """Compute only `dofs`, or all dofs for None. Each matrix must then get one `solve`."""
         if dofs is not self._wanted and isinstance(self._solver, EnsembleCholesky):
             self._wanted = dofs
             if dofs is not None:
@@ -169,9 +172,10 @@ class ReducedSystem:
             self._solver.solve_only_for(dofs)
 
     def set_factors(self, factors: Floats, slot: int = 0) -> None:
-        """Take one packet's random factors of K. The next `solve` in this slot factorises it.
+        """Set the random factors of K for a packet. The next `solve` in the slot factorises K.
 
-        Each slot keeps a matrix of its own. They must first be used in order.
+        Each slot keeps its own matrix. The slots must be used for the first time in increasing
+        order.
         """
         if slot == len(self._held):
             self._held.append(_Slot(self._solver.another(), np.zeros_like(self._held[0].entries)))
@@ -179,13 +183,13 @@ class ReducedSystem:
         K.factors, K.is_factorised = factors, K.entries is None
 
     def most_slots(self) -> int:
-        """How many matrices fit in memory together."""
+        """The number of factorised matrices that fit in memory together."""
         assert self.symbolic is not None
         each = 2 * EnsembleCholesky.bytes_for(self.symbolic, self.width)
         return max(int(room_for_factors() // each), 1)
 
     def solve(self, boundary: Floats, out: Floats, slot: int = 0) -> Bools:
-        """Write every dof into `out`, given the fixed ones, and say which lanes are sound."""
+        """Write all dofs into `out`, given the fixed values, and return which lanes succeeded."""
         x, K = self._x, self._held[slot]
         x[self._size :] = boundary
         if boundary.any():
@@ -217,7 +221,7 @@ class ReducedSystem:
         return symbolic
 
     def _positions_of_unknowns(self) -> Floats:
-        """The mean of the midpoints of each unknown's cells, which any element has."""
+        """The mean midpoint of the cells of each unknown. Not every element has dof coordinates."""
         msh, unknowns = self._space.mesh, self._unknown[cell_dofs(self._space)] + 1
         midpoints = msh.geometry.x[compat.cell_nodes(msh)].mean(axis=1)[:, : msh.geometry.dim]
         counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]

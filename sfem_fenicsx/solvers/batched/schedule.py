@@ -1,4 +1,4 @@
-"""Which time steps share a matrix, and where its factors are kept between them."""
+"""Find the time steps that share a matrix, and assign a storage slot to each factorisation."""
 
 from collections.abc import Mapping
 
@@ -12,11 +12,11 @@ from sfem_fenicsx.runtime.compat import unique_post_traversal
 from sfem_fenicsx.solvers.forms import pointwise
 
 Tables = Mapping[InputTransform, Floats]
-"""The value in each step of the inputs that stand for the step's length and for the time."""
+"""The values in each step of the stand-in inputs for the step length and the time."""
 
 
 def time_factors(form: ufl.BaseForm, tables: Tables) -> list[Expr]:
-    """The largest scalars in a form that depend on the clock, and on nothing random or in space."""
+    """The largest scalar subexpressions that vary in time, but are neither random nor spatial."""
     parts: dict[Expr, None] = {}
     for integral in form.integrals() if isinstance(form, ufl.Form) else ():
         timed: set[Expr] = set()
@@ -35,14 +35,14 @@ def _is_known(node: Expr, tables: Tables) -> bool:
 
 
 def step_classes(parts: list[Expr], tables: Tables, times: int) -> Ints:
-    """A number for each time, which is the same where all of those parts are."""
+    """Label the times, so that those at which all `parts` have the same values share a label."""
     values = {source: table[:, None] for source, table in tables.items()}
     columns = [np.zeros((times, 1)), *(pointwise.evaluate(part, values) for part in parts)]
     return np.unique(np.hstack(columns), axis=0, return_inverse=True)[1]
 
 
 def slots_for(kinds: Ints, most: int) -> tuple[list[int], list[bool]]:
-    """The slot that holds each step's matrix, and whether it must be made there first.
+    """Return the slot of each step's matrix, and whether the step must first build that matrix.
 
     A matrix keeps its slot until its last step. Beyond `most` slots, the last one is shared.
     """

@@ -1,7 +1,7 @@
-"""The tuned path in time: a packet of samples is factorised, and then takes all of its steps.
+"""The tuned path for transient problems: one packet of samples at a time takes all the steps.
 
-The load must be affine in the last state: L = f + M u. The step's length and the time stand in the
-forms as random variables would, so that K, f and M are each tabulated once.
+The load must be affine in the previous state: L = f + M u. The step length and the time are
+replaced in the forms by stand-in random variables, so that K, f and M are each tabulated once.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,18 +34,20 @@ from sfem_fenicsx.solvers.petsc.system import System
 
 
 class TunedSteps(TunedPath):
-    """Its solutions hold the last state twice: as the unknown, and as the previous state.
+    """Steps batches of samples through time.
+
+    Each solution holds the last state twice: as the unknown, and as the previous state.
 
     Args:
-        forms: a and L.
-        bcs: The conditions.
+        forms: The forms a and L of one step.
+        bcs: The Dirichlet conditions.
         ties: The dofs that move together.
-        previous: The state in L.
-        clock: The times.
-        updates: What the boundary values are set to in each step.
-        start: Gives a batch's first states, or one for all.
-        guard: Says why each unphysical sample of a batch fails.
-        compiler: For the forms.
+        previous: The Function in L that holds the previous state.
+        clock: The time steps.
+        updates: The assignments that set the boundary values in each step.
+        start: Returns the initial state of each sample of a batch, or one state for all.
+        guard: Returns the reason for each unphysical sample of a batch.
+        compiler: The options for compiling the forms.
 
     Raises:
         UnsuitedError: The problem needs the general path.
@@ -104,7 +106,7 @@ class TunedSteps(TunedPath):
         self._find_moving_boundary()
 
     def _find_moving_boundary(self) -> None:
-        """For each coefficient that changes: the fixed dofs that it gives, and from where."""
+        """Find the fixed dofs that each changing coefficient sets, and which entries set them."""
         targets = [*self._clock.constants, *(update.target for update in self._updates)]
         used = coefficients_in(self._system.bcs)
         arrays = [array_of(target) for target in targets]
@@ -148,7 +150,7 @@ class TunedSteps(TunedPath):
     def _take_steps(
         self, values: dict[Any, Floats], count: int, both: Floats, mirrors: bool, observe: Callable
     ) -> Bools:
-        """Take one packet through all steps, and say which lanes' matrices were sound.
+        """Take one packet through all steps, and return the lanes whose solves all succeeded.
 
         With `mirrors` the previous state is written in each step, and otherwise only in the last.
         """

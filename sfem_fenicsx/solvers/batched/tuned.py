@@ -23,12 +23,12 @@ from sfem_fenicsx.solvers.petsc.system import System
 class TunedPath(BatchSolver):
     """Solves symmetric definite or quasi-definite systems of one block, on a mesh of one rank.
 
-    Symmetry is proved term by term, and each sample's regularity is checked.
+    Symmetry is checked term by term, and each sample's matrix is checked for singularity.
 
     Args:
-        system: What to solve.
-        guard: Says why each unphysical sample of a batch fails.
-        solves: How many loads each matrix gets.
+        system: The linear problem.
+        guard: Returns the reason for each unphysical sample of a batch.
+        solves: The number of loads that are solved for with each matrix.
 
     Raises:
         UnsuitedError: The problem needs the general path.
@@ -42,7 +42,7 @@ class TunedPath(BatchSolver):
         self._a = TabulatedForm(a, system.compiler)
         self._L = TabulatedForm(L, system.compiler) if isinstance(L, ufl.Form) else None
         self._watch_a, self._watch_L = system.watch(a), system.watch(L)
-        self._weights: Floats | None = None  # of the equations, to make K symmetric
+        self._weights: Floats | None = None  # row weights that make K symmetric
         self.reduced = ReducedSystem(system.spaces[0], system.fixed, system.ties)
 
     @property
@@ -50,7 +50,7 @@ class TunedPath(BatchSolver):
         return max(self.reduced.width, lanes.WIDE)
 
     def prepare(self) -> None:
-        """Take in the present values of everything that is not random."""
+        """Tabulate the forms again if the mesh or a deterministic coefficient has changed."""
         system = self._system
         if self._watch_a.changed():
             self._watch_a.forget()

@@ -1,4 +1,4 @@
-"""The checks of a linear problem's forms, which may be blocks."""
+"""Check the forms of a linear problem, and arrange them as blocks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,7 @@ _HINTS = {
 
 
 def as_blocks(a: Any, L: Any, P: Any) -> tuple[list[fem.FunctionSpace], Blocks, list[Any], Any]:
-    """The spaces, and the three arguments as blocks, of which a single form is the only one."""
+    """Return the spaces, and `a`, `L` and `P` as blocks. A single form becomes one block."""
     if not isinstance(a, Sequence):
         a, L, P = [[_checked("a", a, 2)]], [_checked("L", L, 1)], None if P is None else [[P]]
     n = len(a)
@@ -42,7 +42,7 @@ def as_blocks(a: Any, L: Any, P: Any) -> tuple[list[fem.FunctionSpace], Blocks, 
 
     for i in range(n):
         if all(form is None for form in a[i]) or all(row[i] is None for row in a):
-            raise errors.ValueError(f"Row or column {i} of a has no form, so it is singular.")
+            raise errors.ValueError(f"Row or column {i} of a has no form, so a is singular.")
         note("L", L[i], i)
         for j in range(n):
             note("a", a[i][j], i, j)
@@ -57,7 +57,7 @@ def as_blocks(a: Any, L: Any, P: Any) -> tuple[list[fem.FunctionSpace], Blocks, 
 
 
 def _filled(matrix: Any, spaces: list[fem.FunctionSpace]) -> Blocks:
-    """DOLFINx needs a diagonal block to put a condition's ones in."""
+    """Fill empty diagonal blocks with zero forms, where DOLFINx puts the Dirichlet rows' ones."""
     blocks = [list(row) for row in matrix]
     for i, V in enumerate(spaces):
         if blocks[i][i] is None:
@@ -75,7 +75,7 @@ def _checked(name: str, form: Any, rank: int) -> Any:
         return form
     kind, hint = f"a {type(form).__module__}.{type(form).__name__}", _HINTS[rank]
     if is_form:
-        kind = f"a form with {len(form.arguments())} such functions"
+        kind = f"a form with {len(form.arguments())} test or trial functions"
         if any(argument.part() is not None for argument in form.arguments()):
             hint = "For a MixedFunctionSpace, give ufl.extract_blocks(form)."
     raise errors.TypeError(

@@ -1,4 +1,4 @@
-"""A scalar expression at the same reference points of every cell, for a batch of samples."""
+"""Evaluate a scalar expression at fixed reference points of every cell, for a batch of samples."""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +23,10 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 
 
 class CellValues:
-    """It compiles nothing for a function of Constants and DG0 Functions. Collective.
+    """The values of a scalar expression at reference points of each owned cell. Collective.
+
+    NumPy evaluates a function of Constants and DG0 Functions, so nothing is compiled for it. Any
+    other expression is compiled, and DOLFINx evaluates it one sample at a time.
 
     Attributes:
         expression: The UFL expression.
@@ -40,7 +43,7 @@ class CellValues:
             self._compiled = compile_expression(self.expression, points, msh.comm)
 
     def __call__(self, values: Values, samples: int) -> Floats:
-        """With shape `(samples, owned cells, points)`."""
+        """Return the values, with shape `(samples, owned cells, points)`."""
         shape = samples, len(self._cells), len(self._points)
         if self._compiled is None:
             found = pointwise.evaluate(self.expression, values)
@@ -50,7 +53,7 @@ class CellValues:
         return np.broadcast_to(found.reshape(len(found), *shape[1:]), shape)
 
     def transposes(self) -> dict[InputTransform, Callable[[Floats], Floats]]:
-        """For each input, from the derivatives by these values to those by its dofs."""
+        """The transposed Jacobian of these values with respect to the dofs of each input."""
         where = self._mesh, self._cells, self._points
         return {
             source: transpose

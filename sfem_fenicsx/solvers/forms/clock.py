@@ -1,4 +1,4 @@
-"""The times of a transient problem, and the Constants that tell them to its forms."""
+"""The times of a transient problem, and the Constants that pass them to its forms."""
 
 from typing import Any
 
@@ -13,13 +13,15 @@ MOST_STEPS = 10**7
 
 
 class Clock:
-    """Step k ends at `times[k]`. There is no step 0, which is given the first step's length.
+    """The time steps of a transient problem. Step k ends at `times[k]`.
+
+    Index 0 is the start and not a step. It is given the length of the first step.
 
     Attributes:
-        times: They increase.
-        lengths: Those of the steps. Any that differ only by rounding are made equal.
-        step: The Constant for a step's length, or None.
-        time: That for its end, or None.
+        times: The start and the end of each step, in increasing order.
+        lengths: The step lengths. Lengths that differ only by rounding are made equal.
+        step: The Constant that holds the length of the current step, or None.
+        time: The Constant that holds the time at the end of the current step, or None.
     """
 
     def __init__(self, times: Any, step: fem.Constant | None, time: fem.Constant | None) -> None:
@@ -33,7 +35,7 @@ class Clock:
                     f"but got {given!r:.40}."
                 )
         if step is not None and step is time:
-            raise errors.ValueError("step and time are one Constant. Make one for each.")
+            raise errors.ValueError("step and time are one Constant. Make a separate one for each.")
         self.step, self.time = step, time
         lengths = _without_rounding(np.diff(t), 4 * np.spacing(np.maximum(abs(t[0]), abs(t[1:]))))
         self.lengths = np.append(lengths[0], lengths)
@@ -45,11 +47,11 @@ class Clock:
 
     @property
     def constants(self) -> list[fem.Constant]:
-        """Those of the two that there are."""
+        """The Constants `step` and `time`, without any that is None."""
         return [constant for constant in (self.step, self.time) if constant is not None]
 
     def within(self, given: Any) -> Floats:
-        """The checked `history_times`, or for None all of the times."""
+        """Check and return `history_times`. None stands for all the times."""
         if given is None:
             return self.times
         t, (first, last) = _checked("history_times", given), self.times[[0, -1]]
@@ -62,7 +64,7 @@ class Clock:
         return t
 
     def set(self, k: int) -> None:
-        """Give the Constants the values of one step."""
+        """Set the Constants to the length and the end time of step k."""
         if self.step is not None:
             self.step.value = self.lengths[k]
         if self.time is not None:
@@ -85,7 +87,7 @@ def _checked(name: str, times: Any) -> Floats:
 
 
 def _without_rounding(lengths: Floats, rounding: Floats) -> Floats:
-    """Give lengths that are within rounding of each other the value of their earliest."""
+    """Replace lengths that differ only by rounding with the earliest length of their group."""
     distinct, first, which = np.unique(lengths, return_index=True, return_inverse=True)
     slack, leader = rounding[first] + 1e-12 * distinct, 0
     groups = np.zeros(len(distinct), dtype=int)

@@ -1,4 +1,4 @@
-"""Derivatives of scalar forms and point values by a Function or a Constant, through UFL."""
+"""Derivatives of scalar forms and point values with respect to a Function or a Constant."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from sfem_fenicsx.runtime.caches import CompilerOptions, compile_expression, com
 from sfem_fenicsx.solvers.forms.quadrature import split_by_rule
 
 Derivative = Callable[[], Floats]
-"""Gives this rank's share of the derivative by each local dof, at the present values."""
+"""Returns this rank's contribution to the derivative with respect to each local dof."""
 
 
 def _derived(thing: Any, by: fem.Function | fem.Constant) -> Any:
@@ -39,7 +39,10 @@ def _derived(thing: Any, by: fem.Function | fem.Constant) -> Any:
 def of_form(
     form: ufl.Form, by: fem.Function | fem.Constant, compiler: CompilerOptions
 ) -> Derivative | None:
-    """The derivative of a scalar form that is `pinned`. Collective."""
+    """The derivative of a scalar form with respect to `by`, or None if it is zero. Collective.
+
+    The form must come from `with_explicit_quadrature`, so that its derivative keeps the same rules.
+    """
     if (derived := _derived(form, by)) is None:
         return None
     parts = compile_form(split_by_rule(derived), compiler)
@@ -51,7 +54,10 @@ def of_form(
 def of_point(
     expression: Expr, by: fem.Function | fem.Constant, msh: Mesh, cell: Ints, reference: Floats
 ) -> Derivative | None:
-    """That of an expression at a point, whose cell this rank may own. Collective."""
+    """The derivative of an expression at a point, or None if it is zero. Collective.
+
+    `cell` holds the cell of the point on the rank that owns it, and is empty on the other ranks.
+    """
     weighted = of_points(expression, by, msh, cell, reference)
     return weighted and functools.partial(weighted, np.ones(len(cell)))
 
@@ -59,10 +65,14 @@ def of_point(
 def of_points(
     expression: Expr, by: fem.Function | fem.Constant, msh: Mesh, cells: Ints, reference: Floats
 ) -> Callable[[Floats], Floats] | None:
-    """That of a weighted sum of its values at the same points of some cells. Collective."""
+    """The derivative of a weighted sum of point values, as a function of the weights. Collective.
+
+    The expression is evaluated at the same reference points in each of `cells`. The result is None
+    if the derivative is zero.
+    """
     if (derived := _derived(expression, by)) is None:
         return None
-    # A bare number names no mesh, and DOLFINx will not evaluate it on one.
+    # DOLFINx cannot evaluate a plain number, because a number has no mesh.
     is_number = not ufl.domain.extract_domains(derived)
     compiled = None if is_number else compile_expression(derived, reference, msh.comm)
     dofs = (

@@ -1,4 +1,4 @@
-"""An expression as the dofs of a Function or as the value of a Constant, on any partition alike."""
+"""Evaluate an expression into a Function or a Constant, independently of the mesh partition."""
 
 from typing import Any
 
@@ -55,10 +55,10 @@ class Interpolation:
 
 
 class Assignment:
-    """A Function or a Constant, and the expression whose value it takes. Collective.
+    """Sets a Function or a Constant to the value of an expression. Collective.
 
     Attributes:
-        target: The Function or the Constant.
+        target: The Function or the Constant that is set.
         expression: The UFL expression.
     """
 
@@ -72,7 +72,7 @@ class Assignment:
         entries = (
             self.expression[k] if k else self.expression for k in np.ndindex(target.ufl_shape)
         )
-        # DOLFINx evaluates nothing that names no mesh.
+        # DOLFINx cannot evaluate a plain number, because a number has no mesh.
         self._entries = [
             x if ufl.domain.extract_domains(x) else fem.Constant(msh, float(x)) for x in entries
         ]
@@ -85,7 +85,7 @@ class Assignment:
             )
 
     def _split(self, V: fem.FunctionSpace, first: int) -> int:
-        """A mixed space is interpolated part by part. Return the entry after this part's."""
+        """Add an interpolation for each subspace of V, and return the next entry's index."""
         if V.ufl_element().is_mixed:
             for k in range(V.num_sub_spaces):
                 first = self._split(V.sub(k), first)
@@ -100,11 +100,11 @@ class Assignment:
         return first + len(entries)
 
     def assign(self) -> None:
-        """Set the target, for the values that the expression's coefficients now hold."""
+        """Set the target from the current values of the coefficients in the expression."""
         array_of(self.target)[:] = self.rows({s: x[None] for s, x in self._inputs}, 1)[0]
 
     def rows(self, values: Values, samples: int) -> Floats:
-        """The target's array for each sample of a batch, or one row for all."""
+        """The target's array for each sample of a batch, or one row if nothing is random."""
         if not self._parts:
             columns = [pointwise.evaluate(x, values) for x in self._entries]
             return np.hstack(np.broadcast_arrays(*columns))

@@ -1,4 +1,4 @@
-"""Point loads."""
+"""Point loads, written as discrete Dirac delta functions."""
 
 from typing import Any
 
@@ -19,12 +19,12 @@ from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 def dirac_delta(V: fem.FunctionSpace, point: npt.ArrayLike) -> fem.Function:
     """A Function δ such that ∫ δ v dx = v(point) for every v in V. Collective.
 
-    With it a point load is an ordinary form, `P * dirac_delta(V, point) * v * dx`, at any point of
-    the mesh. Leave that integral's quadrature degree to UFL.
+    It turns a point load into an ordinary form, `P * dirac_delta(V, point) * v * dx`, at any point
+    of the mesh. Let UFL choose the quadrature degree of that integral.
 
     Args:
         V: The space of the test function, scalar or vector.
-        point: Coordinates of shape `(gdim,)`.
+        point: The coordinates of the point, with shape `(gdim,)`.
     """
     wait_for_all(V.mesh.comm, "dirac_delta")
     degree = V.ufl_element().embedded_superdegree
@@ -35,14 +35,14 @@ def dirac_delta(V: fem.FunctionSpace, point: npt.ArrayLike) -> fem.Function:
 
 
 class PointLoad:
-    """Keeps a δ at its point, and its integral at one, when the mesh moves."""
+    """Keeps a Dirac delta at its point, with an integral of one, when the mesh moves."""
 
     def __init__(self, V: fem.FunctionSpace, array: Floats, point: npt.ArrayLike) -> None:
         self._space, self._array, self._point = V, array, np.array(point, dtype=float)
         self._geometry = Snapshot([V.mesh.geometry.x], V.mesh.comm)
 
     def follow_mesh(self) -> None:
-        """Compute δ for the mesh as it now is. Collective."""
+        """Compute δ again if the mesh has moved. Collective."""
         if not self._geometry.changed():
             return
         V, element = self._space, self._space.element.basix_element
@@ -59,5 +59,5 @@ class PointLoad:
 
 
 def point_loads_in(thing: Any) -> list[PointLoad]:
-    """Those among `coefficients_in(thing)`."""
+    """The point loads among the coefficients of forms or expressions."""
     return [tag for tag in map(compat.tag_of, coefficients_in(thing)) if isinstance(tag, PointLoad)]

@@ -1,4 +1,4 @@
-"""Evaluate, for a batch of samples, UFL expressions that have one value at each dof of a space."""
+"""Evaluate UFL expressions dof by dof with NumPy, for a whole batch of samples at once."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.compat import unique_post_traversal
 
 Values = Mapping[InputTransform, Floats]
-"""Each input's values, with shape `(samples, dofs)`."""
+"""The dof values of each random input, with shape `(samples, dofs)`."""
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.Sum: np.add, nodes.Product: np.multiply, nodes.Division: np.divide,
@@ -42,7 +42,7 @@ def spaces_in(expression: Expr) -> list[fem.FunctionSpace]:
 
 
 def is_pointwise(expression: Expr) -> bool:
-    """Whether it is a scalar function of Constants and of one DG0 or quadrature space."""
+    """Whether an expression is a scalar function of Constants and one DG0 or quadrature space."""
 
     def known(node: Expr) -> bool:
         if node.ufl_shape or node.ufl_free_indices:

@@ -1,4 +1,4 @@
-"""The quadrature rules that FFCx gives a form, written out so that they survive its rewriting."""
+"""Make the quadrature rules that FFCx chooses explicit, so that a rewritten form keeps them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,26 +16,27 @@ _Kernel = list[tuple[dict[str, Any], list[Any]]]
 
 
 def with_explicit_quadrature(form: ufl.Form) -> ufl.Form:
-    """The same form, in which every integral states its rule.
+    """Return an equivalent form in which every integral states its quadrature rule.
 
-    FFCx adds up the integrals that have one subdomain and the same metadata, and estimates one
-    degree for their sum. A term taken apart, or a derivative, would get another rule.
+    FFCx adds up the integrals that have the same subdomain and metadata, and estimates one degree
+    for their sum. Without explicit rules, a separated term or a derivative would get a different
+    rule.
     """
     sums = (terms for kernel in _kernels(form) for terms in kernel)
     return ufl.Form([term.reconstruct(metadata=rule) for rule, terms in sums for term in terms])
 
 
 def mixes_rules(form: Any) -> bool:
-    """Whether FFCx 0.11 may take values at a one-point rule's point for those at another rule's.
+    """Whether FFCx 0.11 may reuse the values at a one-point rule for another rule. Collective.
 
-    It does so for whatever varies within a cell and is in integrals of both, the Jacobian too, if
-    it happens to write the one-point rule first. Collective.
+    The bug affects any quantity that varies within a cell and appears in integrals of both rules,
+    including the Jacobian. It occurs only if FFCx happens to generate the one-point rule first.
     """
     return any(map(_shares_values, _kernels_of_several_rules(form)))
 
 
 def split_by_rule(form: ufl.Form) -> list[ufl.Form]:
-    """A `pinned` form in parts that FFCx compiles rightly. Collective."""
+    """Split a form with explicit quadrature into parts that FFCx compiles correctly. Collective."""
     parts = defaultdict(list)
     for integral in form.integrals():
         parts[compat.metadata_key(integral)].append(integral)
@@ -70,7 +71,7 @@ def _is_miscompiled(kernel: _Kernel) -> bool:
 
 
 def warn_if_miscompiled(forms: Any) -> None:
-    """Warn of a form, or of any in some lists, to which DOLFINx itself gives a wrong value."""
+    """Warn if DOLFINx itself would integrate a form, or any in nested lists, incorrectly."""
     if isinstance(forms, Sequence):
         for form in forms:
             warn_if_miscompiled(form)

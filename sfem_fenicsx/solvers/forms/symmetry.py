@@ -1,4 +1,4 @@
-"""Whether a matrix is symmetric, and what a mixed element's needs to be factorised as such."""
+"""Test a matrix for symmetry, and find the row weights and pivot signs of a mixed element."""
 
 import numpy as np
 from dolfinx import fem
@@ -9,7 +9,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 
 def subspaces_of(V: fem.FunctionSpace) -> Ints:
-    """The part of a mixed element that each dof belongs to, or else zeros."""
+    """The index of the subspace of each dof, or zeros if the element is not mixed."""
     parts = np.zeros(size_of(V), dtype=np.int8)
     for k in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
         parts[V.sub(k).dofmap.list] = k
@@ -17,7 +17,10 @@ def subspaces_of(V: fem.FunctionSpace) -> Ints:
 
 
 def is_symmetric(parts: Ints, entries: Floats, i: Ints, j: Ints) -> bool:
-    """Whether a matrix is, to rounding. Each block between `parts` is judged on its own scale."""
+    """Whether the matrix with `entries` at rows `i` and columns `j` is symmetric, up to rounding.
+
+    `parts` gives the subspace of each dof. Each block between subspaces is tested on its own scale.
+    """
     size = len(parts)
     if parts.any():
         across = parts[i] != parts[j]
@@ -34,15 +37,15 @@ def is_symmetric(parts: Ints, entries: Floats, i: Ints, j: Ints) -> bool:
 
 
 def balancing_weights(V: fem.FunctionSpace, entries: Floats, i: Ints, j: Ints) -> Floats:
-    """The factor on each dof's equation that makes K symmetric, if one for each subspace can.
+    """The weight of each row that makes K symmetric, if one weight for each subspace can do so.
 
-    People write a balance of mass with either sign, and with or without the step's length.
+    Users write a mass balance with either sign, and with or without the length of the time step.
 
     Args:
         V: A mixed space.
-        entries: Those of K.
-        i: Their rows.
-        j: Their columns.
+        entries: The entries of K.
+        i: The row of each entry.
+        j: The column of each entry.
     """
     K, subspaces = sparse.csr_array((entries, (i, j))), subspaces_of(V)
     parts = [np.flatnonzero(subspaces == k) for k in range(V.num_sub_spaces)]
@@ -57,6 +60,6 @@ def balancing_weights(V: fem.FunctionSpace, entries: Floats, i: Ints, j: Ints) -
 
 
 def negative_pivots(diagonal: Floats) -> Bools | None:
-    """Which pivots of a quasi-definite matrix are negative, or None if all have one sign."""
+    """A mask of the negative pivots of a quasi-definite matrix, or None if all have one sign."""
     negative = diagonal <= 0 if (diagonal > 0).any() else diagonal < 0
     return negative if 0 < negative.sum() < len(negative) else None

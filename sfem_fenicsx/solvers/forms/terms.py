@@ -34,11 +34,11 @@ class Term(NamedTuple):
 def separate(form: ufl.Form) -> tuple[ufl.Form, list[Term]]:
     """Rewrite a form so that it is linear in stand-ins, and has no random input left.
 
-    The deterministic part is a term too, with the factor 1. The form must be `pinned`, so that
-    its quadrature rules stay.
+    The deterministic part is a term too, with the factor 1. The form must come from
+    `with_explicit_quadrature`, so that it keeps its quadrature rules.
 
     Raises:
-        UnsuitedError: The form cannot be written so.
+        UnsuitedError: The form is not such a sum.
     """
     terms: dict[Expr, Term] = {}
     integrals = []
@@ -161,7 +161,7 @@ def degrees_in(form: ufl.Form, u: fem.Function) -> set[int] | None:
 
 
 def may_switch(thing: Any, varying: Sequence[Expr] = ()) -> bool:
-    """Whether forms or expressions have a jump or a kink in the inputs, or in `varying`."""
+    """Whether forms or expressions have a jump or a kink in the random inputs or in `varying`."""
     if isinstance(thing, Sequence):
         return any(may_switch(part, varying) for part in thing)
     if isinstance(thing, ufl.Form):

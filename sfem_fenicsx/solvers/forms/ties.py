@@ -1,4 +1,4 @@
-"""Sets of dofs that move together: as one, or as a combination of a few given shapes."""
+"""Multi-point constraints: dofs that share one value, or follow a combination of given shapes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,22 +17,23 @@ Tie = npt.ArrayLike | tuple[npt.ArrayLike, npt.ArrayLike]
 
 
 class Ties:
-    """The constraint u = T u, by which each tied dof follows a few leading ones. Collective.
+    """The constraint u = T u, which makes the tied dofs follow a few leading dofs. Collective.
 
-    The leaders are dofs of the tie itself, so the unknowns keep their units and their places.
+    The leaders are dofs of the tie itself, so the unknowns keep their units and their positions.
 
     Args:
-        ties: As `LinearProblem` takes them.
-        fixed: Whether a condition fixes each local dof.
+        ties: The ties, in the format of `LinearProblem`.
+        fixed: Whether a Dirichlet condition fixes each local dof.
         owned: The number of dofs that this rank owns.
-        comm: The mesh's ranks.
+        comm: The communicator of the mesh.
 
     Attributes:
         dofs: The local dofs of each tie.
         matrix: This rank's rows of T, with global columns.
-        followers: Whether each owned dof is given by others.
-        combined: Whether it is given by other than a copy of one.
-        leaders: The global index of the first leader of each owned dof, or its own.
+        followers: Whether each owned dof is determined by other dofs.
+        combined: Whether each owned dof follows a combination of shapes, rather than a single dof.
+        leaders: The global index of the first leader of each owned dof. A dof that follows no other
+            has its own index.
     """
 
     def __init__(self, ties: Sequence[Tie], fixed: Bools, owned: int, comm: MPI.Comm) -> None:
@@ -67,7 +68,7 @@ class Ties:
     def onto_leaders(
         self, S: sparse.csr_array, i: Ints, j: Ints
     ) -> tuple[sparse.csr_array, Ints, Ints]:
-        """The terms of Tᵀ K T, from the rows of S that give K at `i` and `j`. On one rank."""
+        """Return S, i and j for Tᵀ K T, from the S that gives K at `i` and `j`. Serial only."""
         touched = self.combined[i] | self.combined[j]
         kept, moved = np.flatnonzero(~touched), np.flatnonzero(touched)
         left = self.matrix[i[moved]].tocoo()
@@ -81,7 +82,7 @@ class Ties:
 
 
 def _choose_leaders(shapes: Floats) -> tuple[Ints, Floats]:
-    """Rows that are far from dependent, and every row as a combination of those."""
+    """Choose well-conditioned rows of `shapes`, and express every row in terms of them."""
     scaled = shapes / np.maximum(np.abs(shapes).max(axis=0), np.finfo(float).tiny)
     basis, sizes, _ = linalg.svd(scaled, full_matrices=False)
     if len(sizes) < shapes.shape[1] or sizes[-1] <= 1e-12 * sizes[0]:
@@ -94,7 +95,7 @@ def _choose_leaders(shapes: Floats) -> tuple[Ints, Floats]:
 
 
 def _checked(ties: Sequence[Any], fixed: Bools, comm: MPI.Comm) -> list[tuple[Ints, Floats | None]]:
-    """Each tie's local dofs, and its shapes if it has any."""
+    """Check the ties, and return the local dofs of each, with its shapes or None."""
     found: list[tuple[Ints, Floats | None]] = []
     fault = ""
     for tie in ties:
@@ -133,5 +134,5 @@ def _checked(ties: Sequence[Any], fixed: Bools, comm: MPI.Comm) -> list[tuple[In
 def _array(values: Any) -> Any:
     try:
         return np.asarray(values)
-    except ValueError:  # It is ragged.
+    except ValueError:  # The nested lists differ in length.
         return np.array(None)

@@ -1,4 +1,4 @@
-"""The derivatives of a linear problem's solution by its inputs, in one more solve."""
+"""Derivatives of an output of a linear problem with respect to its inputs, by an adjoint solve."""
 
 import functools
 
@@ -16,7 +16,11 @@ from sfem_fenicsx.solvers.petsc.system import System
 
 
 class LinearAdjoint:
-    """With Aᵀ λ = ∂J/∂u, an input's derivative through u is that of L(λ) − a(u, λ). Collective."""
+    """The adjoint method for an output J of the solution u. Collective.
+
+    With Aᵀ λ = ∂J/∂u, the derivative of J through u with respect to an input equals the derivative
+    of L(λ) − a(u, λ) with respect to that input, at fixed u and λ.
+    """
 
     def __init__(self, system: System, path: GeneralPath) -> None:
         self._system, self._path = system, path
@@ -39,7 +43,7 @@ class LinearAdjoint:
                     self._by_unknown.append((slice(*system.starts[column : column + 2]), found))
 
     def __call__(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
-        """This rank's share of the derivatives by the inputs' dofs, from its share of ∂J/∂u."""
+        """Map this rank's part of ∂J/∂u to its part of the derivatives for each input's dofs."""
         totals = {source: np.zeros(len(array)) for source, array in self._system.inputs}
         for adjoint, load in zip(self._adjoints, loads, strict=True):
             adjoint.x.array[:] = load

@@ -1,7 +1,7 @@
-"""Whether a PETSc solver has really converged, in any units. Every function is collective.
+"""Check that a PETSc solver has really converged, in any units. Every function is collective.
 
-PETSc compares the norm of a residual with a tolerance. Its rows may have different units, as a
-Dirichlet row in metres has beside a flow of 1e-9 m³/s, and the large rows then hide the small ones.
+PETSc compares the norm of the residual with a tolerance. The rows may have different units, such as
+a Dirichlet row in metres beside a flow of 1e-9 m³/s. The large rows then hide the small ones.
 """
 
 import numpy as np
@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.petsc.matrices import destroying, is_csr, row_scales
 
-_OTHER_THREADS = -58  # MUMPS's error
-_LEAST_TOLERANCE, _SLACK = 1e-5, 100  # on the solution, and its factor on the solver's own
+_OTHER_THREADS = -58  # the error code of MUMPS for a changed number of threads
+_LEAST_TOLERANCE, _SLACK = 1e-5, 100  # A solution may err by max(1e-5, 100 × the solver's rtol).
 _RESTARTS = 4
 
 
@@ -33,10 +33,10 @@ def require_converged(solver: PETSc.Object) -> None:
 
 
 def check_users_solver(solver: PETSc.Object, is_plain_solve: bool = True) -> None:
-    """Check the solve that a user's solver has just made, and leave it fit for the next one.
+    """Check the last solve of a user's solver, and leave the solver ready for the next solve.
 
-    Newton's method goes on where it has stopped too early. The residual of a transposed solve, or
-    of one with many loads, is not checked.
+    Newton's method is continued if it has stopped too early. The residual is not checked for a
+    transposed solve, or for a solve with several loads.
     """
     try:
         require_converged(solver)
@@ -50,7 +50,7 @@ def check_users_solver(solver: PETSc.Object, is_plain_solve: bool = True) -> Non
 
 
 def require_accurate(ksp: PETSc.KSP) -> None:
-    """Raise unless an iteration's residual is small with each row scaled by its largest entry."""
+    """Raise unless an iterative solve's residual is small, with each row scaled to unit size."""
     A, reason = ksp.getOperators()[0], ksp.getConvergedReason()
     is_by_tolerance = reason not in (0, ksp.ConvergedReason.CONVERGED_ITS)
     if not is_by_tolerance or not is_csr(A) or A.getNullSpace().handle or ksp.type == "lsqr":
@@ -71,7 +71,7 @@ def require_accurate(ksp: PETSc.KSP) -> None:
 
 
 def _finish_newton(snes: PETSc.SNES) -> None:
-    """Go on until the next Newton step would be small beside the solution."""
+    """Continue until the next Newton step would be small relative to the solution."""
     is_counted = snes.getConvergedReason() == snes.ConvergedReason.CONVERGED_ITS
     if snes.getType() not in ("newtonls", "newtontr") or is_counted:
         return
@@ -94,7 +94,7 @@ def _finish_newton(snes: PETSc.SNES) -> None:
 
 
 def _next_step(snes: PETSc.SNES) -> float:
-    """Its length, by the last Jacobian."""
+    """The norm of the next Newton step, estimated with the last Jacobian."""
     ksp, residual = snes.getKSP(), snes.getFunction()[0]
     if not (norm := residual.norm()):
         return 0.0
@@ -122,7 +122,7 @@ def _failed_factors(solver: PETSc.Object) -> list[tuple[PETSc.PC, PETSc.Mat]]:
 
 
 def renew_failed_factors(solver: PETSc.Object) -> None:
-    """Once MUMPS has failed it refuses every later matrix, so start it anew with its settings."""
+    """Restart a failed MUMPS with its settings, since it would refuse every later matrix."""
     for pc, old in _failed_factors(solver):
         switches = {k: old.getMumpsIcntl(k) for k in (*range(6, 9), *range(10, 15), *range(22, 25))}
         switches |= {k: old.getMumpsIcntl(k) for k in (28, 29, 35, 48)}

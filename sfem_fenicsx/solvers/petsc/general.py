@@ -23,7 +23,7 @@ from sfem_fenicsx.solvers.petsc.operators import Operator
 from sfem_fenicsx.solvers.petsc.system import System
 
 ITERATIVE_FROM = {1: math.inf, 2: 2_000_000, 3: 100_000}
-"""By the mesh's dimension, the dofs from which multigrid is tried before a factorisation."""
+"""For each mesh dimension, the number of dofs from which multigrid is tried first."""
 
 _MULTIGRID = {
     "ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 1000, "pc_type": "gamg",
@@ -31,24 +31,24 @@ _MULTIGRID = {
 }  # fmt: skip
 
 
-def at_a_regular_sample(inputs: Sequence[Input], study: Callable[[], bool]) -> bool:
-    """Run `study` at the medians or, if the matrix may be singular there, in the inputs' tails.
+def at_a_regular_sample(inputs: Sequence[Input], check: Callable[[], bool]) -> bool:
+    """Run `check` at the medians or, if the matrix may be singular there, in the inputs' tails.
 
     Args:
-        inputs: The matrix's.
-        study: Raises if the matrix is singular, and returns False where that stays open.
+        inputs: The random inputs of the matrix.
+        check: Raises if the matrix is singular, and returns False if it cannot decide.
 
     Returns:
-        Whether the medians have served.
+        Whether the check succeeded at the medians.
 
     Raises:
-        SolveError: The matrix is singular in all of these.
+        SolveError: The matrix is singular in all of these samples.
     """
     medians, raised = {source: source.medians() for source, _ in inputs}, []
     for number, values in enumerate(itertools.chain([medians], wide_trials(inputs))):
         try:
             with holding(inputs, values):
-                if study():
+                if check():
                     return number == 0
         except SolveError as error:
             singular = isinstance(error, failures.SingularError)
@@ -59,9 +59,9 @@ def at_a_regular_sample(inputs: Sequence[Input], study: Callable[[], bool]) -> b
 
 
 class GeneralPath:
-    """Solves with the present values of every coefficient. All methods are collective.
+    """Solves with the current values of all coefficients. Every method is collective.
 
-    Symmetry, regularity and convergence are checked for each matrix.
+    Each matrix is checked for symmetry and singularity, and each solve for convergence.
 
     Attributes:
         description: How the systems are solved, once `prepare` has run.
@@ -97,7 +97,7 @@ class GeneralPath:
                     item.destroy()
 
     def prepare(self) -> None:
-        """Study the matrix at the medians, which also is where a preconditioner starts."""
+        """Check the matrix and set up the preconditioner, with every input at its median."""
         if self._checked.changed():
             if not at_a_regular_sample(self._system.inputs, self._check_matrix):
                 self._definite = False
@@ -118,7 +118,7 @@ class GeneralPath:
         return self._probes_converge
 
     def _forget_multigrid(self) -> None:
-        """Its interpolations come from the medians, and are kept for every sample."""
+        """Discard the multigrid interpolations, which are built at the medians and then reused."""
         if self._multigrid and True in self._solvers:
             self._solvers.pop(True).destroy()
         self._assembled.forget()
@@ -190,10 +190,11 @@ class GeneralPath:
         return (x if T is None else b).array_r.copy()
 
     def _require_regular(self) -> None:
-        """A probe costs a factorisation little, and doubles the work of an iteration.
+        """Test for a singular matrix with a probe, which is an extra solve for a random load.
 
-        So iterations get one only where the form can switch. Otherwise its determinant is analytic
-        in the inputs and not zero everywhere, so it is zero with probability zero.
+        The probe adds little to a factorisation, but doubles the work of an iterative solve. So an
+        iterative solver is probed only if the form has a jump or a kink. Otherwise the determinant
+        is analytic in the inputs and not zero everywhere, so it is zero with probability zero.
         """
         if self._probed or not (self._ksp.getType() == "preonly" or self._system.may_switch):
             return
@@ -220,7 +221,7 @@ class GeneralPath:
         self._assembled.record()
 
     def _set_up(self, symmetric: bool) -> None:
-        """Some failures of a factorisation would stay with its solver, so that is made again."""
+        """Set up the solver, and replace it after a failed factorisation, which can persist."""
         for room in (100, 1000, 10_000):
             known = self._solvers.get(symmetric)
             if known is None or ksp.failure_of(known):

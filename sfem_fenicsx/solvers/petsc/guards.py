@@ -35,9 +35,9 @@ def _largest(comm: MPI.Comm, values: Floats) -> Floats:
 class SignGuard:
     """Fails a sample in which an input that scales a semi-definite term has changed sign.
 
-    One negative cell seldom makes K indefinite, so the solver would return a plausible number.
-    The term is found by assembling at multiples of the median, which needs only a compiled form.
-    Nothing is assembled until a sign has changed.
+    One negative cell seldom makes K indefinite, so the solver would return a plausible number. The
+    guard finds the term by assembling at multiples of the median, which needs only a compiled form.
+    It assembles nothing until a sign has changed.
     """
 
     def __init__(self, form: fem.Form, comm: MPI.Comm) -> None:
@@ -46,12 +46,12 @@ class SignGuard:
         self.reset()
 
     def reset(self) -> None:
-        """Forget what was learnt of the form. Collective."""
+        """Discard the cached findings about the form. Collective."""
         self._signs = {source: np.sign(source.medians()) for source, _ in self._signed}
         self._scales: dict[InputTransform, bool] = {}
 
     def __call__(self, values: Values) -> dict[int, str]:
-        """Why each offending sample of a batch has failed. Collective."""
+        """Return the reason for each sample of a batch that fails. Collective."""
         failures = {}
         for item in self._signed:
             source, signs = item.source, self._signs[item.source]
@@ -96,7 +96,7 @@ class SignGuard:
             B.axpy(1.0, A)
             if is_symmetric(A) and not is_symmetric(B):
                 return False
-        # In (10 + k) ∇u·∇v the rest has rows parallel to the term's, and k may well be negative.
+        # In (10 + k) ∇u·∇v the term and the rest have parallel rows, and k may be negative.
         row = np.repeat(np.arange(len(noise)), np.diff(indptr))
         rest = a - term
         tt, tr, rr = (np.bincount(row, w, len(noise)) for w in (term**2, term * rest, rest**2))
@@ -104,7 +104,7 @@ class SignGuard:
         return self._comm.allreduce(int(present.sum() - 2 * offset.sum())) > 0
 
     def _matters(self, item: Input, dofs: Bools) -> bool:
-        """Whether these dofs reach the matrix at all."""
+        """Whether these dofs of the input affect the matrix at all."""
         with destroying(self._assemble(item, 1.0), self._assemble(item, 1.0 + dofs)) as (A, B):
             indptr, _, a = A.getValuesCSR()
             change = row_maxima(indptr, B.getValuesCSR()[2] - a)
@@ -132,7 +132,7 @@ class RangeGuard:
             self._in_cells = CellValues(self.expression, msh, midpoint)
 
     def __call__(self, values: Values) -> dict[int, str]:
-        """Why each offending sample of a batch has failed. Collective."""
+        """Return the reason for each sample of a batch that fails. Collective."""
         samples = max((len(rows) for rows in values.values()), default=1)
         if self._in_cells is None:
             found = pointwise.evaluate(self.expression, values)
@@ -150,7 +150,7 @@ class RangeGuard:
 
 
 def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
-    """The guards of a compiled bilinear form, or of the diagonal of its blocks."""
+    """The sign guards for a compiled bilinear form, or for each of its diagonal blocks."""
     forms = [row[k] for k, row in enumerate(matrix)] if isinstance(matrix, Sequence) else [matrix]
     return [SignGuard(form, comm) for form in forms if isinstance(form, fem.Form)]
 

@@ -1,4 +1,4 @@
-"""Make PETSc's solvers, and check what they give. Every function is collective."""
+"""Create PETSc's linear solvers, and check their results. Every function is collective."""
 
 import itertools
 from collections.abc import Mapping
@@ -20,11 +20,11 @@ from sfem_fenicsx.solvers.petsc.matrices import (
 )
 
 _PREFIXES = (f"sfem{number}_" for number in itertools.count())
-_SUSPECT = 1e9  # A solution that is this many times its load, scaled, gets the full test.
+_SUSPECT = 1e9  # A scaled solution this many times its load triggers the singularity test.
 
 
 def direct_options(symmetric: bool, room: int) -> dict[str, Any]:
-    """Those of the default factorisation, with `room` per cent of spare memory for pivoting."""
+    """The options of the default direct solver, with `room` per cent spare memory for pivoting."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": room}
@@ -37,7 +37,7 @@ def make_solver(
     prefix: str | None,
     splits: list[tuple[str, PETSc.IS]],
 ) -> PETSc.KSP:
-    """A solver for a matrix, and perhaps another to precondition with, that is set up."""
+    """Create and set up a solver. A second matrix, if given, builds the preconditioner."""
     given = dict(options)
     if (given.get("pc_type"), given.get("pc_factor_mat_solver_type")) == ("cholesky", "mumps"):
         # Otherwise ScaLAPACK takes the root, whose negative pivots MUMPS does not count.
@@ -72,12 +72,12 @@ def make_solver(
 
 
 def failure_of(ksp: PETSc.KSP) -> int:
-    """PETSc's code for how the preconditioner has failed on any rank, or zero."""
+    """PETSc's code for the failure of the preconditioner on any rank, or zero."""
     return ksp.comm.tompi4py().allreduce(abs(ksp.getPC().getFailedReason()), max)
 
 
 def negative_pivots(ksp: PETSc.KSP) -> int | None:
-    """The number of negative eigenvalues, where the solver can tell."""
+    """The number of negative eigenvalues, or None if the solver does not report it."""
     pc = ksp.getPC()
     if pc.getType() != "cholesky" or pc.getFailedReason():
         return None
@@ -93,12 +93,12 @@ def require_symmetric_for_cholesky(ksp: PETSc.KSP) -> None:
 
 
 def probe(ksp: PETSc.KSP) -> bool:
-    """Solve for a load of noise, and raise if that shows the matrix to be singular.
+    """Solve for a random load, and raise if the solution shows that the matrix is singular.
 
-    A sample's own load may be in balance, and then gives one solution of many.
+    The sample's own load is not enough: if it is in balance, it gives one of many solutions.
 
     Returns:
-        Whether the solver has converged. If not, the question is open.
+        Whether the solver converged. If it did not, the test is inconclusive.
     """
     A = ksp.getOperators()[0]
     if not is_csr(A) or A.getNullSpace().handle:

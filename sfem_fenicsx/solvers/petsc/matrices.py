@@ -17,7 +17,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 @contextmanager
 def destroying(*objects: PETSc.Object) -> Iterator[Any]:
-    """Destroy PETSc objects when the block ends, and not whenever the collector comes by."""
+    """Destroy PETSc objects when the block ends, rather than at garbage collection."""
     try:
         yield objects[0] if len(objects) == 1 else objects
     finally:
@@ -43,7 +43,7 @@ def row_maxima(indptr: Ints, data: Floats) -> Floats:
 
 
 def row_scales(A: PETSc.Mat) -> Floats:
-    """The same for this rank's rows of a matrix."""
+    """The largest absolute entry in each of this rank's rows of a matrix."""
     indptr, _, data = A.getValuesCSR()
     return row_maxima(indptr, data)
 
@@ -57,14 +57,14 @@ def diagonal_of(form: fem.Form) -> Floats:
 
 
 def fill_with_noise(vector: PETSc.Vec) -> None:
-    """Give a vector a part along every direction."""
+    """Fill a vector with reproducible random numbers, uniform between −1 and 1."""
     vector.array[:] = np.random.default_rng(vector.owner_range[0]).uniform(-1, 1, vector.local_size)
 
 
 def is_symmetric(A: PETSc.Mat) -> bool:
     """Whether A x = Aᵀ x for a random x, with the diagonal scaled to one.
 
-    Without that scaling, a block in small units would hide behind its neighbours.
+    Without that scaling, larger entries would hide the asymmetry of a block with small entries.
     """
     with destroying(*A.createVecs(), A.getDiagonal()) as (x, product, transposed):
         diagonal = np.abs(transposed.array)
@@ -80,8 +80,9 @@ def is_symmetric(A: PETSc.Mat) -> bool:
 def is_singular(A: PETSc.Mat, solve: Callable[[PETSc.Vec, PETSc.Vec], bool]) -> bool:
     """Look for a null vector by inverse iteration, with rows and columns scaled to one.
 
-    A direct solver meets a pivot of rounding size rather than zero, and returns numbers. `solve`
-    returns False where it has converged to nothing, which leaves the question open.
+    On a singular matrix a direct solver meets a pivot of rounding size rather than zero, and still
+    returns numbers. `solve` returns False if it has not converged. The test is then inconclusive,
+    and the result is False.
     """
     with (
         destroying(A.copy()) as scaled,

@@ -19,14 +19,14 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.parallel.mpi import summed
 from sfem_fenicsx.solvers.petsc.matrices import destroying, everywhere, row_scales
 
-_IMBALANCE = 1e-3  # of a load, that its quadrature may explain
+_IMBALANCE = 1e-3  # the fraction of a load that quadrature error may leave out of balance
 
 
 class NullSpace:
-    """A declared null space.
+    """The null space that the user has declared for a matrix.
 
     Attributes:
-        basis: Orthonormal rows, over this rank's own dofs of all blocks.
+        basis: The orthonormal basis vectors as rows, over this rank's owned dofs of all blocks.
     """
 
     def __init__(self, given: Any, spaces: list[fem.FunctionSpace]) -> None:
@@ -46,7 +46,7 @@ class NullSpace:
         self._responses: dict[bool, Floats] = {}
 
     def _independent_dofs(self, rows: Floats) -> list[int]:
-        """One dof for each vector, by elimination with pivoting; −1 where another rank has it."""
+        """Choose a dof for each vector by pivoted elimination. A dof of another rank is −1."""
         dofs = []
         for k, row in enumerate(rows):
             size = float(np.abs(row).max(initial=0.0))
@@ -86,7 +86,7 @@ class NullSpace:
     def solve(
         self, b: Floats, inverse: Callable[[Floats], Floats], symmetric: bool, transposed: bool
     ) -> Floats:
-        """x, given the inverse of the supported matrix or of its transpose."""
+        """Solve for x, given the inverse of the matrix with springs, or of its transpose."""
         N, comm = self.basis, self._comm
         if symmetric:
             excess = summed(comm, N @ b)
@@ -104,8 +104,8 @@ class NullSpace:
         if not transposed and np.linalg.norm(excess) > _IMBALANCE * near + 1e-12 * whole:
             notices.warn(
                 "The load is out of balance, so the problem has no solution. Its part along "
-                "nullspace is taken out, as by an even sink or body force. Balance it in the form, "
-                "or add a support."
+                "nullspace is taken out, as by a uniform sink or body force. Balance it in the "
+                "form, or add a support."
             )
         return x - summed(comm, N @ x) @ N
 
@@ -128,7 +128,7 @@ def _rows(given: Any, spaces: list[fem.FunctionSpace]) -> Floats:
 
 
 def _row(parts: Sequence[Any], spaces: list[fem.FunctionSpace]) -> Floats:
-    """One vector, or nothing where it does not fit the spaces."""
+    """The owned entries of one vector, or an empty array if it does not match the spaces."""
     pairs = list(zip(parts, spaces, strict=False))
     fits = all(x is None or getattr(x, "function_space", None) == V for x, V in pairs)
     if len(parts) != len(spaces) or not fits:

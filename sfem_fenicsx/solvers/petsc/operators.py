@@ -1,4 +1,4 @@
-"""A bilinear form's PETSc matrix, with its ties. Every function is collective."""
+"""The PETSc matrix of a bilinear form, with its ties applied. Every function is collective."""
 
 import numpy as np
 from dolfinx import fem
@@ -11,14 +11,14 @@ from sfem_fenicsx.solvers.petsc.matrices import destroying
 
 
 class Operator:
-    """Tᵀ A T, where T gives the dofs of each tie from its leading ones.
+    """The matrix Tᵀ A T, where T gives the dofs of each tie from its leading dofs.
 
-    Blocks go into one matrix, in which each rank has its dofs of the first, of the second, and so
-    on.
+    All blocks go into one matrix. Each rank holds its dofs of the first block, then its dofs of the
+    second block, and so on.
 
     Attributes:
-        matrix: What a solver takes.
-        ties: T, or None.
+        matrix: The matrix that is given to the solver.
+        ties: The matrix T, or None if there are no ties.
     """
 
     def __init__(
@@ -30,7 +30,7 @@ class Operator:
         self.ties = self._tie_matrix(ties) if ties else None
 
     def assemble(self) -> None:
-        """Take in the coefficients' present values."""
+        """Assemble the matrix with the current values of the coefficients."""
         self._A.zeroEntries()
         petsc.assemble_matrix(self._A, self._form, bcs=self._bcs)
         self._A.assemble()

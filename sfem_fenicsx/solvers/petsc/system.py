@@ -38,8 +38,9 @@ class System:
         L: The linear forms by row.
         P: The preconditioner's blocks, or None.
         blocked: Whether the user gave blocks.
-        starts: Where each unknown's local array starts, when they lie end to end, and the end.
-        fixed: Whether a condition fixes each of those dofs.
+        starts: The offset of each unknown in the concatenated local arrays, and then their total
+            length.
+        fixed: Whether a Dirichlet condition fixes each dof of the concatenated arrays.
         ties: The dofs that move together, or None.
         may_switch: Whether `a` has a jump or a kink in the inputs.
     """
@@ -114,14 +115,18 @@ class System:
         return [[bc for bc in bcs if compat.applies_to(bc, V)] for V in self.spaces]
 
     def watch(self, thing: Any, *, random: bool = False) -> Snapshot:
-        """A snapshot of the meshes and of the deterministic, or all, coefficients of some forms."""
+        """A snapshot of the meshes and the deterministic coefficients, or all with `random`."""
         chosen = (c for c in coefficients_in(thing) if random or source_of(c) is None)
         return Snapshot(
             [*(V.mesh.geometry.x for V in self.spaces), *map(array_of, chosen)], self.comm
         )
 
     def boundary_values(self) -> tuple[Floats, dict[InputTransform, tuple[Ints, Ints]]]:
-        """The fixed dofs' values; and for each random one, which they are and the dofs it gives."""
+        """Return the values of the fixed dofs, and the dofs that each random input sets.
+
+        For each input the pair `(at, taken)` means that the fixed dofs `at` take the input's
+        entries `taken`.
+        """
         values, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
         for number, bc in enumerate(self.bcs):  # The last of two wins, as in DOLFINx.
             block = [compat.applies_to(bc, V) for V in self.spaces].index(True)

@@ -1,4 +1,4 @@
-"""The same programs by Clarabel, for a sample on which the interior-point method stalls."""
+"""Solve a cone program with Clarabel, when the interior-point method stalls on a sample."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _NO_COHESION = 2e-5  # in scaled stresses. At a cone's tip Clarabel is off by up
 
 
 def by_clarabel(matrix: sparse.csr_array, program: Program, tolerance: float) -> Collapse:
-    """The optimum of a program that is `scaled`.
+    """The optimum of a program from `Program.scaled`.
 
     Raises:
         SolveError: Clarabel stalls too.
@@ -27,10 +27,10 @@ def by_clarabel(matrix: sparse.csr_array, program: Program, tolerance: float) ->
 
 
 def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: float) -> Collapse:
-    """Newton's method on the cohesion that the soil lacks at F, inside a bracket.
+    """Find F by a bracketed Newton's method on the extra cohesion that the soil needs at F.
 
-    Without cohesion a body lacks none at any F that it stands at, which gives no slope. So the
-    steps stop just short, on the side of collapse, and the last is taken from there.
+    Soil without cohesion needs none at any F at which it stands, so the derivative vanishes there.
+    The steps therefore stay just on the side of collapse, and the last step starts from that side.
     """
     stands, falls, F, last = 0.0, np.inf, 1.0, None
     for _ in range(60):
@@ -58,7 +58,7 @@ def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: floa
 
 
 def optimum(matrix: sparse.csr_array, program: Program, F: float, tolerance: float) -> Collapse:
-    """Maximise the load factor; or, with no variable load, the cohesion to spare at F."""
+    """Maximise the load factor or, if there is no variable load, the spare cohesion at F."""
     (rows, columns), rho = matrix.shape, cone_factor(program, F)
     ones, tips = np.ones_like(rho), np.arange(columns) % 3 == 0
     diagonal = np.column_stack([rho * program.friction, -ones, -ones]).ravel()
@@ -68,7 +68,7 @@ def optimum(matrix: sparse.csr_array, program: Program, F: float, tolerance: flo
         border = np.append(-program.variable, np.zeros(columns))
     G = sparse.hstack([sparse.vstack([matrix, sparse.diags_array(diagonal)]), border[:, None]])
     h = np.append(program.fixed, np.repeat(rho * program.cohesion, 3) * tips)
-    for shift in (1e-8, 1e-7, 1e-6):  # Dependent rows sometimes defeat its usual one.
+    for shift in (1e-8, 1e-7, 1e-6):  # Dependent rows sometimes defeat the default regularisation.
         found = _solve(sparse.csc_matrix(G), h, rows, tolerance, shift)
         if str(found.status).endswith(("Solved", "Infeasible")):
             break

@@ -1,7 +1,7 @@
-"""Mehrotra's predictor and corrector for the cone programs, with one sample in each lane.
+"""Mehrotra's predictor-corrector method for the cone programs, with one sample in each lane.
 
 The factor of safety is a variable of the Newton steps, so strength reduction takes one solve. A
-lane takes the next sample as soon as its own has ended, and no lane ever reads another.
+lane takes the next sample as soon as it has finished one, and no lane ever reads another.
 """
 
 from collections.abc import Sequence
@@ -17,26 +17,28 @@ from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
 from sfem_fenicsx.runtime.arrays import Floats
 
 MOST_ITERATIONS = 120
-_GRADING = 0.4  # a cone's share of the gap is this power of its area
-_FIRST_GAP = 1000.0  # for a load factor, whose mechanism may be small and so fast
-_INERTIA = 4.0  # of F, in gaps. The program is not convex in F, which runs off without it.
-_DAMPING = 1e-2  # of m, which nothing else bounds where φ = 0; relative to the gap
-_COHESION = 0.005  # lent, in gaps. With none, no stress at a free surface is inside its cone.
-_RESIDUALS = 0.1  # their power at the end, relative to the tolerance
+_GRADING = 0.4  # A cone's fraction of the gap is proportional to this power of its area.
+_FIRST_GAP = 1000.0  # for a load factor, whose mechanism may be small and therefore fast
+_INERTIA = 4.0  # damps F, relative to the gap. The program is not convex in F, so F could diverge.
+_DAMPING = 1e-2  # damps m, relative to the gap. Nothing else bounds m where φ = 0.
+# Temporary cohesion, relative to the gap. Without it no stress at a free surface is inside its
+# cone.
+_COHESION = 0.005
+_RESIDUALS = 0.1  # the largest final power of the residuals, relative to the tolerance
 
 _ATTEMPTS = np.array([(0.95, 1e-9), (0.95, 1.0), (0.85, 0.3)])
-"""For each attempt at a sample: how much of the way to the cones' surfaces a step may go, and the
-predictor's length from which the corrector trusts it fully. Trust is fastest, but in soil without
-cohesion a short predictor can send F astray."""
+"""Two settings for each attempt at a sample: the fraction of the distance to the cone surfaces that
+a step may cover, and the predictor step length from which the full second-order correction is used.
+The full correction is fastest, but without cohesion a short predictor step can make F diverge."""
 
 
 class InteriorPoint:
-    """Solves programs with one matrix A.
+    """Solves cone programs that share one matrix A.
 
     Args:
-        normal: A's normal equations.
-        areas: That of each cone's triangle.
-        tolerance: The relative gap at which a sample ends.
+        normal: The normal equations of A.
+        areas: The area of the triangle of each cone.
+        tolerance: The relative duality gap at which a solve ends.
         width: The number of lanes.
     """
 
@@ -62,13 +64,13 @@ class InteriorPoint:
 
     @staticmethod
     def bytes_for(normal: NormalEquations, width: int) -> int:
-        """The memory that it takes."""
+        """The memory that a solver with `width` lanes takes, in bytes."""
         vectors = len(normal.entries) + 6 * len(normal.order) + 15 * normal.strains.shape[0]
         return EnsembleCholesky.bytes_for(normal.symbolic, width) + 8 * width * vectors
 
     @np.errstate(all="ignore")
     def solve(self, programs: Sequence[Program]) -> list[Collapse | None]:
-        """The optimum of each program that is `scaled`, or None where the method stalls."""
+        """The optimum of each program from `Program.scaled`, or None where the method stalls."""
         found: list[Collapse | None] = [None] * len(programs)
         waiting, running = list(range(len(programs)))[::-1], dict[int, int]()
         iterations = np.zeros(self.width, dtype=int)
@@ -107,7 +109,7 @@ class InteriorPoint:
         return np.where(self._is_reduced, -self._alpha, 1.0)
 
     def _iterate(self) -> Floats:
-        """One step. Returns the fixed load's power, and the last three sums of `advance`."""
+        """Take a step. Return the power of the fixed load, and the last three `advance` sums."""
         normal, sums, (du, column) = self._normal, self._sums, self._sides
         state, local, targets, stress = self._state, self._local, self._targets, self._stress
         lent = _COHESION * self._gap * self._is_reduced
@@ -152,7 +154,7 @@ class InteriorPoint:
         return np.subtract(self._load, self._normal.forces(self._stress, du), out=du)
 
     def _direction(self, pivot: Floats) -> Floats:
-        """Finish the solve for the present targets, write the step, and return its rise in α."""
+        """Finish the solve for the current targets, write the step, and return the change of α."""
         normal, (du, column) = self._normal, self._sides
         rise = (1 - self._power - self._sums[0] - dots(column, du)) / pivot
         du += rise * column
@@ -164,7 +166,7 @@ class InteriorPoint:
         return rise
 
     def _result(self, lane: int, measures: Floats, iterations: int) -> Collapse | None:
-        """A lane's optimum, if its gap and all of its residuals are small enough."""
+        """The optimum in a lane, or None until its gap and all its residuals are small enough."""
         work, dissipation, excess, mismatch = measures
         alpha, gap, power = self._alpha[lane], self._gap[lane], self._power[lane]
         room, is_reduced = self._tolerance * abs(alpha) * power, self._is_reduced[lane]

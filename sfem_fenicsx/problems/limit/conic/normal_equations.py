@@ -10,24 +10,25 @@ from sfem_fenicsx.linalg.products import SharedMatrix
 from sfem_fenicsx.linalg.symbolic import Symbolic
 from sfem_fenicsx.runtime.arrays import Floats
 
-_SHIFT = 1e-14  # of the diagonal: a lower bound's rows are dependent where two straight lines cross
+_SHIFT = 1e-14  # relative, on the diagonal. Lower-bound rows are dependent where two lines cross.
 
 
 class NormalEquations:
-    """All that depends on A alone. Rows are numbered in the order of elimination.
+    """The data that depend on A alone. Rows are numbered in the order of elimination.
 
     Args:
-        matrix: A.
-        positions: Where each of its rows lies.
+        matrix: The equilibrium matrix A.
+        positions: The coordinates of each row of A.
 
     Attributes:
-        symbolic: The pattern's analysis.
-        order: A's rows, in the order of elimination.
-        matrix: A, in that order.
-        forces: The product with it.
-        strains: That with Aᵀ.
-        assemble: Takes the entries 00, 01, 02, 11, 12 and 22 of each block to the lower entries.
-        entries: Where those lie in the factor.
+        symbolic: The symbolic factorisation of the sparsity pattern.
+        order: The row indices of A, in the order of elimination.
+        matrix: The matrix A, with its rows in that order.
+        forces: Multiplies by A.
+        strains: Multiplies by Aᵀ.
+        assemble: Maps the entries 00, 01, 02, 11, 12 and 22 of each block of C to the entries of
+            the lower triangle of A C Aᵀ.
+        entries: The position in the factor of each entry of the lower triangle.
     """
 
     def __init__(self, matrix: sparse.csr_array, positions: Floats) -> None:

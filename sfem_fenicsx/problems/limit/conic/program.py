@@ -15,11 +15,11 @@ class Program(NamedTuple):
     """Maximise α in A σ = fixed + α variable. With no variable load, maximise F in A σ = fixed.
 
     Attributes:
-        cohesion: c at each cone.
-        friction: T at each cone.
-        fixed: A load, on A's rows.
-        variable: Another, or None.
-        stress: A typical stress at collapse. It only scales the numbers.
+        cohesion: The cohesion c at each cone.
+        friction: T = tan φ at each cone.
+        fixed: The fixed load on the rows of A.
+        variable: The load that α multiplies, or None.
+        stress: A typical stress at collapse, which is used only for scaling.
     """
 
     cohesion: Floats
@@ -29,7 +29,7 @@ class Program(NamedTuple):
     stress: float
 
     def scaled(self) -> tuple["Program", float]:
-        """The same with stresses and an optimum of about one, and the unit of that optimum."""
+        """Return the program scaled to stresses and an optimum near one, and the optimum's unit."""
         c, T, fixed = self.cohesion / self.stress, self.friction, self.fixed / self.stress
         if self.variable is None:
             strength = c + T
@@ -43,13 +43,14 @@ class Collapse(NamedTuple):
     """The optimum of a `Program`.
 
     Attributes:
-        low: α or F for these stresses. It is zero for a body that cannot stand, and infinite for
-            one that cannot collapse.
-        high: That for these multipliers. The optimum lies between the two.
-        stress: σ, of shape `(cones, 3)`.
-        velocity: The multipliers of the rows, in any scale.
-        flow: Those of the cones, in the same: the rate of shear, times a third of the area.
-        iterations: Of the interior-point method, or zero where Clarabel has solved it.
+        low: The value of α or F that the stresses give. It is zero for a body that cannot stand,
+            and infinite for a body that cannot collapse.
+        high: The value that the multipliers give. The optimum lies between `low` and `high`.
+        stress: The stresses σ, with shape `(cones, 3)`.
+        velocity: The multipliers of the rows, in an arbitrary scale.
+        flow: The multipliers of the cones, in the scale of `velocity`. Each is the shear strain
+            rate times a third of the triangle's area.
+        iterations: The number of interior-point iterations, or zero if Clarabel was used.
     """
 
     low: float
@@ -71,12 +72,12 @@ class Collapse(NamedTuple):
 
 
 def cone_factor(program: Program, optimum: float) -> Floats:
-    """ρ at the optimum."""
+    """The factor ρ of each cone at the optimum."""
     return 1 / np.hypot(optimum if program.variable is None else 1.0, program.friction)
 
 
 def optimum_derivatives(program: Program, found: Collapse) -> tuple[Floats, Floats, Floats]:
-    """The optimum's derivatives by the cohesion, by the friction T, and by the fixed load."""
+    """The derivatives of the optimum with respect to c, T and the fixed load."""
     rho, m = cone_factor(program, found.middle), found.stress[:, 0]
     radius = rho * (program.cohesion - m * program.friction)
     if program.variable is None:
