@@ -42,8 +42,8 @@ class CrossFit:
     ) -> None:
         self.families, self._weights, self._repeats = families, weights, repeats
         self._y, self._centre, self._scale = standardised(y, weights)
-        fold = np.arange(len(y)) // repeats % FOLDS
-        self._rows = [fold == k for k in range(FOLDS)]
+        self._fold = np.arange(len(y)) // repeats % FOLDS
+        self._rows = [self._fold == k for k in range(FOLDS)]
         self._bases = [Basis(families, points[rows]) for rows in self._rows]
         roots, others = np.sqrt(weights), [~rows for rows in self._rows]
         bases = (Basis(families, points[rows], roots[rows]) for rows in others)
@@ -58,7 +58,7 @@ class CrossFit:
         average = self._c.mean(axis=0)
         self.series = dict(zip(self._terms, (self._scale * average).tolist(), strict=True))
         self.series[()] += self._centre
-        constants, (squares, varying) = self._by_point(self._c[:, 0]), self._part(bool)
+        constants, (squares, varying) = self._c[self._fold, 0], self._part(bool)
         self._residual = self._y - constants - varying
         self._mean = float(np.mean(constants + self._weights * self._residual))
         # The variance is the series' own, and the mean of what each point shows it to miss.
@@ -74,16 +74,13 @@ class CrossFit:
         ample = math.comb(used + 4, 4) < len(self._y) and len(self._terms) < MOST_TERMS / 2
         self.settled = ample and self._apart < 0.15 * self._squares
 
-    def _by_point(self, by_fold: Floats) -> Floats:
-        return by_fold @ np.array(self._rows)
-
     def _part(self, wanted: Callable[[Term], bool]) -> tuple[Floats, Floats]:
         """At each point, the mean square of some terms of its fold's series, and their value."""
         c = self._c * [wanted(term) for term in self._terms]
         values = np.zeros(len(self._y))
         for rows, basis, row in zip(self._rows, self._bases, c, strict=True):
             values[rows] = basis.sum({t: x for t, x in zip(self._terms, row, strict=True) if x})
-        return self._by_point((c**2).sum(axis=1)), values
+        return (c**2).sum(axis=1)[self._fold], values
 
     def _half(self, own: Floats, missed: Floats, factor: float) -> float:
         """Half the interval of a moment.
@@ -103,7 +100,7 @@ class CrossFit:
     def mean(self) -> Estimate:
         """The output's mean."""
         value = self._centre + self._scale * self._mean
-        half = self._scale * self._half(self._by_point(self._c[:, 0]), self._residual, 1.0)
+        half = self._scale * self._half(self._c[self._fold, 0], self._residual, 1.0)
         return Estimate(value, (value - half, value + half))
 
     def std(self) -> Estimate:

@@ -82,7 +82,7 @@ class _Candidates:
         self.overlap[: len(along)] -= weight * along
 
 
-def sparse_fit(basis: Basis, y: Floats, repeats: int = 1) -> Series:
+def sparse_fit(basis: Basis, y: Floats, repeats: int) -> Series:
     """The series with the least corrected leave-one-out error along a greedy path.
 
     Each chosen term puts its neighbours on offer, so the degree rises only where it is needed. The

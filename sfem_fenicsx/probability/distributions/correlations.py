@@ -36,10 +36,7 @@ class _Summable:
         factor = positive("A model's share of the variance", share, or_zero=True)
         return CorrelationSum(tuple((factor * w, model) for w, model in self._terms() if factor))
 
-    def __rmul__(self, share: float) -> "CorrelationSum":
-        return self * share
-
-    def __add__(self, other: Any) -> "CorrelationSum":
+    def __add__(self, other: object) -> "CorrelationSum":
         if isinstance(other, _Summable):
             return CorrelationSum(self._terms() + other._terms())
         if isinstance(other, int) and other == 0:  # The built-in sum starts so.
@@ -49,8 +46,8 @@ class _Summable:
             "that no two points have in common, give the field a nugget=."
         )
 
-    def __radd__(self, other: Any) -> "CorrelationSum":
-        return self + other
+    __rmul__ = __mul__
+    __radd__ = __add__
 
 
 @dataclass(frozen=True, repr=False)
@@ -147,7 +144,8 @@ class Correlation(_Summable, ABC):
 
     def __call__(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Floats:
         """ρ between points of shape `(..., gdim)`, which broadcast against each other."""
-        lag = self._scale(np.atleast_1d(np.subtract(x, y, dtype=float)))
+        lag = np.atleast_1d(np.subtract(x, y, dtype=float))
+        lag = lag @ self._metric(lag.shape[-1])
         if self.norm == 1:
             return self.profile(np.abs(lag).sum(axis=-1))
         return self.profile(np.sqrt(np.einsum("...i,...i->...", lag, lag)))
@@ -184,9 +182,6 @@ class Correlation(_Summable, ABC):
                 "matrix whose columns are the axes."
             )
         return axes / np.where(np.isinf(self.length), _ENDLESS * np.min(self.length), self.length)
-
-    def _scale(self, x: Floats) -> Floats:
-        return x @ self._metric(x.shape[-1])
 
 
 def _checked_rotation(rotation: Any) -> Any:

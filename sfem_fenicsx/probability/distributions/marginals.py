@@ -1,5 +1,6 @@
 """Marginal distributions, and the maps from a standard normal z to their values."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -72,8 +73,9 @@ class _ByMoments(Marginal):
 
     def transform(self, parameters: dict[str, Any]) -> "Transform":
         for name, values in parameters.items():
+            check = finite if name == "mean" else functools.partial(positive, or_zero=True)
             for extreme in (np.min(values, initial=1.0), np.max(values, initial=1.0)):
-                finite(name, extreme) if name == "mean" else positive(name, extreme, or_zero=True)
+                check(name, extreme)
         mean = parameters["mean"]
         self._check_mean(np.min(mean, initial=1.0))
         std = parameters["std"] if "std" in parameters else parameters["cv"] * np.abs(mean)
@@ -108,7 +110,7 @@ class Normal(_ByMoments):
         return Affine(mean, std)
 
     def common_shape(self) -> "Transform":
-        return Affine(0.0, 1.0) if self.varies() else self.transform(self.parameters())
+        return super().common_shape() or Affine(0.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -5,12 +5,11 @@ This is eq. 35 of Li and Der Kiureghian, solved for ρ.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from sfem_fenicsx.probability.distributions.correlations import Correlation
+from sfem_fenicsx.probability.distributions.correlations import Correlation, CorrelationFunction
 from sfem_fenicsx.probability.distributions.marginals import Affine, Exponentiated, Transform
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -42,7 +41,7 @@ def gaussian_correlation(first: Transform, second: Transform) -> Callable[[Float
     return lambda wanted: np.clip(inverse(_reachable(wanted, rho[rising][0], rho[-1])), -1, 1)
 
 
-def _reachable(rho: Floats, low: Any, high: Any) -> Floats:
+def _reachable(rho: Floats, low: Floats | float, high: Floats | float) -> Floats:
     excess = np.maximum(low - rho, rho - high)
     if np.max(excess, initial=0.0) > 1e-9:
         worst = np.unravel_index(np.argmax(excess), np.shape(excess))
@@ -92,8 +91,8 @@ def _hermite(weighted: Floats, terms: int) -> Floats:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class _MappedModel(Correlation):
-    model: Any
-    to_gaussian: Any
+    model: Correlation
+    to_gaussian: Callable[[Floats], Floats]
     may_be_indefinite = True
 
     def __post_init__(self) -> None:
@@ -113,17 +112,22 @@ class _MappedModel(Correlation):
         return f"Nataf's map of {self.model!r}"
 
 
-def mapped(correlation: Any, transform: Transform | Callable[[Floats], Transform]) -> Any:
-    """The correlation of z for one of the values, under one transform or one at each point."""
-    uniform = (
-        gaussian_correlation(transform, transform) if isinstance(transform, Transform) else None
-    )
-    if isinstance(correlation, Correlation) and uniform is not None:
-        return _MappedModel(model=correlation, to_gaussian=uniform, length=correlation.length)
+def mapped(
+    correlation: CorrelationFunction, transform: Transform | Callable[[Floats], Transform]
+) -> CorrelationFunction:
+    """The correlation of z that gives the values the wanted `correlation`.
+
+    `transform` is one map for all points, or a function that gives the map at an array of points.
+    """
+    if isinstance(transform, Transform):
+        uniform = gaussian_correlation(transform, transform)
+        if isinstance(correlation, Correlation):
+            return _MappedModel(model=correlation, to_gaussian=uniform, length=correlation.length)
 
     def rho(x: Floats, y: Floats) -> Floats:
-        at: Any = transform
-        return (uniform or gaussian_correlation(at(x), at(y)))(np.asarray(correlation(x, y)))
+        if isinstance(transform, Transform):
+            return uniform(np.asarray(correlation(x, y)))
+        return gaussian_correlation(transform(x), transform(y))(np.asarray(correlation(x, y)))
 
     rho.__name__ = f"Nataf's map of {getattr(correlation, '__name__', correlation)}"
     vars(rho)["may_be_indefinite"] = True

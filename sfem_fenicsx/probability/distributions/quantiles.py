@@ -93,9 +93,8 @@ class Quantiles(Transform):
                 f"{_describe(self._distribution)} is discrete, so it has no derivative."
             )
         density = self._distribution.pdf(self(z))
-        return (
-            np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi) / np.where(density > 0, density, np.inf)
-        )
+        normal = np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)
+        return normal / np.where(density > 0, density, np.inf)
 
     def inverse(self, values: Floats) -> Floats:
         below = self._distribution.cdf(values)
@@ -158,27 +157,21 @@ class Quantiles(Transform):
         # Where SciPy's own tail gives the probability back, but for the rounding of x, all is well.
         own, rounding = (self._above if sign > 0 else self._distribution.cdf)(x), np.spacing(abs(x))
         active = np.flatnonzero(~(abs(own - np.exp(target)) <= 1e-8 * own + 8 * rounding * pdf(x)))
-        for _ in range(12 * bool(len(active))):
+
+        def density(t: Floats, d: Floats) -> Floats:
+            return d * pdf(centre + sign * d * t)
+
+        for _ in range(12):
+            if not len(active):
+                break
             d = distance[active]
-            tail = integrate.tanhsinh(
-                lambda t, d: d * pdf(centre + sign * d * t),
-                1,
-                np.inf,
-                args=(d,),
-                rtol=1e-11,
-                maxlevel=7,
-            )
-            step = (
-                (np.log(tail.integral) - target[active])
-                * tail.integral
-                / (d * pdf(centre + sign * d))
-            )
+            tail = integrate.tanhsinh(density, 1, np.inf, args=(d,), rtol=1e-11, maxlevel=7)
+            misfit = np.log(tail.integral) - target[active]
+            step = misfit * tail.integral / (d * pdf(centre + sign * d))
             step = np.where(tail.error < 1e-6 * tail.integral, np.nan_to_num(step), 0.0)
             moves = np.abs(step) > 1e-10
             active = active[moves]
             distance[active] *= np.exp(np.clip(step[moves], -1, 1))
-            if not len(active):
-                break
         return np.where(distance == given, x, centre + sign * distance)
 
 

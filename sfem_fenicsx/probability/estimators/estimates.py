@@ -44,9 +44,8 @@ class Estimate(float):
             return f"{self.value:.4g}"
         text = "95 %: {:.4g} to {:.4g}".format(*self.interval)
         if self.bounds is not None:
-            text += "; the failed samples alone leave it between {:.4g} and {:.4g}".format(
-                *self.bounds
-            )
+            low, high = self.bounds
+            text += f"; the failed samples alone leave it between {low:.4g} and {high:.4g}"
         return f"{self.value:.4g} ({text})"
 
 

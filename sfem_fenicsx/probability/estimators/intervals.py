@@ -33,14 +33,10 @@ def standard_error(samples: Floats, replicate_size: int | None) -> tuple[float, 
     return float(means.std(ddof=1) / math.sqrt(len(means))), student(len(means) - 1)
 
 
-def _whole_replicates(samples: Floats, size: int) -> Floats:
-    rows = samples[: len(samples) - len(samples) % size].reshape(-1, size)
-    return rows[np.isfinite(rows).any(axis=1)]
-
-
 def _replicate_means(samples: Floats, size: int) -> Floats:
-    """Less a constant, which keeps their digits."""
-    rows = _whole_replicates(samples, size)
+    """The mean of each complete replicate, less a common constant that preserves their digits."""
+    rows = samples[: len(samples) - len(samples) % size].reshape(-1, size)
+    rows = rows[np.isfinite(rows).any(axis=1)]
     return np.nanmean(rows - np.nanmax(rows[0]), axis=1) if len(rows) else np.zeros(0)
 
 
@@ -131,7 +127,7 @@ class Scatter:
     ) -> None:
         n, shape = len(z), max(tail.shape for tail in tails)
         varying, root = int(np.count_nonzero(z != z[n // 2])), math.sqrt(n)
-        lean *= not all(tail.bounded for tail in tails)
+        lean = 0.0 if all(tail.bounded for tail in tails) else lean
         too_heavy = f"its tail is too heavy for {n:,} samples"
         self._is_heavy = shape > 0.3 or kurtosis > 25
         if kurtosis > max(n / _CARRIERS, 25) or (varying < _CARRIERS and varying < n / 4):
@@ -144,7 +140,7 @@ class Scatter:
         if lean < 0.1 + 1 / root * (n < 300) and not any(tail.bounded for tail in tails):
             both = Tail.of(np.sort(np.abs(z - np.median(z))))  # Two tails show more than one.
             is_heavy |= both.shape > max(2.7 / root - 0.15, _SHAPE_FOR_STD - 4 / root)
-        self.std_doubt = too_heavy * is_heavy
+        self.std_doubt = too_heavy if is_heavy else ""
 
     def unsettled(self, tolerance: float, error: float | None = None) -> str:
         """Why the standard error cannot be held to a tolerance that it seems to meet, or empty.

@@ -9,7 +9,6 @@ import bisect
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -64,9 +63,8 @@ def _jump(base: Floats, pairs: Sequence[Floats]) -> float:
     usual = values[np.argmax(counts)]
     stays = not pairs or any((pair == usual).all(axis=1).any() for pair in pairs)
     repeats = len(values) < 0.995 * len(base) and (every != usual).any()
-    return (
-        math.sqrt(np.mean(np.square(every[every != usual] - usual))) if repeats and stays else 0.0
-    )
+    jumps = every[every != usual] - usual
+    return math.sqrt(np.mean(jumps**2)) if repeats and stays else 0.0
 
 
 class Telescope:
@@ -88,16 +86,19 @@ class Telescope:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, base: Floats, pairs: Sequence[Floats], rate: Remainder | None = None,
+        self,
+        base: Floats,
+        pairs: Sequence[Floats],
+        rate: Remainder | None = None,
         roughness: float = 0.0,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._base, self._pairs = np.sort(base), pairs
         self.counts = np.array([len(base), *map(len, pairs)])
         self._jump = _jump(base, pairs)
         ones, centre = np.ones(FEWEST + 1), base.mean()
-        means, stds, scatters = [centre * ones], [base.std(ddof=1) * ones], [0.0]
+        means, stds = [centre * ones], [base.std(ddof=1) * ones]
         unusual = len(base) - np.unique(base, return_counts=True)[1].max()
-        scatters[0] = math.sqrt(base.var(ddof=1) + self._unseen(unusual, len(base)))
+        scatters = [math.sqrt(base.var(ddof=1) + self._unseen(unusual, len(base)))]
         for fine, coarse in (pair.T - centre for pair in pairs):
             (f, c), (ff, cc) = ([_replicates(x**p) for x in (fine, coarse)] for p in (1, 2))
             ff, cc = np.maximum(ff - f**2, 0.0), np.maximum(cc - c**2, 0.0)
@@ -118,19 +119,18 @@ class Telescope:
         self._noise = min(_NOISE * (size + spread), 1e-4 * spread or np.inf) + 1e-13 * size + 1e-300
         steps = np.diff(self._means)
         doubts = self.errors[1:] + self._noise + roughness * size / RESOLVED
-        self._mean, self.remainder = _extrapolated(steps, doubts, rate)
-        self._mean = self._mean + self._means[:, -1]
+        beyond, self.remainder = _extrapolated(steps, doubts, rate)
+        self._mean = self._means[:, -1] + beyond
         steps = np.diff(np.log(self._stds + self._noise + 1e-10 * size))
         rate = self.remainder if self.remainder.steady else rate
         doubts = _jackknife(steps) + 1e-4 + roughness / RESOLVED
-        beyond, self.std_remainder = _extrapolated(steps, doubts, rate, True)
+        beyond, self.std_remainder = _extrapolated(steps, doubts, rate, prefer_rate=True)
         if self.std_remainder.stalled == 1:  # So few samples may well show one such step by chance.
-            self.std_remainder = Remainder(
-                math.nan, False, float(multiple(1.0) * abs(steps[0, -1]))
-            )
+            error = float(multiple(1.0) * abs(steps[0, -1]))
+            self.std_remainder = Remainder(math.nan, False, error)
         self._std = self._stds[:, -1] * np.exp(beyond)
 
-    def _unseen(self, seen: Any, samples: int) -> float:
+    def _unseen(self, seen: int | np.integer, samples: int) -> float:
         """The variance of the jumps that so few samples may have missed."""
         return 2 * self._jump**2 / samples * math.exp(-seen / 5)
 
@@ -211,9 +211,8 @@ class Telescope:
             return Estimate(0.0, (0.0, 0.0))
         pairs = _HALF * _jackknife(self._std) / std
         below, above = np.hypot(np.log(self.scatter.std_factors), pairs) + self.std_remainder.error
-        return Estimate(
-            std, (std * math.exp(-below), std * math.exp(above) if above < 99 else np.inf)
-        )
+        upper = std * math.exp(above) if above < 99 else np.inf
+        return Estimate(std, (std * math.exp(-below), upper))
 
     @property
     def has_atoms(self) -> bool:
@@ -248,10 +247,9 @@ class Telescope:
                 terms.append(_replicates(special.ndtr(fine / width) - special.ndtr(coarse / width)))
         # Beyond every sample, the smoothing alone would make a probability.
         total, last = (x * (len(sides) > 1) for x in (np.sum(terms, axis=0), terms[-1]))
-        unseen = (
-            np.linalg.norm(1 / self.counts[1:]) * self.has_atoms * bool(self.scatters[1:].any())
-        )
-        left = 1.2 * max(abs(last[0]) - _jackknife(last) * (not self.has_atoms), 0.0)
+        may_jump = self.has_atoms and self.scatters[1:].any()
+        unseen = np.linalg.norm(1 / self.counts[1:]) if may_jump else 0.0
+        left = 1.2 * max(abs(last[0]) - (0.0 if self.has_atoms else _jackknife(last)), 0.0)
         return total, math.hypot(_jackknife(total), unseen), left
 
     def _mesh_error_at(self, level: float) -> float:
@@ -317,9 +315,8 @@ def _extrapolated(
 ) -> tuple[Floats, Remainder]:
     """The sum beyond the last of some corrections, for each of their replicates, and its error."""
     own = remainder_of(steps[0], errors)
-    borrows = rate is not None and rate.steady and not own.stalled
-    if rate is not None and borrows and (prefer_rate or not own.steady):
-        # It serves as far as the last two corrections bear it out.
+    if rate is not None and rate.steady and not own.stalled and (prefer_rate or not own.steady):
+        # The borrowed ratio is trusted as far as the last two corrections confirm it.
         times, (before, last) = float(multiple(rate.ratio)), steps[0, -2:]
         noise = math.hypot(errors[-1], rate.ratio * errors[-2])
         misfit = max(abs(last - rate.ratio * before) - noise, 0.0) / (1 - rate.ratio)
@@ -327,7 +324,6 @@ def _extrapolated(
         if error < own.error or not own.steady:
             return times * steps[:, -1], Remainder(rate.ratio, True, error)
     if own.steady:
-        return multiple(steps[:, -1] / np.where(steps[:, -2], steps[:, -2], np.inf)) * steps[
-            :, -1
-        ], own
+        before, last = steps[:, -2:].T
+        return multiple(last / np.where(before, before, np.inf)) * last, own
     return np.zeros(len(steps)), own

@@ -20,6 +20,7 @@ from sfem_fenicsx.site.fitting import traces
 from sfem_fenicsx.site.fitting.likelihood import Likelihood
 
 SCALES = ("vertical_scale", "horizontal_scale")
+SCALE_WORDS = {name: name.replace("_", " ") + " of fluctuation" for name in SCALES}
 UNKNOWN = Estimate(math.nan, (0.0, math.inf))
 
 _POINTS = 12  # that stand for the length over which a reading is smoothed
@@ -44,7 +45,8 @@ class Specification:
     given: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        parts = (["smoothing"] if "smoothing" in self.given else []) + ["a nugget"] * self.nugget
+        parts = ["smoothing"] if "smoothing" in self.given else []
+        parts += ["a nugget"] if self.nugget else []
         name = type(self.model(length=1.0)).__name__
         return f"{name} with {' and '.join(parts)}" if parts else name
 
@@ -74,30 +76,31 @@ class Candidate:
     ) -> None:
         self.readings, self.specification = readings, specification
         self._x = x = readings.points - readings.points.mean(axis=0)
-        logarithmic = specification.family is LogNormal
-        self.y = y = np.log(readings.values) if logarithmic else readings.values
+        self.height = float(readings.points[:, -1].mean())
+        self.logarithmic = specification.family is LogNormal
+        self.y = y = np.log(readings.values) if self.logarithmic else readings.values
         self.X = X = np.vander(x[:, -1], 2 if specification.trend and np.ptp(x[:, -1]) else 1, True)
         if not np.std(y - X @ np.linalg.lstsq(X, y)[0]) > 1e-12 * np.abs(y).max():
             raise errors.ValueError(
                 "The readings do not scatter about their trend, so there is no field to fit."
             )
         reach = 4 * np.max(specification.given.get(SCALES[1], math.inf))
-        self.batches: list[Any] = traces.batches(x, reach) if in_batches else [np.arange(len(y))]
+        self.batches = traces.batches(x, reach) if in_batches else [np.arange(len(y))]
         self._lags = [traces.Lags(x[batch]) for batch in self.batches] if in_batches else None
         self._fixed = {n: v for n, v in specification.given.items() if not np.ndim(v)}
         self.bounds = self._search_box()
         self.names = list(self.bounds)
-        noise = np.broadcast_to(np.square(readings.error), len(y))
+        self.noise = np.broadcast_to(np.square(readings.error), len(y))
         limits = np.reshape(list(self.bounds.values()), (-1, 2))
-        likelihood = Likelihood(y, X, noise, self._matrices, limits, self.batches, in_batches)
+        likelihood = Likelihood(y, X, self.noise, self._matrices, limits, self.batches, in_batches)
         self.likelihood = likelihood
         # The likelihood is flat where a length is far too short or too long, so start from a grid.
         grid = itertools.product(*(self._starts(name, start or {}) for name in self.names))
         starts = [np.array([likelihood.bounds[0].mean(), *point]) for point in grid]
-        self.optimum, self.best = likelihood.best(
-            min(starts, key=lambda t: likelihood(t, True).deviance)
-        )
-        self.log_likelihood = float(-self.best.full_deviance / 2 - y.sum() * logarithmic)
+        first = min(starts, key=lambda t: likelihood(t, best_std=True).deviance)
+        self.optimum, self.best = likelihood.best(first)
+        log_jacobian = -y.sum() if self.logarithmic else 0.0
+        self.log_likelihood = float(-self.best.full_deviance / 2 + log_jacobian)
 
     def _search_box(self) -> dict[str, Floats]:
         x, given, bounds = self._x, self.specification.given, {}
@@ -119,19 +122,16 @@ class Candidate:
             bounds["smoothing"] = np.log(given["smoothing"])
         return bounds
 
-    def _starts(self, name: str, known: dict[str, float]) -> Any:
+    def _starts(self, name: str, known: dict[str, float]) -> Floats:
         low, high = self.bounds[name]
         if name in known and name in SCALES:
-            return np.clip(
-                math.log(known[name]) + np.array([0.0, -1.5, 1.0][: 1 + 2 * (name == SCALES[0])]),
-                low,
-                high,
-            )
+            offsets = [0.0, -1.5, 1.0] if name == SCALES[0] else [0.0]
+            return np.clip(math.log(known[name]) + np.array(offsets), low, high)
         if name == "smoothing":
             return np.linspace(low, high, 4)[1:3]
         return np.linspace(max(low, -9.0) if name == "nugget" else low, high, 7)[1:5]
 
-    def held(self, heights: Any) -> Any:
+    def trend_heights(self, heights: Floats | float) -> Floats:
         """The heights at which the trend is taken.
 
         The readings say nothing of how it goes on, so it stays level below them, and does not rise
@@ -140,7 +140,7 @@ class Candidate:
         own, rises = self.readings.points[:, -1], self.best.trend[1:].sum() > 0
         return np.clip(heights, own.min(), own.max() if rises else np.inf)
 
-    def values(self, t: Any = None) -> dict[str, float]:
+    def values(self, t: Floats | None = None) -> dict[str, float]:
         """The fixed parameters and the free ones, after ln σ, by name. By default the likeliest."""
         pairs = zip(self.names, self.optimum[1:] if t is None else t, strict=True)
         return self._fixed | {
@@ -207,13 +207,11 @@ class Candidate:
 
     def _judge(self, name: str, found: dict[str, Estimate]) -> list[str]:
         """Say if a length is undetermined, and withdraw an estimate that means nothing."""
-        opening = f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation"
+        opening = f"The readings cannot determine the {SCALE_WORDS[name]}"
         if name not in found:
             found[name] = UNKNOWN
-            return [
-                f"{opening}: they are all "
-                f"{'at one level' if name == SCALES[0] else 'in one borehole'}."
-            ]
+            where = "at one level" if name == SCALES[0] else "in one borehole"
+            return [f"{opening}: they are all {where}."]
         lower, upper = found[name].interval or (1.0, 1.0)
         if lower > 0 and upper < math.inf:
             return []
@@ -225,8 +223,8 @@ class Candidate:
             if upper / lower > (high / low) ** 0.25:
                 return []
             return [
-                f"The readings press the {name.replace('_', ' ')} of fluctuation against an end of "
-                f"its range, {low:.3g} to {high:.3g}. Widen the range."
+                f"The readings press the {SCALE_WORDS[name]} against an end of its range, "
+                f"{low:.3g} to {high:.3g}. Widen the range."
             ]
         k = 1 + self.names.index(name)
         for side, edge in enumerate(self.likelihood.bounds[k]):

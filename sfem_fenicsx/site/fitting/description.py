@@ -9,12 +9,14 @@ import numpy as np
 from sfem_fenicsx.probability.distributions.marginals import LogNormal
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.runtime.formatting import number, percent
+from sfem_fenicsx.site.fitting.candidates import SCALE_WORDS, SCALES
+from sfem_fenicsx.site.fitting.parameters import FitParameters
 from sfem_fenicsx.site.fitting.variogram import variogram_of
 
 _SHOWN = 600  # readings
 
 
-def portrait_of(fit: Any, priors: dict[str, Any]) -> dict[str, Any]:
+def portrait_of(fit: FitParameters, priors: dict[str, tuple[float, float]]) -> dict[str, Any]:
     """What replaces the words of a field that the fit predicts, whose scales have these ranges."""
     logarithmic, readings = fit.family is LogNormal, fit.measurements
     value, what = (np.exp, "median") if logarithmic else (np.asarray, "mean")
@@ -25,34 +27,25 @@ def portrait_of(fit: Any, priors: dict[str, Any]) -> dict[str, Any]:
         if logarithmic
         else f"standard deviation {number(fit.std)} ⟨own⟩"
     )
-    trend = f"{top} ⟨own⟩" + (
-        f" at the highest reading to {bottom} ⟨own⟩ at the lowest" if top != bottom else ""
-    )
+    trend = f"{top} ⟨own⟩"
+    if top != bottom:
+        trend += f" at the highest reading to {bottom} ⟨own⟩ at the lowest"
     distribution = f"{fit.family.__name__.lower()}, fitted: {what} {trend}, {spread}"
+    averaging = f", as means over {number(fit.step)} ⟨length⟩" if fit.step else ""
+    of, unit = (" of the logarithm", "") if logarithmic else ("", " ⟨own⟩")
     rows = [
-        [
-            "readings",
-            f"{len(readings):,}"
-            + (f", as means over {number(fit.step)} ⟨length⟩" if fit.step else ""),
-        ],
+        ["readings", f"{len(readings):,}{averaging}"],
         ["distribution", distribution],
-        [
-            f"standard deviation{' of the logarithm' if logarithmic else ''}",
-            _interval(fit.std, (" ⟨own⟩" if not logarithmic else "")),
-        ],
+        [f"standard deviation{of}", _interval(fit.std, unit)],
     ]
-    for name in ("vertical_scale", "horizontal_scale")[: readings.points.shape[1]]:
+    for name in SCALES[: readings.points.shape[1]]:
         text = _interval(getattr(fit, name), " ⟨length⟩")
         if name in priors:
             text += "; sampled within {} to {} ⟨length⟩".format(*map(number, priors[name]))
-        rows.append([f"{name.replace('_', ' ')} of fluctuation", text])
-    rows.append(["nugget", percent(fit.nugget) + " of the variance"])
-    rows.append(
-        [
-            "error of the conversion",
-            percent(readings.transformation_error) + ", one factor for the site",
-        ]
-    )
+        rows.append([SCALE_WORDS[name], text])
+    rows.append(["nugget", f"{percent(fit.nugget)} of the variance"])
+    error = percent(readings.transformation_error)
+    rows.append(["error of the conversion", f"{error}, one factor for the site"])
     rows += [["note", note] for note in fit.notes]
     band = fit.trend(heights)[:, None] + 1.645 * fit.std * np.array([-1, 0, 1])
     few, variogram = slice(None, None, -(-len(readings) // _SHOWN)), []

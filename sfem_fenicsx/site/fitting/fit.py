@@ -20,11 +20,12 @@ from sfem_fenicsx.probability.distributions.correlations import Correlation
 from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import finite, positive
+from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 from sfem_fenicsx.runtime.threads import one_thread
 from sfem_fenicsx.site.fitting import selection
-from sfem_fenicsx.site.fitting.candidates import SCALES, UNKNOWN
+from sfem_fenicsx.site.fitting.candidates import SCALE_WORDS, SCALES, UNKNOWN
 from sfem_fenicsx.site.fitting.description import portrait_of
+from sfem_fenicsx.site.fitting.parameters import FitParameters
 from sfem_fenicsx.site.fitting.posterior import Posterior
 from sfem_fenicsx.site.fitting.predictive_field import Prediction
 
@@ -32,7 +33,7 @@ _LEAST_READINGS, _MOST_READINGS = 8, 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
-class FieldFit:
+class FieldFit(FitParameters):
     """A field that fits some measurements. Print it for a table with the 95 % intervals.
 
     The trend and the deviation are those of the logarithms for a lognormal marginal. A length that
@@ -55,26 +56,6 @@ class FieldFit:
         notes: What the readings leave open, in words.
     """
 
-    measurements: Measurements
-    family: type
-    mean: Estimate
-    height: float
-    slope: Estimate
-    std: Estimate
-    vertical_scale: Estimate
-    horizontal_scale: Estimate
-    nugget: Estimate
-    smoothing: float
-    step: float
-    residual_test: float
-    log_likelihood: float
-    notes: tuple[str, ...]
-    _choice: selection.Choice
-
-    def trend(self, heights: Any) -> Any:
-        """The trend at values of the last coordinate. It stays level below the deepest reading."""
-        return self.mean + self.slope * (self._choice.candidate.held(heights) - self.height)
-
     @property
     def marginal(self) -> Normal | LogNormal:
         """The marginal for a `RandomField` on a mesh in the measurements' coordinates.
@@ -83,15 +64,14 @@ class FieldFit:
         """
         axis, logarithmic = self.measurements.points.shape[1] - 1, self.family is LogNormal
 
-        def mean(x: Any) -> Any:
+        def mean(x: Floats) -> Floats:
             trend = self.trend(x[axis])
             return np.exp(trend + self.std**2 / 2) if logarithmic else trend
 
         level = mean if self.slope else float(mean(np.zeros(3)))
         if logarithmic:
-            return with_origin(
-                LogNormal(mean=level, cv=math.sqrt(math.expm1(self.std**2))), self._origin
-            )
+            cv = math.sqrt(math.expm1(self.std**2))
+            return with_origin(LogNormal(mean=level, cv=cv), self._origin)
         return with_origin(Normal(mean=level, std=self.std.value), self._origin)
 
     @property
@@ -105,8 +85,8 @@ class FieldFit:
             scale = getattr(self, name)
             if scale.interval is not None and not 0 < np.prod(scale.interval) < math.inf:
                 notices.warn(
-                    f"The {name.replace('_', ' ')} of fluctuation, {scale}, is little more than a "
-                    f"guess. Give fit_field a value or a range from experience, as {name}=, or use "
+                    f"The {SCALE_WORDS[name]}, {scale}, is little more than a guess. "
+                    f"Give fit_field a value or a range from experience, as {name}=, or use "
                     "fit.field, which carries its uncertainty."
                 )
         return with_origin(correlation, self._origin)
@@ -115,7 +95,7 @@ class FieldFit:
         for name in names[: self.measurements.points.shape[1]]:
             if math.isnan(getattr(self, name)):
                 raise errors.ValueError(
-                    f"The readings cannot determine the {name.replace('_', ' ')} of fluctuation. "
+                    f"The readings cannot determine the {SCALE_WORDS[name]}. "
                     f"Give fit_field a value or a range from experience, as {name}=."
                 )
         return self._choice.candidate.correlation({n: getattr(self, n).value for n in names})
@@ -177,7 +157,7 @@ class FieldFit:
         log_scales = posterior.log_scales(posterior.spread_of_scales())
         std, trends, roots = posterior.given_scales(log_scales)
         middle = self.height if height is None else finite("height", height)
-        offset = self._choice.candidate.held(middle) - self.height
+        offset = self._choice.candidate.trend_heights(middle) - self.height
         basis, kept = offset ** np.arange(trends.shape[1]), np.full(len(std), float(not length))
         for k, logs in enumerate(log_scales if 0 < length < math.inf else ()):
             correlation = model(scale_of_fluctuation=posterior.values(logs)[SCALES[0]])
@@ -186,35 +166,32 @@ class FieldFit:
         spreads = std * np.sqrt(kept + ((basis @ roots) ** 2).sum(axis=1))
         spreads = np.hypot(spreads, error if self.family is LogNormal else error * centres)
         each = centres + special.stdtrit(posterior.freedom, fractile) * spreads
-        value = optimize.brentq(
-            lambda y: special.stdtr(posterior.freedom, (y - centres) / spreads).mean() - fractile,
-            each.min() - spreads.max(), each.max() + spreads.max(), xtol=1e-9 * spreads.min(),
-        )  # fmt: skip
+
+        def excess(y: float) -> float:
+            return special.stdtr(posterior.freedom, (y - centres) / spreads).mean() - fractile
+
+        low, high = each.min() - spreads.max(), each.max() + spreads.max()
+        value = optimize.brentq(excess, low, high, xtol=1e-9 * spreads.min())
         return math.exp(value) if self.family is LogNormal else value
 
     def __repr__(self) -> str:
         of = " of the logarithm" if self.family is LogNormal else ""
+        scales = SCALES[: self.measurements.points.shape[1]]
         rows = {
             f"mean{of} at height {self.height:.4g}": self.mean,
             "its slope": self.slope,
             f"standard deviation{of}": self.std,
-            "vertical scale of fluctuation": self.vertical_scale,
-            "horizontal scale of fluctuation": self.horizontal_scale,
+            **{SCALE_WORDS[name]: getattr(self, name) for name in scales},
             "nugget": self.nugget,
         }
-        if self.measurements.points.shape[1] == 1:
-            del rows["horizontal scale of fluctuation"]
         what = f"means over {self.step:.3g}" if self.step else "readings"
         lines = [
             f"{self.family.__name__} and {self._choice.candidate.specification}, fitted to "
             f"{len(self.measurements):,} {what}"
         ]
         for label, x in rows.items():
-            lines.append(
-                f"  {label:<44}{x}{' (fixed)' if x.interval is None else ''}".replace(
-                    "nan", "unknown"
-                )
-            )
+            fixed = " (fixed)" if x.interval is None else ""
+            lines.append(f"  {label:<44}{x}{fixed}".replace("nan", "unknown"))
         for name, ends in self._choice.candidate.specification.given.items():
             if name in SCALES and np.ndim(ends):
                 label = f"range given for the {name.replace('_', ' ')}"
@@ -224,9 +201,8 @@ class FieldFit:
         if not math.isnan(self.residual_test):
             lines.append(f"  {'test of the residuals':<44}p = {self.residual_test:.2g}")
         if len(compared := self._choice.compared) > 1:
-            lines.append(
-                f"Log likelihoods: {'; '.join(f'{k} {x:.1f}' for k, x in compared.items())}."
-            )
+            listed = "; ".join(f"{model} {x:.1f}" for model, x in compared.items())
+            lines.append(f"Log likelihoods: {listed}.")
         return "\n".join([*lines, *self.notes])
 
 
@@ -282,9 +258,8 @@ def fit_field(
         )
     readings = measurements
     if len(readings) <= _MOST_READINGS:
-        readings = without_repeats(
-            readings, np.unique(readings.points, axis=0, return_inverse=True)[1]
-        )
+        places = np.unique(readings.points, axis=0, return_inverse=True)[1]
+        readings = without_repeats(readings, places)
     if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
         raise errors.ValueError(
             f"A fit takes {_LEAST_READINGS} to {_MOST_READINGS:,} distinct readings, but got "
@@ -311,7 +286,7 @@ def fit_field(
         measurements=candidate.readings,
         family=candidate.specification.family,
         mean=found["mean"],
-        height=float(candidate.readings.points[:, -1].mean()),
+        height=candidate.height,
         slope=found.get("slope", Estimate(0.0)),
         std=found["std"],
         vertical_scale=found["vertical_scale"],
@@ -329,7 +304,7 @@ def fit_field(
     return fit
 
 
-def _checked_scale(name: str, given: Any) -> Any:
+def _checked_scale(name: str, given: Any) -> float | tuple[float, ...]:
     if not np.ndim(given):
         return positive(name, given)
     ends = tuple(positive(name, end) for end in given)

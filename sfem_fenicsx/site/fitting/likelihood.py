@@ -1,7 +1,7 @@
 """The restricted likelihood of a Gaussian field with a trend, and its profile intervals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +46,8 @@ class Likelihood:
         noise: Floats,
         correlation: Callable[[Floats], list[Floats]],
         bounds: Floats,
-        batches: list[Ints],
-        hasty: bool = False,
+        batches: Sequence[Ints],
+        hasty: bool,
     ) -> None:
         self._batches, self._hasty = batches, hasty
         self._units = np.ones(1 + len(bounds))
@@ -55,7 +55,7 @@ class Likelihood:
         scatter = math.log(np.std(y - X @ np.linalg.lstsq(X, y)[0]))
         self.bounds = np.vstack([[scatter - 7, scatter + 7], bounds])
         self._solved: dict[tuple[float, ...], tuple[float, Floats] | None] = {}
-        self.visited: list[Fit] = []
+        self._visited: list[Fit] = []
 
     def __call__(self, t: Floats, best_std: bool = False, in_proportion: bool = False) -> Fit:
         """The fit at some parameters.
@@ -65,25 +65,26 @@ class Likelihood:
         noisy = self._noise.any()
         key = tuple(t[1 - int(noisy) :])
         if key not in self._solved:
-            self._solved[key] = self._solve(t)
+            found = self._whitened(t)
+            self._solved[key] = found and (found[0], np.linalg.qr(found[1], mode="r"))
         n, p = len(self._data), self._data.shape[1] - 1
         if (solved := self._solved[key]) is None:
             return Fit(_FAILED, _FAILED, t[0], np.zeros(p), np.zeros((p, p)))
         log_det, R = solved
         squares = R[p, p] ** 2
-        log_std = (
-            math.log(squares / (n - p)) / 2 if best_std and (in_proportion or not noisy) else t[0]
-        )
+        has_closed_form = best_std and (in_proportion or not noisy)
+        log_std = math.log(squares / (n - p)) / 2 if has_closed_form else t[0]
         rest = log_det + squares * math.exp(-2 * log_std)
         deviance = rest + 2 * (n - p) * log_std + 2 * np.log(np.abs(R.diagonal()[:p])).sum()
         inverse = np.linalg.inv(R[:p, :p])
         full = rest + n * (2 * log_std + math.log(2 * math.pi))
-        self.visited.append(
-            Fit(deviance, full, log_std, inverse @ R[:p, p], inverse * np.sign(R.diagonal()[:p]))
-        )
-        return self.visited[-1]
+        fit = Fit(deviance, full, log_std, inverse @ R[:p, p], inverse * np.sign(R.diagonal()[:p]))
+        self._visited.append(fit)
+        return fit
 
-    def _whitened(self, t: Floats, orders: list[Ints] | None = None) -> tuple[float, Floats] | None:
+    def _whitened(
+        self, t: Floats, orders: Sequence[Ints] | None = None
+    ) -> tuple[float, Floats] | None:
         """Return ln det C, and the data times L⁻¹, each batch perhaps in another order."""
         log_det, parts = 0.0, []
         for k, (C, batch) in enumerate(zip(self._correlation(t[1:]), self._batches, strict=True)):
@@ -93,17 +94,12 @@ class Likelihood:
             L, info = linalg.lapack.dpotrf(C.T, lower=True, overwrite_a=True, clean=False)
             if info:
                 return None
-            parts.append(
-                linalg.solve_triangular(L, self._data[batch], lower=True, check_finite=False)
-            )
+            data = self._data[batch]
+            parts.append(linalg.solve_triangular(L, data, lower=True, check_finite=False))
             log_det += 2 * np.log(L.diagonal()).sum()
         return log_det, np.vstack(parts)
 
-    def _solve(self, t: Floats) -> tuple[float, Floats] | None:
-        found = self._whitened(t)
-        return None if found is None else (found[0], np.linalg.qr(found[1], mode="r"))
-
-    def innovations(self, t: Floats, fit: Fit, orders: list[Ints]) -> Floats:
+    def innovations(self, t: Floats, fit: Fit, orders: Sequence[Ints]) -> Floats:
         """Each reading's error of prediction from those before it in its batch, in deviations."""
         found = self._whitened(t, orders)
         return np.zeros(len(self._data)) if found is None else found[1] @ np.append(-fit.trend, 1.0)
@@ -165,7 +161,7 @@ class Likelihood:
 
     def trend_intervals(self, least: float) -> Floats:
         """The profile intervals of β, over the covariances that the other profiles have visited."""
-        inside = [fit for fit in self.visited if fit.deviance < least + LIMIT]
+        inside = [fit for fit in self._visited if fit.deviance < least + LIMIT]
         halves = [
             math.exp(fit.log_std)
             * np.linalg.norm(fit.trend_root, axis=1)

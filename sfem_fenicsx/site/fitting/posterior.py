@@ -38,19 +38,18 @@ class Posterior:
         limits = np.log(list(self.ranges.values())).reshape(-1, 2)
         for _ in range(4):  # Each grid closes in on where the last one's density lies.
             self._axes = [np.linspace(a, b, 33 if len(limits) == 1 else 15) for a, b in limits]
-            density, table = self._tabulate()
+            density, self._table = self._tabulate()
             alive = np.argwhere(np.atleast_1d(density > 3e-4))
             closer = [
                 axis[np.clip([at.min() - 1, at.max() + 1], 0, len(axis) - 1)]
                 for axis, at in zip(self._axes, alive.T, strict=False)
             ]
-            if all(
-                np.ptp(new) > 0.6 * np.ptp(old) for new, old in zip(closer, limits, strict=True)
-            ):
+            wider, limits = limits, np.reshape(closer, (-1, 2))
+            if (np.diff(limits) > 0.6 * np.diff(wider)).all():
                 break
-            limits = np.array(closer)
-        self._table = table
-        self._given_scales = RegularGridInterpolator(self._axes, table) if self._axes else None
+        self._given_scales = (
+            RegularGridInterpolator(self._axes, self._table) if self._axes else None
+        )
         if self._axes:
             self._first = _quantiles(self._axes[0], density.reshape(len(density), -1).sum(axis=1))
         if len(self._axes) == 2:
@@ -65,7 +64,7 @@ class Posterior:
         for index in np.ndindex(shape):
             t = candidate.optimum.copy()
             t[places] = [axis[k] for axis, k in zip(self._axes, index, strict=True)]
-            fit = candidate.likelihood(t, True, in_proportion=True)
+            fit = candidate.likelihood(t, best_std=True, in_proportion=True)
             deviances.append(fit.deviance)
             rows.append([fit.log_std, *fit.trend, *fit.trend_root.ravel()])
         density = np.exp((min(deviances) - np.reshape(deviances, shape)) / 2) + 1e-300
@@ -82,11 +81,10 @@ class Posterior:
 
     def given_scales(self, log_scales: Floats) -> tuple[Floats, Floats, Floats]:
         """σ̂, the trend, and its covariance's root for σ = 1, for each row of scales."""
-        rows = (
-            np.tile(self._table, (len(log_scales), 1))
-            if self._given_scales is None
-            else self._given_scales(log_scales)
-        )
+        if self._given_scales is None:
+            rows = np.tile(self._table, (len(log_scales), 1))
+        else:
+            rows = self._given_scales(log_scales)
         p = self._terms
         return np.exp(rows[:, 0]), rows[:, 1 : 1 + p], rows[:, 1 + p :].reshape(-1, p, p)
 
@@ -96,11 +94,8 @@ class Posterior:
         std, trend, roots = self.given_scales(log_scales)
         squares = special.chdtri(self.freedom, special.ndtr(np.clip(xi[:, first], -8, 8)))
         std = std * np.sqrt(self.freedom / squares)
-        return (
-            log_scales,
-            std,
-            trend + std[:, None] * np.einsum("nij,nj->ni", roots, xi[:, first + 1 :]),
-        )
+        scatter = np.einsum("nij,nj->ni", roots, xi[:, first + 1 :])
+        return log_scales, std, trend + std[:, None] * scatter
 
     def spread_of_scales(self) -> Floats:
         """Normals that stand evenly for the scales' distribution, and are zero for the rest."""

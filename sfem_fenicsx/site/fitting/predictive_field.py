@@ -14,7 +14,7 @@ from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.conditioning import Conditioned
 from sfem_fenicsx.fields.generator import Recipe
-from sfem_fenicsx.probability.distributions.marginals import LogNormal, Transform
+from sfem_fenicsx.probability.distributions.marginals import Transform
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.parallel.mpi import summed
@@ -41,13 +41,10 @@ class Prediction(Recipe):
         candidate, posterior = self.candidate, self.posterior
         near = self._near(sites)
         x, X, y = candidate.readings.points[near], candidate.X[near], candidate.y[near]
-        noise = np.broadcast_to(np.square(candidate.readings.error), len(candidate.y))[near]
-        readings = {0: (x, np.zeros(len(x)), noise * math.exp(-2 * candidate.optimum[0]))}
-        recipe, lines = Recipe(self.options, None, readings), self._lines()
-        heights = (
-            candidate.held(sites.local_points[:, -1]) - candidate.readings.points[:, -1].mean()
-        )
-        basis = np.vander(heights, X.shape[1], increasing=True)
+        noise = candidate.noise[near] * math.exp(-2 * candidate.optimum[0])
+        recipe = Recipe(self.options, None, {0: (x, np.zeros(len(x)), noise)})
+        heights = candidate.trend_heights(sites.local_points[:, -1]) - candidate.height
+        basis, lines = np.vander(heights, X.shape[1], increasing=True), self._lines()
         nodes, means, described = [], [], None
         for log_scales in itertools.product(*lines):
             correlation = candidate.correlation(posterior.values(np.array(log_scales)))
@@ -84,10 +81,7 @@ class Prediction(Recipe):
         """For each uncertain scale, the values of its logarithm at which a field is made."""
         posterior = self.posterior
         corners = np.array(list(itertools.product((-3.0, 0.0, 3.0), repeat=2)))
-        corners = np.pad(
-            corners / np.maximum(np.hypot(*corners.T) / 3, 1)[:, None],
-            ((0, 0), (0, posterior.dimension)),
-        )
+        corners /= np.maximum(np.hypot(*corners.T) / 3, 1)[:, None]
         lines = []
         for logs in posterior.log_scales(corners).T:
             if (span := np.ptp(logs)) < _NARROWEST:
@@ -128,9 +122,8 @@ class Predictive(Expansion):
         sizes = np.zeros(kinds.max() + 1, dtype=int)
         np.maximum.at(sizes, kinds, [node.dimension for node in self.nodes])
         starts = self._leading + np.append(0, np.cumsum(sizes))[kinds]
-        return [
-            slice(int(at), int(at) + x.dimension) for at, x in zip(starts, self.nodes, strict=True)
-        ]
+        pairs = zip(starts.tolist(), self.nodes, strict=True)
+        return [slice(start, start + node.dimension) for start, node in pairs]
 
     @property
     def _leading(self) -> int:
@@ -145,14 +138,13 @@ class Predictive(Expansion):
         log_scales, std, trend = self.recipe.posterior(xi[:, : self._leading - 1])
         roots = np.ones((len(xi), 1))
         for line, logs in zip(self.lines, log_scales.T, strict=True):
-            away = np.abs(
-                np.interp(logs, line, np.arange(len(line)))[:, None] - np.arange(len(line))
-            )
+            places = np.arange(len(line))
+            away = np.abs(np.interp(logs, line, places)[:, None] - places)
             own = np.where(away < 1, np.cos(np.pi / 2 * away), 0.0)
             roots = (roots[:, :, None] * own[:, None]).reshape(len(xi), -1)
         of_means = roots[:, :, None] ** 2 * np.insert(trend, 0, 1.0, axis=1)[:, None]
         error = self.recipe.transformation_error * xi[:, self._leading - 1, None]
-        if self.recipe.candidate.specification.family is LogNormal:
+        if self.recipe.candidate.logarithmic:
             return of_means, roots * std[:, None], error
         return of_means * np.exp(error)[..., None], roots * std[:, None] * np.exp(error), 0 * error
 

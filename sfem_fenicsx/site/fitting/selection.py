@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from sfem_fenicsx.fields.measurements import Measurements
 from sfem_fenicsx.probability.distributions.correlations import (
+    Correlation,
     Exponential,
     Matern,
     SquaredExponential,
@@ -49,7 +51,7 @@ class Choice:
 class Request:
     """The arguments of `fit_field`, in which None leaves the choice open."""
 
-    correlation: Any
+    correlation: Callable[..., Correlation] | None
     marginal: type | None
     trend: bool
     nugget: bool | None
@@ -99,20 +101,19 @@ def _choose(readings: Measurements, request: Request) -> Choice:
     if exact and len(readings) > _QUICKLY_EXACT:  # A cheap fit shows where a dear one is hopeless.
         exact = not Candidate(ordered, request.plain(families[-1])).residual_test() < 1e-7
     if exact:
-        first = _likeliest([Candidate(readings, request.plain(f), False) for f in families])
+        first = _likeliest(
+            [Candidate(readings, request.plain(f), in_batches=False) for f in families]
+        )
         plain = Choice(first, chance=first.residual_test())
         families.sort(key=lambda family: family is first.specification.family)
     chosen = _richer(ordered, request, families, plain)
     chosen.notes = notes
     if chosen.chance < LEVEL:
+        is_held = (request.correlation, request.nugget, request.smoothing) != (None, None, None)
+        advice = ", and leave correlation=, nugget= and smoothing= out" if is_held else ""
         chosen.notes.append(
             f"The model does not fit: its residuals are correlated (p = {chosen.chance:.1g}), so "
-            "its scales and their intervals may be far off. Fit each layer by itself"
-            + (
-                ", and leave correlation=, nugget= and smoothing= out."
-                if _is_held(request)
-                else "."
-            )
+            f"its scales and their intervals may be far off. Fit each layer by itself{advice}."
         )
     return chosen
 
@@ -127,10 +128,6 @@ def without_entries(readings: Measurements) -> tuple[Measurements, list[str]]:
         f"sounding, as a cone's do when it enters. One is at "
         f"{ordered.points[entering][-1].tolist()}."
     ]
-
-
-def _is_held(request: Request) -> bool:
-    return any(x is not None for x in (request.correlation, request.nugget, request.smoothing))
 
 
 def _likeliest(candidates: list[Candidate]) -> Candidate:
@@ -171,8 +168,9 @@ def _richer(
     run = 1 if plain is not None or not spacing else math.ceil(crowding)
     while True:
         step = run * spacing
+        averaging = step if run > 1 else 0.0
         means = readings if run == 1 else traces.averaged(readings, step, family is LogNormal)
-        tried = _tried(means, request, family, (step * (run > 1), step, reach), start)
+        tried = _tried(means, request, family, (averaging, step, reach), start)
         best = min(tried, key=lambda x: x.best.deviance + 2 * len(x.names))  # Akaike's criterion
         chance, start = best.residual_test(), best.values()
         if run == 1 and plain is not None:
@@ -197,11 +195,10 @@ def _richer(
     if len(families) > 1:
         other = Candidate(means, replace(best.specification, family=families[0]), start=start)
         if other.log_likelihood > best.log_likelihood:
-            means = (
-                readings if run == 1 else traces.averaged(readings, step, families[0] is LogNormal)
-            )
+            if run > 1:
+                means = traces.averaged(readings, step, families[0] is LogNormal)
             best = Candidate(means, other.specification, start=start)
-    return Choice(best, step * (run > 1), best.residual_test(), compared)
+    return Choice(best, averaging, best.residual_test(), compared)
 
 
 def _tried(

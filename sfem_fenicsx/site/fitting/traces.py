@@ -1,7 +1,5 @@
 """Readings as vertical traces: which sounding each is of, their means over steps, and batches."""
 
-from typing import Any
-
 import numpy as np
 
 from sfem_fenicsx.fields.measurements import Measurements
@@ -61,11 +59,10 @@ def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurem
     _, first, which, counts = np.unique(
         keys, return_index=True, return_inverse=True, return_counts=True
     )
-    values = (
-        np.bincount(which, np.log(readings.values) if logarithmic else readings.values) / counts
-    )
+    y = np.log(readings.values) if logarithmic else readings.values
+    values = np.bincount(which, y) / counts
     errors = np.sqrt(np.bincount(which, np.broadcast_to(readings.error, len(x)) ** 2)) / counts
-    points, holes = x[first].copy(), soundings_of(x)[first]
+    points, holes = x[first], soundings_of(x)[first]
     points[:, -1] = x[:, -1].min() - spacing / 2 + (place[first] + 0.5) * step
     usual = np.bincount(holes, counts) / np.bincount(holes)
     means = readings[first]  # It keeps whatever else is known of the readings.
@@ -99,7 +96,7 @@ def batches(points: Floats, reach: float) -> list[Ints]:
     return done
 
 
-def _before_a_gap(places: Floats, width: float) -> Any:
+def _before_a_gap(places: Floats, width: float) -> Bools:
     for along in places.T:
         distinct = np.unique(along)
         if len(gaps := np.flatnonzero(np.diff(distinct) > width)):

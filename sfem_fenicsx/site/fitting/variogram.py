@@ -1,21 +1,20 @@
 """The experimental variogram of a fit's residuals, and the variogram of its model."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from sfem_fenicsx.probability.distributions.marginals import LogNormal
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.site.fitting.candidates import smoothed
+from sfem_fenicsx.site.fitting.parameters import FitParameters
 
 
-def variogram_of(fit: Any, horizontal: bool) -> list[Floats]:
+def variogram_of(fit: FitParameters, horizontal: bool) -> list[Floats]:
     """Rows of a lag and a semivariance: those of the readings, and of the model if it has any."""
-    x, y = fit.measurements.points, fit.measurements.values
-    residuals = (np.log(y) if fit.family is LogNormal else y) - fit.trend(x[:, -1])
+    x, candidate = fit.measurements.points, fit._choice.candidate
+    residuals = candidate.y - fit.trend(x[:, -1])
     vertical = pdist(x[:, -1:])
     across = pdist(x[:, :-1]) if x.shape[1] > 1 else np.zeros_like(vertical)
     lags, other = (across, vertical) if horizontal else (vertical, across)
@@ -33,7 +32,7 @@ def variogram_of(fit: Any, horizontal: bool) -> list[Floats]:
     lines = [np.column_stack([centres, sums])[used] / counts[used, None]]
     scale, d = fit.horizontal_scale if horizontal else fit.vertical_scale, np.linspace(0, end, 200)
     if not math.isnan(scale):
-        candidate, along = fit._choice.candidate, np.eye(x.shape[1])[0 if horizontal else -1]
+        along = np.eye(x.shape[1])[0 if horizontal else -1]
         rho = smoothed(candidate.correlation(candidate.values()), np.outer(d, along), fit.smoothing)
         noise = np.mean(np.square(fit.measurements.error)) + fit.std**2 * fit.nugget
         model = fit.std**2 * (1 - fit.nugget) * (rho[0] - rho) + noise

@@ -15,6 +15,7 @@ from sfem_fenicsx.site.readers.cone_test import (
     METRES,
     Request,
     Sounding,
+    epsg_code,
     position_in,
 )
 
@@ -59,15 +60,14 @@ def _groups(text: str, request: Request) -> dict[str, _Group]:
     group = _Group(request)
     for number, line in enumerate(text.split("\n"), start=1):
         kind, *cells = [x.strip() for x in next(csv.reader([line.strip()[:100_000]]))] or [""]
-        while (
-            len(cells) > len(group.headings) * (kind not in ("GROUP", "HEADING")) and not cells[-1]
-        ):
+        width = 0 if kind in ("GROUP", "HEADING") else len(group.headings)
+        while len(cells) > width and not cells[-1]:
             cells.pop()  # A spreadsheet pads every row to the longest.
         if kind == "GROUP" and cells:
             group = groups.setdefault(cells[0], _Group(request))
         elif kind == "HEADING":
             group.headings = cells
-        elif kind in ("UNIT", "DATA") and len(cells) != len(group.headings):
+        elif kind in ("UNIT", "DATA") and len(cells) != width:
             group.rows[-number] = {}  # It is an error only in a group that is read.
         elif kind == "UNIT":
             units = dict(zip(group.headings, cells, strict=True))
@@ -142,11 +142,8 @@ def _soundings(
         own, hole = depths[rows], predrilled.get((location, test), 0.0)
         if below == f"{name}_PLEN" and not np.isnan(own).all():
             columns = {"penetrationLength": depths, **tilts}
-            own = request.depths_of(
-                {key: functools.partial(np.take, x, rows) for key, x in columns.items()},
-                np.nan,
-                hole,
-            )
+            readers = {key: functools.partial(np.take, x, rows) for key, x in columns.items()}
+            own = request.depths_of(readers, np.nan, hole)
         own = own if (own > 0).any() else -own
         is_cone, unit = name in ("SCPT", "CPTT"), request.unit_of(group.units.get(heading, ""))
         soundings.append(
@@ -166,7 +163,7 @@ def _place(soundings: list[Sounding], places: _Group) -> None:
     grids, codes = places.texts("LOCA_GREF"), places.texts("LOCA_NSRI")
     for sounding in (x for x in soundings if x.location in rows):
         k = rows[sounding.location]
-        code = int((re.findall(r"\d+", codes[k]) or [0])[-1]) if is_national else 0
+        code = epsg_code(codes[k]) if is_national else 0
         sounding.position = position_in(code, x[k], y[k]) if is_national else (x[k], y[k])
         sounding.grid = str(code or grids[k]) if is_national else LOCAL
         sounding.surface, sounding.datum = z[k], "" if has_levels else LOCAL

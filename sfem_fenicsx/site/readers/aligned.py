@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.site.readers.cells import count_numbers, has_all, is_number, plain
+from sfem_fenicsx.runtime.arrays import Bools
+from sfem_fenicsx.site.readers.cells import count_numbers, has_all, is_number, matches, plain
 from sfem_fenicsx.site.readers.delimited import Row, is_comment
 
 _WORD = re.compile(r'"(?:[^\s"][^"]{0,200})?"(?![^ \t])|[^ \t]+')
@@ -40,20 +41,39 @@ def _uncommented(line: str) -> str:
 def spaced_headers(line: str, names: Sequence[str]) -> list[list[str]]:
     """The ways of parting a line that give all of the names."""
     cells: list[str] = []
-    for word in words(_uncommented(line)):
+    text = _uncommented(line)
+    for word in words(text):
         if cells and (word.startswith(("[", "(")) or re.search(r"[\[(][^\])]{0,20}$", cells[-1])):
             cells[-1] += " " + word
         else:
             cells.append(word)
     for name in names:
-        size = len(name.split())
-        for k in range(len(cells) * (size > 1)):
-            if has_all([joined := " ".join(cells[k : k + size])], [name]):
-                cells[k : k + size] = [joined]
-    ways = [cells, phrases(_uncommented(line)), words(_uncommented(line))]
+        if (size := len(name.split())) > 1:
+            for k in range(len(cells)):
+                if matches([joined := " ".join(cells[k : k + size])], name):
+                    cells[k : k + size] = [joined]
+    ways = [cells, phrases(text), words(text)]
     if line.split()[:1] == ["#"]:  # It may head the rows' numbers.
         ways.append(["#", *cells])
     return [way for way in ways if has_all(way, names)]
+
+
+def _data_lines(lines: Sequence[str], split: dict[int, list[str]], wanted: int) -> list[int]:
+    """The lines with at least `wanted` numbers, except for comments and sentences."""
+    full = [k for k, cells in split.items() if count_numbers(cells) >= wanted]
+    # A borehole may be called #2, which then starts a row and not a comment.
+    others = [split[k] for k in full if not is_comment(lines[k])]
+    name = re.compile(r"#\d\w*" if others else r"#\w+")
+    has_names = not others or any(count_numbers(cells) < len(cells) for cells in others)
+    full = [
+        k for k in full if not is_comment(lines[k]) or (has_names and name.fullmatch(split[k][0]))
+    ]
+    if 2 * sum(is_number(split[k][0]) for k in full) <= len(full):
+        return full
+    # Most rows start with a number, so a line that starts with a word may be a sentence.
+    worded = (k for k in full if lines[k][0].isalpha() and not is_number(split[k][0]))
+    sentences = {k for k in worded if 2 * count_numbers(split[k]) < len(split[k])}
+    return [k for k in full if k not in sentences]
 
 
 def spaced_rows(
@@ -61,22 +81,7 @@ def spaced_rows(
 ) -> tuple[list[str], list[Row]]:
     """The header on line `head`, and the rows of the lines below it."""
     split = {k: words(lines[k]) for k in span}
-    full = [k for k in span if count_numbers(split[k]) >= len(names)]
-    # A borehole may be called #2, which then starts a row and no comment.
-    others = [split[k] for k in full if not is_comment(lines[k])]
-    name = re.compile(r"#\d\w*" if others else r"#\w+")
-    has_names = not others or any(count_numbers(cells) < len(cells) for cells in others)
-    full = [
-        k for k in full if not is_comment(lines[k]) or (has_names and name.fullmatch(split[k][0]))
-    ]
-    if 2 * sum(is_number(split[k][0]) for k in full) > len(full):  # Leave out sentences.
-        full = [
-            k
-            for k in full
-            if is_number(split[k][0])
-            or 2 * count_numbers(split[k]) >= len(split[k])
-            or not lines[k][0].isalpha()
-        ]
+    full = _data_lines(lines, split, len(names))
     headers = spaced_headers(lines[head], names)
     cutters: list[Callable[[int], list[str]]] = [split.__getitem__, lambda k: phrases(lines[k])]
     counted = next(
@@ -124,17 +129,15 @@ def _fields(texts: Sequence[str], names: Sequence[str], strict: bool) -> list[sl
         (filled if k else named)[1 : len(codes) + 1] |= codes != ord(" ")
     runs = np.flatnonzero(np.diff(named | filled)).reshape(-1, 2).tolist()
 
-    def has(marks: np.ndarray, run: Sequence[int]) -> bool:
+    def has(marks: Bools, run: Sequence[int]) -> bool:
         return bool(marks[run[0] + 1 : run[1] + 1].any())
 
     for join_names in (True, False):
         joined = [list(runs[0])]
         for run in runs[1:]:
             last = joined[-1]
-            one_name = (
-                join_names and has(named, last) and " " not in head[last[1] - 1 : run[0] + 1 : 2]
-            )
-            one_name &= not (has(filled, last) and has(filled, run))
+            one_name = has(named, last) and " " not in head[last[1] - 1 : run[0] + 1 : 2]
+            one_name &= join_names and not (has(filled, last) and has(filled, run))
             if run[0] == last[1] + 1 and (one_name or not has(named, run)):
                 last[1] = run[1]
             else:
@@ -146,10 +149,9 @@ def _fields(texts: Sequence[str], names: Sequence[str], strict: bool) -> list[sl
             continue
         empty = any(not has(filled, run) for run in joined)
         for cell, field in zip(header, fields, strict=True):
-            for row in rows:
-                found = words(row[field])
-                unnamed = not cell and (strict or empty)
-                if len(found) > (not unnamed) and all(map(is_number, found)):
+            allowed = 0 if not cell and (strict or empty) else 1  # numbers in one cell
+            for found in (words(row[field]) for row in rows):
+                if len(found) > allowed and all(map(is_number, found)):
                     return None
         return fields
     return None

@@ -22,7 +22,7 @@ _BRACKETS = re.compile(r"[\[(][^\[\]()]*[\])]$")
 _ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans("−–'’", "--  ")
 _NUMBERS = {
     (mark, grouped): re.compile(
-        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[ {other * grouped}]\d{{3}})+|\d+)(?:[{mark}]\d*)?"
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[ {other if grouped else ''}]\d{{3}})+|\d+)(?:[{mark}]\d*)?"
         rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?",
         re.ASCII,
     )

@@ -70,7 +70,12 @@ class Request:
 
     path: str
     value: str
-    voids: Sequence[float] = ()
+    voids: Sequence[float]
+
+    @property
+    def quantity(self) -> str:
+        """The name of the wanted quantity in the Dutch register."""
+        return STRESSES.get(self.value, self.value)
 
     def numbers(
         self, cells: Iterable[tuple[int, str]], column: str, marks: str = ".", row: str = "line"
@@ -112,12 +117,11 @@ class Request:
     def wanted_of(self, columns: Columns) -> Floats:
         """The wanted column of a GEF or an XML file."""
         names = list(columns)
-        if self.value == "frictionRatioComputed" and {"localFriction", "coneResistance"} <= {
-            *names
-        }:
+        has_parts = "localFriction" in columns and "coneResistance" in columns
+        if self.value == "frictionRatioComputed" and has_parts:
             qc = columns["coneResistance"]()
             return 100 * columns["localFriction"]() / np.where(qc == 0, np.nan, qc)
-        if not (found := matches(names, STRESSES.get(self.value, self.value))):
+        if not (found := matches(names, self.quantity)):
             raise errors.ValueError(
                 f"{self.path} has no {self.value!r}. Give value= one of {names}."
             )
@@ -179,6 +183,11 @@ def _corrected(length: Floats, columns: Columns) -> Floats:
             depths[known] = along[0] + np.cumsum(np.diff(along, prepend=along[0]) * cosines)
             break
     return depths
+
+
+def epsg_code(text: str) -> int:
+    """The last number in the name of a coordinate system, or zero if there is none."""
+    return int((re.findall(r"\d+", text) or [0])[-1])
 
 
 def position_in(code: int, x: float, y: float) -> tuple[float, float]:

@@ -45,13 +45,12 @@ def delimited_rows(
             continue
         cells = [cell.strip() for cell in lines[k].split(delimiter)]
         quoted = {cell for cell in cells if '"' in cell}
-        is_whole = len(cells) == width or wanted <= count_numbers(cells) <= len(cells) < width
+        is_whole = len(cells) == width or (len(cells) < width and count_numbers(cells) >= wanted)
         is_ditto = quoted == {'"'} and is_whole
         if quoted and not is_ditto:
             cells, after = record(lines, k, k + 1 if is_comment(lines[k]) else span.stop, delimiter)
             # A cell's last line may be followed by the rest of its row.
-            inside = lines[k + 1 : after]
-            if inside:
+            if inside := lines[k + 1 : after]:
                 inside = [*inside[:-1], inside[-1].split('"')[0]]
             taken = (count_numbers(map(str.strip, line.split(delimiter))) for line in inside)
             if any(count >= min(wanted, 2) for count in taken):

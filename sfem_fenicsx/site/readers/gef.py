@@ -76,13 +76,12 @@ def read_gef(text: str, request: Request) -> Sounding:
         )
     described, voids = header.numbered("COLUMNINFO"), header.numbered("COLUMNVOID")
     rows = _rows(body, header, int(max(described, default=0)))
-    wanted = STRESSES.get(request.value, request.value)
 
     def column(place: float, name: str, unit: str) -> Floats:
         cells = ((k, row[int(place) - 1]) for k, row in enumerate(rows, start=1))
         found = request.numbers(cells, name, ".,", "record")
         found[found == _number(voids.get(place, [""])[0])] = np.nan
-        found = request.without_voids(found, name == wanted)
+        found = request.without_voids(found, name == request.quantity)
         if name in ("penetrationLength", "depth"):
             return found * request.factor("its depths", unit, METRES)
         is_converted = name in STRESSES.values() and request.value != name
@@ -98,11 +97,11 @@ def read_gef(text: str, request: Request) -> Sounding:
     if "." not in placed and re.search(r"\d,\d", placed) and any("," in x for x in rows[0]):
         x = y = surface = np.nan  # A header's decimal commas cannot be told from its separators.
     depth, unit, *_ = header.numbered("MEASUREMENTVAR").get(_PREDRILLED, ["", ""])
-    if predrilled := float(
-        np.nan_to_num(request.without_voids(np.array([_number(depth)]), False)[0])
-    ):
-        predrilled = abs(predrilled) * request.factor("its predrilled depth", unit, METRES)
-    x, y, surface = (request.without_voids(np.array([k]), False).item() for k in (x, y, surface))
+    x, y, surface, hole = (
+        request.without_voids(np.array([k]), False).item() for k in (x, y, surface, _number(depth))
+    )
+    if predrilled := abs(float(np.nan_to_num(hole))):
+        predrilled *= request.factor("its predrilled depth", unit, METRES)
     code = 0 if np.isnan(grid) else _GRIDS.get(int(grid), int(grid))
     return Sounding(
         location=header.text("TESTID") or request.path,
@@ -113,7 +112,7 @@ def read_gef(text: str, request: Request) -> Sounding:
         surface=surface,
         datum="" if np.isnan(datum) else _DATUMS.get(int(datum), f"{datum:.0f}"),
         predrilled=predrilled,
-        unit=request.unit_of(units.get(wanted, "")),
+        unit=request.unit_of(units.get(request.quantity, "")),
     )
 
 

@@ -59,11 +59,9 @@ def find_headers(
     for k, line in enumerate(lines):
         text = squashed(" ".join(lines[k : k + 10]) if line.count('"') % 2 else line)
         text = text.replace('"', "")
-        if len(text) > _LONGEST or not all(key in text for key in keys):
+        if len(text) > _LONGEST or (found and k < found[-1].after):
             continue
-        if found and k < found[-1].after:
-            continue
-        if header := _header(lines, k, names, delimiters):
+        if all(key in text for key in keys) and (header := _header(lines, k, names, delimiters)):
             found.append(header)
     kept: list[Header] = []
     for header, stop in zip(found, [*(h.first for h in found[1:]), len(lines)], strict=False):
@@ -105,13 +103,9 @@ def _is_remark(path: str, lines: Sequence[str], new: Header, old: Header, stop: 
         return False
     if not is_comment(lines[new.first]):
         return not new.carries(line) or (has_data and old.fits(line) and not new.fits(line))
-    if not new.fits(line):
+    if not new.fits(line) or (has_data and old.fits(line)):
         return True
-    if not old.fits(line):
-        return False
-    if has_data:
-        return True
-    if not is_comment(lines[old.first]) and new.columns != old.columns:
+    if old.fits(line) and not is_comment(lines[old.first]) and new.columns != old.columns:
         raise errors.ValueError(
             f"{path}: line {old.first + 1} or line {new.first + 1} may be the header, and their "
             "columns differ. Delete the other."

@@ -78,17 +78,17 @@ def read_measurements(
     complete, lines = ~np.isnan(found).any(axis=1), np.array(table.lines, dtype=int)
     skipped = dict(sorted((table.skipped | dict.fromkeys(lines[~complete], MISSING_VALUE)).items()))
     if not complete.any():
+        report = _report(table.path, skipped, len(skipped)) + " " if skipped else ""
         raise errors.ValueError(
-            f"{table.path} has no row with a number in each of the columns {names}. "
-            + (_report(table.path, skipped, len(skipped)) + " ") * bool(skipped)
-            + "If they hold formulas, save the file from a spreadsheet, which stores their results."
+            f"{table.path} has no row with a number in each of the columns {names}. {report}"
+            "If they hold formulas, save the file from a spreadsheet, which stores their results."
         )
     found, lines, notes = found[complete], lines[complete], table.notes
     columns = dict(zip(names, found.T, strict=True))
     if skipped:
         notes.append(_report(table.path, skipped, len(skipped) + len(lines)))
 
-    def resolved(item: Any) -> Floats:
+    def resolved(item: str | float) -> Floats:
         return columns[item] if isinstance(item, str) else np.full(len(lines), float(item))
 
     points = [resolved(axis) for axis in axes]
@@ -189,7 +189,6 @@ def _report(path: str, skipped: dict[int, str], total: int) -> str:
     parts = []
     for reason in dict.fromkeys(skipped.values()):
         lines = [line for line, why in skipped.items() if why == reason]
-        parts.append(
-            f"{reason} (line {', '.join(map(str, lines[:8]))}{', …' if len(lines) > 8 else ''})"
-        )
+        more = ", …" if len(lines) > 8 else ""
+        parts.append(f"{reason} (line {', '.join(map(str, lines[:8]))}{more})")
     return f"Skipped {len(skipped):,} of {total:,} rows of {path} {', and '.join(parts)}."

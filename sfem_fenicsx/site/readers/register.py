@@ -8,7 +8,7 @@ import numpy as np
 
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
-from sfem_fenicsx.site.readers.cone_test import METRES, STRESSES, Request, Sounding, position_in
+from sfem_fenicsx.site.readers.cone_test import METRES, Request, Sounding, epsg_code, position_in
 
 
 def read_xml(text: str, request: Request) -> list[Sounding]:
@@ -19,9 +19,7 @@ def read_xml(text: str, request: Request) -> list[Sounding]:
         raise errors.ValueError(
             f"{request.path} cannot be read as XML ({error}). Download it again."
         ) from None
-    tests = [
-        x for x in root.iter() if x.find("{*}conePenetrometerSurvey//{*}cptResult") is not None
-    ]
+    tests = [x for x in root.iter() if x.findall("{*}conePenetrometerSurvey//{*}cptResult")]
     if not tests:
         raise errors.ValueError(
             f"{request.path} holds no cone test of the Dutch register. Download the test's XML."
@@ -51,7 +49,7 @@ def _sounding(test: ElementTree.Element, request: Request) -> Sounding:
         cells = ((k, row[place].strip()) for k, row in enumerate(rows, start=1))
         found = request.numbers(cells, name, attribute(marks, "decimalSeparator", "."), "record")
         found[found == -999999] = np.nan
-        return request.without_voids(found, name == STRESSES.get(request.value, request.value))
+        return request.without_voids(found, name == request.quantity)
 
     columns = {
         (name := x.tag.split("}")[-1]): functools.partial(column, place, name)
@@ -59,11 +57,9 @@ def _sounding(test: ElementTree.Element, request: Request) -> Sounding:
         if (x.text or "").strip() != "nee"
     }
     place = "{*}deliveredLocation/{*}location"
-    system = attribute(place, "srsName", "") or attribute(place + "/*", "srsName", "")
-    code = int((re.findall(r"\d+", system) or [0])[-1])
-    x, y = [*request.numbers(enumerate(text(place + "//{*}pos").split()), "pos"), np.nan, np.nan][
-        :2
-    ]
+    code = epsg_code(attribute(place, "srsName", "") or attribute(place + "/*", "srsName", ""))
+    position = request.numbers(enumerate(text(place + "//{*}pos").split()), "pos")
+    x, y, *_ = *position, np.nan, np.nan
     surface = length("{*}deliveredVerticalPosition/{*}offset")
     predrilled = float(np.nan_to_num(length(".//{*}trajectory/{*}predrilledDepth")))
     return Sounding(

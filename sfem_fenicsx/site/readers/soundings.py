@@ -66,10 +66,9 @@ def read_soundings(
     if not isinstance(files, Iterable):
         raise errors.TypeError("paths must be a file or several.")
     soundings = soundings_in(files, value, locations, entry, void, encoding)
-    names = [s.location for s in soundings]
     for label, given in ("position", position), ("surface", surface):
         if isinstance(given, Mapping) and locations is None:
-            _check_names(label, given, list(dict.fromkeys(names)))
+            _check_names(label, given, [s.location for s in soundings])
     soundings = [s for s in soundings if len(s.depths)]
     places, levels = _positions(soundings, position), _levels(soundings, surface)
     points = [
@@ -81,14 +80,18 @@ def read_soundings(
 
 
 def soundings_in(
-    files: Iterable[FilePath], value: str, locations: str | Sequence[str] | None, entry: float,
-    void: Any, encoding: str | None,
-) -> list[Sounding]:  # fmt: skip
+    files: Iterable[FilePath],
+    value: str,
+    locations: str | Sequence[str] | None,
+    entry: float,
+    void: float | Sequence[float],
+    encoding: str | None,
+) -> list[Sounding]:
     """The chosen soundings, with only their rows that measure the soil. Some may have none."""
     if not isinstance(value, str):
         raise errors.TypeError(f"value must be a name such as 'qc', but got {value!r}.")
     value = value.casefold() if value.casefold() in STRESSES else value
-    voids = [finite("void", x) for x in (void if np.iterable(void) else [void])]
+    voids = _finite_numbers("void", void)
     entry = positive("entry", entry, or_zero=True)
     soundings = [s for path in files for s in _read(Request(str(path), value, voids), encoding)]
     if not soundings:
@@ -96,16 +99,13 @@ def soundings_in(
     names = list(dict.fromkeys(s.location for s in soundings))
     if locations is not None:
         chosen = [locations] if isinstance(locations, str) else list(locations)
-        _check_names(
-            "locations", chosen or [""], [*dict.fromkeys([*names, *map(_name, soundings)])]
-        )
+        _check_names("locations", chosen or [""], [*names, *map(_name, soundings)])
         soundings = [s for s in soundings if {s.location, _name(s)} & {*chosen}]
     require_one_system("units", (s.unit for s in soundings), "Read each by itself, and convert it.")
     kept, skipped, locations_of = [], dict[str, int](), [s.location for s in soundings]
+    largest = _MOST_STRESS if value in STRESSES else np.inf
     for s in soundings:
-        is_sound = np.isfinite(s.depths) & (
-            np.abs(s.values) < (_MOST_STRESS if value in STRESSES else np.inf)
-        )
+        is_sound = np.isfinite(s.depths) & (np.abs(s.values) < largest)
         in_soil = ~(s.depths < (s.predrilled or -np.inf))
         enters = _entering(s, is_sound & in_soil, entry)
         if enters.any() and locations_of.count(s.location) == 1:  # A short test keeps its end.
@@ -146,6 +146,10 @@ def _read(request: Request, encoding: str | None) -> list[Sounding]:
     )
 
 
+def _finite_numbers(name: str, given: Any) -> list[float]:
+    return [finite(name, x) for x in (given if np.iterable(given) else [given])]
+
+
 def _name(sounding: Sounding) -> str:
     return f"{sounding.location}/{sounding.test}" if sounding.test else sounding.location
 
@@ -163,6 +167,7 @@ def _entering(sounding: Sounding, is_read: Bools, entry: float) -> Bools:
 
 
 def _check_names(label: str, given: Iterable[str], known: list[str]) -> None:
+    known = list(dict.fromkeys(known))
     if unknown := [name for name in given if name not in known]:
         raise errors.ValueError(f"{label} names {unknown}, but the soundings are {known[:60]}.")
 
@@ -188,10 +193,7 @@ def _positions(soundings: list[Sounding], given: Any) -> list[list[float]]:
     given, places = given or {}, []
     for s in soundings:
         if s.location in given:
-            place = given[s.location]
-            places.append(
-                [finite("position", x) for x in (place if np.iterable(place) else [place])]
-            )
+            places.append(_finite_numbers("position", given[s.location]))
         elif np.isfinite(s.position).all():
             places.append(list(s.position))
         elif several:
@@ -204,10 +206,8 @@ def _positions(soundings: list[Sounding], given: Any) -> list[list[float]]:
             notices.warn(
                 f"{s.location} has no position in metres, so it is at (0, 0). Give position=."
             )
-    own, remedy = (
-        [s for s in soundings if s.location not in given],
-        "Give position= a dictionary by their names.",
-    )
+    own = [s for s in soundings if s.location not in given]
+    remedy = "Give position= a dictionary by their names."
     require_one_system("coordinate systems", (s.grid for s in own), remedy)
     plan = np.reshape([s.position for s in own], (-1, 2))
     if len(own) > 1 and np.abs(plan).max() <= 180 and 0 < np.ptp(plan, axis=0).max() < 0.1:
@@ -219,13 +219,11 @@ def _positions(soundings: list[Sounding], given: Any) -> list[list[float]]:
     return places
 
 
-def _levels(soundings: list[Sounding], given: Any) -> list[float]:
+def _levels(soundings: list[Sounding], given: float | Mapping[str, float] | None) -> list[float]:
     stated = [given.get(s.location) if isinstance(given, Mapping) else given for s in soundings]
     own = [s for s, level in zip(soundings, stated, strict=True) if level is None]
     blank = list(dict.fromkeys(s.location for s in own if np.isnan(s.surface)))
-    if all(
-        level is None and np.isnan(s.surface) for s, level in zip(soundings, stated, strict=True)
-    ):
+    if len(own) == len(soundings) and all(np.isnan(s.surface) for s in own):
         notices.warn(
             f"The ground level of {blank[:20]} is blank, and was taken as 0. Give surface=."
         )
@@ -235,8 +233,7 @@ def _levels(soundings: list[Sounding], given: Any) -> list[float]:
             f"The ground level of {blank[:20]} is blank, and that of the others is not. Give "
             f"surface={{{blank[0]!r}: level}}, or surface=0.0 to count all from the ground."
         )
-    require_one_system(
-        "datums", (s.datum for s in own), "Give surface= a dictionary by their names."
-    )
+    remedy = "Give surface= a dictionary by their names."
+    require_one_system("datums", (s.datum for s in own), remedy)
     pairs = zip(soundings, stated, strict=True)
     return [s.surface if level is None else finite("surface", level) for s, level in pairs]

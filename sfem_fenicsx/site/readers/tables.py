@@ -26,9 +26,10 @@ _STATISTIC = re.compile(
     r"|std?\.? ?dev(?:\.?[ps])?|std|mittelwert|gemiddelde|moyenne"
 )
 _ONLY_A_LABEL = re.compile(r"s\.?d|cv|cov|var|range")
-_REMARKS = re.compile(r"remark|note|comment")
-_NAMES = re.compile(r"operator|crew|driller|engineer|\bby\b|soil|litho")
 _GRADES = re.compile(r"quality|rating|grade|class|condition|recovery")
+_FREE_TEXT = re.compile(  # the titles of columns that hold grades, remarks or names
+    rf"{_GRADES.pattern}|remark|note|comment|operator|crew|driller|engineer|\bby\b|soil|litho"
+)
 
 
 @dataclass
@@ -61,9 +62,8 @@ def read_table(
     table, first = Table(path, main.delimiter), None
     above = [k for k in range(headers[0].first) if main.fits(lines[k])]
     for header, span in blocks:
-        wider = header.labels <= main.labels or header.labels >= main.labels
-        alike = header.labels == main.labels or (wider and header.delimiter != " ")
-        if not alike:
+        nested = header.labels <= main.labels or header.labels >= main.labels
+        if header.labels != main.labels and (not nested or header.delimiter == " "):
             other = (k + 1 for k in span if header.carries(lines[k]) or main.carries(lines[k]))
             table.skipped |= dict.fromkeys(other, "under another header")
             continue
@@ -139,10 +139,10 @@ def _block(
         shifted = all(wanted) and len(row.cells) <= numeric < width
         if not row.loose and (any(row.cells[len(header) :]) or shifted):
             hint = " Decimal commas need semicolons or tabs between the cells."
-            hint *= head.delimiter == "," and not shifted
+            has_commas = head.delimiter == "," and not shifted
             raise errors.ValueError(
                 f"{path}, line {row.line} has {len(row.cells)} cells, and the header {width}. Give "
-                f"each row one cell for each column.{hint}"
+                f"each row one cell for each column.{hint if has_commas else ''}"
             )
         if all(wanted):
             table.lines.append(row.line)
@@ -213,11 +213,9 @@ def _is_summary(
         # To the right of a row's own position and depth, a label is a remark on that reading.
         if (label == "average" and is_grade) or (k > max(columns) and len(columns) > 1):
             found = is_mean
-        elif _SUM.fullmatch(label):
-            found = True
         else:
             is_name = k == 0 and sum(other.cells[0] == cell for other in near) > 1
-            found = not is_name and not any(p.search(title) for p in (_NAMES, _GRADES, _REMARKS))
+            found = bool(_SUM.fullmatch(label)) or not (is_name or _FREE_TEXT.search(title))
         if found:
             return True
     return False

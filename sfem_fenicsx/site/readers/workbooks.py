@@ -10,7 +10,6 @@ from typing import Any
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.site.readers.extras import library
 
 _REMEDY = "Save the sheet as CSV, or as .xlsx without a password."
 
@@ -24,7 +23,13 @@ def read_sheets(path: FilePath, data: bytes, name: str | None) -> dict[str, list
     """The lines of the named sheet, or of each that is not hidden. A line is a row."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
         raise errors.ValueError(f"{path} is an old, locked or damaged workbook. {_REMEDY}")
-    openpyxl = library("openpyxl", "a workbook")
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise errors.ImportError(
+            f"Reading a workbook needs openpyxl ({error}). Install the extra `site`: "
+            'pip install "sfem-fenicsx[site]".'
+        ) from None
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -57,7 +62,7 @@ def _lines(path: FilePath, sheet: Any) -> list[str]:
     return ["\t".join(row) for row in rows]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if type(value) is float and math.isfinite(value):
         # With no decimal mark, a stored number is the same beside typed ones of either kind.
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
