@@ -1,1 +1,1 @@
-"""Correlation models, marginals, random streams and statistics. Nothing here knows of meshes."""
+"""Correlation models, marginals, random streams and statistics, independent of any mesh."""

@@ -209,7 +209,10 @@ LOCAL = quoted(
         ((gef(), gef("B", "32000, 1000, 2100")), "different coordinate systems"),
         ((LOCAL.replace("LOCX", "NATE").replace("LOCY", "NATN"), LOCAL), "different coordinate"),
         ((gef(), gef("B", "31000, 1000, 2100", "32001, 2.3")), "different datums"),
-        ((gef().replace("#EOH", "#REPORTCODE= GEF-BORE-Report, 1, 0, 0\n#EOH"),), "no cone test"),
+        (
+            (gef().replace("#EOH", "#REPORTCODE= GEF-BORE-Report, 1, 0, 0\n#EOH"),),
+            "not a cone test",
+        ),
     ],
     ids=range(7),
 )

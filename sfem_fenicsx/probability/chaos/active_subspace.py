@@ -10,14 +10,17 @@ _NEGLIGIBLE = 1e-6  # of the largest singular value
 
 
 def active_directions(gradients: Mapping[str, Floats], most: int) -> dict[str, Floats]:
-    """The leading singular vectors of each stream's gradients, so that none mixes two inputs.
+    """The leading singular vectors of the gradients, found for each stream separately.
+
+    No direction therefore mixes two inputs.
 
     Args:
-        gradients: For each stream, the shape `(points, dimension)`.
-        most: How many to keep, beside the first of each stream that has an effect.
+        gradients: The gradients with respect to each stream's ξ, of shape `(points, dimension)`.
+        most: The number of directions to keep, in addition to the first direction of each stream
+            that affects the output.
 
     Returns:
-        Orthonormal columns for each stream, perhaps none.
+        For each stream, the directions as orthonormal columns. There may be no columns.
     """
     found = {name: np.linalg.svd(rows, full_matrices=False) for name, rows in gradients.items()}
     floor = _NEGLIGIBLE * max(svd.S[0] for svd in found.values())
@@ -30,10 +33,11 @@ def active_directions(gradients: Mapping[str, Floats], most: int) -> dict[str, F
 
 
 def deviations_outside(gradients: Mapping[str, Floats], most: int) -> dict[str, float]:
-    """The root mean square of each stream's gradient across the directions.
+    """The root mean square of the part of each stream's gradient outside the active subspace.
 
-    By Poincaré's inequality it bounds the deviation that they miss. They are found from one half
-    of the gradients, which come in mirrored pairs, and tried on the other.
+    By Poincaré's inequality, this bounds the standard deviation that the active directions miss.
+    The directions are found from one half of the gradients, which come in mirrored pairs, and are
+    tested on the other half.
     """
     half = len(next(iter(gradients.values()))) // 4 * 2
     found = active_directions({name: rows[:half] for name, rows in gradients.items()}, most)

@@ -16,28 +16,31 @@ Term = tuple[tuple[int, int], ...]
 """A product of polynomials, as sorted pairs (coordinate, degree). The constant is empty."""
 
 Series = Mapping[Term, float]
-"""Each term's coefficient."""
+"""The coefficient of each term."""
 
 
 class Hermite:
-    """Polynomials of ξ, from bₖ₊₁ pₖ₊₁ = (x − aₖ) pₖ − bₖ pₖ₋₁ with x = ξ."""
+    """Orthonormal Hermite polynomials of ξ.
+
+    They follow from the recurrence bₖ₊₁ pₖ₊₁ = (x − aₖ) pₖ − bₖ pₖ₋₁ with x = ξ.
+    """
 
     def __init__(self) -> None:
         self.a, self.b = np.zeros(MOST_DEGREE + 1), np.sqrt(np.arange(MOST_DEGREE + 1))
 
     def argument(self, xi: Floats) -> Floats:
-        """The x of the recurrence."""
+        """The variable x of the recurrence, as a function of ξ."""
         return xi
 
 
 class Bounded(Hermite):
-    """Polynomials of a bounded variable's own value: Legendre's, if it is uniform.
+    """Orthonormal polynomials of a bounded variable: Legendre polynomials if it is uniform.
 
     Args:
         values: The variable at `NODES`.
 
     Attributes:
-        values: As given.
+        values: The variable at `NODES`.
     """
 
     def __init__(self, values: Floats) -> None:
@@ -57,12 +60,12 @@ class Bounded(Hermite):
 
 
 class Basis:
-    """The terms at some points.
+    """Evaluates the terms of a series at fixed points.
 
     Args:
         families: The polynomials of each coordinate.
-        points: Shape `(n, coordinates)`.
-        factors: Multiplies every term at each point, for weighted least squares.
+        points: The values of ξ, of shape `(n, coordinates)`.
+        factors: A factor for each point that multiplies every term, for weighted least squares.
     """
 
     def __init__(
@@ -82,9 +85,9 @@ class Basis:
         return known[degree]
 
     def column(self, term: Term) -> Floats:
-        """One term at every point."""
+        """The value of one term at every point."""
         return math.prod((self._polynomial(*factor) for factor in term), start=self._factors)
 
     def sum(self, series: Series) -> Floats:
-        """A series at every point."""
+        """The value of a series at every point."""
         return sum((c * self.column(term) for term, c in series.items()), np.zeros(self.size))

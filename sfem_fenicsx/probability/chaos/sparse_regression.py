@@ -13,12 +13,15 @@ from sfem_fenicsx.runtime.arrays import Floats
 
 MOST_TERMS, MOST_CANDIDATES = 300, 3000
 _FIRST_CANDIDATES = 600
-_FEW = 12  # coordinates, with which each chosen term is multiplied
-_EXACT = 1e-27  # a mean square of the residuals that is rounding
+_FEW = 12  # the most coordinates by which a chosen term is multiplied to form new candidates
+_EXACT = 1e-27  # A mean square residual below this is rounding error.
 
 
 def _lowest_terms(dimension: int) -> Iterator[Term]:
-    """The terms of whole degrees, as far as they are few; and every coordinate's first two."""
+    """The first candidates: all terms of each total degree, while their number is small.
+
+    The linear and the quadratic term of each single coordinate are always included.
+    """
     for degree in range(1, 7):
         most = MOST_CANDIDATES / 2 if degree == 2 else _FIRST_CANDIDATES
         if math.comb(dimension + degree, degree) <= most:
@@ -29,37 +32,43 @@ def _lowest_terms(dimension: int) -> Iterator[Term]:
 
 
 def _neighbours(term: Term, coordinates: Iterable[int]) -> Iterator[Term]:
-    """One degree less, or up to two more, since symmetry may leave every other one out."""
+    """The terms with one degree less, or up to two more, in one coordinate.
+
+    Steps of two are needed because symmetry may remove every other degree.
+    """
     own = dict(term)
     for j, step in itertools.product(dict.fromkeys([*own, *coordinates]), (-1, 1, 2)):
         if 0 <= (degree := own.get(j, 0) + step) <= MOST_DEGREE:
             yield tuple(sorted(pair for pair in (own | {j: degree}).items() if pair[1]))
 
 
-def _price(term: Term, dimension: int) -> float:
-    """Twice the logarithm of about how many terms are as simple, of which one fits by chance."""
+def _penalty(term: Term, dimension: int) -> float:
+    """The complexity penalty: 2 ln(the approximate number of terms as simple as this one).
+
+    The more such terms there are, the likelier it is that one of them fits by chance.
+    """
     choices = math.comb(dimension, len(term)) * math.prod(degree for _, degree in term)
     return 2 * math.log(choices)
 
 
 class _Candidates:
-    """Terms on offer, with what is left of each one's square beside the terms that are chosen."""
+    """The candidate terms, with their squared norms orthogonal to the chosen terms."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis = basis
         self._seen: set[Term] = {()}
         self.terms: list[Term] = []
         self.columns = np.empty((MOST_CANDIDATES, basis.size))
-        self.left, self.whole, self.price, self.overlap = np.zeros((4, MOST_CANDIDATES))
+        self.left, self.whole, self.penalty, self.overlap = np.zeros((4, MOST_CANDIDATES))
 
-    def offer(self, terms: Iterable[Term], chosen: Floats, residual: Floats) -> None:
+    def add(self, terms: Iterable[Term], chosen: Floats, residual: Floats) -> None:
         start = len(self.terms)
         new = [t for t in dict.fromkeys(terms) if t not in self._seen][: MOST_CANDIDATES - start]
         self._seen.update(new)
         self.terms += new
         for k, term in enumerate(new, start):
             self.columns[k] = self._basis.column(term)
-            self.price[k] = _price(term, self._basis.dimension)
+            self.penalty[k] = _penalty(term, self._basis.dimension)
         part = slice(start, len(self.terms))
         columns = self.columns[part]
         self.whole[part] = np.einsum("ij,ij->i", columns, columns)
@@ -67,16 +76,16 @@ class _Candidates:
         self.overlap[part] = columns @ residual
 
     def best(self, squares: float, freedom: int) -> int | None:
-        """The term that lowers the residual most for its price, and is not a mix of the others."""
+        """The linearly independent term that lowers the residual most, net of its penalty."""
         part = slice(len(self.terms))
         usable = self.left[part] > 1e-9 * self.whole[part]
-        # A term that is small at the points and large elsewhere would fit them and run wild.
+        # A term that is small at the points and large elsewhere would fit them and diverge.
         gain = self.overlap[part] ** 2 / (np.abs(self.left[part]) + 1e-3 * self._basis.size)
-        score = -freedom * np.log1p(-np.minimum(gain / squares, 1 - 1e-12)) - self.price[part]
+        score = -freedom * np.log1p(-np.minimum(gain / squares, 1 - 1e-12)) - self.penalty[part]
         return int(np.argmax(np.where(usable, score, -np.inf))) if usable.any() else None
 
     def project(self, direction: Floats, weight: float) -> None:
-        """Take out a unit vector, along which the residual had this weight."""
+        """Project out a unit vector, along which the residual had the component `weight`."""
         along = self.columns[: len(self.terms)] @ direction
         self.left[: len(along)] -= along**2
         self.overlap[: len(along)] -= weight * along
@@ -85,13 +94,15 @@ class _Candidates:
 def sparse_fit(basis: Basis, y: Floats, repeats: int) -> Series:
     """The series with the least corrected leave-one-out error along a greedy path.
 
-    Each chosen term puts its neighbours on offer, so the degree rises only where it is needed. The
-    error is corrected for the series' scatter away from the points, and for each term's price.
+    Each chosen term makes its neighbours candidates, so the degree rises only where it is needed.
+    The error is corrected for the variance of the series away from the points, and for the penalty
+    of each term.
 
     Args:
         basis: The terms at the points.
-        y: The values there, times the basis's factors, with a deviation near one.
-        repeats: How many points make one independent observation.
+        y: The values at the points, times the factors of `basis`. Their standard deviation must be
+            near one.
+        repeats: The number of points that form one independent observation.
     """
     paths = [_path(basis, y, repeats, 0)]
     if _FEW < basis.dimension <= 0.6 * len(y):  # Many small slopes do not stand out one by one.
@@ -100,18 +111,18 @@ def sparse_fit(basis: Basis, y: Floats, repeats: int) -> Series:
 
 
 def _path(basis: Basis, y: Floats, repeats: int, slopes: int) -> tuple[float, Series]:
-    """The best score and its series, on a path that starts with so many linear terms."""
+    """The best score and its series, on a greedy path that starts with `slopes` linear terms."""
     n, most = len(y), min(MOST_TERMS, int(0.7 * len(y)))
     q, inverse = np.empty((most, n)), np.zeros((most, most))  # The columns are QR, and this is R⁻¹.
     inverse[0, 0] = 1 / np.linalg.norm(basis.column(()))
     q[0] = inverse[0, 0] * basis.column(())
     residual, leverage, trace, spent = y - (q[0] @ y) * q[0], q[0] ** 2, 1 / n, 0.0
-    # What the latest terms have changed: everywhere, and at the points. Their errors are alike.
+    # The mean square change by the latest terms, everywhere and at the points. Errors scale alike.
     whole = seen = _EXACT
     terms: list[Term] = [()]
     used: dict[int, None] = dict.fromkeys(range(basis.dimension if basis.dimension <= _FEW else 0))
     pool, least, size = _Candidates(basis), math.inf, 1
-    pool.offer(_lowest_terms(basis.dimension), q[:1], residual)
+    pool.add(_lowest_terms(basis.dimension), q[:1], residual)
     while True:
         k, squares = len(terms), float(residual @ residual)
         left_out = np.mean((residual / np.maximum(1 - leverage, 1e-9)) ** 2)
@@ -140,17 +151,17 @@ def _path(basis: Basis, y: Floats, repeats: int, slopes: int) -> tuple[float, Se
         whole = fading * (whole + weight**2 * size_anywhere) + _EXACT**2
         seen = fading * (seen + weight**2 / n) + _EXACT**2
         trace += size_anywhere
-        spent += pool.price[best] * (k > slopes)
         pool.project(q[k], weight)
         terms.append(pool.terms[best])
         if k > slopes:
+            spent += pool.penalty[best]
             used |= dict.fromkeys(j for j, _ in terms[-1])
-            pool.offer(_neighbours(terms[-1], itertools.islice(used, _FEW)), q[: k + 1], residual)
+            pool.add(_neighbours(terms[-1], itertools.islice(used, _FEW)), q[: k + 1], residual)
     return least, _pruned(basis, y, terms[:size], inverse[:size, :size], q[:size])
 
 
 def _pruned(basis: Basis, y: Floats, terms: list[Term], inverse: Floats, q: Floats) -> Series:
-    """Fit again without the terms that later ones have made idle."""
+    """Fit again without the terms that later terms have made redundant."""
     weights = q @ y
     noise = max(np.sum((y - weights @ q) ** 2) / (len(y) - len(terms)), 100 * _EXACT)
     c, covariance = inverse @ weights, inverse @ inverse.T

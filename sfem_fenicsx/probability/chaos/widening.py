@@ -1,4 +1,4 @@
-"""Points for a polynomial fit, some of them spread into the tails, where it would run wild."""
+"""Points for a polynomial fit, some of them spread into the tails to keep it from diverging."""
 
 import numpy as np
 from scipy import special
@@ -9,18 +9,20 @@ _EVERY = 3  # One point in this many is spread.
 
 
 def beyond_reach(rows: int) -> float:
-    """The probability of the tail that `widened` puts no point in."""
+    """The probability of the far tail, in which `widened` puts no point."""
     return min(1e-4, 0.05 / rows)
 
 
 def widened(points: Floats) -> tuple[Floats, Floats]:
-    """Move some rows of independent standard normals outwards, and weigh all to make up for it.
+    """Move some rows of independent standard normals outwards, and give all rows weights.
 
-    They become wider normals. All are cut off at the radius that plain sampling passes with the
-    probability `beyond_reach`, so they meet no input that a long run would not.
+    The moved rows follow a wider normal distribution. All rows are truncated at the radius that
+    plain sampling exceeds with the probability `beyond_reach`, so the model meets no input that a
+    long Monte Carlo run would not.
 
     Returns:
-        The points, and the standard normal density over theirs, which is at most 1.5.
+        The points and their weights. A weight is the standard normal density divided by the
+        sampling density, and is at most 1.5.
     """
     n, d = points.shape
     if not d:

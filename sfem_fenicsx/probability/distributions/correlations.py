@@ -19,11 +19,12 @@ from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 CorrelationFunction = Callable[[Floats, Floats], Floats]
 """ρ(x, y) of two arrays of points of shape `(n, gdim)`, row by row, with shape `(n,)`."""
 
-_ENDLESS = 1e12  # times the shortest length stands for an infinite one, so the metric is regular
+# An infinite length is replaced by this multiple of the shortest, which keeps the metric regular.
+_INFINITE_LENGTH = 1e12
 
 
 class _Summable:
-    """What a model and a sum of models have in common: `0.7 * a + 0.3 * b`."""
+    """The arithmetic of models and of sums of models, as in `0.7 * a + 0.3 * b`."""
 
     __array_ufunc__ = None  # A NumPy number then leaves the product to this class.
 
@@ -39,7 +40,7 @@ class _Summable:
     def __add__(self, other: object) -> "CorrelationSum":
         if isinstance(other, _Summable):
             return CorrelationSum(self._terms() + other._terms())
-        if isinstance(other, int) and other == 0:  # The built-in sum starts so.
+        if isinstance(other, int) and other == 0:  # The built-in sum starts from 0.
             return CorrelationSum(self._terms())
         raise errors.TypeError(
             f"Only models can be added, as in 0.7 * a + 0.3 * b, but got {other!r}. For a share "
@@ -52,10 +53,10 @@ class _Summable:
 
 @dataclass(frozen=True, repr=False)
 class CorrelationSum(_Summable):
-    """ρ = Σ wₖ ρₖ, as `0.7 * a + 0.3 * b` makes it.
+    """A weighted sum of models, ρ = Σ wₖ ρₖ, as made by `0.7 * a + 0.3 * b`.
 
     Attributes:
-        terms: Each share of the variance wₖ, with its model.
+        terms: The pairs (wₖ, ρₖ), where wₖ is the model's fraction of the variance.
     """
 
     terms: tuple[tuple[float, "Correlation"], ...]
@@ -64,7 +65,7 @@ class CorrelationSum(_Summable):
         return self.terms
 
     def checked_terms(self) -> list[tuple[float, "Correlation"]]:
-        """The terms, if their shares add up to one."""
+        """Return the terms, or raise if their weights do not add up to one."""
         total = sum(share for share, _ in self.terms)
         if abs(total - 1) > 1e-6:
             raise errors.ValueError(
@@ -86,17 +87,18 @@ class CorrelationSum(_Summable):
 class Correlation(_Summable, ABC):
     """A correlation that depends only on r, the distance in units of `length`.
 
-    Give exactly one of `length` and `scale_of_fluctuation`; both can be read afterwards. A new
-    model is a subclass with one method, `profile`. Models add up, each with its share of the
-    variance, as `0.7 * a + 0.3 * b`.
+    Give exactly one of `length` and `scale_of_fluctuation`; both can be read afterwards. To define
+    a new model, write a subclass with the one method `profile`. Models can be added, each weighted
+    by its fraction of the variance, as in `0.7 * a + 0.3 * b`.
 
     Args:
         length: The length in the model's formula: one number, or one for each axis. Along an axis
             with `math.inf` the field does not vary.
         scale_of_fluctuation: θ, the integral of ρ along a whole line: one number, or one for each
             axis.
-        rotation: Radians anticlockwise in 2D. In 3D, three angles about the fixed z, y and x axes,
-            in that order. Or a matrix whose columns are the correlation's axes.
+        rotation: The orientation of the correlation's axes. In 2D, give an anticlockwise angle in
+            radians. In 3D, give three angles about the fixed z, y and x axes, in that order. A
+            matrix whose columns are the axes is also accepted.
     """
 
     length: Any = None
@@ -157,7 +159,7 @@ class Correlation(_Summable, ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _line_integral(self) -> float:
-        """θ / length."""
+        """The ratio of the scale of fluctuation θ to `length`."""
         return 2 * integrate.quad(lambda r: self.profile(np.array([r]))[0], 0, np.inf, limit=200)[0]
 
     def _metric(self, dim: int) -> Floats:
@@ -181,7 +183,9 @@ class Correlation(_Summable, ABC):
                 f"have dimension {dim}. Give one angle in 2D, three in 3D, or a {dim} × {dim} "
                 "matrix whose columns are the axes."
             )
-        return axes / np.where(np.isinf(self.length), _ENDLESS * np.min(self.length), self.length)
+        return axes / np.where(
+            np.isinf(self.length), _INFINITE_LENGTH * np.min(self.length), self.length
+        )
 
 
 def _checked_rotation(rotation: Any) -> Any:
@@ -303,7 +307,7 @@ class TruncatedPower(Correlation):
     """ρ = (1 − r)ᵖ up to r = 1 and zero beyond, with θ = 2 length / (p + 1): Wolff's eq. 9.
 
     Args:
-        power: p. It is a valid correlation in d dimensions where p ≥ (d + 1) / 2.
+        power: The exponent p. The model is a valid correlation in d dimensions if p ≥ (d + 1) / 2.
     """
 
     power: float
@@ -337,5 +341,5 @@ def metric_of(correlation: Correlation, dim: int) -> Floats:
 
 
 def line_integral(correlation: Correlation) -> float:
-    """θ / length."""
+    """The ratio of the scale of fluctuation θ to `length`."""
     return correlation._line_integral()

@@ -15,13 +15,13 @@ from sfem_fenicsx.runtime.arrays import Floats
 def gaussian_matrix(
     given: Any, of: str, names: list[str], shape_of: Callable[[int], Transform]
 ) -> Floats:
-    """The correlation of the inputs' z, in the order of their names.
+    """The correlation matrix of the inputs' standard normals z, in the order of `names`.
 
     Args:
         given: A matrix, a table with labels, or one number for two inputs.
-        of: `"gaussian"` or `"values"`.
-        names: The inputs'.
-        shape_of: Gives the map from z to the values of each, by its place.
+        of: Whether `given` is the correlation of z (`"gaussian"`) or of the values (`"values"`).
+        names: The names of the inputs.
+        shape_of: Returns the map from z to the values, for an input's index.
     """
     cross = _checked(_by_labels(given, names), len(names))
     if of not in ("gaussian", "values"):
@@ -34,7 +34,7 @@ def gaussian_matrix(
 
 
 def root_of(cross: Floats) -> Floats:
-    """The symmetric root of a cross-correlation, which may be singular."""
+    """The symmetric square root of a cross-correlation matrix, which may be singular."""
     values, vectors = np.linalg.eigh(cross)
     return (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
 
@@ -46,7 +46,7 @@ def partners_of(member: int, names: list[str], cross: Floats) -> str:
 
 
 def _by_labels(given: Any, names: list[str]) -> Any:
-    """The rows and columns of a table that have these names, in their order."""
+    """The rows and columns of a labelled table that match `names`, in the order of `names`."""
     if not hasattr(given, "columns"):
         return given
     matrix = np.array(given, dtype=float)
@@ -94,5 +94,5 @@ def _require_valid(matrix: Floats, what: str) -> None:
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
         raise errors.ValueError(
             f"{what} is not positive semi-definite: {matrix.round(4).tolist()} has the eigenvalue "
-            f"{lowest:.3g}. No inputs can be related so. Move its entries towards zero."
+            f"{lowest:.3g}. No inputs can have these correlations. Move the entries towards zero."
         )

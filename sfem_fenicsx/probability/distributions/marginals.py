@@ -21,7 +21,7 @@ class Marginal(ABC):
     """The distribution of an input at one point."""
 
     def parameters(self) -> dict[str, Any]:
-        """Those of its parameters that may be functions of position, by name."""
+        """The parameters that may be functions of position, by name."""
         return {}
 
     @abstractmethod
@@ -29,11 +29,11 @@ class Marginal(ABC):
         """The map from z for given values of `parameters`, which may be arrays."""
 
     def common_shape(self) -> "Transform | None":
-        """A map that differs from that at any point by a shift and a scale, if there is one."""
+        """A map that equals the map at every point up to a shift and a scale, or None."""
         return None if self.varies() else self.transform(self.parameters())
 
     def varies(self) -> bool:
-        """Whether it differs from place to place."""
+        """Whether the distribution depends on position."""
         return any(map(varies, self.parameters().values()))
 
 
@@ -83,7 +83,7 @@ class _ByMoments(Marginal):
 
     @abstractmethod
     def _by_moments(self, mean: Any, std: Any) -> "Transform":
-        """The map for checked moments."""
+        """The map from z for a mean and a standard deviation that have been checked."""
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
@@ -97,13 +97,14 @@ class _ByMoments(Marginal):
 class Normal(_ByMoments):
     """The normal distribution: value = mean + std z.
 
-    For a field, each parameter may vary in space. It is then a scalar Function, or a callable that
-    takes x of shape `(3, n)` as for DOLFINx's `interpolate`. It is read when the field is made.
+    For a field, each parameter may vary in space. Such a parameter is a scalar Function, or a
+    callable that takes x of shape `(3, n)` as for DOLFINx's `interpolate`. The parameters are read
+    when the field is created.
 
     Args:
         mean: The mean.
         std: The standard deviation.
-        cv: std / |mean|, in place of `std`.
+        cv: The coefficient of variation, std / |mean|, in place of `std`.
     """
 
     def _by_moments(self, mean: Any, std: Any) -> "Transform":
@@ -122,7 +123,7 @@ class LogNormal(_ByMoments):
     Args:
         mean: The mean of the value itself, not of its logarithm.
         std: The standard deviation of the value itself.
-        cv: std / mean, in place of `std`.
+        cv: The coefficient of variation, std / mean, in place of `std`.
 
     Examples:
         An input starts at its median, which is mean / √(1 + cv²).
@@ -152,7 +153,7 @@ class Transform(ABC):
     """The increasing map F⁻¹(Φ(z)). Its parameters broadcast along the last axis.
 
     Attributes:
-        support: The least and the greatest value.
+        support: The smallest and the largest value.
         continuous: Whether no single value has a probability above zero.
     """
 
@@ -161,22 +162,22 @@ class Transform(ABC):
 
     @abstractmethod
     def __call__(self, z: Floats) -> Floats:
-        """The values, in an array of their own."""
+        """The values at z, in a new array."""
 
     @abstractmethod
     def slope(self, z: Floats) -> Floats:
-        """Their derivatives."""
+        """The derivative of the values with respect to z."""
 
     @abstractmethod
     def inverse(self, values: Floats) -> Floats:
-        """The z of values. It is not finite outside the support."""
+        """The z that gives each value. The result is not finite outside the support."""
 
     def error_in_z(self, error: Floats, z: Floats) -> Floats:
-        """The deviation in z that a reading's error stands for."""
+        """Convert the standard deviation of a reading's error to a standard deviation of z."""
         return error / self.slope(z)
 
     def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        """The mean and the deviation of the values, where z has this mean and deviation."""
+        """The mean and the standard deviation of the values, for z ~ N(centre, spread²)."""
         return gauss_moments(self, centre, spread, 48)
 
 
@@ -195,7 +196,7 @@ def gauss_moments(
 
 @dataclass(frozen=True)
 class Affine(Transform):
-    """location + scale z."""
+    """The map location + scale z, which gives a normal distribution."""
 
     location: Any
     scale: Any
@@ -217,7 +218,7 @@ class Affine(Transform):
 
 @dataclass(frozen=True)
 class Exponentiated(Affine):
-    """exp(location + scale z)."""
+    """The map exp(location + scale z), which gives a lognormal distribution."""
 
     support = (0.0, math.inf)
 

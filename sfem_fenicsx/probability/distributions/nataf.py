@@ -15,13 +15,13 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 
 _TERMS, _ROUGH_TERMS = 80, 2000
-_MOST_LEFT = 2e-3  # of the variance, that the shorter series may leave out
+_MOST_LEFT = 2e-3  # the fraction of the variance that the shorter series may leave out
 _Z = np.linspace(-12, 12, 9601)
 _ROOT = np.exp(-(_Z**2) / 4) * (_Z[1] - _Z[0]) ** 0.5 / (2 * np.pi) ** 0.25
 
 
 def gaussian_correlation(first: Transform, second: Transform) -> Callable[[Floats], Floats]:
-    """The map from the correlation of two values to that of their z.
+    """The map from the correlation of two values to the correlation of their standard normals.
 
     The map raises a ValueError for a correlation that the two marginals cannot have.
     """
@@ -32,7 +32,7 @@ def gaussian_correlation(first: Transform, second: Transform) -> Callable[[Float
         product = np.sqrt(np.expm1(s**2)) * np.sqrt(np.expm1(t**2))
         low, high = np.expm1(-s * t) / product, np.expm1(s * t) / product
         return lambda rho: np.log1p(_reachable(rho, low, high) * product) / (s * t)
-    # By Mehler's formula, the values' correlation is a power series in that of z.
+    # By Mehler's formula, the values' correlation is a power series in the correlation of z.
     series = np.polynomial.Polynomial(_mehler(first, second))
     r = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001))
     rho, slope = series(r), series.deriv()(r)
@@ -48,14 +48,14 @@ def _reachable(rho: Floats, low: Floats | float, high: Floats | float) -> Floats
         wanted, least, most = (x[worst] for x in np.broadcast_arrays(rho, low, high))
         raise errors.ValueError(
             f"The marginals cannot reach a correlation of {wanted:.4g} between their values: "
-            f"theirs lies between {least:.4g} and {most:.4g}. Lower the variation, or give the "
+            f"it must lie between {least:.4g} and {most:.4g}. Lower the variation, or give the "
             "correlation of the Gaussian field."
         )
     return np.clip(rho, low, high)
 
 
 def _mehler(first: Transform, second: Transform) -> Floats:
-    """The coefficients of the values' correlation, in powers of that of z."""
+    """The coefficients of the values' correlation as a power series in the correlation of z."""
     both = [_weighted(first), _weighted(second)]
     a, b = (_hermite(x, _TERMS) for x in both)
     if all(c @ c > (1 - _MOST_LEFT) * (x @ x) for c, x in zip((a, b), both, strict=True)):
@@ -68,7 +68,7 @@ def _mehler(first: Transform, second: Transform) -> Floats:
 
 
 def _weighted(transform: Transform) -> Floats:
-    """A map less its mean, times the root of the normal density, on a grid."""
+    """The map less its mean, times the square root of the normal density, on the grid `_Z`."""
     values = transform(np.clip(_Z, -8.4, 8.4))
     weighted = (values - values @ _ROOT**2) * _ROOT
     variance = weighted @ weighted
@@ -81,7 +81,7 @@ def _weighted(transform: Transform) -> Floats:
 
 
 def _hermite(weighted: Floats, terms: int) -> Floats:
-    """Its coefficients in the orthonormal Hermite polynomials, from the first degree on."""
+    """The coefficients of a weighted map in orthonormal Hermite polynomials, from degree 1."""
     coefficients, before, current = np.empty(terms), _ROOT, _Z * _ROOT
     for k in range(1, terms + 1):
         coefficients[k - 1] = weighted @ current
@@ -102,7 +102,8 @@ class _MappedModel(Correlation):
     def profile(self, r: Floats) -> Floats:
         return self.to_gaussian(self.model.profile(r))
 
-    def _line_integral(self) -> float:  # That of the values, which is close enough to judge cells.
+    def _line_integral(self) -> float:
+        # The values' own scale of fluctuation is close enough to judge the size of cells.
         return self.model._line_integral()
 
     def _metric(self, dim: int) -> Floats:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special
 
-from sfem_fenicsx.probability.distributions.broken_line import BrokenLine
 from sfem_fenicsx.probability.distributions.marginals import Marginal, Transform, gauss_moments
+from sfem_fenicsx.probability.distributions.piecewise_linear import PiecewiseLinear
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import kernel
@@ -18,11 +18,11 @@ _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 
 
 def marginal_of(given: Any) -> Marginal:
-    """What a user gives as a marginal, behind the interface."""
+    """Wrap a user's marginal, which may be a SciPy distribution, as a `Marginal`."""
     if isinstance(given, Marginal):
         return given
     is_table = hasattr(given, "xk") or type(given).__name__ == "rv_histogram"
-    if is_table and hasattr(given, "freeze"):  # It has no parameters to be given.
+    if is_table and hasattr(given, "freeze"):  # A table has no parameters.
         given = given.freeze()
     frozen = hasattr(given, "dist") or hasattr(given, "icdf")
     if not frozen or isinstance(given, type):
@@ -53,7 +53,10 @@ class _SciPyMarginal(Marginal):
 
 
 class Quantiles(Transform):
-    """Cubics in z, each tested to 1e-9. Where one fails, as at a jump, SciPy is asked itself."""
+    """The map from z as a table of cubics, each checked to a relative error of 1e-9.
+
+    Where a cubic fails the check, as at a jump, SciPy's quantile function is called instead.
+    """
 
     def __init__(self, distribution: Any) -> None:
         self._distribution = distribution
@@ -101,11 +104,14 @@ class Quantiles(Transform):
         return np.where(below < 0.5, special.ndtri(below), -special.ndtri(self._above(values)))
 
     def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        """As for any map. A moment that a tail makes infinite is so, or NaN if both tails do."""
+        """The mean and the standard deviation of the values, for z ~ N(centre, spread²).
+
+        A heavy tail may make either moment infinite. The mean is NaN if both tails diverge.
+        """
         pairs, inverse = np.unique(centre.round(12) + 1j * spread.round(12), return_inverse=True)
         c, s, line = pairs.real, pairs.imag, self._line
         mean, std, hard = self(c), np.zeros(len(c)), s > 1e-7
-        if self.continuous:  # Gauss's rule serves where two others agree with it.
+        if self.continuous:  # Gauss quadrature is used where two coarser rules agree with it.
             with np.errstate(all="ignore"):
                 (mean, std), *others = (gauss_moments(self, c, s, n) for n in (48, 37, 26))
                 change = np.abs(np.array(others) - [mean, std]).max(axis=(0, 1), initial=0.0)
@@ -113,14 +119,14 @@ class Quantiles(Transform):
         else:  # The z of a reading is the upper edge of its class, which rounding must not cross.
             mean = self(c - 1e-9)
         mean[hard], std[hard] = line.moments(c[hard], s[hard])
-        low, high = line.endless(1, s)
+        low, high = line.is_infinite(1, s)
         mean = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], mean)
-        std[line.endless(2, s).any(axis=0)] = np.inf
+        std[line.is_infinite(2, s).any(axis=0)] = np.inf
         return mean[inverse], std[inverse]
 
     @functools.cached_property
-    def _line(self) -> BrokenLine:
-        return BrokenLine(self, bool(self.continuous), self.support)
+    def _line(self) -> PiecewiseLinear:
+        return PiecewiseLinear(self, bool(self.continuous), self.support)
 
     def _exact(self, z: Floats) -> Floats:
         # Each tail comes from its own small probability, since Φ(z) rounds to 1 beyond z = 8.
@@ -133,13 +139,13 @@ class Quantiles(Transform):
                 far = side[np.abs(z[side]) > 4]
                 if len(far) and self.continuous and np.isinf(self.support[sign > 0]):
                     start = float(quantile(special.ndtr(-4.0)))
-                    values[far] = self._polished(values[far], np.abs(z[far]), sign, start)
+                    values[far] = self._refined_tail(values[far], np.abs(z[far]), sign, start)
             if not self.continuous and len(lost := np.flatnonzero((z > 4) & ~np.isfinite(values))):
-                values[lost] = self._counted(special.ndtr(-z[lost]))
+                values[lost] = self._discrete_tail(special.ndtr(-z[lost]))
         return values
 
-    def _counted(self, tail: Floats) -> Floats:
-        """The least values with at most this probability above them, where 1 − p has failed."""
+    def _discrete_tail(self, tail: Floats) -> Floats:
+        """The smallest values x with P(value > x) ≤ `tail`, where 1 − p has rounded to 1."""
         low = np.full(len(tail), float(self._upper(1e-4)) - 1)
         step = np.ones(len(tail))
         while (short := (self._above(low + step) > tail) & (step < 2.0**20)).any():
@@ -149,12 +155,15 @@ class Quantiles(Transform):
             low += step * (self._above(low + step) > tail)
         return low + 1
 
-    def _polished(self, x: Floats, z: Floats, sign: int, start: float) -> Floats:
-        """Correct an endless tail by Newton's method on its integral: many come from 1 − p."""
+    def _refined_tail(self, x: Floats, z: Floats, sign: int, start: float) -> Floats:
+        """Correct quantiles in an unbounded tail by Newton's method on the tail's integral.
+
+        Many SciPy distributions compute these quantiles from 1 − p, which loses their digits.
+        """
         centre, pdf = float(self._lower(0.5)), self._distribution.pdf
         target, given = special.log_ndtr(-z), sign * (x - centre)
         distance = np.where(np.isfinite(given) & (given > 0), given, abs(start - centre))
-        # Where SciPy's own tail gives the probability back, but for the rounding of x, all is well.
+        # Keep each x at which SciPy's tail probability matches the target to rounding.
         own, rounding = (self._above if sign > 0 else self._distribution.cdf)(x), np.spacing(abs(x))
         active = np.flatnonzero(~(abs(own - np.exp(target)) <= 1e-8 * own + 8 * rounding * pdf(x)))
 

@@ -1,4 +1,4 @@
-"""Estimates with their 95 % intervals."""
+"""Estimates with their 95 % confidence intervals."""
 
 import math
 from typing import Any
@@ -14,12 +14,13 @@ TAIL = 0.025
 
 
 class Estimate(float):
-    """A number with its 95 % interval. It is a float, and computes and formats as one.
+    """A number with its 95 % confidence interval. It computes and formats as a float.
 
     Attributes:
         interval: `(lower, upper)`, or None where the method has no sampling error.
-        bounds: Where samples have failed, the least and the greatest value that they could have
-            given; the interval then covers both. Otherwise None.
+        bounds: If samples have failed, the smallest and the largest value that the estimate could
+            have with them. The interval then covers both bounds. If no sample has failed, this is
+            None.
     """
 
     interval: tuple[float, float] | None
@@ -50,7 +51,7 @@ class Estimate(float):
 
 
 def estimate_as_data(x: Estimate) -> dict[str, Any]:
-    """What a file keeps of an estimate."""
+    """An estimate as plain data, for a file."""
     bounds = {} if x.bounds is None else {"bounds": x.bounds}
     return {"value": x.value, "interval": x.interval, **bounds}
 
@@ -82,7 +83,7 @@ def threshold(above: float | None, below: float | None) -> tuple[float, float]:
 
 
 def student(freedom: float) -> float:
-    """The half-width of an interval in standard errors, which have so many degrees of freedom."""
+    """Student's t factor: the half-width of a 95 % interval, in standard errors."""
     return float(special.stdtrit(freedom, 1 - TAIL))
 
 
@@ -96,7 +97,7 @@ def binomial_interval(hits: Any, trials: Any) -> tuple[Any, Any]:
 
 
 def quantile_interval(ordered: Floats, q: float) -> tuple[float, float]:
-    """Order statistics that enclose the q-quantile. An end that they cannot bound is infinite."""
+    """Order statistics that enclose the q-quantile. With too few samples an end is infinite."""
     n = len(ordered)
     at_most = special.bdtr(np.arange(n + 1), n, q)  # P(at most k samples lie below the quantile)
     lower = int(np.searchsorted(at_most, TAIL, side="right")) - 1

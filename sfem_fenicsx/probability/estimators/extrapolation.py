@@ -1,4 +1,4 @@
-"""What lies beyond the finest level, judged from the corrections so far."""
+"""The error that remains beyond the finest level, estimated from the corrections so far."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,21 +8,22 @@ import numpy as np
 from sfem_fenicsx.runtime.arrays import Floats
 
 RESOLVED = 4.0
-"""The standard errors from which a correction shows a rate."""
+"""A correction must exceed this many standard errors to show a rate of convergence."""
 
-_SLOWEST = 0.9  # Corrections that shrink by less than this do not converge.
+_SLOWEST = 0.9  # Corrections whose ratio is at least this are taken not to converge.
 _ASSUMED = 0.55  # the least ratio that a bound assumes: a little slower than first order
-_DRIFT = 0.12  # of a steady ratio, from one level to the next
+_DRIFT = 0.12  # the largest change of a steady ratio from one level to the next
 
 
 class Remainder(NamedTuple):
     """The sum of the corrections that have not been computed.
 
     Attributes:
-        ratio: That of the last correction to the one before, or NaN where noise hides it.
-        steady: Whether the ratio is taken to hold for ever, which is Richardson's extrapolation.
-        error: How far the sum may be from that estimate, or else from zero. It may be infinite.
-        stalled: For how many levels running the corrections have not shrunk.
+        ratio: The last correction divided by the one before, or NaN if noise hides the ratio.
+        steady: Whether the ratio is assumed to hold on all finer levels (Richardson extrapolation).
+        error: A bound on the error of the extrapolated sum, or on the sum itself if the ratio is
+            not steady. The bound may be infinite.
+        stalled: The number of consecutive levels on which the corrections have not shrunk.
     """
 
     ratio: float
@@ -32,13 +33,13 @@ class Remainder(NamedTuple):
 
 
 def multiple(ratio: Any) -> Any:
-    """The sum of r + r² + …: the remainder over the last correction."""
+    """The sum r + r² + …, which is the remainder divided by the last correction."""
     ratio = np.clip(ratio, 0.0, _SLOWEST)
     return ratio / (1 - ratio)
 
 
 def remainder_of(corrections: Floats, errors: Floats) -> Remainder:
-    """Judge corrections, coarsest first, which have standard errors above zero."""
+    """Estimate the remainder from corrections, coarsest first, and their standard errors > 0."""
     if not len(corrections):
         return Remainder(math.nan, False, math.inf)
     sizes = np.abs(corrections)

@@ -1,9 +1,10 @@
-"""The intervals of a mean and of a deviation, and whether the samples can support them.
+"""Confidence intervals of a mean and a standard deviation, and checks of their validity.
 
-Student's interval misses a skewed mean on the side of the long tail. That end moves out by the
-first Cornish-Fisher term, and the other stays. The samples that miss are those with too little of
-the tail, and they understate the skewness too. So it is taken with one further sample, where the
-fitted tail puts it. The variance is the mean of the squares, and is treated alike.
+Student's interval misses the mean of a skewed distribution on the side of the long tail. That end
+is therefore moved out by the first Cornish-Fisher term, and the other end stays. A set of samples
+that misses the mean has too little of the tail, so it understates the skewness too. The skewness is
+therefore computed with one extra sample, placed where the fitted tail predicts it. The variance is
+the mean of the squares, and is treated in the same way.
 
 The limits below are set by the coverage that tests/probability/test_intervals.py measures.
 """
@@ -16,13 +17,14 @@ from sfem_fenicsx.probability.estimators.estimates import student
 from sfem_fenicsx.probability.estimators.tails import Tail, l_skewness
 from sfem_fenicsx.runtime.arrays import Floats
 
-_FEWEST = 20  # samples that say anything of a tail
+_FEWEST = 20  # the fewest samples that give any information on a tail
 _FEWEST_TO_STOP = 30
 _FEWEST_REPLICATES = 5
 _CARRIERS = 10  # n / kurtosis: about how many samples make the variance, as an indicator's hits do
-_UNSEEN = 0.1  # samples that are expected beyond the further one
-_ROUNDING = 1e-13  # of the mean
-_SHAPE_FOR_MEAN, _SHAPE_FOR_STD = 0.5, 0.2  # The variance ends at 1/2, and the kurtosis at 1/4.
+_UNSEEN = 0.1  # the expected number of samples beyond the extra sample
+_ROUNDING = 1e-13  # relative to the mean
+# Limits of a tail's shape parameter. The variance is infinite from 1/2, and the kurtosis from 1/4.
+_SHAPE_FOR_MEAN, _SHAPE_FOR_STD = 0.5, 0.2
 
 
 def standard_error(samples: Floats, replicate_size: int | None) -> tuple[float, float]:
@@ -40,7 +42,7 @@ def _replicate_means(samples: Floats, size: int) -> Floats:
     return np.nanmean(rows - np.nanmax(rows[0]), axis=1) if len(rows) else np.zeros(0)
 
 
-def _shape(x: Floats) -> tuple[float, float]:
+def _skewness_kurtosis(x: Floats) -> tuple[float, float]:
     """The skewness and the kurtosis."""
     centred = x - x.mean()
     squares = centred * centred
@@ -50,28 +52,29 @@ def _shape(x: Floats) -> tuple[float, float]:
     return third / variance**1.5, fourth / variance**2
 
 
-def _reach(skewness: float, n: int) -> float:
-    """How many standard errors further the interval goes on the side of this skewness."""
+def _skewness_correction(skewness: float, n: int) -> float:
+    """The Cornish-Fisher widening of an interval for a positive skewness, in standard errors."""
     return max(skewness, 0.0) * (2 * student(n - 1) ** 2 + 1) / (6 * math.sqrt(n))
 
 
 class Scatter:
-    """What the samples of one output say of the errors of their mean and their deviation.
+    """The sampling errors of the mean and the standard deviation of one output.
 
     Args:
-        samples: In index order. Those that are not finite are left out.
-        replicate_size: That of Sobol or Latin replicates.
+        samples: The samples in index order. Samples that are not finite are left out.
+        replicate_size: The number of samples in each Sobol or Latin hypercube replicate, if any.
 
     Attributes:
         count: The number of finite samples.
         error: The standard error of the mean.
-        is_constant: Whether two or more samples differ by rounding at most.
-        kurtosis: The samples', or 1 where they have none.
-        reach: How much further than Student's the mean's interval goes, below and above.
-        mean_margins: From the mean to the lower and the upper end of its interval.
-        std_factors: The ends of the deviation's interval, over the deviation.
-        doubt: Why neither interval can be trusted, nor the standard error; or else empty.
-        std_doubt: The same for the deviation's interval alone.
+        is_constant: Whether there are two or more samples and they differ only by rounding.
+        kurtosis: The kurtosis of the samples, or 1 if it is undefined.
+        reach: How far the mean's interval extends beyond Student's interval, below and above.
+        mean_margins: The distances from the mean to the lower and the upper end of its interval.
+        std_factors: The ends of the standard deviation's interval, divided by the standard
+            deviation.
+        doubt: The reason why the intervals and the standard error cannot be trusted, or "".
+        std_doubt: The reason why the standard deviation's interval alone cannot be trusted, or "".
     """
 
     def __init__(self, samples: Floats, replicate_size: int | None = None) -> None:
@@ -94,17 +97,21 @@ class Scatter:
         self.mean_margins = below, above
 
     def _judge(self, z: Floats, samples: Floats, size: int | None, std: float) -> None:
-        """Set the intervals and the doubts. `z` is standardised, and ascends."""
+        """Set the intervals and the doubts from `z`, the sorted and standardised samples."""
         n, tails = len(z), (Tail.of(-z[::-1]), Tail.of(z))
         low, high = max(tails[0].level(_UNSEEN), -z[0]), max(tails[1].level(_UNSEEN), z[-1])
         longer = np.append(z, high if high > low else -low)
-        (skewness, further), (own, kurtosis), lean = _shape(longer), _shape(z), l_skewness(z)
+        (skewness, further), (own, kurtosis), lean = (
+            _skewness_kurtosis(longer),
+            _skewness_kurtosis(z),
+            l_skewness(z),
+        )
         skewness, units, self.kurtosis = max(skewness, own, key=abs), n, kurtosis
         self._judge_tails(z, tails, kurtosis, abs(lean))
 
-        # The error of the kurtosis matters most where the samples are few and lean to one side.
+        # The error of the kurtosis matters most where the samples are few and skewed.
         spread = math.sqrt((max(kurtosis, further) - (n - 3) / (n - 1)) / n)
-        reach = _reach(_shape(np.square(longer - longer.mean()))[0], n)
+        reach = _skewness_correction(_skewness_kurtosis(np.square(longer - longer.mean()))[0], n)
         reach *= 1 + 10 * min(abs(lean), 0.3) * min(40 / n, 1)
         half = student(n - 1) * math.sqrt((kurtosis - (n - 3) / (n - 1)) / n)
         upper = max(half, math.log1p(spread * (student(n - 1) + reach)))
@@ -118,8 +125,10 @@ class Scatter:
                 self.doubt = self.doubt or "its replicates are too alike to show its error"
             if units < 2 or not means.std():
                 return
-            skewness = _of_replicates(skewness, tails, means, size)
-        below, above = (self.error * _reach(side * skewness, units) for side in (-1, 1))
+            skewness = _replicate_skewness(skewness, tails, means, size)
+        below, above = (
+            self.error * _skewness_correction(side * skewness, units) for side in (-1, 1)
+        )
         self.reach = below, above
 
     def _judge_tails(
@@ -143,11 +152,11 @@ class Scatter:
         self.std_doubt = too_heavy if is_heavy else ""
 
     def unsettled(self, tolerance: float, error: float | None = None) -> str:
-        """Why the standard error cannot be held to a tolerance that it seems to meet, or empty.
+        """The reason not to trust a standard error that seems to meet a tolerance, or "".
 
         Args:
-            tolerance: The largest error that is wanted.
-            error: The standard error, where that is not these samples' own.
+            tolerance: The largest acceptable standard error.
+            error: The standard error to judge. The default is the standard error of these samples.
         """
         if self.is_constant:
             return f"it is the same in all {self.count:,} samples"
@@ -161,8 +170,10 @@ class Scatter:
         return ""
 
 
-def _of_replicates(skewness: float, tails: tuple[Tail, Tail], means: Floats, size: int) -> float:
-    """The skewness of replicates' means, of which there are too few to show it.
+def _replicate_skewness(
+    skewness: float, tails: tuple[Tail, Tail], means: Floats, size: int
+) -> float:
+    """A model of the skewness of the replicates' means, which are too few to estimate it.
 
     Independent samples would give skewness / √size. A stratified replicate has one sample in the
     far tail, and where the design removes most of the other scatter, that sample's skewness stays.

@@ -17,7 +17,7 @@ class Moments:
 
     Attributes:
         count: The number of samples.
-        centre: Shape `(size,)`.
+        centre: The centre of each quantity, of shape `(size,)`.
         sums: Σ (x − centre)ᵖ for p = 1 to 4, with shape `(4, size)`.
     """
 
@@ -38,14 +38,14 @@ class Moments:
         return moments
 
     def add(self, samples: Floats) -> None:
-        """Take in samples of shape `(n, size)`."""
+        """Add samples of shape `(n, size)`."""
         if not len(samples):
             return
         if not self.count:
             self.centre[:] = samples[0] + (samples - samples[0]).mean(axis=0)
         _add_powers(np.ascontiguousarray(samples), self.centre, self.sums)
         before, self.count = self.count, self.count + len(samples)
-        # Following the mean each time the count doubles keeps the centre within a deviation of it.
+        # Recentring whenever the count doubles keeps the centre within one σ of the mean.
         if before and before.bit_length() < self.count.bit_length():
             self.move(self.mean)
 
@@ -65,7 +65,7 @@ class Moments:
         self.centre = np.array(centre)
 
     def merge(self, other: "Moments") -> None:
-        """Take in the samples that `other` has seen."""
+        """Add the samples that `other` has accumulated."""
         if not other.count:
             return
         other = Moments(other.count, other.centre, other.sums)
@@ -82,7 +82,7 @@ class Moments:
         return self.centre + self.sums[0] / (self.count or np.nan)
 
     def summary(self) -> Floats:
-        """Mean, deviation (n − 1), skewness and kurtosis, as rows. What is undefined is NaN."""
+        """The mean, standard deviation (n − 1), skewness and kurtosis as rows; NaN if undefined."""
         n = self.count or np.nan
         offset = Moments(self.count, np.zeros_like(self.centre), self.sums)
         offset.move(offset.mean)

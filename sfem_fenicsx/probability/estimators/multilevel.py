@@ -1,8 +1,9 @@
 """The statistics of one output on an infinitely fine mesh, from pairs of samples on each level.
 
-Level ℓ's pairs (fine, coarse) give the shift and the stretch that take the mean and the deviation
-of level ℓ − 1 to its own. These are chained from level 0's many samples, and extrapolated. The same
-maps take every level's samples to the limit, where only their small change of shape is left to add.
+The pairs (fine, coarse) of level ℓ give the shift and the stretch that take the mean and the
+standard deviation of level ℓ − 1 to those of level ℓ. These maps are chained, starting from the
+many samples of level 0, and are extrapolated. The same maps take the samples of every level to the
+limit, where only the small change in the shape of their distribution remains to be added.
 """
 
 import bisect
@@ -27,12 +28,14 @@ from sfem_fenicsx.runtime.arrays import Floats
 FEWEST = 32
 """The samples that a level needs: one for each group of the jackknife."""
 
-_NOISE = 1e-7  # of an output's size, below which corrections may be a solver's own error
-_HALF = estimates.student(FEWEST - 1)
+_NOISE = 1e-7  # Corrections below this fraction of an output's size may be the solver's error.
+_STUDENT = estimates.student(FEWEST - 1)
 
 
 def _replicates(values: Floats) -> Floats:
-    """The mean along the last axis, of all and then without each group, along the first.
+    """Jackknife replicates of the mean along the last axis.
+
+    The first entry is the mean of all values, and each later entry leaves one group out.
 
     `values` has one row for all replicates, or a row for each.
     """
@@ -45,7 +48,7 @@ def _jackknife(replicates: Floats) -> Floats:
 
 
 def varies(std: float, next_std: float, mean: float) -> bool:
-    """Whether a level's deviation is more than rounding, or than nothing beside the next one's."""
+    """Whether a level's standard deviation is neither rounding nor tiny beside the next one."""
     return bool(std > max(1e-3 * next_std, 1e-11 * abs(mean)))
 
 
@@ -57,7 +60,10 @@ def _cautious_variance(values: Floats) -> float:
 
 
 def _jump(base: Floats, pairs: Sequence[Floats]) -> float:
-    """For an output that often has one value on any mesh, how far its other values lie from it."""
+    """The root mean square distance of an output's other values from its most frequent value.
+
+    The result is zero unless the output repeats that value on every mesh.
+    """
     every = np.concatenate([base, *(pair.ravel() for pair in pairs)])
     values, counts = np.unique(base, return_counts=True)
     usual = values[np.argmax(counts)]
@@ -71,17 +77,17 @@ class Telescope:
     """The telescoping sum of one output.
 
     Args:
-        base: Level 0's samples.
+        base: The samples of level 0.
         pairs: For each further level, the fine and the coarse samples: shape `(samples, 2)`.
-        rate: A remainder whose steady ratio serves where this output's own is not resolved.
-        roughness: The share of the output below which a correction shows no rate.
+        rate: A remainder whose steady ratio is used if this output's own ratio is not resolved.
+        roughness: The fraction of the output below which a correction shows no rate of convergence.
 
     Attributes:
         means: The estimate of the mean on each level.
-        stds: That of the deviation.
-        scatters: On each level, the deviation of what one sample adds to the mean.
-        remainder: What lies beyond the finest level, for the mean.
-        std_remainder: The same for the logarithm of the deviation.
+        stds: The estimate of the standard deviation on each level.
+        scatters: On each level, the standard deviation of one sample's contribution to the mean.
+        remainder: The remainder of the mean beyond the finest level.
+        std_remainder: The remainder of the logarithm of the standard deviation.
     """
 
     @np.errstate(all="ignore")
@@ -98,7 +104,7 @@ class Telescope:
         ones, centre = np.ones(FEWEST + 1), base.mean()
         means, stds = [centre * ones], [base.std(ddof=1) * ones]
         unusual = len(base) - np.unique(base, return_counts=True)[1].max()
-        scatters = [math.sqrt(base.var(ddof=1) + self._unseen(unusual, len(base)))]
+        scatters = [math.sqrt(base.var(ddof=1) + self._missed_variance(unusual, len(base)))]
         for fine, coarse in (pair.T - centre for pair in pairs):
             (f, c), (ff, cc) = ([_replicates(x**p) for x in (fine, coarse)] for p in (1, 2))
             ff, cc = np.maximum(ff - f**2, 0.0), np.maximum(cc - c**2, 0.0)
@@ -110,7 +116,7 @@ class Telescope:
             else:
                 stds.append(np.sqrt(np.maximum(stds[-1] ** 2 + ff - cc, stds[-1] ** 2 / 100)))
             means.append(centre + f + (means[-1] - centre - c) * stretch)
-            unseen = self._unseen(differing, len(fine))
+            unseen = self._missed_variance(differing, len(fine))
             scatters.append(math.sqrt(_cautious_variance(fine - stretch[0] * coarse) + unseen))
         self._means, self._stds = np.transpose(means), np.transpose(stds)
         self.means, self.stds, self.scatters = self._means[0], self._stds[0], np.array(scatters)
@@ -130,12 +136,12 @@ class Telescope:
             self.std_remainder = Remainder(math.nan, False, error)
         self._std = self._stds[:, -1] * np.exp(beyond)
 
-    def _unseen(self, seen: int | np.integer, samples: int) -> float:
-        """The variance of the jumps that so few samples may have missed."""
+    def _missed_variance(self, seen: int | np.integer, samples: int) -> float:
+        """The variance of the jumps that a level's few samples may have missed."""
         return 2 * self._jump**2 / samples * math.exp(-seen / 5)
 
     def assume_ratio(self, ratio: float) -> None:
-        """Allow for corrections that may go on shrinking by no more than a ratio."""
+        """Widen the mesh error to allow for further corrections that shrink only by `ratio`."""
         if len(self.means) > 1:
             error = abs(self.means[-1] - self.means[-2]) * float(multiple(ratio))
             self.remainder = self.remainder._replace(error=max(self.remainder.error, error))
@@ -147,7 +153,7 @@ class Telescope:
 
     @property
     def weights(self) -> Floats:
-        """How much of each level's sampling error reaches the mean."""
+        """The factor by which each level's sampling error enters the mean."""
         weights = np.ones(len(self.stds))
         if varies(self.stds.min(), self.stds.max(), self.means[-1]) and not self.has_atoms:
             weights = self._std[0] / self.stds
@@ -171,7 +177,7 @@ class Telescope:
 
     @functools.cached_property
     def scatter(self) -> Scatter:
-        """What that level's samples show of the output's tails."""
+        """The sampling errors and tails of the output on the level `first_varying`."""
         return self._scatter_on(self.first_varying)
 
     def _scatter_on(self, level: int) -> Scatter:
@@ -179,23 +185,23 @@ class Telescope:
 
     @functools.cached_property
     def leading(self) -> int:
-        """The level that adds most to the mean's error, of those with samples enough to judge."""
+        """The level that adds most to the mean's error, among the levels with enough samples."""
         first = self.first_varying
         errors = (self.errors * (self.counts >= self.counts[first] / 4))[first:]
         return first + int(np.argmax(errors))
 
     @functools.cached_property
     def leading_scatter(self) -> Scatter:
-        """What its samples show of the output's tails."""
+        """The sampling errors and tails of the output on the level `leading`."""
         is_first = self.leading == self.first_varying or self.scatter.is_constant
         return self.scatter if is_first else self._scatter_on(self.leading)
 
     def unsettled(self, tolerance: float) -> str:
-        """Why the sampling error is too ill-determined to be held to a tolerance, or empty."""
+        """The reason why the sampling error is too uncertain to compare with a tolerance, or ""."""
         return self.leading_scatter.unsettled(tolerance, float(self.errors[self.leading]))
 
     def mean(self) -> Estimate:
-        """The mean, whose interval is that of sampling widened by the mesh error."""
+        """The mean, with a confidence interval that is widened by the mesh error."""
         shares = (self.weights * self.errors / (self.sampling_error or 1.0)) ** 2
         each = self.counts - 2.0
         if not self.has_atoms:  # The pairs are too few to show that they have the output's tail.
@@ -206,38 +212,38 @@ class Telescope:
         return Estimate(self._mean[0], (self._mean[0] - below, self._mean[0] + above))
 
     def std(self) -> Estimate:
-        """The same for the deviation."""
+        """The standard deviation, with a confidence interval that is widened by the mesh error."""
         if not (std := self._std[0]):
             return Estimate(0.0, (0.0, 0.0))
-        pairs = _HALF * _jackknife(self._std) / std
+        pairs = _STUDENT * _jackknife(self._std) / std
         below, above = np.hypot(np.log(self.scatter.std_factors), pairs) + self.std_remainder.error
         upper = std * math.exp(above) if above < 99 else np.inf
         return Estimate(std, (std * math.exp(-below), upper))
 
     @property
     def has_atoms(self) -> bool:
-        """Whether samples repeat a value on every mesh, which no map may move or smooth."""
+        """Whether the output repeats a value on every mesh. No map may move or smooth it."""
         return self._jump > 0
 
     @property
     def misfit(self) -> float:
-        """How much of the levels' differences their shifts and stretches leave."""
+        """The relative difference between the levels that shifts and stretches do not explain."""
         return float((self.scatters[1:] / np.maximum(self.stds[1:], 1e-300)).sum())
 
-    def _in_the_limit(self, x: Floats, level: int) -> Floats:
-        """Samples of a level as in the limit, with a row for each replicate."""
+    def _extrapolated_samples(self, x: Floats, level: int) -> Floats:
+        """A level's samples mapped to the infinitely fine mesh, with a row for each replicate."""
         if self.has_atoms:
             return x * np.ones((FEWEST + 1, 1))
         stretch = (self._std + self._noise) / (self._stds[:, level] + self._noise)
         return self._mean[:, None] + (x - self._means[:, level, None]) * stretch[:, None]
 
     def _change_of_shape(self, level: float) -> tuple[Floats, float, float]:
-        """What the levels add to P(value > level): its replicates, and its errors of both kinds."""
-        base = self._in_the_limit(self._base, 0)[0]
+        """The finer levels' addition to P(value > level): replicates, sampling error and bias."""
+        base = self._extrapolated_samples(self._base, 0)[0]
         quartiles = np.diff(np.quantile(base, [0.25, 0.75]))[0]
         terms, sides = [np.zeros(FEWEST + 1)], set(np.sign(base[[0, -1]] - level))
         for k, pair in enumerate(self._pairs, start=1):
-            fine, coarse = (self._in_the_limit(pair[:, j], k - j) - level for j in (0, 1))
+            fine, coarse = (self._extrapolated_samples(pair[:, j], k - j) - level for j in (0, 1))
             sides |= set(np.sign([fine[0], coarse[0]]).ravel())
             if self.has_atoms:
                 terms.append(_replicates(1.0 * (fine > 0) - (coarse > 0)))
@@ -261,9 +267,9 @@ class Telescope:
     @np.errstate(all="ignore")
     def exceedance(self, level: float) -> Estimate:
         """P(value > level)."""
-        n, limit = len(self._base), self._in_the_limit(self._base, 0)[0]
+        n, limit = len(self._base), self._extrapolated_samples(self._base, 0)[0]
         start = self._base[np.clip(np.searchsorted(limit, level), 0, n - 1), None]
-        shift = _HALF * float(_jackknife(self._in_the_limit(start, 0)[:, 0]))
+        shift = _STUDENT * float(_jackknife(self._extrapolated_samples(start, 0)[:, 0]))
         change, error, left = self._change_of_shape(level)
         mesh, ends = self._mesh_error_at(level), []
 
@@ -273,22 +279,26 @@ class Telescope:
         for end, side in enumerate((-1, 1)):
             most = hits(level - side * mesh)
             own = estimates.binomial_interval(most, n)[end] - most / n
-            half = math.hypot(own, (hits(level - side * shift) - hits(level)) / n, _HALF * error)
+            half = math.hypot(own, (hits(level - side * shift) - hits(level)) / n, _STUDENT * error)
             ends.append(end if math.isinf(mesh) else most / n + change[0] + side * (half + left))
         value, low, high = np.clip([hits(level) / n + change[0], *ends], 0.0, 1.0)
         return Estimate(value, (low, max(high, estimates.binomial_interval(0, n)[1])))
 
     @np.errstate(all="ignore")  # An output may be nothing but rounding.
     def quantile(self, q: float) -> Estimate:
-        """The value that a share q lies below."""
+        """The q-quantile: the value below which a fraction q of the output lies."""
         if self.has_atoms:
             return self._counted_quantile(q)
-        limits, share = self._in_the_limit(self._base, 0), np.full(FEWEST + 1, q)
+        limits, share = self._extrapolated_samples(self._base, 0), np.full(FEWEST + 1, q)
         for _ in range(3):
             change, _, left = self._change_of_shape(np.quantile(limits[0], share[0]))
             share = np.clip(q + change, 0, 1)
         values = np.array([np.quantile(*pair) for pair in zip(limits, share, strict=True)])
-        spread, mesh, ends = _HALF * float(_jackknife(values)), self._mesh_error_at(values[0]), []
+        spread, mesh, ends = (
+            _STUDENT * float(_jackknife(values)),
+            self._mesh_error_at(values[0]),
+            [],
+        )
         for end, side in enumerate((-1, 1)):
             moved = float(np.clip(share[0] + side * left, 0, 1))
             own = estimates.quantile_interval(limits[0], moved)[end] - values[0]
@@ -296,7 +306,11 @@ class Telescope:
         return Estimate(values[0], (ends[0], ends[1]))
 
     def _counted_quantile(self, q: float) -> Estimate:
-        """The least value of any level at which the exceedance, or an end of it, falls to 1 − q."""
+        """The q-quantile of an output with repeated values.
+
+        It is the smallest sampled value, on any level, at which the exceedance probability falls to
+        1 − q. The ends of that probability's interval give the ends of the quantile's interval.
+        """
         values = np.unique(np.concatenate([self._base, *(pair.ravel() for pair in self._pairs)]))
 
         def first(which: int) -> float:
@@ -313,7 +327,7 @@ class Telescope:
 def _extrapolated(
     steps: Floats, errors: Floats, rate: Remainder | None, prefer_rate: bool = False
 ) -> tuple[Floats, Remainder]:
-    """The sum beyond the last of some corrections, for each of their replicates, and its error."""
+    """The sum of the corrections beyond the last one, for each replicate, and its error."""
     own = remainder_of(steps[0], errors)
     if rate is not None and rate.steady and not own.stalled and (prefer_rate or not own.steady):
         # The borrowed ratio is trusted as far as the last two corrections confirm it.

@@ -1,4 +1,4 @@
-"""How a sample's distribution goes on beyond its largest value."""
+"""Extrapolate the distribution of some samples beyond their largest value."""
 
 import math
 from typing import NamedTuple
@@ -8,9 +8,9 @@ from scipy import special
 
 from sfem_fenicsx.runtime.arrays import Floats
 
-_FEWEST = 8  # excesses that show a shape
-_SHARING = 25  # samples, in effect, that make a tail's variance
-_AT_A_BOUND = 5  # samples that share the largest value
+_FEWEST = 8  # the fewest excesses from which a shape is estimated
+_SHARING = 25  # the effective number of samples behind a tail's variance that marks a jump
+_AT_A_BOUND = 5  # A tail is bounded if this many samples share the largest value.
 
 
 class Tail(NamedTuple):
@@ -20,12 +20,12 @@ class Tail(NamedTuple):
     its weight. A sample's skewness and kurtosis do not.
 
     Attributes:
-        threshold: Where the tail starts.
-        excesses: How many samples lie beyond it.
-        scale: That of the excesses.
-        bounded: Whether samples pile up at their largest value, as those of an indicator do.
-        shape: k. It is negative for a normal tail, and zero for an exponential one. Moments of the
-            order 1/k and above are infinite.
+        threshold: The value at which the tail starts.
+        excesses: The number of samples beyond the threshold.
+        scale: The scale parameter of the distribution of the excesses.
+        bounded: Whether samples pile up at their largest value, as the samples of an indicator do.
+        shape: The shape parameter k, which is negative for a normal tail and zero for an
+            exponential tail. Moments of order 1/k and above are infinite.
     """
 
     threshold: float
@@ -38,7 +38,7 @@ class Tail(NamedTuple):
     def of(cls, ordered: Floats) -> "Tail":
         """Fit the upper tail of ascending samples, by probability-weighted moments."""
         n = len(ordered)
-        # Where most samples have one value, such as zero, the tail is that of the others.
+        # Where most samples have one value, such as zero, the tail is fitted to the others.
         above = n - int(np.searchsorted(ordered, ordered[n // 2], side="right"))
         size = above // 2 if above < 0.4 * n else n // 2
         tail = cls._of_largest(ordered, min(size, int(10 * math.sqrt(n))))
@@ -63,12 +63,12 @@ class Tail(NamedTuple):
         return cls(threshold, len(over), float(over.mean()) * (1 - shape), False, shape)
 
     def level(self, count: float) -> float:
-        """The level beyond which so many of the samples are expected."""
+        """The level beyond which `count` of the samples are expected."""
         ratio = max(self.excesses / count, 1.0)
         return self.threshold + self.scale * float(special.boxcox(ratio, self.shape))
 
     def deviation_beyond(self, count: float) -> float:
-        """About the standard deviation of the samples beyond that level."""
+        """The approximate standard deviation of the samples beyond `level(count)`."""
         ratio = max(self.excesses / count, 1.0)
         return self.scale * ratio**self.shape / (1 - min(self.shape, 0.5))
 

@@ -1,8 +1,8 @@
 """Mixtures of normal densities in ξ, from which to sample a region of failure.
 
-Their means lie in a subspace of few dimensions. A *point* is a row of ξ's coordinates in that
-subspace, followed by the squared length of the rest of ξ, which is all that the densities need.
-φ is the standard normal density.
+The means of the components lie in a low-dimensional subspace. A *point* is a row of the coordinates
+of ξ in that subspace, followed by the squared length of the rest of ξ, which is all that the
+densities need. φ is the standard normal density.
 """
 
 from collections.abc import Iterable
@@ -14,19 +14,19 @@ from scipy import special
 from sfem_fenicsx.runtime.arrays import Floats
 
 _LEAST_VARIANCE = 0.55  # At a half, the weights' variance is infinite.
-_MANY = 10  # variables, below which a component is never narrower than φ
-_CLIPPED = 8  # The largest weights are cut to the least of so many, so that no fit rests on one.
+_MANY = 10  # With fewer variables than this, a component is never narrower than φ.
+_CLIPPED = 8  # This many of the largest weights are made equal, so that no fit rests on one point.
 
 
 class Component(NamedTuple):
     """An isotropic normal density.
 
     Attributes:
-        mean: Its coordinates.
-        scale: Its deviation.
-        share: Its weight in a mixture.
-        axis: A direction in which a fit may move it freely, of length one or zero. By default that
-            of the mean.
+        mean: The coordinates of the mean in the subspace.
+        scale: The standard deviation.
+        share: The weight of the component in a mixture.
+        axis: A unit vector along which a fit may move the mean freely, or zero for no such
+            direction. The default is the direction of the mean.
     """
 
     mean: Floats
@@ -35,15 +35,16 @@ class Component(NamedTuple):
     axis: Floats | None = None
 
     def distance(self, other: "Component", dimension: int) -> float:
-        """About how many deviations lie between their typical samples."""
+        """The approximate distance between typical samples of two components, in units of σ."""
         spread = abs(self.scale / other.scale - 1) * dimension**0.5
         return float(np.linalg.norm(self.mean - other.mean)) + spread
 
     def fitted(self, points: Floats, logs: Floats, dimension: int) -> "Component":
-        """The component that is like some points, whose weights have these logarithms.
+        """The component fitted to weighted points. `logs` are the logarithms of the weights.
 
-        Noise in a mean multiplies the weights' variance by exp(its squared length). So all but the
-        part along the axis, and the change of scale, are shrunk by James and Stein's rule.
+        Noise in the mean multiplies the variance of the weights by exp(|noise|²). The James-Stein
+        rule therefore shrinks the change of scale and the part of the mean that is not along the
+        axis.
         """
         if len(logs) < 2:
             return self
@@ -65,10 +66,10 @@ class Component(NamedTuple):
 
 
 class Mixture:
-    """A density q, of components whose shares are scaled to sum to one.
+    """A mixture density q. The weights of its components are scaled to sum to one.
 
     Attributes:
-        means: Shape `(components, coordinates)`.
+        means: The means of the components, of shape `(components, coordinates)`.
         dimension: The length of ξ.
     """
 
@@ -78,7 +79,7 @@ class Mixture:
         self.shares = np.array(shares) / sum(shares)
 
     def component_ratios(self, points: Floats) -> Floats:
-        """The logarithm of each component over φ, with one row for each point."""
+        """ln(component density / φ), of shape `(points, components)`."""
         t, s2 = points[:, :-1], self.scales**2
         squares = np.einsum("ij,ij->i", t, t)[:, None] + points[:, -1:]
         shift = (t @ self.means.T - (self.means**2).sum(axis=1) / 2) / s2
@@ -89,23 +90,23 @@ class Mixture:
         return np.logaddexp.reduce(self.component_ratios(points) + np.log(self.shares), axis=1)
 
     def log_memberships(self, points: Floats) -> Floats:
-        """The logarithm of how much each point belongs to each component, whatever their shares."""
+        """The log probability that each point belongs to each component, for equal weights."""
         ratios = self.component_ratios(points)
         return special.log_softmax(ratios, axis=1) if len(points) else ratios
 
 
 def effective_size(weights: Floats) -> float:
-    """The number of equal weights that would be as precise."""
+    """The effective sample size of some weights, (Σ w)² / Σ w²."""
     top = weights.max(initial=0.0)
     return float((weights / top).sum() ** 2 / ((weights / top) ** 2).sum()) if top else 0.0
 
 
 class Pool:
-    """The failing samples of several densities, each weighted by φ over the sum of them all.
+    """The failing samples of several densities q, each weighted by φ / Σ (sample count × q).
 
     Attributes:
         points: The samples.
-        logs: The logarithms of their weights, whose sum estimates the probability.
+        logs: The logarithms of the weights. The sum of the weights estimates the probability.
     """
 
     def __init__(self, coordinates: int) -> None:
@@ -113,7 +114,7 @@ class Pool:
         self._sampled: list[tuple[Mixture, float]] = []
 
     def add(self, mixture: Mixture, count: int, failing: Floats) -> None:
-        """Take the points that fail, among `count` samples of a density."""
+        """Add the failing points among `count` samples of a density."""
         self._sampled.append((mixture, np.log(count)))
         old = np.logaddexp(-self.logs, mixture.log_ratio(self.points) + np.log(count))
         new = np.logaddexp.reduce([q.log_ratio(failing) + n for q, n in self._sampled])
@@ -121,14 +122,14 @@ class Pool:
 
     @property
     def probability(self) -> float:
-        """A rough estimate."""
+        """A rough estimate of the probability of failure."""
         return float(np.exp(self.logs).sum())
 
     @property
     def shares(self) -> Floats:
-        """Each sample's part of the probability."""
+        """Each sample's fraction of the probability."""
         return np.exp(self.logs - np.logaddexp.reduce(self.logs))
 
     def weights_under(self, log_ratios: Floats) -> Floats:
-        """The samples' weights over the probability, had they come from another density."""
+        """The weights φ / q under another density q, divided by the probability of failure."""
         return np.exp(np.minimum(-log_ratios - np.logaddexp.reduce(self.logs), 50.0))

@@ -13,7 +13,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
 from sfem_fenicsx.runtime.caches import kernel
 
 _BITS, _TAIL_ROWS = 10, 20
-_CACHED = 40_000  # numbers that are worked on while they are still in the cache
+_CACHED = 40_000  # the size of a block of numbers that stays in the processor's cache
 
 Seed = int | tuple[int, ...]
 
@@ -60,7 +60,7 @@ def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Fl
 
 
 def normals_at(seed: Seed, name: str, indices: Sequence[int], columns: Ints) -> Floats:
-    """Some columns, in rising order, of `normals`. The others are stepped over, and not kept."""
+    """Some columns of `normals`, in ascending order. The other columns are not stored."""
     xi, states = np.empty((len(indices), len(columns))), _states(seed, name, indices)
     cuts = np.arange(0, columns.max(initial=-1) + 1 + _CACHED, _CACHED)
     block, ends = np.empty(_CACHED), np.searchsorted(columns, cuts).tolist()
@@ -78,9 +78,9 @@ class Deferred:
 
     Args:
         count: The number of rows.
-        dimension: Their length.
-        take: Makes some columns, given in rising order.
-        whole: Makes them all, where that is quicker.
+        dimension: The length of each row.
+        take: Computes the given columns, which are in ascending order.
+        whole: Computes all columns, if there is a faster way than `take`.
     """
 
     def __init__(
@@ -94,13 +94,13 @@ class Deferred:
 
     @classmethod
     def drawn(cls, seed: Seed, name: str, indices: Sequence[int], dimension: int) -> "Deferred":
-        """Those of `normals`."""
+        """The rows that `normals` gives for these arguments."""
         take = functools.partial(normals_at, seed, name, indices)
         return cls(len(indices), dimension, take, lambda: normals(seed, name, indices, dimension))
 
     @classmethod
     def of(cls, xi: "Floats | Deferred") -> "Deferred":
-        """Those of an array, unless they are deferred already."""
+        """Wrap an array. A `Deferred` is returned unchanged."""
         if isinstance(xi, Deferred):
             return xi
         return cls(len(xi), xi.shape[1], lambda columns: xi[:, columns], lambda: xi)
@@ -119,16 +119,16 @@ class Deferred:
         return self.take(np.arange(self.dimension)) if self._whole is None else self._whole()
 
     def leading(self, dimension: int) -> "Deferred":
-        """The first columns."""
+        """The first `dimension` columns."""
         return Deferred(len(self), dimension, self.take, lambda: self.whole[:, :dimension])
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "Deferred":
-        """A function of each entry."""
+        """The rows with a function applied to each entry."""
         parts = (lambda columns: function(self.take(columns)), lambda: function(self.whole))
         return Deferred(len(self), self.dimension, *parts)
 
     def combined(self, start: int, dimension: int, weights: Floats) -> "Deferred":
-        """The weighted sums of `dimension` consecutive groups of entries, from one on."""
+        """The weighted sums of `dimension` consecutive groups of columns, from `start` on."""
 
         def take(columns: Ints) -> Floats:
             spread = (start + len(weights) * columns[:, None] + np.arange(len(weights))).ravel()
@@ -149,8 +149,9 @@ def _table() -> Floats:
 def _quantiles(states: Ints, table: Floats, out: Floats) -> tuple[Ints, Floats]:
     """Advance some generators, and fill an equal part of `out` from each.
 
-    A word's last bit is the sign. A tail gets only that, and its probability is returned. The
-    generator is written out here, since a call to NumPy's for each word would double the time.
+    The last bit of a word gives the sign. An entry in a tail gets only its sign, and its index and
+    probability are returned. The generator is written out here, since a call to NumPy's generator
+    for each word would double the time.
     """
     tails, small, count = np.empty(len(out), dtype=np.int64), np.empty(len(out)), 0
     size, u = len(out) // len(states), np.uint64

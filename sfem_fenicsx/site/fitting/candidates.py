@@ -1,4 +1,4 @@
-"""One model of some readings: its likeliest parameters, their intervals, and its residuals."""
+"""One model of the readings: its best parameters, their intervals, and a residual test."""
 
 import itertools
 import math
@@ -23,19 +23,20 @@ SCALES = ("vertical_scale", "horizontal_scale")
 SCALE_WORDS = {name: name.replace("_", " ") + " of fluctuation" for name in SCALES}
 UNKNOWN = Estimate(math.nan, (0.0, math.inf))
 
-_POINTS = 12  # that stand for the length over which a reading is smoothed
+_POINTS = 12  # the quadrature points along the length over which a reading is smoothed
 _SHIFTS = np.arange(1 - _POINTS, _POINTS) / _POINTS
 _SHARES = (1 - np.abs(_SHIFTS)) / _POINTS
-_LAGS = 8  # of the residuals' test
+_LAGS = 8  # the number of lags in the test of the residuals
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What is fitted.
+    """The model to be fitted.
 
     Attributes:
-        given: For either scale and for the smoothing, a value or a range. Without one a scale is
-            free, and there is no smoothing.
+        given: A fixed value or a range, by name, for each scale of fluctuation and for the
+            smoothing length. A scale without an entry is free. Without a "smoothing" entry there is
+            no smoothing.
     """
 
     model: Callable[..., Correlation]
@@ -55,16 +56,19 @@ class Candidate:
     """A specification, fitted by restricted maximum likelihood.
 
     Args:
-        readings: Distinct ones; in order, if they go in batches.
+        readings: Readings at distinct points. With `in_batches`, they must be sorted by
+            `traces.in_order`.
         specification: The model.
-        in_batches: Take batches of neighbours as independent, which is exact for one batch.
-        start: Parameters by name, from which to search.
+        in_batches: Whether to treat batches of neighbouring readings as independent. This is exact
+            if there is only one batch.
+        start: The parameters from which the search starts, by name.
 
     Attributes:
-        names: Those of the free parameters, which follow ln σ in `optimum`.
-        bounds: The range of each, as the likelihood takes it.
+        names: The names of the free parameters, which follow ln σ in `optimum`.
+        bounds: The range of each free parameter, as a logarithm, or as a logit for the nugget.
         best: The fit at `optimum`.
-        log_likelihood: Of the readings themselves, so it compares models and families.
+        log_likelihood: The log likelihood of the untransformed readings, which can be compared
+            between models and between marginal families.
     """
 
     def __init__(
@@ -132,16 +136,16 @@ class Candidate:
         return np.linspace(max(low, -9.0) if name == "nugget" else low, high, 7)[1:5]
 
     def trend_heights(self, heights: Floats | float) -> Floats:
-        """The heights at which the trend is taken.
+        """The heights at which to evaluate the trend, clipped to avoid extrapolation.
 
-        The readings say nothing of how it goes on, so it stays level below them, and does not rise
-        above them.
+        The readings do not show how the trend continues. It is therefore constant below them, and
+        is not allowed to increase above them.
         """
         own, rises = self.readings.points[:, -1], self.best.trend[1:].sum() > 0
         return np.clip(heights, own.min(), own.max() if rises else np.inf)
 
     def values(self, t: Floats | None = None) -> dict[str, float]:
-        """The fixed parameters and the free ones, after ln σ, by name. By default the likeliest."""
+        """All parameters except σ, by name. The free ones come from `t`, or from the optimum."""
         pairs = zip(self.names, self.optimum[1:] if t is None else t, strict=True)
         return self._fixed | {
             name: float(special.expit(v) if name == "nugget" else np.exp(v)) for name, v in pairs
@@ -170,10 +174,10 @@ class Candidate:
         return found
 
     def residual_test(self) -> float:
-        """The chance of residuals as correlated along the soundings, if the model were right.
+        """The p-value of a test that the residuals are uncorrelated along the soundings.
 
-        This is the test of Box and Pierce on each reading's error of prediction from those before
-        it, scaled so that heavy tails do not upset it. It is NaN where there are no soundings.
+        This is the Box-Pierce test on the error of predicting each reading from the readings before
+        it, scaled to be robust to heavy tails. The result is NaN if the readings form no soundings.
         """
         holes, heights = traces.soundings_of(self._x), self._x[:, -1]
         batches = [b[np.lexsort((heights[b], holes[b]))] for b in self.batches]
@@ -187,17 +191,22 @@ class Candidate:
         return float(special.chdtrc(used, total)) if used else math.nan
 
     def estimates(self) -> tuple[dict[str, Estimate], list[str]]:
-        """Every parameter with its profile interval, and what the readings leave open."""
+        """Every parameter with its profile likelihood interval, and notes on undetermined ones."""
         likelihood, t, fit = self.likelihood, self.optimum, self.best
-        likelihood.scale_at(t)
+        likelihood.set_step_scales(t)
         ends = np.array(
-            [[likelihood.end(k, side, t, fit.deviance) for k in range(len(t))] for side in (-1, 1)]
+            [
+                [likelihood.interval_end(k, side, t, fit.deviance) for k in range(len(t))]
+                for side in (-1, 1)
+            ]
         )
         best, lower, upper = (self.values(row[1:]) for row in (t, *ends))
         found = {name: Estimate(best[name], (lower[name], upper[name])) for name in best}
         found |= {name: Estimate(value) for name, value in self._fixed.items()}
         found["std"] = Estimate(math.exp(t[0]), tuple(np.exp(ends[:, 0])))
-        notes = [note for name in SCALES[: self._x.shape[1]] for note in self._judge(name, found)]
+        notes = [
+            note for name in SCALES[: self._x.shape[1]] for note in self._scale_notes(name, found)
+        ]
         if np.isinf(ends[1, 0]):
             notes.append("The readings set no upper limit to the standard deviation.")
         intervals = likelihood.trend_intervals(fit.deviance)
@@ -205,8 +214,8 @@ class Candidate:
             found[name] = Estimate(value, interval)
         return found, notes
 
-    def _judge(self, name: str, found: dict[str, Estimate]) -> list[str]:
-        """Say if a length is undetermined, and withdraw an estimate that means nothing."""
+    def _scale_notes(self, name: str, found: dict[str, Estimate]) -> list[str]:
+        """Return notes on an undetermined scale, and replace a meaningless estimate in `found`."""
         opening = f"The readings cannot determine the {SCALE_WORDS[name]}"
         if name not in found:
             found[name] = UNKNOWN
@@ -215,7 +224,7 @@ class Candidate:
         lower, upper = found[name].interval or (1.0, 1.0)
         if lower > 0 and upper < math.inf:
             return []
-        if name in self.specification.given:  # The user's range answers for the rest.
+        if name in self.specification.given:  # The user's range closes the open ends.
             low, high = self.specification.given[name]
             value = found[name] if (lower, upper) != (0, math.inf) else math.sqrt(low * high)
             lower, upper = max(lower, low), min(upper, high)

@@ -1,4 +1,4 @@
-"""A fit as plain data, for a description."""
+"""A fit as plain data, for the description of a field in a report."""
 
 import contextlib
 import math
@@ -13,11 +13,14 @@ from sfem_fenicsx.site.fitting.candidates import SCALE_WORDS, SCALES
 from sfem_fenicsx.site.fitting.parameters import FitParameters
 from sfem_fenicsx.site.fitting.variogram import variogram_of
 
-_SHOWN = 600  # readings
+_SHOWN = 600  # the most readings that are plotted
 
 
-def portrait_of(fit: FitParameters, priors: dict[str, tuple[float, float]]) -> dict[str, Any]:
-    """What replaces the words of a field that the fit predicts, whose scales have these ranges."""
+def describe_fit(fit: FitParameters, priors: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    """The entries that replace the usual description of a field that a fit predicts.
+
+    `priors` holds the range within which each uncertain scale of fluctuation is sampled.
+    """
     logarithmic, readings = fit.family is LogNormal, fit.measurements
     value, what = (np.exp, "median") if logarithmic else (np.asarray, "mean")
     heights = np.linspace(readings.points[:, -1].min(), readings.points[:, -1].max(), 25)

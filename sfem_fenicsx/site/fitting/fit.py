@@ -1,4 +1,4 @@
-"""A random field that fits some readings, and what follows from it."""
+"""Fit a random field to readings, and derive fields and characteristic values from the fit."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ from sfem_fenicsx.runtime.arrays import Floats, finite, positive
 from sfem_fenicsx.runtime.threads import one_thread
 from sfem_fenicsx.site.fitting import selection
 from sfem_fenicsx.site.fitting.candidates import SCALE_WORDS, SCALES, UNKNOWN
-from sfem_fenicsx.site.fitting.description import portrait_of
+from sfem_fenicsx.site.fitting.description import describe_fit
 from sfem_fenicsx.site.fitting.parameters import FitParameters
 from sfem_fenicsx.site.fitting.posterior import Posterior
 from sfem_fenicsx.site.fitting.predictive_field import Prediction
@@ -34,33 +34,38 @@ _LEAST_READINGS, _MOST_READINGS = 8, 1_000_000
 
 @dataclass(frozen=True, repr=False)
 class FieldFit(FitParameters):
-    """A field that fits some measurements. Print it for a table with the 95 % intervals.
+    """A random field fitted to measurements. Print it for a table of 95 % confidence intervals.
 
-    The trend and the deviation are those of the logarithms for a lognormal marginal. A length that
-    the readings cannot determine has an interval that reaches zero or infinity.
+    For a lognormal marginal, the trend and the standard deviation describe the logarithm of the
+    value. If the readings cannot determine a scale of fluctuation, its interval reaches zero or
+    infinity.
 
     Attributes:
-        measurements: The readings that were fitted; of dense traces, their means over `step`.
+        measurements: The readings that were fitted. Dense traces are replaced by their means over
+            `step`.
         family: `Normal` or `LogNormal`.
         mean: The trend at the height `height`.
-        height: The readings' mean last coordinate.
-        slope: The trend's rise for each unit of that coordinate.
+        height: The mean of the last coordinate of the readings.
+        slope: The derivative of the trend with respect to the last coordinate.
         std: The standard deviation about the trend, at a point.
         vertical_scale: The scale of fluctuation θ along the last coordinate.
-        horizontal_scale: That along the others.
-        nugget: The share of the variance that no two points have in common, noise included.
+        horizontal_scale: The scale of fluctuation along the other coordinates.
+        nugget: The fraction of the variance that is uncorrelated between points, including noise.
         smoothing: The vertical length over which each of `measurements` averages the soil.
         step: The length over which dense traces have been averaged, or zero.
-        residual_test: The chance of residuals as correlated, if the model were right.
-        log_likelihood: Of `measurements` themselves, so it compares models and families.
-        notes: What the readings leave open, in words.
+        residual_test: The p-value of a test for correlated residuals. A small value means that the
+            model does not fit.
+        log_likelihood: The log likelihood of `measurements`, which can be compared between models
+            and between marginal families.
+        notes: The warnings of the fit, such as parameters that the readings cannot determine.
     """
 
     @property
     def marginal(self) -> Normal | LogNormal:
         """The marginal for a `RandomField` on a mesh in the measurements' coordinates.
 
-        Such a field takes the fitted values as known, and gets the fit's nugget. See `field`.
+        Such a field treats the fitted parameters as known, and inherits the fit's nugget. To
+        include the uncertainty of the parameters, use `field`.
         """
         axis, logarithmic = self.measurements.points.shape[1] - 1, self.family is LogNormal
 
@@ -76,9 +81,10 @@ class FieldFit(FitParameters):
 
     @property
     def correlation(self) -> Correlation:
-        """The correlation for that field.
+        """The fitted correlation, for a `RandomField` with `marginal`.
 
-        It is an error where a length has no estimate, and warns where one has no bound.
+        This property raises an error if a scale of fluctuation has no estimate, and warns if the
+        interval of a scale is unbounded.
         """
         correlation = self._correlation()
         for name in SCALES[: self.measurements.points.shape[1]]:
@@ -114,12 +120,12 @@ class FieldFit(FitParameters):
     def field(
         self, V: fem.FunctionSpace, *, name: str, cells: npt.ArrayLike | None = None
     ) -> RandomField:
-        """The field that predicts the site. Collective.
+        """The random field that predicts the site, with the uncertainty of the fit. Collective.
 
-        It is conditioned on the readings, and has their nugget. Each sample draws a trend, a
-        deviation, scales and any transformation error of its own, from what the readings leave
-        open. The prior is flat in the trend, and in the logarithms of the deviation and the scales.
-        The arguments are those of `RandomField`.
+        The field is conditioned on the readings, and has the fitted nugget. Each sample draws its
+        own trend, standard deviation and scales of fluctuation from their posterior distribution,
+        and its own transformation error, if any. The prior is flat in the trend, and in the
+        logarithms of the standard deviation and the scales. The arguments are as for `RandomField`.
         """
         self._correlation()
         posterior, candidate = self._posterior, self._choice.candidate
@@ -130,7 +136,7 @@ class FieldFit(FitParameters):
         recipe = Prediction(options, None, {}, candidate, posterior, error)
         priors = (f"{n} from {a:.4g} to {b:.4g}" for n, (a, b) in posterior.ranges.items())
         stated = ", ".join([f"fitted to {len(self.measurements):,} readings", *priors])
-        words = portrait_of(self, posterior.ranges)
+        words = describe_fit(self, posterior.ranges)
         return field_by(
             recipe, V, correlation, self.marginal, self.measurements, name, stated, words
         )
@@ -140,21 +146,22 @@ class FieldFit(FitParameters):
     ) -> float:
         """Eurocode 7's cautious estimate of the mean over a vertical length, far from soundings.
 
-        It is a fractile of that mean, with the uncertainty of the fit. For a lognormal property the
-        mean is geometric.
+        The result is a fractile of that mean, and includes the uncertainty of the fit. For a
+        lognormal property the mean is geometric.
 
         Args:
-            length: That of the zone which governs the limit state. Zero gives a point's value, and
-                infinity the layer's mean.
-            height: The zone's middle. By default that of the readings.
-            fractile: 0.05 where a low value is unfavourable, and 0.95 where a high one is.
+            length: The vertical length of the zone that governs the limit state. Zero gives the
+                value at a point, and infinity gives the mean of the layer.
+            height: The height of the middle of the zone. The default is the mean height of the
+                readings.
+            fractile: Use 0.05 if a low value is unfavourable, and 0.95 if a high value is.
         """
         length = math.inf if length == math.inf else positive("length", length, or_zero=True)
         if not 0 < finite("fractile", fractile) < 1:
             raise errors.ValueError(f"fractile must lie between 0 and 1, but got {fractile}.")
         self._correlation(SCALES[:1])
         posterior, model = self._posterior, self._choice.candidate.specification.model
-        log_scales = posterior.log_scales(posterior.spread_of_scales())
+        log_scales = posterior.log_scales(posterior.scale_quadrature())
         std, trends, roots = posterior.given_scales(log_scales)
         middle = self.height if height is None else finite("height", height)
         offset = self._choice.candidate.trend_heights(middle) - self.height
@@ -219,23 +226,25 @@ def fit_field(
 ) -> FieldFit:
     """Fit a trend with depth, a marginal and the scales of fluctuation. The last axis is vertical.
 
-    It tries `Exponential` alone first, and keeps that unless its residuals are correlated, or a
-    cone's smoothing or noise explains the readings clearly better. Dense traces are then averaged.
-    The likelihood is the restricted one, which allows for the trend's being estimated, and the
-    intervals come from its profiles. It warns of a model that does not fit, and of a length that
-    the readings cannot determine.
+    The fit tries `Exponential` alone first. It keeps that model unless the residuals are
+    correlated, or a cone's smoothing or noise explains the readings clearly better. In that case
+    dense traces are averaged. The method is restricted maximum likelihood, which allows for the
+    estimation of the trend, and the confidence intervals come from the profile likelihood. The fit
+    warns if the model does not fit, or if the readings cannot determine a scale of fluctuation.
 
     Args:
-        measurements: From 8 to a million readings of one layer.
-        correlation: A model's class, or such as `functools.partial(Matern, nu=1.5)`. By default
-            `Exponential`, unless a smoother model is clearly likelier.
-        marginal: `Normal` or `LogNormal`, the class. By default the likelier of the two.
-        trend: Whether the mean, or that of the logarithm, is linear in the last coordinate.
-        nugget: Whether to fit a nugget too. By default, where the readings call for one.
-        vertical_scale: A scale of fluctuation to hold fixed, or its range `(least, most)`.
-        horizontal_scale: The same.
+        measurements: The readings of one layer, between 8 and a million in number.
+        correlation: The class of a correlation model, or a callable such as
+            `functools.partial(Matern, nu=1.5)`. The default is `Exponential`, unless a smoother
+            model is clearly more likely.
+        marginal: The class `Normal` or `LogNormal`. The default is the more likely of the two.
+        trend: Whether the mean is linear in the last coordinate. For a lognormal marginal, this is
+            the mean of the logarithm.
+        nugget: Whether to fit a nugget too. By default a nugget is fitted if the readings need one.
+        vertical_scale: A fixed vertical scale of fluctuation, or its range `(least, most)`.
+        horizontal_scale: A fixed horizontal scale of fluctuation, or its range `(least, most)`.
         smoothing: The vertical length over which a reading averages the soil, or zero. By default
-            it is fitted where the readings call for it.
+            this length is fitted if the readings need it.
 
     Examples:
         A made-up sounding with θ = 1 m gives that scale back, within its interval.
@@ -263,7 +272,8 @@ def fit_field(
     if not _LEAST_READINGS <= len(readings) <= _MOST_READINGS:
         raise errors.ValueError(
             f"A fit takes {_LEAST_READINGS} to {_MOST_READINGS:,} distinct readings, but got "
-            f"{len(readings):,}. Close ones add little, so thin many out, as measurements[::5]."
+            f"{len(readings):,}. Close readings add little, so thin out a large set, as in "
+            "measurements[::5]."
         )
     if marginal is None and np.any(readings.error):
         raise errors.ValueError(

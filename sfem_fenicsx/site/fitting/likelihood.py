@@ -11,32 +11,36 @@ from sfem_fenicsx.probability.estimators.estimates import TAIL
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 LIMIT = float(special.ndtri(TAIL)) ** 2
-"""How far the deviance rises within a 95 % interval."""
+"""The rise of the deviance from its minimum to the ends of a 95 % confidence interval."""
 
 _FAILED = 1e12
 
 
-class Fit(NamedTuple):
-    """The best trend for one covariance, and −2 log likelihood: restricted, and full."""
+class TrendFit(NamedTuple):
+    """The best trend for one covariance, with the restricted and the full −2 log likelihood."""
 
     deviance: float
     full_deviance: float
     log_std: float
     trend: Floats
-    trend_root: Floats  # of the trend's covariance, for σ = 1
+    trend_root: Floats  # a square root of the trend's covariance matrix, for σ = 1
 
 
 class Likelihood:
-    """Of y = X β + σ z + errors. The parameters are log σ, and then those of the correlation of z.
+    """The likelihood of the model y = X β + σ z + errors.
+
+    The parameter vector holds ln σ, followed by the parameters of the correlation of z.
 
     Args:
         y: The readings.
-        X: The trend's basis functions at them.
-        noise: The variances of their errors.
-        correlation: Gives the matrix of z in each batch, for its parameters.
-        bounds: The least and the greatest value of each of those, as rows.
-        batches: The readings of each batch. Different batches are taken as independent.
-        hasty: Find the intervals' ends to 2 % of their distance, in far fewer steps.
+        X: The basis functions of the trend at the readings.
+        noise: The variance of each reading's error.
+        correlation: Returns the correlation matrix of z in each batch, for given correlation
+            parameters.
+        bounds: A row with the lower and the upper bound of each correlation parameter.
+        batches: The indices of the readings in each batch. Batches are treated as independent.
+        approximate: Whether to find the ends of the intervals only to 2 % of their distance from
+            the optimum, which takes far fewer steps.
     """
 
     def __init__(
@@ -47,20 +51,21 @@ class Likelihood:
         correlation: Callable[[Floats], list[Floats]],
         bounds: Floats,
         batches: Sequence[Ints],
-        hasty: bool,
+        approximate: bool,
     ) -> None:
-        self._batches, self._hasty = batches, hasty
+        self._batches, self._approximate = batches, approximate
         self._units = np.ones(1 + len(bounds))
         self._data, self._noise, self._correlation = np.column_stack([X, y]), noise, correlation
         scatter = math.log(np.std(y - X @ np.linalg.lstsq(X, y)[0]))
         self.bounds = np.vstack([[scatter - 7, scatter + 7], bounds])
         self._solved: dict[tuple[float, ...], tuple[float, Floats] | None] = {}
-        self._visited: list[Fit] = []
+        self._visited: list[TrendFit] = []
 
-    def __call__(self, t: Floats, best_std: bool = False, in_proportion: bool = False) -> Fit:
-        """The fit at some parameters.
+    def __call__(self, t: Floats, best_std: bool = False, in_proportion: bool = False) -> TrendFit:
+        """The best trend and the deviances at the parameters `t`.
 
-        The best σ has a closed form without errors, or with errors that go `in_proportion` to it.
+        With `best_std`, σ is replaced by its optimum if that has a closed form. This is so if the
+        readings have no errors, or if `in_proportion` lets the errors scale with σ.
         """
         noisy = self._noise.any()
         key = tuple(t[1 - int(noisy) :])
@@ -69,7 +74,7 @@ class Likelihood:
             self._solved[key] = found and (found[0], np.linalg.qr(found[1], mode="r"))
         n, p = len(self._data), self._data.shape[1] - 1
         if (solved := self._solved[key]) is None:
-            return Fit(_FAILED, _FAILED, t[0], np.zeros(p), np.zeros((p, p)))
+            return TrendFit(_FAILED, _FAILED, t[0], np.zeros(p), np.zeros((p, p)))
         log_det, R = solved
         squares = R[p, p] ** 2
         has_closed_form = best_std and (in_proportion or not noisy)
@@ -78,14 +83,16 @@ class Likelihood:
         deviance = rest + 2 * (n - p) * log_std + 2 * np.log(np.abs(R.diagonal()[:p])).sum()
         inverse = np.linalg.inv(R[:p, :p])
         full = rest + n * (2 * log_std + math.log(2 * math.pi))
-        fit = Fit(deviance, full, log_std, inverse @ R[:p, p], inverse * np.sign(R.diagonal()[:p]))
+        fit = TrendFit(
+            deviance, full, log_std, inverse @ R[:p, p], inverse * np.sign(R.diagonal()[:p])
+        )
         self._visited.append(fit)
         return fit
 
     def _whitened(
         self, t: Floats, orders: Sequence[Ints] | None = None
     ) -> tuple[float, Floats] | None:
-        """Return ln det C, and the data times L⁻¹, each batch perhaps in another order."""
+        """Return ln det C and L⁻¹ [X y], where C = L Lᵀ. `orders` permutes each batch."""
         log_det, parts = 0.0, []
         for k, (C, batch) in enumerate(zip(self._correlation(t[1:]), self._batches, strict=True)):
             if orders is not None:
@@ -99,13 +106,13 @@ class Likelihood:
             log_det += 2 * np.log(L.diagonal()).sum()
         return log_det, np.vstack(parts)
 
-    def innovations(self, t: Floats, fit: Fit, orders: Sequence[Ints]) -> Floats:
-        """Each reading's error of prediction from those before it in its batch, in deviations."""
+    def innovations(self, t: Floats, fit: TrendFit, orders: Sequence[Ints]) -> Floats:
+        """The whitened error of predicting each reading from the earlier readings of its batch."""
         found = self._whitened(t, orders)
         return np.zeros(len(self._data)) if found is None else found[1] @ np.append(-fit.trend, 1.0)
 
-    def best(self, start: Floats, fixed: int | None = None) -> tuple[Floats, Fit]:
-        """The likeliest parameters near a start, with one of them held."""
+    def best(self, start: Floats, fixed: int | None = None) -> tuple[Floats, TrendFit]:
+        """The most likely parameters near `start`, with the parameter of index `fixed` held."""
         closed = fixed != 0 and not self._noise.any()
         free = [k for k in range(int(closed), len(start)) if k != fixed]
         t, units = start.copy(), self._units[free]
@@ -119,7 +126,7 @@ class Likelihood:
             first, bounds = start[free] / units, self.bounds[free] / units[:, None]
             level = deviance(first)  # The tolerance is relative to the size of the function.
             options = {"ftol": 1e-4, "gtol": 1e-2, "eps": 1e-5}
-            if self._hasty and fixed is not None:
+            if self._approximate and fixed is not None:
                 options |= {"ftol": 1e-2, "gtol": 0.15}
             found = optimize.minimize(
                 deviance, first, method="L-BFGS-B", bounds=bounds, options=options
@@ -129,26 +136,26 @@ class Likelihood:
         t[0] = fit.log_std
         return t, fit
 
-    def scale_at(self, optimum: Floats) -> None:
-        """Let hasty searches measure each parameter by the curvature along it."""
-        for k, step in enumerate(0.05 * np.eye(len(optimum)) if self._hasty else ()):
+    def set_step_scales(self, optimum: Floats) -> None:
+        """Scale each parameter by the curvature of the deviance, for approximate searches."""
+        for k, step in enumerate(0.05 * np.eye(len(optimum)) if self._approximate else ()):
             a, b, c = (self(optimum + n * step, k > 0).deviance for n in (-1, 0, 1))
             self._units[k] = np.clip((a - 2 * b + c) / 0.05**2, 0.5, 1e6) ** -0.5
 
-    def end(self, k: int, side: int, optimum: Floats, least: float) -> float:
-        """Where the profile of parameter k leaves the interval, or ±inf if it never does."""
+    def interval_end(self, k: int, side: int, optimum: Floats, least: float) -> float:
+        """One end of the profile likelihood interval of parameter k, or ±inf if it has none."""
         t, room = optimum.copy(), abs(self.bounds[k, int(side > 0)] - optimum[k])
 
         def excess(distance: float) -> float:
-            if self._hasty and t[k] != optimum[k]:  # The others move about in proportion.
+            if self._approximate and t[k] != optimum[k]:  # The others move about in proportion.
                 t[:] = optimum + (t - optimum) * distance / abs(t[k] - optimum[k])
                 t[:] = np.clip(t, *self.bounds.T)
             t[k] = optimum[k] + side * distance
             t[:], fit = self.best(t, fixed=k)
             found = math.sqrt(max(fit.deviance - least, 0.0)) - math.sqrt(LIMIT)
-            return 0.0 if self._hasty and abs(found) < 0.04 else found
+            return 0.0 if self._approximate and abs(found) < 0.04 else found
 
-        first = min(2.8 * self._units[k], 0.7) if self._hasty else 0.05
+        first = min(2.8 * self._units[k], 0.7) if self._approximate else 0.05
         known, near, far = {0.0: -math.sqrt(LIMIT)}, 0.0, min(first, room)
         while known.setdefault(far, excess(far)) < 0:
             if far >= room:
@@ -160,7 +167,7 @@ class Likelihood:
         return optimum[k] + side * root
 
     def trend_intervals(self, least: float) -> Floats:
-        """The profile intervals of β, over the covariances that the other profiles have visited."""
+        """The profile intervals of β, over the covariances that the other searches have tried."""
         inside = [fit for fit in self._visited if fit.deviance < least + LIMIT]
         halves = [
             math.exp(fit.log_std)

@@ -1,8 +1,9 @@
-"""What the readings leave open of a fit: its trend, its deviation and its scales.
+"""The posterior distribution of a fit's trend, standard deviation and scales of fluctuation.
 
 The prior is flat in the trend, in ln σ, and in the logarithm of each scale within a range. For
-given scales, σ² is then scaled inverse χ² and the trend normal. The scales' own density is the
-restricted likelihood, on a grid. The nugget's share and the smoothing stay at their estimates.
+given scales, σ² then has a scaled inverse χ² distribution, and the trend is normal. The density of
+the scales is the restricted likelihood, tabulated on a grid. The nugget and the smoothing length
+stay at their estimates.
 """
 
 import math
@@ -15,18 +16,18 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.site.fitting import traces
 from sfem_fenicsx.site.fitting.candidates import SCALES, Candidate
 
-_FARTHEST = 3.3  # deviations, to which the scales' distribution is followed
+_FARTHEST = 3.3  # The normals that give the scales are clipped at this many standard deviations.
 _Z = np.linspace(-_FARTHEST, _FARTHEST, 45)
 
 
 class Posterior:
-    """Takes standard normals to the parameters, continuously.
+    """A continuous map from independent standard normals to the parameters.
 
     Attributes:
-        ranges: The prior's, for each scale that is uncertain.
+        ranges: The range of the prior of each uncertain scale.
         freedom: The degrees of freedom of σ².
-        dimension: The number of normals: one for each such scale, for σ, and for each term of the
-            trend.
+        dimension: The number of normals: one for each uncertain scale, one for σ, and one for each
+            term of the trend.
     """
 
     def __init__(self, candidate: Candidate) -> None:
@@ -57,7 +58,7 @@ class Posterior:
             self._second = RegularGridInterpolator((self._axes[0], _Z), np.array(rows))
 
     def _tabulate(self) -> tuple[Floats, Floats]:
-        """On the grid: the density; and ln σ̂, the trend, and its covariance's root for σ = 1."""
+        """The density on the grid, and a table of ln σ̂, the trend and its `trend_root`."""
         candidate, shape = self._candidate, tuple(map(len, self._axes))
         places = [1 + candidate.names.index(name) for name in self.ranges]
         deviances, rows = [], []
@@ -80,7 +81,7 @@ class Posterior:
         return np.reshape(found, (len(self._axes), len(xi))).T
 
     def given_scales(self, log_scales: Floats) -> tuple[Floats, Floats, Floats]:
-        """σ̂, the trend, and its covariance's root for σ = 1, for each row of scales."""
+        """σ̂, the trend, and a square root of its covariance for σ = 1, for each row of scales."""
         if self._given_scales is None:
             rows = np.tile(self._table, (len(log_scales), 1))
         else:
@@ -89,7 +90,7 @@ class Posterior:
         return np.exp(rows[:, 0]), rows[:, 1 : 1 + p], rows[:, 1 + p :].reshape(-1, p, p)
 
     def __call__(self, xi: Floats) -> tuple[Floats, Floats, Floats]:
-        """Those logarithms, σ, and the trend's mean and slope."""
+        """The logarithms of the scales, σ, and the trend's mean and slope, for each row of ξ."""
         log_scales, first = self.log_scales(xi), len(self.ranges)
         std, trend, roots = self.given_scales(log_scales)
         squares = special.chdtri(self.freedom, special.ndtr(np.clip(xi[:, first], -8, 8)))
@@ -97,8 +98,8 @@ class Posterior:
         scatter = np.einsum("nij,nj->ni", roots, xi[:, first + 1 :])
         return log_scales, std, trend + std[:, None] * scatter
 
-    def spread_of_scales(self) -> Floats:
-        """Normals that stand evenly for the scales' distribution, and are zero for the rest."""
+    def scale_quadrature(self) -> Floats:
+        """Rows of ξ of equal probability that cover the scales. The other columns are zero."""
         count = 40 if len(self.ranges) == 1 else 14
         z = special.ndtri((np.arange(count) + 0.5) / count)
         xi = np.zeros((count ** len(self.ranges), self.dimension))
@@ -113,7 +114,11 @@ class Posterior:
 
 
 def _prior_range(candidate: Candidate, name: str) -> tuple[float, float]:
-    """The user's; or from 0.4 of the readings' spacing to twice their extent, and the estimate."""
+    """The range of a scale's prior.
+
+    Unless the user gave a range, it runs from 0.4 times the spacing of the readings to twice their
+    extent. That range is widened to include the estimate, unless the estimate lies far outside it.
+    """
     if name in candidate.specification.given:
         return candidate.specification.given[name]
     low, high = np.exp(candidate.bounds[name]) * [4, 0.02]

@@ -1,4 +1,4 @@
-"""A conditioned field whose trend, deviation and scales are drawn anew in every sample."""
+"""A conditioned field whose trend, standard deviation and scales differ in every sample."""
 
 import functools
 import itertools
@@ -21,15 +21,15 @@ from sfem_fenicsx.runtime.parallel.mpi import summed
 from sfem_fenicsx.site.fitting.candidates import Candidate
 from sfem_fenicsx.site.fitting.posterior import Posterior
 
-_MOST_READINGS = 1000  # nearest to the cells, on which a field is conditioned
-_WIDEST = (math.log(2.0), math.log(3.0))  # between nodes, with one uncertain scale and with two
+_MOST_READINGS = 1000  # A field is conditioned on at most this many readings, the nearest ones.
+_WIDEST = (math.log(2.0), math.log(3.0))  # the largest step in ln θ, for 1 and 2 uncertain scales
 _NARROWEST = 0.15  # A range of ln θ below this gets one node.
 _STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Prediction(Recipe):
-    """How to make the predictive z at any sites. Its readings are those of `candidate`."""
+    """The recipe for the predictive z at any sites, conditioned on the readings of `candidate`."""
 
     candidate: Candidate
     posterior: Posterior
@@ -94,17 +94,19 @@ class Prediction(Recipe):
 
 @dataclass(eq=False, repr=False)
 class Predictive(Expansion):
-    """z about the fitted trend, in fitted deviations. It is the one map that is not affine.
+    """The predictive z = (y − fitted trend) / fitted σ: the only expansion that is not affine.
 
-    The leading entries of ξ give the parameters. A sample lies between the conditioned fields at
-    the nodes around its scales, with weights w that add up to one. It has their kriged means times
-    w, and their independent residuals times √w, so its covariance is theirs times w.
+    The leading entries of ξ give the parameters. A sample interpolates between the conditioned
+    fields at the nodes around its scales, with weights w that add up to one. The kriged means of
+    those fields are multiplied by w and their independent residuals by √w, so the sample's
+    covariance is the w-weighted sum of their covariances.
 
     Attributes:
-        lines: The nodes' ln θ along each uncertain scale.
+        lines: The values of ln θ at the nodes, for each uncertain scale.
         nodes: The conditioned fields of unit variance and zero mean, in the grid's order.
-        means: For each node, the kriged readings and then what each term of the trend adds.
-        trend: The fitted one at the local sites.
+        means: For each node, the kriged readings, followed by the contribution of each term of the
+            trend.
+        trend: The fitted trend at the local sites.
     """
 
     recipe: Prediction
@@ -115,7 +117,7 @@ class Predictive(Expansion):
 
     @functools.cached_property
     def _parts(self) -> list[slice]:
-        """Each node's part of ξ. Nodes that never meet in a sample share theirs."""
+        """Each node's slice of ξ. Nodes that are never used in the same sample share a slice."""
         index = np.array(list(itertools.product(*(range(len(x)) for x in self.lines))), dtype=int)
         parities = (index % 2) @ 2 ** np.arange(len(self.lines))
         kinds = np.unique(parities, return_inverse=True)[1]
@@ -134,7 +136,7 @@ class Predictive(Expansion):
         return max(part.stop for part in self._parts)
 
     def _coefficients(self, xi: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each sample, those of `means` and of the nodes' residuals, and a constant."""
+        """For each sample, the weights of `means` and of the nodes' residuals, and a constant."""
         log_scales, std, trend = self.recipe.posterior(xi[:, : self._leading - 1])
         roots = np.ones((len(xi), 1))
         for line, logs in zip(self.lines, log_scales.T, strict=True):
@@ -166,7 +168,7 @@ class Predictive(Expansion):
         return found
 
     def transpose(self, weights: Floats) -> Floats:
-        """That of the affine map which it is with every parameter at its median."""
+        """The transpose of the affine map that results with every parameter at its median."""
         return self._by_residuals(np.zeros(self.dimension), weights)
 
     def _by_residuals(self, xi: Floats, weights: Floats) -> Floats:
@@ -198,7 +200,7 @@ class Predictive(Expansion):
         return base + first, np.sqrt(np.maximum(second - first**2, 0.0))
 
     def variances(self) -> Floats:
-        """The whole variance, that of the parameters included."""
+        """The total variance at each site, including the uncertainty of the parameters."""
         of_means, of_nodes, constant = self._over_parameters(count := 512)
         rows = np.column_stack([of_means.reshape(count, -1), constant])
         basis = np.vstack([self.means.reshape(rows.shape[1] - 1, -1), np.ones(len(self.trend))])

@@ -21,9 +21,9 @@ from sfem_fenicsx.site.fitting import traces
 from sfem_fenicsx.site.fitting.candidates import SCALES, Candidate, Specification
 
 LEVEL = 0.002
-"""The chance with which each test rejects a model that is right."""
+"""The significance level: the probability that a test rejects a correct model."""
 
-_CLEARLY = 10.0  # a fall in deviance that one or two more parameters give with about that chance
+_CLEARLY = 10.0  # One or two useless parameters lower the deviance this much with p ≈ LEVEL.
 _MOST_EXACT, _QUICKLY_EXACT = 3000, 500  # readings in one dense matrix
 _MOST_READINGS, _MOST_IN_A_TRACE, _FEWEST_IN_A_TRACE = 5000, 400, 12
 _SMOOTH_MODELS = (functools.partial(Matern, nu=1.5), SquaredExponential)
@@ -35,9 +35,9 @@ class Choice:
 
     Attributes:
         step: The length over which the readings have been averaged, or zero.
-        chance: That of the residuals' test.
+        chance: The p-value of the test of the residuals.
         compared: For each model tried on the same readings, its log likelihood.
-        notes: What the reader must not miss.
+        notes: Warnings for the user.
     """
 
     candidate: Candidate
@@ -59,7 +59,7 @@ class Request:
     scales: dict[str, Any]
 
     def plain(self, family: type) -> Specification:
-        """The simplest model that it allows."""
+        """The simplest model that the request allows."""
         model = self.correlation or Exponential
         return Specification(model, family, self.trend, bool(self.nugget), self.scales)
 
@@ -67,10 +67,10 @@ class Request:
 def estimate(
     readings: Measurements, request: Request
 ) -> tuple[Choice, dict[str, Estimate], list[str]]:
-    """The chosen model, its parameters, and what the readings leave open.
+    """The chosen model, its parameters, and notes on undetermined parameters.
 
-    The vertical scale is at most the readings' span. Past that they fix only σ² / θ, and the
-    likeliest σ could be any multiple of their own scatter.
+    The vertical scale is limited to the vertical span of the readings. Beyond that span the
+    readings determine only σ² / θ, and the most likely σ could be any multiple of their scatter.
     """
     choice, name = _choose(readings, request), SCALES[0]
     span = float(np.ptp(readings.points[:, -1]))
@@ -98,7 +98,7 @@ def _choose(readings: Measurements, request: Request) -> Choice:
     families = [request.marginal] if request.marginal else families
     ordered, plain = traces.in_order(readings), None
     exact = len(readings) <= _MOST_EXACT and not request.smoothing
-    if exact and len(readings) > _QUICKLY_EXACT:  # A cheap fit shows where a dear one is hopeless.
+    if exact and len(readings) > _QUICKLY_EXACT:  # A cheap fit can rule out an expensive one.
         exact = not Candidate(ordered, request.plain(families[-1])).residual_test() < 1e-7
     if exact:
         first = _likeliest(
@@ -106,7 +106,7 @@ def _choose(readings: Measurements, request: Request) -> Choice:
         )
         plain = Choice(first, chance=first.residual_test())
         families.sort(key=lambda family: family is first.specification.family)
-    chosen = _richer(ordered, request, families, plain)
+    chosen = _choose_with_smoothing(ordered, request, families, plain)
     chosen.notes = notes
     if chosen.chance < LEVEL:
         is_held = (request.correlation, request.nugget, request.smoothing) != (None, None, None)
@@ -119,7 +119,10 @@ def _choose(readings: Measurements, request: Request) -> Choice:
 
 
 def without_entries(readings: Measurements) -> tuple[Measurements, list[str]]:
-    """The readings less a cone's entries, which a fit would take for scatter; and a note on it."""
+    """Remove the readings from a cone's entry into the soil, and return a note if there are any.
+
+    A fit would mistake the entry's low readings for scatter.
+    """
     ordered = traces.in_order(readings)
     if not (entering := traces.entries(ordered)).any():
         return readings, []
@@ -137,7 +140,10 @@ def _likeliest(candidates: list[Candidate]) -> Candidate:
 def _without_stray_zeros(
     readings: Measurements, request: Request
 ) -> tuple[Measurements, list[str]]:
-    """A cone reads zero as it enters the ground, which must not rule the lognormal family out."""
+    """Drop a few readings of zero or less if the rest are lognormal, and return a note.
+
+    A cone reads zero as it enters the ground, which must not rule out the lognormal family.
+    """
     values = readings.values
     stray = values <= 0
     few = 0 < stray.sum() <= max(0.02 * len(values), 1) and values.min() > -0.05 * np.median(values)
@@ -155,10 +161,14 @@ def _without_stray_zeros(
     ]
 
 
-def _richer(
+def _choose_with_smoothing(
     readings: Measurements, request: Request, families: list[type], plain: Choice | None
 ) -> Choice:
-    """Average the traces over ever longer steps, until their smoothing's shape is immaterial."""
+    """Choose among models with smoothing and a nugget.
+
+    The traces are averaged over longer and longer steps, until the shape of the cone's own
+    smoothing no longer matters.
+    """
     spacing, family = traces.spacing_of(readings.points), families[-1]
     holes = traces.soundings_of(readings.points)
     longest = int(np.bincount(holes).max())
@@ -170,7 +180,7 @@ def _richer(
         step = run * spacing
         averaging = step if run > 1 else 0.0
         means = readings if run == 1 else traces.averaged(readings, step, family is LogNormal)
-        tried = _tried(means, request, family, (averaging, step, reach), start)
+        tried = _fit_variants(means, request, family, (averaging, step, reach), start)
         best = min(tried, key=lambda x: x.best.deviance + 2 * len(x.names))  # Akaike's criterion
         chance, start = best.residual_test(), best.values()
         if run == 1 and plain is not None:
@@ -180,7 +190,11 @@ def _richer(
         smoothing = start.get("smoothing", 0.0)
         last = step > reach / 2 + (request.smoothing or 0) or longest < 2 * run * _FEWEST_IN_A_TRACE
         if last or not (smoothing > 2.5 * step or (smoothing > 0 and chance < LEVEL)):
-            rivals = _smoother(best, request) if request.correlation is None and spacing else []
+            rivals = (
+                _fit_smoother_models(best, request)
+                if request.correlation is None and spacing
+                else []
+            )
             tried += rivals
             if not rivals or _likeliest(rivals).best.deviance > best.best.deviance - _CLEARLY:
                 break
@@ -201,16 +215,17 @@ def _richer(
     return Choice(best, averaging, best.residual_test(), compared)
 
 
-def _tried(
+def _fit_variants(
     readings: Measurements,
     request: Request,
     family: type,
     lengths: tuple[float, float, float],
     start: dict[str, float] | None,
 ) -> list[Candidate]:
-    """The models that the request allows, the plainest first.
+    """Fit the variants with and without smoothing and a nugget, the simplest first.
 
-    `lengths` are the library's own averaging, the readings' spacing, and the longest smoothing.
+    `lengths` holds the length over which the traces have been averaged, the spacing of the
+    readings, and the longest smoothing length to try.
     """
     (own, spacing, reach), plain = lengths, request.plain(family)
     least = math.hypot(own, request.smoothing or 0.0)
@@ -227,8 +242,8 @@ def _tried(
     return tried
 
 
-def _smoother(candidate: Candidate, request: Request) -> list[Candidate]:
-    """The same readings under each of the smoother models."""
+def _fit_smoother_models(candidate: Candidate, request: Request) -> list[Candidate]:
+    """Fit each of the smoother correlation models to the candidate's readings."""
     nugget = request.nugget is not False
     rivals = (replace(candidate.specification, model=m, nugget=nugget) for m in _SMOOTH_MODELS)
     return [Candidate(candidate.readings, rival, start=candidate.values()) for rival in rivals]

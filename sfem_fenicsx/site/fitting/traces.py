@@ -1,4 +1,4 @@
-"""Readings as vertical traces: which sounding each is of, their means over steps, and batches."""
+"""Readings as vertical traces: group them by sounding, average them, and split into batches."""
 
 import numpy as np
 
@@ -12,28 +12,29 @@ _LONGEST_ENTRY = 20  # readings
 
 
 def soundings_of(points: Floats) -> Ints:
-    """A number for each reading, which is the same for those above one another."""
+    """The index of each reading's sounding. Readings above one another share an index."""
     if points.shape[1] == 1:
         return np.zeros(len(points), dtype=int)
     return np.unique(points[:, :-1], axis=0, return_inverse=True)[1].ravel()
 
 
 def in_order(readings: Measurements) -> Measurements:
-    """Sounding by sounding, and each from its lowest reading up."""
+    """The readings sorted by sounding, and within each sounding from the lowest up."""
     return readings[np.lexsort((readings.points[:, -1], soundings_of(readings.points)))]
 
 
 def spacing_of(points: Floats) -> float:
-    """The usual step between ordered readings, or zero where few of them form traces."""
+    """The median step between ordered readings, or zero if few of them form traces."""
     steps = np.diff(points[:, -1])[np.diff(soundings_of(points)) == 0]
     return float(np.median(steps)) if len(steps) >= 0.7 * len(points) else 0.0
 
 
 def entries(readings: Measurements) -> Bools:
-    """Which ordered readings rise from near zero at the top of a trace, as an entering cone's do.
+    """A mask of the ordered readings that rise from near zero as a cone enters the soil.
 
-    The top reading is then under a fifth of those below, and their logarithms differ by more than
-    ten times as much as is usual in that trace. A gap starts a new trace, as down a borehole.
+    A trace has such an entry if its top reading is under a fifth of the readings below, and their
+    logarithms differ by more than ten times the usual difference in that trace. A gap starts a new
+    trace, as in tests down a borehole.
     """
     x, found = readings.points, np.zeros(len(readings), dtype=bool)
     is_new = (np.diff(soundings_of(x)) != 0) | (np.diff(x[:, -1]) > 10 * spacing_of(x))
@@ -49,7 +50,7 @@ def entries(readings: Measurements) -> Bools:
 
 
 def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurements:
-    """The means of ordered readings over equal steps of height, geometric or not.
+    """The means of ordered readings over equal steps of height, geometric if `logarithmic`.
 
     A step that a trace fills by less than half is left out, unless the trace is sparse there.
     """
@@ -65,7 +66,7 @@ def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurem
     points, holes = x[first], soundings_of(x)[first]
     points[:, -1] = x[:, -1].min() - spacing / 2 + (place[first] + 0.5) * step
     usual = np.bincount(holes, counts) / np.bincount(holes)
-    means = readings[first]  # It keeps whatever else is known of the readings.
+    means = readings[first]  # Indexing keeps the other attributes of the readings.
     means.points, means.values = points, np.exp(values) if logarithmic else values
     means.error = errors if errors.any() else 0.0
     return means[2 * counts > usual[holes]]
@@ -74,8 +75,9 @@ def averaged(readings: Measurements, step: float, logarithmic: bool) -> Measurem
 def batches(points: Floats, reach: float) -> list[Ints]:
     """Ordered readings in batches of near neighbours, which a fit takes as independent.
 
-    It parts the soundings at gaps wider than `reach`. It then halves them, by their widest
-    horizontal axis, down to a few, and then the heights.
+    The soundings are first split at horizontal gaps wider than `reach`. A batch that is too large
+    is then halved along its widest horizontal axis until it has at most five soundings, and after
+    that by height.
     """
     done: list[Ints] = []
     holes, todo = soundings_of(points), [np.arange(len(points))]
@@ -119,5 +121,5 @@ class Lags:
         self.lags = np.column_stack([places[first] - places[second], keys % 2**31 * unit])
 
     def matrix(self, values: Floats) -> Floats:
-        """Each pair's value, from those at `lags`."""
+        """The matrix of values for all pairs of points, from the values at `lags`."""
         return values[self._index]

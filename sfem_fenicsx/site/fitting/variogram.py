@@ -12,7 +12,10 @@ from sfem_fenicsx.site.fitting.parameters import FitParameters
 
 
 def variogram_of(fit: FitParameters, horizontal: bool) -> list[Floats]:
-    """Rows of a lag and a semivariance: those of the readings, and of the model if it has any."""
+    """The experimental variogram, followed by the model's variogram if its scale is known.
+
+    Each variogram is an array whose rows hold a lag and a semivariance.
+    """
     x, candidate = fit.measurements.points, fit._choice.candidate
     residuals = candidate.y - fit.trend(x[:, -1])
     vertical = pdist(x[:, -1:])

@@ -29,7 +29,7 @@ _HEADINGS = {
 
 @dataclass
 class _Group:
-    """One of a file's tables, with the line of each row."""
+    """One table of an AGS4 file. Its rows are keyed by line number, negated if malformed."""
 
     request: Request
     headings: list[str] = field(default_factory=list)
@@ -43,7 +43,7 @@ class _Group:
     def numbers(
         self, heading: str, units: dict[str, float] | None, is_value: bool = False
     ) -> Floats:
-        """The numbers under a heading, in the first of some units."""
+        """The numbers under a heading, converted to the first of `units` if those are given."""
         request = self.request
         found = request.numbers(zip(self.rows, self.texts(heading), strict=True), heading)
         factor = request.factor(heading, self.units.get(heading, ""), units) if units else 1.0
@@ -127,7 +127,7 @@ def _soundings(
     if below is None or "LOCA_ID" not in group.headings:
         raise errors.ValueError(
             f"{request.path}: the group {name} has no readings with a LOCA_ID and a depth. Give "
-            "value= a heading of a group that has."
+            "value= a heading of a group that has both."
         )
     values = group.numbers(heading, MEGAPASCALS if request.value in _HEADINGS else None, True)
     depths = group.numbers(below, METRES)
@@ -153,7 +153,7 @@ def _soundings(
 
 
 def _place(soundings: list[Sounding], places: _Group) -> None:
-    """One grid and one datum for all: the national ones, unless only local ones are filled in."""
+    """Set the positions and levels, in the national grid and datum unless only local ones exist."""
     is_national, has_levels = any(places.texts("LOCA_NATE")), any(places.texts("LOCA_GL"))
     axes = ("LOCA_NATE", "LOCA_NATN") if is_national else ("LOCA_LOCX", "LOCA_LOCY")
     in_degrees = places.units.get(axes[0], "").casefold().startswith(("deg", "°"))

@@ -1,4 +1,4 @@
-"""Tables with spaces between their cells. Cells are counted, or told by where they stand."""
+"""Tables with spaces between their cells, whose columns are found by count or by alignment."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ _UNIT = re.compile(r"[\[(].*|m|cm|mm|ft|[kmg]?pa|[km]?n/m.*|bar|psi|[kpt]sf|%|°
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell is one that a row of units would have."""
+    """Whether a cell looks like part of a row of units."""
     return _UNIT.fullmatch(plain(cell)) is not None
 
 
@@ -25,12 +25,12 @@ def _unquoted(cell: str) -> str:
 
 
 def words(line: str) -> list[str]:
-    """The cells of a line in which any space parts them."""
+    """Split a line into cells at every space or tab outside quotes."""
     return [_unquoted(word) for word in _WORD.findall(line)]
 
 
 def phrases(line: str) -> list[str]:
-    """The cells of a line in which it takes two spaces to part them."""
+    """Split a line into cells at tabs and at runs of two or more spaces."""
     return [_unquoted(cell.strip()) for cell in re.split(r"  +|\t", line) if cell.strip()]
 
 
@@ -39,7 +39,7 @@ def _uncommented(line: str) -> str:
 
 
 def spaced_headers(line: str, names: Sequence[str]) -> list[list[str]]:
-    """The ways of parting a line that give all of the names."""
+    """The ways of splitting a line into cells that contain all of the names."""
     cells: list[str] = []
     text = _uncommented(line)
     for word in words(text):
@@ -53,7 +53,7 @@ def spaced_headers(line: str, names: Sequence[str]) -> list[list[str]]:
                 if matches([joined := " ".join(cells[k : k + size])], name):
                     cells[k : k + size] = [joined]
     ways = [cells, phrases(text), words(text)]
-    if line.split()[:1] == ["#"]:  # It may head the rows' numbers.
+    if line.split()[:1] == ["#"]:  # The hash may head a column of row numbers.
         ways.append(["#", *cells])
     return [way for way in ways if has_all(way, names)]
 
@@ -116,7 +116,7 @@ def spaced_rows(
 
 
 def _fields(texts: Sequence[str], names: Sequence[str], strict: bool) -> list[slice] | None:
-    """The columns between the gutters that run through a header and its rows, if there are such.
+    """The columns between the gaps that run through a header and all its rows, or None.
 
     With `strict`, every column of numbers must have a name.
     """

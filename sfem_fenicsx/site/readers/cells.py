@@ -1,4 +1,4 @@
-"""What a table's cell holds: a name, a number, or nothing."""
+"""Interpret the cells of a table: column names, numbers and missing values."""
 
 import math
 import re
@@ -32,18 +32,18 @@ _NUMBERS = {
 
 
 def plain(name: str) -> str:
-    """A column's name without what nobody means: case, stray spaces and a comment mark."""
+    """A column's name in lower case, without extra spaces or a leading comment mark."""
     text = unicodedata.normalize("NFKC", name).casefold()
     return " ".join(text.replace("\u200b", "").replace("\ufeff", "").lstrip("# ").split())
 
 
 def squashed(name: str) -> str:
-    """A name without whatever parts its words."""
+    """A plain name without spaces, underscores or hyphens."""
     return plain(name).replace(" ", "").replace("_", "").replace("-", "")
 
 
 def unit_in(name: str) -> str:
-    """The brackets that end a column's name, if any."""
+    """The unit at the end of a column's name, with its brackets, or ""."""
     found = _BRACKETS.search(squashed(name))
     return found[0] if found else ""
 
@@ -54,7 +54,7 @@ def bare(name: str) -> str:
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
-    """The columns that are most nearly called `name`. A unit in brackets may be left out."""
+    """The indices of the columns that best match `name`, which may omit a unit in brackets."""
     for form in (str.strip, plain, squashed, bare):
         wanted = squashed(name) if form is bare else form(name)
         if wanted and (found := [k for k, cell in enumerate(header) if form(cell) == wanted]):
@@ -78,7 +78,10 @@ def count_numbers(cells: Iterable[str]) -> int:
 
 
 def parse(cell: str, mark: str, grouped: bool = True) -> float | None:
-    """A cell's number with a decimal mark, and with the other mark between thousands if allowed."""
+    """Parse a number with the decimal mark `mark`, or return None.
+
+    With `grouped`, the other mark may separate the thousands.
+    """
     text = " ".join(cell.translate(_ASCII).split())
     if not _NUMBERS[mark, grouped].fullmatch(text):
         return None
@@ -87,7 +90,7 @@ def parse(cell: str, mark: str, grouped: bool = True) -> float | None:
 
 
 def numbers(places: dict[str, str], mark: str | None, delimiter: str) -> dict[str, float | None]:
-    """The number in each cell. `places` says where each is first found, for an error."""
+    """The number in each cell. `places` maps each cell's text to its place, for error messages."""
     read = {m: {cell: parse(cell, m) for cell in places} for m in mark or ".,"}
     for cell, place in places.items():
         if all(values[cell] is None for values in read.values()):
@@ -115,7 +118,7 @@ def numbers(places: dict[str, str], mark: str | None, delimiter: str) -> dict[st
 
 
 def like_voids(column: Floats, is_value: bool) -> Bools:
-    """Where a column has a usual marker for no reading that is far from its other numbers."""
+    """A mask of the usual no-data markers, such as −9999, that lie far from the other numbers."""
     usual = np.isin(column, _USUAL_VOIDS)
     rest = column[~usual & ~np.isnan(column)]
     if not len(rest):

@@ -30,25 +30,25 @@ _TILTS = [
 ]
 
 Columns = Mapping[str, Callable[[], Floats]]
-"""By the register's names, what reads each column. Lengths are in metres, and voids are NaN."""
+"""A function that reads each column, by its register name. Lengths are in metres; voids are NaN."""
 
 
 @dataclass
 class Sounding:
-    """One test at one place. Whatever the file leaves blank or void is NaN.
+    """One test at one location. Numbers that the file leaves blank or void are NaN.
 
     Attributes:
-        location: The name of its place.
-        depths: Of each row, in metres below `surface`.
-        values: Those of the wanted quantity.
+        location: The name of the location.
+        depths: The depth of each row, in metres below `surface`.
+        values: The wanted quantity in each row.
         test: The name of the test, where a place may have several.
-        position: In metres.
+        position: The horizontal coordinates (x, y), in metres.
         grid: The name of the position's coordinate system, where the file gives it.
-        surface: The ground's level.
+        surface: The ground level.
         datum: The name of that level's datum, where the file gives it.
         predrilled: The depth above which the cone met no soil.
-        is_cone: Whether it is a cone's trace.
-        unit: The values' unit, where it is the file's own.
+        is_cone: Whether the test is a cone penetration test.
+        unit: The unit of the values, if they keep the file's unit.
     """
 
     location: str
@@ -66,7 +66,7 @@ class Sounding:
 
 @dataclass(frozen=True)
 class Request:
-    """What is wanted of a file: a quantity, and the numbers that stand for no reading."""
+    """The file to read, the wanted quantity, and the numbers that mark a missing reading."""
 
     path: str
     value: str
@@ -80,7 +80,7 @@ class Request:
     def numbers(
         self, cells: Iterable[tuple[int, str]], column: str, marks: str = ".", row: str = "line"
     ) -> Floats:
-        """Those in a column's cells, which come with their rows' numbers. A blank is NaN."""
+        """Parse a column's cells, given as pairs (row number, text). A blank cell is NaN."""
         found = []
         for place, cell in cells:
             read = (x for mark in marks if (x := parse(cell, mark, False)) is not None)
@@ -93,12 +93,12 @@ class Request:
         return np.array(found, dtype=float)
 
     def without_voids(self, column: Floats, is_value: bool) -> Floats:
-        """With NaN for the usual markers, and in the wanted column for the caller's too."""
+        """Replace the usual no-data markers by NaN, and `voids` too in the wanted column."""
         is_void = like_voids(column, is_value) | np.isin(column, self.voids if is_value else ())
         return np.where(is_void, np.nan, column)
 
     def factor(self, name: str, unit: str, known: Mapping[str, float]) -> float:
-        """From a unit to the first of the known ones, which the formats take for granted."""
+        """The factor from `unit` to the first of the `known` units, which is the default unit."""
         key = _unit_key(unit)
         if key.strip("-") and key not in known:
             raise errors.ValueError(
@@ -108,7 +108,7 @@ class Request:
         return known.get(key, 1.0)
 
     def unit_of(self, unit: str) -> str:
-        """The unit that the values keep, with one name for each size of stress."""
+        """The unit in which the values stay, or "". Equal units of stress get the same name."""
         key = _unit_key(unit)
         if self.value in STRESSES or not key.strip("-"):
             return ""
@@ -172,7 +172,7 @@ def _unit_key(unit: str) -> str:
 
 
 def _corrected(length: Floats, columns: Columns) -> Floats:
-    """The depths of a rod whose inclination α is given, or its parts: tan² α = Σ tan² αᵢ."""
+    """The depths along an inclined rod. Components αᵢ of its tilt give tan² α = Σ tan² αᵢ."""
     known, depths = np.flatnonzero(~np.isnan(length)), length.copy()
     known = known[np.argsort(length[known], kind="stable")]
     for names in (names for names in _TILTS if set(names) <= set(columns)):

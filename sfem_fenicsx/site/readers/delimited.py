@@ -1,4 +1,4 @@
-"""From lines with a delimiter to their cells."""
+"""Split lines with a delimiter into cells."""
 
 import csv
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from sfem_fenicsx.site.readers.cells import SHEET_ERRORS, count_numbers
 
 
 class Row(NamedTuple):
-    """A line's number, from 1, and its cells. They are `loose` if they are not in columns."""
+    """A line's number, counted from 1, and its cells. A `loose` row does not fit the columns."""
 
     line: int
     cells: list[str]
@@ -17,13 +17,13 @@ class Row(NamedTuple):
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with a hash that is not that of a spreadsheet's error."""
+    """Whether a line starts with a hash, other than in a spreadsheet error such as #N/A."""
     text = line.lstrip()
     return text.startswith("#") and not text.casefold().startswith(tuple(SHEET_ERRORS))
 
 
 def record(lines: Sequence[str], first: int, stop: int, delimiter: str) -> tuple[list[str], int]:
-    """The cells that start on a line, and the line after them. A quote may span lines."""
+    """The cells of the record at line `first`, and the next line. A quote may span lines."""
     if '"' not in lines[first]:
         return [cell.strip() for cell in lines[first].split(delimiter)], first + 1
     text = (lines[k] + "\n" for k in range(first, min(stop, len(lines))))

@@ -30,8 +30,8 @@ _QUANTITIES = {
     32: "magneticFieldStrengthY", 33: "magneticFieldStrengthZ", 34: "magneticFieldStrengthTotal",
     35: "magneticInclination", 36: "magneticDeclination",
 }  # fmt: skip
-_PREDRILLED = 13  # the number of that MEASUREMENTVAR
-# GEF's codes as EPSG's. Code 1 is geographic, and code 2 a state plane, whose unit is not given.
+_PREDRILLED = 13  # the number of the MEASUREMENTVAR that holds the predrilled depth
+# From GEF codes to EPSG codes. Code 1 is geographic; code 2 is a state plane of unknown unit.
 _GRIDS = {31000: 28992, 32000: 31370, 1: 4326, 2: 4326}
 _DATUMS = {0: LOCAL, 31000: "NAP", 5709: "NAP"}
 
@@ -72,7 +72,7 @@ def read_gef(text: str, request: Request) -> Sounding:
     report = header.text("REPORTCODE") or header.text("PROCEDURECODE")
     if re.search("BORE|DISS|SIEVE|ZSTEEN", report.upper()):
         raise errors.ValueError(
-            f"{request.path} is a {report.split(',')[0]}, and no cone test. Leave it out."
+            f"{request.path} is a {report.split(',')[0]}, not a cone test. Leave it out."
         )
     described, voids = header.numbered("COLUMNINFO"), header.numbered("COLUMNVOID")
     rows = _rows(body, header, int(max(described, default=0)))
@@ -117,7 +117,7 @@ def read_gef(text: str, request: Request) -> Sounding:
 
 
 def _rows(body: str, header: _Header, width: int) -> list[list[str]]:
-    """The cells of each record. A short one is blank, since its cells may be out of place."""
+    """The cells of each record. A short record is blanked, since its cells may be misplaced."""
     between, end = header.text("COLUMNSEPARATOR")[:1], header.text("RECORDSEPARATOR")[:1]
     records = body.split(end if end and end in body else "\n")
     separator = between if between and between in body else None

@@ -1,4 +1,4 @@
-"""Find the lines of a text that head its data."""
+"""Find the header lines of the tables in a text."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,11 +17,15 @@ from sfem_fenicsx.site.readers.delimited import is_comment, record
 
 DELIMITERS = "\t;,| "
 _PROSE = {"against", "and", "are", "for", "of", "the", "versus", "vs", "vs.", "with"}
-_LONGEST = 200_000  # characters of a header
+_LONGEST = 200_000  # the most characters in a header
 
 
 class Header(NamedTuple):
-    """A header's first line and the one after it, from 0, and the places of the wanted columns."""
+    """The header of a table.
+
+    It occupies the lines `first` to `after - 1`, counted from 0. `columns` holds the indices of the
+    wanted columns among `cells`.
+    """
 
     first: int
     after: int
@@ -31,7 +35,7 @@ class Header(NamedTuple):
 
     @property
     def labels(self) -> frozenset[str]:
-        """Its names, in any order."""
+        """The set of column names, without their units."""
         return frozenset(map(bare, self.cells)) - {""}
 
     def split(self, line: str) -> list[str]:
@@ -46,14 +50,14 @@ class Header(NamedTuple):
         return count_numbers(cells) >= len(self.columns)
 
     def fits(self, line: str) -> bool:
-        """Whether it also has a cell for each column."""
+        """Whether a line could be a reading and has exactly one cell for each column."""
         return self.carries(line) and len(self.split(line)) == len(self.cells)
 
 
 def find_headers(
     path: str, lines: Sequence[str], names: Sequence[str], delimiters: str
 ) -> list[Header]:
-    """The lines that have all of the names, but for remarks among another header's data."""
+    """The lines that contain all of the names, except remarks within another header's data."""
     keys = [squashed(name).replace('"', "") for name in names]
     found: list[Header] = []
     for k, line in enumerate(lines):
@@ -114,7 +118,7 @@ def _is_remark(path: str, lines: Sequence[str], new: Header, old: Header, stop: 
 
 
 def nearest_header(lines: Sequence[str], names: Sequence[str], delimiters: str) -> tuple[int, str]:
-    """How many of the names the likeliest header has, and a text on what it lacks."""
+    """The number of names in the most likely header, and a message on the missing names."""
     best: tuple[tuple[int, bool, int], int, list[str]] = ((0, False, 0), 0, [])
     for k, line in enumerate(lines[:1000]):
         for delimiter in delimiters:

@@ -32,26 +32,29 @@ def read_measurements(
 ) -> Measurements:
     """Read named columns of a table in a text file or an .xlsx workbook.
 
-    The encoding, the delimiter, the decimal mark and the header's line are found from the file.
-    Names match in any case, with or without a unit in brackets. Titles, empty rows, comments and
-    units are passed over. A row that holds numbers but no reading is left out with a warning, and
-    listed in the result's `skipped`. Whatever could be read in two ways is an error that names its
-    line.
+    The encoding, the delimiter, the decimal mark and the header line are detected from the file.
+    Column names match in upper or lower case, with or without a unit in brackets. Titles, empty
+    rows, comments and rows of units are ignored. A row that holds numbers but no reading is left
+    out with a warning, and is listed in the result's `skipped`. Anything ambiguous raises an error
+    that names its line.
 
     Args:
         path: The file.
-        coordinates: The coordinates in the mesh's order, each a column or one number for all rows.
-            They are taken as they stand, whatever their names. With `depth`, the horizontal ones.
+        coordinates: The coordinates in the mesh's order, each a column name or one number for all
+            rows. The values are used unchanged, whatever the columns are called. With `depth`, give
+            only the horizontal coordinates.
         value: The column of the readings.
         depth: The column of depths below the surface. The last coordinate is `surface - depth`.
-        surface: The level from which the depths count, or its column. It is 0 unless given.
-        error: As for `Measurements`: one number, or the name of its column.
-        void: The number or the text that stands for no reading, or several. In the other columns
-            than `value`, a number counts only if it is not 0 and lies beyond all the others.
-            Usual markers, such as −9999, need not be given.
-        decimal: `"."` or `","`, for a file that leaves it open.
+        surface: The level from which the depths are measured, or the name of its column. The
+            default is 0.
+        error: The standard deviation of a reading, as for `Measurements`: one number, or the name
+            of a column.
+        void: One or more numbers or texts that mark a missing reading. In columns other than
+            `value`, a number is a marker only if it is not 0 and lies outside the range of the
+            other numbers. Usual markers, such as −9999, need not be given.
+        decimal: The decimal mark, `"."` or `","`, for a file in which it is ambiguous.
         sheet: The name of a workbook's sheet, if more than one has the columns.
-        encoding: That of a file which is neither Unicode nor Western, as `"cp1250"`.
+        encoding: The encoding of a file that is neither Unicode nor Western, such as `"cp1250"`.
     """
     axes = _several(coordinates)
     if not 1 <= len(axes) + (depth is not None) <= 3:
@@ -67,7 +70,7 @@ def read_measurements(
         raise errors.ValueError(f'decimal is "." or ",", but got {decimal!r}.')
     for axis in (*axes, surface or 0.0):
         if not isinstance(axis, str):
-            finite("A coordinate or a surface that is no column's name", axis)
+            finite("A coordinate or a surface that is not a column name", axis)
     given = (*axes, depth, surface, value, error)
     names = list(dict.fromkeys(name for name in given if isinstance(name, str)))
     if not all(name.strip() for name in names):
@@ -129,7 +132,7 @@ def _table(path: FilePath, names: list[str], sheet: str | None, encoding: str | 
             raise errors.ValueError(f"{path} is a workbook, and needs no encoding. Leave it out.")
         return _sheet(path, read_sheets(path, data, sheet), names)
     if sheet is not None:
-        raise errors.ValueError(f"{path} is no workbook, so it has no sheets. Leave sheet= out.")
+        raise errors.ValueError(f"{path} is not a workbook, so it has no sheets. Leave sheet= out.")
     lines = decoded(path, data, encoding).split("\n")
     if headers := find_headers(str(path), lines, names, DELIMITERS):
         return read_table(str(path), lines, headers, names)
@@ -176,7 +179,7 @@ def _numbers(
     markers = [void for void in voids if not isinstance(void, str)]
     for name, column in zip(names, found.T, strict=True):
         marked = np.isin(column, markers)
-        if name != value:  # There it may well be a true coordinate.
+        if name != value:  # In the other columns, a marker may be a true coordinate.
             rest = column[~marked & ~np.isnan(column)]
             among = (rest.min(initial=np.inf) < column) & (column < rest.max(initial=-np.inf))
             marked &= (column != 0) & ~among

@@ -21,10 +21,10 @@ from sfem_fenicsx.site.readers.text import contents, decoded
 Position = float | Sequence[float]
 
 ENTRY = 0.3
-"""The metres over which a cone's readings rise from zero as it enters the soil."""
+"""The length, in metres, over which a cone's readings rise from zero as it enters the soil."""
 
 _FEWEST_IN_A_TRACE = 8
-_MOST_STRESS = 300.0  # MPa. No cone measures so much, so it marks a void.
+_MOST_STRESS = 300.0  # MPa. No cone measures this much, so a larger value marks a void.
 
 
 def read_soundings(
@@ -46,21 +46,21 @@ def read_soundings(
 
     Args:
         paths: A file, or several.
-        value: `"qc"`, `"qt"`, `"fs"` or `"u2"`, which are in MPa. Or a quantity as the register
-            names it, such as `"frictionRatio"`, or an AGS4 heading such as `"ISPT_NVAL"`, in the
-            file's unit.
+        value: The quantity to read. `"qc"`, `"qt"`, `"fs"` and `"u2"` are converted to MPa. A name
+            from the register, such as `"frictionRatio"`, or an AGS4 heading, such as `"ISPT_NVAL"`,
+            is read in the file's unit.
         locations: The names of the soundings to read, if not all. `"CPT1/2"` is the second test at
             the AGS4 location `CPT1`.
-        position: In place of the file's: `(x, y)`, one number for a point on a section, or `()` for
-            heights alone. For several locations, a dictionary by their names.
-        surface: The level of the ground in place of the file's, or a dictionary by name. If no
-            sounding has one, it is 0, with a warning.
-        error: As for `Measurements`.
-        entry: The metres that are left out at the top of each push of a cone, where its readings
-            still rise from zero. Zero keeps them.
-        void: A number that stands for no reading, or several, beside those that the file declares
-            and the usual ones, such as −9999.
-        encoding: That of files which are neither Unicode nor Western, as `"cp1250"`.
+        position: A position that replaces the one in the file: `(x, y)`, one number for a point on
+            a section, or `()` for heights alone. For several locations, give a dictionary by name.
+        surface: A ground level that replaces the one in the file, or a dictionary of levels by
+            name. If no sounding has a level, 0 is used with a warning.
+        error: The standard deviation of a reading, as for `Measurements`.
+        entry: The length in metres that is left out at the top of each push of a cone, where the
+            readings are still rising from zero. Zero keeps those readings.
+        void: One or more numbers that mark a missing reading, in addition to the markers that the
+            file declares and the usual ones, such as −9999.
+        encoding: The encoding of files that are neither Unicode nor Western, such as `"cp1250"`.
     """
     files = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(files, Iterable):
@@ -87,7 +87,7 @@ def soundings_in(
     void: float | Sequence[float],
     encoding: str | None,
 ) -> list[Sounding]:
-    """The chosen soundings, with only their rows that measure the soil. Some may have none."""
+    """The chosen soundings, with only the rows that measure the soil. A sounding may be empty."""
     if not isinstance(value, str):
         raise errors.TypeError(f"value must be a name such as 'qc', but got {value!r}.")
     value = value.casefold() if value.casefold() in STRESSES else value
@@ -128,7 +128,7 @@ def soundings_in(
 
 
 def _read(request: Request, encoding: str | None) -> list[Sounding]:
-    """The soundings of a file, whose format is told from its contents."""
+    """The soundings of a file, whose format is detected from its contents."""
     text = decoded(request.path, contents(request.path), encoding)
     if re.match(r"\s*#\s*GEFID", text, re.I):
         return [read_gef(text, request)]
@@ -173,7 +173,7 @@ def _check_names(label: str, given: Iterable[str], known: list[str]) -> None:
 
 
 def require_one_system(kind: str, systems: Iterable[str], remedy: str) -> None:
-    """Refuse grids, datums or units that differ. One without a name may be any but a local one."""
+    """Raise if grids, datums or units differ. An unnamed one matches any but a local one."""
     names = set(systems)
     if len(names - {""}) > 1 or names == {"", LOCAL}:
         shown = sorted(name or "national" for name in names)

@@ -1,4 +1,4 @@
-"""The readings of a table, told from its titles, units, comments and sums."""
+"""Separate the readings of a table from its titles, units, comments and totals."""
 
 import re
 from collections.abc import Sequence
@@ -37,9 +37,10 @@ class Table:
     """The wanted columns' cells, row by row, with each row's line number.
 
     Attributes:
-        skipped: Why each line with numbers that is no reading was left out.
-        units: What the header and the row below it say of the wanted columns' units.
-        notes: Whatever else the reader is to be warned of.
+        skipped: For each line that has numbers but is not a reading, the reason why it was left
+            out.
+        units: The units of the wanted columns, from the header or the row below it.
+        notes: Other warnings for the user.
     """
 
     path: str
@@ -54,7 +55,7 @@ class Table:
 def read_table(
     path: str, lines: Sequence[str], headers: Sequence[Header], names: Sequence[str]
 ) -> Table:
-    """The rows below some headers. Of tables that are unlike, the longest is read."""
+    """Read the rows below the headers. If the tables differ in their columns, read the longest."""
     stops = [*(header.first for header in headers[1:]), len(lines)]
     blocks = [(h, range(h.after, stop)) for h, stop in zip(headers, stops, strict=True)]
     sizes = [sum(h.carries(lines[k]) for k in span[:2000]) for h, span in blocks]
@@ -159,7 +160,7 @@ def _is_heading(row: Row, wanted: Sequence[str]) -> bool:
 
 
 def _is_spoilt(wanted: Sequence[str]) -> bool:
-    """Whether cells that are no numbers were meant as such, as "3 MPa"."""
+    """Whether cells that are not numbers were meant as numbers, such as "3 MPa"."""
     return any(re.match(r"[-+−.,<>(]*\d", cell) for cell in wanted) or all(
         re.search(r"(?<![^\W\d])\d", cell) for cell in wanted
     )
@@ -194,9 +195,9 @@ def _comments(lines: Sequence[str], rows: Sequence[Row], columns: Sequence[int])
 def _is_summary(
     row: Row, near: Sequence[Row], header: Sequence[str], columns: Sequence[int], is_mean: bool
 ) -> bool:
-    """Whether a row is labelled as a statistic of others, and not by a remark or a name.
+    """Whether a row is labelled as a total or a statistic, and not with a remark or a name.
 
-    A first cell that the rows `near` it repeat is a name, unless it can only be a sum's.
+    A first cell that is repeated in the rows `near` is a name, unless it can only mean a total.
     """
     for k, cell in enumerate(row.cells):
         if not cell or len(cell) > 60 or is_number(cell):
@@ -222,7 +223,7 @@ def _is_summary(
 
 
 def _is_mean(cells: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
-    """Whether each of some cells is about the mean of those above it."""
+    """Whether each cell is close to the mean of its column in `rows`."""
     for k, cell in enumerate(cells):
         read = (parse(c.replace(",", "."), ".") for c in (*(row[k] for row in rows), cell))
         column = [number for number in read if number is not None]

@@ -1,4 +1,4 @@
-"""From a user's file to its text."""
+"""Read a user's file and decode its text."""
 
 import codecs
 from pathlib import Path
@@ -14,14 +14,14 @@ _USUAL = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 
 
 def contents(path: FilePath) -> bytes:
-    """A file's bytes, if there is memory to parse them."""
+    """Read a file's bytes, or raise if there is too little memory to parse them."""
     with open_file(path) as file:
         require_memory(40.0 * Path(path).stat().st_size, f"Reading {path}", "Split the file.")
         return file.read()
 
 
 def decoded(path: FilePath, data: bytes, encoding: str | None = None) -> str:
-    """The text of a file in Unicode, in Western letters or in a given encoding, with Unix lines."""
+    """Decode a file from Unicode, Windows-1252 or a given encoding, with Unix line endings."""
     try:
         allowed = _USUAL if encoding is None else [codecs.lookup(encoding).name]
     except (LookupError, TypeError):
@@ -29,7 +29,7 @@ def decoded(path: FilePath, data: bytes, encoding: str | None = None) -> str:
             f"There is no encoding {encoding!r}. Give one as 'cp1250'."
         ) from None
     matches = charset_normalizer.from_bytes(data, cp_isolation=allowed)
-    # Its own ranking takes a minus sign in UTF-8 for three Western letters.
+    # The library's ranking takes a minus sign in UTF-8 for three Western letters.
     best = next((x for x in matches if x.encoding == "utf_8"), matches.best())
     if best is None:
         remedy = notices.remedy_for("encoding", "Save it as UTF-8, or give its encoding=.")

@@ -15,12 +15,12 @@ _REMEDY = "Save the sheet as CSV, or as .xlsx without a password."
 
 
 def is_workbook(data: bytes) -> bool:
-    """Whether a file starts as an archive or as an old Office file does."""
+    """Whether a file starts with the signature of a zip archive or of an old Office file."""
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def read_sheets(path: FilePath, data: bytes, name: str | None) -> dict[str, list[str]]:
-    """The lines of the named sheet, or of each that is not hidden. A line is a row."""
+    """The rows of the named sheet, or of every visible sheet, as tab-separated lines."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
         raise errors.ValueError(f"{path} is an old, locked or damaged workbook. {_REMEDY}")
     try:
@@ -39,7 +39,7 @@ def read_sheets(path: FilePath, data: bytes, name: str | None) -> dict[str, list
     except errors.Error:
         raise
     except Exception as error:  # Damage raises whatever the first reader to meet it does.
-        raise errors.ValueError(f"{path} is no sound .xlsx workbook ({error}). {_REMEDY}") from None
+        raise errors.ValueError(f"{path} is not a valid .xlsx file ({error}). {_REMEDY}") from None
     if name is None:
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     else:
@@ -64,7 +64,7 @@ def _lines(path: FilePath, sheet: Any) -> list[str]:
 
 def _text(value: object) -> str:
     if type(value) is float and math.isfinite(value):
-        # With no decimal mark, a stored number is the same beside typed ones of either kind.
+        # Write no decimal mark, so that cells typed as text may use either a point or a comma.
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     text = "" if value is None else " ".join(str(value).split())

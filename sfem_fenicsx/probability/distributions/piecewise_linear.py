@@ -1,4 +1,4 @@
-"""The moments of a map from z that has jumps, kinks or heavy tails, where Gauss's rules fail.
+"""The moments of a map from z with jumps, kinks or heavy tails, where Gauss quadrature fails.
 
 The map is replaced by straight pieces, whose integrals against a normal density are closed forms.
 """
@@ -10,20 +10,21 @@ from scipy import special
 
 from sfem_fenicsx.runtime.arrays import Bools, Floats, chunks
 
-_END, _FAR = 8.0, 37.0  # in z: of the quantiles that are asked for, and of a heavy tail
-_BEND, _STAIR = 2e-6, 2e-3  # of the values' scale: what one piece may hide
+_END, _FAR = 8.0, 37.0  # the largest |z| at which the map is evaluated, and is extrapolated
+_BEND, _STAIR = 2e-6, 2e-3  # the largest bend and step in one piece, relative to the values' scale
 
 
-class BrokenLine:
-    """An increasing map as straight pieces.
+class PiecewiseLinear:
+    """A piecewise linear approximation of an increasing map.
 
     Args:
-        transform: The map.
-        continuous: False if it is a staircase.
-        support: Its least and its greatest value.
+        transform: The map from z to the values.
+        continuous: False if the map is a step function.
+        support: The smallest and the largest value.
 
     Attributes:
-        powers: 1/α of the lower and of the upper tail, if P(|value| > x) falls as x^−α; else zero.
+        powers: For the lower and the upper tail, 1/α if P(|value| > x) falls as x^−α, and otherwise
+            zero.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class BrokenLine:
         self._x = np.pad(self._x, 1, mode="edge")
 
     def moments(self, centre: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        """The mean and the deviation of the values, for z of some means and positive deviations."""
+        """The mean and the standard deviation of the values, for z ~ N(centre, spread² > 0)."""
         mean, std, rises = np.empty(len(centre)), np.empty(len(centre)), np.diff(self._x)
         for rows in chunks(len(centre), 1e5 / len(self._z)):
             u = (self._z - centre[rows, None]) / spread[rows, None]
@@ -66,8 +67,8 @@ class BrokenLine:
             std[rows] = np.sqrt(np.maximum(square.sum(axis=1) - shift**2, 0.0))
         return mean, std
 
-    def endless(self, order: int, spread: Floats) -> Bools:
-        """Whether each tail makes a moment infinite: shape `(2, len(spread))`."""
+    def is_infinite(self, order: int, spread: Floats) -> Bools:
+        """Whether each tail makes the moment of this order infinite: shape `(2, len(spread))`."""
         return order * np.outer(self.powers, spread**2) > 0.995
 
 
@@ -76,7 +77,7 @@ def _tail_terms(z: Floats) -> Floats:
 
 
 def _nodes(transform: Callable[[Floats], Floats], continuous: bool) -> tuple[Floats, Floats]:
-    """Halve the pieces that bend, or that hold a step."""
+    """The nodes z and their values, found by halving each piece that bends or holds a step."""
     z = np.linspace(-_END, _END, 257)
     x, weights = transform(z), np.exp(-z * z / 2)
     median = x[len(x) // 2]
