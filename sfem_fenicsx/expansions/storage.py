@@ -40,22 +40,26 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 KIND = "expansion"
 _SPARSE = ("data", "indices", "indptr")
 
-# These names, and those of their fields, are part of the file format. The second version's
-# are named apart, since a file has the lowest version that can hold it.
-_SECOND = (SumOfProducts, Sequential, Summed)
-_TYPES = {
-    kind.__name__: kind
-    for kind in (
-        *(Factor, Series, Embedded, Merged, Spectrum, Grid, Cells, *_SECOND),
-        *(
-            shapes.Splines,
-            shapes.Products,
-            shapes.Supports,
-            shapes.Estimator,
-            shapes.LocalEstimator,
-        ),
-    )
+# The keys and the field names of these classes are part of the file format, and must not change.
+_TYPES: dict[str, type] = {
+    "Cells": Cells,
+    "Embedded": Embedded,
+    "Estimator": shapes.Estimator,
+    "Factor": Factor,
+    "Grid": Grid,
+    "LocalEstimator": shapes.LocalEstimator,
+    "Merged": Merged,
+    "Products": shapes.Products,
+    "Sequential": Sequential,
+    "Series": Series,
+    "Spectrum": Spectrum,
+    "Splines": shapes.Splines,
+    "Summed": Summed,
+    "SumOfProducts": SumOfProducts,
+    "Supports": shapes.Supports,
 }
+_STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
+_NEED_VERSION_2 = (SumOfProducts, Sequential, Summed)  # A file gets the lowest possible version.
 
 
 def save(expansion: Expansion, method: str, path: FilePath) -> None:
@@ -80,11 +84,11 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
             waves, roots = spectrum_storage.whole_arrays(value)
             parts = {"shape": encode(value.shape), "periods": encode(value.periods)}
             parts |= {"waves": member(waves), "roots": member(roots, ndim=3)}
-            return {"type": Spectrum.__name__, "fields": parts}
+            return {"type": "Spectrum", "fields": parts}
         if dataclasses.is_dataclass(value):
             fields = dataclasses.fields(value)
             parts = {f.name: encode(getattr(value, f.name), "local" in f.metadata) for f in fields}
-            return {"type": type(value).__name__, "fields": parts}
+            return {"type": _STORED_NAMES[type(value)], "fields": parts}
         if sparse.issparse(value):
             matrix = sparse.csr_array(value)
             members = {name: getattr(matrix, name) for name in _SPARSE}
@@ -105,7 +109,8 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
 
     header: dict[str, Any] = {"method": method, "correlation": name_of(sites.kernel.correlation)}
     header |= {"averaged": sites.averaged, "expansion": encode(expansion)}
-    write_archive(path, KIND, header, arrays, comm, 1 + isinstance(expansion, _SECOND))
+    version = 2 if isinstance(expansion, _NEED_VERSION_2) else 1
+    write_archive(path, KIND, header, arrays, comm, version)
 
 
 def _cell_places(sites: FieldDofs) -> Ints:
@@ -199,7 +204,7 @@ def _decode(node: Any, archive: Archive, sites: FieldDofs) -> Any:
         return rows if node["ndim"] == 2 else rows[:, 0]
     if node["type"] == "sparse":
         return _sparse(node, archive, sites)
-    if node["type"] == Spectrum.__name__:
+    if node["type"] == "Spectrum":
         shape, periods = (tuple(node["fields"][name]) for name in ("shape", "periods"))
         if (comm := sharing(sites, periods)).size > 1:
             waves, roots = (node["fields"][name]["name"] for name in ("waves", "roots"))
