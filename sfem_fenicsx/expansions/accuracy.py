@@ -9,18 +9,14 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.parallel import exchange
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
+_STREAM = "\0scrambled"
 _ROWS = 12
 _PLACES, _PATCH = 3, 64  # pairs of patches for each axis and size, and the sites that stand for one
 
 
 def scrambled(size: int) -> Floats:
     """Standard normals that are the same in every run."""
-    return streams.normals(0, "\0scrambled", [0], size)[0]
-
-
-def scrambled_at(numbers: Ints) -> Floats:
-    """Some of them, in rising order."""
-    return streams.normals_at(0, "\0scrambled", [0], numbers)[0]
+    return streams.normals(0, _STREAM, [0], size)[0]
 
 
 def _on_sites(sites: FieldDofs, which: Ints, weights: Floats) -> Floats:
@@ -53,7 +49,8 @@ class Differences:
         numbers, x = sites.local[own], sites.local_points[own]
         low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
         x = np.ascontiguousarray((x - low).T)
-        extent, marks = np.array([sites.largest(along) for along in x]), scrambled_at(numbers)
+        extent = np.array([sites.largest(along) for along in x])
+        marks = streams.normals_at(0, _STREAM, [0], numbers)[0]
         centres = np.resize(exchange.smallest(comm, marks, numbers, 6 * _PLACES), 6 * _PLACES)
         places, jitter = iter(sites.rows_at(centres, sites.local_points) - low), 1 + 1e-6 * marks
 
@@ -71,27 +68,21 @@ class Differences:
                 first, second = (patch(at, max(int(share * n), 1)) for at in (here, there))
                 if len(which := np.setxor1d(first, second)):
                     weights = np.where(np.isin(which, first), 1.0, -1.0) / len(first)
-                    cases.append(
-                        (which, weights, sites.few(which) if sites.is_distributed else None)
-                    )
+                    few = sites.few(which) if sites.is_distributed else None
+                    cases.append((which, weights, few))
         exact = np.zeros(len(cases))
         with raise_on_all_ranks(comm):
             for k in range(comm.rank, len(cases), comm.size):
                 which, weights, few = cases[k]
-                exact[k] = (
-                    weights
-                    @ (sites.covariance(which) if few is None else few.covariance())
-                    @ weights
-                )
-        self._cases = [
-            (*case[:2], total) for case, total in zip(cases, summed(comm, exact), strict=True)
-        ]
+                covariance = sites.covariance(which) if few is None else few.covariance()
+                exact[k] = weights @ covariance @ weights
+        self._cases, self._exact = cases, summed(comm, exact)
 
     def error(self, expansion: Expansion) -> float:
         """The largest relative error in the deviation of one of them. Collective."""
         sites, worst = self._sites, 0.0
         floor = 1e-5 if sites.averaged else 1e-8  # Below it, the exact variance is not known.
-        for which, weights, exact in self._cases:
+        for (which, weights, _), exact in zip(self._cases, self._exact, strict=True):
             found = expansion.variance_of(_on_sites(sites, which, weights)[0])
             worst = max(worst, abs(np.sqrt((found + floor) / (max(exact, 0.0) + floor)) - 1))
         return float(worst)

@@ -40,7 +40,11 @@ class Expansion(ABC):
         """Take ξ of shape `(n, dimension)` to z of shape `(n, local sites)`. Collective."""
 
     def apply_deferred(self, xi: Deferred) -> Floats:
-        """The same, making no more of ξ than this rank needs. Collective."""
+        """Like `apply`, but generate only the entries of ξ that this rank needs. Collective."""
+        return self._apply_distributed(xi) if self.sites.is_distributed else self.apply(xi.whole)
+
+    def _apply_distributed(self, xi: Deferred) -> Floats:
+        """Implement `apply_deferred` for distributed sites. The default generates all of ξ."""
         return self.apply(xi.whole)
 
     def variance_of(self, weights: Floats) -> float:

@@ -12,7 +12,7 @@ from sfem_fenicsx.expansions.direct.tensor_product import TensorProduct, on_grid
 from sfem_fenicsx.expansions.direct.vecchia import Vecchia
 from sfem_fenicsx.expansions.fft.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.series.estimation import OLE
-from sfem_fenicsx.expansions.summed import by_terms
+from sfem_fenicsx.expansions.summed import TermByTerm, sum_of_terms
 from sfem_fenicsx.runtime import errors, notices
 
 TOLERANCE = 0.02
@@ -30,32 +30,30 @@ def expand(sites: FieldDofs, method: Method | None) -> tuple[Method, Expansion]:
     if method is None:
         return choose(sites)
     if sites.terms and isinstance(method, CirculantEmbedding | TensorProduct | SparseCholesky):
-        return method, by_terms(sites, lambda term: expand(term, method))[1]
+        return method, sum_of_terms(sites, [expand(term, method)[1] for _, term in sites.terms])
     return method, expansion_by(method, sites)
 
 
 def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
     """An exact method where one is affordable, and else one within the tolerance. Collective."""
     n, circulant = len(sites), CirculantEmbedding(tolerance=0.0125)
-    if sites.terms and (n > _ALWAYS_DENSE or sites.terms[0][1].local_lattice is None):
-        return by_terms(sites, choose)
+    large = n > _ALWAYS_DENSE
+    if sites.terms and (large or sites.terms[0][1].local_lattice is None):
+        methods, parts = zip(*(choose(term) for _, term in sites.terms), strict=True)
+        return TermByTerm(methods), sum_of_terms(sites, parts)
     if sites.local_lattice is None and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
     dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
-    if n > _ALWAYS_DENSE and _may_be_periodic(sites) and (not dense or sites.local_lattice):
+    if large and _may_be_periodic(sites) and (not dense or sites.local_lattice):
         found = circulant.attempt(sites, exact_only=dense)
         if found.deviation <= (1e-9 if dense else 0.75 * TOLERANCE):
             return _judged(circulant, found)
     # The tiny cells of a fan make the dense matrix singular, and its root then takes half a minute.
-    is_large_section = sites.tdim == 2 and n > _ALWAYS_DENSE and not sites.is_distributed
+    is_large_section = sites.tdim == 2 and large and not sites.is_distributed
     has_fans = is_large_section and sites.local_weights.max() > 100 * sites.local_weights.min()
     if has_fans and (sequential := _sequential(sites, Differences(sites))) is not None:
         return sequential
-    if (
-        n > _ALWAYS_DENSE
-        and sites.local_lattice is not None
-        and (exact := on_grid(sites)) is not None
-    ):
+    if large and sites.local_lattice is not None and (exact := on_grid(sites)) is not None:
         return TensorProduct(), exact
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), expansion_by(Cholesky(), sites)

@@ -115,9 +115,8 @@ class Kriging:
             z = known[k] if k in known else self.members[k].apply_deferred(xi.leading(first))
             readings[:, field == k] = (z[:, self._at] @ self._regression.T)[:, field == k]
         sites = self.inner.sites
-        own = (
-            xi.take(first + np.arange(len(field))) if sites.is_distributed else xi.whole[:, first:]
-        )
+        columns = first + np.arange(len(field))
+        own = xi.take(columns) if sites.is_distributed else xi.whole[:, first:]
         return summed(sites.comm, readings) + own @ self.rest
 
     def on_sites(self, weights: Floats, member: int) -> Floats:
@@ -219,7 +218,8 @@ class Conditioned(Wrapper):
                 f"Conditioning magnifies the errors of this method, to {error:.2g} in a variance. "
                 "Use method=Cholesky(), or give the readings an error=."
             )
-        self.notes += (f"conditional variances within about {error:.1g}",) if error > 1e-6 else ()
+        if error > 1e-6:
+            self.notes += (f"conditional variances within about {error:.1g}",)
         super().__post_init__()
         self.deviation = max(self.deviation, error)
 

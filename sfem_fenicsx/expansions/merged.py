@@ -64,9 +64,8 @@ class MergedCells(Method):
         for part in chunks(n, 4e5 / n):  # the pairs with i ≤ j, the diagonal halved
             block = sites.between(np.arange(n)[part, None], np.arange(part.start, n))
             block[:, : len(block)] /= 2
-            np.add.at(
-                half, group[part], means.data[part, None] * (block @ means[:, part.start :].T)
-            )
+            with_groups = block @ means[:, part.start :].T
+            np.add.at(half, group[part], means.data[part, None] * with_groups)
         root = checked_root(half + half.T, sites.kernel.correlation)
         notes = (f"merged into {len(first):,} averages", *root.notes)
         return Merged(sites, group, root.matrix, deviation=root.change, notes=notes)

@@ -66,13 +66,10 @@ class PlusNoise(Wrapper):
     def apply(self, xi: Floats) -> Floats:
         first = self.inner.dimension
         noise = xi[:, first:].reshape(len(xi), len(self.sites), len(self.weights)) @ self.weights
-        return self.scale * self.inner.apply(xi[:, :first]) + self.white * self.sites.at_local(
-            noise
-        )
+        z = self.scale * self.inner.apply(xi[:, :first])
+        return z + self.white * self.sites.at_local(noise)
 
-    def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_distributed:
-            return self.apply(xi.whole)
+    def _apply_distributed(self, xi: Deferred) -> Floats:
         first, sites = self.inner.dimension, self.sites
         z = self.scale * self.inner.apply_deferred(xi.leading(first))
         return z + self.white * xi.combined(first, len(sites), self.weights).take(sites.local)
@@ -105,10 +102,8 @@ class Nugget(PlusNoise):
     def __init__(self, inner: Expansion, share: float) -> None:
         sites, self._share = inner.sites, share
         self._at_sites = 0.0 if sites.averaged else share
-        white, weights = (
-            np.full(len(sites.local), self._at_sites**0.5),
-            np.ones(int(not sites.averaged)),
-        )
+        white = np.full(len(sites.local), self._at_sites**0.5)
+        weights = np.ones(0 if sites.averaged else 1)
         note = f"nugget {share:g}" + (", which averages out of the cells" if sites.averaged else "")
         super().__init__(sites, inner, (1 - share) ** 0.5, white, weights, notes=(note,))
 
@@ -116,9 +111,8 @@ class Nugget(PlusNoise):
         return self.scale**2 * self.inner.target_variances() + self._at_sites
 
     def target_covariance(self, which: Ints) -> Floats:
-        return self.scale**2 * self.inner.target_covariance(which) + self._at_sites * np.eye(
-            len(which)
-        )
+        covariance = self.scale**2 * self.inner.target_covariance(which)
+        return covariance + self._at_sites * np.eye(len(which))
 
     def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
         covariance = self.scale**2 * self.inner.target_covariance_with(points, which)
@@ -147,9 +141,7 @@ class Mixed(Wrapper):
     def apply(self, xi: Floats) -> Floats:
         return self.inner.apply(xi.reshape(len(xi), -1, len(self.weights)) @ self.weights)
 
-    def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_distributed:
-            return self.apply(xi.whole)
+    def _apply_distributed(self, xi: Deferred) -> Floats:
         return self.inner.apply_deferred(xi.combined(0, self.inner.dimension, self.weights))
 
     def transpose(self, weights: Floats) -> Floats:

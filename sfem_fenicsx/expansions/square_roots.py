@@ -11,9 +11,11 @@ from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.sharing import Key, shared_once
 
-_SHRINKAGES = (0.0, 1e-10, 1e-8, 1e-6)
 _LEAST_PIVOT = 1e-11
 _QUADRATURE_ERROR = 2e-3  # the most that clipping changes a valid matrix of cell averages
+
+SHRINKAGES = (0.0, 1e-10, 1e-8, 1e-6)
+"""The fractions, tried in order, by which the off-diagonal entries of a covariance are shrunk."""
 
 MOST_CLIPPING = 0.02
 """How far an entry of a correlation that Nataf's model has mapped may be moved."""
@@ -59,7 +61,7 @@ def require_small(change: float, correlation: Any) -> None:
         )
 
 
-def key_of(*arrays: Any) -> Key:
+def key_of(*arrays: Floats | float) -> Key:
     """The inputs of some dense algebra as its key, if it is large enough to be worth sharing."""
     return arrays if max(map(np.size, arrays)) > 1e6 else None
 
@@ -108,7 +110,7 @@ def square_root(covariance: Floats) -> Root:
 
 def _square_root(covariance: Floats) -> Root:
     n, variances = len(covariance), covariance.diagonal().copy()
-    for shrinkage in _SHRINKAGES:
+    for shrinkage in SHRINKAGES:
         # LAPACK works in the lower triangle, and leaves the upper one to restore it from.
         np.fill_diagonal(covariance, variances / (1 - shrinkage))
         _, info = linalg.lapack.dpotrf(covariance.T, lower=False, clean=False, overwrite_a=True)

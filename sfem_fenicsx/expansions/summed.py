@@ -1,7 +1,7 @@
 """A sum of models as a sum of independent fields, each by a method of its own."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,10 +24,8 @@ class TermByTerm(Method):
             raise errors.ValueError(
                 f"{self!r} is for a sum of {len(self.methods)} models. Leave method= out."
             )
-        methods = iter(self.methods)
-        return by_terms(sites, lambda term: (method := next(methods), expansion_by(method, term)))[
-            1
-        ]
+        pairs = zip(self.methods, sites.terms, strict=True)
+        return sum_of_terms(sites, [expansion_by(method, term) for method, (_, term) in pairs])
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.methods))
@@ -50,7 +48,7 @@ class Summed(Expansion):
         return sum(part.dimension for part in self.parts)
 
     @functools.cached_property
-    def _columns(self) -> list[np.ndarray]:
+    def _columns(self) -> list[Ints]:
         sizes = [part.dimension for part in self.parts]
         order = np.argsort(np.concatenate([np.arange(size) for size in sizes]), kind="stable")
         return np.split(np.argsort(order), np.cumsum(sizes)[:-1])
@@ -61,9 +59,7 @@ class Summed(Expansion):
             z += scale * part.apply(xi.take(columns, axis=1))
         return z
 
-    def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_distributed:
-            return self.apply(xi.whole)
+    def _apply_distributed(self, xi: Deferred) -> Floats:
         z, sizes = np.zeros((len(xi), len(self.sites.local))), [x.dimension for x in self.parts]
         for k, (part, scale) in enumerate(zip(self.parts, self.scales, strict=True)):
 
@@ -87,16 +83,13 @@ class Summed(Expansion):
         return self.kept
 
 
-def by_terms(
-    sites: FieldDofs, expand: Callable[[FieldDofs], tuple[Method, Expansion]]
-) -> tuple[Method, Expansion]:
-    """Expand each term of the sites' correlation, and add them up. Collective."""
+def sum_of_terms(sites: FieldDofs, parts: Sequence[Expansion]) -> Expansion:
+    """Add up the expansions of the terms of a sum of correlation models. Collective."""
     shares = np.array([share for share, _ in sites.terms])
-    methods, parts = zip(*(expand(term) for _, term in sites.terms), strict=True)
     kept = shares @ np.array([part.variances() for part in parts])
     # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
     missing = sites.largest(sites.local_variances - kept)
     deviation = float(shares @ [part.deviation for part in parts] + max(missing, 0.0))
     notes = (f"covariances within about {deviation:.1g}",) if deviation > 1e-9 else ()
     scales = tuple(np.sqrt(shares).tolist())
-    return TermByTerm(methods), Summed(sites, parts, scales, kept, deviation=deviation, notes=notes)
+    return Summed(sites, tuple(parts), scales, kept, deviation=deviation, notes=notes)

@@ -130,10 +130,8 @@ class Coupling:
             )
         if new.stream not in self._joint:
             points, places = distinct(np.vstack([fine.points, coarse.points]), fine.cells.nearness)
-            self._joint[new.stream] = (
-                new.recipe.expansions(PointSites(fine, points), None)[2],
-                places,
-            )
+            _, _, members = new.recipe.expansions(PointSites(fine, points), None)
+            self._joint[new.stream] = members, places
         members, places = self._joint[new.stream]
         joint, n = members[new.member], len(fine)
         return (
@@ -197,9 +195,8 @@ def _require_alike(source: FieldSource, view: Restricted, slack: float, level: s
         raise different(f"the readings of {source.name!r} differ, by {shift:.2g} in the mean of z")
     chosen = np.linspace(0, len(sites) - 1, _ROWS + 2)[1:-1].astype(int)
     if sites.cellwise:
-        chosen = np.append(
-            chosen, [f(sites.cells.volumes.round(12)) for f in (np.argmin, np.argmax)]
-        )
+        volumes = sites.cells.volumes.round(12)
+        chosen = np.append(chosen, [volumes.argmin(), volumes.argmax()])
     for site in np.unique(chosen):
         pick = ((sites.local == site) & sites.owned)[None] * 1.0
         own, found = (

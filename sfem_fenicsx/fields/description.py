@@ -7,14 +7,14 @@ import numpy as np
 
 from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.probability.distributions.correlations import Correlation
-from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal, varies
+from sfem_fenicsx.probability.distributions.marginals import LogNormal, Marginal, Normal, varies
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.formatting import given, number, percent
 
 _MOST_SOUNDINGS = 200
 
 
-def distribution_of(marginal: Any, medians: Floats | None = None) -> str:
+def distribution_of(marginal: Marginal, medians: Floats | None = None) -> str:
     """That of a value at one point. A mean that varies is told by the range of the medians."""
     if not isinstance(marginal, Normal | LogNormal):
         return repr(marginal)
@@ -38,7 +38,7 @@ def variation_of(correlation: Any, dim: int, nugget: float) -> str:
     if not isinstance(correlation, Correlation):
         return f"in space, with the correlation {name_of(correlation)}"
     scales = np.broadcast_to(correlation.scale_of_fluctuation, dim).tolist()
-    axes = [["horizontally"], ["along x", "along y"]][dim == 3] + ["vertically"]
+    axes = ["along x", "along y", "vertically"] if dim == 3 else ["horizontally", "vertically"]
     if correlation.rotation is not None:
         axes = [f"along its own turned axis {k + 1}" for k in range(dim)]
     lengths = ["endless" if math.isinf(x) else f"{number(x)} ⟨length⟩" for x in scales]
@@ -48,10 +48,11 @@ def variation_of(correlation: Any, dim: int, nugget: float) -> str:
 
 
 def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
-    """How it moves with other inputs, as the end of a sentence."""
-    others = [] if cross is None else [k for k in range(len(names)) if k != member]
-    each = (f"{number(cross[member, k])} with {names[k]}" for k in others if cross is not None)
-    return f"; correlated by {', '.join(each)}" if others else ""
+    """Describe the correlation of an input with the others, as a clause to append."""
+    if cross is None or len(names) == 1:
+        return ""
+    each = (f"{number(cross[member, k])} with {x}" for k, x in enumerate(names) if k != member)
+    return f"; correlated by {', '.join(each)}"
 
 
 def soundings_at(points: Floats) -> list[list[float]]:

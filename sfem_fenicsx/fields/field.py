@@ -145,15 +145,13 @@ class RandomField(fem.Function, RandomInput):
         checked_name(name)
         sites = FieldDofs(V, ANY_CORRELATION, average=False)
         rows = samples_at(sites, samples, lognormal)
-        method = ScatterShapes(modes=modes, error=error, _deviations=rows - rows.mean(axis=0))
+        mean = rows.mean(axis=0)
+        method = ScatterShapes(modes=modes, error=error, _deviations=rows - mean)
         base = expansion_by(method, sites)
-        transform = (Exponentiated if lognormal else Affine)(
-            rows.mean(axis=0), rows.std(axis=0, ddof=1)
-        )
+        transform = (Exponentiated if lognormal else Affine)(mean, rows.std(axis=0, ddof=1))
         expansion = noise.restored(base) if restore_variance else base
-        return cls._of(
-            FieldSource(name, f"{len(rows):,} samples", method, base, expansion, transform)
-        )
+        source = FieldSource(name, f"{len(rows):,} samples", method, base, expansion, transform)
+        return cls._of(source)
 
     @property
     def captured_variance(self) -> float:
@@ -259,11 +257,9 @@ def field_by(
     local = {checked_name(name): LocalMarginal(marginal)}
     given = {name: measurements}
     (source,) = field_sources(V, correlation, local, None, given, recipe.options, recipe)
-    source.statement, source.definition = (
-        f"{x}, {stated}" for x in (source.statement, source.definition)
-    )
-    source.description = source.description.replace(
-        f", name={name!r}", f", {stated}, name={name!r}", 1
-    )
+    source.statement += f", {stated}"
+    source.definition += f", {stated}"
+    named = f", name={name!r}"
+    source.description = source.description.replace(named, f", {stated}{named}", 1)
     source.in_words |= words
     return RandomField._of(source, correlation, marginal)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from sfem_fenicsx.runtime import errors, notices
 
-_SAME = 0.01  # Nuggets this near give deviations of a cell within about half a percent.
+_ATTRIBUTE = "origin_of_fit"
+_SAME = 0.01  # Nuggets this close give a cell's standard deviation to within about 0.5 %.
 
 
 class Fits:
@@ -20,8 +21,8 @@ class Fits:
     """
 
     def __init__(self, marginals: Mapping[str, Any], correlation: Any) -> None:
-        self._own = {name: origin_of(marginal) for name, marginal in marginals.items()}
-        self._shared = origin_of(correlation)
+        self._own = {name: getattr(x, _ATTRIBUTE, None) for name, x in marginals.items()}
+        self._shared = getattr(correlation, _ATTRIBUTE, None)
         fits = filter(None, (*self._own.values(), self._shared))
         self.caveats = tuple(dict.fromkeys(note for fit in fits for note in fit.notes))
 
@@ -45,8 +46,7 @@ class Fits:
     def warn_of_trends(self, low: float, high: float) -> None:
         """Warn where cells between these heights lie far beyond a fitted trend's readings."""
         for fit in filter(None, self._own.values()):
-            if text := fit.misplacement(low, high):
-                notices.warn(text)
+            fit.warn_if_extrapolated(low, high)
 
 
 class Origin(NamedTuple):
@@ -64,24 +64,20 @@ class Origin(NamedTuple):
     heights: tuple[float, float]
     rise: float
 
-    def misplacement(self, low: float, high: float) -> str | None:
-        """A warning's text, if cells between these heights lie far beyond the readings."""
+    def warn_if_extrapolated(self, low: float, high: float) -> None:
+        """Warn if cells between the heights `low` and `high` lie far beyond the readings."""
         first, last = self.heights
         beyond = max(first - low, high - last)
         if beyond <= 0.5 * (last - first) or self.rise * beyond < 1:
-            return None
-        mirrored = (
-            min(high, -first) - max(low, -last) > min(high, last) - max(low, first) + beyond / 2
-        )
-        cause = (
-            "Their depths seem to be given as heights: below the surface a height is negative."
-            if mirrored
-            else notices.remedy_for(
-                "datum",
-                "Check that both have one datum, or confine the field to its layer with cells=.",
+            return
+        if min(high, -first) - max(low, -last) > min(high, last) - max(low, first) + beyond / 2:
+            cause = (
+                "Their depths seem to be given as heights: below the surface a height is negative."
             )
-        )
-        return (
+        else:
+            usual = "Check that both have one datum, or confine the field to its layer with cells=."
+            cause = notices.remedy_for("datum", usual)
+        notices.warn(
             f"The fitted readings lie at heights from {first:.4g} to {last:.4g}, and the field's "
             f"cells from {low:.4g} to {high:.4g}. So they reach {beyond:.3g} past the "
             f"readings, where the trend is unknown, and is not allowed to rise. {cause}"
@@ -90,10 +86,5 @@ class Origin(NamedTuple):
 
 def with_origin(thing: Any, origin: Origin) -> Any:
     """A new marginal or correlation, with a note of its fit."""
-    vars(thing)["origin_of_fit"] = origin
+    vars(thing)[_ATTRIBUTE] = origin
     return thing
-
-
-def origin_of(thing: Any) -> Origin | None:
-    """That note, if it has one."""
-    return getattr(thing, "origin_of_fit", None)

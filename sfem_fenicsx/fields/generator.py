@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.covariance import mesh_check
@@ -25,6 +26,7 @@ from sfem_fenicsx.expansions.square_roots import require_small, square_root
 from sfem_fenicsx.fields.description import distribution_of, partners_in, soundings_at, variation_of
 from sfem_fenicsx.fields.fitted import Fits
 from sfem_fenicsx.fields.inputs import InputTransform
+from sfem_fenicsx.fields.measurements import Measurements
 from sfem_fenicsx.fields.movement import Movement
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.meshes.spaces import global_size
@@ -47,7 +49,7 @@ class Options:
     method: Method | None
     average: bool | None
     restore_variance: bool
-    cells: Any
+    cells: npt.ArrayLike | None
     nugget: Any
     correlation_of: str = "gaussian"
 
@@ -63,15 +65,24 @@ class Recipe:
     def expansions(
         self, sites: FieldDofs, method: Method | None
     ) -> tuple[Method, Expansion, Sequence[Expansion]]:
-        """The method, what it computes, and each field's expansion. Collective."""
+        """Return the method, its base expansion, and each field's full expansion. Collective."""
+        cross = np.eye(1) if self.cross is None else self.cross
         if count := sum(len(x[0]) for x in self.readings.values()):
-            require_room_for(count, sites, 1 if self.cross is None else len(self.cross))
-        method, base, inner = _expand(sites, method, self.options.nugget)
-        cross, members = np.eye(1), [inner]
+            require_room_for(count, sites, len(cross))
+        method, base = _expand(sites, method)
+        inner = noise.Nugget(base, self.options.nugget) if self.options.nugget else base
+        members, root = [inner], root_of(cross)
         if self.cross is not None:
-            cross, members = self.cross, [noise.Mixed(sites, inner, w) for w in root_of(self.cross)]
-        restore = self.options.restore_variance
-        return method, base, _finish(inner, members, cross, self.readings, restore)
+            members = [noise.Mixed(sites, inner, weights) for weights in root]
+        if self.readings:
+            columns = [(*parts, np.full(len(parts[0]), k)) for k, parts in self.readings.items()]
+            readings = Readings(*map(np.concatenate, zip(*columns, strict=True)))
+            kriging = Kriging(inner, members, cross, readings)
+            members = [Conditioned(sites, member, kriging, k) for k, member in enumerate(members)]
+            del kriging.with_sites  # It is large, and only the set-up needs it.
+        if self.options.restore_variance:
+            members = list(map(noise.restored, members, root))
+        return method, base, members
 
 
 class FieldSource(InputTransform):
@@ -104,17 +115,14 @@ class FieldSource(InputTransform):
         super().__init__(name)
         self.sites = sites = base.sites
         self.method, self.base, self.expansion, self.transform = method, base, expansion, transform
-        self.dimension, self.support, self.marginal = (
-            expansion.dimension,
-            transform.support,
-            marginal,
-        )
-        self.continuous = transform.continuous
+        self.dimension, self.marginal = expansion.dimension, marginal
+        self.support, self.continuous = transform.support, transform.continuous
         self.space, self.mesh = sites.space, sites.space.mesh
         self.captured = float(base.captured) if isinstance(base, Series) else 1.0
         kind = "cell averages" if sites.averaged else "point values"
         facts = [f"{len(sites):,} {kind}", f"dimension {self.dimension:,}"]
-        facts += [f"{100 * self.captured:.4g} % of the variance captured"] if base.truncated else []
+        if base.truncated:
+            facts.append(f"{100 * self.captured:.4g} % of the variance captured")
         self.statement, self.definition = stated, f"{stated}, method={method!r}"
         notes = "; ".join([*facts, *expansion.notes])
         self.description = f"RandomField({stated}, name={name!r}, method={method!r}: {notes})"
@@ -139,16 +147,15 @@ class FieldSource(InputTransform):
     def slack(self) -> float:
         """How far its covariances may be from the model's, apart from a truncation asked for."""
         chosen = self.recipe is not None and self.recipe.options.method is None
-        return self.expansion.deviation + TOLERANCE * (chosen and self.base.truncated)
+        return self.expansion.deviation + (TOLERANCE if chosen and self.base.truncated else 0.0)
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
         return self.expansion.gradient(xi, self.weights_on_z(xi, weights))
 
     def weights_on_z(self, xi: Floats, weights: Floats) -> Floats:
         """Take the derivatives by the local dofs to those by z at the local sites. Collective."""
-        return self.sites.from_dofs(weights) * self.transform.slope(
-            self.expansion.apply(xi[None])[0]
-        )
+        on_sites = self.sites.from_dofs(weights)
+        return on_sites * self.transform.slope(self.expansion.apply(xi[None])[0])
 
     def largest_error(self) -> float:
         """The largest error variance on a lattice in each cell, or in the likeliest. Collective."""
@@ -195,7 +202,7 @@ def field_sources(
     correlation: Any,
     marginals: Mapping[str, LocalMarginal],
     cross: Floats | None,
-    measurements: Mapping[str, Any],
+    measurements: Mapping[str, Measurements],
     options: Options,
     recipe: Recipe | None = None,
 ) -> list[FieldSource]:
@@ -274,37 +281,13 @@ def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> FieldDof
     return FieldDofs(V, correlation, options.average, cells)
 
 
-def _expand(
-    sites: FieldDofs, method: Method | None, nugget: float
-) -> tuple[Method, Expansion, Expansion]:
-    """The method, what it computes, and that with the nugget. Collective."""
+def _expand(sites: FieldDofs, method: Method | None) -> tuple[Method, Expansion]:
+    """Like `expand`, but first check a correlation that may be indefinite. Collective."""
     correlation, clipping = sites.kernel.correlation, 0.0
     if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
         clipping = square_root(sites.kernel.probe_matrix(sites.probes, 1500)).change
         require_small(clipping, correlation)
     method, base = expand(sites, method)
-    if clipping > 1e-6 and base.truncated:  # A series drops the negative modes without knowing.
+    if clipping > 1e-6 and base.truncated:  # A series drops the negative modes silently.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)
-    return method, base, noise.Nugget(base, nugget) if nugget else base
-
-
-def _finish(
-    inner: Expansion,
-    members: Sequence[Expansion],
-    cross: Floats,
-    readings: dict[int, tuple[Floats, Floats, Floats]],
-    restore_variance: bool,
-) -> Sequence[Expansion]:
-    """Condition the fields on the readings of some of them, and restore variance."""
-    if readings:
-        columns = [(*parts, np.full(len(parts[0]), k)) for k, parts in readings.items()]
-        kriging = Kriging(
-            inner, members, cross, Readings(*map(np.concatenate, zip(*columns, strict=True)))
-        )
-        members = [Conditioned(inner.sites, member, kriging, k) for k, member in enumerate(members)]
-        del kriging.with_sites
-    if restore_variance:
-        members = [
-            noise.restored(m, weights) for m, weights in zip(members, root_of(cross), strict=True)
-        ]
-    return members
+    return method, base

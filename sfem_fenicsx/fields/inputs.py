@@ -16,6 +16,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
 from sfem_fenicsx.probability.sampling import streams
@@ -58,7 +59,7 @@ class InputTransform(ABC):
     dimension: int
     support: tuple[float, float]
     continuous: bool
-    mesh: Any
+    mesh: Mesh
     space: fem.FunctionSpace | None = None
     statement: str
     definition: str
@@ -116,9 +117,8 @@ class InputTransform(ABC):
 
     def extreme(self, side: float) -> Floats:
         """Values far in the tails, on opposite sides for `side` = ±4. Collective."""
-        size = (
-            np.sign(streams.normals(0, self.stream, [0], 1)[0, 0]) * side / min(self.dimension, 2)
-        )
+        sign = np.sign(streams.normals(0, self.stream, [0], 1)[0, 0])
+        size = sign * side / min(self.dimension, 2)
         return self.values_of(self.drawn(0, 0).mapped(lambda x: np.sign(x) * size))[0]
 
     def medians(self) -> Floats:
@@ -127,9 +127,8 @@ class InputTransform(ABC):
 
     def means(self) -> Floats:
         """The mean values, from 100 antithetic pairs of samples. Collective."""
-        pairs = (
-            self.drawn(0, k).mapped(side) for k in range(100) for side in (np.positive, np.negative)
-        )
+        sides = (np.positive, np.negative)
+        pairs = (self.drawn(0, k).mapped(side) for k in range(100) for side in sides)
         return np.sum([self.values_of(xi)[0] for xi in pairs], axis=0) / 200
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
 
 from sfem_fenicsx.covariance.layout import Layout
 from sfem_fenicsx.fields.field import RandomField
@@ -14,7 +15,7 @@ from sfem_fenicsx.runtime.functions import function_with, space_on
 from sfem_fenicsx.runtime.parallel.exchange import smallest
 
 
-def layered(*layers: Any, mesh: Any = None) -> Any:
+def layered(*layers: Any, mesh: Mesh | None = None) -> ufl.core.expr.Expr:
     """One coefficient from several, each on its own cells. It stays on the tuned path. Collective.
 
     Args:
@@ -27,13 +28,14 @@ def layered(*layers: Any, mesh: Any = None) -> Any:
     """
     pairs = []
     for layer in layers:
-        if not isinstance(layer, RandomField) and not (
-            isinstance(layer, tuple) and len(layer) == 2
-        ):
+        if isinstance(layer, RandomField):
+            pairs.append((layer._source.sites.inside, layer))
+        elif isinstance(layer, tuple) and len(layer) == 2:
+            pairs.append(layer)
+        else:
             raise errors.TypeError(
                 "A layer is a RandomField made with cells=, or a pair (cells, value)."
             )
-        pairs.append(layer if isinstance(layer, tuple) else (layer._source.sites.inside, layer))
     used = [c for _, value in pairs for c in coefficients_in(value)]
     meshes = [s.mesh if (s := source_of(c)) else getattr(c, "function_space", None) for c in used]
     meshes = [getattr(found, "mesh", found) for found in [*meshes, mesh] if found is not None]

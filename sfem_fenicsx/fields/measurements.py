@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Bools, Floats, finite, positive
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, finite, positive
 
 
 class Measurements:
@@ -120,11 +120,8 @@ class Measurements:
         return self if isinstance(other, int) and other == 0 else self + other  # as `sum` starts
 
     def __repr__(self) -> str:
-        more = (
-            f"; transformation error {self.transformation_error:g}"
-            if self.transformation_error
-            else ""
-        )
+        shared = self.transformation_error
+        more = f"; transformation error {shared:g}" if shared else ""
         more += f"; {len(self.skipped):,} rows skipped" if self.skipped else ""
         return (
             f"Measurements({len(self):,} readings in {self.points.shape[1]}D, from "
@@ -180,7 +177,9 @@ class Measurements:
         above = np.full(len(self), np.inf)
         for level in levels:
             given = level(self.points.T.copy()) if callable(level) else finite("A level", level)
-            height = self._each("A level", given)
+            height, hidden = _unmasked("A level", given)
+            if height.shape not in ((), z.shape) or hidden.any() or not np.isfinite(height).all():
+                raise errors.ValueError("A level must give one finite number for each point.")
             if (height > above).any():
                 raise errors.ValueError(
                     "A level lies above the one before it. Give heights, not depths, from the top "
@@ -236,12 +235,6 @@ class Measurements:
         shared = self.transformation_error
         return Measurements(points, values, error=error, transformation_error=shared)
 
-    def _each(self, name: str, given: Any) -> Floats:
-        found, hidden = _unmasked(name, given)
-        if found.shape not in ((), (len(self),)) or hidden.any() or not np.isfinite(found).all():
-            raise errors.ValueError(f"{name} must give one finite number for each point.")
-        return np.broadcast_to(found, len(self))
-
 
 def _unmasked(name: str, given: Any) -> tuple[Floats, Bools]:
     """Some numbers and their mask, which the items of a list may have too."""
@@ -259,9 +252,8 @@ def _unmasked(name: str, given: Any) -> tuple[Floats, Bools]:
 
 
 def _has_mask(item: Any) -> bool:
-    return (
-        any(map(_has_mask, item)) if isinstance(item, list | tuple) else np.ma.isMaskedArray(item)
-    )
+    is_list = isinstance(item, list | tuple)
+    return any(map(_has_mask, item)) if is_list else np.ma.isMaskedArray(item)
 
 
 def _vector(name: str, given: Any, size: int) -> Floats:
@@ -279,16 +271,13 @@ def _takes_points(rule: Callable[..., Any]) -> bool:
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
 
 
-def without_repeats(readings: Measurements, place: npt.NDArray[np.integer[Any]]) -> Measurements:
+def without_repeats(readings: Measurements, place: Ints) -> Measurements:
     """Keep one of the exact readings at each place, given by a number for each reading."""
     exact = np.flatnonzero(np.broadcast_to(readings.error, len(readings)) == 0)
     _, first, inverse = np.unique(place[exact], return_index=True, return_inverse=True)
     kept = exact[first][inverse]
-    if len(
-        clash := np.flatnonzero(
-            ~np.isclose(readings.values[exact], readings.values[kept], 1e-12, 0)
-        )
-    ):
+    same = np.isclose(readings.values[exact], readings.values[kept], 1e-12, 0)
+    if len(clash := np.flatnonzero(~same)):
         i, j = kept[clash[0]], exact[clash[0]]
         raise errors.ValueError(
             f"Two exact readings at the same point {readings.points[i].tolist()} differ: "

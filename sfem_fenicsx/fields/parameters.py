@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -89,14 +90,12 @@ class _FromFunction(Parameter):
 
 
 class _FromCallable(Parameter):
-    def __init__(self, name: str, function: Any) -> None:
+    def __init__(self, name: str, function: Callable[[Floats], Any]) -> None:
         self._name, self._function = name, function
 
     def __call__(self, points: Floats) -> Floats:
-        name, given = (
-            self._name,
-            self._function(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))),
-        )
+        name = self._name
+        given = self._function(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
         if np.ma.is_masked(given):
             raise errors.ValueError(
                 f"The callable for {name} returns masked values. Fill them, since {name} must be "

@@ -1,6 +1,7 @@
 """Notice readings in other coordinates than the mesh's, which would give a plausible field."""
 
 from sfem_fenicsx.covariance.sites import FieldDofs
+from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats
 
 _FAR = 3.0  # sizes of the mesh
@@ -9,15 +10,15 @@ _ADVICE = (
 )
 
 
-def misplacement(x: Floats, sites: FieldDofs, name: str) -> str | None:
+def warn_if_misplaced(x: Floats, sites: FieldDofs, name: str) -> None:
     """A warning's text, if the readings at `x` sit badly on the mesh.
 
     A sounding that goes deeper than the mesh, stands beside it or spans other layers is sound.
     """
     if (found := _fault(x, *sites.mesh_bounds) or _fault_in_layer(x, sites)) is None:
-        return None
+        return
     low, high = sites.bounds
-    return (
+    notices.warn(
         f"The readings of {name!r} span {x.min(axis=0).tolist()} to {x.max(axis=0).tolist()}, and "
         f"all or most of them miss its cells, which span {low.tolist()} to {high.tolist()}. "
         f"{found} {_ADVICE}"

@@ -9,11 +9,11 @@ from sfem_fenicsx.covariance.layout import distinct
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.fields.measurements import Measurements, without_repeats
 from sfem_fenicsx.fields.parameters import parameter_of
-from sfem_fenicsx.fields.placement import misplacement
+from sfem_fenicsx.fields.placement import warn_if_misplaced
 from sfem_fenicsx.probability.distributions.marginals import Normal, Transform, varies
 from sfem_fenicsx.probability.distributions.nataf import mapped
 from sfem_fenicsx.probability.distributions.quantiles import marginal_of, transform_of
-from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
@@ -36,9 +36,8 @@ class LocalMarginal:
         """The transform at points."""
         if self._uniform is not None:
             return self._uniform
-        return self.marginal.transform(
-            self._parameters | {n: f(points) for n, f in self._functions.items()}
-        )
+        values = {name: parameter(points) for name, parameter in self._functions.items()}
+        return self.marginal.transform(self._parameters | values)
 
     def on(self, sites: FieldDofs) -> Transform:
         """The transform at the local sites. Collective."""
@@ -70,11 +69,8 @@ class LocalMarginal:
 
     def gaussian_correlation(self, correlation: Any) -> Any:
         """The correlation of z that gives the values this one."""
-        if (
-            isinstance(self.marginal, Normal)
-            or isinstance(correlation, type)
-            or not callable(correlation)
-        ):
+        is_invalid = isinstance(correlation, type) or not callable(correlation)  # reported later
+        if isinstance(self.marginal, Normal) or is_invalid:
             return correlation
         return mapped(correlation, self.marginal.common_shape() or self.at)
 
@@ -88,7 +84,7 @@ class LocalMarginal:
         return not all(np.array_equal(function.x.array, old) for function, old in self._read)
 
     def readings(
-        self, measurements: Any, sites: FieldDofs, name: str, nugget: float = 0.0
+        self, measurements: Measurements, sites: FieldDofs, name: str, nugget: float
     ) -> tuple[Floats, Floats, Floats]:
         """The points of some measurements, their z, and the variances of their errors in z."""
         if not isinstance(measurements, Measurements):
@@ -103,8 +99,7 @@ class LocalMarginal:
             place = np.unique(keys, return_inverse=True)[1]
         kept = without_repeats(measurements, place)
         x = as_points("points", kept.points, sites.gdim)
-        if text := misplacement(x, sites, name):
-            notices.warn(text)
+        warn_if_misplaced(x, sites, name)
         transform = self.at(x)
         with np.errstate(all="ignore"):
             z = transform.inverse(kept.values)

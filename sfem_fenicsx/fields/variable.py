@@ -148,11 +148,9 @@ def correlated_variables(
     wait_for_all(mesh.comm, "correlated_variables")
     by_name = in_common_order(mesh.comm, dict(zip(names, checked, strict=True)), "marginals")
     order = [names.index(name) for name in by_name]
-    variables, owner = [], object()
+    variables, owner, cross = [], object(), cross[order][:, order]
     for k, name in enumerate(names):
-        source = _MemberSource(
-            mesh, checked[k], list(by_name), cross[order][:, order], order.index(k)
-        )
+        source = _MemberSource(mesh, checked[k], list(by_name), cross, order.index(k))
         source.owner = owner
         variables.append(RandomVariable.__new__(RandomVariable))
         variables[-1]._adopt(source, marginals[name])

@@ -10,6 +10,7 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.direct.cholesky import Factor
+from sfem_fenicsx.expansions.square_roots import SHRINKAGES
 from sfem_fenicsx.linalg import single
 from sfem_fenicsx.linalg.orderings import by_planes
 from sfem_fenicsx.linalg.symbolic import Symbolic
@@ -43,15 +44,14 @@ class SparseCholesky(Method):
         i, j, values = i[values != 0], j[values != 0], values[values != 0]
         edges = (np.ones(2 * len(i), dtype=bool), (np.append(i, j), np.append(j, i)))
         # A seed must give the same field with any build of METIS, so that is not used.
-        symbolic = Symbolic(
-            sparse.coo_array(edges, shape=(n, n)), [lambda graph: by_planes(graph, x)]
-        )
+        pattern = sparse.coo_array(edges, shape=(n, n))
+        symbolic = Symbolic(pattern, [lambda graph: by_planes(graph, x)])
         require_memory(48.0 * symbolic.factor_size, f"The sparse factor of {n:,} values", _REMEDY)
         i, j = symbolic.place[i], symbolic.place[j]
         positions = symbolic.position(np.maximum(i, j), np.minimum(i, j))
         positions = np.append(positions, single.diagonal_positions(symbolic)[symbolic.place])
         # Dofs that nearly coincide, or the quadrature's error, can make the matrix indefinite.
-        for shrinkage in (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2):
+        for shrinkage in (*SHRINKAGES, 1e-4, 1e-3, 1e-2):
             entries = np.append(values * (1 - shrinkage), sites.variances)
             if (factor := single.factorise(symbolic, positions, entries)) is not None:
                 break

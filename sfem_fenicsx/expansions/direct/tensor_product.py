@@ -68,7 +68,7 @@ class SumOfProducts(Expansion):
     def dimension(self) -> int:
         if self.dense is not None:
             return len(self.sites)
-        return self._starts[-1] + len(self.sites) * bool(self.white.any())
+        return self._starts[-1] + (len(self.sites) if self.white.any() else 0)
 
     def apply(self, xi: Floats) -> Floats:
         if self.dense is not None:
@@ -104,9 +104,8 @@ class SumOfProducts(Expansion):
 
     def target_covariance(self, which: Ints) -> Floats:
         matrix = np.diag(self.white[which] ** 2)
-        lines, at = zip(
-            *(np.unique(x, return_inverse=True) for x in self._axes(which)), strict=True
-        )
+        distinct = (np.unique(x, return_inverse=True) for x in self._axes(which))
+        lines, at = zip(*distinct, strict=True)
         # For each axis, shape (lines, lines, terms).
         tables = [
             np.stack([term[k][own] @ term[k][own].T for term in self.roots], axis=-1)
@@ -160,15 +159,14 @@ def on_grid(sites: FieldDofs) -> Expansion | None:
         peaks = [table.diagonal().max() for table in tables]
         shares = [np.triu(table, 1).max() / peak for table, peak in zip(tables, peaks, strict=True)]
         if terms and (joins := weight * math.prod(peaks) * max(shares)) < _NEGLIGIBLE:
-            white += weight * math.prod(
-                x.diagonal()[at] for x, at in zip(tables, index, strict=True)
-            )
+            variances = (table.diagonal()[at] for table, at in zip(tables, index, strict=True))
+            white += weight * math.prod(variances)
             dropped += joins
             continue
         found = [_root(x) if root is None else root for x, root in zip(tables, roots, strict=True)]
         terms.append((found[0] * math.sqrt(weight), *found[1:]))
     places = np.ravel_multi_index(index, [len(ends) for ends in axes])
-    deviation = mixture.misfit * len(axes) ** (kernel.norm == 1) + dropped + 3 * _NEGLIGIBLE
+    deviation = mixture.misfit * (len(axes) if kernel.norm == 1 else 1) + dropped + 3 * _NEGLIGIBLE
     expansion = SumOfProducts(sites, tuple(terms), places, np.sqrt(white), deviation=deviation)
     if len(sites) <= _DENSE:
         expansion.dense = _root(expansion.target_covariance(np.arange(len(sites))))[sites.local]

@@ -58,9 +58,8 @@ class Background:
     ) -> None:
         def table(slabs: Slabs) -> Floats:
             means = slabs.forward(slabs.periodic(lambda *lags: spline_means(kernel, grid, *lags)))
-            return slabs.inverse(means / masses(grid, slabs.periods, slabs.columns) ** 2)[
-                None, None
-            ]
+            mass = masses(grid, slabs.periods, slabs.columns)
+            return slabs.inverse(means / mass**2)[None, None]
 
         periods = periods_for(grid.shape, reach, _MARGIN)
         lengths = steps_in_a_length(kernel, np.diag(grid.spacing))

@@ -77,7 +77,7 @@ class Embedded(Expansion):
 
     @property
     def dimension(self) -> int:
-        return self.spectrum.dimension + len(self.sites) * (self.white is not None)
+        return self.spectrum.dimension + (0 if self.white is None else len(self.sites))
 
     @functools.cached_property
     def _product(self) -> SharedMatrix:
@@ -101,9 +101,7 @@ class Embedded(Expansion):
             z += self.white * self.sites.at_local(xi[:, first:])
         return z
 
-    def apply_deferred(self, xi: Deferred) -> Floats:
-        if not self.sites.is_distributed:
-            return self.apply(xi.whole)
+    def _apply_distributed(self, xi: Deferred) -> Floats:
         z = self._from_grids(xi.take(self.spectrum.columns))
         if self.white is not None:
             z += self.white * xi.take(self.spectrum.dimension + self.sites.local)
@@ -177,8 +175,6 @@ def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> Embedded:
 def _on_background(sites: FieldDofs, kernel: StationaryKernel, tolerance: float) -> Embedded:
     found, error = fitted_background(sites, kernel, tolerance)
     size, error = " × ".join(map(str, found.grid.shape)), max(error, found.clipped)
-    notes = (
-        f"background grid of {size}: covariances within about {error:.1g}",
-        *_clipping(found.clipped),
-    )
+    note = f"background grid of {size}: covariances within about {error:.1g}"
+    notes = (note, *_clipping(found.clipped))
     return Embedded(sites, found.spectrum, *found.weights(sites), deviation=error, notes=notes)

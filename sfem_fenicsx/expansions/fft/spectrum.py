@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -182,9 +181,8 @@ def embed(
     if negative >= _ROUNDING:  # Clipping has added variance, which is taken off again.
         at_zero = covariances.reshape(kinds, kinds, -1)[..., :1].sum(axis=2).diagonal()
         target = summed(comm, at_zero * (0 in slabs.rows(slabs.periods[0])))
-        roots *= np.sqrt(target / summed(comm, (np.abs(roots) ** 2).sum(axis=2).T @ copies))[
-            :, None
-        ]
+        variances = summed(comm, (np.abs(roots) ** 2).sum(axis=2).T @ copies)
+        roots *= np.sqrt(target / variances)[:, None]
     waves, places, count = _ordered(slabs, values.sum(axis=1))
     roots = np.moveaxis(roots[waves] / np.sqrt(copies[waves, None, None]), 0, -1)
     parts = (shape, slabs.periods, waves, np.ascontiguousarray(roots))
@@ -197,7 +195,7 @@ def embed(
     return spectrum, comm.allreduce(float(misfit[np.ix_(*within)].max(initial=0.0)), max)
 
 
-def _eigenpairs(spectrum: Any) -> tuple[Floats, Any]:
+def _eigenpairs(spectrum: np.ndarray) -> tuple[Floats, np.ndarray]:
     """Those of each wave's matrix between the kinds."""
     S = np.moveaxis(spectrum.reshape(*spectrum.shape[:2], math.prod(spectrum.shape[2:])), -1, 0)
     return (S[:, 0].real.copy(), np.ones((1, 1, 1))) if len(spectrum) == 1 else np.linalg.eigh(S)

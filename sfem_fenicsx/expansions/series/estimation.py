@@ -4,31 +4,37 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dolfinx import mesh
 from scipy import linalg
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.layout import distinct
-from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.series.nodes import Nodes
 from sfem_fenicsx.expansions.series.shapes import Estimator, LocalEstimator, Supports
-from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
+from sfem_fenicsx.expansions.series.truncation import (
+    Series,
+    Truncated,
+    inverse_roots,
+    require_dense_memory,
+    require_rows,
+)
 from sfem_fenicsx.expansions.square_roots import regularised
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, as_points, count
-from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
-_CANDIDATES = 40_000
+_CANDIDATES = 40_000  # nodes from which the supports are chosen
+_COPIES = 4  # dense matrices that the set-up holds at once
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class _Supported(Method):
     points: Any = None
     grid: Any = None
-    averages: Any = None
+    averages: mesh.Mesh | None = None
     _is_distributed = True
 
     def __post_init__(self) -> None:
@@ -50,13 +56,11 @@ class _Supported(Method):
     def _supports(self, sites: FieldDofs) -> Supports:
         """The same on every rank. Collective."""
         if self.averages is not None:
-            _require_supports(
-                sites, self.averages.topology.index_map(self.averages.topology.dim).size_global
-            )
+            topology = self.averages.topology
+            require_dense_memory(sites, topology.index_map(topology.dim).size_global, _COPIES)
             coarse = ordering.all_cells(self.averages, ordering.cell_order(self.averages))
-            return Supports(
-                sites.kernel, as_points("averages", coarse.centroids, sites.gdim), coarse
-            )
+            centroids = as_points("averages", coarse.centroids, sites.gdim)
+            return Supports(sites.kernel, centroids, coarse)
         counts, (low, high), gdim = self.grid, sites.bounds, sites.gdim
         if np.ndim(self.points) == 0 and self.points is not None and gdim == 1:
             counts = (self.points,)
@@ -66,7 +70,7 @@ class _Supported(Method):
                 raise errors.ValueError(
                     f"grid needs a count for each of {gdim} axes, but got {counts}."
                 )
-            _require_supports(sites, int(np.prod(counts, dtype=float)))
+            require_dense_memory(sites, int(np.prod(counts, dtype=float)), _COPIES)
             lines = [np.linspace(0, 1, n) if n > 1 else [0.5] for n in counts]
             x = low + (high - low) * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         elif np.ndim(self.points):
@@ -74,14 +78,14 @@ class _Supported(Method):
         elif self.points is not None:
             return Supports(sites.kernel, self._spread_over(sites))
         elif sites.is_distributed:
-            _require_supports(sites, len(nodes := Nodes(sites, vertices=True)))
+            require_dense_memory(sites, len(nodes := Nodes(sites, vertices=True)), _COPIES)
             x = nodes.at(np.arange(len(nodes)))
         else:
             x = sites.cells.vertices
         x = distinct(x.reshape(-1, gdim), sites.nearness)[0]
         if not len(x):
             raise errors.ValueError("points is empty. Give at least one support point.")
-        _require_supports(sites, len(x))
+        require_dense_memory(sites, len(x), _COPIES)
         return Supports(sites.kernel, x)
 
     def _spread_over(self, sites: FieldDofs) -> Floats:
@@ -92,15 +96,10 @@ class _Supported(Method):
                 f"points={wanted:,} is more than the mesh's {len(nodes):,} nodes. Ask for fewer, "
                 "or give grid=."
             )
-        _require_supports(sites, wanted)
+        require_dense_memory(sites, wanted, _COPIES)
         few = min(max(_CANDIDATES, 4 * wanted), len(nodes))
         x = nodes.at(np.random.default_rng(0).choice(len(nodes), few, replace=False))
         return _spread_out(x, wanted, sites.kernel.metric, isinstance(self, Truncated))
-
-
-def _require_supports(sites: FieldDofs, size: int) -> None:
-    with raise_on_all_ranks(sites.comm):
-        require_dense(size, 4)
 
 
 def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
@@ -126,18 +125,6 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
         nearest = KDTree(scaled.T).query(centres)[1]
         chosen = nearest.tolist() if len(set(nearest)) == wanted else chosen
     return x[chosen]
-
-
-def require_rows(sites: FieldDofs, terms: int, besides: int = 0) -> None:
-    """Refuse a series whose terms at any rank's sites do not fit in its memory. Collective.
-
-    The set-up may need some numbers for each site `besides` those.
-    """
-    what = f"A series of {terms:,} terms for {len(sites):,} values"
-    remedy = "Keep fewer terms, or use CirculantEmbedding()."
-    most = sites.comm.allreduce(len(sites.local), max)
-    with raise_on_all_ranks(sites.comm):
-        require_memory(8.0 * (terms + besides) * most, what, remedy)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -174,7 +161,7 @@ class OLE(_Supported):
 
 def _decompose(method: Truncated, C: Floats, x: Floats, sites: FieldDofs, what: str) -> eigen.Pairs:
     pencil = eigen.Pencil(C, len(C), np.arange(len(C)), eigen.plane_waves(x, sites.bounds))
-    return method._solve(lambda _: pencil, float(C.trace()), what, comm=sites.comm)[1]
+    return method._solve(lambda _: pencil, float(C.trace()), what, comm=sites.comm)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -206,11 +193,8 @@ class EOLE(_Supported, Truncated):
         if self.error is not None:
             shares = sites.mean(rows**2) / sites.mean(sites.local_variances)
             kept, _ = self._next(shares, 1.0, self.error, len(shares), "supports")
-            shapes.weights, rows, values = (
-                shapes.weights[:, :kept],
-                rows[:, :kept].copy(),
-                values[:kept],
-            )
+            shapes.weights = shapes.weights[:, :kept]
+            rows, values = rows[:, :kept].copy(), values[:kept]
         return Series(sites, rows, shapes=shapes, eigenvalues=values).capped()
 
 
@@ -229,14 +213,13 @@ class Spectral(Truncated):
     _is_distributed = True  # so that a mesh too large is refused before it is gathered
 
     def _expand(self, sites: FieldDofs) -> Expansion:
-        with raise_on_all_ranks(sites.comm):
-            require_dense(len(sites), 1 if self.modes or self.error else 7)
+        require_dense_memory(sites, len(sites), 1 if self.modes or self.error else 7)
         sites.gather()
         values, vectors = _decompose(self, sites.covariance(), sites.points, sites, "dofs")
         supports = Supports(sites.kernel, sites.points, sites.cells if sites.averaged else None)
         shapes = Estimator(supports, vectors.T * (inverse := inverse_roots(values)))
         rows = np.ascontiguousarray(vectors.T[sites.local] * (values * inverse))
-        captured = min(values.sum() / sites.variances.sum(), 1.0)
+        captured = values.sum() / sites.variances.sum()
         modes = None if inverse.all() else vectors.T[sites.local]
         return Series(
             sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes

@@ -10,15 +10,16 @@ from sfem_fenicsx.covariance.grids import Convolution, Grid, along
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
-from sfem_fenicsx.expansions.series.estimation import require_rows
 from sfem_fenicsx.expansions.series.galerkin import grid_for, wave_number
 from sfem_fenicsx.expansions.series.karhunen_loeve import USUAL_ERROR
 from sfem_fenicsx.expansions.series.shapes import Products, Splines
-from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
+from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots, require_rows
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+
+_WHAT = "Fourier terms"  # what error messages call the rows of the eigenproblem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,17 +56,17 @@ class FourierKL(Truncated):
                 "KarhunenLoeve()."
             )
         corners = self._corners(sites, kernel)
-        volume = float(np.prod(corners[1] - corners[0]))
+        sides = corners[1] - corners[0]
         require_rows(sites, self.modes or 1)
         shapes: Splines | Products
         if len(corners.T) > 1 and (factors := kernel.factors()):
             values, shapes = self._products(corners, factors, kernel.lengths)
-            waves = (shapes.index.max(axis=0) + 1) * math.pi / (corners[1] - corners[0])
+            waves = (shapes.index.max(axis=0) + 1) * math.pi / sides
             rows = sites.sample(shapes, waves, len(values))
         else:
             values, shapes = self._whole(corners, kernel, self.terms)
             rows = shapes.on(sites)
-        captured = min(values.sum() / volume, 1.0)
+        captured = values.sum() / sides.prod()
         return Series(sites, rows, shapes=shapes, eigenvalues=values, captured=captured).capped()
 
     def _corners(self, sites: FieldDofs, kernel: StationaryKernel) -> Floats:
@@ -100,9 +101,7 @@ class FourierKL(Truncated):
             return problems[0].pencil
 
         volume = float(np.prod(corners[1] - corners[0]))
-        _, (values, vectors) = self._solve(
-            pencil_for, volume, "Fourier terms", USUAL_ERROR, not kernel.smooth
-        )
+        values, vectors = self._solve(pencil_for, volume, _WHAT, USUAL_ERROR, not kernel.smooth)
         return values, problems[0].shapes(vectors * inverse_roots(values)[:, None])
 
     def _products(
@@ -111,8 +110,8 @@ class FourierKL(Truncated):
         dim, sides, wanted = len(factors), corners[1] - corners[0], self.modes or 64
         terms = np.broadcast_to(self.terms, dim)
         most = np.array([n or 10**6 for n in terms])
-        if wanted > most.prod() and self.modes:
-            self._refuse_modes(int(most.prod()), "Fourier terms")
+        size, error, rough = int(most.prod()), self.error or USUAL_ERROR, not factors[0].smooth
+        self._check_modes(size, _WHAT)
         counts = np.ceil(wave_number(corners, sides.prod(), dim, lengths, wanted) * sides / math.pi)
         while True:
             counts = np.minimum(counts + 1, most).astype(int)
@@ -128,15 +127,7 @@ class FourierKL(Truncated):
                 continue
             kept = self.modes
             if kept is None:
-                error = self.error or USUAL_ERROR
-                kept, wanted = self._next(
-                    values,
-                    sides.prod(),
-                    error,
-                    int(most.prod()),
-                    "Fourier terms",
-                    not factors[0].smooth,
-                )
+                kept, wanted = self._next(values, sides.prod(), error, size, _WHAT, rough)
             if kept:
                 return values[:kept], Products(tuple(line[1] for line in lines), index[:kept])
 
@@ -163,13 +154,11 @@ class _Cosines:
         dim, sides = len(corners.T), corners[1] - corners[0]
         waves = wave_number(corners, sides.prod(), dim, kernel.lengths, modes)
         if terms is None:
-            terms = (
-                np.ceil((6, 2.5, 1.5)[dim - 1] * waves * sides / math.pi) + (160, 16, 4)[dim - 1]
-            )
+            factor, extra = ((6, 160), (2.5, 16), (1.5, 4))[dim - 1]
+            terms = np.ceil(factor * waves * sides / math.pi) + extra
         self._shape = tuple(np.broadcast_to(terms, dim).astype(int).tolist())
-        waves = np.maximum(
-            waves, (np.array(self._shape) - 1) * math.pi / sides / (1, 3, 3)[dim - 1]
-        )
+        highest = (np.array(self._shape) - 1) * math.pi / sides
+        waves = np.maximum(waves, highest if dim == 1 else highest / 3)
         self._C = Convolution(grid_for(corners, waves), kernel)
         self._W = [_integrals(self._C.grid, k, corners[:, k], n) for k, n in enumerate(self._shape)]
         size = math.prod(self._shape)

@@ -12,10 +12,11 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.grids import Convolution, Grid
 from sfem_fenicsx.covariance.kernels import StationaryKernel
-from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
+from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.series.condensed import condensed, orthonormalise
 from sfem_fenicsx.expansions.series.row_distribution import Owners
 from sfem_fenicsx.expansions.series.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
+from sfem_fenicsx.expansions.series.truncation import require_dense_memory
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
@@ -55,14 +56,13 @@ class DenseProblem:
     """A by quadrature over all pairs of cells. Every rank solves the whole problem."""
 
     def __init__(self, basis: FieldDofs) -> None:
-        with raise_on_all_ranks(basis.comm):
-            require_dense(len(basis), 3)
+        require_dense_memory(basis, len(basis), 3)
         basis.gather()
         self._basis, share = basis, sparse.coo_array(mass_matrix(basis, basis.local))
-        share = sparse.coo_array(
-            (share.data, (basis.local[share.row], share.col)), (len(basis),) * 2
+        entries = (share.data, (basis.local[share.row], share.col))
+        B = sparse.csr_array(
+            sum(basis.comm.allgather(sparse.coo_array(entries, (len(basis),) * 2)))
         )
-        B = sparse.csr_array(sum(basis.comm.allgather(share)))
         volumes, kernel = basis.cells.volumes, basis.kernel
         if basis.cellwise:
             A = basis.covariance()
@@ -96,9 +96,8 @@ class DenseProblem:
         columns = np.broadcast_to(self._basis.of_cell[:, None], weighted.shape)
         starts = np.arange(0, weighted.size + 1, weighted.shape[2])
         shape = (len(starts) - 1, len(self._basis))
-        return x.reshape(-1, x.shape[2]), sparse.csr_array(
-            (weighted.ravel(), columns.ravel(), starts), shape
-        )
+        matrix = sparse.csr_array((weighted.ravel(), columns.ravel(), starts), shape)
+        return x.reshape(-1, x.shape[2]), matrix
 
     def _lagrange(self) -> Floats:
         basis, cells, kernel = self._basis, self._basis.cells, self._basis.kernel
@@ -131,18 +130,16 @@ class DenseProblem:
             near = KDTree(cells.centroids).query_ball_point(cells.centroids, reach)
             pairs = np.column_stack([i.repeat(list(map(len, near))), np.concatenate(near)])
             i, j = np.unique(np.sort(pairs, axis=1), axis=0).T
-        sizes = [
-            len(rules.ladder_rule(cells.shape, k, 1)[1]) for k in range(rules.levels(cells.shape))
-        ]
+        levels = range(rules.levels(cells.shape))
+        sizes = [len(rules.ladder_rule(cells.shape, k, 1)[1]) for k in levels]
         level = max(2, int(np.searchsorted(len(i) * np.square(sizes), _EVALUATIONS)) - 1)
         fine = [rules.ladder_rule(cells.shape, level, side) for side in (0, 1)]
         for part in chunks(len(i), 2e6 / sizes[level] ** 2):
-            change = -self._blocks(i[part], j[part], coarse, coarse)
-            change += (
-                self._halves(i[part]) if cells.tdim == 1 else self._blocks(i[part], j[part], *fine)
-            )
-            change *= (1 + (i[part] != j[part]))[:, None, None]  # A is made symmetric afterwards.
-            np.add.at(A, (nodes[i[part], :, None], nodes[j[part], None]), change)
+            a, b = i[part], j[part]
+            change = -self._blocks(a, b, coarse, coarse)
+            change += self._halves(a) if cells.tdim == 1 else self._blocks(a, b, *fine)
+            change[a != b] *= 2  # A is made symmetric afterwards.
+            np.add.at(A, (nodes[a, :, None], nodes[b, None]), change)
 
     def _blocks(self, i: Ints, j: Ints, first: rules.Rule, second: rules.Rule) -> Floats:
         (x, left), (y, right) = self._weighted(first, i), self._weighted(second, j)

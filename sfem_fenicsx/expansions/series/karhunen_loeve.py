@@ -11,9 +11,8 @@ from dolfinx import mesh
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
-from sfem_fenicsx.expansions.series.estimation import require_rows
 from sfem_fenicsx.expansions.series.galerkin import DenseProblem, FastProblem, volume_of
-from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots
+from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots, require_rows
 from sfem_fenicsx.linalg.eigen import Pencil
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime import errors
@@ -53,8 +52,7 @@ class KarhunenLoeve(Truncated):
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         basis = self._basis(sites)
-        if self.modes is not None and self.modes > len(basis):
-            self._refuse_modes(len(basis), "dofs")
+        self._check_modes(len(basis), "dofs")
         problem: Any = None
 
         def pencil_for(wanted: int) -> Pencil:
@@ -64,14 +62,14 @@ class KarhunenLoeve(Truncated):
             require_rows(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
             large = len(basis) > max(_DENSE_UP_TO, 5 * wanted)
             if large and basis.kernel.stationary:
-                problem = None
+                problem = None  # Free the previous problem before building the next.
                 problem = FastProblem(basis, wanted)
             elif not isinstance(problem, DenseProblem):
                 problem = DenseProblem(basis)
             return problem.pencil
 
         trace, rough = volume_of(basis), not basis.kernel.smooth
-        pairs = self._solve(pencil_for, trace, "dofs", USUAL_ERROR, rough, sites.comm)[1]
+        pairs = self._solve(pencil_for, trace, "dofs", USUAL_ERROR, rough, sites.comm)
         values, inverse = pairs.values, inverse_roots(pairs.values)
         shapes = problem.shapes(pairs.vectors, inverse)
         modes = problem.modes(pairs) if basis is sites else None
@@ -80,7 +78,7 @@ class KarhunenLoeve(Truncated):
             rows = shapes.on(sites)
         else:  # The integral equation gives them back.
             rows, modes = _terms_of(sites, modes, values * inverse)
-        captured = min(values.sum() / trace, 1.0)
+        captured = values.sum() / trace
         return Series(
             sites, rows, shapes=shapes, eigenvalues=values, captured=captured, coefficients=modes
         ).capped()
@@ -111,20 +109,17 @@ class KarhunenLoeve(Truncated):
         counts = np.rint(counts).astype(int).tolist()
         if gdim == 1:
             return mesh.create_interval(MPI.COMM_SELF, counts[0], corners[:, 0])
-        if gdim == 2:
-            return mesh.create_rectangle(
-                MPI.COMM_SELF, corners, counts, mesh.CellType.quadrilateral
-            )
-        return mesh.create_box(MPI.COMM_SELF, corners, counts, mesh.CellType.hexahedron)
+        if gdim == 3:
+            return mesh.create_box(MPI.COMM_SELF, corners, counts, mesh.CellType.hexahedron)
+        return mesh.create_rectangle(MPI.COMM_SELF, corners, counts, mesh.CellType.quadrilateral)
 
 
 def _median_sizes(sites: FieldDofs) -> Floats:
     """The median extent of the cells along each axis. Collective."""
     sizes = np.ptp(sites.local_cells.nodes, axis=1)[sites.cell_owned]
     middle = ((sites.cell_count - 1) // 2, sites.cell_count // 2)
-    return np.mean(
-        [[exchange.order_statistic(sites.comm, x, k) for x in sizes.T] for k in middle], 0
-    )
+    central = [[exchange.order_statistic(sites.comm, x, k) for x in sizes.T] for k in middle]
+    return np.mean(central, axis=0)
 
 
 def _terms_of(sites: FieldDofs, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:

@@ -19,11 +19,8 @@ class Nodes:
 
     def __init__(self, sites: FieldDofs, vertices: bool) -> None:
         self._comm = comm = sites.comm
-        keys, x = (
-            _vertices(sites)
-            if vertices
-            else (sites.local[sites.owned], sites.local_points[sites.owned])
-        )
+        own = sites.owned
+        keys, x = _vertices(sites) if vertices else (sites.local[own], sites.local_points[own])
         along = (x - sites.bounds[0]) @ _ASLANT[: sites.gdim]
         route = exchange.Route(comm, _slabs(comm, along, 2 * sites.nearness))
         keys, x = route.send(keys), route.send(x)

@@ -33,7 +33,7 @@ class ScatterShapes(Truncated):
         contrast = np.linalg.qr(np.eye(len(X), len(X) - 1) - 1 / len(X))[0]
         X, gram, keys = contrast.T @ X, contrast.T @ gram @ contrast, np.arange(len(X) - 1)
         pencil = eigen.Pencil(gram, len(X), keys, lambda k: np.cos(np.outer(keys + 1.0, k + 0.7)))
-        _, (values, vectors) = self._solve(
+        values, vectors = self._solve(
             lambda _: pencil, gram.trace(), "shapes that the samples have"
         )
         terms, std = X.T @ vectors.T, np.linalg.norm(X, axis=0)
@@ -42,6 +42,6 @@ class ScatterShapes(Truncated):
             terms / np.where(std > 0, std, np.inf)[:, None],
             shapes=None,
             eigenvalues=values,
-            captured=min(values.sum() / gram.trace(), 1.0),
+            captured=values.sum() / gram.trace(),
             coefficients=terms * inverse_roots(values),
         )

@@ -2,9 +2,9 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.averages import CellAverages
@@ -36,9 +36,8 @@ class Splines:
         values = np.empty((len(sites.local), self.coefficients.shape[1]))
         for part in chunks(len(values), CELLS_AT_ONCE):
             rows = np.arange(part.stop - part.start)[:, None]
-            values[part] = (
-                self.grid.integrals(sites.local_cells[part], rows, len(rows)) @ self.coefficients
-            )
+            integrals = self.grid.integrals(sites.local_cells[part], rows, len(rows))
+            values[part] = integrals @ self.coefficients
         return values
 
 
@@ -85,9 +84,8 @@ class Supports:
             return sites.local_covariance_with(self.points, part)
         if not sites.averaged:
             return self.with_points(sites.local_points[part])
-        rates = (
-            1 / np.median(np.ptp(self.cells.nodes, axis=1).max(axis=1)) * np.ones(self.cells.gdim)
-        )
+        size = np.median(np.ptp(self.cells.nodes, axis=1).max(axis=1))
+        rates = np.full(self.cells.gdim, 1 / size)
         if isinstance(self.kernel, StationaryKernel):
             rates = np.maximum(rates, 1 / self.kernel.lengths)
         return sites.local_cells[part].means(self.with_points, 3 * rates, len(self.points))
@@ -99,7 +97,7 @@ class Estimator:
 
     supports: Supports
     weights: Floats
-    spread: Any = None
+    spread: sparse.csr_array | None = None
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty((len(points), self.weights.shape[1]))
@@ -133,10 +131,8 @@ class LocalEstimator(Estimator):
         local = np.zeros_like(covariance)
         for part in chunks(len(near), 2e6 / len(ranks) ** 2):
             among = self._covariance[near[part, :, None], near[part, None]]
-            b = np.linalg.solve(
-                among, np.take_along_axis(covariance[part], near[part], 1)[..., None]
-            )
-            np.put_along_axis(local[part], near[part], b[..., 0], 1)
+            cross = np.take_along_axis(covariance[part], near[part], 1)[..., None]
+            np.put_along_axis(local[part], near[part], np.linalg.solve(among, cross)[..., 0], 1)
         return local @ self.weights
 
     @functools.cached_property

@@ -9,12 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
+from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions.base import LOCAL, Method
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.expansions.interpolation import Places
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count, finite
+from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 MOST_MODES = 4000
@@ -44,7 +46,8 @@ class Series(Factor):
         if math.isnan(self.captured):
             both = np.column_stack([self.variances(), self.target_variances()])
             kept, target = self.sites.mean(both)
-            self.captured = min(kept / target, 1.0)
+            self.captured = kept / target
+        self.captured = min(self.captured, 1.0)
 
     @property
     def truncated(self) -> bool:
@@ -94,6 +97,24 @@ def inverse_roots(eigenvalues: Floats) -> Floats:
     return np.where(sound, eigenvalues, np.inf) ** -0.5
 
 
+def require_dense_memory(sites: FieldDofs, size: int, copies: int) -> None:
+    """Raise on all ranks if any rank cannot hold `copies` dense `size` × `size` matrices."""
+    with raise_on_all_ranks(sites.comm):
+        require_dense(size, copies)
+
+
+def require_rows(sites: FieldDofs, terms: int, besides: int = 0) -> None:
+    """Raise on all ranks if any rank cannot hold the terms of a series at its sites. Collective.
+
+    `besides` is the number of additional floats per site that the set-up needs.
+    """
+    what = f"A series of {terms:,} terms for {len(sites):,} values"
+    remedy = "Keep fewer terms, or use CirculantEmbedding()."
+    most = sites.comm.allreduce(len(sites.local), max)
+    with raise_on_all_ranks(sites.comm):
+        require_memory(8.0 * (terms + besides) * most, what, remedy)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Truncated(Method):
     """A method that keeps a number of modes, or enough of them for an error."""
@@ -120,7 +141,7 @@ class Truncated(Method):
         usual_error: float | None = None,
         rough: bool = False,
         comm: MPI.Comm = MPI.COMM_SELF,
-    ) -> tuple[eigen.Pencil, eigen.Pairs]:
+    ) -> eigen.Pairs:
         """Find the modes to keep. Collective.
 
         Args:
@@ -136,22 +157,22 @@ class Truncated(Method):
         while True:
             pencil = pencil_for(wanted)
             size = pencil.condensed_from or pencil.size
-            if self.modes is not None and self.modes > size:
-                self._refuse_modes(size, what)
+            self._check_modes(size, what)
             with raise_on_all_ranks(comm if pencil.comm.size == 1 else MPI.COMM_SELF):
                 pairs = eigen.leading(pencil, min(wanted, size))
             if self.modes is not None or error is None:
-                return pencil, eigen.canonical(pencil, pairs, wanted)
+                return eigen.canonical(pencil, pairs, wanted)
             kept, wanted = self._next(pairs.values, trace, error, size, what, rough)
             if kept:
-                return pencil, eigen.canonical(pencil, pairs, kept)
+                return eigen.canonical(pencil, pairs, kept)
             del pencil, pairs
 
-    def _refuse_modes(self, size: int, what: str) -> None:
-        raise errors.ValueError(
-            f"modes={self.modes:,} is more than the {size:,} {what}. Ask for at most {size:,} "
-            "modes."
-        )
+    def _check_modes(self, size: int, what: str) -> None:
+        if self.modes is not None and self.modes > size:
+            raise errors.ValueError(
+                f"modes={self.modes:,} is more than the {size:,} {what}. Ask for at most {size:,} "
+                "modes."
+            )
 
     def _next(
         self, values: Floats, trace: float, error: float, size: int, what: str, rough: bool = False
@@ -175,16 +196,12 @@ class Truncated(Method):
         if rough and len(values) >= 16:  # A generous guess at the power saves a long, vain search.
             power = max(1.0, 1.3 * np.log2(left[len(values) // 2] / left[-1]))
             likely = max(least, len(values) * (left[-1] / error) ** (1 / power))
-        if (
-            min(likely, size) > MOST_MODES
-            or (likely > 4 * MOST_MODES and self.error)
-            or len(values) >= MOST_MODES
-        ):
+        hopeless = min(likely, size) > MOST_MODES or (likely > 4 * MOST_MODES and self.error)
+        if hopeless or len(values) >= MOST_MODES:
             raise errors.ValueError(
                 f"error={error:g} cannot be reached with {MOST_MODES:,} modes: the first "
                 f"{len(values):,} leave out {100 * left[-1]:.3g} % of the variance. Allow a larger "
                 "error, give modes=, or use CirculantEmbedding(), which needs no truncation."
             )
-        return 0, int(
-            min(max(1.5 * len(values), 2 * least - len(values), likely), size, MOST_MODES)
-        )
+        wanted = max(1.5 * len(values), 2 * least - len(values), likely)
+        return 0, int(min(wanted, size, MOST_MODES))
