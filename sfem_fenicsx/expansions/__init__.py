@@ -1,1 +1,1 @@
-"""Linear maps from independent standard normals ξ to a Gaussian field z, one method a file."""
+"""Linear maps from independent standard normals ξ to a Gaussian field z, one per method."""

@@ -1,4 +1,4 @@
-"""Measure an expansion against the exact covariances, on a sample that the sites alone fix."""
+"""Estimate the covariance error of an expansion, on test cases that depend only on the sites."""
 
 import numpy as np
 
@@ -11,24 +11,27 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 _STREAM = "\0scrambled"
 _ROWS = 12
-_PLACES, _PATCH = 3, 64  # pairs of patches for each axis and size, and the sites that stand for one
+_PLACES, _PATCH = 3, 64  # pairs of patches per axis and size; sites sampled per patch
 
 
-def scrambled(size: int) -> Floats:
-    """Standard normals that are the same in every run."""
+def fixed_normals(size: int) -> Floats:
+    """Return standard normal numbers that are the same in every run."""
     return streams.normals(0, _STREAM, [0], size)[0]
 
 
 def _on_sites(sites: FieldDofs, which: Ints, weights: Floats) -> Floats:
-    """One row over the local sites, whose sum over the ranks has these weights at rising sites."""
+    """Return a row over the local sites with `weights` at the owned sites among `which`.
+
+    `which` must be sorted. The row has shape `(1, local sites)` and is zero elsewhere.
+    """
     at = np.minimum(np.searchsorted(which, sites.local), len(which) - 1)
     return (weights[at] * (which[at] == sites.local) * sites.owned)[None]
 
 
 def entry_error(expansion: Expansion) -> float:
-    """The largest error in some rows of the covariance. Collective."""
+    """Return the largest absolute error in a sample of rows of the covariance. Collective."""
     sites, worst = expansion.sites, 0.0
-    shuffled = np.argsort(scrambled(len(sites)), kind="stable")
+    shuffled = np.argsort(fixed_normals(len(sites)), kind="stable")
     for site in shuffled[-_ROWS:, None]:
         row = expansion.apply(expansion.transpose(_on_sites(sites, site, np.ones(1))))[0]
         columns = np.append(shuffled[:20_000], site)
@@ -37,11 +40,11 @@ def entry_error(expansion: Expansion) -> float:
     return worst
 
 
-class Differences:
+class PatchDifferences:
     """Differences between the means of z over two patches, such as the ground under two footings.
 
-    Their variance goes with 1 − ρ. Under a long correlation, an error that is small against one
-    can be most of it.
+    The variance of such a difference is proportional to 1 − ρ. With a long correlation length, a
+    covariance error that is small compared with 1 can therefore dominate it.
     """
 
     def __init__(self, sites: FieldDofs) -> None:
@@ -79,9 +82,9 @@ class Differences:
         self._cases, self._exact = cases, summed(comm, exact)
 
     def error(self, expansion: Expansion) -> float:
-        """The largest relative error in the deviation of one of them. Collective."""
+        """Return the largest relative error in a difference's standard deviation. Collective."""
         sites, worst = self._sites, 0.0
-        floor = 1e-5 if sites.averaged else 1e-8  # Below it, the exact variance is not known.
+        floor = 1e-5 if sites.averaged else 1e-8  # the accuracy of the exact variances
         for (which, weights, _), exact in zip(self._cases, self._exact, strict=True):
             found = expansion.variance_of(_on_sites(sites, which, weights)[0])
             worst = max(worst, abs(np.sqrt((found + floor) / (max(exact, 0.0) + floor)) - 1))

@@ -1,4 +1,4 @@
-"""What every method provides."""
+"""The base classes of all methods, and of the expansions that they compute."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -21,9 +21,9 @@ class Expansion(ABC):
     """An affine map from ξ to z at this rank's sites.
 
     Attributes:
-        sites: Where z is sampled.
-        deviation: How far any covariance may be from its target, apart from truncation.
-        notes: What was approximated, for people to read.
+        sites: The cells or points at which z is sampled.
+        deviation: The largest error of any covariance entry, not counting truncation.
+        notes: Short descriptions of the approximations made, for the field's repr.
     """
 
     sites: FieldDofs
@@ -37,7 +37,7 @@ class Expansion(ABC):
 
     @abstractmethod
     def apply(self, xi: Floats) -> Floats:
-        """Take ξ of shape `(n, dimension)` to z of shape `(n, local sites)`. Collective."""
+        """Map ξ of shape `(n, dimension)` to z of shape `(n, local sites)`. Collective."""
 
     def apply_deferred(self, xi: Deferred) -> Floats:
         """Like `apply`, but generate only the entries of ξ that this rank needs. Collective."""
@@ -48,15 +48,19 @@ class Expansion(ABC):
         return self.apply(xi.whole)
 
     def variance_of(self, weights: Floats) -> float:
-        """That of the sum of weights · z over all ranks, at the owned sites. Collective."""
+        """Return Var[weights · z], summed over the owned sites of all ranks. Collective."""
         return float(np.square(self.transpose(weights[None])).sum())
 
     @abstractmethod
     def transpose(self, weights: Floats) -> Floats:
-        """The gradient in ξ of the sum of weights · z over all ranks, row by row. Collective."""
+        """Apply the transpose of the linear part of the map. Collective.
+
+        For each row of `weights`, shape `(n, local sites)`, the result is the gradient with respect
+        to ξ of weights · z summed over all ranks. It has shape `(n, dimension)`.
+        """
 
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
-        """The same for one row at one ξ, on which it depends only if the map is not affine."""
+        """Return `transpose` for one row. It depends on ξ only if the map is not affine."""
         return self.transpose(weights[None])[0]
 
     @property
@@ -65,43 +69,46 @@ class Expansion(ABC):
         return False
 
     def variances(self) -> Floats:
-        """The variance that z has at the local sites."""
+        """Return the variance that z actually has at the local sites."""
         return self.target_variances()
 
     def moments(self, transform: Transform) -> tuple[Floats, Floats]:
-        """The mean and the deviation of transform(z) at the local sites. Collective."""
+        """Return the mean and standard deviation of transform(z) at the local sites. Collective."""
         centre = self.apply_deferred(Deferred.zero(self.dimension))[0]
         return transform.moments(centre, np.sqrt(self.variances()))
 
     def target_variances(self) -> Floats:
-        """The variance that it should have. Collective."""
+        """Return the variance that z should have at the local sites. Collective."""
         return self.sites.local_variances
 
     def target_covariance(self, which: Ints) -> Floats:
-        """The covariance that some of all sites should have. Collective."""
+        """Return the target covariance of the sites with the global numbers `which`. Collective."""
         return self.sites.covariance_of(which)
 
     def target_covariance_with(self, points: Floats, which: Ints | None) -> Floats:
-        """That of some sites, or of the local ones, with the values at points. Collective."""
+        """Return the target covariance of sites with point values, `(sites, points)`. Collective.
+
+        `which` holds global site numbers, or is None for the local sites.
+        """
         return self.sites.covariance_at(points, which)
 
     def target_correlation(self, points: Floats) -> Floats:
-        """That of the field's values at points with each other."""
+        """Return the target correlation matrix of the field's values at `points`."""
         return self.sites.kernel.matrix(points, points)
 
     def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
-        """Var[z − ẑ] at points. Where the dofs are exact, it is the error of the space alone."""
+        """Return Var[z − ẑ] at points. With exact dofs, this is the interpolation error alone."""
         return np.maximum(interpolation_error(self.sites, points, places), 0.0)
 
 
 class Method(ABC):
     """A description of how to generate a field."""
 
-    _is_distributed: ClassVar[bool] = False  # whether its set-up gathers the sites only if it must
+    _is_distributed: ClassVar[bool] = False  # True if `_expand` gathers the sites itself if needed
 
     @abstractmethod
     def _expand(self, sites: FieldDofs) -> Expansion:
-        """Do the set-up. Collective."""
+        """Compute the expansion at the sites. Collective."""
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
@@ -116,7 +123,7 @@ class Method(ABC):
 
 
 def expansion_by(method: Method, sites: FieldDofs) -> Expansion:
-    """Do a method's set-up. Collective."""
+    """Compute a method's expansion, gathering the sites first if it needs them. Collective."""
     if not method._is_distributed:
         sites.gather()
     return method._expand(sites)

@@ -1,7 +1,8 @@
-"""Condition any expansion on readings: z + K (readings − the readings that z would give).
+"""Condition any expansion on readings by kriging: z + K (readings − simulated readings).
 
-K holds the exact kriging weights, so the mean is exact for every method. The readings that a sample
-would give are its regression on the sites, plus one variable each for what the sites leave open.
+K holds the exact kriging weights, so the conditional mean is exact for every method. The simulated
+readings of a sample are their regression on z at the sites, plus a residual with one more variable
+per reading.
 """
 
 import functools
@@ -17,8 +18,8 @@ from scipy.spatial import KDTree
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.direct.cholesky import Factor
-from sfem_fenicsx.expansions.noise import Nugget, Wrapper, coincident
-from sfem_fenicsx.expansions.square_roots import has_firm_pivots, key_of, regularised
+from sfem_fenicsx.expansions.noise import ExpansionWrapper, Nugget, coincident
+from sfem_fenicsx.expansions.square_roots import cache_key, has_safe_pivots, regularised
 from sfem_fenicsx.probability.distributions.cross_correlation import root_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
@@ -28,12 +29,12 @@ from sfem_fenicsx.runtime.parallel.exchange import gathered, order_statistic
 from sfem_fenicsx.runtime.parallel.mpi import summed
 from sfem_fenicsx.runtime.parallel.sharing import shared_once
 
-_NEAR_SITES = 4000  # on which the readings are regressed, where there are more than twice as many
+_NEAR_SITES = 4000  # sites used in the regression, if the field has more than twice as many
 _MOST_ERROR = 0.03  # of a conditional variance
 
 
 class Readings(NamedTuple):
-    """Values of z at points, their errors' variances, and which field each is of."""
+    """The points and z values of readings, their error variances, and the field index of each."""
 
     points: Floats
     z: Floats
@@ -41,27 +42,27 @@ class Readings(NamedTuple):
     field: Ints
 
 
-def require_room_for(readings: int, sites: FieldDofs, fields: int = 1) -> None:
-    """Refuse more readings than the memory can condition some cross-correlated fields on."""
+def require_kriging_memory(readings: int, sites: FieldDofs, fields: int = 1) -> None:
+    """Raise if there is too little memory to condition `fields` fields on so many readings."""
     each, room = 16.0 * fields * len(sites) / sites.comm.size, memory_left(sites.comm.size)
     most = max(min(math.sqrt(room / 48), room / each), 1.0)
     step = max(math.ceil(1.5 * readings / most), 2)  # The method and the mesh need memory too.
     require_memory(
         max(48.0 * readings**2, each * readings),
         f"Conditioning on {readings:,} readings",
-        f"Close readings add little, so thin them out, as measurements[::{step}], or give the "
-        "means of close ones.",
+        f"Closely spaced readings add little, so thin them out, as measurements[::{step}], or "
+        "average neighbouring readings.",
     )
 
 
 class Kriging:
-    """What the fields of a group share. Collective.
+    """The kriging system that a group of cross-correlated fields shares. Collective.
 
     Args:
-        inner: The field of which the members are combinations.
+        inner: The field whose independent copies are combined to give the members.
         members: The unconditioned fields.
-        cross: Their correlation at one point.
-        readings: Of all of them.
+        cross: The cross-correlation matrix of the members at one point.
+        readings: The readings of all members.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class Kriging:
     ) -> None:
         sites, (points, z, noise, field) = inner.sites, readings
         self.inner, self.members, self.cross, self.readings = inner, members, cross, readings
-        require_room_for(len(points), sites, len(members))
+        require_kriging_memory(len(points), sites, len(members))
         between, correlation = cross[field[:, None], field], inner.target_correlation(points)
         self.L, jitter = regularised(between * correlation + np.diag(noise))
         self.whitened = self.whiten(z[None])[0]
@@ -90,7 +91,7 @@ class Kriging:
             self.with_sites = with_near if whole else with_near[sites.local]
 
     def whiten(self, rows: Floats, trans: int = 0) -> Floats:
-        """Multiply each row by L⁻¹, or by its transpose."""
+        """Multiply each row by L⁻¹, or by L⁻ᵀ if `trans` is 1. L Lᵀ is the readings' covariance."""
         return linalg.solve_triangular(self.L, rows.T, trans, lower=True, check_finite=False).T
 
     def _require_plausible(self, jitter: float) -> None:
@@ -108,7 +109,7 @@ class Kriging:
             )
 
     def simulate(self, xi: Deferred, known: dict[int, Floats]) -> Floats:
-        """The readings that samples would give, where some members' values are already known."""
+        """Return each sample's simulated readings. `known` holds the z of some members."""
         first, field = self.members[0].dimension, self.readings.field
         readings = np.zeros((len(xi), len(field)))
         for k in np.unique(field).tolist():
@@ -120,13 +121,13 @@ class Kriging:
         return summed(sites.comm, readings) + own @ self.rest
 
     def on_sites(self, weights: Floats, member: int) -> Floats:
-        """Take weights of the simulated readings to those of one member's local sites."""
+        """Map weights on the simulated readings to weights on the local sites of one member."""
         on_sites = np.zeros((len(weights), len(self.inner.sites.local)))
         on_sites[:, self._at] = (weights * (self.readings.field == member)) @ self._regression
         return on_sites
 
     def transpose(self, weights: Floats) -> Floats:
-        """The transpose of `simulate`, for weights that are the same on every rank."""
+        """Apply the transpose of `simulate` to weights that are the same on every rank."""
         total = np.zeros((len(weights), self.members[0].dimension))
         for k in np.unique(self.readings.field).tolist():
             total += self.members[k].transpose(self.on_sites(weights, k))
@@ -134,11 +135,11 @@ class Kriging:
 
 
 def _near_sites(sites: FieldDofs, points: Floats) -> Ints:
-    """All sites, or as many of those nearest to the points as a dense matrix can take."""
+    """Return all sites, or as many of the sites nearest to the points as a dense matrix allows."""
     most = max(_NEAR_SITES, min(4 * len(points), 2 * _NEAR_SITES))
     if len(sites) <= 2 * _NEAR_SITES:
         return np.arange(len(sites))
-    # Equally near sites are common, and only one tree of them all breaks those ties alike.
+    # Ties in distance are common. One tree of all sites breaks them alike for every partition.
     own, near = sites.owned, None
     if (x := gathered(sites.comm, sites.local[own], sites.local_points[own], root=0)) is not None:
         x, y = ((p - points[0]) @ sites.kernel.metric for p in (x, points))
@@ -154,27 +155,30 @@ def _symmetric_root(covariance: Floats) -> Floats:
         return [vectors @ vectors.T]
 
     layouts = [(covariance.shape, float)]
-    return shared_once("what the sites leave open", key_of(covariance), layouts, compute)[0]
+    return shared_once("what the sites leave open", cache_key(covariance), layouts, compute)[0]
 
 
 def _factor(inner: Expansion, near: Ints) -> tuple[Floats, float]:
-    """The Cholesky factor of some sites' covariance, and its jitter. The method may have it."""
+    """Return the Cholesky factor of the covariance of the sites `near`, and its diagonal jitter.
+
+    The factor that the method has already computed is reused where possible.
+    """
     sites, method, scale = inner.sites, inner, 1.0
     if isinstance(inner, Nugget) and sites.averaged:
         method, scale = inner.inner, inner.scale
     whole = sites.comm.size == 1 and len(near) == len(sites) and not inner.deviation
     if whole and isinstance(method, Factor) and method.triangular:
         L = method.rows if scale == 1 else scale * method.rows
-        if has_firm_pivots(L):
+        if has_safe_pivots(L):
             return L, 0.0
-    # Errors of the method's own would be magnified by directions in which the sites hardly vary.
+    # Without jitter, directions of very small variance would magnify the errors of the method.
     return regularised(inner.target_covariance(near), inner.deviation / 10)
 
 
 def _regress(
     inner: Expansion, near: Ints, points: Floats, correlation: Floats, with_near: Floats
 ) -> tuple[Floats, Floats]:
-    """The weights of the values at points on the sites, and the covariance that they leave."""
+    """Regress the values at points on the sites. Return the weights and the residual covariance."""
     sites, (L, jitter) = inner.sites, _factor(inner, near)
 
     def compute() -> tuple[Floats, Floats]:
@@ -183,7 +187,7 @@ def _regress(
         weights = linalg.solve_triangular(L, half, 1, True, overwrite_b=True, check_finite=False).T
         return weights, rest + jitter * (weights @ weights.T) if jitter else rest
 
-    key = key_of(L, jitter, with_near, correlation) if len(points) > 200 else None
+    key = cache_key(L, jitter, with_near, correlation) if len(points) > 200 else None
     layouts = [(with_near.T.shape, float), (correlation.shape, float)]
     weights, rest = shared_once("the readings' regression", key, layouts, compute)
     if not sites.averaged:
@@ -195,8 +199,8 @@ def _regress(
 
 
 @dataclass(eq=False, repr=False)
-class Conditioned(Wrapper):
-    """One member of a group, given the readings of all. Collective."""
+class Conditioned(ExpansionWrapper):
+    """One field of a group, conditioned on the readings of all its fields. Collective."""
 
     kriging: Kriging
     member: int
@@ -206,7 +210,7 @@ class Conditioned(Wrapper):
         cross = kriging.cross[self.member, kriging.readings.field]
         (self._gain,) = shared_once(
             "kriging weights",
-            key_of(kriging.L, kriging.with_sites, cross) if len(cross) > 200 else None,
+            cache_key(kriging.L, kriging.with_sites, cross) if len(cross) > 200 else None,
             [(kriging.with_sites.shape, float)],
             lambda: [kriging.whiten(kriging.with_sites * cross)],
         )
@@ -242,7 +246,7 @@ class Conditioned(Wrapper):
         return total
 
     def kriged(self, rows: Floats) -> Floats:
-        """The conditional mean at the local sites, for each row of other values of the readings."""
+        """Return the conditional mean at the local sites for each row of alternative readings."""
         return self.kriging.whiten(rows) @ self._gain.T
 
     def target_variances(self) -> Floats:
@@ -254,7 +258,7 @@ class Conditioned(Wrapper):
 
     @functools.cached_property
     def _kept(self) -> Floats:
-        """Var[z − gain · w], where w are the simulated readings, whitened."""
+        """The variance Var[z − gain · w], where w are the whitened simulated readings."""
         kriging, first = self.kriging, self.inner.dimension
         cross, own = np.empty_like(self._gain), np.empty_like(kriging.L)
         for part in chunks(len(own), 2e7 / max(self.dimension, len(self.sites))):
@@ -275,7 +279,7 @@ class Conditioned(Wrapper):
         return float(total + np.square(on_readings @ kriging.rest).sum())
 
     def _sampled_error(self) -> float:
-        """The error of the variance at a few sites, near the readings and far from them."""
+        """Return the largest variance error at a few sites, both near the readings and far away."""
         sites, comm, own = self.sites, self.sites.comm, self.sites.owned
         distances = KDTree(self.kriging.readings.points).query(sites.local_points[own])[0]
         target, worst = self.target_variances(), 0.0

@@ -15,18 +15,18 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 _PROBES = 30_000
 
 Places = tuple[Ints, Floats]
-"""The cell of each of some points, and its reference coordinates there."""
+"""The cell that contains each point, and the point's reference coordinates in that cell."""
 
 
 def places_of(sites: FieldDofs, points: Floats) -> Places:
-    """Where points lie among a field's cells."""
+    """Locate points in the cells of a field."""
     return locate_all(sites.cells, points, "the field's cells")
 
 
 def shape_functions(sites: FieldDofs, points: Floats, places: Places) -> Floats:
-    """The weight of each dof of a point's cell in the Function's value there.
+    """Evaluate the shape functions of each point's cell at the point: `(points, cell dofs)`.
 
-    A quadrature space has no shape functions, so the nearest point of the cell stands in.
+    Quadrature spaces have no shape functions, so the nearest quadrature point gets the weight 1.
     """
     cells, reference = places
     if not is_quadrature(sites.space):
@@ -36,7 +36,7 @@ def shape_functions(sites: FieldDofs, points: Floats, places: Places) -> Floats:
 
 
 def interpolation_error(sites: FieldDofs, points: Floats, places: Places | None) -> Floats:
-    """Var[z(x) − Σ Nᵢ(x) zᵢ] at each point. Collective."""
+    """Return Var[z(x) − Σ Nᵢ(x) zᵢ] at each point. Collective."""
     places = places or places_of(sites, points)
     nodes, weights = sites.of_cell[places[0]], shape_functions(sites, points, places)
     if sites.averaged:
@@ -49,9 +49,10 @@ def interpolation_error(sites: FieldDofs, points: Floats, places: Places | None)
 
 
 def probe_places(sites: FieldDofs, lost: Floats) -> tuple[Floats, Places]:
-    """A lattice of points in the cells where the error is likely to be largest. Collective.
+    """Return a lattice of points in the cells where the error is probably largest. Collective.
 
-    Those are the largest cells, those whose sites have `lost` the most variance, and a sample.
+    These are the largest cells, the cells whose sites have `lost` the most variance, and a regular
+    sample of all cells.
     """
     cells, steps = sites.cells, (12, 6, 4)[sites.cells.tdim - 1]
     lattice = basix.create_lattice(

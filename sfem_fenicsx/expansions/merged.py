@@ -20,16 +20,17 @@ _MOST_CELLS = 200_000
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MergedCells(Method):
-    """Give groups of cells one value, the exact average over the group, and so one variable.
+    """Merge cells into groups, each with one random variable: the exact average over the group.
 
-    Give either `groups` or `around`. It needs cell averages on DG0. Set-up visits every pair of
-    cells, which suits up to some 50,000 of them.
+    Give either `groups` or `around`. The field must hold cell averages on DG0. The set-up visits
+    every pair of cells, so the method suits meshes of up to about 50,000 cells.
 
     Args:
-        groups: An integer for each local cell, ghosts included. Cells with the same one merge.
-        around: The points of interest, such as the loads, with shape `(n, gdim)`. Cells merge into
-            boxes that grow with the distance from the nearest.
-        growth: The largest side of such a box, over that distance.
+        groups: An integer label for each local cell, ghosts included. Cells with the same label are
+            merged.
+        around: The points of interest, such as the loads, with shape `(n, gdim)`. Cells are merged
+            into boxes that grow with the distance from the nearest of these points.
+        growth: The largest ratio of the side of a box to that distance.
     """
 
     groups: Any = None
@@ -44,7 +45,7 @@ class MergedCells(Method):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, np.array(getattr(self, name)))
 
-    def __repr__(self) -> str:  # The groups are local, and would read differently on each rank.
+    def __repr__(self) -> str:  # The groups are local, so they would differ between ranks.
         return super().__repr__() if self.groups is None else "MergedCells(groups=<array>)"
 
     def _expand(self, sites: FieldDofs) -> Expansion:
@@ -68,7 +69,7 @@ class MergedCells(Method):
             np.add.at(half, group[part], means.data[part, None] * with_groups)
         root = checked_root(half + half.T, sites.kernel.correlation)
         notes = (f"merged into {len(first):,} averages", *root.notes)
-        return Merged(sites, group, root.matrix, deviation=root.change, notes=notes)
+        return MergedExpansion(sites, group, root.matrix, deviation=root.change, notes=notes)
 
     def _given(self, sites: FieldDofs) -> Ints:
         dofs = sites.space.dofmap.list[:, 0]
@@ -83,7 +84,7 @@ class MergedCells(Method):
         return sites.everywhere(labels).astype(np.int64)
 
     def _automatic(self, sites: FieldDofs) -> Ints:
-        """Halve boxes, from one around the whole mesh, until each is small for its distance."""
+        """Label the cells by halving a box around the mesh until each part satisfies `growth`."""
         cells = sites.cells
         tree = KDTree(as_points("around", self.around, cells.gdim))
         step = np.median(np.ptp(cells.nodes, axis=1), axis=0)
@@ -100,14 +101,14 @@ class MergedCells(Method):
 
 
 def _averaging(sites: FieldDofs, group: Ints) -> sparse.csc_array:
-    """The matrix that takes cell averages to those of the groups."""
+    """Return the matrix that maps cell averages to group averages."""
     shares = sites.cells.volumes / np.bincount(group, sites.cells.volumes)[group]
     return sparse.csc_array((shares, group, np.arange(len(group) + 1)))
 
 
 @dataclass(eq=False, repr=False)
-class Merged(Expansion):
-    """z = (root · ξ)[group], where the averages over the groups are the target."""
+class MergedExpansion(Expansion):
+    """z = (root · ξ)[group]. The target covariance is the covariance of the group averages."""
 
     group: Ints
     root: Floats

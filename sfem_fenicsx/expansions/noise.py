@@ -1,4 +1,4 @@
-"""Expansions made from another: with a nugget, with restored variance, or mixed for a group."""
+"""Expansions that wrap another: to add a nugget, restore variance or cross-correlate fields."""
 
 from dataclasses import dataclass
 
@@ -14,14 +14,14 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 
 def coincident(sites: FieldDofs, x: Floats, y: Floats) -> sparse.coo_array:
-    """Ones where a point of `x` is one of `y`, but for rounding."""
+    """Return a sparse matrix with a 1 where `x[i]` equals `y[j]` to within rounding."""
     hits = KDTree(x).sparse_distance_matrix(KDTree(y), sites.nearness, output_type="ndarray")
     return sparse.coo_array((np.ones(len(hits)), (hits["i"], hits["j"])), shape=(len(x), len(y)))
 
 
 @dataclass(eq=False, repr=False)
-class Wrapper(Expansion):
-    """An expansion that is another, but for what a subclass changes."""
+class ExpansionWrapper(Expansion):
+    """An expansion that delegates to `inner` whatever a subclass does not override."""
 
     inner: Expansion
 
@@ -52,8 +52,11 @@ class Wrapper(Expansion):
 
 
 @dataclass(eq=False, repr=False)
-class PlusNoise(Wrapper):
-    """z = scale · inner + white · (a unit combination of further variables for each site)."""
+class WithWhiteNoise(ExpansionWrapper):
+    """z = scale · inner + white · ε, where ε is independent standard normal noise at each site.
+
+    Each ε combines `len(weights)` further entries of ξ, with the unit vector `weights`.
+    """
 
     scale: float
     white: Floats
@@ -87,17 +90,17 @@ class PlusNoise(Wrapper):
 
 
 def restored(inner: Expansion, weights: Floats | None = None) -> Expansion:
-    """Wolff's section 4.2: independent noise for the variance that truncation has left out."""
+    """Add independent noise for the variance that truncation leaves out (Wolff, section 4.2)."""
     if not inner.truncated:
         return inner
     missing = inner.target_variances() - inner.variances()
     white = np.sqrt(np.where(missing > 1e-12, missing, 0.0))
     weights = np.ones(1) if weights is None else weights
-    return PlusNoise(inner.sites, inner, 1.0, white, weights, notes=("variance restored",))
+    return WithWhiteNoise(inner.sites, inner, 1.0, white, weights, notes=("variance restored",))
 
 
-class Nugget(PlusNoise):
-    """A share of the variance that no two points have in common, and no cell's average has."""
+class Nugget(WithWhiteNoise):
+    """A field in which a fraction of the variance is uncorrelated, and averages out of cells."""
 
     def __init__(self, inner: Expansion, share: float) -> None:
         sites, self._share = inner.sites, share
@@ -129,8 +132,8 @@ class Nugget(PlusNoise):
 
 
 @dataclass(eq=False, repr=False)
-class Mixed(Wrapper):
-    """A unit combination of independent copies of a field, whose variables alternate in ξ."""
+class CrossCorrelated(ExpansionWrapper):
+    """A combination, with unit vector `weights`, of independent copies interleaved in ξ."""
 
     weights: Floats
 

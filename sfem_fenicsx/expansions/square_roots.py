@@ -1,4 +1,4 @@
-"""Square roots of covariance matrices, also of those that are singular to rounding."""
+"""Square roots of covariance matrices, including numerically singular matrices."""
 
 from typing import Any, NamedTuple
 
@@ -12,17 +12,17 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.sharing import Key, shared_once
 
 _LEAST_PIVOT = 1e-11
-_QUADRATURE_ERROR = 2e-3  # the most that clipping changes a valid matrix of cell averages
+_QUADRATURE_ERROR = 2e-3  # the most that clipping changes a valid covariance of cell averages
 
 SHRINKAGES = (0.0, 1e-10, 1e-8, 1e-6)
 """The fractions, tried in order, by which the off-diagonal entries of a covariance are shrunk."""
 
 MOST_CLIPPING = 0.02
-"""How far an entry of a correlation that Nataf's model has mapped may be moved."""
+"""The most that clipping may change an entry of a correlation mapped by Nataf's model."""
 
 
 class Root(NamedTuple):
-    """A matrix R whose R Rᵀ is the covariance, up to `change` in any entry."""
+    """A matrix R such that R Rᵀ equals the covariance to within `change` in every entry."""
 
     matrix: Floats
     triangular: bool
@@ -30,7 +30,7 @@ class Root(NamedTuple):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was done to the matrix, for people to read."""
+        """A description of how the covariance was changed, if it was."""
         if not self.change:
             return ()
         what = "singular matrix" if self.triangular else "negative eigenvalues clipped"
@@ -38,14 +38,14 @@ class Root(NamedTuple):
 
 
 def checked_root(covariance: Floats, correlation: Any) -> Root:
-    """As `square_root`, but a matrix that is too far from a valid one is refused."""
+    """Return `square_root`, but raise if the matrix is far from positive semi-definite."""
     root = square_root(covariance)
-    require_small(root.change, correlation)
+    require_small_clipping(root.change, correlation)
     return root
 
 
-def require_small(change: float, correlation: Any) -> None:
-    """Refuse a correlation whose matrix had to be moved too far to become a valid one."""
+def require_small_clipping(change: float, correlation: Any) -> None:
+    """Raise if making the covariance positive semi-definite changed an entry by too much."""
     if getattr(correlation, "may_be_indefinite", False):
         if change > MOST_CLIPPING:
             raise errors.ValueError(
@@ -61,24 +61,27 @@ def require_small(change: float, correlation: Any) -> None:
         )
 
 
-def key_of(*arrays: Floats | float) -> Key:
-    """The inputs of some dense algebra as its key, if it is large enough to be worth sharing."""
+def cache_key(*arrays: Floats | float) -> Key:
+    """Return the arrays as a key for `shared_once`, or None if they are too small to share."""
     return arrays if max(map(np.size, arrays)) > 1e6 else None
 
 
 def regularised(covariance: Floats, least: float = 0.0) -> tuple[Floats, float]:
-    """The Cholesky factor of covariance + τ I, for the least τ of a ladder that works, and τ."""
+    """Return the Cholesky factor of covariance + τ I, and the jitter τ.
+
+    τ is the first value that works among `least` and the larger powers of ten from 1e-10.
+    """
     L, jitter = shared_once(
         "a Cholesky factor",
-        key_of(covariance, least),
+        cache_key(covariance, least),
         [(covariance.shape, float), ((), float)],
         lambda: _regularised(covariance, least),
     )
     return L, float(jitter)
 
 
-def has_firm_pivots(L: Floats, jitter: float = 0.0) -> bool:
-    """A pivot that only just survives would magnify rounding as much as one that does not."""
+def has_safe_pivots(L: Floats, jitter: float = 0.0) -> bool:
+    """Return whether all pivots are safely positive. A tiny pivot magnifies rounding errors."""
     return bool(L.diagonal().min(initial=1.0) ** 2 > max(_LEAST_PIVOT, jitter / 2))
 
 
@@ -87,7 +90,7 @@ def _regularised(covariance: Floats, least: float) -> tuple[Floats, float]:
         shifted = covariance.copy()
         shifted.flat[:: len(shifted) + 1] += jitter
         upper, info = linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True)
-        if info == 0 and has_firm_pivots(upper, jitter):
+        if info == 0 and has_safe_pivots(upper, jitter):
             return upper.T, jitter
     raise errors.ValueError("A covariance matrix holds NaN, or is far from positive definite.")
 
@@ -95,13 +98,13 @@ def _regularised(covariance: Floats, least: float) -> tuple[Floats, float]:
 def square_root(covariance: Floats) -> Root:
     """Factorise a symmetric matrix, which may be overwritten.
 
-    A singular matrix has its off-diagonal entries shrunk, by at most one part in a million. If
-    that is not enough, its negative eigenvalues are clipped. Pivoting would be cheaper, but on a
-    symmetric mesh rounding would break its ties, and a seed would not fix the field.
+    If the matrix is singular, its off-diagonal entries are shrunk by at most one part in a million.
+    If that is not enough, its negative eigenvalues are clipped. Pivoting would be cheaper, but on a
+    symmetric mesh rounding would decide between equal pivots, and a seed would not fix the field.
     """
     matrix, triangular, change = shared_once(
         "the covariance's square root",
-        key_of(covariance),
+        cache_key(covariance),
         [(covariance.shape, float), ((), bool), ((), float)],
         lambda: _square_root(covariance),
     )
@@ -111,7 +114,7 @@ def square_root(covariance: Floats) -> Root:
 def _square_root(covariance: Floats) -> Root:
     n, variances = len(covariance), covariance.diagonal().copy()
     for shrinkage in SHRINKAGES:
-        # LAPACK works in the lower triangle, and leaves the upper one to restore it from.
+        # LAPACK overwrites the lower triangle, which can be restored from the upper triangle.
         np.fill_diagonal(covariance, variances / (1 - shrinkage))
         _, info = linalg.lapack.dpotrf(covariance.T, lower=False, clean=False, overwrite_a=True)
         if info == 0 and (covariance.diagonal() ** 2 > _LEAST_PIVOT * variances).all():

@@ -1,4 +1,4 @@
-"""An expansion as a file: a tree of plain data, with its arrays in the order of all sites."""
+"""Save and load an expansion as a tree of plain data, with its arrays in global site order."""
 
 import dataclasses
 import os
@@ -14,15 +14,15 @@ from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.direct.cholesky import Factor
 from sfem_fenicsx.expansions.direct.tensor_product import SumOfProducts
-from sfem_fenicsx.expansions.direct.vecchia import Sequential
+from sfem_fenicsx.expansions.direct.vecchia import VecchiaExpansion
 from sfem_fenicsx.expansions.fft import spectrum_storage
-from sfem_fenicsx.expansions.fft.background import sharing
-from sfem_fenicsx.expansions.fft.circulant import Embedded
+from sfem_fenicsx.expansions.fft.background import grid_comm
+from sfem_fenicsx.expansions.fft.circulant import CirculantExpansion
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum
-from sfem_fenicsx.expansions.merged import Merged
+from sfem_fenicsx.expansions.merged import MergedExpansion
 from sfem_fenicsx.expansions.series import shapes
 from sfem_fenicsx.expansions.series.truncation import Series
-from sfem_fenicsx.expansions.summed import Summed
+from sfem_fenicsx.expansions.summed import SummedExpansion
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.cells import Cells
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -43,27 +43,31 @@ _SPARSE = ("data", "indices", "indptr")
 # The keys and the field names of these classes are part of the file format, and must not change.
 _TYPES: dict[str, type] = {
     "Cells": Cells,
-    "Embedded": Embedded,
+    "Embedded": CirculantExpansion,
     "Estimator": shapes.Estimator,
     "Factor": Factor,
     "Grid": Grid,
     "LocalEstimator": shapes.LocalEstimator,
-    "Merged": Merged,
+    "Merged": MergedExpansion,
     "Products": shapes.Products,
-    "Sequential": Sequential,
+    "Sequential": VecchiaExpansion,
     "Series": Series,
     "Spectrum": Spectrum,
     "Splines": shapes.Splines,
-    "Summed": Summed,
+    "Summed": SummedExpansion,
     "SumOfProducts": SumOfProducts,
     "Supports": shapes.Supports,
 }
 _STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
-_NEED_VERSION_2 = (SumOfProducts, Sequential, Summed)  # A file gets the lowest possible version.
+_NEED_VERSION_2 = (
+    SumOfProducts,
+    VecchiaExpansion,
+    SummedExpansion,
+)  # A file gets the lowest possible version.
 
 
 def save(expansion: Expansion, method: str, path: FilePath) -> None:
-    """Write what a method has computed. Collective."""
+    """Write the expansion that a method has computed to a file. Collective."""
     sites = expansion.sites
     comm, given = sites.comm, np.where(sites.owned, sites.local, -1)
     cells, volumes = np.where(sites.cell_owned, _cell_places(sites), -1), _volumes(sites)
@@ -114,19 +118,19 @@ def save(expansion: Expansion, method: str, path: FilePath) -> None:
 
 
 def _cell_places(sites: FieldDofs) -> Ints:
-    """The place of each of `local_cells` among all that the field covers. Collective."""
+    """Return the global index of each local cell among the field's cells. Collective."""
     if sites.cellwise:
         return sites.local
     return ranks_of(sites.comm, ordering.cell_order(sites.space.mesh)[sites.inside])[0]
 
 
 def _volumes(sites: FieldDofs) -> Floats:
-    with raise_on_all_ranks(sites.comm):  # A cell may have none.
+    with raise_on_all_ranks(sites.comm):  # A degenerate cell raises on one rank only.
         return sites.local_cells.volumes
 
 
 def _correlations(sites: FieldDofs) -> Floats:
-    """The correlation between some pairs of points. Collective."""
+    """Return the correlation of fixed pairs of points, which identifies the model. Collective."""
     x = sites.rows_at(np.arange(0, len(sites), max(1, len(sites) // 50)), sites.local_points)
     corner = sites.cells_at(np.arange(1)).nodes[0, 0]
     return sites.kernel(x, x + 0.5 ** np.arange(12)[:, None, None] * (corner - x))
@@ -134,13 +138,13 @@ def _correlations(sites: FieldDofs) -> Floats:
 
 @dataclass(frozen=True, repr=False)
 class SavedExpansion(Method):
-    """The expansion that `RandomField.save` has written, in place of computing it again.
+    """Load the expansion that `RandomField.save` has written, instead of computing it again.
 
-    It opens on any partition of the same mesh, for the same space and correlation. The marginal,
-    the measurements and the other arguments of the field are free.
+    The file opens on any partition of the same mesh, for the same space and correlation. The
+    marginal, the measurements and the other arguments of the field may differ.
 
     Args:
-        path: The file.
+        path: The path of the file.
     """
 
     path: FilePath
@@ -158,13 +162,13 @@ class SavedExpansion(Method):
             if is_same := stored.shape == rho.shape and np.allclose(stored, rho, 0, 1e-8):
                 expansion = _decode(header["expansion"], archive, sites)
                 expansion.notes = (f"from {header['method']}", *expansion.notes)
-        if not is_same:  # Only now is it known that no rank has found another mesh.
+        if not is_same:  # Raised last, so that a mesh mismatch on any rank takes precedence.
             raise MismatchError(
                 f"{self.path} was computed for {header['correlation']}, and not for "
                 f"{name_of(sites.kernel.correlation)}. Compute the expansion again."
             )
         if not (_is_embedded(expansion) or header["method"].startswith("KarhunenLoeve")):
-            sites.gather()  # as the method itself did
+            sites.gather()  # The original method gathered them too.
         return expansion
 
     def _require_same_sites(
@@ -186,8 +190,8 @@ class SavedExpansion(Method):
 
 
 def _is_embedded(expansion: Expansion) -> bool:
-    parts = expansion.parts if isinstance(expansion, Summed) else [expansion]
-    return all(isinstance(part, Embedded) for part in parts)
+    parts = expansion.parts if isinstance(expansion, SummedExpansion) else [expansion]
+    return all(isinstance(part, CirculantExpansion) for part in parts)
 
 
 def _decode(node: Any, archive: Archive, sites: FieldDofs) -> Any:
@@ -206,7 +210,7 @@ def _decode(node: Any, archive: Archive, sites: FieldDofs) -> Any:
         return _sparse(node, archive, sites)
     if node["type"] == "Spectrum":
         shape, periods = (tuple(node["fields"][name]) for name in ("shape", "periods"))
-        if (comm := sharing(sites, periods)).size > 1:
+        if (comm := grid_comm(sites, periods)).size > 1:
             waves, roots = (node["fields"][name]["name"] for name in ("waves", "roots"))
             return spectrum_storage.own_part(archive, comm, shape, periods, waves, roots)
     fields = {name: _decode(part, archive, sites) for name, part in node["fields"].items()}

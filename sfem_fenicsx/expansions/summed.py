@@ -1,4 +1,4 @@
-"""A sum of models as a sum of independent fields, each by a method of its own."""
+"""Generate a sum of correlation models as a sum of independent fields, each by its own method."""
 
 import functools
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 @dataclass(frozen=True, repr=False)
 class TermByTerm(Method):
-    """One method for each term of a sum of models."""
+    """A method that uses a separate method for each term of a sum of models."""
 
     methods: tuple[Method, ...]
 
@@ -32,8 +32,8 @@ class TermByTerm(Method):
 
 
 @dataclass(eq=False, repr=False)
-class Summed(Expansion):
-    """z = Σ scaleₖ zₖ. The terms' variables alternate in ξ, so that the leading ones stay first.
+class SummedExpansion(Expansion):
+    """z = Σ scaleₖ zₖ. The terms' variables are interleaved in ξ, so the leading ones stay first.
 
     Attributes:
         kept: The variance at the local sites.
@@ -87,9 +87,9 @@ def sum_of_terms(sites: FieldDofs, parts: Sequence[Expansion]) -> Expansion:
     """Add up the expansions of the terms of a sum of correlation models. Collective."""
     shares = np.array([share for share, _ in sites.terms])
     kept = shares @ np.array([part.variances() for part in parts])
-    # What a series leaves out is a covariance too, so no entry of it exceeds its largest variance.
+    # The truncation error is a covariance matrix, so its largest variance bounds all its entries.
     missing = sites.largest(sites.local_variances - kept)
     deviation = float(shares @ [part.deviation for part in parts] + max(missing, 0.0))
     notes = (f"covariances within about {deviation:.1g}",) if deviation > 1e-9 else ()
     scales = tuple(np.sqrt(shares).tolist())
-    return Summed(sites, tuple(parts), scales, kept, deviation=deviation, notes=notes)
+    return SummedExpansion(sites, tuple(parts), scales, kept, deviation=deviation, notes=notes)

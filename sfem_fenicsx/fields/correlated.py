@@ -1,4 +1,4 @@
-"""Cross-correlated fields, which are one input."""
+"""Cross-correlated random fields, which form one input."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -32,25 +32,27 @@ def correlated_fields(
     cells: npt.ArrayLike | None = None,
     nugget: float | None = None,
 ) -> tuple[RandomField, ...]:
-    """Fields that move together: Cov[zᵢ(x), zⱼ(y)] = Rᵢⱼ ρ(x, y). Collective.
+    """Create cross-correlated fields with Cov[zᵢ(x), zⱼ(y)] = Rᵢⱼ ρ(x, y). Collective.
 
-    They are one input, and share one ξ. The other arguments are those of `RandomField`.
+    The fields form one input and share one ξ. See `RandomField` for details of the arguments that
+    it also takes.
 
     Args:
-        V: Their space.
-        correlation: ρ, the correlation in space of each one's Gaussian field.
-        marginals: Each field's marginal, by its name.
+        V: The scalar function space of all the fields.
+        correlation: The spatial correlation ρ of each Gaussian field zᵢ.
+        marginals: The marginal distribution of each field, by field name.
         cross_correlation: The matrix R, or one number for two fields. A pandas table is read by
             its labels.
-        method: How z is generated.
-        average: False gives DG0 the midpoint values.
+        method: The method that generates z.
+        average: With False, a DG0 space holds midpoint values instead of cell averages.
         restore_variance: Add noise for the variance that a series leaves out.
-        cross_correlation_of: `"gaussian"` if R is that of the z, or `"values"` if it is that of
-            the values at one point, by Nataf's model.
-        measurements: Readings by the name of their field. Each conditions every field.
+        cross_correlation_of: `"gaussian"` if R is the correlation of the Gaussian fields, or
+            `"values"` if it is the correlation of the values at one point (Nataf's model).
+        measurements: The readings of some fields, by field name. Every field is conditioned on all
+            the readings.
         cells: The local cells to which the fields are confined.
-        nugget: The share of the variance that no two points have in common. The fields share it.
-            Left out, it is that of their fits, which must then agree.
+        nugget: The fraction of the variance that is spatially uncorrelated, for all the fields. The
+            default is the nugget of their fits, which must then agree.
 
     Returns:
         The fields, in the order of `marginals`.

@@ -1,9 +1,9 @@
-"""The same soil on two nested meshes.
+"""Couple the samples of a field on two nested meshes, for multilevel Monte Carlo.
 
-A coarse cell's z is the mean of its children's, by volume, and a coarse node's z is that of the
-fine node in its place. Other points, such as midpoints, are drawn together with the fine ones. The
-sum over levels is unbiased only if the coarse field so found is distributed as the coarse level's
-own, which is checked.
+On a coarse cell, z is the volume-weighted mean over the cell's children. At a coarse node, z is the
+value at the coinciding fine node. Other points, such as midpoints, are drawn jointly with the fine
+points. The sum over levels is unbiased only if this coarse field has the same distribution as the
+coarse level's own field, so that is checked.
 """
 
 from collections.abc import Sequence
@@ -23,16 +23,16 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.parallel.mpi import summed
 
-_SLACK = 3e-3  # between covariances that are both exact, but for their quadrature
+_SLACK = 3e-3  # allowed difference between covariances that are exact up to quadrature error
 _ROWS = 6  # of the covariance matrix that are compared, spread over the sites
 
 
 @dataclass(eq=False, repr=False)
 class Restricted(Expansion):
-    """z at some sites as sums of another expansion's.
+    """z at some sites, as weighted sums of the values of another expansion.
 
     Attributes:
-        matrix: From the other's local sites to this rank's share of all of these.
+        matrix: Maps the local sites of `inner` to this rank's contribution at all sites.
     """
 
     inner: Expansion
@@ -43,7 +43,7 @@ class Restricted(Expansion):
         return self.inner.dimension
 
     def of(self, z: Floats) -> Floats:
-        """The values for given ones of the other expansion. Collective."""
+        """Return z at the local sites, given the values of `inner`. Collective."""
         return self.sites.at_local(summed(self.inner.sites.comm, (self.matrix @ z.T).T))
 
     def apply(self, xi: Floats) -> Floats:
@@ -54,12 +54,13 @@ class Restricted(Expansion):
 
 
 class Coupling:
-    """Takes one ξ to the inputs' values on a level and on the next coarser one. Collective.
+    """Maps one ξ to the inputs' values on a level and on the next coarser level. Collective.
 
     Args:
-        fine: The sources of the level, by name.
-        coarse: Those of the coarser level.
-        known: The coarse cell of each fine one, for a pair of meshes that is known to be nested.
+        fine: The inputs of the level, sorted by name.
+        coarse: The inputs of the coarser level, sorted by name.
+        known: A fine and a coarse mesh that are known to be nested, and the parent of each fine
+            cell.
 
     Attributes:
         streams: The length of each stream of ξ.
@@ -96,7 +97,7 @@ class Coupling:
     def __call__(
         self, xi: dict[str, Floats]
     ) -> tuple[dict[InputTransform, Floats], dict[InputTransform, Floats]]:
-        """The fine and the coarse values, one row for each row of ξ."""
+        """Return the fine and the coarse values, with one row for each row of ξ."""
         fine: dict[InputTransform, Floats] = {}
         coarse: dict[InputTransform, Floats] = {}
         for new, old in self._pairs:
@@ -110,7 +111,10 @@ class Coupling:
         return fine, coarse
 
     def _views_of(self, new: FieldSource, old: FieldSource) -> tuple[Restricted | None, Restricted]:
-        """The fine field, unless it is its own expansion, and the coarse one."""
+        """Return the fine and the coarse field as restrictions of one expansion.
+
+        The first is None if that expansion is the fine field itself.
+        """
         fine, coarse = new.sites, old.sites
         if fine.averaged != coarse.averaged:
             raise different(
@@ -160,7 +164,7 @@ class Coupling:
 def _restricted(
     sites: FieldDofs, inner: Expansion, rows: Ints, columns: Ints, weights: Floats | None = None
 ) -> Restricted:
-    """From a matrix over all of the inner sites, of which each rank takes those that it owns."""
+    """Restrict `inner` by a sparse matrix over all its sites. Each rank keeps its owned columns."""
     entries = np.ones(len(rows)) if weights is None else weights
     matrix = sparse.csc_array((entries, (rows, columns)), (len(sites), len(inner.sites)))
     own = matrix[:, inner.sites.local] @ sparse.diags_array(inner.sites.owned * 1.0)
@@ -168,14 +172,18 @@ def _restricted(
 
 
 def different(how: str) -> errors.ValueError:
-    """The error for two levels that are not one study."""
+    """Return the error for two levels that do not describe the same study."""
     return errors.ValueError(
         f"It is not the same study as the coarser level: {how}. Only the mesh may differ."
     )
 
 
 def _require_same_marginal(new: FieldSource, old: FieldSource) -> None:
-    """Trends print alike. One in a Function is the same only as far as its mesh resolves it."""
+    """Raise if a marginal varies differently in space on the two levels.
+
+    The values are compared, because different trends have the same repr. A trend given as a
+    Function agrees only as far as each mesh resolves it, so it gets a looser tolerance.
+    """
     if new.marginal is None or old.marginal is None or not new.marginal.marginal.varies():
         return
     x = old.sites.points[:: max(len(old.sites) // 500, 1)]
@@ -187,7 +195,7 @@ def _require_same_marginal(new: FieldSource, old: FieldSource) -> None:
 
 
 def _require_alike(source: FieldSource, view: Restricted, slack: float, level: str) -> None:
-    """Compare the mean, and some whole rows of the covariance, with the field's own."""
+    """Raise unless the view has the field's own mean and, in a few rows, its own covariance."""
     sites, both = source.sites, (source.expansion, view)
     allowed = _SLACK + 1.5 * (slack + view.inner.deviation)
     means = [x.apply(np.zeros((1, x.dimension)))[0] for x in both]
@@ -209,6 +217,6 @@ def _require_alike(source: FieldSource, view: Restricted, slack: float, level: s
                 f"The field {source.name!r} does not telescope, so the sum over levels would be "
                 f"biased. On {level}, z has a covariance of {own[worst]:.3f} by "
                 f"{source.method!r}, and of {found[worst]:.3f} when the two levels are drawn "
-                "together. A truncated series leaves out other parts on each mesh: leave method= "
-                "out. Also give each level the same correlation, nugget and readings."
+                "together. A truncated series leaves out different parts on each mesh: leave "
+                "method= out. Also give each level the same correlation, nugget and readings."
             )

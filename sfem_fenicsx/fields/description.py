@@ -1,4 +1,4 @@
-"""A random input in an engineer's words, for a description."""
+"""Describe a random input in an engineer's words, for reports."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ _MOST_SOUNDINGS = 200
 
 
 def distribution_of(marginal: Marginal, medians: Floats | None = None) -> str:
-    """That of a value at one point. A mean that varies is told by the range of the medians."""
+    """Describe the distribution at one point. A varying mean is given as the range of medians."""
     if not isinstance(marginal, Normal | LogNormal):
         return repr(marginal)
     parts = [type(marginal).__name__.lower()]
@@ -34,7 +34,7 @@ def distribution_of(marginal: Marginal, medians: Floats | None = None) -> str:
 
 
 def variation_of(correlation: Any, dim: int, nugget: float) -> str:
-    """How a field varies in space."""
+    """Describe how a field varies in space."""
     if not isinstance(correlation, Correlation):
         return f"in space, with the correlation {name_of(correlation)}"
     scales = np.broadcast_to(correlation.scale_of_fluctuation, dim).tolist()
@@ -47,7 +47,7 @@ def variation_of(correlation: Any, dim: int, nugget: float) -> str:
     return text + (f"; {percent(nugget)} of the variance is a nugget" if nugget else "")
 
 
-def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
+def cross_correlation_text(names: list[str], cross: Floats | None, member: int) -> str:
     """Describe the correlation of an input with the others, as a clause to append."""
     if cross is None or len(names) == 1:
         return ""
@@ -56,7 +56,7 @@ def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
 
 
 def soundings_at(points: Floats) -> list[list[float]]:
-    """For each vertical with readings: its place, and their lowest and highest height."""
+    """Return the horizontal position, lowest height and highest height of each sounding."""
     if points.shape[1] == 1:
         return []
     places, which = np.unique(points[:, :-1], axis=0, return_inverse=True)

@@ -1,4 +1,4 @@
-"""A coefficient that varies at random from place to place."""
+"""A coefficient that varies randomly in space."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -31,32 +31,34 @@ _STANDARD = Normal(mean=0.0, std=1.0)
 class RandomField(fem.Function, RandomInput):
     """A `dolfinx.fem.Function` that takes a new realisation in each sample. Collective.
 
-    A Gaussian field z of unit variance is sampled or averaged first, and mapped to the marginal
-    second. An average keeps its reduced variance, so a lognormal cell value is the geometric
-    average over the cell. The field starts at its median.
+    A Gaussian field z of unit variance is first sampled at points or averaged over cells, and then
+    mapped to the marginal distribution. A cell average keeps its reduced variance, so a lognormal
+    cell value is the geometric average over the cell. The field initially holds its median.
 
     Args:
         V: A scalar space. DG0 holds cell averages; Lagrange, DG and quadrature spaces hold point
             values.
         correlation: A model such as `Exponential`, or a function ρ(x, y) of two arrays of shape
             `(n, gdim)`.
-        marginal: `Normal`, `LogNormal` or a `scipy.stats` distribution.
-        name: Unique within a study. With the seed, it fixes the random numbers.
-        method: How z is generated. With None the field chooses, and its `repr` says what.
-        average: False gives DG0 the midpoint values in place of the averages.
+        marginal: The distribution of the value at a point: `Normal`, `LogNormal` or a `scipy.stats`
+            distribution.
+        name: A name that is unique within a study. The name and the seed fix the random numbers.
+        method: The method that generates z. With None a method is chosen automatically, and the
+            field's `repr` shows which.
+        average: With False, a DG0 space holds midpoint values instead of cell averages.
         restore_variance: Add independent noise at each dof for the variance that a series leaves
             out.
-        correlation_of: `"gaussian"` if the correlation is that of z, or `"values"` if it is that of
-            the values at points, by Nataf's model.
+        correlation_of: `"gaussian"` if `correlation` describes z, or `"values"` if it describes the
+            values at points (Nataf's model).
         measurements: Readings on which the field is conditioned.
-        cells: The local cells to which the field is confined, as `cell_tags.find(1)`. It is zero
-            elsewhere.
-        nugget: The share of the variance of z that no two points have in common. It is part of
-            each point value and each reading, and averages out of a cell. Left out, it is that of
-            the fit that gave the marginal or the correlation; `nugget=0` switches that off.
+        cells: The local cells to which the field is confined, such as `cell_tags.find(1)`. The
+            field is zero elsewhere.
+        nugget: The fraction of the variance of z that is spatially uncorrelated. It is part of each
+            point value and each reading, and averages out of a cell. The default is the nugget of
+            the fit that gave the marginal or the correlation, if any; `nugget=0` overrides it.
 
     Examples:
-        A cell's average has a smaller mean and deviation than the soil at a point.
+        A cell average has a smaller mean and standard deviation than the value at a point.
 
         >>> import sfem_fenicsx as sfem
         >>> from sfem_fenicsx import soil
@@ -93,7 +95,7 @@ class RandomField(fem.Function, RandomInput):
             )
         if correlation_of == "values" and nugget:
             raise errors.ValueError(
-                'A nugget is a share of z, so it needs correlation_of="gaussian".'
+                'A nugget is part of the variance of z, so it needs correlation_of="gaussian".'
             )
         options = Options(method, average, restore_variance, cells, nugget, correlation_of)
         readings = {} if measurements is None else {name: measurements}
@@ -129,18 +131,19 @@ class RandomField(fem.Function, RandomInput):
         lognormal: bool = False,
         restore_variance: bool = False,
     ) -> "RandomField":
-        """A field with the mean and the covariance of measured or simulated ones. Collective.
+        """Create a field with the mean and covariance of measured or simulated fields. Collective.
 
-        Its `modes` are their scatter shapes, orthonormal with the lumped mass matrix.
+        The `modes` of the new field are the scatter shapes (principal components) of the samples.
+        They are orthonormal with respect to the lumped mass matrix.
 
         Args:
             V: A scalar space.
             samples: Functions in V, or their local arrays as rows. Masked entries are left out.
-            name: As for any field.
-            modes: How many shapes to keep. By default all.
-            error: In place of that, the share of the variance that may be left out.
+            name: A name that is unique within a study.
+            modes: How many modes to keep. By default all are kept.
+            error: Instead of `modes`, the fraction of the variance that may be left out.
             lognormal: Decompose the logarithms, so that the new fields are positive too.
-            restore_variance: As for any field.
+            restore_variance: Add independent noise at each dof for the variance that is left out.
         """
         checked_name(name)
         sites = FieldDofs(V, ANY_CORRELATION, average=False)
@@ -155,17 +158,17 @@ class RandomField(fem.Function, RandomInput):
 
     @property
     def captured_variance(self) -> float:
-        """The share of the variance that truncation keeps: one for an exact method."""
+        """The fraction of the variance that truncation keeps. It is 1 for an exact method."""
         return self._source.captured
 
     @property
     def eigenvalues(self) -> Floats:
-        """Those of a series, largest first."""
+        """The eigenvalues of a series method, largest first."""
         return np.array(self._series(with_modes=True).eigenvalues)
 
     @property
     def modes(self) -> Sequence[fem.Function]:
-        """The modes of a series, as Functions. Taking one is collective."""
+        """The modes of a series method, as Functions. Accessing a mode is collective."""
         return Modes(self._series(with_modes=True))
 
     @property
@@ -175,9 +178,10 @@ class RandomField(fem.Function, RandomInput):
 
     @property
     def std(self) -> fem.Function:
-        """Their standard deviation, after averaging, truncation and conditioning. Collective.
+        """The standard deviation after averaging, truncation and conditioning. Collective.
 
-        It is infinite where the marginal's tails make it so.
+        The standard deviation is infinite where the marginal's tails are too heavy for a finite
+        variance.
         """
         return self._moments[1]
 
@@ -189,28 +193,29 @@ class RandomField(fem.Function, RandomInput):
         return [function_of(source.sites, x, n) for x, n in zip(both, ("mean", "std"), strict=True)]
 
     def error_variance(self, points: npt.ArrayLike) -> Floats:
-        """Var[z − ẑ] of the method at points of shape `(n, gdim)`, on every rank. Collective.
+        """Return Var[z − ẑ] at points of shape `(n, gdim)`, on every rank. Collective.
 
-        For a series, ẑ is the series at the point itself. For a method whose dofs are exact, ẑ is
-        the Function: this is the error of the midpoint, the spatial average or the shape functions.
-        Conditioning and restored variance are not counted.
+        For a series method, ẑ is the series evaluated at the point. For a method whose dofs are
+        exact, ẑ is the Function, so the result is the error of the midpoint, spatial average or
+        shape function method. Conditioning and restored variance are not counted.
         """
         x = as_points("points", points, self._source.sites.gdim)
         self._wait_for_all("error_variance")
         return self._source.expansion.error_variance(x)
 
     def max_error_variance(self) -> float:
-        """The supremum of `error_variance`: eq. 18 of Li and Der Kiureghian. Collective.
+        """Return the maximum of `error_variance`: eq. 18 of Li and Der Kiureghian. Collective.
 
-        It is sought on a lattice of points in each cell; on a large mesh, in the likeliest cells.
+        The maximum is taken over a lattice of points in each cell. On a large mesh, only the cells
+        most likely to contain it are searched.
         """
         self._wait_for_all("max_error_variance")
         return self._source.largest_error()
 
     def values_at(self, points: npt.ArrayLike, xi: npt.ArrayLike) -> Floats:
-        """The values of a series at points of shape `(n, gdim)`, for ξ as in `values`.
+        """Evaluate a series method at points of shape `(n, gdim)`, for ξ as in `values`.
 
-        It is collective only where a Function on a large distributed mesh is in the marginal.
+        The call is collective only if the marginal contains a Function on a large distributed mesh.
         """
         source, series = self._source, self._series(with_modes=False)
         if source.expansion is not series or source.marginal is None:
@@ -222,10 +227,10 @@ class RandomField(fem.Function, RandomInput):
         return source.marginal.at(x)(self._checked(xi) @ series.at(x).T)
 
     def save(self, path: FilePath) -> None:
-        """Save what the method has computed, for `method=SavedExpansion(path)`. Collective."""
+        """Save the computed expansion, to load with `method=SavedExpansion(path)`. Collective."""
         if self._source.marginal is None:
             raise errors.ValueError(
-                "A field from samples is quick to make again. Save the samples."
+                "A field from samples cannot be saved, but is quick to rebuild. Save the samples."
             )
         self._wait_for_all("save")
         storage.save(self._source.base, repr(self.method), path)
@@ -253,7 +258,10 @@ def field_by(
     stated: str,
     words: Mapping[str, Any],
 ) -> RandomField:
-    """A field whose z has a recipe of its own, of which `stated` and `words` tell. Collective."""
+    """Create a field whose z is built by a custom recipe. Collective.
+
+    `stated` is added to the field's repr and definition, and `words` to its description in reports.
+    """
     local = {checked_name(name): LocalMarginal(marginal)}
     given = {name: measurements}
     (source,) = field_sources(V, correlation, local, None, given, recipe.options, recipe)

@@ -9,15 +9,15 @@ _ATTRIBUTE = "origin_of_fit"
 _SAME = 0.01  # Nuggets this close give a cell's standard deviation to within about 0.5 %.
 
 
-class Fits:
-    """The fits behind one field, or behind cross-correlated ones. There may be none.
+class FitOrigins:
+    """The fits, if any, behind one field or a group of cross-correlated fields.
 
     Args:
-        marginals: Each field's marginal, by its name.
-        correlation: The one that they share.
+        marginals: The marginal of each field, by field name.
+        correlation: The correlation that the fields share.
 
     Attributes:
-        caveats: The fits' notes, for the report.
+        caveats: The notes of the fits, for the report.
     """
 
     def __init__(self, marginals: Mapping[str, Any], correlation: Any) -> None:
@@ -27,10 +27,11 @@ class Fits:
         self.caveats = tuple(dict.fromkeys(note for fit in fits for note in fit.notes))
 
     def nugget(self) -> float:
-        """The nugget of fields that are given none.
+        """Return the default nugget of the fields.
 
-        It is part of a fitted deviation, so each field's is that of its marginal's fit, or else of
-        the correlation's. Cross-correlated fields have one in common, so theirs must agree.
+        The nugget is part of a fitted standard deviation, so each field takes it from the fit of
+        its marginal, or else from the fit of the correlation. Cross-correlated fields share one
+        nugget, so their fits must agree.
         """
         fits = {name: own or self._shared for name, own in self._own.items()}
         shares = {name: 0.0 if fit is None else fit.nugget for name, fit in fits.items()}
@@ -50,13 +51,13 @@ class Fits:
 
 
 class Origin(NamedTuple):
-    """What a field must not lose of the fit that it comes from.
+    """The facts about a fit that a field made from it needs.
 
     Attributes:
-        nugget: The fit's.
-        notes: Its caveats, for the report.
-        heights: The lowest and the highest of its readings.
-        rise: The trend's, in deviations for each unit of height.
+        nugget: The fitted nugget.
+        notes: The caveats of the fit, for the report.
+        heights: The heights of the lowest and the highest reading.
+        rise: The slope of the trend, in standard deviations per unit of height.
     """
 
     nugget: float
@@ -85,6 +86,6 @@ class Origin(NamedTuple):
 
 
 def with_origin(thing: Any, origin: Origin) -> Any:
-    """A new marginal or correlation, with a note of its fit."""
+    """Record on a new marginal or correlation which fit it comes from, and return the object."""
     vars(thing)[_ATTRIBUTE] = origin
     return thing

@@ -1,4 +1,4 @@
-"""The map from ξ to a field's values, and how it is put together from the user's arguments."""
+"""The map from ξ to a field's values, and its construction from the user's arguments."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -17,17 +17,27 @@ from sfem_fenicsx.covariance.sites import FieldDofs, require_dense
 from sfem_fenicsx.expansions import noise
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.expansions.choice import TOLERANCE, expand
-from sfem_fenicsx.expansions.conditioning import Conditioned, Kriging, Readings, require_room_for
+from sfem_fenicsx.expansions.conditioning import (
+    Conditioned,
+    Kriging,
+    Readings,
+    require_kriging_memory,
+)
 from sfem_fenicsx.expansions.direct.cholesky import Cholesky
 from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.series.estimation import Spectral
 from sfem_fenicsx.expansions.series.truncation import Series
-from sfem_fenicsx.expansions.square_roots import require_small, square_root
-from sfem_fenicsx.fields.description import distribution_of, partners_in, soundings_at, variation_of
-from sfem_fenicsx.fields.fitted import Fits
+from sfem_fenicsx.expansions.square_roots import require_small_clipping, square_root
+from sfem_fenicsx.fields.description import (
+    cross_correlation_text,
+    distribution_of,
+    soundings_at,
+    variation_of,
+)
+from sfem_fenicsx.fields.fitted import FitOrigins
 from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.fields.measurements import Measurements
-from sfem_fenicsx.fields.movement import Movement
+from sfem_fenicsx.fields.movement import MeshMovement
 from sfem_fenicsx.fields.spatial import LocalMarginal
 from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.probability.distributions.cross_correlation import partners_of, root_of
@@ -44,7 +54,7 @@ from sfem_fenicsx.runtime.threads import own_cores
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of these names that `RandomField` and `correlated_fields` take."""
+    """The keyword arguments that `RandomField` and `correlated_fields` pass to the set-up."""
 
     method: Method | None
     average: bool | None
@@ -56,7 +66,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to make the z of one field, or of cross-correlated ones, at any sites."""
+    """Builds the Gaussian field z of one field, or of cross-correlated fields, at any sites."""
 
     options: Options
     cross: Floats | None
@@ -68,12 +78,12 @@ class Recipe:
         """Return the method, its base expansion, and each field's full expansion. Collective."""
         cross = np.eye(1) if self.cross is None else self.cross
         if count := sum(len(x[0]) for x in self.readings.values()):
-            require_room_for(count, sites, len(cross))
+            require_kriging_memory(count, sites, len(cross))
         method, base = _expand(sites, method)
         inner = noise.Nugget(base, self.options.nugget) if self.options.nugget else base
         members, root = [inner], root_of(cross)
         if self.cross is not None:
-            members = [noise.Mixed(sites, inner, weights) for weights in root]
+            members = [noise.CrossCorrelated(sites, inner, weights) for weights in root]
         if self.readings:
             columns = [(*parts, np.full(len(parts[0]), k)) for k, parts in self.readings.items()]
             readings = Readings(*map(np.concatenate, zip(*columns, strict=True)))
@@ -86,18 +96,18 @@ class Recipe:
 
 
 class FieldSource(InputTransform):
-    """values = transform(expansion(ξ)).
+    """The map from ξ to the values of one field: values = transform(expansion(ξ)).
 
     Attributes:
-        base: What the method alone has computed.
-        expansion: That, with the nugget, the cross-correlation, the readings and restored variance.
-        movement: Tells how far the mesh has moved since, where that matters.
-        recipe: How it was made, unless that was from samples.
-        member: Its place among the recipe's fields.
-        caveats: Those of the fit that it comes from.
+        base: The expansion that the method alone has computed.
+        expansion: `base` with the nugget, cross-correlation, conditioning and restored variance.
+        movement: Measures how far the mesh has moved since the field was created.
+        recipe: The recipe that built the field, or None for a field from samples.
+        member: The index of the field among the fields of the recipe.
+        caveats: The caveats of the fits that the field comes from.
     """
 
-    movement: Movement | None = None
+    movement: MeshMovement | None = None
     recipe: Recipe | None = None
     member = 0
     caveats: tuple[str, ...] = ()
@@ -140,12 +150,12 @@ class FieldSource(InputTransform):
         return self.sites.to_dofs(mean_of(self.transform, len(self.sites.local))[None])[0]
 
     def of(self, z: Floats) -> Floats:
-        """The values at the local dofs, for z at the local sites."""
+        """Map z at the local sites to the values at the local dofs."""
         return self.sites.to_dofs(self.transform(z))
 
     @property
     def slack(self) -> float:
-        """How far its covariances may be from the model's, apart from a truncation asked for."""
+        """The largest error of a covariance, not counting a truncation that the user asked for."""
         chosen = self.recipe is not None and self.recipe.options.method is None
         return self.expansion.deviation + (TOLERANCE if chosen and self.base.truncated else 0.0)
 
@@ -153,12 +163,12 @@ class FieldSource(InputTransform):
         return self.expansion.gradient(xi, self.weights_on_z(xi, weights))
 
     def weights_on_z(self, xi: Floats, weights: Floats) -> Floats:
-        """Take the derivatives by the local dofs to those by z at the local sites. Collective."""
+        """Convert derivatives with respect to the dofs to ones with respect to z. Collective."""
         on_sites = self.sites.from_dofs(weights)
         return on_sites * self.transform.slope(self.expansion.apply(xi[None])[0])
 
     def largest_error(self) -> float:
-        """The largest error variance on a lattice in each cell, or in the likeliest. Collective."""
+        """Return the largest error variance at the points of `probe_places`. Collective."""
         if self._largest_error is None:
             base, sites = self.base, self.sites
             lost = sites.everywhere(base.target_variances() - base.variances())
@@ -185,7 +195,7 @@ class FieldSource(InputTransform):
         return None if self.marginal is None else mesh_check.summary_of(self.sites)
 
     def require_current(self) -> None:
-        if self.sites.is_distributed:  # One rank alone may ask a study's result for the facts.
+        if self.sites.is_distributed:  # Cache it here, since one rank alone may ask for `facts`.
             _ = self._mesh_summary
         if self.marginal is not None and self.marginal.has_changed():
             raise errors.ValueError(
@@ -206,12 +216,12 @@ def field_sources(
     options: Options,
     recipe: Recipe | None = None,
 ) -> list[FieldSource]:
-    """The source of one field, or with `cross` those of cross-correlated fields. Collective.
+    """Build the source of one field, or with `cross` of cross-correlated fields. Collective.
 
-    A `recipe` replaces the usual one, which conditions on all of the measurements.
+    If given, `recipe` replaces the default recipe, which conditions on all the measurements.
     """
     names, local, of_z = list(marginals), list(marginals.values()), correlation
-    fits = Fits({name: x.marginal for name, x in marginals.items()}, correlation)
+    fits = FitOrigins({name: x.marginal for name, x in marginals.items()}, correlation)
     if options.nugget is None:
         nugget = fits.nugget() if options.correlation_of == "gaussian" else 0.0
         options = replace(options, nugget=nugget)
@@ -247,7 +257,7 @@ def field_sources(
             stated += partners_of(k, names, cross)
         source = FieldSource(name, stated, method, base, expansions[k], transforms[k], local[k])
         source.stream, source.owner = "+".join(names), owner
-        source.movement = Movement(sites, bool(readings) or local[k].marginal.varies())
+        source.movement = MeshMovement(sites, bool(readings) or local[k].marginal.varies())
         source.recipe, source.member = recipe, k
         source.caveats = fits.caveats
         medians = None
@@ -256,7 +266,7 @@ def field_sources(
         varies = variation_of(correlation, V.mesh.geometry.dim, options.nugget)
         source.in_words = {
             "distribution": distribution_of(local[k].marginal, medians),
-            "variation": varies + partners_in(names, cross, k),
+            "variation": varies + cross_correlation_text(names, cross, k),
             "is confined": options.cells is not None,
             "warnings": log.texts(),
         }
@@ -268,13 +278,13 @@ def field_sources(
 
 
 def _sites(V: fem.FunctionSpace, correlation: Any, options: Options) -> FieldDofs:
-    """Check the arguments that cost nothing, and then find the sites. Collective."""
+    """Run the cheap argument checks, and then find the sites. Collective."""
     method, nugget, cells = options.method, options.nugget, options.cells
     if method is not None and not isinstance(method, Method):
         raise errors.TypeError(f"method must be a method such as Cholesky(), but got {method!r}.")
     if not 0 <= finite("nugget", nugget) < 1:
         raise errors.ValueError(
-            f"nugget is a share of the variance, from 0 to below 1, but got {nugget}."
+            f"nugget is a fraction of the variance, at least 0 and below 1, but got {nugget}."
         )
     if isinstance(method, Cholesky | Spectral) and cells is None:
         require_dense(global_size(checked_space(V)), 1)
@@ -286,7 +296,7 @@ def _expand(sites: FieldDofs, method: Method | None) -> tuple[Method, Expansion]
     correlation, clipping = sites.kernel.correlation, 0.0
     if getattr(correlation, "may_be_indefinite", False) and not isinstance(method, Cholesky):
         clipping = square_root(sites.kernel.probe_matrix(sites.probes, 1500)).change
-        require_small(clipping, correlation)
+        require_small_clipping(clipping, correlation)
     method, base = expand(sites, method)
     if clipping > 1e-6 and base.truncated:  # A series drops the negative modes silently.
         base.notes += (f"negative eigenvalues clipped: entries moved by about {clipping:.1g}",)

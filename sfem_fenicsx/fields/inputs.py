@@ -1,8 +1,8 @@
-"""What a study knows of a random input, and how it finds the inputs of a problem.
+"""The interface between studies and random inputs, and the search for the inputs of a problem.
 
-Compiled forms and boundary conditions keep only the C++ object of a Function or Constant. So that
-object carries the input's `InputTransform`, which then lives exactly as long as anything uses the
-input.
+Compiled forms and boundary conditions keep only the C++ object of a Function or Constant. That
+object therefore carries the input's `InputTransform`, which lives exactly as long as anything uses
+the input.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ _DEFINING = {"marginal", "correlation", "method", "measurements", "nugget", "cel
 
 
 def checked_name(name: str) -> str:
-    """Raise unless this can be an input's name."""
+    """Return `name`, or raise if it is not a non-empty string."""
     if not isinstance(name, str) or not name:
         raise errors.TypeError(f"name must be a non-empty string, but got {name!r}.")
     return name
@@ -40,17 +40,17 @@ class InputTransform(ABC):
 
     Attributes:
         name: The input's name.
-        stream: The name from which ξ is drawn. Cross-correlated fields share theirs.
-        owner: What the inputs that rightly share a stream have in common.
+        stream: The name of the random stream that gives ξ. Cross-correlated inputs share one.
+        owner: A token common to the inputs that are meant to share a stream.
         dimension: The length of ξ.
-        support: The least and the greatest value.
-        continuous: Whether no single value has a probability above zero.
+        support: The lower and the upper bound of the values.
+        continuous: Whether the marginal distribution is continuous.
         mesh: The input's mesh.
         space: The space of a field, or None.
-        statement: Its distribution, as text, which is the same on any mesh.
-        definition: That, with the method.
-        description: That, with what came of it.
-        in_words: Its part of a description.
+        statement: The distribution as text, which is the same on any mesh.
+        definition: The statement together with the method.
+        description: The repr: the definition together with the outcome of the set-up.
+        in_words: The plain-language entries that describe the input in a report.
     """
 
     name: str
@@ -75,22 +75,22 @@ class InputTransform(ABC):
 
     @abstractmethod
     def values(self, xi: Floats) -> Floats:
-        """Take ξ of shape `(n, dimension)` to values of shape `(n, local dofs)`. Collective."""
+        """Map ξ of shape `(n, dimension)` to values of shape `(n, local dofs)`. Collective."""
 
     def values_of(self, xi: Deferred) -> Floats:
-        """The same, making no more of ξ than this rank needs. Collective."""
+        """Like `values`, but generate only the entries of ξ that this rank needs. Collective."""
         return self.values(xi.whole)
 
     def drawn(self, seed: Seed, index: int) -> Deferred:
-        """The ξ of one sample."""
+        """Return the ξ of one sample."""
         return Deferred.drawn(seed, self.stream, [index], self.dimension)
 
     @abstractmethod
     def gradient(self, xi: Floats, weights: Floats) -> Floats:
-        """The gradient, at one ξ, of the sum of weights · values over all ranks. Collective."""
+        """Return the gradient with respect to ξ of weights · values over all ranks. Collective."""
 
     def facts(self) -> dict[str, str]:
-        """What a reviewer should know of the input's discretisation."""
+        """Return what a reviewer should know about the input's discretisation, by label."""
         return {}
 
     def require_current(self) -> None:
@@ -98,15 +98,15 @@ class InputTransform(ABC):
         return
 
     def distortion(self) -> float:
-        """How far a correlation is off, since the mesh has moved. Collective."""
+        """Return the largest change of correlation caused by mesh movement. Collective."""
         return 0.0
 
     def moved(self) -> str:
-        """What to say of that."""
+        """Return the message that says the mesh has moved."""
         return (
             f"The mesh has moved since {self.name!r} was made. Its values stay with the cells, so "
-            "its correlation, its trend and its readings are those of the mesh as it was. Move the "
-            "mesh first, and make the field after."
+            "its correlation, its trend and its readings refer to the original mesh. Move the mesh "
+            "first, and then make the field."
         )
 
     def warn_if_distorted(self) -> bool:
@@ -116,17 +116,17 @@ class InputTransform(ABC):
         return distorted
 
     def extreme(self, side: float) -> Floats:
-        """Values far in the tails, on opposite sides for `side` = ±4. Collective."""
+        """Return values far in the tails, on opposite sides for `side` = ±4. Collective."""
         sign = np.sign(streams.normals(0, self.stream, [0], 1)[0, 0])
         size = sign * side / min(self.dimension, 2)
         return self.values_of(self.drawn(0, 0).mapped(lambda x: np.sign(x) * size))[0]
 
     def medians(self) -> Floats:
-        """The values at ξ = 0. Collective."""
+        """Return the values at ξ = 0. Collective."""
         return self.values_of(Deferred.zero(self.dimension))[0]
 
     def means(self) -> Floats:
-        """The mean values, from 100 antithetic pairs of samples. Collective."""
+        """Estimate the mean values from 100 antithetic pairs of samples. Collective."""
         sides = (np.positive, np.negative)
         pairs = (self.drawn(0, k).mapped(side) for k in range(100) for side in sides)
         return np.sum([self.values_of(xi)[0] for xi in pairs], axis=0) / 200
@@ -140,9 +140,9 @@ class Input(NamedTuple):
 
 
 class RandomInput:
-    """What random fields and random variables have in common.
+    """The methods that random fields and random variables have in common.
 
-    It must come second among their bases, since FFCx knows a class by its first.
+    This class must be their second base class, because FFCx identifies a class by its first base.
     """
 
     _source: InputTransform
@@ -161,10 +161,10 @@ class RandomInput:
         return self._source.dimension
 
     def values(self, xi: npt.ArrayLike) -> Floats:
-        """The values for given standard normals, with no side effect. Collective.
+        """Return the values for given standard normals, without changing the input. Collective.
 
         Args:
-            xi: Shape `(dimension,)`, or `(n, dimension)` for several samples.
+            xi: Standard normals of shape `(dimension,)`, or `(n, dimension)` for several samples.
 
         Returns:
             The local dofs, ghosts included, with shape `(dofs,)` or `(n, dofs)`.
@@ -193,7 +193,7 @@ class RandomInput:
         return given
 
     def realize(self, xi: npt.ArrayLike) -> None:
-        """Take on the values for one ξ of shape `(dimension,)`, ghosts included. Collective."""
+        """Set the values, ghosts included, from one ξ of shape `(dimension,)`. Collective."""
         if np.ndim(xi) != 1:
             raise errors.ValueError(
                 f"realize takes one xi of shape ({self.dimension},), but got {np.shape(xi)}. "
@@ -203,13 +203,14 @@ class RandomInput:
 
     def _take_on(self, values: Floats) -> None:
         array_of(self)[:] = values
-        if isinstance(self, fem.Function):  # Each rank has rounded its ghosts in its own way.
+        if isinstance(self, fem.Function):  # Rounding can make ghosts differ from their owners.
             self.x.scatter_forward()
 
     def draw(self, seed: Seed, index: int = 0) -> None:
-        """Take on sample `index` of a Monte Carlo run with this seed. Collective.
+        """Set the values to sample `index` of a Monte Carlo run with this seed. Collective.
 
-        That is for random sampling. For a Sobol or a Latin sample, use `Result.replay`.
+        This reproduces random sampling only. For a Sobol or Latin hypercube sample, use
+        `Result.replay`.
         """
         key, index = checked_seed(seed), count("index", index, least=0)
         self._wait_for_all(f"draw({key}, {index})")
@@ -219,19 +220,19 @@ class RandomInput:
 
 
 def array_of(coefficient: Any) -> Floats:
-    """A flat view of the values of a Function or a Constant, or of its C++ object."""
+    """Return a flat view of the values of a Function or a Constant, or of its C++ object."""
     native = compat.native(coefficient)
     return native.x.array if hasattr(native, "x") else native.value.reshape(-1)
 
 
 def source_of(coefficient: Any) -> InputTransform | None:
-    """The source of a Function or a Constant, or None if it is not random."""
+    """Return the source of a Function or a Constant, or None if it is not random."""
     tag = compat.tag_of(coefficient)
     return tag if isinstance(tag, InputTransform) else None
 
 
 def coefficients_in(thing: Any) -> list[Any]:
-    """The Functions and Constants in forms, expressions, boundary conditions, or lists of them."""
+    """Return the Functions and Constants in forms, expressions, boundary conditions or lists."""
     if isinstance(thing, ufl.ZeroBaseForm):
         return []
     if isinstance(thing, ufl.form.BaseForm | ufl.core.expr.Expr):
@@ -246,13 +247,13 @@ def coefficients_in(thing: Any) -> list[Any]:
 
 
 def inputs_in(thing: Any) -> list[Input]:
-    """The random inputs among `coefficients_in(thing)`, by name."""
+    """Return the random inputs among `coefficients_in(thing)`, sorted by name."""
     found = ((source_of(c), c) for c in coefficients_in(thing))
     return unique_inputs(Input(source, array_of(c)) for source, c in found if source is not None)
 
 
 def unique_inputs(inputs: Iterable[Input]) -> list[Input]:
-    """Each input once, by name. Two inputs with one name are an error."""
+    """Return each input once, sorted by name. Raise if two inputs have the same name."""
     unique = sorted({item.source: item for item in inputs}.values(), key=lambda i: i.source.name)
     names: dict[str, InputTransform] = {}
     owners: dict[str, object] = {}
@@ -268,7 +269,7 @@ def unique_inputs(inputs: Iterable[Input]) -> list[Input]:
 
 @contextmanager
 def restored(arrays: Iterable[Floats]) -> Iterator[None]:
-    """Put the arrays' present values back when the block ends."""
+    """Restore the current values of the arrays when the block ends."""
     saved = [(array, array.copy()) for array in arrays]
     try:
         yield
@@ -292,7 +293,7 @@ def for_each_sample(
     values: Mapping[InputTransform, Floats],
     samples: int,
 ) -> Floats:
-    """What `compute` gives with the inputs at each sample of a batch. With no input, one row."""
+    """Call `compute` with the inputs at each sample of a batch, or once if there are no inputs."""
     rows = []
     with restored(array for _, array in inputs):
         for sample in range(samples if inputs else 1):
@@ -308,7 +309,7 @@ def at_medians(inputs: Sequence[Input]) -> AbstractContextManager[None]:
 
 
 def wide_trials(inputs: Sequence[Input]) -> Iterator[dict[InputTransform, Floats]]:
-    """Samples in which every variable is far in one tail, and then in the other. Collective."""
+    """Yield two samples, with every variable far in one tail and then in the other. Collective."""
     for side in (4.0, -4.0) if inputs else ():
         yield {s: s.extreme(side) for s, _ in inputs}
 
@@ -321,12 +322,12 @@ def has_alias(thing: Any, arrays: Iterable[Floats], originals: Sequence[Any] = (
 
 
 def trial_values(inputs: Sequence[Input]) -> dict[InputTransform, Floats]:
-    """One mild sample, of shape `(1, dofs)` for each input, for checks at set-up. Collective."""
+    """Return a sample near the medians, `(1, dofs)` per input, for set-up checks. Collective."""
     return {s: s.values_of(s.drawn(0, 0).mapped(lambda x: 0.3 * x)) for s, _ in inputs}
 
 
 class Snapshot:
-    """Tells whether any of some arrays has changed."""
+    """Detects whether any of some arrays has changed."""
 
     def __init__(self, arrays: Iterable[Floats], comm: MPI.Comm) -> None:
         self._arrays, self._comm = list(arrays), comm
@@ -338,7 +339,7 @@ class Snapshot:
         return not (same if self._comm.size == 1 else self._comm.allreduce(same, MPI.LAND))
 
     def record(self) -> None:
-        """Remember the present values."""
+        """Record the current values."""
         self._copies = [array.copy() for array in self._arrays]
 
     def forget(self) -> None:

@@ -16,12 +16,15 @@ from sfem_fenicsx.runtime.parallel.exchange import smallest
 
 
 def layered(*layers: Any, mesh: Mesh | None = None) -> ufl.core.expr.Expr:
-    """One coefficient from several, each on its own cells. It stays on the tuned path. Collective.
+    """Combine several coefficients, each on its own cells, into one. Collective.
+
+    Problems that use the result can still take the tuned path.
 
     Args:
-        *layers: Each is a `RandomField` made with `cells=`, or a pair `(cells, value)` whose value
-            is a number or a scalar UFL expression. Every cell must be in exactly one layer.
-        mesh: Needed only if no value is a Function or a random input.
+        *layers: The layers. Each is a `RandomField` made with `cells=`, or a pair `(cells, value)`
+            whose value is a number or a scalar UFL expression. Every cell must be in exactly one
+            layer.
+        mesh: The mesh, which is needed only if no value is a Function or a random input.
 
     Returns:
         A UFL expression.
@@ -71,6 +74,6 @@ def layered(*layers: Any, mesh: Mesh | None = None) -> ufl.core.expr.Expr:
             terms.append(value)  # It is zero outside already.
         else:
             inside = function_with(Q, "layer", (sites.of_dof >= 0).astype(float))
-            compat.attach_tag(inside, "layer")  # The report tells the layers apart by it.
+            compat.attach_tag(inside, "layer")  # The report finds the layers by this tag.
             terms.append(inside * ufl.as_ufl(value))
     return sum(terms[1:], terms[0])

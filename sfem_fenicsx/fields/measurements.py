@@ -13,17 +13,19 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, finite, positive
 
 
 class Measurements:
-    """Readings of one property. Index it as an array for some of them, as `readings[::5]`.
+    """Readings of one property at points. Index them like an array, such as `readings[::5]`.
 
-    `a + b` and `sum([a, b, c])` join readings. Those with a masked entry of a NumPy masked array
-    are left out.
+    `a + b` and `sum([a, b, c])` join readings. Readings that have a masked entry in a NumPy masked
+    array are left out.
 
     Args:
-        points: Shape `(n, gdim)`, in the mesh's coordinates. They may lie outside the mesh.
-        values: Shape `(n,)`.
-        error: The standard deviation of a reading: one number, or one for each. For a `LogNormal`
-            field it is that of the reading's logarithm, so about its relative error. For a SciPy
-            marginal it is that of the reading, taken to z with the marginal's slope at the reading.
+        points: The positions, of shape `(n, gdim)`, in the mesh's coordinates. They may lie outside
+            the mesh.
+        values: The measured values, of shape `(n,)`.
+        error: The standard deviation of the measurement error: one number, or one per reading. For
+            a `LogNormal` field it applies to the logarithm of the reading, so it is about the
+            relative error. For a SciPy marginal it applies to the reading itself, and is converted
+            to z with the marginal's slope at the reading.
         transformation_error: The standard deviation of the logarithm of an unknown factor that all
             the readings share, as after `convert`. Unlike `error`, it does not average out.
 
@@ -129,18 +131,19 @@ class Measurements:
         )
 
     def shift(self, by: npt.ArrayLike) -> "Measurements":
-        """The readings with a vector added to their points, as from a map's grid to a mesh's."""
+        """Return the readings moved by a vector, for example from map to mesh coordinates."""
         offset = _vector("by", by, self.points.shape[1])
         return self._like(self.points + offset, self.values, self.error)
 
     def project(
         self, start: npt.ArrayLike, end: npt.ArrayLike, *, within: float | None = None
     ) -> "Measurements":
-        """Readings in 3D on a vertical section, at their distance along it and their height.
+        """Project 3D readings onto a vertical section, as (distance along it, height).
 
         Args:
             start: The `(x, y)` at which the section's first coordinate is 0.
-            end: An `(x, y)` towards which that grows. Readings beyond either are kept.
+            end: An `(x, y)` towards which the first coordinate increases. Readings beyond `start`
+                or `end` are kept.
             within: Keep only the readings that are at most this far to the side of the section.
         """
         if self.points.shape[1] != 3:
@@ -151,7 +154,9 @@ class Measurements:
         origin = _vector("start", start, 2)
         along = _vector("end", end, 2) - origin
         if not along.any():
-            raise errors.ValueError("start and end are the same point. Give two of the section.")
+            raise errors.ValueError(
+                "start and end are the same point. Give two points on the section."
+            )
         along /= np.hypot(*along)
         dx, dy = (self.points[:, :2] - origin).T
         aside = np.abs(dx * along[1] - dy * along[0])
@@ -167,11 +172,13 @@ class Measurements:
         return section[aside <= within]
 
     def split(self, *levels: float | Callable[[Floats], npt.ArrayLike]) -> list["Measurements"]:
-        """The readings of each layer, from the top down. One on a boundary goes to the lower.
+        """Split the readings into layers, from the top down.
+
+        Readings that lie on a boundary go to the lower layer.
 
         Args:
-            *levels: The heights of the boundaries, from the top down. One that is not level is a
-                function of the points `x`, of shape `(gdim, n)`.
+            *levels: The heights of the boundaries, from the top down. Give a boundary that is not
+                horizontal as a function of the points `x`, of shape `(gdim, n)`.
         """
         z, layer = self.points[:, -1], np.zeros(len(self), dtype=int)
         above = np.full(len(self), np.inf)
@@ -201,22 +208,25 @@ class Measurements:
         transformation_error: float,
         error: npt.ArrayLike | None = None,
     ) -> "Measurements":
-        """The readings of another property that follows from this one, as a modulus from qc.
+        """Convert the readings to another property, such as a modulus from cone resistance.
 
         Args:
             rule: A factor, a function of the values, or a function of the values and the points
                 `x`, of shape `(gdim, n)`.
-            transformation_error: The standard deviation of the logarithm of the factor by which
-                the rule is off at this site, so about its relative error. It is 0 for a change of
-                units. Its square is added to that of an earlier conversion.
-            error: That of the new readings. It must be given if these have one, as it is absolute
-                for some marginals and relative for others.
+            transformation_error: The standard deviation of the logarithm of the factor by which the
+                rule is off at this site, so about its relative error. It is 0 for a change of
+                units. It is added in quadrature to the transformation error of an earlier
+                conversion.
+            error: The measurement error of the new readings. It is required if the original
+                readings have an error, because errors are absolute for some marginals and relative
+                for others.
         """
         added = positive("transformation_error", transformation_error, or_zero=True)
         if error is None and np.any(self.error):
             raise errors.ValueError(
-                "These readings have an error, so give convert the error= of the new ones. For a "
-                "factor, it stays the same in a lognormal field, and is multiplied in any other."
+                "These readings have an error, so give convert the error= of the new readings. If "
+                "the rule is a factor, the error stays the same for a lognormal field, and is "
+                "multiplied by the factor otherwise."
             )
         if not callable(rule):
             values: Any = finite("rule", rule) * self.values
@@ -237,7 +247,7 @@ class Measurements:
 
 
 def _unmasked(name: str, given: Any) -> tuple[Floats, Bools]:
-    """Some numbers and their mask, which the items of a list may have too."""
+    """Return numbers as a float array and its mask. The items of a list may be masked arrays."""
     if isinstance(given, list | tuple) and any(map(_has_mask, given)):
         parts = [_unmasked(name, item) for item in given]
         return _unmasked(name, [x for x, _ in parts])[0], np.array([mask for _, mask in parts])
@@ -266,13 +276,13 @@ def _vector(name: str, given: Any, size: int) -> Floats:
 def _takes_points(rule: Callable[..., Any]) -> bool:
     try:
         parameters = inspect.signature(rule).parameters.values()
-    except ValueError:  # Some compiled functions do not say.
+    except ValueError:  # Some compiled functions have no signature.
         return False
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
 
 
 def without_repeats(readings: Measurements, place: Ints) -> Measurements:
-    """Keep one of the exact readings at each place, given by a number for each reading."""
+    """Keep one exact reading per location. `place` holds the location index of each reading."""
     exact = np.flatnonzero(np.broadcast_to(readings.error, len(readings)) == 0)
     _, first, inverse = np.unique(place[exact], return_index=True, return_inverse=True)
     kept = exact[first][inverse]

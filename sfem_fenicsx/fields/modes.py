@@ -18,12 +18,12 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed, wait_f
 
 
 def function_of(sites: FieldDofs, values: Floats, name: str) -> fem.Function:
-    """The Function with these values at the local sites."""
+    """Return a Function with these values at the local sites."""
     return function_with(sites.space, name, sites.to_dofs(values))
 
 
 class Modes(Sequence[fem.Function]):
-    """Makes each Function when it is asked for, so that the modes are stored once."""
+    """A sequence of modes that creates each Function on access, so the modes are stored once."""
 
     def __init__(self, series: Series) -> None:
         self._series = series
@@ -43,9 +43,9 @@ class Modes(Sequence[fem.Function]):
 
 
 def samples_at(sites: FieldDofs, samples: Any, logarithm: bool) -> Floats:
-    """Samples of a Function as rows over the local sites, checked on every rank.
+    """Convert samples of a Function to rows over the local sites, checking them on every rank.
 
-    Masked entries are filled so that each dof keeps the mean and the variance of its others.
+    Masked entries are filled so that each dof keeps the mean and variance of its unmasked entries.
     """
     with raise_on_all_ranks(sites.comm):
         listed = np.asarray(samples) if hasattr(samples, "columns") else samples  # a table's rows
@@ -75,22 +75,22 @@ def samples_at(sites: FieldDofs, samples: Any, logarithm: bool) -> Floats:
     if (loss := 1 - (least - 1) / (len(rows) - 1)) > 0.1:
         notices.warn(
             f"Some dofs are masked in {len(rows) - least:,} of {len(rows):,} samples. Their means "
-            f"and variances are those of the rest, but their correlations may be {100 * loss:.0f} "
-            "% too weak. Fill the gaps, or leave those samples out."
+            "and variances come from the other samples, but their correlations may be "
+            f"{100 * loss:.0f} % too weak. Fill the gaps, or leave those samples out."
         )
     at_sites = sites.from_dofs(rows)
     return at_sites / sites.from_dofs(np.ones(rows.shape[1]))
 
 
 def modal_assurance(first: Sequence[fem.Function], second: Sequence[fem.Function]) -> Floats:
-    """The modal assurance criterion (a · b)² / (a · a)(b · b) of each pair of modes. Collective.
+    """Return the modal assurance criterion (a · b)² / (a · a)(b · b) of mode pairs. Collective.
 
     Args:
         first: Functions, such as `field.modes`.
         second: Functions in the same space.
 
     Returns:
-        Shape `(len(first), len(second))`. One means parallel, and zero orthogonal.
+        An array of shape `(len(first), len(second))`: 1 for parallel modes, 0 for orthogonal modes.
     """
     spaces, parts = [], []
     for modes in (first, second):

@@ -1,4 +1,4 @@
-"""Notice that a mesh has moved under a field, whose values stay with the cells."""
+"""Detect that the mesh of a field has moved. The field's values move with the cells."""
 
 from mpi4py import MPI
 
@@ -8,16 +8,16 @@ from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats
 
-_MOST_CELLS = 4000  # of the moved ones, whose edges are compared
+_MOST_CELLS = 4000  # the most moved cells whose edges are compared
 
 
-class Movement:
-    """Compares the correlation on the mesh as it is with that on the mesh as it was.
+class MeshMovement:
+    """Compares the correlation on the current mesh with the correlation on the original mesh.
 
     Args:
-        sites: The field's.
-        anchored: Whether readings or a trend tie the field to places, so that even a rigid motion
-            changes it.
+        sites: The sites of the field.
+        anchored: Whether readings or a trend tie the field to fixed positions, so that even a rigid
+            motion changes it.
     """
 
     def __init__(self, sites: FieldDofs, anchored: bool) -> None:
@@ -30,7 +30,7 @@ class Movement:
         return geometry.x[:, : geometry.dim]
 
     def change(self) -> float:
-        """The largest change of ρ; one if an anchored field has left its place. Collective."""
+        """Return the largest change of ρ, or 1 if an anchored field has moved. Collective."""
         if not np.array_equal(self._seen, now := self._points()):
             self._seen = now.copy()
             self._change = self._local_change(self._before, self._seen)

@@ -21,27 +21,27 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 ANY_CORRELATION = Exponential(length=1.0)
-"""For sites whose positions alone are wanted."""
+"""A placeholder correlation, for sites of which only the positions are needed."""
 
 
 class Parameter(ABC):
-    """Gives a parameter's values."""
+    """A parameter of a marginal that varies in space."""
 
     @abstractmethod
     def __call__(self, points: Floats) -> Floats:
-        """At points of shape `(n, gdim)`. Any rank may ask alone, once `gather` has been called."""
+        """Evaluate at points of shape `(n, gdim)`. After `gather`, one rank may call this alone."""
 
     @abstractmethod
     def locally(self, sites: FieldDofs) -> Floats | None:
-        """At the local sites, if every rank can tell that from its own part. Collective."""
+        """Evaluate at the local sites, or return None if a rank needs remote data. Collective."""
 
     def gather(self) -> None:
-        """Give every rank all that it needs for any point. Collective."""
+        """Give every rank the data that it needs to evaluate at any point. Collective."""
         return
 
 
 def parameter_of(name: str, given: Any) -> Parameter:
-    """Read what a user has given. Collective."""
+    """Wrap a user's Function or callable as a `Parameter`. Collective."""
     is_function = isinstance(given, fem.Function)
     if source_of(given) or (hasattr(given, "ufl_shape") and not is_function):
         raise errors.TypeError(
@@ -110,8 +110,8 @@ class _FromCallable(Parameter):
         return np.broadcast_to(values, len(points))
 
     def locally(self, sites: FieldDofs) -> Floats | None:
-        # With the outermost sites among the points, x.max() means what it does on one rank. Should
-        # the ranks differ at those, the callable looks at all points at once in some other way.
+        # Adding the outermost sites gives x.max() the same value as in serial. If the ranks still
+        # disagree at those sites, the callable depends on the whole set of points in another way.
         x, outer = sites.local_points, sites.outermost()
         with raise_on_all_ranks(sites.comm):
             values = self(np.vstack([x, outer]))

@@ -1,19 +1,19 @@
-"""Notice readings in other coordinates than the mesh's, which would give a plausible field."""
+"""Detect readings that are not in the mesh's coordinates, yet would give a plausible field."""
 
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats
 
-_FAR = 3.0  # sizes of the mesh
+_FAR = 3.0  # in multiples of the mesh's extent
 _ADVICE = (
     "Give them in the mesh's coordinates. If the last axis points up, a depth is a negative height."
 )
 
 
 def warn_if_misplaced(x: Floats, sites: FieldDofs, name: str) -> None:
-    """A warning's text, if the readings at `x` sit badly on the mesh.
+    """Warn if the readings at `x` seem to be misplaced relative to the mesh.
 
-    A sounding that goes deeper than the mesh, stands beside it or spans other layers is sound.
+    Soundings that go deeper than the mesh, stand beside it or span other layers are accepted.
     """
     if (found := _fault(x, *sites.mesh_bounds) or _fault_in_layer(x, sites)) is None:
         return
@@ -29,9 +29,9 @@ def _fault(x: Floats, low: Floats, high: Floats) -> str | None:
     size, height, level = (high - low).max(), high[-1] - low[-1], x[:, -1]
     slack = 0.02 * height or 3e-3 * size
     far = (x < low - _FAR * size) | (x > high + _FAR * size)
-    # Soundings from elsewhere on the site do no harm, while some are near.
+    # Soundings from elsewhere on the site do no harm, as long as some are near.
     if (~far.any(axis=1)).sum() < min(3, len(x) / 2):
-        return "They lie far from it: most likely they have another origin, datum or unit."
+        return "They lie far from the mesh: most likely they have another origin, datum or unit."
     level = level[~far[:, :-1].any(axis=1)]
     above, below = level > high[-1] + slack, level < low[-1] - slack
     mirrored = (-level >= low[-1] - slack) & (-level <= high[-1] + slack)
@@ -53,4 +53,4 @@ def _fault_in_layer(x: Floats, sites: FieldDofs) -> str | None:
     within = (x[:, -1] >= low[-1] - slack) & (x[:, -1] <= high[-1] + slack)
     if len(low) == 1 or not sites.is_partial or within.any():
         return None
-    return "None is at the level of its layer: they may be another layer's, or have another datum."
+    return "None is at the level of its layer: they may belong to another, or have another datum."

@@ -17,11 +17,11 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats, as_points
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
-_WIDEST_CLASS = 0.1  # in z, of a discrete value whose reading counts as exact
+_WIDEST_CLASS = 0.1  # the widest z interval of a discrete value that counts as an exact reading
 
 
 class LocalMarginal:
-    """Gives the transform at any points. Collective."""
+    """A marginal that gives the transform from z to values at any points. Collective."""
 
     def __init__(self, given: Any) -> None:
         self.marginal = marginal_of(given)
@@ -33,21 +33,21 @@ class LocalMarginal:
         ]
 
     def at(self, points: Floats) -> Transform:
-        """The transform at points."""
+        """Return the transform at points."""
         if self._uniform is not None:
             return self._uniform
         values = {name: parameter(points) for name, parameter in self._functions.items()}
         return self.marginal.transform(self._parameters | values)
 
     def on(self, sites: FieldDofs) -> Transform:
-        """The transform at the local sites. Collective."""
+        """Return the transform at the local sites. Collective."""
         if self._uniform is not None:
             return self._uniform
         values = {}
         for name, parameter in self._functions.items():
             if not sites.is_distributed or (own := parameter.locally(sites)) is None:
                 own = parameter(sites.points)[sites.local]
-            # The first site's is added, so that a rank without sites has something to check.
+            # Append the first site's value, so that a rank without sites has something to check.
             values[name] = np.append(own, sites.rows_at(np.arange(1), own))
         with raise_on_all_ranks(sites.comm):
             transform: Any = self.marginal.transform(self._parameters | values)
@@ -60,7 +60,7 @@ class LocalMarginal:
             parameter.gather()
 
     def standard_shape(self) -> Transform:
-        """One transform with the shape that the marginal has everywhere."""
+        """Return a transform that equals the transform at any point, up to a shift and a scale."""
         if (shape := self.marginal.common_shape()) is None:
             raise errors.ValueError(
                 f"Nataf's model between fields needs one cv, but got {self.marginal!r}."
@@ -68,7 +68,7 @@ class LocalMarginal:
         return shape
 
     def gaussian_correlation(self, correlation: Any) -> Any:
-        """The correlation of z that gives the values this one."""
+        """Return the correlation of z that gives the values `correlation` (Nataf's model)."""
         is_invalid = isinstance(correlation, type) or not callable(correlation)  # reported later
         if isinstance(self.marginal, Normal) or is_invalid:
             return correlation
@@ -80,13 +80,13 @@ class LocalMarginal:
         return bool(self._read)
 
     def has_changed(self) -> bool:
-        """Whether a Function holds other values than when it was read."""
+        """Return whether a Function's values have changed since they were read."""
         return not all(np.array_equal(function.x.array, old) for function, old in self._read)
 
     def readings(
         self, measurements: Measurements, sites: FieldDofs, name: str, nugget: float
     ) -> tuple[Floats, Floats, Floats]:
-        """The points of some measurements, their z, and the variances of their errors in z."""
+        """Return the points of the readings, their z, and the variances of their errors in z."""
         if not isinstance(measurements, Measurements):
             raise errors.TypeError(
                 "measurements must be Measurements(points, values), but got a "
@@ -111,7 +111,8 @@ class LocalMarginal:
                 f"The reading {kept.values[bad[0]]:g} at {x[bad[0]].tolist()} is one of "
                 f"{len(bad):,} that the marginal of {name!r} cannot give: its values are "
                 f"{'positive' if (low, high) == (0, np.inf) else f'between {low:g} and {high:g}'}, "
-                "with a deviation above zero. Leave such readings out, or choose another marginal."
+                "with a standard deviation above zero. Leave such readings out, or choose another "
+                "marginal."
             )
         spread = np.broadcast_to(kept.error, len(z))
         return (
@@ -122,7 +123,7 @@ class LocalMarginal:
 
 
 def _require_narrow_classes(transform: Transform, values: Floats, z: Floats, name: str) -> None:
-    """A discrete value stands for an interval of z, and kriging takes a number."""
+    """Raise if a discrete reading stands for a wide interval of z. Kriging needs one value."""
     with np.errstate(all="ignore"):
         own = transform(np.clip(z, -8, 8) - 1e-9)
         wide = ~(z - transform.inverse(own - 1e-9 * (1 + np.abs(own))) <= _WIDEST_CLASS)
@@ -136,7 +137,7 @@ def _require_narrow_classes(transform: Transform, values: Floats, z: Floats, nam
 
 
 def _set_apart(x: Floats, exact: Bools, nearness: float) -> Floats:
-    """Move exact readings that share a point by a hair, so that they share no nugget."""
+    """Slightly move exact readings that share a point, so that their nuggets are independent."""
     rows, moved = np.flatnonzero(exact), x.copy()
     place = distinct(x[rows], nearness)[1] if len(rows) else rows
     for shared in np.flatnonzero(np.bincount(place) > 1):

@@ -1,4 +1,4 @@
-"""Single random numbers, such as loads, alone or correlated."""
+"""Scalar random variables, such as loads, which may be correlated."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.fields.description import distribution_of, partners_in
+from sfem_fenicsx.fields.description import cross_correlation_text, distribution_of
 from sfem_fenicsx.fields.inputs import InputTransform, RandomInput, checked_name
 from sfem_fenicsx.probability.distributions.cross_correlation import (
     gaussian_matrix,
@@ -48,14 +48,14 @@ class _VariableSource(InputTransform):
 
 
 class _MemberSource(_VariableSource):
-    """One of some correlated variables, whose z is a unit combination of their common ξ."""
+    """One of a group of correlated variables. Its z is a unit vector times the group's ξ."""
 
     def __init__(
         self, msh: mesh.Mesh, marginal: Any, names: list[str], cross: Floats, member: int
     ) -> None:
         super().__init__(msh, marginal, names[member], partners_of(member, names, cross))
         self.stream, self.dimension = "+".join(names), len(names)
-        self.in_words["variation"] += partners_in(names, cross, member)
+        self.in_words["variation"] += cross_correlation_text(names, cross, member)
         self._row = root_of(cross)[member]
 
     def _z(self, xi: Floats) -> Floats:
@@ -75,12 +75,12 @@ class RandomVariable(fem.Constant, RandomInput):
     """A `dolfinx.fem.Constant` that takes a new value in each sample. It starts at its median.
 
     Args:
-        mesh: The mesh of the forms that it appears in.
+        mesh: The mesh of the forms in which the variable appears.
         marginal: `Normal`, `LogNormal` or any `scipy.stats` distribution, discrete ones included.
-        name: Unique within a study. With the seed, it fixes the random numbers.
+        name: A name that is unique within a study. The name and the seed fix the random numbers.
 
     Examples:
-        ξ = 2 is two deviations above the mean.
+        ξ = 2 is two standard deviations above the mean.
 
         >>> import sfem_fenicsx as sfem
         >>> from sfem_fenicsx import soil
@@ -104,7 +104,7 @@ class RandomVariable(fem.Constant, RandomInput):
         self._source = source
 
     def values(self, xi: npt.ArrayLike) -> Floats:
-        """The value for `xi` of shape `(1,)`, or the values for `(n, 1)`, in the same shape.
+        """Return the values for `xi` of shape `(1,)` or `(n, 1)`, in the same shape.
 
         Correlated variables take their common ξ, of shape `(dimension,)` or `(n, dimension)`.
         """
@@ -124,17 +124,17 @@ def correlated_variables(
     *,
     cross_correlation_of: str = "gaussian",
 ) -> tuple[RandomVariable, ...]:
-    """Variables that move together, by Nataf's model: xᵢ = Fᵢ⁻¹(Φ(zᵢ)), with Cov[zᵢ, zⱼ] = Rᵢⱼ.
+    """Create correlated variables by Nataf's model: xᵢ = Fᵢ⁻¹(Φ(zᵢ)), with Cov[zᵢ, zⱼ] = Rᵢⱼ.
 
-    They are one input, and share one ξ with an entry for each.
+    The variables form one input, and share one ξ with an entry for each variable.
 
     Args:
-        mesh: The mesh of the forms that they appear in.
-        marginals: Each variable's marginal, by its name.
+        mesh: The mesh of the forms in which the variables appear.
+        marginals: The marginal distribution of each variable, by variable name.
         cross_correlation: The matrix R, or one number for two variables. A pandas table is read by
             its labels.
-        cross_correlation_of: `"gaussian"` if R is that of the z, or `"values"` if it is Pearson's
-            correlation of the values themselves.
+        cross_correlation_of: `"gaussian"` if R is the correlation of the zᵢ, or `"values"` if it is
+            Pearson's correlation of the values xᵢ.
 
     Returns:
         The variables, in the order of `marginals`.

@@ -52,7 +52,7 @@ def test_a_long_scale_keeps_the_deviation_of_a_difference(monkeypatch):
 
     field = sfem.RandomField(V, rho, name="z")
     assert ratio(field) == pytest.approx(1, abs=0.02) and worst_entry(field, rho) < 0.02
-    monkeypatch.setattr(choice, "_sequential", lambda *_: None)
+    monkeypatch.setattr(choice, "_try_vecchia", lambda *_: None)
     with pytest.warns(UserWarning, match="differential settlement.*Cholesky"):
         assert ratio(sfem.RandomField(V, rho, name="z")) > 1.05
 

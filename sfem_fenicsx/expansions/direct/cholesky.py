@@ -14,10 +14,10 @@ from sfem_fenicsx.runtime.parallel.mpi import summed
 
 @dataclass(frozen=True, repr=False)
 class Cholesky(Method):
-    """Factorise the dense covariance matrix of the dofs. Exact, with one variable for each dof.
+    """Factorise the dense covariance matrix of the dofs. This is exact, with one variable per dof.
 
-    Memory grows as the square of the number of dofs and set-up as the cube, which suits up to
-    about 10,000 of them.
+    Memory grows as the square of the number of dofs and set-up time as the cube, so the method
+    suits up to about 10,000 dofs.
     """
 
     def _expand(self, sites: FieldDofs) -> Expansion:
@@ -32,7 +32,7 @@ class Factor(Expansion):
     """z = rows · ξ, with a dense or a sparse matrix.
 
     Attributes:
-        triangular: Whether the rows of all sites make a dense lower triangle.
+        triangular: Whether the rows of all sites form a dense lower triangular matrix.
     """
 
     rows: Any = field(metadata=LOCAL)

@@ -25,15 +25,15 @@ _REMEDY = "Use a shorter support, or method=CirculantEmbedding()."
 class SparseCholesky(Method):
     """Factorise the sparse covariance matrix of a correlation such as `TruncatedPower`.
 
-    It is exact on any mesh, with one variable for each dof. The cost grows quickly with the number
-    of dofs within the support.
+    The method is exact on any mesh, with one variable per dof. The cost grows quickly with the
+    number of dofs within the support.
     """
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         kernel, n = sites.kernel, len(sites)
         if not isinstance(kernel, StationaryKernel) or not kernel.compact:
             raise errors.ValueError(
-                "SparseCholesky needs a correlation that ends at its length, such as "
+                "SparseCholesky needs a correlation that is zero beyond its length, such as "
                 f"TruncatedPower, but got {name_of(kernel.correlation)}. Use Cholesky() or "
                 "CirculantEmbedding()."
             )
@@ -43,7 +43,8 @@ class SparseCholesky(Method):
         values = np.concatenate([sites.between(i[p], j[p]) for p in chunks(len(i) + 1, 1e6)])
         i, j, values = i[values != 0], j[values != 0], values[values != 0]
         edges = (np.ones(2 * len(i), dtype=bool), (np.append(i, j), np.append(j, i)))
-        # A seed must give the same field with any build of METIS, so that is not used.
+        # A seed must give the same field everywhere, but the ordering of METIS depends on its
+        # build.
         pattern = sparse.coo_array(edges, shape=(n, n))
         symbolic = Symbolic(pattern, [lambda graph: by_planes(graph, x)])
         require_memory(48.0 * symbolic.factor_size, f"The sparse factor of {n:,} values", _REMEDY)
@@ -66,7 +67,7 @@ class SparseCholesky(Method):
 
 
 def _near_pairs(x: Floats, radii: Floats) -> tuple[Ints, Ints]:
-    """The pairs i < j of balls that overlap."""
+    """Return the pairs i < j of overlapping balls with centres `x`, and some other close pairs."""
     tree, step = KDTree(x), max(1, len(x) // 200)
     typical = tree.query_ball_point(x[::step], 2 * radii[::step], return_length=True).mean()
     require_memory(80.0 * typical * len(x), f"The covariances of {len(x):,} values", _REMEDY)
@@ -74,7 +75,7 @@ def _near_pairs(x: Floats, radii: Floats) -> tuple[Ints, Ints]:
     pairs = tree.query_pairs(2 * usual, output_type="ndarray")
     large = radii > usual
     parts = [pairs[~large[pairs].any(axis=1)]] if large.any() else [pairs]
-    for k in np.flatnonzero(large):  # Each is found from the larger of its two balls.
+    for k in np.flatnonzero(large):  # Each pair is found from the larger of its two balls.
         others = np.array(tree.query_ball_point(x[k], 2 * radii[k]))
         others = others[(radii[others] < radii[k]) | ((radii[others] == radii[k]) & (others < k))]
         parts.append(np.sort(np.column_stack([others, np.full(len(others), k)]), axis=1))

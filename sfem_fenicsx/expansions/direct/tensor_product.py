@@ -17,28 +17,29 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.mpi import summed
 
-_EMPTIEST = 16  # grid positions for each site
+_MOST_PER_SITE = 16  # the most grid positions per site
 _MOST_LINES = 2500  # along one axis
-_DENSE = 1500  # sites, up to which one dense root is the cheaper
+_DENSE = 1500  # Up to this many sites, one dense factor is cheaper.
 _NEGLIGIBLE = 1e-5  # of a covariance
 
 
 @dataclass(frozen=True, repr=False)
 class TensorProduct(Method):
-    """Generate a field on a graded grid, whose lines run along the axes. Exact to about 1e-4.
+    """Generate a field on a graded grid whose lines run along the axes. Exact to about 1e-4.
 
-    The correlation is written as a sum of Gaussians, each of which is a product over the axes. So
-    the set-up is quick, however much the cells differ in size and shape. It takes `Exponential`,
-    `SeparableExponential`, `Matern` and `SquaredExponential` without a rotation, and averages over
-    rectangles and boxes, or points on such a grid.
+    The correlation is written as a sum of Gaussians, each of which is a product over the axes. The
+    set-up is therefore quick, however much the cells differ in size and shape. The method supports
+    `Exponential`, `SeparableExponential`, `Matern` and `SquaredExponential` without a rotation. The
+    dofs must be averages over rectangles or boxes, or point values on such a grid.
     """
 
     def _expand(self, sites: FieldDofs) -> Expansion:
-        if (found := on_grid(sites)) is None:
+        if (found := try_tensor_product(sites)) is None:
             raise errors.ValueError(
                 f"TensorProduct cannot take {name_of(sites.kernel.correlation)} on this mesh. It "
                 f"needs rectangles, boxes or points on up to {_MOST_LINES:,} lines along each "
-                "axis, and an unrotated model that never turns negative or ends. Leave method= out."
+                "axis, and an unrotated model that is positive at every distance. Leave method= "
+                "out."
             )
         return found
 
@@ -48,10 +49,11 @@ class SumOfProducts(Expansion):
     """z = Σₖ (R₁ₖ ⊗ R₂ₖ ⊗ …) ξₖ + white · (one more variable for each site).
 
     Attributes:
-        roots: Each term's matrix for each axis.
-        places: Each of all sites' position in the flattened grid.
-        white: At all sites, the deviation of the terms too short to join two of them.
-        dense: On a small grid, the rows of one Cholesky factor, which then serves instead.
+        roots: The matrices Rᵢₖ, indexed by term and then by axis.
+        places: The index of every site in the flattened grid.
+        white: The standard deviation, at every site, of the terms whose correlation length is too
+            short to couple two sites.
+        dense: On a small grid, the local rows of a Cholesky factor that replaces the sum.
     """
 
     roots: tuple[tuple[Floats, ...], ...]
@@ -106,7 +108,7 @@ class SumOfProducts(Expansion):
         matrix = np.diag(self.white[which] ** 2)
         distinct = (np.unique(x, return_inverse=True) for x in self._axes(which))
         lines, at = zip(*distinct, strict=True)
-        # For each axis, shape (lines, lines, terms).
+        # Each axis has a table of shape (lines, lines, terms).
         tables = [
             np.stack([term[k][own] @ term[k][own].T for term in self.roots], axis=-1)
             for k, own in enumerate(lines)
@@ -122,7 +124,7 @@ class SumOfProducts(Expansion):
 
 
 def _product(roots: tuple[Floats, ...], x: Floats) -> Floats:
-    """Multiply each row of x by the Kronecker product of some matrices."""
+    """Multiply each row of x by the Kronecker product of `roots`."""
     samples, after = len(x), len(roots[-1])
     x = x.reshape(-1, roots[-1].shape[1]) @ roots[-1].T
     for root in roots[-2::-1]:
@@ -130,8 +132,8 @@ def _product(roots: tuple[Floats, ...], x: Floats) -> Floats:
     return x.reshape(samples, -1)
 
 
-def on_grid(sites: FieldDofs) -> Expansion | None:
-    """The expansion, or None where the sites or the correlation do not allow it."""
+def try_tensor_product(sites: FieldDofs) -> Expansion | None:
+    """Return the tensor-product expansion, or None if the sites or the correlation rule it out."""
     kernel = sites.kernel
     if not isinstance(kernel, StationaryKernel) or (grid := _grid_of(sites)) is None:
         return None
@@ -174,15 +176,15 @@ def on_grid(sites: FieldDofs) -> Expansion | None:
 
 
 def _root(covariance: Floats) -> Floats:
-    """Cholesky's factor, which no tie between pivots or eigenvalues can change."""
+    """Return a Cholesky factor, which no tie between pivots or eigenvalues can change."""
     deviations = np.sqrt(covariance.diagonal())
     L, jitter = regularised(covariance / np.outer(deviations, deviations), 1e-7)
     return L * deviations[:, None] / math.sqrt(1 + jitter)
 
 
 def _grid_of(sites: FieldDofs) -> tuple[list[Floats], list[Ints]] | None:
-    """The distinct intervals along each axis, and each site's among them."""
-    # Most large meshes show on each rank that they are no grid, and need not be gathered.
+    """Return each axis's distinct intervals and each site's interval, or None if not a grid."""
+    # The local sites usually show that a large mesh is not a grid, which avoids gathering it.
     own = np.sort(sites.local_points, axis=0)
     counts = (1 + (np.diff(own, axis=0) > 2 * sites.nearness).sum(axis=0)).tolist()
     is_simplex = sites.averaged and sites.local_cells.shape in SIMPLICES
@@ -207,4 +209,4 @@ def _grid_of(sites: FieldDofs) -> tuple[list[Floats], list[Ints]] | None:
 
 
 def _is_full(lines: list[int], sites: int) -> bool:
-    return max(lines) <= _MOST_LINES and math.prod(lines) <= _EMPTIEST * sites
+    return max(lines) <= _MOST_LINES and math.prod(lines) <= _MOST_PER_SITE * sites

@@ -1,4 +1,4 @@
-"""Each value given its nearest earlier ones: a sparse factor of the inverse covariance."""
+"""Vecchia's approximation: a sparse factor of the inverse covariance, from nearest neighbours."""
 
 import functools
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from sfem_fenicsx.covariance.kernels import name_of
 from sfem_fenicsx.covariance.sites import FieldDofs
-from sfem_fenicsx.expansions.accuracy import entry_error, scrambled
+from sfem_fenicsx.expansions.accuracy import entry_error, fixed_normals
 from sfem_fenicsx.expansions.base import Expansion, Method
 from sfem_fenicsx.runtime import caches, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
@@ -21,15 +21,16 @@ _WORTH_SHARING = 2000  # values
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Vecchia(Method):
-    """Draw the dofs one by one, from coarse to fine, each given its nearest earlier ones.
+    """Draw the dofs from coarse to fine, each conditioned on its nearest previously drawn dofs.
 
-    This is sequential Gaussian simulation along a fixed path, with one variable for each dof. It
-    suits rough fields on any mesh, however long, flat or rotated their correlation, and it keeps
-    the small differences between near points. The field measures the error of some rows of its
-    covariance, and warns beyond 0.02.
+    This is sequential Gaussian simulation along a fixed path, with one variable per dof. It suits
+    rough fields on any mesh, however long, anisotropic or rotated their correlation, and it
+    preserves the small differences between nearby points. The set-up measures the error in some
+    rows of the covariance, and warns if it exceeds 0.02.
 
     Args:
-        neighbours: On how many values each depends. The set-up grows as its square.
+        neighbours: The number of earlier values on which each value is conditioned. The set-up time
+            grows as the square of this number.
     """
 
     neighbours: int = 30
@@ -52,7 +53,7 @@ class Vecchia(Method):
         require_memory(24.0 * n * m, f"{m} neighbours of {n:,} values", "Use fewer neighbours=.")
         x = (sites.points - sites.points[0]) @ sites.kernel.metric
         # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
-        x = x + 1e-7 * (np.ptp(x) or 1.0) * scrambled(x.size).reshape(x.shape)
+        x = x + 1e-7 * (np.ptp(x) or 1.0) * fixed_normals(x.size).reshape(x.shape)
         order, near = shared_once(
             "the neighbours",
             (x,) if n > _WORTH_SHARING else None,
@@ -60,14 +61,14 @@ class Vecchia(Method):
             lambda: _path(x, m),
         )
         weights, deviations = _all_regressions(sites, order, near, x)
-        found = Sequential(sites, order, np.maximum(near, 0), weights, deviations)
+        found = VecchiaExpansion(sites, order, np.maximum(near, 0), weights, deviations)
         found.deviation = 1.5 * entry_error(found)  # The rows that were not tried may be worse.
         found.notes = (f"covariances within about {found.deviation:.1g}",)
         return found
 
 
 @dataclass(eq=False, repr=False)
-class Sequential(Expansion):
+class VecchiaExpansion(Expansion):
     """yₖ = weightsₖ · y[nearₖ] + deviationsₖ ξₖ, where yₖ is z at the site `order[k]`."""
 
     order: Ints
@@ -112,7 +113,7 @@ def _backwards(near: Ints, weights: Floats, y: Floats) -> None:
 
 
 def _path(x: Floats, m: int) -> tuple[Ints, Ints]:
-    """The order of the points, and the places in it of each one's m neighbours."""
+    """Return the order of the points, and the positions in it of each point's m neighbours."""
     order = _coarse_to_fine(x)
     near = _earlier_neighbours(x[order], m)
     _widen(near, x[order])
@@ -120,8 +121,8 @@ def _path(x: Floats, m: int) -> tuple[Ints, Ints]:
 
 
 def _coarse_to_fine(x: Floats) -> Ints:
-    """An order in which each box of ever finer grids gets one point, before any gets another."""
-    shuffled = np.argsort(scrambled(len(x)), kind="stable")
+    """Order the points so that each box of ever finer grids gets one before any gets a second."""
+    shuffled = np.argsort(fixed_normals(len(x)), kind="stable")
     unit = (x[shuffled] - x.min(axis=0)) / (1.001 * np.ptp(x, axis=0).max() or 1.0)
     level = np.full(len(x), 40)
     for k in range(40):
@@ -136,7 +137,7 @@ def _coarse_to_fine(x: Floats) -> Ints:
 
 
 def _earlier_neighbours(x: Floats, m: int) -> Ints:
-    """Up to m of the nearest among the earlier points, padded with −1."""
+    """Return up to m nearest earlier points for each point, padded with −1."""
     near, start = np.full((len(x), m), -1, dtype=np.int32), 1
     while start < len(x):
         stop = min(max(start + start // 4, start + 1), len(x))
@@ -152,7 +153,7 @@ def _earlier_neighbours(x: Floats, m: int) -> Ints:
 
 
 def _widen(near: Ints, x: Floats) -> None:
-    """Take the last third of the neighbours from a coarser level, which keeps long lags right."""
+    """Take the last third of the neighbours from a coarser level, for accuracy at long lags."""
     m = near.shape[1]
     kept, start = m - m // 3, 8 * m
     while start < len(x) and kept < m:
@@ -166,7 +167,7 @@ def _widen(near: Ints, x: Floats) -> None:
 
 
 def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> list[Floats]:
-    """Every value's weights and deviation. Collective."""
+    """Return the regression weights and residual standard deviation of every value. Collective."""
     n, m = near.shape
     key = sites.averages.key() if sites.averaged else sites.kernel.key
     defining = key, sites.averaged, sites.lattice is None, sites.points, sites.variances, x, near
@@ -175,7 +176,7 @@ def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> li
         weights[rows], deviations[rows] = _regressions(sites, order, near[rows], rows)
 
     def plan(weights: Floats, deviations: Floats) -> Iterator[list[Task]]:
-        # Neighbours share most of their pairs, so they are taken together.
+        # Neighbours share most of their pairs, so nearby values go into one batch.
         by_place = KDTree(x[order]).indices
         parts = chunks(n, (8e6 if sites.averaged else 2e5) / m**2)
         yield [functools.partial(write, weights, deviations, by_place[part]) for part in parts]
@@ -185,7 +186,7 @@ def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> li
 
 
 def _regressions(sites: FieldDofs, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
-    """The weights of some values on their neighbours, and the deviations that are left."""
+    """Regress some values on their neighbours. Return weights and residual standard deviations."""
     group = np.column_stack([near, rows])
     which, size = order[group], group.shape[1]
     a, b = np.triu_indices(size, 1)

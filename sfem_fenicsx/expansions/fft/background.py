@@ -1,6 +1,6 @@
-"""A field on any mesh, from its projection onto the hat functions of a uniform grid.
+"""Generate a field on any mesh from its projection onto the hat functions of a uniform grid.
 
-A projection loses less than an interpolation of point values does, so a much coarser grid will do.
+Projection loses less variance than interpolation of point values, so a much coarser grid suffices.
 """
 
 import math
@@ -22,29 +22,29 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.parallel import exchange
 
 _MOST_POINTS = 2**25  # of a periodic background grid
-_ECHO = 0.05  # the share of the tolerance that a point may feel of its periodic copies
-_MARGIN = 4  # steps, in which the inverse of the hats' mass matrix dies away
-_TRIED = 600  # sites of each sort on which a background grid is tried
-_NEAREST = 7  # sites around each, itself included
-_LEAST_SPREAD = 2**13  # points of a grid that is worth cutting among the ranks
+_WRAP_AROUND = 0.05  # the allowed correlation with periodic copies, as a fraction of the tolerance
+_MARGIN = 4  # grid steps over which the inverse mass matrix of the hat functions decays
+_TRIED = 600  # test sites of each kind: random ones, and those with the closest neighbours
+_NEAREST = 7  # sites around each test site, itself included
+_LEAST_SPREAD = 2**13  # Larger grids are distributed among the ranks.
 
 
-def sharing(sites: FieldDofs, periods: tuple[int, ...]) -> MPI.Comm:
-    """The ranks among which to cut a periodic grid."""
+def grid_comm(sites: FieldDofs, periods: tuple[int, ...]) -> MPI.Comm:
+    """Return the communicator over which a periodic grid is distributed."""
     is_worth = sites.is_distributed and len(periods) > 1 and math.prod(periods) > _LEAST_SPREAD
     return sites.comm if is_worth else MPI.COMM_SELF
 
 
 def steps_in_a_length(kernel: StationaryKernel, steps: Floats) -> Floats:
-    """The steps along each axis of a grid in one correlation length."""
+    """Return the number of grid steps per correlation length along each axis."""
     return 1 / np.linalg.norm(steps @ kernel.metric, axis=1)
 
 
 class Background:
-    """The field on one grid. Every method is collective.
+    """The field on one background grid. Every method is collective.
 
     Attributes:
-        spectrum: That of the hats' coefficients.
+        spectrum: The spectrum of the coefficients of the hat functions.
         clipped: The most that clipping the spectrum has changed a covariance.
     """
 
@@ -64,12 +64,15 @@ class Background:
         periods = periods_for(grid.shape, reach, _MARGIN)
         lengths = steps_in_a_length(kernel, np.diag(grid.spacing))
         self.spectrum, self.clipped = embed(
-            sharing(sites, periods), table, 1, grid.shape, periods, lengths, tolerance / 2
+            grid_comm(sites, periods), table, 1, grid.shape, periods, lengths, tolerance / 2
         )
         self.grid, self._covariances = grid, self.spectrum.covariances()
 
     def weights(self, sites: FieldDofs) -> tuple[sparse.csr_array, Floats]:
-        """The local sites' weights on the grid, and the deviation of the noise that each lacks."""
+        """Return the local sites' weights on the grid, and the standard deviation of added noise.
+
+        The noise makes up the variance that the grid does not resolve.
+        """
         rows = np.arange(len(sites.local))
         if sites.averaged:
             weights = self.grid.integrals(sites.local_cells, rows[:, None], len(rows))
@@ -80,7 +83,7 @@ class Background:
         return weights, np.sqrt(np.maximum(target - kept, 0.0))
 
     def implied(self, weights: sparse.csr_array, i: Ints, j: Ints) -> Floats:
-        """The covariances of rows `i` of weighted sums of the grid's values with rows `j`."""
+        """Return the covariances between rows `i` and `j` of `weights` · (the grid's values)."""
         index, reach = np.unravel_index(weights.indices, self.grid.shape), []
         for along in index:
             ends = (f.reduceat(along, weights.indptr[:-1]) for f in (np.minimum, np.maximum))
@@ -109,14 +112,14 @@ def _pair_sums(
 
 
 class _ClosePairs(NamedTuple):
-    """Pairs of sites on which a grid is tried.
+    """Pairs of neighbouring sites on which the accuracy of a grid is tested.
 
     Attributes:
-        few: Their sites.
-        i: The first of each pair, among those.
-        j: The second.
-        exact: Their covariances.
-        step: The scaled distance that holds a site's neighbours.
+        few: The sites that occur in the pairs.
+        i: The first site of each pair, as an index into `few`.
+        j: The second site of each pair.
+        exact: The exact covariance of each pair.
+        step: The typical distance, in correlation lengths, that contains a site's neighbours.
     """
 
     few: FieldDofs
@@ -127,9 +130,9 @@ class _ClosePairs(NamedTuple):
 
 
 def _neighbours(sites: FieldDofs, tried: Ints) -> tuple[Floats, Ints]:
-    """The distances and the numbers of the nearest sites to some, on every rank.
+    """Return the distances and numbers of the sites nearest to the sites `tried`, on every rank.
 
-    FieldDofs that are equally near go by their numbers, so that the partition does not matter.
+    Ties in distance are broken by site number, so that the partition does not matter.
     """
     comm, own, origin = sites.comm, sites.owned, sites.rows_at(np.arange(1), sites.local_points)
     x = (sites.local_points[own] - origin) @ sites.kernel.metric
@@ -162,16 +165,16 @@ def _close_pairs(sites: FieldDofs) -> _ClosePairs:
 def fitted_background(
     sites: FieldDofs, kernel: StationaryKernel, tolerance: float
 ) -> tuple[Background, float]:
-    """Refine a grid until the covariances of some close pairs of sites are right. Collective.
+    """Refine a grid until the covariances of close pairs of sites meet the tolerance. Collective.
 
     Returns:
-        The grid, and their largest error on it.
+        The field on the final grid, and the largest error of those covariances.
     """
     pairs = _close_pairs(sites)
     spacing, found, error = pairs.step / np.linalg.norm(kernel.metric, axis=1), None, math.inf
     while True:
         grid = Grid.around(sites.bounds, spacing, 1)
-        reach = kernel.steps_within_reach(np.diag(spacing), _ECHO * tolerance)
+        reach = kernel.steps_within_reach(np.diag(spacing), _WRAP_AROUND * tolerance)
         if math.prod(periods_for(grid.shape, reach, _MARGIN)) > _MOST_POINTS:
             if found is not None:
                 return found, error

@@ -13,7 +13,7 @@ from sfem_fenicsx.covariance.lattice import lag_table
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.covariance.slabs import Picks, Slabs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
-from sfem_fenicsx.expansions.fft.background import fitted_background, sharing, steps_in_a_length
+from sfem_fenicsx.expansions.fft.background import fitted_background, grid_comm, steps_in_a_length
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum, embed
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.linalg.products import SharedMatrix
@@ -27,13 +27,14 @@ from sfem_fenicsx.runtime.parallel.mpi import summed
 class CirculantEmbedding(Method):
     """Generate a stationary field by FFT, at a cost that hardly depends on its correlation length.
 
-    On a uniform grid it is exact, cell averages included, unless the spectrum stays negative
-    however far the grid is padded; the field then reports what was clipped. On any other mesh it
-    interpolates or averages a background grid, and restores each dof's exact variance.
+    On a uniform grid the method is exact, cell averages included, unless the spectrum stays
+    negative however far the grid is padded; the field then reports how much was clipped. On any
+    other mesh the method interpolates or averages a background grid, and restores the exact
+    variance of each dof.
 
     Args:
-        tolerance: How far a covariance may be from the exact one. The background grid is refined
-            until it holds for a sample of the closest pairs of dofs. A field warns if it does not.
+        tolerance: The largest allowed error of a covariance. The background grid is refined until a
+            sample of the closest pairs of dofs meets it. The field warns if it is not met.
     """
 
     tolerance: float = 0.01
@@ -68,7 +69,7 @@ class CirculantEmbedding(Method):
 
 
 @dataclass(eq=False, repr=False)
-class Embedded(Expansion):
+class CirculantExpansion(Expansion):
     """z = weights · (the grid's values) + white · (one more variable for each site)."""
 
     spectrum: Spectrum
@@ -85,7 +86,7 @@ class Embedded(Expansion):
 
     @functools.cached_property
     def _spread(self) -> tuple[Picks, sparse.csr_array]:
-        """The grid's values that this rank needs, and its weights on those. Collective."""
+        """The grid values that this rank needs, and its weights on those values. Collective."""
         spectrum, weights = self.spectrum, self.weights
         needed, columns = np.unique(weights.indices, return_inverse=True)
         picks = Picks(spectrum.slabs.comm, (len(spectrum.roots), *spectrum.shape), needed)
@@ -130,7 +131,7 @@ class Embedded(Expansion):
         return z
 
     def _by_waves(self, weights: Floats) -> Floats:
-        """The gradient in the spectrum's `columns` of ξ. Collective."""
+        """Return the gradient with respect to the entries `spectrum.columns` of ξ. Collective."""
         if not isinstance(self.spectrum, SpreadSpectrum):
             return self.spectrum.transpose(summed(self.sites.comm, weights @ self.weights))
         picks, own = self._spread
@@ -156,7 +157,7 @@ def _clipping(change: float) -> tuple[str, ...]:
     return (f"negative spectrum clipped: entries moved by at most {change:.1g}",) if change else ()
 
 
-def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> Embedded:
+def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> CirculantExpansion:
     lattice = sites.local_lattice
     assert lattice is not None
 
@@ -165,16 +166,22 @@ def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> Embedded:
 
     periods = periods_for(lattice.shape, kernel.steps_within_reach(lattice.steps) + 3)
     kinds, lengths = len(lattice.firsts), steps_in_a_length(kernel, lattice.steps)
-    spectrum, change = embed(sharing(sites, periods), table, kinds, lattice.shape, periods, lengths)
+    spectrum, change = embed(
+        grid_comm(sites, periods), table, kinds, lattice.shape, periods, lengths
+    )
     flat = np.ravel_multi_index((lattice.kind, *lattice.index.T), (kinds, *lattice.shape))
     picks = (np.ones(len(flat)), flat, np.arange(len(flat) + 1))
     weights = sparse.csr_array(picks, shape=(len(flat), kinds * math.prod(lattice.shape)))
-    return Embedded(sites, spectrum, weights, deviation=change, notes=_clipping(change))
+    return CirculantExpansion(sites, spectrum, weights, deviation=change, notes=_clipping(change))
 
 
-def _on_background(sites: FieldDofs, kernel: StationaryKernel, tolerance: float) -> Embedded:
+def _on_background(
+    sites: FieldDofs, kernel: StationaryKernel, tolerance: float
+) -> CirculantExpansion:
     found, error = fitted_background(sites, kernel, tolerance)
     size, error = " × ".join(map(str, found.grid.shape)), max(error, found.clipped)
     note = f"background grid of {size}: covariances within about {error:.1g}"
     notes = (note, *_clipping(found.clipped))
-    return Embedded(sites, found.spectrum, *found.weights(sites), deviation=error, notes=notes)
+    return CirculantExpansion(
+        sites, found.spectrum, *found.weights(sites), deviation=error, notes=notes
+    )

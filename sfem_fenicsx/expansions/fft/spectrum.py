@@ -17,23 +17,25 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel import exchange
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
-_FREE_SIZE = 2**18  # A grid may be padded to this many values, or to four times its least.
-_LEADING = 1024  # waves that come first in ξ, by falling variance
+_FREE_SIZE = 2**18  # A grid may be padded to this many values, or to four times its least size.
+_LEADING = 1024  # waves that come first in ξ, by decreasing variance
 _ROUNDING = 1e-11
 
 Table = Callable[[Slabs], Floats]
-"""A rank's rows of the covariances on a periodic grid, with shape `(kinds, kinds, *periods)`."""
+"""Returns a rank's rows of the covariances on a periodic grid: `(kinds, kinds, *periods)`."""
 
 
 @dataclass(eq=False)
 class Spectrum:
-    """Takes ξ, as the real and imaginary parts of waves, to values of several kinds on a grid.
+    """Maps ξ, the real and imaginary parts of Fourier coefficients, to values on a grid.
+
+    Each grid point has `kinds` values, for example one for each triangle of a divided square.
 
     Attributes:
-        shape: The part of the periodic grid that is used.
-        periods: The whole grid.
+        shape: The shape of the part of the periodic grid that is used.
+        periods: The shape of the whole periodic grid.
         waves: The flat index of each wave in the FFT's half spectrum, in the order of ξ.
-        roots: Each wave's square root of the spectrum, with shape `(kinds, kinds, waves)`.
+        roots: The square root of the spectrum at each wave, with shape `(kinds, kinds, waves)`.
     """
 
     shape: tuple[int, ...]
@@ -43,7 +45,7 @@ class Spectrum:
 
     @functools.cached_property
     def slabs(self) -> Slabs:
-        """How the grid is cut among the ranks."""
+        """The distribution of the grid among the ranks."""
         return Slabs(MPI.COMM_SELF, self.periods)
 
     @property
@@ -53,11 +55,11 @@ class Spectrum:
 
     @property
     def columns(self) -> Ints:
-        """The entries of ξ that this rank takes, in rising order."""
+        """The indices of the entries of ξ that this rank uses, in increasing order."""
         return np.arange(self.dimension)
 
     def covariances(self) -> Floats:
-        """This rank's rows of those that the values have: `(kinds, kinds, *periods)`."""
+        """Return this rank's rows of the values' actual covariances: `(kinds, kinds, *periods)`."""
         kinds, slabs = len(self.roots), self.slabs
         S = np.zeros((kinds, kinds, math.prod(slabs.half)), dtype=complex)
         S[..., self.waves] = np.einsum("acw,bcw->abw", self.roots.conj(), self.roots)
@@ -66,7 +68,7 @@ class Spectrum:
         return slabs.backward(S)
 
     def apply(self, xi: Floats) -> Floats:
-        """From ξ's `columns` to this rank's rows of the values: `(samples, kinds, *shape)`."""
+        """Map the `columns` of ξ to this rank's rows of the values: `(samples, kinds, *shape)`."""
         kinds, half = len(self.roots), self.slabs.half
         noise = np.ascontiguousarray(xi).view(complex).reshape(len(xi), len(self.waves), kinds)
         x = np.zeros((len(xi), kinds, math.prod(half)), dtype=complex)
@@ -74,7 +76,7 @@ class Spectrum:
         return self.slabs.backward(x.reshape(len(xi), kinds, *half), self.shape)
 
     def transpose(self, weights: Floats) -> Floats:
-        """The transpose of `apply`, for values that are flattened."""
+        """Apply the transpose of `apply` to flattened weights."""
         n, kinds, slabs = len(weights), len(self.roots), self.slabs
         x = weights.reshape(n, kinds, len(slabs.rows(self.shape[0])), *self.shape[1:])
         spectrum = slabs.forward(x, self.shape[0])
@@ -86,12 +88,14 @@ class Spectrum:
 
 @dataclass(eq=False)
 class SpreadSpectrum(Spectrum):
-    """This rank's part of one. `waves` index its part of the half spectrum. All is collective.
+    """One rank's part of a distributed spectrum. Every method is collective.
+
+    `waves` index this rank's part of the half spectrum.
 
     Attributes:
-        comm: The ranks that share it.
-        places: Each of those waves' place among all, in rising order.
-        count: The number of all waves.
+        comm: The ranks that share the spectrum.
+        places: The position of each local wave among all waves, in increasing order.
+        count: The total number of waves.
     """
 
     comm: MPI.Comm
@@ -140,16 +144,16 @@ def embed(
     lengths: Floats,
     enough: float = _ROUNDING,
 ) -> tuple[Spectrum, float]:
-    """Pad a grid until its spectrum is not negative, or else clip that. Collective.
+    """Pad a grid until its spectrum is non-negative, or else clip the spectrum. Collective.
 
     Args:
         comm: The ranks that share the grid.
-        table: The covariances.
-        kinds: Of values at each point.
-        shape: The grid.
-        periods: The least periodic grid that holds it.
-        lengths: The steps in one correlation length.
-        enough: The negative part of the spectrum at which to stop padding.
+        table: A function that returns the covariances on a periodic grid.
+        kinds: The number of values at each grid point.
+        shape: The shape of the grid.
+        periods: The shape of the smallest periodic grid that holds the grid.
+        lengths: The number of grid steps per correlation length along each axis.
+        enough: Padding stops once the magnitude of the summed negative eigenvalues is below this.
 
     Returns:
         The spectrum, and the most that clipping has changed a covariance on the grid.
@@ -166,7 +170,7 @@ def embed(
         values, vectors = _eigenpairs(slabs.forward(covariances).conj() / math.prod(periods))
         copies = np.broadcast_to(slabs.copies, slabs.half).ravel()
         negative = -comm.allreduce(np.minimum(values, 0).sum(axis=1) @ copies)
-        # More padding costs time in every sample, so it must earn its place.
+        # More padding costs time in every sample, so it must halve the negative part.
         if best is None or negative < best[0] / 2:
             best = (negative, slabs, covariances, values, vectors, copies)
         # The axes that span the fewest correlation lengths grow first.
@@ -178,7 +182,7 @@ def embed(
     negative, slabs, covariances, values, vectors, copies = best
     values = np.where(values > 1e-16 * comm.allreduce(values.max(initial=0.0), max), values, 0.0)
     roots = (vectors * np.sqrt(values)[:, None]) @ vectors.conj().mT
-    if negative >= _ROUNDING:  # Clipping has added variance, which is taken off again.
+    if negative >= _ROUNDING:  # Clipping has added variance, which rescaling removes.
         at_zero = covariances.reshape(kinds, kinds, -1)[..., :1].sum(axis=2).diagonal()
         target = summed(comm, at_zero * (0 in slabs.rows(slabs.periods[0])))
         variances = summed(comm, (np.abs(roots) ** 2).sum(axis=2).T @ copies)
@@ -196,19 +200,20 @@ def embed(
 
 
 def _eigenpairs(spectrum: np.ndarray) -> tuple[Floats, np.ndarray]:
-    """Those of each wave's matrix between the kinds."""
+    """Return the eigenvalues and eigenvectors of each wave's `(kinds, kinds)` matrix."""
     S = np.moveaxis(spectrum.reshape(*spectrum.shape[:2], math.prod(spectrum.shape[2:])), -1, 0)
     return (S[:, 0].real.copy(), np.ones((1, 1, 1))) if len(spectrum) == 1 else np.linalg.eigh(S)
 
 
 def _ordered(slabs: Slabs, power: Floats) -> tuple[Ints, Ints, int]:
-    """This rank's waves, their rising places in ξ, and the number of all waves.
+    """Return this rank's waves, their increasing positions in ξ, and the total number of waves.
 
-    The strongest lead, and the rest go by their index in the half spectrum. A wave without power
-    has a place too, since rounding decides which those are, and differs between processors.
+    The strongest waves come first, and the rest follow by their index in the half spectrum. Waves
+    without power keep a position, because rounding decides which they are, and rounding differs
+    between processors.
     """
     whole = _in_whole(slabs, np.arange(len(power)))
-    # Equal powers are rounded together, so that they go by their index.
+    # Rounding makes nearly equal powers tie, so that their index decides the order.
     weakness = -np.round(np.log(np.maximum(power, 1e-300)), 4)
     leading = exchange.smallest(slabs.comm, weakness, whole, _LEADING)
     places = whole + len(leading) - np.searchsorted(np.sort(leading), whole)

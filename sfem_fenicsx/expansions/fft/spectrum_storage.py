@@ -1,4 +1,4 @@
-"""A spectrum that is cut among the ranks, stored as if one rank had held it."""
+"""Store a distributed spectrum as if one rank had held all of it."""
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ from sfem_fenicsx.runtime.files.archives import Archive, Streamed
 
 
 def whole_arrays(spectrum: SpreadSpectrum) -> tuple[Streamed, Streamed]:
-    """The `waves` and the `roots` of all ranks, for the writer."""
+    """Stream the `waves` and the `roots` of all ranks to the rank that writes the file."""
     comm, places, count, roots = spectrum.comm, spectrum.places, spectrum.count, spectrum.roots
     waves = blocks.to_writer(comm, places, spectrum.whole_waves.__getitem__, count)
     pairs = np.ndindex(roots.shape[:2])
@@ -28,7 +28,7 @@ def own_part(
     waves: str,
     roots: str,
 ) -> SpreadSpectrum:
-    """This rank's part of a stored spectrum, whose arrays have the names `waves` and `roots`."""
+    """Read this rank's part of a stored spectrum. `waves` and `roots` name the stored arrays."""
     slabs, found = Slabs(comm, periods), []
     for start, block in blocks.stored_blocks(archive, waves):
         line, column = np.divmod(block, periods[-1] // 2 + 1)

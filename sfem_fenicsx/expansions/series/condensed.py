@@ -2,7 +2,7 @@
 
 With L Lᵀ = W B⁻¹ Wᵀ, the columns of B⁻¹ Wᵀ L⁻ᵀ are B-orthonormal, and span every mode whose
 eigenvalue is not zero. In that basis the problem is Lᵀ C L v = λ v. So the eigensolver needs no
-vector of the mesh's size, and no message.
+vector of the mesh's size, and no communication.
 """
 
 from collections.abc import Callable
@@ -17,13 +17,13 @@ from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
 from sfem_fenicsx.runtime.parallel.mpi import summed
 
 MOST_PER_ROW = 16
-"""How many entries L may have for each of a rank's rows of Wᵀ, since every rank holds it."""
+"""The most entries that L may have per local row of Wᵀ. Every rank holds all of L."""
 
-_SHIFT = 1e-13  # of the diagonal, for splines that the cells cannot tell apart
+_SHIFT = 1e-13  # relative diagonal shift, for splines that are linearly dependent on the cells
 
 
 class Condensed:
-    """The factor L, which is banded.
+    """The banded Cholesky factor L of W B⁻¹ Wᵀ.
 
     Attributes:
         splines: The column of Wᵀ that each row of L stands for.
@@ -33,22 +33,22 @@ class Condensed:
         self._band, self.splines, self._total = band, splines, total
 
     def to_grid(self, v: Floats) -> Floats:
-        """L v, which is W c."""
+        """Return L v, which equals W c."""
         integrals = np.zeros(self._total)
         integrals[self.splines] = blas.dtbmv(len(self._band) - 1, self._band, v, lower=1)
         return integrals
 
     def product(self, C: Callable[[Floats], Floats], v: Floats) -> Floats:
-        """Lᵀ C L v."""
+        """Return Lᵀ C L v."""
         convolved = C(self.to_grid(v))[self.splines]
         return blas.dtbmv(len(self._band) - 1, self._band, convolved, lower=1, trans=1)
 
     def projected(self, integrals: Floats) -> Floats:
-        """The v nearest to each c, from the columns W c."""
+        """Return the projection v of each vector c, given the columns W c."""
         return lapack.dtbtrs(self._band, integrals[self.splines], uplo="L")[0]
 
     def coefficients(self, vectors: Floats) -> Floats:
-        """The columns L⁻ᵀ v for the rows v. Wᵀ takes them to B c."""
+        """Return the columns L⁻ᵀ v for the rows v. Multiplying them by Wᵀ gives B c."""
         columns = np.zeros((self._total, len(vectors)))
         columns[self.splines] = lapack.dtbtrs(self._band, vectors.T, uplo="L", trans="T")[0]
         return columns
@@ -57,14 +57,14 @@ class Condensed:
 def condensed(
     comm: MPI.Comm, Wt: sparse.csr_array, masses: Floats, shape: tuple[int, ...], least: int
 ) -> Condensed | None:
-    """The factor, or None where it would not be small against the mesh. Collective.
+    """Return the factor L, or None if it would not be small compared with the mesh. Collective.
 
     Args:
         comm: The ranks that share the rows.
         Wt: This rank's rows of Wᵀ, none of them empty.
-        masses: Its part of the diagonal of B.
-        shape: That of the grid of splines.
-        least: The fewest rows with which L is of use.
+        masses: This rank's part of the diagonal of B.
+        shape: The shape of the grid of splines.
+        least: The smallest number of rows for which L is useful.
     """
     parts = list(chunks(len(masses), 5e4))
     used = np.zeros(Wt.shape[1])

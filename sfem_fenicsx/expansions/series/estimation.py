@@ -18,7 +18,7 @@ from sfem_fenicsx.expansions.series.truncation import (
     Truncated,
     inverse_roots,
     require_dense_memory,
-    require_rows,
+    require_series_memory,
 )
 from sfem_fenicsx.expansions.square_roots import regularised
 from sfem_fenicsx.linalg import eigen
@@ -31,7 +31,7 @@ _COPIES = 4  # dense matrices that the set-up holds at once
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Supported(Method):
+class _SupportMethod(Method):
     points: Any = None
     grid: Any = None
     averages: mesh.Mesh | None = None
@@ -54,7 +54,7 @@ class _Supported(Method):
             )
 
     def _supports(self, sites: FieldDofs) -> Supports:
-        """The same on every rank. Collective."""
+        """Return the supports, which are the same on every rank. Collective."""
         if self.averages is not None:
             topology = self.averages.topology
             require_dense_memory(sites, topology.index_map(topology.dim).size_global, _COPIES)
@@ -89,7 +89,7 @@ class _Supported(Method):
         return Supports(sites.kernel, x)
 
     def _spread_over(self, sites: FieldDofs) -> Floats:
-        """As many of the mesh's nodes as `points` asks for. Collective."""
+        """Choose `points` evenly spread nodes of the mesh. Collective."""
         nodes, wanted = Nodes(sites, vertices=sites.cellwise), self.points
         if wanted > len(nodes):
             raise errors.ValueError(
@@ -103,10 +103,11 @@ class _Supported(Method):
 
 
 def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
-    """Points of `x`, each the farthest from those before it.
+    """Choose `wanted` points of `x` by farthest-point sampling.
 
-    That keeps the largest error small. Leading modes need an even density more than they need the
-    edges, so `relax` moves each point to the middle of the nodes that are nearest to it.
+    This keeps the largest error small. Leading modes need an even density more than they need
+    points on the boundary, so `relax` moves each point to the centroid of its nearest nodes
+    (Lloyd's algorithm).
     """
     scaled = np.ascontiguousarray(((x - x.mean(axis=0)) @ metric).T)
     # A fixed jitter breaks the ties of a regular mesh, which rounding would break otherwise.
@@ -128,17 +129,19 @@ def _spread_out(x: Floats, wanted: int, metric: Floats, relax: bool) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class OLE(_Supported):
+class OLE(_SupportMethod):
     """Optimal linear estimation of the field from supports: Li and Der Kiureghian, eq. 14.
 
-    It has one variable for each distinct support. By default these are the mesh's vertices.
+    The supports are point values or cell averages, with one variable for each distinct support. By
+    default they are the values at the mesh's vertices. Give at most one of `points`, `grid` and
+    `averages`.
 
     Args:
         points: Support points of shape `(n, gdim)`, or how many to spread evenly over the mesh.
-        grid: In place of that, the number of points along each axis of a box around the mesh.
-        averages: In place of that, a coarser mesh, whose cell averages are the supports.
-        neighbours: Estimate each value from this many nearest supports alone. One average is their
-            eq. 23.
+        grid: The number of support points along each axis of a box around the mesh.
+        averages: A coarser mesh, whose cell averages are the supports.
+        neighbours: Estimate each value from only this many nearest supports. With `averages`, one
+            neighbour gives eq. 23 of the paper.
     """
 
     neighbours: int | None = None
@@ -150,7 +153,7 @@ class OLE(_Supported):
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
-        require_rows(sites, len(supports.points))
+        require_series_memory(sites, len(supports.points))
         L, _ = regularised(supports.covariance())
         if self.neighbours is None:
             shapes = Estimator(supports, linalg.solve_triangular(L, np.eye(len(L)), lower=True).T)
@@ -165,26 +168,27 @@ def _decompose(method: Truncated, C: Floats, x: Floats, sites: FieldDofs, what: 
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class EOLE(_Supported, Truncated):
-    """OLE with the supports' covariance cut to its leading modes: Li and Der Kiureghian, eq. 29.
+class EOLE(_SupportMethod, Truncated):
+    """OLE with only the leading modes of the supports' covariance: Li and Der Kiureghian, eq. 29.
 
-    The eigenvalues are those of the supports' matrix. By default every mode is kept.
+    The eigenvalues belong to the covariance matrix of the supports. By default every mode is kept.
+    Give at most one of `points`, `grid` and `averages`.
 
     Args:
-        points: As for `OLE`.
-        grid: The same.
-        averages: The same.
+        points: Support points of shape `(n, gdim)`, or how many to spread evenly over the mesh.
+        grid: The number of support points along each axis of a box around the mesh.
+        averages: A coarser mesh, whose cell averages are the supports.
         modes: How many modes to keep.
-        error: In place of that, the share of the variance on the mesh that may be left out.
+        error: Instead of `modes`, the fraction of the variance on the mesh that may be left out.
     """
 
     def __post_init__(self) -> None:
-        _Supported.__post_init__(self)
+        _SupportMethod.__post_init__(self)
         Truncated.__post_init__(self)
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
-        require_rows(sites, min(self.modes or len(supports.points), len(supports.points)))
+        require_series_memory(sites, min(self.modes or len(supports.points), len(supports.points)))
         values, vectors = _decompose(
             Spectral(modes=self.modes), supports.covariance(), supports.points, sites, "supports"
         )
@@ -192,7 +196,7 @@ class EOLE(_Supported, Truncated):
         rows = shapes.on(sites)
         if self.error is not None:
             shares = sites.mean(rows**2) / sites.mean(sites.local_variances)
-            kept, _ = self._next(shares, 1.0, self.error, len(shares), "supports")
+            kept, _ = self._keep_or_extend(shares, 1.0, self.error, len(shares), "supports")
             shapes.weights = shapes.weights[:, :kept]
             rows, values = rows[:, :kept].copy(), values[:kept]
         return Series(sites, rows, shapes=shapes, eigenvalues=values).capped()
@@ -202,12 +206,12 @@ class EOLE(_Supported, Truncated):
 class Spectral(Truncated):
     """The leading modes of the dofs' dense covariance matrix: Wolff's section 3.2.
 
-    Every dof counts the same, whatever its cell's size. By default every mode is kept, and the
+    All dofs have equal weight, whatever the cell size. By default every mode is kept, and the
     method is exact.
 
     Args:
         modes: How many modes to keep.
-        error: In place of that, the share of the matrix's trace that may be left out.
+        error: Instead of `modes`, the fraction of the matrix's trace that may be left out.
     """
 
     _is_distributed = True  # so that a mesh too large is refused before it is gathered

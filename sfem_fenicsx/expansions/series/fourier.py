@@ -13,7 +13,12 @@ from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series.galerkin import grid_for, wave_number
 from sfem_fenicsx.expansions.series.karhunen_loeve import USUAL_ERROR
 from sfem_fenicsx.expansions.series.shapes import Products, Splines
-from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots, require_rows
+from sfem_fenicsx.expansions.series.truncation import (
+    Series,
+    Truncated,
+    inverse_roots,
+    require_series_memory,
+)
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime import errors
@@ -24,18 +29,20 @@ _WHAT = "Fourier terms"  # what error messages call the rows of the eigenproblem
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FourierKL(Truncated):
-    """The modes of a box around the mesh, for a stationary model. They do not depend on the mesh.
+    """The Karhunen-Loève modes of a box, for a stationary model. They do not depend on the mesh.
 
-    The basis holds products of the half-range cosines cos(m π x / side), in which the modes
-    converge faster than in the paper's periodic functions. A separable model is solved along each
-    axis, and its modes are the products. The eigenvalues and the trace are those of the box.
+    The basis consists of products of the half-range cosines cos(m π x / side), in which the modes
+    converge faster than in the periodic functions of Li, Feng, Owen and Davies. A separable model
+    is solved along each axis, and its modes are products of the one-dimensional modes. The
+    eigenvalues and the trace refer to the box.
 
     Args:
-        box: Its lowest and its highest corner. By default the least box around the mesh.
+        box: The lowest and the highest corner of the box. The default is the mesh's bounding box.
         modes: How many modes to keep.
-        error: In place of that, the share of the trace that may be left out. The default is 0.05.
-        terms: The number of cosines along each axis: one count, or one for each. By default several
-            times what the last mode needs.
+        error: Instead of `modes`, the fraction of the trace that may be left out. The default is
+            0.05.
+        terms: The number of cosines: one count for all axes, or one per axis. The default is
+            several times the number that the last mode needs.
     """
 
     box: Any = None
@@ -57,7 +64,7 @@ class FourierKL(Truncated):
             )
         corners = self._corners(sites, kernel)
         sides = corners[1] - corners[0]
-        require_rows(sites, self.modes or 1)
+        require_series_memory(sites, self.modes or 1)
         shapes: Splines | Products
         if len(corners.T) > 1 and (factors := kernel.factors()):
             values, shapes = self._products(corners, factors, kernel.lengths)
@@ -120,20 +127,20 @@ class FourierKL(Truncated):
                 for k in range(dim)
             ]
             values, index = _largest_products([line[0] for line in lines], wanted)
-            # An axis whose last mode is in use may have more to give.
+            # If the last mode of an axis is in use, further modes of that axis may be needed.
             short = (index.max(axis=0) == counts - 1) & (counts < most)
             if short.any():
                 counts = np.where(short, 2 * counts, counts - 1)
                 continue
             kept = self.modes
             if kept is None:
-                kept, wanted = self._next(values, sides.prod(), error, size, _WHAT, rough)
+                kept, wanted = self._keep_or_extend(values, sides.prod(), error, size, _WHAT, rough)
             if kept:
                 return values[:kept], Products(tuple(line[1] for line in lines), index[:kept])
 
 
 def _largest_products(lines: list[Floats], wanted: int) -> tuple[Floats, Ints]:
-    """The largest products of one eigenvalue from each axis. Equal ones go by their indices."""
+    """Return the largest products of one eigenvalue per axis. Ties are broken by index."""
     values, index = np.ones(1), np.zeros((1, 0), dtype=int)
     for line in lines:
         own = np.tile(np.arange(len(line)), len(values))
@@ -148,7 +155,7 @@ def _largest_products(lines: list[Floats], wanted: int) -> tuple[Floats, Ints]:
 
 
 class _Cosines:
-    """The paper's eq. 42, with its matrix applied through splines and the FFT."""
+    """Eq. 42 of Li, Feng, Owen and Davies, with its matrix applied through splines and the FFT."""
 
     def __init__(self, corners: Floats, kernel: StationaryKernel, terms: Any, modes: int) -> None:
         dim, sides = len(corners.T), corners[1] - corners[0]
@@ -187,7 +194,7 @@ class _Cosines:
 
 
 def _integrals(grid: Grid, axis: int, ends: Floats, terms: int) -> Floats:
-    """The orthonormal cosines integrated against the splines of an axis: `(splines, terms)`."""
+    """Integrate the orthonormal cosines against the splines of an axis: `(splines, terms)`."""
     line = grid.axis(axis)
     knots = np.unique(np.clip(line.lower + line.spacing * (np.arange(len(line) + 1) - 0.5), *ends))
     x, w = rules.gauss(5)

@@ -14,7 +14,7 @@ from sfem_fenicsx.covariance.grids import Convolution, Grid
 from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.series.condensed import condensed, orthonormalise
-from sfem_fenicsx.expansions.series.row_distribution import Owners
+from sfem_fenicsx.expansions.series.row_distribution import RowDistribution
 from sfem_fenicsx.expansions.series.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
 from sfem_fenicsx.expansions.series.truncation import require_dense_memory
 from sfem_fenicsx.linalg import eigen
@@ -26,20 +26,20 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks, summed
 
 _PHASE = (0.9, 0.9, 1.3)  # radians of the shortest mode's wave in one step, by dimension
 _LEAST_SPLINES = 3000
-_EVALUATIONS = 6e7  # of ρ, that a dense matrix may spend on raising its rules
+_EVALUATIONS = 6e7  # evaluations of ρ that a dense matrix may spend on higher-order quadrature
 
 
 def volume_of(basis: FieldDofs) -> float:
-    """That of all of its cells, which is the sum of all eigenvalues. Collective."""
+    """Return the total volume of the cells, which equals the sum of all eigenvalues. Collective."""
     with raise_on_all_ranks(basis.comm):  # A cell may have no volume.
         own = float(basis.local_cells.volumes[basis.cell_owned].sum())
     return math.fsum(basis.comm.allgather(own))
 
 
 def mass_matrix(basis: FieldDofs, columns: Ints) -> sparse.csr_array:
-    """This rank's share of B, by DOLFINx. Collective.
+    """Assemble this rank's contribution to the mass matrix B with DOLFINx. Collective.
 
-    It has a row for each local site, and `columns` numbers those among all sites.
+    The matrix has a row for each local site. `columns` gives the global column of each local site.
     """
     V = basis.space
     inside = function_on(space_on(V.mesh, ("DG", 0)))
@@ -53,7 +53,7 @@ def mass_matrix(basis: FieldDofs, columns: Ints) -> sparse.csr_array:
 
 
 class DenseProblem:
-    """A by quadrature over all pairs of cells. Every rank solves the whole problem."""
+    """The eigenproblem with A assembled over all pairs of cells. Every rank solves all of it."""
 
     def __init__(self, basis: FieldDofs) -> None:
         require_dense_memory(basis, len(basis), 3)
@@ -75,23 +75,23 @@ class DenseProblem:
         self.pencil = eigen.Pencil(A, len(basis), np.arange(len(basis)), waves, B)
 
     def shapes(self, vectors: Floats, scales: Floats) -> Estimator:
-        """The functions ∫ ρ(x, y) f(y) dy, where f is each eigenvector times its scale."""
+        """Return the functions ∫ ρ(x, y) f(y) dy, where f is each eigenvector times its scale."""
         return Estimator(self._supports, np.ascontiguousarray(vectors.T * scales), self._spread)
 
     def modes(self, pairs: eigen.Pairs) -> Floats:
-        """The eigenvectors as columns over the local sites."""
+        """Return the eigenvectors as columns over the local sites."""
         return self._basis.at_local(pairs.vectors).T
 
     def _weighted(
         self, rule: rules.Rule, which: Ints | slice = slice(None)
     ) -> tuple[Floats, Floats]:
-        """Points `(cells, n, gdim)`, and weights times basis functions `(cells, n, dofs)`."""
+        """Return points `(cells, n, gdim)` and weighted basis functions `(cells, n, dofs)`."""
         cells = self._basis.cells[which]
         x, w = cells.quadrature(rule)
         values = self._basis.space.element.basix_element.tabulate(0, rule[0])[0, :, :, 0]
         return x, (w * cells.volumes[:, None])[..., None] * values
 
-    def _spreading(self, rule: rules.Rule) -> tuple[Floats, sparse.csr_array]:
+    def _quadrature_matrix(self, rule: rules.Rule) -> tuple[Floats, sparse.csr_array]:
         x, weighted = self._weighted(rule)
         columns = np.broadcast_to(self._basis.of_cell[:, None], weighted.shape)
         starts = np.arange(0, weighted.size + 1, weighted.shape[2])
@@ -106,14 +106,14 @@ class DenseProblem:
             degree += min(int(3 * (np.ptp(cells.nodes, axis=1) / kernel.lengths).max()), 12)
         while degree < 14 and (len(cells) * len(self._rule(degree + 1)[1])) ** 2 < _EVALUATIONS:
             degree += 1
-        x, Q = self._spreading(self._rule(degree))
+        x, Q = self._quadrature_matrix(self._rule(degree))
         A = np.zeros((len(basis),) * 2)
         for part in chunks(len(x), 4e6 / len(x)):
             used = np.unique(Q[part].indices)
             A[used] += (Q[part][:, used].T @ kernel.matrix(x[part], x)) @ Q
         if not kernel.smooth:
-            self._mend_near_pairs(A, self._rule(degree))
-            x, Q = self._spreading(self._rule(degree + (30 if cells.tdim == 1 else 2)))
+            self._correct_near_pairs(A, self._rule(degree))
+            x, Q = self._quadrature_matrix(self._rule(degree + (30 if cells.tdim == 1 else 2)))
         # A smooth kernel keeps one rule throughout, since we divide by its tiny eigenvalues.
         self._supports, self._spread = Supports(kernel, x), Q
         return (A + A.T) / 2
@@ -121,8 +121,8 @@ class DenseProblem:
     def _rule(self, degree: int) -> rules.Rule:
         return rules.rule_of_degree(self._basis.cells.shape, degree)
 
-    def _mend_near_pairs(self, A: Floats, coarse: rules.Rule) -> None:
-        """Integrate again, with unlike rules, where the cusp of ρ lies within a pair of cells."""
+    def _correct_near_pairs(self, A: Floats, coarse: rules.Rule) -> None:
+        """Integrate again, with two different rules, the pairs of cells that contain ρ's cusp."""
         cells, nodes = self._basis.cells, self._basis.of_cell
         i = j = np.arange(len(cells))
         if cells.tdim > 1:
@@ -137,7 +137,7 @@ class DenseProblem:
         for part in chunks(len(i), 2e6 / sizes[level] ** 2):
             a, b = i[part], j[part]
             change = -self._blocks(a, b, coarse, coarse)
-            change += self._halves(a) if cells.tdim == 1 else self._blocks(a, b, *fine)
+            change += self._self_integrals(a) if cells.tdim == 1 else self._blocks(a, b, *fine)
             change[a != b] *= 2  # A is made symmetric afterwards.
             np.add.at(A, (nodes[a, :, None], nodes[b, None]), change)
 
@@ -145,8 +145,8 @@ class DenseProblem:
         (x, left), (y, right) = self._weighted(first, i), self._weighted(second, j)
         return left.mT @ self._basis.kernel(x[:, :, None], y[:, None]) @ right
 
-    def _halves(self, i: Ints) -> Floats:
-        """An interval with itself, as twice the triangle x < y on which ρ is smooth."""
+    def _self_integrals(self, i: Ints) -> Floats:
+        """Integrate each interval with itself, as twice the triangle x < y where ρ is smooth."""
         points, w = rules.product(rules.gauss(12), rules.gauss(12))
         cells, element = self._basis.cells[i], self._basis.space.element.basix_element
         sides = []
@@ -158,7 +158,7 @@ class DenseProblem:
 
 
 def wave_number(bounds: Floats, volume: float, dim: int, lengths: Floats, modes: int) -> Floats:
-    """The wave number of the last of some modes along each axis, by Weyl's law."""
+    """Estimate the wave number of mode number `modes` along each axis, by Weyl's law."""
     extents = np.sort((bounds[1] - bounds[0]) / lengths)[::-1]
     # In a thin domain the modes vary along fewer axes, and a curved one is larger than it spans.
     sizes = np.cumprod(np.maximum(extents[:dim], 1e-300))
@@ -168,7 +168,7 @@ def wave_number(bounds: Floats, volume: float, dim: int, lengths: Floats, modes:
 
 
 def grid_for(bounds: Floats, waves: Floats, least: int = _LEAST_SPLINES) -> Grid:
-    """Quadratic splines that resolve some wave numbers, and more where that costs little."""
+    """Return a grid of quadratic splines that resolves `waves`, or a finer one if that is cheap."""
     spacing = _PHASE[len(waves) - 1] / waves
     while len(Grid.around(bounds, spacing / 1.1, 2)) < least:
         spacing = spacing / 1.1
@@ -176,11 +176,11 @@ def grid_for(bounds: Floats, waves: Floats, least: int = _LEAST_SPLINES) -> Grid
 
 
 class FastProblem:
-    """A = Wᵀ C W, with rows on the ranks that own them.
+    """The eigenproblem with A = Wᵀ C W, whose rows are distributed among the ranks.
 
-    W integrates the basis functions against the splines of a background grid, and C is the
-    correlation between those, by FFT. The grid resolves the modes, however fine the mesh is.
-    Where the cells far outnumber the splines, a cellwise problem is condensed to the grid.
+    W integrates the basis functions against the splines of a background grid. C is the correlation
+    between the splines, applied by FFT. The grid only has to resolve the modes, however fine the
+    mesh is. If the cells far outnumber the splines, a cellwise problem is condensed to the grid.
     """
 
     def __init__(self, basis: FieldDofs, modes: int) -> None:
@@ -188,7 +188,7 @@ class FastProblem:
         assert isinstance(kernel, StationaryKernel)
         waves = wave_number(basis.bounds, volume_of(basis), basis.tdim, kernel.lengths, modes)
         self._C = Convolution(grid := grid_for(basis.bounds, waves), kernel)
-        self._comm, self._owners = comm, Owners(basis)
+        self._comm, self._owners = comm, RowDistribution(basis)
         own, self._condensed = self._owners.own, None
         waves_at = eigen.plane_waves(basis.local_points[own], basis.bounds)
         if basis.cellwise:
@@ -223,7 +223,7 @@ class FastProblem:
         )
 
     def shapes(self, vectors: Floats, scales: Floats) -> Splines:
-        """As for `DenseProblem`. Collective."""
+        """Return ∫ ρ(x, y) f(y) dy, where f is each eigenvector times its scale. Collective."""
         L, coefficients = self._condensed, np.empty((len(self._C.grid), len(vectors)))
         for k, x in enumerate(vectors):
             integrals = summed(self._comm, self._Wt.T @ x) if L is None else L.to_grid(x)
@@ -231,7 +231,7 @@ class FastProblem:
         return Splines(self._C.grid, coefficients)
 
     def modes(self, pairs: eigen.Pairs) -> Floats:
-        """As for `DenseProblem`. Collective."""
+        """Return the eigenvectors as columns over the local sites. Collective."""
         values, vectors = pairs
         if self._condensed is None:
             return self._owners.completed(lambda part: vectors[:, part].T, len(values))
@@ -239,14 +239,14 @@ class FastProblem:
         modes = self._owners.completed(
             lambda part: self._Wt[part] @ columns / self._masses[part, None], len(values)
         )
-        if values[-1] < 1e-6 * values[0]:  # Part of such a vector is on no cell.
+        if values[-1] < 1e-6 * values[0]:  # Part of such a vector lies outside the cells.
             masses = np.bincount(self._owners.own, self._masses, len(modes))
             orthonormalise(self._comm, modes, masses)
         return modes
 
 
 def _cell_integrals(basis: FieldDofs, grid: Grid) -> sparse.csr_array:
-    """The integral of each spline over each of this rank's own cells."""
+    """Integrate each spline over each cell that this rank owns."""
     own, blocks = np.flatnonzero(basis.owned), [sparse.csr_array((0, len(grid)))]
     for part in chunks(len(own), CELLS_AT_ONCE):
         rows = np.arange(part.stop - part.start)[:, None]
@@ -257,7 +257,7 @@ def _cell_integrals(basis: FieldDofs, grid: Grid) -> sparse.csr_array:
 
 
 def _cell_masses(basis: FieldDofs) -> Floats:
-    """The diagonal of B on this rank's own cells. Collective."""
+    """Return the diagonal of B on the cells that this rank owns. Collective."""
     if basis.comm.allreduce(bool(basis.local_cells.affine.all()), MPI.LAND):
         return basis.local_cells.volumes[basis.owned]
     return mass_matrix(basis, basis.local).sum(axis=1)[basis.owned]

@@ -12,7 +12,12 @@ from sfem_fenicsx.covariance.kernels import StationaryKernel
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.series.galerkin import DenseProblem, FastProblem, volume_of
-from sfem_fenicsx.expansions.series.truncation import Series, Truncated, inverse_roots, require_rows
+from sfem_fenicsx.expansions.series.truncation import (
+    Series,
+    Truncated,
+    inverse_roots,
+    require_series_memory,
+)
 from sfem_fenicsx.linalg.eigen import Pencil
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.runtime import errors
@@ -27,19 +32,21 @@ _BOX_CELLS = 20_000
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class KarhunenLoeve(Truncated):
-    """The modes of ∫ ρ(x, y) φ(y) dy = λ φ(x): A c = λ B c on the field's space, by SLEPc.
+    """The Karhunen-Loève series: the modes of ∫ ρ(x, y) φ(y) dy = λ φ(x).
 
-    A is dense for small problems and for a user's correlation function, and a fast product
-    otherwise. A DG or quadrature space of point values borrows the Lagrange space of its degree.
-    Values come through the integral equation, so their variance never exceeds the target.
+    SLEPc solves the Galerkin problem A c = λ B c on the field's space. The matrix A is dense for
+    small problems and for a user's correlation function; otherwise it is applied by FFT. A DG or
+    quadrature space of point values uses the Lagrange space of its degree (degree 1 for
+    quadrature). The modes are evaluated through the integral equation, so the variance never
+    exceeds the target.
 
     Args:
         modes: How many modes to keep.
-        error: In place of that, the share of the trace that may be left out. The default is 0.05,
-            or every mode on a mesh that holds less.
-        extend: Solve on a box that reaches this far past the mesh, one distance or one for each
-            axis. That moves the series' larger error at the edges off the mesh. The eigenvalues and
-            the trace are then those of the box.
+        error: Instead of `modes`, the fraction of the trace that may be left out. The default is
+            0.05, or every mode if the mesh cannot reach 0.05.
+        extend: Solve on a box that reaches this far past the mesh: one distance, or one per axis.
+            The error of the series is largest at the boundary, and this moves it off the mesh. The
+            eigenvalues and the trace then refer to the box.
     """
 
     extend: Any = None
@@ -58,8 +65,8 @@ class KarhunenLoeve(Truncated):
         def pencil_for(wanted: int) -> Pencil:
             nonlocal problem
             wanted = min(wanted, len(basis))
-            # A site has its terms, perhaps its modes, and its integrals against the splines.
-            require_rows(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
+            # Each site stores its terms, perhaps its modes, and its integrals against the splines.
+            require_series_memory(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
             large = len(basis) > max(_DENSE_UP_TO, 5 * wanted)
             if large and basis.kernel.stationary:
                 problem = None  # Free the previous problem before building the next.
@@ -76,7 +83,7 @@ class KarhunenLoeve(Truncated):
         del pairs, problem
         if modes is None or not sites.averaged:
             rows = shapes.on(sites)
-        else:  # The integral equation gives them back.
+        else:  # For cell averages, the integral equation reproduces the modes.
             rows, modes = _terms_of(sites, modes, values * inverse)
         captured = values.sum() / trace
         return Series(
@@ -84,7 +91,7 @@ class KarhunenLoeve(Truncated):
         ).capped()
 
     def _basis(self, sites: FieldDofs) -> FieldDofs:
-        """The sites of the space in which the eigenproblem is solved."""
+        """Return the sites of the space in which the eigenproblem is solved."""
         V, correlation = sites.space, sites.kernel.correlation
         if self.extend is not None:
             return FieldDofs(space_on(self._box(sites), ("Lagrange", 1)), correlation)
@@ -99,8 +106,8 @@ class KarhunenLoeve(Truncated):
         gdim = sites.gdim
         if np.size(self.extend) not in (1, gdim) or sites.tdim < gdim:
             raise errors.ValueError(
-                f"extend takes one distance or {gdim}, and a mesh that is no curve or "
-                "surface in a larger space. For those, use FourierKL(box=...)."
+                f"extend takes one distance or {gdim}, and a mesh that is not a curve or surface "
+                "in a larger space. For such a mesh, use FourierKL(box=...)."
             )
         corners = sites.bounds + np.array([[-1.0], [1.0]]) * np.ravel(self.extend)
         counts = (corners[1] - corners[0]) / _median_sizes(sites)
@@ -115,7 +122,7 @@ class KarhunenLoeve(Truncated):
 
 
 def _median_sizes(sites: FieldDofs) -> Floats:
-    """The median extent of the cells along each axis. Collective."""
+    """Return the median extent of the cells along each axis. Collective."""
     sizes = np.ptp(sites.local_cells.nodes, axis=1)[sites.cell_owned]
     middle = ((sites.cell_count - 1) // 2, sites.cell_count // 2)
     central = [[exchange.order_statistic(sites.comm, x, k) for x in sizes.T] for k in middle]
@@ -123,7 +130,7 @@ def _median_sizes(sites: FieldDofs) -> Floats:
 
 
 def _terms_of(sites: FieldDofs, modes: Floats, roots: Floats) -> tuple[Floats, Floats | None]:
-    """The terms √λ φ; and the modes φ, unless the terms will give them back. Collective."""
+    """Return the terms √λ φ, and the modes φ unless the terms can reproduce them. Collective."""
     variances = np.einsum("ij,ij,j->i", modes, modes, roots**2)
     if sites.largest(variances / sites.local_variances) > 1 or not roots.all():
         return modes * roots, modes

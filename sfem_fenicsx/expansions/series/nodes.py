@@ -11,17 +11,17 @@ from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.parallel import exchange
 
-_ASLANT = np.array([0.6, 0.48 * 2**0.5, 0.1792**0.5])  # a unit vector along no line of a grid
+_OBLIQUE = np.array([0.6, 0.48 * 2**0.5, 0.1792**0.5])  # a unit vector parallel to no grid line
 
 
 class Nodes:
-    """The sites' points or their cells' vertices, each once, by first appearance. Collective."""
+    """The distinct site positions or cell vertices, in order of first appearance. Collective."""
 
     def __init__(self, sites: FieldDofs, vertices: bool) -> None:
         self._comm = comm = sites.comm
         own = sites.owned
         keys, x = _vertices(sites) if vertices else (sites.local[own], sites.local_points[own])
-        along = (x - sites.bounds[0]) @ _ASLANT[: sites.gdim]
+        along = (x - sites.bounds[0]) @ _OBLIQUE[: sites.gdim]
         route = exchange.Route(comm, _slabs(comm, along, 2 * sites.nearness))
         keys, x = route.send(keys), route.send(x)
         order = np.argsort(keys)
@@ -33,13 +33,13 @@ class Nodes:
         return self._size
 
     def at(self, which: Ints) -> Floats:
-        """A few of them, on every rank. Collective."""
+        """Return the coordinates of a few nodes, on every rank. Collective."""
         own = np.ones(len(self._numbers), dtype=bool)
         return exchange.picked(self._comm, self._numbers, own, which, self._points)
 
 
 def _vertices(sites: FieldDofs) -> tuple[Ints, Floats]:
-    """Where each vertex of this rank's own cells first appears among them, and its position."""
+    """Return a sort key for the first appearance of each owned cell's vertex, and its position."""
     msh, own = sites.space.mesh, np.flatnonzero(sites.cell_owned)
     places = sites.local if sites.cellwise else ordering.cell_order(msh)[sites.inside]
     x = sites.local_cells.vertices
@@ -49,7 +49,7 @@ def _vertices(sites: FieldDofs) -> tuple[Ints, Floats]:
 
 
 def _slabs(comm: MPI.Comm, along: Floats, gap: float) -> Ints:
-    """A rank for each coordinate. Those of all ranks that are within `gap` get the same one."""
+    """Assign a rank to each coordinate, the same for coordinates within `gap` of each other."""
     step = max(comm.allreduce(len(along)) // (64 * comm.size), 1)
     sample = np.sort(np.concatenate(comm.allgather(along[::step].copy())))
     cuts, ordered = sample[exchange.shares(len(sample), comm.size)[1:-1]], np.sort(along)

@@ -1,4 +1,4 @@
-"""The rows of a distributed eigenproblem: each site's is on the rank that owns it."""
+"""The rows of a distributed eigenproblem. Each row is on the rank that owns its site."""
 
 from collections.abc import Callable
 
@@ -11,12 +11,14 @@ from sfem_fenicsx.runtime.arrays import Floats, chunks
 from sfem_fenicsx.runtime.parallel import exchange
 
 
-class Owners:
-    """Numbers sites that have one dof each rank by rank, as PETSc does. All is collective.
+class RowDistribution:
+    """Numbers the sites rank by rank, as PETSc does. Every method is collective.
+
+    Each site must have exactly one dof.
 
     Attributes:
         own: The position in `sites.local` of each of this rank's rows.
-        numbers: The row of each local site, among those of all ranks.
+        numbers: The global row of each local site.
     """
 
     def __init__(self, sites: FieldDofs) -> None:
@@ -33,7 +35,7 @@ class Owners:
         self._ranks = np.searchsorted(ends, self.numbers[self._ghosts], side="right") - 1
 
     def added(self, share: sparse.csr_array) -> sparse.csr_array:
-        """This rank's rows of the sum of the ranks' shares, which have one for each local site."""
+        """Sum the ranks' matrices, which have one row per local site, and return the owned rows."""
         if self._comm.size == 1:
             return share
         foreign = sparse.coo_array(share[self._ghosts])
@@ -47,7 +49,7 @@ class Owners:
         return own + sparse.csr_array((data, (i.astype(kind), j.astype(kind))), shape=own.shape)
 
     def completed(self, rows: Callable[[slice], Floats], width: int) -> Floats:
-        """A row for each local site, from a function that gives some of this rank's own."""
+        """Return a row for each local site, ghosts included. `rows` gives slices of owned rows."""
         local = np.empty((len(self.numbers), width))
         for part in chunks(len(self.own), 2e5 / width):
             local[self.own[part]] = rows(part)

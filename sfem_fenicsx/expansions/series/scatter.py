@@ -18,7 +18,7 @@ class ScatterShapes(Truncated):
     """The Karhunen-Loève modes of the samples' own covariance, by the method of snapshots.
 
     Args:
-        _deviations: The samples less their mean, with shape `(samples, local sites)`.
+        _deviations: The samples minus their mean, with shape `(samples, local sites)`.
     """
 
     _deviations: Floats
@@ -29,7 +29,7 @@ class ScatterShapes(Truncated):
         gram = summed(sites.comm, (X * (sites.local_weights * sites.owned)) @ X.T)
         if not gram.trace() > 0:
             raise errors.ValueError("The samples are all the same, so they have no scatter.")
-        # The deviations sum to zero, so the differences of an orthonormal contrast span them.
+        # The deviations sum to zero, so n − 1 orthonormal contrasts of the n samples span them.
         contrast = np.linalg.qr(np.eye(len(X), len(X) - 1) - 1 / len(X))[0]
         X, gram, keys = contrast.T @ X, contrast.T @ gram @ contrast, np.arange(len(X) - 1)
         pencil = eigen.Pencil(gram, len(X), keys, lambda k: np.cos(np.outer(keys + 1.0, k + 0.7)))

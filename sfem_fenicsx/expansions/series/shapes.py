@@ -1,4 +1,4 @@
-"""The ways in which the terms of a series are known between the dofs."""
+"""Representations of the terms of a series that can be evaluated between the dofs."""
 
 import functools
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Splines:
         return self.grid.at(points) @ self.coefficients
 
     def on(self, sites: FieldDofs) -> Floats:
-        """The terms at the local sites."""
+        """Evaluate the terms at the local sites."""
         if not sites.averaged:
             return sites.sample(self, 1 / self.grid.spacing, self.coefficients.shape[1])
         values = np.empty((len(sites.local), self.coefficients.shape[1]))
@@ -57,7 +57,7 @@ class Products:
 
 @dataclass(eq=False)
 class Supports:
-    """The values of the field at points, or its averages over cells, from which it is estimated."""
+    """The point values or cell averages from which a field is estimated."""
 
     kernel: Kernel
     points: Floats
@@ -69,17 +69,17 @@ class Supports:
         return CellAverages(self.cells, self.kernel)
 
     def covariance(self) -> Floats:
-        """Their covariance with each other."""
+        """Return the covariance matrix of the supports."""
         return self.with_points(self.points) if self.cells is None else self._averages.matrix()
 
     def with_points(self, points: Floats) -> Floats:
-        """Their covariance with the values at points: `(points, supports)`."""
+        """Return the covariance of point values with the supports: `(points, supports)`."""
         if self.cells is None:
             return self.kernel.matrix(points, self.points)
         return self._averages.with_all_points(points, np.arange(len(self.cells))).T
 
     def with_sites(self, sites: FieldDofs, part: slice) -> Floats:
-        """Their covariance with some of the local sites: `(sites, supports)`."""
+        """Return the covariance of some local sites with the supports: `(sites, supports)`."""
         if self.cells is None:
             return sites.local_covariance_with(self.points, part)
         if not sites.averaged:
@@ -106,7 +106,7 @@ class Estimator:
         return values
 
     def on(self, sites: FieldDofs) -> Floats:
-        """The terms at the local sites. Collective."""
+        """Evaluate the terms at the local sites. Collective."""
         values = np.empty((len(sites.local), self.weights.shape[1]))
         with raise_on_all_ranks(sites.comm):  # A user's correlation may fail at one rank's points.
             for part in chunks(len(values), 4e6 / len(self.supports.points)):
@@ -120,7 +120,7 @@ class Estimator:
 
 @dataclass(eq=False, kw_only=True)
 class LocalEstimator(Estimator):
-    """The estimate from the nearest supports alone, whose values are `weights` · ξ."""
+    """The estimate from only the nearest supports. The supports' values are `weights` · ξ."""
 
     neighbours: int
 

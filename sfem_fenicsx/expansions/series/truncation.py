@@ -1,4 +1,4 @@
-"""Truncated series z = Σ ξₖ ψₖ(x), and the choice of where to cut them."""
+"""Truncated series z = Σ ξₖ ψₖ(x), and the choice of how many terms to keep."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ MOST_MODES = 4000
 """The longest series that `error=` may ask for."""
 
 Shapes = Callable[[Floats], Floats]
-"""Takes points of shape `(n, gdim)` to each term ψₖ there, with shape `(n, terms)`."""
+"""Maps points of shape `(n, gdim)` to the terms ψₖ there, with shape `(n, terms)`."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -31,9 +31,9 @@ class Series(Factor):
     """A series whose rows hold each term ψₖ = √λₖ φₖ at the local sites.
 
     Attributes:
-        shapes: The terms at any point, if they are known there.
+        shapes: Evaluates the terms at any point. It is None if they are known only at the sites.
         eigenvalues: The λₖ, if the terms are modes.
-        captured: The share of the variance that is kept.
+        captured: The fraction of the variance that is kept.
         coefficients: The Galerkin modes at the local sites, where they differ from ψₖ / √λₖ.
     """
 
@@ -57,12 +57,12 @@ class Series(Factor):
         return np.einsum("ij,ij->i", self.rows, self.rows)
 
     def capped(self) -> "Series":
-        """Scale down the rows in which the error of a quadrature has left too much variance."""
+        """Scale down the rows whose variance exceeds the target because of quadrature error."""
         self.rows /= np.sqrt(np.maximum(self.variances() / self.target_variances(), 1.0))[:, None]
         return self
 
     def at(self, points: Floats) -> Floats:
-        """Each term at points, with shape `(n, terms)`."""
+        """Evaluate the terms at points, with shape `(n, terms)`."""
         if self.shapes is None:
             raise errors.ValueError("Scatter shapes are known only at the dofs of their samples.")
         values = np.empty((len(points), self.dimension))
@@ -71,7 +71,7 @@ class Series(Factor):
         return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1.0)
 
     def error_variance(self, points: Floats, places: Places | None = None) -> Floats:
-        """Eqs. 15 and 30 of Li and Der Kiureghian, for the series itself at each point."""
+        """Return the series' error variance at points: Li and Der Kiureghian, eqs. 15 and 30."""
         if self.shapes is None:
             return np.maximum(1 - self._nearest_variances(points), 0.0)
         parts = [self.at(points[part]) for part in chunks(len(points), 2e6 / self.dimension)]
@@ -79,7 +79,7 @@ class Series(Factor):
         return np.maximum(1 - kept, 0.0)
 
     def _nearest_variances(self, points: Floats) -> Floats:
-        """The variance at the site nearest to each point. Collective."""
+        """Return the variance at the site nearest to each point. Collective."""
         sites, comm = self.sites, self.sites.comm
         if not sites.is_distributed:
             return sites.everywhere(self.variances())[KDTree(sites.points).query(points)[1]]
@@ -92,7 +92,7 @@ class Series(Factor):
 
 
 def inverse_roots(eigenvalues: Floats) -> Floats:
-    """1 / √λ, or zero where λ is rounding."""
+    """Return 1 / √λ, or zero where λ is at the level of rounding errors."""
     sound = eigenvalues > eigen.NEGLIGIBLE * eigenvalues[0]
     return np.where(sound, eigenvalues, np.inf) ** -0.5
 
@@ -103,7 +103,7 @@ def require_dense_memory(sites: FieldDofs, size: int, copies: int) -> None:
         require_dense(size, copies)
 
 
-def require_rows(sites: FieldDofs, terms: int, besides: int = 0) -> None:
+def require_series_memory(sites: FieldDofs, terms: int, besides: int = 0) -> None:
     """Raise on all ranks if any rank cannot hold the terms of a series at its sites. Collective.
 
     `besides` is the number of additional floats per site that the set-up needs.
@@ -117,7 +117,7 @@ def require_rows(sites: FieldDofs, terms: int, besides: int = 0) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Truncated(Method):
-    """A method that keeps a number of modes, or enough of them for an error."""
+    """A method that keeps a given number of modes, or enough modes to meet a given error."""
 
     modes: int | None = None
     error: float | None = None
@@ -129,7 +129,7 @@ class Truncated(Method):
             count("modes", self.modes)
         if self.error is not None and not 0 < finite("error", self.error) < 1:
             raise errors.ValueError(
-                "error is the share of the variance to leave out, between 0 and 1, but got "
+                "error is the fraction of the variance to leave out, between 0 and 1, but got "
                 f"{self.error}."
             )
 
@@ -145,11 +145,11 @@ class Truncated(Method):
         """Find the modes to keep. Collective.
 
         Args:
-            pencil_for: Gives the eigenproblem, made fine enough for a number of modes.
+            pencil_for: Returns the eigenproblem, discretised finely enough for a number of modes.
             trace: The sum of all eigenvalues of the exact problem.
-            what: What the problem's rows are, for messages.
-            usual_error: The error if the user has chosen nothing. None keeps every mode.
-            rough: Whether the eigenvalues of the exact problem fall only as a power.
+            what: The name of the problem's rows in error messages, such as "dofs".
+            usual_error: The error if neither `modes` nor `error` is set. None keeps every mode.
+            rough: Whether the eigenvalues of the exact problem decay only as a power law.
             comm: The ranks that share the problem, or that each solve all of it.
         """
         error = self.error or usual_error
@@ -162,7 +162,7 @@ class Truncated(Method):
                 pairs = eigen.leading(pencil, min(wanted, size))
             if self.modes is not None or error is None:
                 return eigen.canonical(pencil, pairs, wanted)
-            kept, wanted = self._next(pairs.values, trace, error, size, what, rough)
+            kept, wanted = self._keep_or_extend(pairs.values, trace, error, size, what, rough)
             if kept:
                 return eigen.canonical(pencil, pairs, kept)
             del pencil, pairs
@@ -174,10 +174,10 @@ class Truncated(Method):
                 "modes."
             )
 
-    def _next(
+    def _keep_or_extend(
         self, values: Floats, trace: float, error: float, size: int, what: str, rough: bool = False
     ) -> tuple[int, int]:
-        """How many of the modes found to keep, or else zero and how many to look for."""
+        """Return `(modes to keep, 0)` if the error is met, or else `(0, modes to compute)`."""
         left = 1 - np.cumsum(values) / trace
         if left[-1] <= error:
             return int(np.argmax(left <= error)) + 1, 0
@@ -193,7 +193,7 @@ class Truncated(Method):
                 "exact method such as Cholesky()."
             )
         likely = least
-        if rough and len(values) >= 16:  # A generous guess at the power saves a long, vain search.
+        if rough and len(values) >= 16:  # An optimistic decay rate detects hopeless searches early.
             power = max(1.0, 1.3 * np.log2(left[len(values) // 2] / left[-1]))
             likely = max(least, len(values) * (left[-1] / error) ** (1 / power))
         hopeless = min(likely, size) > MOST_MODES or (likely > 4 * MOST_MODES and self.error)
