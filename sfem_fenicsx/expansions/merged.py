@@ -1,4 +1,4 @@
-"""A stochastic mesh that is coarser than the solver's, as Knabe and Różyński propose."""
+"""A stochastic mesh that is coarser than the finite element mesh, after Knabe and Różyński."""
 
 from dataclasses import dataclass
 from typing import Any
