@@ -8,7 +8,7 @@ from sfem_fenicsx.expansions.accuracy import PatchDifferences
 from sfem_fenicsx.expansions.base import Expansion, Method, expansion_by
 from sfem_fenicsx.expansions.direct.cholesky import Cholesky
 from sfem_fenicsx.expansions.direct.sparse_cholesky import SparseCholesky
-from sfem_fenicsx.expansions.direct.tensor_product import TensorProduct, try_tensor_product
+from sfem_fenicsx.expansions.direct.tensor_product import TensorProduct, try_tensor
 from sfem_fenicsx.expansions.direct.vecchia import Vecchia
 from sfem_fenicsx.expansions.fft.circulant import CirculantEmbedding
 from sfem_fenicsx.expansions.series.estimation import OLE
@@ -42,7 +42,7 @@ def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
     if sites.terms and (large or sites.terms[0][1].local_lattice is None):
         methods, parts = zip(*(choose(term) for _, term in sites.terms), strict=True)
         return TermByTerm(methods), sum_of_terms(sites, parts)
-    if sites.local_lattice is None and (exact := try_tensor_product(sites)) is not None:
+    if sites.local_lattice is None and (exact := try_tensor(sites)) is not None:
         return TensorProduct(), exact
     dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
     if large and _may_be_periodic(sites) and (not dense or sites.local_lattice):
@@ -54,11 +54,7 @@ def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
     has_fans = is_large_section and sites.local_weights.max() > 100 * sites.local_weights.min()
     if has_fans and (sequential := _try_vecchia(sites, PatchDifferences(sites))) is not None:
         return sequential
-    if (
-        large
-        and sites.local_lattice is not None
-        and (exact := try_tensor_product(sites)) is not None
-    ):
+    if large and sites.local_lattice is not None and (exact := try_tensor(sites)) is not None:
         return TensorProduct(), exact
     if n <= _AFFORDABLY_DENSE:
         return Cholesky(), expansion_by(Cholesky(), sites)
@@ -104,7 +100,7 @@ def _check_differences(method: Method, found: Expansion) -> tuple[Method, Expans
     differences = PatchDifferences(sites)
     if (error := differences.error(found)) <= _MOST_IN_DIFFERENCES:
         return method, found
-    if (exact := try_tensor_product(sites)) is not None and differences.error(
+    if (exact := try_tensor(sites)) is not None and differences.error(
         exact
     ) <= _MOST_IN_DIFFERENCES:
         return TensorProduct(), exact

@@ -42,7 +42,7 @@ class Readings(NamedTuple):
     field: Ints
 
 
-def require_kriging_memory(readings: int, sites: FieldDofs, fields: int = 1) -> None:
+def require_kriging_fits(readings: int, sites: FieldDofs, fields: int = 1) -> None:
     """Raise if there is too little memory to condition `fields` fields on so many readings."""
     each, room = 16.0 * fields * len(sites) / sites.comm.size, memory_left(sites.comm.size)
     most = max(min(math.sqrt(room / 48), room / each), 1.0)
@@ -70,7 +70,7 @@ class Kriging:
     ) -> None:
         sites, (points, z, noise, field) = inner.sites, readings
         self.inner, self.members, self.cross, self.readings = inner, members, cross, readings
-        require_kriging_memory(len(points), sites, len(members))
+        require_kriging_fits(len(points), sites, len(members))
         between, correlation = cross[field[:, None], field], inner.target_correlation(points)
         self.L, jitter = regularised(between * correlation + np.diag(noise))
         self.whitened = self.whiten(z[None])[0]

@@ -17,7 +17,7 @@ from sfem_fenicsx.expansions.direct.tensor_product import SumOfProducts
 from sfem_fenicsx.expansions.direct.vecchia import VecchiaExpansion
 from sfem_fenicsx.expansions.fft import spectrum_storage
 from sfem_fenicsx.expansions.fft.background import grid_comm
-from sfem_fenicsx.expansions.fft.circulant import CirculantExpansion
+from sfem_fenicsx.expansions.fft.circulant import FFTExpansion
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum
 from sfem_fenicsx.expansions.merged import MergedExpansion
 from sfem_fenicsx.expansions.series import shapes
@@ -43,7 +43,7 @@ _SPARSE = ("data", "indices", "indptr")
 # The keys and the field names of these classes are part of the file format, and must not change.
 _TYPES: dict[str, type] = {
     "Cells": Cells,
-    "Embedded": CirculantExpansion,
+    "Embedded": FFTExpansion,
     "Estimator": shapes.Estimator,
     "Factor": Factor,
     "Grid": Grid,
@@ -59,11 +59,8 @@ _TYPES: dict[str, type] = {
     "Supports": shapes.Supports,
 }
 _STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
-_NEED_VERSION_2 = (
-    SumOfProducts,
-    VecchiaExpansion,
-    SummedExpansion,
-)  # A file gets the lowest possible version.
+# A file gets the lowest version that can hold it.
+_NEED_VERSION_2 = (SumOfProducts, VecchiaExpansion, SummedExpansion)
 
 
 def save(expansion: Expansion, method: str, path: FilePath) -> None:
@@ -191,7 +188,7 @@ class SavedExpansion(Method):
 
 def _is_embedded(expansion: Expansion) -> bool:
     parts = expansion.parts if isinstance(expansion, SummedExpansion) else [expansion]
-    return all(isinstance(part, CirculantExpansion) for part in parts)
+    return all(isinstance(part, FFTExpansion) for part in parts)
 
 
 def _decode(node: Any, archive: Archive, sites: FieldDofs) -> Any:

@@ -47,7 +47,7 @@ def variation_of(correlation: Any, dim: int, nugget: float) -> str:
     return text + (f"; {percent(nugget)} of the variance is a nugget" if nugget else "")
 
 
-def cross_correlation_text(names: list[str], cross: Floats | None, member: int) -> str:
+def partners_in(names: list[str], cross: Floats | None, member: int) -> str:
     """Describe the correlation of an input with the others, as a clause to append."""
     if cross is None or len(names) == 1:
         return ""

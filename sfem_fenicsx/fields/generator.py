@@ -21,19 +21,14 @@ from sfem_fenicsx.expansions.conditioning import (
     Conditioned,
     Kriging,
     Readings,
-    require_kriging_memory,
+    require_kriging_fits,
 )
 from sfem_fenicsx.expansions.direct.cholesky import Cholesky
 from sfem_fenicsx.expansions.interpolation import probe_places
 from sfem_fenicsx.expansions.series.estimation import Spectral
 from sfem_fenicsx.expansions.series.truncation import Series
 from sfem_fenicsx.expansions.square_roots import require_small_clipping, square_root
-from sfem_fenicsx.fields.description import (
-    cross_correlation_text,
-    distribution_of,
-    soundings_at,
-    variation_of,
-)
+from sfem_fenicsx.fields.description import distribution_of, partners_in, soundings_at, variation_of
 from sfem_fenicsx.fields.fitted import FitOrigins
 from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.fields.measurements import Measurements
@@ -78,7 +73,7 @@ class Recipe:
         """Return the method, its base expansion, and each field's full expansion. Collective."""
         cross = np.eye(1) if self.cross is None else self.cross
         if count := sum(len(x[0]) for x in self.readings.values()):
-            require_kriging_memory(count, sites, len(cross))
+            require_kriging_fits(count, sites, len(cross))
         method, base = _expand(sites, method)
         inner = noise.Nugget(base, self.options.nugget) if self.options.nugget else base
         members, root = [inner], root_of(cross)
@@ -266,7 +261,7 @@ def field_sources(
         varies = variation_of(correlation, V.mesh.geometry.dim, options.nugget)
         source.in_words = {
             "distribution": distribution_of(local[k].marginal, medians),
-            "variation": varies + cross_correlation_text(names, cross, k),
+            "variation": varies + partners_in(names, cross, k),
             "is confined": options.cells is not None,
             "warnings": log.texts(),
         }

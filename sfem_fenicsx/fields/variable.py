@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from sfem_fenicsx.fields.description import cross_correlation_text, distribution_of
+from sfem_fenicsx.fields.description import distribution_of, partners_in
 from sfem_fenicsx.fields.inputs import InputTransform, RandomInput, checked_name
 from sfem_fenicsx.probability.distributions.cross_correlation import (
     gaussian_matrix,
@@ -55,7 +55,7 @@ class _MemberSource(_VariableSource):
     ) -> None:
         super().__init__(msh, marginal, names[member], partners_of(member, names, cross))
         self.stream, self.dimension = "+".join(names), len(names)
-        self.in_words["variation"] += cross_correlation_text(names, cross, member)
+        self.in_words["variation"] += partners_in(names, cross, member)
         self._row = root_of(cross)[member]
 
     def _z(self, xi: Floats) -> Floats:

@@ -34,7 +34,7 @@ class TensorProduct(Method):
     """
 
     def _expand(self, sites: FieldDofs) -> Expansion:
-        if (found := try_tensor_product(sites)) is None:
+        if (found := try_tensor(sites)) is None:
             raise errors.ValueError(
                 f"TensorProduct cannot take {name_of(sites.kernel.correlation)} on this mesh. It "
                 f"needs rectangles, boxes or points on up to {_MOST_LINES:,} lines along each "
@@ -132,7 +132,7 @@ def _product(roots: tuple[Floats, ...], x: Floats) -> Floats:
     return x.reshape(samples, -1)
 
 
-def try_tensor_product(sites: FieldDofs) -> Expansion | None:
+def try_tensor(sites: FieldDofs) -> Expansion | None:
     """Return the tensor-product expansion, or None if the sites or the correlation rule it out."""
     kernel = sites.kernel
     if not isinstance(kernel, StationaryKernel) or (grid := _grid_of(sites)) is None:

@@ -69,7 +69,7 @@ class CirculantEmbedding(Method):
 
 
 @dataclass(eq=False, repr=False)
-class CirculantExpansion(Expansion):
+class FFTExpansion(Expansion):
     """z = weights · (the grid's values) + white · (one more variable for each site)."""
 
     spectrum: Spectrum
@@ -157,7 +157,7 @@ def _clipping(change: float) -> tuple[str, ...]:
     return (f"negative spectrum clipped: entries moved by at most {change:.1g}",) if change else ()
 
 
-def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> CirculantExpansion:
+def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> FFTExpansion:
     lattice = sites.local_lattice
     assert lattice is not None
 
@@ -172,16 +172,12 @@ def _on_lattice(sites: FieldDofs, kernel: StationaryKernel) -> CirculantExpansio
     flat = np.ravel_multi_index((lattice.kind, *lattice.index.T), (kinds, *lattice.shape))
     picks = (np.ones(len(flat)), flat, np.arange(len(flat) + 1))
     weights = sparse.csr_array(picks, shape=(len(flat), kinds * math.prod(lattice.shape)))
-    return CirculantExpansion(sites, spectrum, weights, deviation=change, notes=_clipping(change))
+    return FFTExpansion(sites, spectrum, weights, deviation=change, notes=_clipping(change))
 
 
-def _on_background(
-    sites: FieldDofs, kernel: StationaryKernel, tolerance: float
-) -> CirculantExpansion:
+def _on_background(sites: FieldDofs, kernel: StationaryKernel, tolerance: float) -> FFTExpansion:
     found, error = fitted_background(sites, kernel, tolerance)
     size, error = " × ".join(map(str, found.grid.shape)), max(error, found.clipped)
     note = f"background grid of {size}: covariances within about {error:.1g}"
     notes = (note, *_clipping(found.clipped))
-    return CirculantExpansion(
-        sites, found.spectrum, *found.weights(sites), deviation=error, notes=notes
-    )
+    return FFTExpansion(sites, found.spectrum, *found.weights(sites), deviation=error, notes=notes)

@@ -17,8 +17,8 @@ from sfem_fenicsx.expansions.series.truncation import (
     Series,
     Truncated,
     inverse_roots,
-    require_dense_memory,
-    require_series_memory,
+    require_dense_fits,
+    require_series_fits,
 )
 from sfem_fenicsx.expansions.square_roots import regularised
 from sfem_fenicsx.linalg import eigen
@@ -57,7 +57,7 @@ class _SupportMethod(Method):
         """Return the supports, which are the same on every rank. Collective."""
         if self.averages is not None:
             topology = self.averages.topology
-            require_dense_memory(sites, topology.index_map(topology.dim).size_global, _COPIES)
+            require_dense_fits(sites, topology.index_map(topology.dim).size_global, _COPIES)
             coarse = ordering.all_cells(self.averages, ordering.cell_order(self.averages))
             centroids = as_points("averages", coarse.centroids, sites.gdim)
             return Supports(sites.kernel, centroids, coarse)
@@ -70,7 +70,7 @@ class _SupportMethod(Method):
                 raise errors.ValueError(
                     f"grid needs a count for each of {gdim} axes, but got {counts}."
                 )
-            require_dense_memory(sites, int(np.prod(counts, dtype=float)), _COPIES)
+            require_dense_fits(sites, int(np.prod(counts, dtype=float)), _COPIES)
             lines = [np.linspace(0, 1, n) if n > 1 else [0.5] for n in counts]
             x = low + (high - low) * np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         elif np.ndim(self.points):
@@ -78,14 +78,14 @@ class _SupportMethod(Method):
         elif self.points is not None:
             return Supports(sites.kernel, self._spread_over(sites))
         elif sites.is_distributed:
-            require_dense_memory(sites, len(nodes := Nodes(sites, vertices=True)), _COPIES)
+            require_dense_fits(sites, len(nodes := Nodes(sites, vertices=True)), _COPIES)
             x = nodes.at(np.arange(len(nodes)))
         else:
             x = sites.cells.vertices
         x = distinct(x.reshape(-1, gdim), sites.nearness)[0]
         if not len(x):
             raise errors.ValueError("points is empty. Give at least one support point.")
-        require_dense_memory(sites, len(x), _COPIES)
+        require_dense_fits(sites, len(x), _COPIES)
         return Supports(sites.kernel, x)
 
     def _spread_over(self, sites: FieldDofs) -> Floats:
@@ -96,7 +96,7 @@ class _SupportMethod(Method):
                 f"points={wanted:,} is more than the mesh's {len(nodes):,} nodes. Ask for fewer, "
                 "or give grid=."
             )
-        require_dense_memory(sites, wanted, _COPIES)
+        require_dense_fits(sites, wanted, _COPIES)
         few = min(max(_CANDIDATES, 4 * wanted), len(nodes))
         x = nodes.at(np.random.default_rng(0).choice(len(nodes), few, replace=False))
         return _spread_out(x, wanted, sites.kernel.metric, isinstance(self, Truncated))
@@ -153,7 +153,7 @@ class OLE(_SupportMethod):
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
-        require_series_memory(sites, len(supports.points))
+        require_series_fits(sites, len(supports.points))
         L, _ = regularised(supports.covariance())
         if self.neighbours is None:
             shapes = Estimator(supports, linalg.solve_triangular(L, np.eye(len(L)), lower=True).T)
@@ -188,7 +188,7 @@ class EOLE(_SupportMethod, Truncated):
 
     def _expand(self, sites: FieldDofs) -> Expansion:
         supports = self._supports(sites)
-        require_series_memory(sites, min(self.modes or len(supports.points), len(supports.points)))
+        require_series_fits(sites, min(self.modes or len(supports.points), len(supports.points)))
         values, vectors = _decompose(
             Spectral(modes=self.modes), supports.covariance(), supports.points, sites, "supports"
         )
@@ -217,7 +217,7 @@ class Spectral(Truncated):
     _is_distributed = True  # so that a mesh too large is refused before it is gathered
 
     def _expand(self, sites: FieldDofs) -> Expansion:
-        require_dense_memory(sites, len(sites), 1 if self.modes or self.error else 7)
+        require_dense_fits(sites, len(sites), 1 if self.modes or self.error else 7)
         sites.gather()
         values, vectors = _decompose(self, sites.covariance(), sites.points, sites, "dofs")
         supports = Supports(sites.kernel, sites.points, sites.cells if sites.averaged else None)

@@ -17,7 +17,7 @@ from sfem_fenicsx.expansions.series.truncation import (
     Series,
     Truncated,
     inverse_roots,
-    require_series_memory,
+    require_series_fits,
 )
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import rules
@@ -64,7 +64,7 @@ class FourierKL(Truncated):
             )
         corners = self._corners(sites, kernel)
         sides = corners[1] - corners[0]
-        require_series_memory(sites, self.modes or 1)
+        require_series_fits(sites, self.modes or 1)
         shapes: Splines | Products
         if len(corners.T) > 1 and (factors := kernel.factors()):
             values, shapes = self._products(corners, factors, kernel.lengths)

@@ -16,7 +16,7 @@ from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.series.condensed import condensed, orthonormalise
 from sfem_fenicsx.expansions.series.row_distribution import RowDistribution
 from sfem_fenicsx.expansions.series.shapes import CELLS_AT_ONCE, Estimator, Splines, Supports
-from sfem_fenicsx.expansions.series.truncation import require_dense_memory
+from sfem_fenicsx.expansions.series.truncation import require_dense_fits
 from sfem_fenicsx.linalg import eigen
 from sfem_fenicsx.meshes import rules
 from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks
@@ -56,7 +56,7 @@ class DenseProblem:
     """The eigenproblem with A assembled over all pairs of cells. Every rank solves all of it."""
 
     def __init__(self, basis: FieldDofs) -> None:
-        require_dense_memory(basis, len(basis), 3)
+        require_dense_fits(basis, len(basis), 3)
         basis.gather()
         self._basis, share = basis, sparse.coo_array(mass_matrix(basis, basis.local))
         entries = (share.data, (basis.local[share.row], share.col))

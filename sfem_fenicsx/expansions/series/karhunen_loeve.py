@@ -16,7 +16,7 @@ from sfem_fenicsx.expansions.series.truncation import (
     Series,
     Truncated,
     inverse_roots,
-    require_series_memory,
+    require_series_fits,
 )
 from sfem_fenicsx.linalg.eigen import Pencil
 from sfem_fenicsx.meshes.spaces import is_quadrature
@@ -66,7 +66,7 @@ class KarhunenLoeve(Truncated):
             nonlocal problem
             wanted = min(wanted, len(basis))
             # Each site stores its terms, perhaps its modes, and its integrals against the splines.
-            require_series_memory(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
+            require_series_fits(sites, wanted, besides=wanted + 3 ** (sites.gdim + 1))
             large = len(basis) > max(_DENSE_UP_TO, 5 * wanted)
             if large and basis.kernel.stationary:
                 problem = None  # Free the previous problem before building the next.

@@ -97,13 +97,13 @@ def inverse_roots(eigenvalues: Floats) -> Floats:
     return np.where(sound, eigenvalues, np.inf) ** -0.5
 
 
-def require_dense_memory(sites: FieldDofs, size: int, copies: int) -> None:
+def require_dense_fits(sites: FieldDofs, size: int, copies: int) -> None:
     """Raise on all ranks if any rank cannot hold `copies` dense `size` × `size` matrices."""
     with raise_on_all_ranks(sites.comm):
         require_dense(size, copies)
 
 
-def require_series_memory(sites: FieldDofs, terms: int, besides: int = 0) -> None:
+def require_series_fits(sites: FieldDofs, terms: int, besides: int = 0) -> None:
     """Raise on all ranks if any rank cannot hold the terms of a series at its sites. Collective.
 
     `besides` is the number of additional floats per site that the set-up needs.
