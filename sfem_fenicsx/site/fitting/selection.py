@@ -1,4 +1,13 @@
-"""Choose among the models of some readings, by their likelihoods and their residuals."""
+"""Choose among the models of some readings, by their likelihoods and their residuals.
+
+1. Fit `Exponential` alone, then with a nugget, a smoothing length, and both.
+2. Keep the plain model, unless its residuals are correlated along the soundings, or another model
+   lowers −2 ln(likelihood) by 10. Each test rejects a right model about once in 500 times.
+3. Otherwise choose by Akaike's criterion. Where the smoothing spans more than 2.5 readings, average
+   the traces over longer steps, until the unknown shape of the smoothing no longer matters.
+4. A Matérn or squared exponential model wins only by the same margin, on steps too long to show
+   the smoothing.
+"""
 
 import functools
 import math

@@ -1,4 +1,14 @@
-"""Polynomial chaos by sparse regression, along the directions that gradients show to matter."""
+"""Polynomial chaos by sparse regression, along the directions that gradients show to matter.
+
+1. For fields of many variables, a fifth of the solves go to adjoint gradients. Their leading
+   singular vectors replace the field's ξ. Each field has its own, so the indices stay by input.
+2. A third of the points are spread into the tails and weighted, which keeps the series in check
+   there.
+3. Forward selection chooses Hermite polynomials. A single bounded variable gets the polynomials of
+   its own distribution if they fit better.
+4. Selection and fit are repeated ten times, each without a tenth of the points. The residuals there
+   give the error, and correct the moments and indices. The surrogate is the mean of the ten series.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
