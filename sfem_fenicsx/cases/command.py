@@ -36,7 +36,7 @@ MOST_RANKS = 1024
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Do what the arguments say. The exit status is 0, or 2 after a mistake, or 130 if stopped."""
+    """Run the command. Return 0 on success, 2 after an input error, or 130 after Ctrl-C."""
     given = _parser().parse_args(arguments)
     with warnings.catch_warnings(), notices.with_remedies(REMEDIES), notices.collecting():
         warnings.simplefilter("default", UserWarning)
@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(text: str, stream: Any = None) -> None:
-    """On the first rank, in whatever letters the terminal has."""
+    """Print on the first rank, replacing characters that the stream cannot encode."""
     stream = stream or sys.stdout
     if WORLD.rank == 0:
         encoding = stream.encoding or "utf-8"
@@ -92,7 +92,7 @@ def _new(given: argparse.Namespace) -> None:
         if WORLD.rank == 0:
             if given.file.exists():
                 raise errors.FileExistsError(
-                    "It exists, and has not been changed. Give another name."
+                    "The file already exists, and has not been changed. Give another name."
                 )
             with replacing(given.file) as temporary:
                 temporary.write_bytes(template.read_bytes())
@@ -117,7 +117,7 @@ def _check(given: argparse.Namespace) -> None:
 
 
 def _free_name(picture: Path) -> Path:
-    """The picture's name, with a number if a file that no check has drawn has that name."""
+    """The picture's path, numbered if it would replace a file that `sfem check` did not draw."""
     names = (picture.with_stem(f"{picture.stem}-{k}") for k in itertools.count(2))
     return next(x for x in itertools.chain([picture], names) if not x.exists() or is_our_png(x))
 
@@ -171,7 +171,7 @@ class _StepPrinter(logging.Handler):
 
 @contextlib.contextmanager
 def _telling_steps() -> Iterator[None]:
-    """A line for each step, which a batch job's log gets too, unlike the progress bars."""
+    """Print a line for each step. Unlike the progress bars, these reach a batch job's log."""
     logger, printer = logging.getLogger(sfem.__name__), _StepPrinter()
     level = logger.level
     logger.setLevel(logging.INFO)
@@ -184,7 +184,7 @@ def _telling_steps() -> Iterator[None]:
 
 
 def _start_ranks(count: int, arguments: list[str]) -> None:
-    """Become `mpiexec`, which then gets any signal."""
+    """Replace this process with `mpiexec`, so that signals go directly to it."""
     if WORLD.size > 1:
         raise CaseError(
             f"--ranks is {count}, but mpirun has started {WORLD.size}. Leave one of the two out."

@@ -1,4 +1,4 @@
-"""A case's results folder, which holds the files of one run, and keeps all others as they are."""
+"""A case's results folder. A run replaces only the files that an earlier run wrote there."""
 
 import hashlib
 import json
@@ -19,7 +19,7 @@ _FIELDS = sorted({f"{kind.FIELD}.vtu" for kind in KINDS.values()})
 
 
 class ResultsFolder:
-    """Holds the folder against other runs until `release`. It is for the first rank alone.
+    """Locks the folder against other runs until `release`. Only the first rank uses it.
 
     A manifest has the hash of each file that a run has written. Only those are ever replaced.
 
@@ -42,14 +42,14 @@ class ResultsFolder:
             raise
 
     def release(self) -> None:
-        """Let other runs use it."""
+        """Unlock the folder for other runs."""
         self._lock.release()
 
     @contextmanager
     def new_results(self) -> Iterator[Path]:
         """Yield a folder for the new files, which then replace the files of the last run.
 
-        The old ones all go before a new one comes, so no kill leaves a mixture.
+        All old files are deleted first, so a killed run never leaves old and new files mixed.
         """
         stage = self._path / _STAGE
         shutil.rmtree(stage, ignore_errors=True)  # A killed run may have left it.

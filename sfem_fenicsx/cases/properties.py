@@ -28,14 +28,14 @@ RANGES = {
     "friction_angle": (0.0, 60.0, "degrees"),
     "unit_weight": (0.0, 100.0, "kN/m³"),
 }
-"""What a property, or its mean, must be at least and stay below; and its unit."""
+"""For each property or its mean: the inclusive minimum, the exclusive maximum and the unit."""
 
 _USUAL = {
     "modulus": (200.0, 2e6, "Is it in MPa or in Pa?"),
     "cohesion": (0.2, 1e5, "Is it in MPa or in Pa?"),
     "friction_angle": (1.1, 60.0, "Is it in radians?"),
     "unit_weight": (5.0, 100.0, "Is it a density?"),
-    "conductivity": (1e-15, 1.0, "Is it for a day?"),
+    "conductivity": (1e-15, 1.0, "Is it in m/day?"),
 }
 
 
@@ -70,8 +70,8 @@ class Properties:
     def resolutions(self) -> list[float | None]:
         """For each layer, the height of the cells that resolve its random fields, if it has any.
 
-        A cell takes its soil's geometric mean, whereas flow across laminae goes by the harmonic
-        one. The two differ less where the soil scatters little, so such cells may be higher.
+        A cell takes its soil's geometric mean, whereas the harmonic mean governs flow across thin
+        layers. The two means differ less where the cv is small, so cells may be taller there.
         """
         found = []
         for number, layer in enumerate(self._layers):
@@ -92,7 +92,7 @@ class Properties:
         return found
 
     def on(self, ground: Any) -> dict[str, Any]:
-        """Each property of the case's kind. It names the ground's layers."""
+        """Return each property as a coefficient on the ground, and set `ground.layer_names`."""
         ground.layer_names = cells = self._site.layers_of(ground)
         values = [self._of_layer(ground, k, own) for k, own in enumerate(cells.values())]
         found = {}
@@ -111,7 +111,7 @@ class Properties:
         return found
 
     def facts(self) -> Iterator[tuple[str, str]]:
-        """What the case says of the layers, and a field no longer knows."""
+        """Labels and texts for the report, on the sources and trends that a field does not keep."""
         for layer, key in ((x, key) for x in self._layers for key in x.PROPERTIES):
             given, unit = getattr(layer, key), RANGES[key][2]
             label = f"The {name_of(key, layer.name)}"
@@ -193,7 +193,8 @@ class Properties:
         for key in sorted({x.key for x in traces} - {x.key for x in used}):
             notices.warn(f"{key}: None of its readings lies in the layer. Check its depths.")
         self._traces[place] = used
-        # The layer's keys are for its stated fields, or if it has none for its fitted ones.
+        # The layer's vertical scale and correlation apply to a fit only if the layer has no field
+        # with stated statistics. An explicitly horizontal scale always applies.
         others = (getattr(stated, key) for key in stated.PROPERTIES)
         is_shared = any(isinstance(x, schema.Statistics) and not x.uniform for x in others)
         shared = stated.scale_of_fluctuation
@@ -236,8 +237,8 @@ class Properties:
         if fit.std > _MOST_SCATTER:
             notices.warn(
                 f"{place}: The fitted values scatter by a factor of {np.exp(fit.std):.1f}, which "
-                "one soil does not. Split the layer where the soundings change, or leave out "
-                "their first readings with from_depth."
+                "is too much for one soil. Split the layer where the soundings change, or leave "
+                "out their first readings with from_depth."
             )
         return fit
 
@@ -254,7 +255,11 @@ def marginal_of(given: schema.Variable, mean: Any) -> Any:
 
 
 def _check_size(key: str, value: float, place: str, least: float) -> None:
-    """Check a property's range and unit. One layer may be rock, so the `least` decides on doubt."""
+    """Raise if a property is out of range, and warn if its unit looks wrong.
+
+    One layer may be rock, so a large value warns only if `least`, the smallest value in any layer,
+    is too large as well.
+    """
     low, high, unit = RANGES[key]
     if not low <= value < high or (value == 0 and key in ("modulus", "conductivity")):
         limits = "positive" if high == np.inf else f"from {low:g} to below {high:g} {unit}".strip()

@@ -221,7 +221,7 @@ class RandomField(fem.Function, RandomInput):
         if source.expansion is not series or source.marginal is None:
             raise errors.ValueError(
                 "values_at needs a plain series, with no measurements, nugget, cross-correlation "
-                "or restored variance. Use realize and then eval."
+                "or restored variance. Call the field's realize(), and then its eval()."
             )
         x = as_points("points", points, source.sites.gdim)
         return source.marginal.at(x)(self._checked(xi) @ series.at(x).T)

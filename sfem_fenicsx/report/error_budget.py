@@ -13,7 +13,7 @@ from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.runtime.formatting import percent
 
-_NOTABLE = 0.02  # the mesh error from which an output without a limit is listed too
+_NOTABLE = 0.02  # An output without a limit is listed if its relative mesh error exceeds this.
 _MOST_OUTPUTS = 6
 
 
@@ -39,7 +39,7 @@ def _limited(review: Review, outputs: Mapping[str, object]) -> list[str]:
 
 
 def _relative(review: Review, error: float, mean: float, name: str) -> str:
-    """An error as a percentage of the mean, unless the mean is near zero."""
+    """An error as a percentage of the mean, or in the output's unit if the mean is near zero."""
     if abs(error) < 0.5 * abs(mean):
         return percent(abs(error / mean))
     return review.units.quantity(abs(error), name, 2)

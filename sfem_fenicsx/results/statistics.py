@@ -19,7 +19,7 @@ _ENOUGH_HITS = 20  # in each replicate; with fewer, the binomial interval is the
 
 
 class ScalarResult:
-    """The samples of a scalar output, and their statistics. What is undefined is NaN.
+    """The samples of a scalar output, and their statistics. An undefined statistic is NaN.
 
     Attributes:
         name: The output's name.
@@ -47,14 +47,14 @@ class ScalarResult:
         self.std = PlainEstimate(std, (std * least, std * most))
 
     def _remark(self) -> str:
-        """What keeps an interval of the moments from being trusted, or nothing."""
+        """Why the interval of the mean or the std cannot be trusted, or an empty string."""
         return remark_on(self.mean, self._scatter, self._scatter)
 
     def quantile(self, q: float) -> Estimate:
         """The q-quantile, with its 95 % confidence interval.
 
-        The interval comes from order statistics, and assumes nothing of the distribution. An end
-        that so few samples cannot bound is infinite.
+        The interval comes from order statistics, and assumes nothing of the distribution. An end of
+        the interval is infinite if there are too few samples to bound it.
         """
         checked_share(q)
         unknown = np.full(self._missing, np.inf)
@@ -69,8 +69,9 @@ class ScalarResult:
     def probability(self, *, above: float | None = None, below: float | None = None) -> Estimate:
         """The probability of a value strictly above, or below, a level, with its 95 % interval.
 
-        The interval is Clopper and Pearson's, so with no exceedance it is an upper bound. Where
-        samples have failed, it covers both that all of them exceed and that none does.
+        The interval is Clopper and Pearson's, so with no exceedance it is an upper bound. If some
+        samples could not be solved, it covers both extremes: that all of them pass the level, and
+        that none does.
         """
         sign, level = estimates.threshold(above, below)
         exceeds = sign * self.samples > sign * level
@@ -100,7 +101,7 @@ class ScalarResult:
 def remark_on(mean: float, of_mean: Scatter, scatter: Scatter) -> str:
     """A table's remark on intervals that cannot be trusted, or an empty string."""
     if scatter.is_constant:
-        # Nothing tells a constant from an event that never came, but these are an event's values.
+        # An output that is always 0 or always 1 may be the indicator of an event not yet sampled.
         chance = float(estimates.binomial_interval(0, scatter.count)[1])
         unseen = f"it never varies, but an event of probability {chance:.2g} could be unseen"
         return unseen * (mean in (0, 1))
@@ -146,7 +147,7 @@ class FieldResult:
         self._hot_spot = _hot_spot(record, summary, error)
 
     def _remark(self) -> str:
-        """Whether the dof that varies most is too skewed for its standard error to be a guide."""
+        """A remark if the dof that varies most has too heavy a tail for a standard error."""
         n, skewness, kurtosis = self._count, self._hot_spot["skewness"], self._hot_spot["kurtosis"]
         is_heavy = skewness**2 > max(n / 50, 1.7) or kurtosis > max(n / 20, 12)
         is_heavy &= self._hot_spot["std"] > 1e-13 * abs(self._hot_spot["mean"])

@@ -19,7 +19,7 @@ from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 _LEAST_INTERVAL = 1.0  # seconds
 _COST = 0.01  # the share of the time that saving may take
-_PARTING = 5.0  # seconds that a rank waits for the lock to go
+_PARTING = 5.0  # seconds that a rank waits for the lock to be released
 
 
 class Checkpoint:
@@ -56,7 +56,7 @@ class Checkpoint:
                 remove_partial(self.path)
 
     def defer_signals(self) -> None:
-        """From now on, let Ctrl-C and SIGTERM wait for a save. A second Ctrl-C stops at once."""
+        """Delay Ctrl-C and SIGTERM until the run has saved. A second Ctrl-C stops at once."""
         times: list[float] = []
 
         def note(number: int, _: Any) -> None:
@@ -72,7 +72,7 @@ class Checkpoint:
                 self._stack.callback(signal.signal, number, previous or signal.SIG_DFL)
 
     def _release(self, comm: MPI.Comm) -> None:
-        """No rank goes on before the lock is gone, nor waits for ever after an error of its own."""
+        """Release the lock, and wait for all ranks. The wait is limited, in case one has failed."""
         if self._lock is not None:
             self._lock.release()
         request, deadline = comm.Ibarrier(), time.monotonic() + _PARTING
@@ -81,7 +81,7 @@ class Checkpoint:
         comm.Free()
 
     def exists(self) -> bool:
-        """Whether there is a file to go on from."""
+        """Whether there is a file to resume from."""
         return self.is_kept and self._comm.bcast(self.path.exists())
 
     def refuse(self, found: list[str]) -> None:

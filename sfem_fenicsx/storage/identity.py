@@ -36,7 +36,10 @@ class Study(Protocol):
 
 
 class Identity:
-    """Takes a study's facts before its first sample, and learns what samples write. Collective."""
+    """The facts that identify a study, recorded before its first sample. Collective.
+
+    A value that the samples themselves change is state, and is left out of the facts.
+    """
 
     def __init__(self, study: Study, settings: dict[str, str]) -> None:
         self._study, self._functions = study, study.functions()
@@ -51,14 +54,14 @@ class Identity:
         return str(fact).startswith("#") or (key.startswith(PARAMETER) and self._has_callables)
 
     def _captured(self, fingerprint: Fingerprint) -> Fingerprint:
-        """This rank's facts on code, and on what code can reach."""
+        """This rank's hashes of code, and the values that the user's functions can read."""
         facts = {key: x for key, x in fingerprint.items() if self._is_captured(key, x)}
         for label, function in self._functions.items():
             facts |= {label + way: x for way, x in facts_of(function).items()}
         return facts | {"the release": f"v{__version__}"}
 
     def _note_writes(self) -> None:
-        """What has changed since the start, on any rank, is state, and no fact of the study."""
+        """Mark every value that has changed since the start, on any rank, as state."""
         if self._functions:
             start, now = self._start, self._captured(self._study.writable_facts())
             changed = {key for key in now if key in start and now[key] != start[key]}
@@ -69,14 +72,14 @@ class Identity:
         return {k: x for k, x in facts.items() if not (k in self._written or k.startswith(parts))}
 
     def fingerprint(self) -> Fingerprint:
-        """What a file keeps."""
+        """The fingerprint that a checkpoint stores."""
         self._note_writes()
         captured = self._study.comm.bcast(self._without_state(self._start))
         own = {_CAPTURED: captured, _WRITTEN: sorted(self._written), _RANKS: self._study.layout}
         return self._declared | own
 
     def require_same_facts(self, checkpoint: Checkpoint, stored: Fingerprint) -> None:
-        """Refuse a file whose declared facts differ. An earlier release has kept fewer of them."""
+        """Refuse a file whose declared facts differ. Files of earlier releases hold fewer facts."""
         keys = [
             k for k in stored | self._declared if k not in (_CAPTURED, _WRITTEN, _RANKS, "probe")
         ]
@@ -122,15 +125,16 @@ class Identity:
 def _has_other_numbers(then: Fingerprint, now: Fingerprint, is_repartitioned: bool) -> bool:
     """Whether a limit or a constant of a callable has changed, even if no sample would show it.
 
-    On other ranks, a captured number may be the size of a rank's share, and the samples decide.
+    If the ranks have changed, a captured number may be the size of a rank's part of the mesh. Only
+    literals and parameters are then compared, and the recomputed samples test the rest.
     """
     for key in (key for key in then if isinstance(then[key], list) and key in now):
         function, is_literal, _ = key.partition(LITERAL)
         if is_literal and then[function + CODE] != now[function + CODE]:
-            continue  # In other code it is another number.
+            continue  # The code has changed, so its literals cannot be matched.
         if is_repartitioned and not (is_literal or key.startswith(PARAMETER)):
             continue
-        tolerance = LOOSE if len(then[key]) == 1 else TOLERANCE  # A single one may be fitted.
+        tolerance = LOOSE if len(then[key]) == 1 else TOLERANCE  # A scalar may be from a fit.
         if differences({key: then[key]}, {key: now[key]}, tolerance):
             return True
     return False

@@ -77,13 +77,13 @@ def wait_for_all(comm: MPI.Comm, call: str) -> None:
 
 
 def _wait(request: MPI.Request, comm: MPI.Comm, call: str) -> None:
-    # In a sound script it is the first rank that has work of its own, and keeps the others waiting.
+    # In a correct script the first rank often has extra work, so the others wait longer to warn.
     start, hint, ended = time.monotonic(), PATIENCE * (3 if comm.rank else 1), math.inf
     while not request.Test():
         waited = time.monotonic() - start
         if waited > 1.0 and (rank := departures.ended_neighbour(comm)) is not None:
             ended = min(ended, waited)
-            if waited > ended + 2.0:  # It may have played its part, and the answer be on its way.
+            if waited > ended + 2.0:  # Allow for a message that it sent before it ended.
                 departures.end_job(
                     f"Rank {MPI.COMM_WORLD.rank} is waiting in {call} for rank {rank}, which has "
                     f"ended, so the job is ended. {_COLLECTIVE}"
@@ -127,7 +127,7 @@ def in_common_order(comm: MPI.Comm, mapping: Mapping[Any, Any], what: str) -> di
 
 
 def portable(error: BaseException) -> BaseException:
-    """The error itself if it can be sent to another rank, or else one with its message."""
+    """The error itself if it can be pickled, or else a RuntimeError with its message."""
     try:
         if str(pickle.loads(pickle.dumps(error))) == str(error):
             return error
@@ -138,7 +138,7 @@ def portable(error: BaseException) -> BaseException:
 
 @contextmanager
 def raise_on_all_ranks(comm: MPI.Comm, *, may_block: bool = False) -> Iterator[None]:
-    """Raise on every rank of `comm` what the block raises on any. Collective.
+    """If the block raises on any rank of `comm`, raise on all of them. Collective.
 
     Args:
         comm: The ranks that run the block.
@@ -177,8 +177,8 @@ def watch_the_ranks(is_collective: bool) -> None:
     """End the job when one rank fails, since the others would wait.
 
     Args:
-        is_collective: Whether all ranks are sure to call this. Otherwise they connect in the first
-            call that they all make.
+        is_collective: Whether all ranks are sure to call this function. If not, they start to watch
+            each other in the first collective call that they all make.
     """
     if MPI.COMM_WORLD.size > 1:
         departures.watch_departures()

@@ -17,12 +17,14 @@ from sfem_fenicsx.soil.grounds.depths import contacts, faces_of
 from sfem_fenicsx.soil.grounds.grading import Size, beyond, graded_lines, in_layers
 from sfem_fenicsx.soil.grounds.ground import Ground, begin_on, require_room
 
-_GROWTH = 0.8  # of a cell's size, for each unit of distance from a singular point
-_AT_A_TIP = 1 / 80  # the size there, as a share of the nearest other length
-_AT_THE_TOE = 1 / 1500  # of the exit's length, where the gradient is unbounded
-_AT_A_WALL = 1 / 30  # of its depth: the exit's default length, where the gradient is bounded
-_ENDLESS = 1e5  # depths. Sand draws its water from that far under clay 1e10 times as tight.
-_SHOWN = 3  # depths
+_GROWTH = 0.8  # the growth of the cell size for each unit of distance from a singular point
+_AT_A_TIP = 1 / 80  # the cell size at a singular point, over its distance to the nearest feature
+_AT_THE_TOE = 1 / 1500  # the cell size at a toe with no wall, over the exit's length
+_AT_A_WALL = 1 / 30  # the exit's default length, over the depth of the wall at the toe
+# The reach of an endless layer, in layer depths. Sand draws water from that far under clay whose
+# conductivity is 1e10 times smaller.
+_ENDLESS = 1e5
+_SHOWN = 3  # how far an endless layer is drawn to each side, in layer depths
 
 
 class DamFoundation(Ground):
@@ -36,8 +38,8 @@ class DamFoundation(Ground):
         depth: The layer's thickness.
         width: The structure's width. Zero, with a wall at zero, makes a sheet pile.
         walls: The `(x, depth)` of each impervious wall under the structure.
-        reach: How far beyond each end of the structure the layer is sealed. By default it is
-            endless: ever longer cells cover 100,000 depths.
+        reach: The distance from each end of the structure to the sealed end of the layer. By
+            default the layer is endless: ever longer cells cover 100,000 times its depth.
         cell_size: The size of the largest cells within one depth of the structure. By default a
             tenth of the depth.
         exit_length: The length of ground beyond the toe over which the exit gradient is averaged.
@@ -46,8 +48,8 @@ class DamFoundation(Ground):
         layers: The depths of the contacts between layers, which become lines of the mesh.
         conductivities: The conductivity of each layer from the top down, as a number or `(kx, ky)`.
             The cells at singular points are then flatter where kx is the greater.
-        max_row_heights: For each layer, the greatest height of its cells or None, as to resolve a
-            random field.
+        max_row_heights: For each layer, the greatest height of its cells or None. Use it to resolve
+            a random field.
         comm: The ranks that solve each sample together.
     """
 
@@ -116,7 +118,7 @@ def _checked_walls(walls: Any, width: float, depth: float) -> tuple[Floats, Floa
     least = 1e-4 * depth
     if not (least <= width <= 1e4 * depth or (width == 0 and len(at))):
         raise errors.ValueError(
-            f"width must be positive, within 10,000 times the depth either way, or zero with a "
+            f"width must be positive, from 0.0001 to 10,000 times the depth, or zero with a "
             f"wall, but got {width}."
         )
     for end in (0.0, width):  # A wall that is meant to be at an end is put there.
@@ -124,14 +126,14 @@ def _checked_walls(walls: Any, width: float, depth: float) -> tuple[Floats, Floa
     is_inside = (at >= 0) & (at <= width) & (tips >= least) & (tips <= depth - least)
     if not is_inside.all() or (np.diff(np.sort(at)) < least).any():
         raise errors.ValueError(
-            f"Each wall needs an x of its own from 0 to {width}, and a depth between "
+            f"Each wall needs a different x from 0 to {width}, and a depth between "
             f"{least:g} and {depth - least:g}, but got {walls}."
         )
     return at, tips
 
 
 def _stretch(conductivities: Any, faces: Floats) -> float:
-    """The greatest √(kx / ky), by which the soil is as if squeezed along x."""
+    """The largest √(kx / ky), kept within 1 to 30. Dividing x by it makes the flow isotropic."""
     if conductivities is None:
         return 1.0
     try:
@@ -149,7 +151,7 @@ def _stretch(conductivities: Any, faces: Floats) -> float:
 def _singular_points(
     width: float, at: Floats, tips: Floats, faces: Floats, exit_length: float | None, stretch: float
 ) -> Floats:
-    """Rows of an x and a depth, and the width and the height of the cells there."""
+    """One row for each singular point: its x and depth, and the width and height of its cells."""
     corners = [(x, 0.0) for x in (0.0, width) if x not in at]
     lines = np.array([0.0, width, *at]), faces
     rows = []

@@ -22,29 +22,31 @@ class Stratum(Ground):
 
     The horizontal coordinates start at zero. The surface is at height zero, and the soil below.
 
-    Without `cells` it meshes itself. Its cells shrink towards the edges of footings and fills, and
-    towards the top, the base and each contact. On uniform soil a footing's settlement is then
-    within 1 % in 2D and 3 % in 3D, and a time of consolidation within 3 %. Random soil needs finer
-    cells: see `max_row_heights`, `refined` and `multilevel_monte_carlo`.
+    Without `cells`, the mesh is generated automatically. Its cells shrink towards the edges of
+    footings and fills, and towards the top, the base and each contact. On uniform soil a footing's
+    settlement is then within 1 % in 2D and 3 % in 3D, and a time of consolidation within 3 %.
+    Random soil needs finer cells: see `max_row_heights`, `refined` and `multilevel_monte_carlo`.
 
     Args:
         size: `(width, depth)`, or `(width, length, depth)`.
         cells: For each axis, the number of equal cells, or the distances of all grid lines from
-            zero to the size. Vertically these are depths. They must meet any footings and layers.
-        footings: One `Footing` or several, by centre and width. In 2D, a centre of zero makes a
-            disc.
+            zero to the size. Vertically these are depths. Every footing edge and layer boundary
+            must lie on a grid line.
+        footings: One `Footing` or several, by centre and width. In 2D, a centre of zero puts the
+            footing on the axis, as for a disc in an axisymmetric model.
         layers: The depths of the contacts between layers.
         edges: The values of x at which a fill begins, ends or bends.
         endless: True, or some of `"left"`, `"right"`, `"front"` and `"back"`: the ground goes on
             beyond those sides, in growing cells. Any other side is a smooth wall or a plane of
-            symmetry. This and the next five are for a ground that meshes itself.
-        poisson_ratio: The largest that the mesh must serve. With 0.3 it needs a third of the
-            default's cells.
-        rows: About the fewest in each layer, as one number or one for each. They are for
-            consolidation, and one does for `Settlement`.
-        columns: About the fewest columns of cells, for water that leaves by the sides. By default
-            12 if no footing or fill has an edge, and otherwise one.
-        max_cell_size: The size beyond which cells do not grow, within the given size.
+            symmetry. This argument and the next five apply only without `cells`.
+        poisson_ratio: The soil's largest Poisson's ratio. A smaller one needs fewer cells: with 0.3
+            and `rows=1`, a section needs a fifth of those for the default.
+        rows: The approximate minimum number of rows of cells in a layer, as one number or one for
+            each layer. The default suits consolidation, and 1 is enough for `Settlement`.
+        columns: The approximate minimum number of columns of cells, for drainage through the sides.
+            By default 12 if no footing or fill has an edge, and otherwise one.
+        max_cell_size: The largest cell size within `size`. Cells beyond an endless side may be
+            larger.
         max_row_heights: For each layer, the greatest height of its cells or None. Use it to resolve
             a random field.
         comm: The ranks that solve each sample together.
@@ -109,7 +111,7 @@ class Stratum(Ground):
         elif goes_on.any() or max_cell_size or max_row_heights or columns:
             raise errors.ValueError(
                 "endless=, columns=, max_cell_size= and max_row_heights= are for a Stratum that "
-                "meshes itself. Leave them out, or cells."
+                "meshes itself. Leave out either these arguments or cells."
             )
         total = np.prod(
             [float(n if np.ndim(n) == 0 else len(n)) for n in (lines if cells is None else cells)]
@@ -176,7 +178,7 @@ def _check_lines(lines: list[Floats], layout: Layout) -> None:
         if abs(nearest - at) > slack:
             raise errors.ValueError(
                 f"{what} at {at:g} is on no line of the mesh: the nearest is at {nearest:g}. Leave "
-                "out cells, for a mesh that meets them all, or change it."
+                "out cells for an automatic mesh, or give cells with a grid line there."
             )
 
 

@@ -1,10 +1,11 @@
 """The time steps of consolidation, and the share of the load that acts in each.
 
 Biot's solution is a sum of decaying exponentials. The trapezoidal rule, on steps that are at most
-1/m of the time since the load last changed its course, has an error below 0.3/m² for every one of
-them. So the steps' accuracy does not depend on the sample. Each course starts with four half steps
-of backward Euler, which damp the modes that are too fast for the first step (Rannacher, 1984,
-"Finite element solution of diffusion problems with irregular data").
+1/m of the time since the loading rate last changed, has an error below 0.3/m² for every
+exponential. So the steps' accuracy does not depend on the sample. Each stage of loading (a
+"course") starts with four half steps of backward Euler, which damp the modes that are too fast for
+the first step (Rannacher, 1984, "Finite element solution of diffusion problems with irregular
+data").
 """
 
 import functools
@@ -21,13 +22,13 @@ from sfem_fenicsx.runtime.arrays import Floats
 
 MOST_POINTS = 20
 UNDRAINED = -(2.0**-400)
-"""The time that has the response to the last load, with no drainage."""
+"""A time just before zero, which holds the undrained response to the last load."""
 
-_FOREVER = 2.0**30  # the last step, in lengths of the history
+_FOREVER = 2.0**30  # the length of the last step, as a multiple of the history's length
 
 
 def ramp_points(ramp: Any) -> Floats:
-    """Rows of a time and the load's share then, from the time zero on."""
+    """Return rows of (time, fraction of the loads), starting at time zero."""
     if isinstance(ramp, numbers.Real) and not isinstance(ramp, bool):
         ramp = [(0.0, 0.0), (ramp, 1.0)] if ramp else [(0.0, 1.0)]
     try:
@@ -57,23 +58,26 @@ def ramp_points(ramp: Any) -> Floats:
 
 
 class Steps:
-    """Two undrained steps, to the last load and then to the first; the history; and one for ever.
+    """The time steps of a consolidation analysis.
+
+    Two undrained steps come first: one under the last load, and one under the first load. The
+    steps of the history follow, and then one very long step to the drained state.
 
     Args:
         ramp: From `ramp_points`.
-        earliest: The time from which a sudden load's effect is wanted.
+        earliest: The earliest time at which the response to a sudden load must be accurate.
         latest: How long the history goes on once the load is steady.
-        tolerance: The error that the steps may make, as a share.
+        tolerance: The largest relative error of the time stepping.
 
     Attributes:
         times: As `TransientProblem` takes them.
-        shown: Zero, and those that have the accuracy.
+        shown: The times that are reported: zero, and those late enough to meet the tolerance.
     """
 
     def __init__(self, ramp: Floats, earliest: float, latest: float, tolerance: float) -> None:
         m = 2 * math.ceil(math.sqrt(0.3 / tolerance) / 2)
         self._ramp, lengths = ramp, np.diff(ramp[:, 0])
-        # A change of slope starts gently, and needs steps only as fine as the stages beside it.
+        # A change of loading rate acts gradually, so the adjacent stages' lengths set its steps.
         firsts = np.minimum(np.append(np.inf, lengths), np.append(lengths, np.inf)) / 8
         firsts[0] = min(firsts[0], earliest if ramp[0, 1] else np.inf)
         spans = [*lengths, firsts[-1] * 2.0 ** max(math.ceil(math.log2(latest / firsts[-1])), 0)]
@@ -102,7 +106,7 @@ class Steps:
         return ufl.conditional(t < known(UNDRAINED / 2), known(shares[-1]), share)
 
     def weights(self, t: fem.Constant, dt: fem.Constant) -> tuple[Any, Any]:
-        """How long the flow at a step's end acts, and how long that at its start."""
+        """The weights of the flow at a step's end and at its start. They add up to its length."""
         known = functools.partial(_constant, t)
         damped = dt > 1000 * (t - dt)  # the last step
         for start, end in self._damped:
@@ -117,7 +121,7 @@ def _constant(beside: fem.Constant, value: float) -> fem.Constant:
 
 
 def _course(m: int, doublings: int) -> Floats:
-    """Times from zero to one: m steps in each doubling, and as many before the first."""
+    """Times from 0 to 1, with m steps for each doubling of the time, and about m before those."""
     first = np.append([0.0, 0.5, 1.0, 1.5], np.arange(2, m + 1))
     later = [2.0**k * np.arange(m + 1, 2 * m + 1) for k in range(doublings)]
     return np.concatenate([first, *later], dtype=float) / (m * 2.0**doublings)

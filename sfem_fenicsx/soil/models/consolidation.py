@@ -42,16 +42,16 @@ from sfem_fenicsx.soil.models.mesh_error import warn_if_coarse
 from sfem_fenicsx.soil.models.skeleton import Skeleton
 
 _OPEN = 1e12
-"""How much more easily water leaves by a drained facet than it crosses the cell behind it."""
+"""The penalty factor: a drained facet's conductance over that of the cell behind it."""
 
 
 class Consolidation(SoilModel):
     """`Settlement` in time: elastic, saturated ground whose water drains away. Collective.
 
     The unknowns are the displacement u and the excess pore pressure p, with
-    div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at the time
-    zero, with the load on and no water gone. A `MeshWarning` says if elements of degree 3 change an
-    output by over 7 %.
+    div(σ′ − p I) = 0 and ∂(div u + S p)/∂t = div(k grad p) / γw. The history starts at time zero,
+    before any water has drained. A `MeshWarning` says if elements of degree 3 change an output by
+    over 7 %.
 
     Args:
         ground: As for `Settlement`.
@@ -61,32 +61,34 @@ class Consolidation(SoilModel):
         footings: As for `Settlement`.
         fill: The pressure of fill on all of the top, footings included. It may be random, or vary
             with x as under an embankment.
-        unit_weight: The buoyant weight of soil that is itself fresh, and consolidates under it.
+        unit_weight: The buoyant unit weight of fresh soil that consolidates under its own weight.
         ramp: The time over which all loads rise from zero. Or pairs `(time, share of the loads)`,
             between which they vary linearly, as for stages or a preload.
         drained: Where p is zero: `"top"`, `"base"`, `"sides"`, `"footings"`, a tag or Gmsh name, a
             function of x as for DOLFINx's `locate_entities`, or several. The rest is sealed.
-        sealed: The parts of that which are sealed after all, such as `"footings"`.
+        sealed: The parts of the drained boundaries to seal, such as `"footings"`.
         water_weight: γw, the unit weight of water. The default is in kN/m³.
         storage: S, the porosity over the pore fluid's bulk modulus. By default zero.
         time_unit: The unit of all times, measured in the conductivity's time unit: 86,400 for days
             with m/s.
         axisymmetric: In 2D, x is the radius.
         smooth_base: The base is on rollers, as is a plane of symmetry.
-        degree: The degree of the displacement's elements, from 1 to 3. The pressure is linear, or
-            with 3 quadratic.
-        tolerance: The error that the time steps may make, as a share of the settlement by
-            consolidation, and of the times to 50 % and 90 %.
-        span: `(earliest, latest)`: the history covers at least these times. By default, and for
-            a None, it covers those in which the samples consolidate.
+        degree: The degree of the displacement's elements, from 1 to 3. The pressure is quadratic
+            with degree 3, and otherwise linear.
+        tolerance: The largest relative time-stepping error in the consolidation settlement, and in
+            the times to 50 % and 90 %.
+        span: `(earliest, latest)`: the history covers at least these times. An end that is None, as
+            by default, follows from the times at which trial samples consolidate.
         petsc_options: As for `LinearProblem`.
 
     Attributes:
-        problem: The `TransientProblem`. A plain output of it is that of the drained, final state.
+        problem: The `TransientProblem`. An output that is not a `History` is taken in the final,
+            drained state.
         outputs: A `History` of each of `Settlement`'s outputs, and its `"final ..."` value;
-            `"immediate settlement"`, that under the last load with no drainage; `"pore pressure"`,
-            the `History` of the mean of p; and `"time to 50 %"` and `"time to 90 %"`, when the
-            settlement first covers that share of its way from the immediate one to the final one.
+            `"immediate settlement"`, the undrained settlement under the last load;
+            `"pore pressure"`, the `History` of the mean of p; and `"time to 50 %"` and
+            `"time to 90 %"`, when that fraction of the consolidation settlement (final less
+            immediate) is first reached.
         times: The times at which a `History` is reported.
         displacement: u, a Function.
         pore_pressure: p, a Function that is positive in compression.
@@ -177,7 +179,8 @@ class Consolidation(SoilModel):
 
         a = skeleton.stiffness(u, v)
         a -= (p * ufl.tr(skeleton.strain(v)) + stored(u, p) + late * flow(p)) * weight * dx
-        # A condition p = 0 would also hold at the time zero, and drain half a cell at once.
+        # Drainage is a penalty term, because a Dirichlet condition p = 0 would also hold at time
+        # zero, and drain half a cell at once.
         leak = _OPEN * (ufl.tr(K) if K.ufl_shape else K) / ufl.MinCellEdgeLength(msh)
         a -= late * leak * p * q * weight * ground.measures([facets])[0]
         u0, p0 = ufl.split(previous)
@@ -276,10 +279,10 @@ def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> No
 
 
 def _lumping(msh: Any, p: Any, q: Any) -> Any:
-    """The lumped mass of linear elements less their consistent one.
+    """The lumped mass matrix of linear elements, minus their consistent mass matrix.
 
-    With it, a step of any length leaves the pressure in a layer free of oscillation, and equal
-    degrees are stable (Rodrigo, Gaspar, Hu and Zikatanov, 2016, "Stability and monotonicity for
+    With this term, the pressure in a layer does not oscillate for any time step, and equal-order
+    elements are stable (Rodrigo, Gaspar, Hu and Zikatanov, 2016, "Stability and monotonicity for
     some discretizations of the Biot's consolidation model").
     """
     J, dim = ufl.Jacobian(msh), msh.topology.dim
@@ -306,7 +309,7 @@ def _outputs(settlements: dict[str, Any], steps: Steps, ends_loaded: bool) -> di
 
 
 def _beyond_rounding(immediate: float, final: float) -> float:
-    """A confined layer has none, and its report should not show the statistics of noise."""
+    """The immediate settlement, or zero if it is only rounding error, as in a confined layer."""
     return immediate if abs(immediate) > 1e-10 * abs(final) else 0.0
 
 

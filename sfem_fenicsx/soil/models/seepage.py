@@ -64,7 +64,7 @@ class _Darcy(SoilModel):
             ranges=ranges,
         )
         self.flux = -K * ufl.grad(self.head)
-        # The residual of the equations at a boundary's dofs is the flow that they conserve.
+        # The residual at a boundary's dofs gives a flow that the discrete equations conserve.
         rates = []
         for at, sign in zip(dofs, (-1.0, 1.0), strict=True):
             w = fem.Function(V)
@@ -97,7 +97,7 @@ class _Darcy(SoilModel):
 
 
 class _Outputs(dict[str, Any]):
-    """A `Seepage`'s outputs, which say why the exit gradient is not among them."""
+    """A `Seepage`'s outputs. Looking up a missing exit gradient raises an error that says why."""
 
     def __missing__(self, name: str) -> Any:
         cause = f"There is no output {name!r}. The outputs are {list(self)}."
@@ -113,9 +113,10 @@ class Seepage(_Darcy):
     Args:
         ground: A `DamFoundation`, or your own mesh as a `Ground` with an inlet and an outlet.
         conductivity: A number, a `RandomField`, a `layered` coefficient or a UFL scalar or matrix;
-            or a tuple of scalars, one for each axis. A sample has failed where it is not positive.
-        upstream_head: The total head on the inlet: a number, a Constant or a `RandomVariable`. It
-            is measured from where the last coordinate is zero.
+            or a tuple of scalars, one for each axis. A sample fails if it is not positive
+            everywhere.
+        upstream_head: The total head on the inlet: a number, a Constant or a `RandomVariable`. Its
+            datum is the height zero.
         downstream_head: The total head on the outlet.
         water_weight: The unit weight of water, for the uplift. The default is in kN/m³.
         degree: The degree of the head's elements. By default `ground.degree`.
@@ -129,9 +130,9 @@ class Seepage(_Darcy):
         head: The solution, a Function.
         flux: Darcy's velocity, a UFL expression.
         inflow: The form of the rate through the inlet.
-        outflow: The form of the rate through the outlet, which is `"flow"`. The two rates agree to
-            the rounding of the heads. Where conductivities differ a millionfold, keep the
-            downstream head near zero.
+        outflow: The form of the rate through the outlet, which is `"flow"`. The two rates differ
+            only by the rounding error of the heads. Where conductivities differ a millionfold, keep
+            the downstream head near zero.
 
     Examples:
         Under a sheet pile through half of a layer, the flow is k H / 2 for the head H.
@@ -176,7 +177,7 @@ class Seepage(_Darcy):
         if "structure" in named:
             weight = ground.coefficient("water_weight", water_weight)
             pressure = weight * (self.head - ufl.SpatialCoordinate(msh)[up])
-            # Where a wall's rim stays shut, the pressures on its two sides cancel.
+            # Interior facets are left out, since the pressures on their two sides cancel.
             wetted = np.setdiff1d(named["structure"], ground.interior(named["structure"]))
             self.outputs["uplift"] = pressure * n[up] * ground.measures([wetted])[0]
         if "exit" in named:
@@ -270,7 +271,7 @@ class FlowCell(_Darcy):
 
 
 def _check_shape(ratio: float) -> None:
-    """Judge a flow cell by the effective conductivity of soil whose own is one."""
+    """Raise or warn unless uniform soil of conductivity 1 has an effective one, `ratio`, of 1."""
     message = (
         "The flow cell has a hole, a wall or sides that are not straight, so uniform soil would "
         f"get {ratio:.3f} times its own conductivity. For such shapes, use Seepage."

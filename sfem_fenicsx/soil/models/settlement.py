@@ -27,8 +27,8 @@ from sfem_fenicsx.soil.models.skeleton import Skeleton
 class Settlement(SoilModel):
     """Linear elastic ground on a fixed base, with rollers at its sides. Collective.
 
-    Any consistent units serve. Each property is a number, a `RandomField`, a `RandomVariable`, a
-    `layered` coefficient or a UFL expression. A sample in which one leaves its range has failed.
+    Use any consistent units. Each property is a number, a `RandomField`, a `RandomVariable`, a
+    `layered` coefficient or a UFL expression. A sample fails if a property leaves its valid range.
     A `MeshWarning` says if elements of a higher degree change an output by over 7 %.
 
     Args:
@@ -46,13 +46,14 @@ class Settlement(SoilModel):
         problem: The `LinearProblem`.
         outputs: `"settlement"`, the mean downward displacement under the footing. With several
             footings, `"settlement 1"` and so on, `"settlement"` for the largest, and
-            `"differential settlement"` for the largest less the smallest. With none, the mean over
-            the top of the ground. A footing that rotates adds `"tilt x"`, the slope of its
-            settlement along x, in 3D `"tilt y"`, and `"tilt"`, the size of that slope. With several
-            footings these end in the footing's number, `"tilt"` is the largest, and
-            `"angular distortion"` is added too.
+            `"differential settlement"` for the largest less the smallest. With no footing,
+            `"settlement"` is the mean over the top of the ground. A footing that rotates adds
+            `"tilt x"`, the slope of its settlement along x, in 3D `"tilt y"`, and `"tilt"`, the
+            size of that slope. With several footings these end in the footing's number, `"tilt"` is
+            the largest, and `"angular distortion"` is added too.
         angular_distortion: An output: the largest difference in settlement between two footings,
-            over the horizontal distance of their centroids. None with fewer than two.
+            divided by the horizontal distance between their centroids. It is None with fewer than
+            two footings.
         displacement: The solution, a Function.
         strain: A 3 × 3 UFL expression, positive in extension. In 2D its last axis is the one out
             of the plane.

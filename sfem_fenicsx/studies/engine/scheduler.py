@@ -51,8 +51,8 @@ class Scheduler:
     """Runs the one loop over samples that every study uses.
 
     Each round deals the pending blocks of samples to the groups. A group works through its share
-    until the round's time is up on every group, and what is left is dealt again. No rank is spent
-    as a master, and nothing relies on MPI making progress in the background.
+    until the round's time is up on every group, and what is left is dealt again. No rank is
+    reserved as a master, and nothing relies on MPI making progress in the background.
 
     Attributes:
         evaluator: Solves this group's samples.
@@ -81,7 +81,7 @@ class Scheduler:
             )
         self.size, self.number = len(set(leaders)), sorted(set(leaders)).index(members[0])
         self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
-        self._members = comm.Split(self.number, comm.rank)  # The work never uses it.
+        self._members = comm.Split(self.number, comm.rank)  # for errors; no solve uses it
         self._block_time, self._share = 0.0, 256
 
     @property
@@ -114,7 +114,7 @@ class Scheduler:
         return found
 
     def writable_facts(self) -> Fingerprint:
-        """The fingerprint as it now is, if callables may have changed it. Collective."""
+        """The current fingerprint if callables may have changed it, or else {}. Collective."""
         return fingerprint_of(self.evaluator) if self.evaluator.callables else {}
 
     def solve(
@@ -163,7 +163,8 @@ class Scheduler:
         """Do some of the pending blocks, and return their results and the blocks that remain."""
         dealt = pending[: self._share * self.size]
         stripe, place = np.divmod(np.arange(len(dealt)), self.size)
-        # An order that varies from stripe to stripe keeps a periodic cost off any one group.
+        # Each stripe deals one block to every group. The order varies between stripes, so that
+        # expensive blocks at regular intervals do not all go to one group.
         turn = (np.modf(stripe**2 * 0.6180339887)[0] * self.size).astype(int)
         mine = dealt[(place + turn) % self.size == self.number].tolist()
         span = max(
@@ -251,7 +252,7 @@ def scheduled(
         model.block = own.allreduce(model.block, MPI.MIN)
         scheduler.fingerprint = fingerprint_of(model)
         study = scheduler.fingerprint | {name: _text(value) for name, value in settings.items()}
-        if model.callables:  # What they wrote in an earlier study differs from rank to rank.
+        if model.callables:  # Values that callables wrote in an earlier study differ between ranks.
             study = {key: x for key, x in study.items() if not key.startswith(PARAMETER)}
         first = own.bcast(study)
         with raise_on_all_ranks(own):

@@ -53,19 +53,22 @@ def monte_carlo(
 
     A random sample depends on the seed, the inputs' names and its index, and on nothing else. A
     Sobol or a Latin one depends also on `replicate_size` and on the other inputs. The mesh's
-    communicator says which ranks solve a sample together. The inputs and the solution hold their
-    earlier values again afterwards. The intervals cover the sampling error alone:
-    `multilevel_monte_carlo` measures the mesh's too.
+    communicator says which ranks solve a sample together. The inputs and the solution are restored
+    afterwards. The intervals cover the sampling error alone: `multilevel_monte_carlo` measures the
+    mesh's too.
 
     Args:
-        problem: A `LinearProblem`, a DOLFINx linear or nonlinear problem, or a callable without
-            arguments that runs once the inputs are realised.
+        problem: A `LinearProblem`, a `TransientProblem`, a `LimitProblem`, a DOLFINx linear or
+            nonlinear problem, or a callable without arguments that runs once the inputs are
+            realised.
         outputs: By name: a scalar UFL form, a Function, a UFL expression, a `PointValue`,
-            `Interpolated` or `Derived`, or a callable without arguments that returns a number.
-            The ranks may have them in any order, and the result has that of the first.
-        samples: How many; with `tolerance`, how many at most.
+            `Profile`, `History`, `Interpolated` or `Derived`, or a callable without arguments that
+            returns a number. The order may differ between ranks, and the result follows the first
+            rank's order.
+        samples: The number of samples, or with `tolerance` the maximum number.
         seed: A non-negative integer, or a tuple of them.
-        inputs: Random inputs beside those in the forms, the outputs and the boundary conditions.
+        inputs: Random inputs in addition to those in the forms, the outputs and the boundary
+            conditions.
         sampling: `"random"`, `"sobol"` or `"latin"`. The last two run whole replicates, which are
             randomised independently and give the error bars.
         replicate_size: Samples in one replicate. By default the run has 8 to 24 replicates.
@@ -74,12 +77,13 @@ def monte_carlo(
         record_failures: Go on after a failed sample, and list it in the result.
         check_solvers: Fail a sample in which a PETSc solver diverges inside a callable. Turn it
             off if the callable deals with that itself, as by cutting a step.
-        checkpoint: A file in which the run is kept, and from which the same call goes on.
+        checkpoint: A file in which the run is saved. Repeating the call resumes from it.
         progress: Whether to show a progress bar. By default, on a terminal.
         comm: The ranks that share the samples.
 
     Raises:
-        SampleError: A sample has failed. It is the first that does, on any number of ranks.
+        SampleError: A sample has failed. The error names the failed sample with the lowest index,
+            on any number of ranks.
 
     Examples:
         A column settles by γ H² / 2E. With a lognormal E, the mean of that is 1 + cv² times
@@ -117,7 +121,7 @@ def monte_carlo(
         with ExitStack() as stack:
             run = Run(scheduler, plan, log, stack)
             record = run.finish(progress)
-        if len(model.inputs) == 1 and not record.varies():  # Otherwise the samples have shown it.
+        if len(model.inputs) == 1 and not record.varies():  # Variation shows that it is live.
             require_live_inputs(scheduler, inputs)
     normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
     definition = definition._replace(outputs={name: outputs[name] for name in model.outputs})

@@ -28,13 +28,13 @@ from sfem_fenicsx.studies.multilevel import allocation
 from sfem_fenicsx.studies.multilevel.levels import Level, StoredLevel
 
 _FIRST_SAMPLES = 256  # on level 0
-_MOST_GROWTH = 8  # of a level's samples in one step, since few samples may overstate the need
+_MOST_GROWTH = 8  # the most that one step multiplies a level's samples: few may overstate the need
 _MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 500_000}
 _BYTES_A_DOF = {1: 2e3, 2: 5e3, 3: 1.5e4}
 
 
 class StepTolerances(dict[str, float]):
-    """Tolerances of a run that is to remark on no other outputs."""
+    """Tolerances for a step of `assess`. The run warns only of the outputs that they name."""
 
 
 def multilevel_monte_carlo(
@@ -52,33 +52,33 @@ def multilevel_monte_carlo(
 ) -> MultilevelResult:
     """Estimate the distributions of outputs on an infinitely fine mesh. Collective over `comm`.
 
-    Many samples on a coarse mesh give the distribution. A few on each finer mesh, each solved on
-    that mesh and the one before with the same soil, correct it. The run chooses the levels and
-    their samples, and extrapolates where the corrections shrink at a steady rate. Where they do not
-    shrink, or the next level is too large, it warns and returns what it has. The result is the same
-    on any number of ranks.
+    Many samples on a coarse mesh give the distribution. A few samples on each finer mesh correct
+    it. Each of those is solved with the same soil on its own mesh and on the next coarser one. The
+    run chooses the levels and their samples, and extrapolates where the corrections shrink at a
+    steady rate. Where they do not shrink, or the next level is too large, it warns and returns what
+    it has. The result is the same on any number of ranks.
 
     Args:
         study: Takes a level, from 0 upwards, and returns `(problem, outputs)` on its mesh, as for
             `monte_carlo`. It may add `inputs` as a third item, or return a soil model. Each mesh
-            must cut the last one's cells. Inputs of one name are the same soil on every level, and
-            the outputs are scalars.
-        tolerance: For some outputs by name, the root-mean-square error of their mean, of the mesh
-            and of sampling together.
+            must subdivide the previous mesh's cells. Inputs with the same name are the same soil on
+            every level, and the outputs are scalars.
+        tolerance: For some outputs by name, the root-mean-square error of their mean, including
+            both the mesh error and the sampling error.
         seed: A non-negative integer, or a tuple of them.
-        max_dofs: The most unknowns that a level may have; for a callable, cells. By default a
-            million, or 500,000 in 3D.
-        max_level: The finest level to use, from 1.
+        max_dofs: The most unknowns that a level may have, or the most cells if the problem is a
+            callable. By default a million, or 500,000 in 3D.
+        max_level: The finest level to use. It must be at least 1.
         max_samples: The most samples that a level may need.
         check_solvers: As for `monte_carlo`.
-        checkpoint: A file in which the run is kept, and from which the same call goes on, with any
-            tolerance.
+        checkpoint: A file in which the run is saved. Repeating the call resumes from it, even with
+            another tolerance.
         progress: Whether to show a progress bar. By default, on a terminal.
         comm: The ranks that share the samples.
 
     Raises:
-        ValueError: The levels are not the same study, or are not nested; a field does not
-            telescope; or the tolerance needs more than `max_samples`.
+        ValueError: The levels are not the same study, or are not nested; a field's fine averages do
+            not reproduce its coarse ones; or the tolerance needs more than `max_samples`.
         SampleError: A sample has failed.
 
     Examples:
@@ -131,7 +131,7 @@ def multilevel_monte_carlo(
 
 
 class _Run:
-    """Every choice depends on the samples in use alone, so a checkpoint only saves their solves."""
+    """A multilevel run. A checkpoint saves solves, but never changes the levels or the counts."""
 
     def __init__(
         self,
@@ -217,7 +217,7 @@ class _Run:
         self._levels.append(level)
         record.names = self._comm.bcast(list(self._levels[0].model.outputs))
         if not number and not len(record.levels[0].values):
-            self._save()  # A path that cannot be written should not wait to say so.
+            self._save()  # Report a path that cannot be written before solving any sample.
         self._run_to(level, FEWEST if number else _FIRST_SAMPLES)
         return True
 
@@ -242,7 +242,7 @@ class _Run:
         level.identity.require_same_samples(self._checkpoint, stored.fingerprint, samples)
 
     def _add_samples(self, sums: Mapping[str, Telescope]) -> bool:
-        """Run what the tolerances need of the present levels, and say whether that is anything."""
+        """Run the samples that the tolerances need on the present levels. Return True if any."""
         costs, most = np.array([x.cost for x in self._levels]), self._settings["max_samples"]
         counts = wanted = next(iter(sums.values())).counts
         for name, limit in self._tolerance.items():
@@ -261,7 +261,7 @@ class _Run:
             for name, limit in self._tolerance.items():
                 needed = allocation.samples_to_settle(sums[name], limit, costs, most)
                 wanted = np.maximum(wanted, needed)
-        # Whole steps keep the rounding of another partition from changing a count.
+        # Counts are multiples of 8, so rounding errors on another partition do not change them.
         wanted = 8 * np.ceil(np.minimum(wanted, _MOST_GROWTH * counts) / 8 - 1e-6).astype(int)
         for level, samples in zip(self._levels, wanted.tolist(), strict=True):
             self._run_to(level, samples)
@@ -285,7 +285,7 @@ class _Run:
         record.used = end
 
     def _notes(self, sums: Mapping[str, Telescope]) -> Iterator[str]:
-        # In an assessment, an output that decides nothing may be mere rounding, and not converge.
+        # `assess` skips outputs without a limit, which may be rounding error and never converge.
         for name in self._tolerance if self._settings["is_step"] else sums:
             found = sums[name]
             remainder, limit = found.remainder, self._tolerance.get(name, math.inf)

@@ -1,8 +1,8 @@
 """Look for every failure mode, from samples whose ξ is scaled up.
 
-Any half-space at the distance β holds the fraction Φ(−β / s) of the samples whose ξ is scaled by s,
-in any dimension. We call these samples scouts. Each scout that fails, and that no known design
-point explains, starts a search for another design point.
+We call a sample whose ξ is scaled by s a scout. In any dimension, a half-space at the distance β
+from the origin holds the fraction Φ(−β / s) of the scouts. Each scout that fails, and that no known
+design point explains, starts a search for another design point.
 """
 
 import functools
@@ -17,13 +17,13 @@ from sfem_fenicsx.studies.reliability.design_point import Found, is_among, searc
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, quietly
 
 WHOLE_SPACE = 200
-"""The most variables among which samples alone can find a direction."""
+"""The largest number of variables for which samples can locate a failure mode without gradients."""
 
 _SCALES = 2.0 ** np.arange(0, 3.6, 0.5)
 _PLAIN, _RUNG, _WIDEST = 100, 32, 160  # scouts: unscaled, at each scale, and more at the last
 _MOST_MODES, _MOST_FLANKS = 32, 8
 _ITERATIONS, _SLACK = 20, 100.0
-_ON_LIMIT = 0.3  # standard deviations
+_ON_LIMIT = 0.3  # the distance in ξ within which a point counts as on the limit state
 _NEAR = 10.0  # A start that is farther from the origin is mostly noise.
 
 
@@ -43,9 +43,9 @@ class FailureModeSearch:
         modes: A point for each failure mode. Those without `trouble` are design points.
         flanks: Points of the limit state that searches have passed, far from any design point and
             yet nearly as likely. They mark the ridges of a concave limit state.
-        is_blind: Whether scouts fail where the output is flat, among too many variables to tell
-            in which direction.
-        is_open: Whether new ways were still turning up when the search had to end.
+        is_blind: Whether scouts fail where the gradient is zero, with too many variables to find
+            the direction of failure from samples.
+        is_open: Whether new failure modes were still being found when the search had to end.
     """
 
     def __init__(self, limit: LimitState, seed: tuple[int, ...]) -> None:
@@ -74,7 +74,7 @@ class FailureModeSearch:
         return self.scouts[-1].margins
 
     def _spread(self) -> None:
-        """Widen the scouts until a tenth of them fail, or most of them cannot be solved."""
+        """Raise the scouts' scale until a tenth of them fail, or most of them cannot be solved."""
         if len(self.scouts) > 1 or self.plain_share > 0.25:
             return
         for scale in _SCALES[1:]:
@@ -108,7 +108,7 @@ class FailureModeSearch:
                 yield self.rows(scouts, indices[part])
 
     def starts(self, count: int) -> list[Floats]:
-        """Points from which a search may go on where the medians are flat, the likeliest first."""
+        """Starting points, the likeliest first, for an output that is flat at the medians."""
         self._spread()
         chosen, scales, margins = self._candidates()
         places = [(scouts, k) for scouts, indices in chosen for k in indices]
@@ -119,7 +119,7 @@ class FailureModeSearch:
         """Search from a scout. None if a solve fails on the way."""
         try:
             with quietly():
-                if np.linalg.norm(start) > _NEAR:  # Keep only what the gradient points to.
+                if np.linalg.norm(start) > _NEAR:  # Keep only the part along the gradient.
                     margin, slope = self.limit.margin(start), self.limit.slope(start)
                     if not 0 < (size := np.linalg.norm(slope)) < np.inf:
                         return Found(start, np.zeros(len(start)), np.inf, "The output is flat.")
@@ -154,7 +154,7 @@ class FailureModeSearch:
         self._trail.clear()
 
     def explore(self, solves: float = np.inf) -> None:
-        """Search from the scouts that the known ways explain least, until no more turn up.
+        """Search from the scouts that known failure modes explain least, until none is new.
 
         Args:
             solves: The study's count of solves, after which no further search starts.

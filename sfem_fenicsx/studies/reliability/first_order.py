@@ -22,7 +22,7 @@ from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
 from sfem_fenicsx.studies.reliability.proposal import Proposal
 
-_SEED = (0,)  # FORM takes none, and always gives the same answer.
+_SEED = (0,)  # FORM has no seed argument, and always gives the same answer.
 _STARTS = 3
 _CHECK_SAMPLES = (300, 600, 1200, 2400)
 
@@ -41,10 +41,11 @@ def first_order_reliability(
 ) -> FirstOrder:
     """FORM: find the design point, where the limit state is nearest to the origin of ξ. Collective.
 
-    The limit state is where an output reaches a level. The search starts at the medians, or beside
-    them where they are flat. The first-order probability Φ(−β) takes the limit state for a plane.
-    So a check looks for other design points and samples around them all, which gives the result's
-    `probability`. It warns that β is misleading, unless the two are within a factor of two.
+    The limit state is where an output reaches a level. The search starts at the medians, or
+    elsewhere if the output is flat there. The first-order probability Φ(−β) treats the limit state
+    as a plane. So a check looks for other design points and samples around them all, which gives
+    the result's `probability`. A warning says that β is misleading unless the two probabilities
+    agree within a factor of two.
 
     Args:
         problem: As for `monte_carlo`. See `gradient` for what a step costs.
@@ -52,7 +53,7 @@ def first_order_reliability(
         above: The design fails above this level.
         below: The design fails below this level. Give this or `above`.
         iterations: The most steps to take.
-        check: Whether to check the answer, which takes about a thousand solves by batch.
+        check: Whether to check the answer, which takes about a thousand batched solves.
         inputs: As for `monte_carlo`.
         check_solvers: As for `monte_carlo`.
         comm: As for `monte_carlo`.
@@ -97,7 +98,7 @@ def first_order_at(limit: LimitState, found: Found) -> FirstOrder:
 
 
 def _design_point(limit: LimitState, iterations: int) -> tuple[Found, FailureModeSearch | None]:
-    """The one that is reached from the medians, or else the nearest from a few other starts."""
+    """The design point found from the medians, or else the nearest one from a few other starts."""
     first = search(limit, np.zeros(limit.dimension), iterations)
     if first.trouble is None:
         return first, None
@@ -110,7 +111,7 @@ def _design_point(limit: LimitState, iterations: int) -> tuple[Found, FailureMod
 
 
 def _check(survey: FailureModeSearch, first_order: float) -> tuple[Estimate | None, str | None]:
-    """The probability by sampling; and None if it bears FORM out, or else what more to say."""
+    """Return the sampled probability, and the end of a warning, or None if FORM is confirmed."""
     survey.explore()
     proposal = Proposal(survey)
     proposal.adapt()
@@ -125,7 +126,7 @@ def _check(survey: FailureModeSearch, first_order: float) -> tuple[Estimate | No
             break
     doubt = proposal.doubt(draws)
     if draws.unsolved > 0.1 * estimate:
-        doubt = "Samples near the limit state cannot be solved, so the true one may be larger."
+        doubt = "Samples near the limit state cannot be solved, so the probability may be larger."
     if doubt is not None:
         return estimate if estimate else None, f" {doubt} Use failure_probability."
     return estimate, None if room > 2 * cv else " For a closer estimate, use failure_probability."
