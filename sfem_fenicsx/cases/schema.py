@@ -224,7 +224,7 @@ class Map(Table):
 
     Attributes:
         origin: The point where x = 0, in the files' grid.
-        towards: Any other point on the x-axis. In 3D, y points to the left of it.
+        towards: Any point on the positive x-axis. In 3D, y points to the left of that axis.
         within: How far from the ground a sounding may lie.
         level: The level of the case's height zero, on the files' datum.
     """
@@ -291,7 +291,8 @@ class Layer(Table):
         name: The layer's name in the report.
         thickness: Under a slope, thicknesses count from the highest point.
         region: In a Gmsh mesh, the layer's physical group, instead of a thickness.
-        scale_of_fluctuation: One length or two by direction, for all of the layer's properties.
+        scale_of_fluctuation: One length, or a table of a `horizontal` and a `vertical` one. It
+            applies to all of the layer's properties.
         correlation: The correlation function.
         cross_correlation: Links two of the layer's properties.
     """
@@ -376,7 +377,8 @@ class Footing(Table):
         load: The vertical force; in plane strain, for each metre of length.
         rigid: The footing stays plane. Otherwise it is a pressure.
         rough: The soil under it cannot slip. By default a rigid footing is rough.
-        rotates: The footing is free to tilt. By default it is at collapse, or if it is eccentric.
+        rotates: Whether the footing may tilt. By default it may in a bearing case, or under an
+            eccentric load.
         eccentricity: The distance from the centre to the load.
     """
 
@@ -424,7 +426,7 @@ class Accuracy(Table):
         probability: The standard error wanted of each probability, as a fraction of it.
         mean: The error wanted of the mean of an output that has a limit, as a fraction of it.
         refinements: How often the cells may be halved to measure the mesh error. By default 2 for
-            a plane settlement or seepage of up to 2,500 cells, and otherwise 1.
+            a plane, steady, linear case of up to 2,500 cells, and otherwise 1.
         seed: Fixes the random numbers.
     """
 

@@ -22,7 +22,6 @@ from sfem_fenicsx.runtime import notices
 _MESHES = 3
 _FEW_CELLS = 2500  # which can be refined twice in little time
 _UNITS = {"pressure": "kPa", "piezometer": "kPa", "settlement": "m"}  # by a word in the name
-_MARGINS = ("factor", "bound", "capacity")  # in the names of the outputs that should be large
 
 
 class Study:
@@ -91,12 +90,12 @@ class Study:
         return model.problem, outputs
 
     def _check_side_and_unit(self, limit: schema.Limit, key: str) -> None:
-        is_margin = any(word in limit.output for word in _MARGINS)
-        if limit.above is not None and is_margin:
+
+        if limit.above is not None and self._case.FAILS == "below":
             raise CaseError(
                 f"{key}.above: The design fails where {limit.output!r} is low. Give below."
             )
-        if limit.below is not None and not is_margin:
+        if limit.below is not None and self._case.FAILS == "above":
             notices.warn(
                 f"{key}.below: This counts a small {limit.output!r} as the failure. If it must "
                 "stay below that level, give above."

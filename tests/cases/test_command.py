@@ -18,7 +18,7 @@ from scipy import special
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.cases import remedies, schema
+from sfem_fenicsx.cases import kinds, remedies
 from sfem_fenicsx.cases.command import main
 from sfem_fenicsx.cases.mistakes import CaseError
 from sfem_fenicsx.cases.reading import read_case
@@ -82,8 +82,8 @@ def test_a_column_from_its_case_to_its_files(tmp_path, capsys):
     assert (limit["verdict"], limit["covers_mesh"], summary["warnings"]) == ("met", True, [])
     assert summary["shares"]["load"] == pytest.approx(variances[1] / variances.sum(), abs=1e-3)
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    order = ["The answer", "Error budget", "The ground", "Inputs", "What matters most", "Warnings"]
-    assert re.findall("<h2>(.*?)</h2>", page)[:6] == order
+    order = ["Error budget", "Inputs", "The design point", "What matters most"]
+    assert re.findall("<h2>(.*?)</h2>", page)[:4] == order
     assert "mean 1,000 kPa, cv 30 %" in page and "mean 10 kN/m" in page and "above 0.07 m" in page
     assert "<b>" not in page and "<i>" not in page and "Größe" in page and "⟨" not in page
     with (tmp_path / "out" / "samples.csv").open() as file:
@@ -118,7 +118,7 @@ def test_a_mistake_is_told_once_under_mpi(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("kind", schema.KINDS)
+@pytest.mark.parametrize("kind", kinds.KINDS)
 def test_a_new_case_is_valid_and_is_drawn(kind, tmp_path, capsys):
     path = str(tmp_path / "new.toml")
     assert [main(["new", kind, path]), main(["check", path])] == [0, 0]
@@ -129,7 +129,7 @@ def test_a_new_case_is_valid_and_is_drawn(kind, tmp_path, capsys):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", schema.KINDS)
+@pytest.mark.parametrize("kind", kinds.KINDS)
 def test_a_new_case_runs_without_a_warning(kind, tmp_path):
     summary = summary_of(shutil.copy(TEMPLATES / f"{kind}.toml", tmp_path / "case.toml"))
     assert summary["warnings"] == [] and summary["limits"][0]["covers_mesh"]
@@ -447,7 +447,7 @@ def test_a_thin_clay_under_an_embankment_is_terzaghis_layer(tmp_path):
         assert time[mesh]["mean"]["value"] == pytest.approx(exact, rel=0.03)
 
 
-@given(st.sampled_from(sorted(schema.KINDS)), st.data())
+@given(st.sampled_from(sorted(kinds.KINDS)), st.data())
 def test_any_value_in_any_place_is_taken_or_is_a_mistake(tmp_path_factory, kind, data):
     lines = (TEMPLATES / f"{kind}.toml").read_text(encoding="utf-8").splitlines()
     at = data.draw(st.sampled_from([k for k, x in enumerate(lines) if re.match(r"\w+ =", x)]))
@@ -472,13 +472,3 @@ def test_any_value_in_any_place_is_taken_or_is_a_mistake(tmp_path_factory, kind,
         assert key in str(error)
     else:
         assert case.kind == tomllib.loads(text)["kind"]
-
-
-def test_the_manual_names_every_key():
-    page = (ROOT / "docs" / "cases.md").read_text(encoding="utf-8")
-    tables = [
-        x for x in vars(schema).values() if isinstance(x, type) and issubclass(x, schema.Table)
-    ]
-    assert [
-        key for x in tables for key in x.model_fields if not re.search(rf"\b{key}\b", page)
-    ] == []

@@ -12,7 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sfem_fenicsx as sfem
-from sfem_fenicsx.cases import schema
+from sfem_fenicsx.cases import kinds
 from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.study import Study
 from sfem_fenicsx.runtime import notices
@@ -38,7 +38,7 @@ def answers(case, level, folder):
 
 
 def test_every_kind_of_case_is_tried():
-    assert KINDS.keys() == schema.KINDS.keys()
+    assert KINDS.keys() == kinds.KINDS.keys()
 
 
 @pytest.mark.parametrize("kind", KINDS)

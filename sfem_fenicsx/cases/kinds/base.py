@@ -63,6 +63,9 @@ class Kind(schema.Case):
     FIELD: ClassVar[str]
     """The soil model's attribute that is recorded as a field, and written as a VTU file."""
 
+    FAILS: ClassVar[str | None] = None
+    """`"above"` or `"below"`, if the design fails on the same side of a limit on any output."""
+
     IS_ONE_LINEAR_SOLVE: ClassVar[bool] = False
     """Whether a sample is so cheap that a small plane mesh is refined twice by default."""
 

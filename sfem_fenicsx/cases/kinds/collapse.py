@@ -97,6 +97,8 @@ class Collapse(Kind):
     """
 
     FIELD: ClassVar[str] = "sliding"
+
+    FAILS: ClassVar[str | None] = "below"
     layers: schema.OneOrMore[PlasticLayer]
     surcharges: schema.Several[Surcharge] = []
     water: WaterTable | None = None

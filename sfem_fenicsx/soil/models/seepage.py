@@ -72,7 +72,7 @@ class _Darcy(SoilModel):
             rates.append(ufl.inner(self.flux, ufl.grad(w)) * ufl.dx)
         self.inflow, self.outflow = rates
 
-    def _portrait(self, ground: Ground, conductivity: Any, degree: int) -> ModelDescription:
+    def _describe(self, ground: Ground, conductivity: Any, degree: int) -> ModelDescription:
         summary = f"Steady, confined flow by Darcy's law, with heads of degree {degree}."
         description, per = (
             ModelDescription(BoundaryFacets(ground), summary),
@@ -86,7 +86,7 @@ class _Darcy(SoilModel):
             "effective conductivity": "conductivity",
         }
         description.solution = self.head
-        description.left_out = "a free surface, erosion, leaks in walls, and any change in time"
+        description.left_out = "a free surface, erosion, leaks in any wall, and any change in time"
         return description
 
     def _exit_gradient(self, ground: Ground) -> Any:
@@ -197,7 +197,7 @@ class Seepage(_Darcy):
                 "No soil joins the inlet to the outlet, so the flow is zero. Unless a wall is "
                 "meant to seal it, make the parts of the mesh share their nodes."
             )
-        description = self._portrait(ground, conductivity, degree)
+        description = self._describe(ground, conductivity, degree)
         description.add_boundaries()
         description.add_fact("Inlet", "total head: ", (upstream_head, "length"))
         description.add_fact("Outlet", "total head: ", (downstream_head, "length"))
@@ -264,7 +264,7 @@ class FlowCell(_Darcy):
         super().__init__(ground, conductivity, ends, heads, degree, petsc_options)
         factor = fem.Constant(msh, (high - low) / area)
         self.outputs: dict[str, Any] = {"effective conductivity": factor * self.outflow}
-        description = self._portrait(ground, conductivity, degree)
+        description = self._describe(ground, conductivity, degree)
         for kind, facets in zip(("inlet", "outlet"), ends, strict=True):
             description.drawing.add_facets(kind, facets)
         self.problem.model_description = description

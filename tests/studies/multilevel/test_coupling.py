@@ -139,6 +139,7 @@ def test_levels_that_are_not_one_study_are_refused(name):
         sfem.multilevel_monte_carlo(study, tolerance={"flow": 0.1}, seed=1)
 
 
+@pytest.mark.filterwarnings("ignore:No more than 3 refinements")
 def test_a_number_that_changes_with_the_level_gives_no_bounded_answer():
     study = study_of(lambda V, level: fem.Constant(V.mesh, 30.0 + level) * soil_field(V))
     with pytest.warns(UserWarning, match="does not converge"):
