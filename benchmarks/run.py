@@ -228,6 +228,23 @@ def transient():
     show("10,000 steps against 100: memory", f"{many['MB'] / few['MB']:.2f} ×", "1", details)
 
 
+def nonlinear():
+    """A whole nonlinear or unsymmetric sample, against a reused DOLFINx problem."""
+    symmetric = ("Neo-Hookean", "Neo-Hookean, P2", "p-Laplacian")
+    for name in (*symmetric, "nonlinear diffusion", "Navier-Stokes", "linear advection"):
+        targets = ("10, aim 20", "8, aim 20") if name in symmetric else ("8, aim 15", "6, aim 15")
+        for dofs, samples, target in zip((2500, 25_000), (512, 48), targets, strict=True):
+            run = measure("nonlinear.paired", name, dofs, samples)
+            details = f"{1e3 * run['own']:.3g} ms; DOLFINx {1e3 * run['peer']:.3g} ms; "
+            details += f"our error {run['error']:.0e}"
+            ratio = f"{run['peer'] / run['own']:.1f} ×"
+            show(f"{name}, {run['dofs']:,} dofs", ratio, target, details)
+    for name in ("Neo-Hookean", "nonlinear diffusion"):
+        run = measure("nonlinear.memory", name, 100_000)
+        details = f"{run['added']:.0f} MB; one batch's factors {run['factors']:.0f} MB"
+        show(f"{name}: memory", f"{run['added'] / run['factors']:.2f} ×", "at most 2", details)
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -254,6 +271,7 @@ BENCHMARKS = {
         setups,
         collapse,
         transient,
+        nonlinear,
     )
 }
 

@@ -39,8 +39,11 @@ from sfem_fenicsx.probability.distributions.correlations import (
 )
 from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal
 from sfem_fenicsx.probability.estimators.estimates import Estimate
+from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.linear import LinearProblem
+from sfem_fenicsx.problems.nonlinear import NonlinearProblem
+from sfem_fenicsx.problems.time_stepping import TimeStepping
 from sfem_fenicsx.problems.transient import TransientProblem
 from sfem_fenicsx.report.field_plots import plot_field
 from sfem_fenicsx.report.plots import (
@@ -90,6 +93,7 @@ __all__ = [
     "EOLE",
     "OLE",
     "Assessment",
+    "Chain",
     "Cholesky",
     "CirculantEmbedding",
     "Correlation",
@@ -115,6 +119,7 @@ __all__ = [
     "MeshWarning",
     "MultilevelOutput",
     "MultilevelResult",
+    "NonlinearProblem",
     "Normal",
     "Perturbation",
     "PointValue",
@@ -138,6 +143,7 @@ __all__ = [
     "Spherical",
     "SquaredExponential",
     "TensorProduct",
+    "TimeStepping",
     "TransientProblem",
     "TruncatedPower",
     "Vecchia",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfem_fenicsx.linalg import lanes
-from sfem_fenicsx.linalg.dense import factor_panel, subtract_gram
+from sfem_fenicsx.linalg.dense import factor_panel, subtract_outer
 from sfem_fenicsx.linalg.regularity import SINGULAR_BELOW, are_regular
 from sfem_fenicsx.linalg.single import diagonal_positions
 from sfem_fenicsx.linalg.substitution import backward, forward, forward_front, substitute
@@ -127,7 +127,7 @@ def _factor(
             prefetch(entries, entry, 1)
         for j in range(k):
             store(scratch, j, load(factor, panel + j * k + j))
-        _add_children(fronts, front, stack, factor, panel, k, 0, k)
+        add_children(fronts, front, stack, factor, panel, k, 0, k)
         factor_panel(factor, panel, k + r, k)
         is_loaded = False
         for j in range(k):
@@ -138,13 +138,13 @@ def _factor(
             forward_front(fronts, front, factor, x)
         if len(y):
             forward_front(fronts, front, factor, y)
-        subtract_gram(stack, update, r, r, r, factor, panel + k * k, k, k, False)
-        _add_children(fronts, front, stack, stack, update - k * r - k, r, k, k + r)
+        subtract_outer(stack, update, r, r, r, factor, factor, panel + k * k, k, k, False)
+        add_children(fronts, front, stack, stack, update - k * r - k, r, k, k + r)
     store(scratch, 0, loss)
 
 
 @inlined
-def _add_children(
+def add_children(
     fronts: Fronts, front: int, stack: Floats, to: Floats, start: int, stride: int, low: int,
     high: int,
 ) -> None:  # fmt: skip

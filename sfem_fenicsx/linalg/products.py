@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from sfem_fenicsx.linalg import lanes
-from sfem_fenicsx.linalg.vectors import load, prefetch, store, zero_of
+from sfem_fenicsx.linalg.vectors import load, prefetch, store, where, zero_of
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 
 class SharedMatrix:
@@ -109,3 +109,28 @@ def _dots(x: Floats, y: Floats, out: Floats) -> None:
     for row in range(len(x)):
         total = total + load(x, row) * load(y, row)
     store(out, 0, total)
+
+
+@lanes.kernel
+def subtract_scaled(x: Floats, scale: Floats, y: Floats, out: Floats) -> None:
+    """Write x − scale × y into `out`, where `scale` has shape `(1, width)`."""
+    factor = load(scale, 0)
+    for row in range(len(x)):
+        store(out, row, load(x, row) - factor * load(y, row))
+
+
+def copy_lanes(source: Floats, target: Floats, chosen: Bools) -> None:
+    """Copy the chosen lanes of `source`, which may have one column for all, into `target`."""
+    if chosen.all():
+        target[:] = source
+    elif source.shape != target.shape:
+        np.copyto(target, source, where=chosen)
+    elif chosen.any():
+        _copy_lanes(source, target, chosen[None].astype(float))
+
+
+@lanes.kernel
+def _copy_lanes(source: Floats, target: Floats, chosen: Floats) -> None:
+    mask = load(chosen, 0)
+    for row in range(len(source)):
+        store(target, row, where(mask, load(source, row), load(target, row)))

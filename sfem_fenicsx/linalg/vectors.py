@@ -125,6 +125,17 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where the vector `mask` is not zero, and `b` in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.fcmp_ordered("!=", arguments[0], arguments[0].type(None))
+        return builder.select(chosen, arguments[1], arguments[2])
+
+    return a(mask, a, b), emit
+
+
+@intrinsic
 def is_zero(_: Any, value: Any) -> Any:
     """Whether every lane is zero."""
 
@@ -183,11 +194,11 @@ _define(operator.truediv, "fdiv")
 
 
 def tile(rows: int, columns: int) -> Any:
-    """An intrinsic for `C = (C if keep else 0) − A Aᵀ` on a block that fits in the registers.
+    """An intrinsic for `C = (C if keep else 0) − A Bᵀ` on a block that fits in the registers.
 
-    Its arguments are `(c, c_start, a, left_start, a, right_start, c_stride, stride, depth, keep)`.
-    A has rows of `depth` vectors that lie `stride` apart. A vector that is longer than a register
-    goes through in slices.
+    Its arguments are `(c, c_start, a, a_start, b, b_start, c_stride, stride, depth, keep)`.
+    A and B have rows of `depth` vectors that lie `stride` apart. A vector that is longer than a
+    register goes through in slices.
     """
 
     @intrinsic

@@ -1,5 +1,7 @@
 """The interface between a study and the outputs that it records."""
 
+import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,12 +11,16 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments
 
-from sfem_fenicsx.fields.inputs import array_of, coefficients_in, has_alias
+from sfem_fenicsx.fields.inputs import array_of, coefficients_in, inputs_in
+from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.results.record import Accumulator, Axis, SampleRecord
-from sfem_fenicsx.runtime import compat, errors
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms.derivatives import Derivative
 from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.kernels.assembler import Kernel
+from sfem_fenicsx.solvers.packets import Packet, uses
 
 Partials = Callable[[Any], Derivative | None]
 """Compiles the derivative by an unknown or by an input, or gives None where it is zero."""
@@ -122,38 +128,62 @@ def checked_expression(name: str, expression: Any, msh: Any) -> tuple[Any, Any]:
     return expression, meshes[0] if meshes else msh
 
 
-def in_unknowns(thing: Any, unknowns: Sequence[fem.Function]) -> Any:
-    """A form or an expression with each view of an unknown, as `u.sub(0)`, as components of it.
-
-    Returns:
-        None where a view is of a kind that UFL cannot split off.
-    """
-    views = {}
-    for view in coefficients_in(thing):
-        for u in unknowns:
-            if view is not u and _is_view(view, u) and not u.ufl_element().is_symmetric:
-                part = u
-                for k in view.function_space.component():
-                    part = ufl.split(part)[k]
-                if part.ufl_shape == view.ufl_shape:
-                    views[view] = part
-    thing = ufl.replace(thing, views) if views else thing
-    return None if has_alias(thing, [u.x.array for u in unknowns], unknowns) else thing
-
-
-def _is_view(view: Any, u: fem.Function) -> bool:
-    if not isinstance(view, fem.Function) or compat.native(view.x) is not compat.native(u.x):
-        return False
-    return compat.native(u.function_space).contains(compat.native(view.function_space))
-
-
-def sole_unknown(thing: Any, unknowns: Sequence[fem.Function]) -> tuple[fem.Function, slice] | None:
-    """The one unknown that a definition uses, or else the first, and its dofs among them all."""
-    arrays = list(map(array_of, coefficients_in(thing)))
-    used = [
-        k for k, u in enumerate(unknowns) if any(np.shares_memory(x, u.x.array) for x in arrays)
-    ]
-    if len(used) > 1:
+def sole_unknown(thing: Any, unknowns: Sequence[Any]) -> tuple[fem.Function, slice] | None:
+    """The one unknown Function that a definition uses, or else the first, and its dofs."""
+    used = [k for k, u in enumerate(unknowns) if uses(thing, [u])]
+    if len(used) > 1 or not isinstance(unknowns[k := max(used, default=0)], fem.Function):
         return None
-    k, starts = max(used, default=0), np.cumsum([0, *(len(u.x.array) for u in unknowns)])
-    return unknowns[k], slice(*starts[k : k + 2])
+    return unknowns[k], _slices(unknowns)[k]
+
+
+def _slices(unknowns: Sequence[Any]) -> list[slice]:
+    ends = np.cumsum([0, *(len(array_of(u)) for u in unknowns)]).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+
+def by_kernels(
+    definition: Any, unknowns: Sequence[Any], evaluate: Callable[[Packet], Floats]
+) -> Batched | None:
+    """Evaluate an output by lane kernels, if it has them. `evaluate` gives `(entries, width)`."""
+    inputs, packets, loaded = inputs_in(definition), dict[int, Packet](), list[Any]()
+
+    def rows(values: Values, x: Floats, samples: int) -> Floats:
+        width, found = x.shape[2], []
+        packet = packets[width] = packets.get(width) or Packet(inputs, unknowns, width)
+        for number, written in enumerate(x):
+            if len(x) == 1 and loaded and loaded[0] is values and loaded[1] is packet:
+                packet.use(written)  # A history has the same inputs at every time.
+            else:
+                packet.load(values, slice(number * width, (number + 1) * width), written)
+            found.append(evaluate(packet).T)
+        loaded[:] = (values, packet) if len(x) == 1 else ()
+        return np.concatenate(found)[:samples]
+
+    try:
+        state = lanes.pack(np.concatenate([array_of(u) for u in unknowns])[None])
+        rows({source: array[None] for source, array in inputs}, state, 1)
+    except UnsuitedError:
+        return None
+    used = (x for u, x in zip(unknowns, _slices(unknowns), strict=True) if uses(definition, [u]))
+    return Batched(rows, np.concatenate([NO_DOFS, *(np.arange(x.start, x.stop) for x in used)]))
+
+
+def scalar_by_kernels(
+    definition: Any, unknowns: Sequence[Any], kernels_for: Callable[[int], list[Kernel]]
+) -> Batched | None:
+    """A batched scalar that is the sum of all the entries of some kernels, given their width."""
+
+    @functools.cache
+    def routed(width: int) -> list[Kernel]:
+        for kernel in (kernels := kernels_for(width)):
+            kernel.route(np.zeros(len(kernel.cells), dtype=int))
+        return kernels
+
+    def total(packet: Packet) -> Floats:
+        found = np.zeros((1, packet.width))
+        for kernel in routed(packet.width):
+            kernel.add_to(found, packet.columns)
+        return found
+
+    batched = by_kernels(definition, unknowns, total)
+    return batched and Batched(lambda *given: batched.rows(*given)[:, 0], batched.dofs)

@@ -11,7 +11,14 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from sfem_fenicsx.fields.inputs import coefficients_in, source_of
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import global_size, is_nodal, is_quadrature, size_of
-from sfem_fenicsx.outputs.base import NO_DOFS, Batched, Output, checked_expression, sole_unknown
+from sfem_fenicsx.outputs.base import (
+    NO_DOFS,
+    Batched,
+    Output,
+    by_kernels,
+    checked_expression,
+    sole_unknown,
+)
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
@@ -74,6 +81,9 @@ class ExpressionOutput(FieldOutput):
 
     def __call__(self) -> Floats:
         return self._interpolation()
+
+    def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
+        return by_kernels(self.definition, unknowns, self._interpolation.of_packet)
 
 
 def _own_space(expression: Any, msh: Any) -> fem.FunctionSpace:

@@ -1,5 +1,7 @@
 """Outputs that are taken at every time of a transient problem."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from sfem_fenicsx.outputs.base import Output, OutputError
@@ -7,6 +9,7 @@ from sfem_fenicsx.problems.base import Problem, StepsInTime
 from sfem_fenicsx.results.record import Axis
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.solvers.packets import uses
 
 
 class HistoryOutput(Output):
@@ -32,7 +35,13 @@ class HistoryOutput(Output):
         if not isinstance(problem, StepsInTime):
             raise errors.TypeError(
                 f"The output {self._name!r} is a History, but the problem has no times. Write it "
-                "as a TransientProblem."
+                "as a TransientProblem, or with TimeStepping."
+            )
+        if uses(self.definition, problem.written_later()):
+            raise errors.ValueError(
+                f"The history {self._name!r} uses the solution of a link that does not follow its "
+                "times. A History follows the last link that steps through time. To solve several "
+                "problems in each step, give TimeStepping their Chain."
             )
         self.times, self.values = problem.times, np.zeros(len(problem.times))
         self.axis, self.shape = Axis("time", problem.history_times), problem.history_times.shape
@@ -41,8 +50,21 @@ class HistoryOutput(Output):
         assert self.axis is not None
         return np.interp(self.axis.positions, self.times, self.values)
 
+    def weights_at(self, time: float) -> Floats:
+        """The weight of each of `values` in the value at a time."""
+        place = np.interp(time, self.times, np.arange(len(self.times)))
+        return np.maximum(1 - np.abs(np.arange(len(self.times)) - place), 0.0)
 
-class InstantOutput(Output):
+
+class HistoryScalar(Output):
+    """A scalar that is taken from a history, which is its first part."""
+
+    @abstractmethod
+    def history_slopes(self) -> tuple[Floats, float]:
+        """The derivatives by the history's `values`, and by the second part if there is one."""
+
+
+class InstantOutput(HistoryScalar):
     """A history's value at one time, by linear interpolation."""
 
     def __init__(self, name: str, history: HistoryOutput, time: float) -> None:
@@ -61,11 +83,14 @@ class InstantOutput(Output):
             )
         return float(np.interp(self._time, history.times, history.values))
 
+    def history_slopes(self) -> tuple[Floats, float]:
+        return self._history.weights_at(self._time), 0.0
+
     def fingerprint(self, name: str) -> dict[str, str]:
         return {f"output {name!r}": f"a history at {self._time!r}"}
 
 
-class PeakOutput(Output):
+class PeakOutput(HistoryScalar):
     """A history's largest value."""
 
     def __init__(self, history: HistoryOutput) -> None:
@@ -75,11 +100,16 @@ class PeakOutput(Output):
     def __call__(self) -> float:
         return float(self._history().max())
 
+    def history_slopes(self) -> tuple[Floats, float]:
+        history = self._history
+        assert history.axis is not None
+        return history.weights_at(history.axis.positions[history().argmax()]), 0.0
+
     def fingerprint(self, name: str) -> dict[str, str]:
         return {f"output {name!r}": "a history's peak"}
 
 
-class CrossingOutput(Output):
+class CrossingOutput(HistoryScalar):
     """The first time at which a history reaches a level, by linear interpolation."""
 
     def __init__(
@@ -92,22 +122,36 @@ class CrossingOutput(Output):
         self.definition = [item for part in self.parts for item in part.definition]
         self.opaque = any(part.opaque for part in self.parts)
 
-    def __call__(self) -> float:
+    def _gaps(self) -> tuple[Floats, Floats, int | None]:
+        """The times, the history less the level, and the first index at which that changes sign."""
         assert self._history.axis is not None
         level = self._level() if isinstance(self._level, Output) else self._level
         times, gaps = self._history.axis.positions, self._history() - level
+        reached = np.sign(gaps) * np.sign(gaps[0]) <= 0
+        if np.isfinite(gaps).all() and not reached.any() and self._never is None:
+            raise errors.SolveError(
+                f"the history of {self._name!r} has not reached {level:g} by the last "
+                f"time, {times[-1]:g}. Go on for longer, or give never= a time for such samples"
+            )
+        return times, gaps, int(reached.argmax()) if reached.any() else None
+
+    def __call__(self) -> float:
+        times, gaps, k = self._gaps()
         if not np.isfinite(gaps).all():
             return np.nan
-        if not (reached := np.sign(gaps) * np.sign(gaps[0]) <= 0).any():
-            if self._never is None:
-                raise errors.SolveError(
-                    f"the history of {self._name!r} has not reached {level:g} by the last "
-                    f"time, {times[-1]:g}. Go on for longer, or give never= a time for such samples"
-                )
-            return self._never
-        k = int(reached.argmax())
+        if k is None:
+            return float(self._never or 0.0)
         share = gaps[k] / (gaps[k] - gaps[k - 1]) if k else 0.0
         return float(times[k] - share * (times[k] - times[k - 1]))
+
+    def history_slopes(self) -> tuple[Floats, float]:
+        (times, gaps, k), weights_at = self._gaps(), self._history.weights_at
+        if not k:
+            return np.zeros(len(self._history.times)), 0.0
+        rise = gaps[k] - gaps[k - 1]
+        weights = gaps[k] * weights_at(times[k - 1]) - gaps[k - 1] * weights_at(times[k])
+        delay = (times[k] - times[k - 1]) / rise
+        return -delay * weights / rise, delay
 
     def fingerprint(self, name: str) -> dict[str, str]:
         level = "an output" if isinstance(self._level, Output) else repr(self._level)

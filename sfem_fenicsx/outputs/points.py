@@ -16,12 +16,14 @@ from sfem_fenicsx.outputs.base import (
     OutputError,
     Partials,
     checked_expression,
-    in_unknowns,
+    scalar_by_kernels,
     sole_unknown,
 )
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.solvers.forms import derivatives
+from sfem_fenicsx.solvers.forms.views import in_unknowns
+from sfem_fenicsx.solvers.kernels.assembler import expression_kernel
 
 
 def as_component(expression: Any) -> tuple[Any, int]:
@@ -87,7 +89,10 @@ class PointOutput(Output):
     def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         found = None if self._function is None else sole_unknown(self._function, unknowns)
         if found is None or not np.shares_memory(self._function.x.array, found[0].x.array):
-            return None
+            where = self._expression, self._reference, self._cell
+            return scalar_by_kernels(
+                self.definition, unknowns, lambda width: [expression_kernel(*where, width)]
+            )
         dofs = found[1].start + self._dofs
         return Batched(
             lambda _, x, samples: (self._weights @ x.take(dofs, axis=1)).ravel()[:samples], dofs

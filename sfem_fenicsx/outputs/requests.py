@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.meshes.spaces import is_nodal
 from sfem_fenicsx.outputs.base import Output
+from sfem_fenicsx.outputs.earlier import EarlierOutput, Pairs
 from sfem_fenicsx.outputs.fields import ExpressionOutput, FunctionOutput
 from sfem_fenicsx.outputs.histories import CrossingOutput, HistoryOutput, InstantOutput, PeakOutput
 from sfem_fenicsx.outputs.points import PointOutput
@@ -22,6 +23,7 @@ from sfem_fenicsx.outputs.scalars import (
     DerivedOutput,
     FormOutput,
 )
+from sfem_fenicsx.problems.base import Problem, StepsInTime
 from sfem_fenicsx.problems.callables import require_no_arguments
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import finite
@@ -114,7 +116,7 @@ class Derived:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The output that is a scalar at every time of a `TransientProblem`, the first included.
+    """The output that is a scalar at every time of a problem in time, the first included.
 
     Its result is a `SeriesResult`, with statistics at each time.
 
@@ -181,24 +183,25 @@ class _Crossing:
     never: float | None
 
 
-def outputs_of(
-    requests: Mapping[str, Any], msh: Any, compiler: CompilerOptions
-) -> dict[str, Output]:
+def outputs_of(requests: Mapping[str, Any], msh: Any, problem: Problem) -> dict[str, Output]:
     """Compile what a user asks for. `msh` serves where it names no mesh. Collective."""
     histories: dict[History, Output] = {}  # One that several outputs use is recorded once.
-    return {name: _output_of(name, x, msh, compiler, histories) for name, x in requests.items()}
+    return {name: _output_of(name, x, msh, problem, histories) for name, x in requests.items()}
 
 
 def _output_of(
-    name: str, request: Any, msh: Any, compiler: CompilerOptions, histories: dict[History, Any]
+    name: str,
+    request: Any,
+    msh: Any,
+    problem: Problem,
+    histories: dict[History, Any],
+    earlier: Pairs | None = None,
 ) -> Output:
-    part = functools.partial(_output_of, name, msh=msh, compiler=compiler, histories=histories)
-    if isinstance(request, Output):
-        return request
-    if isinstance(request, ufl.Form | fem.Form):
-        return FormOutput(name, request, compiler)
-    if isinstance(request, PointValue):
-        return PointOutput(name, request.expression, request.point, msh)
+    if earlier is None and isinstance(problem, StepsInTime) and not _has_history(request):
+        earlier = problem.earlier_values(parts_of(request))
+    part = functools.partial(
+        _output_of, name, msh=msh, problem=problem, histories=histories, earlier=earlier
+    )
     if isinstance(request, History):
         if request not in histories:
             histories[request] = HistoryOutput(name, part(request.output))
@@ -213,11 +216,28 @@ def _output_of(
             if isinstance(request, _Peak)
             else InstantOutput(name, inner, request.time)
         )
+    if isinstance(request, Derived):
+        return DerivedOutput(name, request.function, list(map(part, request.parts)))
+    output = _simple_output(name, request, msh, problem.compiler())
+    return EarlierOutput(output, earlier) if earlier else output
+
+
+def _has_history(request: Any) -> bool:
+    if isinstance(request, Derived):
+        return any(map(_has_history, request.parts))
+    return isinstance(request, History | _Instant | _Peak | _Crossing)
+
+
+def _simple_output(name: str, request: Any, msh: Any, compiler: CompilerOptions) -> Output:
+    if isinstance(request, Output):
+        return request
+    if isinstance(request, ufl.Form | fem.Form):
+        return FormOutput(name, request, compiler)
+    if isinstance(request, PointValue):
+        return PointOutput(name, request.expression, request.point, msh)
     if isinstance(request, Profile):
         ends = request.start, request.end
         return ProfileOutput(name, request.expression, ends, request.points, msh)
-    if isinstance(request, Derived):
-        return DerivedOutput(name, request.function, list(map(part, request.parts)))
     if isinstance(request, Interpolated):
         return ExpressionOutput(name, request.expression, request.space, msh)
     if isinstance(request, fem.Constant) and not request.ufl_shape:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from sfem_fenicsx.outputs.base import (
     Output,
     OutputError,
     Partials,
+    by_kernels,
     dofs_read,
-    in_unknowns,
+    scalar_by_kernels,
     sole_unknown,
 )
 from sfem_fenicsx.runtime import compat, errors
@@ -28,6 +30,9 @@ from sfem_fenicsx.solvers.forms import derivatives
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.quadrature import warn_if_miscompiled, with_explicit_quadrature
+from sfem_fenicsx.solvers.forms.views import in_unknowns
+from sfem_fenicsx.solvers.kernels.assembler import kernels_of
+from sfem_fenicsx.solvers.packets import Packet
 
 
 class FormOutput(Output):
@@ -59,16 +64,17 @@ class FormOutput(Output):
 
     def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         form, found = self._plain(unknowns), sole_unknown(self._form, unknowns)
-        if form is None or found is None:
+        if form is not None and found is not None:
+            with suppress(UnsuitedError):
+                functional = BatchFunctional(form, found[0], self._compiler)
+                return Batched(
+                    lambda values, x, samples: functional(values, x[:, found[1]], samples),
+                    found[1].start + functional.dofs,
+                )
+        if not isinstance(self._form, ufl.Form):
             return None
-        try:
-            functional = BatchFunctional(form, found[0], self._compiler)
-        except UnsuitedError:
-            return None
-        return Batched(
-            lambda values, x, samples: functional(values, x[:, found[1]], samples),
-            found[1].start + functional.dofs,
-        )
+        kernels_for = functools.partial(kernels_of, self._form, self._compiler)
+        return scalar_by_kernels(self._form, unknowns, kernels_for)
 
     def partials(self, unknowns: Sequence[fem.Function]) -> Partials | None:
         if (form := self._plain(unknowns)) is None:
@@ -88,8 +94,12 @@ class ConstantOutput(Output):
     def batched(self, unknowns: Sequence[fem.Function]) -> Batched | None:
         source = source_of(self._constant)
         if source is None:
-            return None
+            batched = by_kernels([self._constant], unknowns, self._of_packet)
+            return batched and Batched(lambda *given: batched.rows(*given)[:, 0], batched.dofs)
         return Batched(lambda values, _, samples: values[source][:, 0].copy(), NO_DOFS)
+
+    def _of_packet(self, packet: Packet) -> Floats:
+        return np.broadcast_to(packet[self._constant], (1, packet.width))
 
     def partials(self, unknowns: Sequence[fem.Function]) -> Partials:
         share = np.array([float(compat.mesh_of(self._constant.ufl_domain()).comm.rank == 0)])

@@ -18,9 +18,12 @@ from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import DEFAULT_COMPILER, CompilerOptions
 from sfem_fenicsx.solvers.batched.batches import BatchSolver
 
-Adjoint = Callable[[list[Floats]], dict[InputTransform, Floats]]
+Adjoint = Callable[..., dict[InputTransform, Floats]]
 """Just after a solve, takes the derivatives of a scalar by each unknown's dofs to those by each
-input's. Both are this rank's shares, over its local dofs."""
+input's. Both are this rank's shares, over its local dofs.
+
+For a problem in time, the list goes on with the coefficients of `changing`. A second argument may
+give such a list for each time, by its index, while the Functions hold the state at that time."""
 
 Checksum = Callable[[Any, Floats], list[float]]
 """Takes a space and its local values to a few numbers that no partition changes."""
@@ -126,8 +129,11 @@ class StepsInTime(Protocol):
     def changing(self) -> list[fem.Function | fem.Constant]:
         """The coefficients, other than the unknowns, that are set in each step."""
 
-    def check_output(self, name: str, part: Any) -> None:
-        """Raise if a form or an expression of an output would be read wrongly. Collective."""
+    def earlier_values(self, parts: Any) -> list[tuple[fem.Function, fem.Function]]:
+        """The Functions that an output reads as the last step did, each with a copy from then."""
+
+    def written_later(self) -> list[Any]:
+        """The coefficients that are set only after the last time, so that they have no history."""
 
 
 @runtime_checkable
@@ -163,6 +169,12 @@ class TwoPaths(Problem):
 def settings_fingerprint(settings: object) -> dict[str, str]:
     """The entry for a solver's settings. If they change, stored samples are solved again."""
     return {"the solver's settings": f"#{settings}"}
+
+
+def written_by(problem: Problem) -> list[Any]:
+    """All the Functions and Constants that a solve writes, with the unknowns first."""
+    changing = problem.changing() if isinstance(problem, StepsInTime) else []
+    return [*problem.unknowns(), *changing]
 
 
 def condition_checksums(

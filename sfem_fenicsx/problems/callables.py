@@ -51,8 +51,8 @@ def problem_of(given: Any) -> Problem:
     if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr):
         hint = " Pass its attribute problem." if hasattr(given, "problem") else ""
         raise errors.TypeError(
-            "problem must be a LinearProblem, a DOLFINx linear or nonlinear problem, or a callable "
-            f"without arguments, but got a {type(given).__name__}.{hint}"
+            "problem must be a LinearProblem or another of this library's problems, one of "
+            f"DOLFINx's, or a callable without arguments, but got a {type(given).__name__}.{hint}"
         )
     return CallableProblem(given)
 

@@ -1,49 +1,37 @@
 """A linear problem that is solved many times."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Input, InputTransform, has_alias, unique_inputs
-from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.problems.base import (
-    Adjoint,
-    Checksum,
-    TwoPaths,
-    condition_checksums,
-    settings_fingerprint,
-)
-from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.fields.inputs import Input
+from sfem_fenicsx.problems.equation import Equation
+from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.errors import SolveError
-from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
+from sfem_fenicsx.solvers.batched.batches import BatchSolver
+from sfem_fenicsx.solvers.batched.linear import LaneSolver
 from sfem_fenicsx.solvers.batched.tuned import TunedPath
-from sfem_fenicsx.solvers.failures import UnknownInputError, UnsuitedError
-from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
-from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.failures import UnsuitedError
+from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.ties import Tie
-from sfem_fenicsx.solvers.petsc.adjoint import LinearAdjoint
+from sfem_fenicsx.solvers.packets import Failures, Packet, uses
+from sfem_fenicsx.solvers.petsc.adjoint import EquationAdjoint
 from sfem_fenicsx.solvers.petsc.general import GeneralPath
-from sfem_fenicsx.solvers.petsc.guards import range_guards, sign_guards
 from sfem_fenicsx.solvers.petsc.matrices import diagonal_of
 from sfem_fenicsx.solvers.petsc.system import System
 
-STUDY_INPUTS: ContextVar[frozenset[InputTransform] | None] = ContextVar(
-    "study_inputs", default=None
-)
-"""The inputs that the running study draws, if one is running."""
 
-
-class LinearProblem(TwoPaths):
+class LinearProblem(Equation):
     """Find u such that a(u, v) = L(v), for each sample of the random inputs. Collective.
 
     The arguments are those of DOLFINx's `LinearProblem`, with a few more. A study takes the tuned
-    path where it can: assembly is one sparse product, and the samples are factorised in batches.
+    path where it can: the samples are assembled and factorised in batches.
     Any other problem takes the general path, through DOLFINx and PETSc, with the same answers.
     Coefficients and boundary values may be changed between runs.
 
@@ -107,34 +95,13 @@ class LinearProblem(TwoPaths):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         compiler = CompilerOptions(form_compiler_options, jit_options, entity_maps)
-        bcs = () if bcs is None else bcs
-        self._system = system = System((a, L, P), bcs, u, ties, nullspace, compiler)
-        self._definition = {"form a": a, "form L": L} | ({} if P is None else {"form P": P})
-        self._options = None if petsc_options is None else dict(petsc_options)
-        self._prefix = petsc_options_prefix
-        self._signs = sign_guards(system.compiled_a, system.comm)
-        self._signs_known = system.watch(a)
-        bounded = range_guards(ranges, system.spaces[0].mesh)
-        self._ranges = {f"the range of {guard.label!r}": guard for guard in bounded}
-        self._guard = _guard_of([*self._signs, *bounded])
-        self._inputs = unique_inputs(system.inputs + [i for guard in bounded for i in guard.inputs])
-        self._point_loads = point_loads_in([a, L])
+        system = System((a, L, P), () if bcs is None else bcs, u, ties, nullspace, compiler)
+        _ = system.compiled  # A form that cannot be compiled is refused at once.
+        definition = {"form a": a, "form L": L} | ({} if P is None else {"form P": P})
+        super().__init__(system, definition, ranges, petsc_options, petsc_options_prefix)
         self._tuned_path: TunedPath | None = None
-        self._refusal = ""
-        self._refused = system.watch([a, L])
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("a", "L", "bcs", "petsc_options") and type(self) is LinearProblem:
-            raise errors.AttributeError(
-                f"A LinearProblem reads {name} once, so assigning it would change nothing. Change "
-                "the values of its Functions and Constants, or make a new problem."
-            )
-        super().__setattr__(name, value)
-
-    @property
-    def u(self) -> Any:
-        """The solution: a Function, or with blocks a list of them."""
-        return list(self._system.unknowns) if self._system.blocked else self._system.unknowns[0]
+        self._lanes: LaneSolver | None = None
+        self._is_refused = system.watch([a, L])
 
     def solve(self) -> Any:
         """Solve once with PETSc, for the current values of the inputs. Collective.
@@ -147,146 +114,83 @@ class LinearProblem(TwoPaths):
         Raises:
             SolveError: The matrix is singular, a coefficient is out of range, or the solver failed.
         """
-        drawn = STUDY_INPUTS.get()
-        if drawn is not None and (left := [s.name for s, _ in self._inputs if s not in drawn]):
-            raise UnknownInputError(
-                f"The study does not know of the random input {left[0]!r}, which a callable uses, "
-                "so it would stay fixed. Add it to inputs=."
-            )
-        if drawn is None:
-            wait_for_all(self._system.comm, "LinearProblem.solve")
-        self._take_in_changes()
-        for reason in self._guard({source: array[None] for source, array in self._inputs}).values():
-            raise SolveError(reason)
-        self._general.solve()
-        return self.u
+        return super().solve()
 
-    def definition(self) -> dict[str, Any]:
-        return self._definition
+    def _solve_lanes(self, packet: Packet, active: Bools, is_quick: bool) -> Failures:
+        failures = {}
+        if self._lanes is not None and not packet.is_single:
+            active = self._lanes.solve(packet, active)  # PETSc solves the rest, or says why not.
+        for lane in np.flatnonzero(active).tolist():
+            with packet.placed(lane, self.unknowns()):
+                try:
+                    self._general.solve()
+                except SolveError as error:
+                    failures[lane] = str(error)
+        return failures
 
-    def unknowns(self) -> list[fem.Function]:
-        return self._system.unknowns
+    def prepare_lanes(self) -> str:
+        if obstacle := self._obstacle():
+            return obstacle
+        try:
+            self._lanes = self._lanes or LaneSolver(self._system)
+            self._lanes.assembled.choose_solver(self._written)
+        except UnsuitedError as error:
+            self._lanes = None
+            return f"the tuned one cannot take the form: {error}"
+        return ""
 
-    def conditions(self) -> list[fem.DirichletBC]:
-        return self._system.bcs
+    def solvers(self) -> list[str]:
+        return [self._lanes.assembled.description] if self._lanes else []
 
-    def ranges(self) -> dict[str, Any]:
-        return {label: guard.expression for label, guard in self._ranges.items()}
-
-    def inputs(self) -> list[Input]:
-        return self._inputs
-
-    def compiler(self) -> CompilerOptions:
-        return self._system.compiler
-
-    def prepare(self, inputs: Sequence[Input]) -> None:
-        wait_for_all(self._system.comm, "LinearProblem.path, .reason or a study")
-        self._signs_known.forget()
-        self._take_in_changes()
-
-    def batch_solver(self, inputs: Sequence[Input]) -> TunedPath | None:
-        for reason in self._guard({s: s.medians()[None] for s, _ in self._inputs}).values():
+    def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver | None:
+        for reason in self.guards({s: s.medians()[None] for s, _ in self.inputs()}).values():
             raise SolveError(f"With every input at its median: {reason}.")
-        if obstacle := self._obstacle(inputs) or self._tuned_refusal():
+        if self.may_tabulate(inputs) and (path := self._tabulated()):
+            self._reason = "tuned path, because the forms are linear in their random factors; "
+            self._reason += path.reduced.description
+            return path
+        if (solver := super().batch_solver(inputs)) is None:
             self._general.prepare()
-            self._reason = f"general path, because {obstacle}; {self._general.description}"
-            return None
-        assert self._tuned_path is not None
-        self._reason = "tuned path, because the forms are linear in their random factors; "
-        self._reason += self._tuned_path.reduced.description
-        return self._tuned_path
+            self._reason += f"; {self._general.description}"
+        return solver
 
-    def adjoint(self) -> Adjoint | None:
-        if self._shares([u.x.array for u in self.unknowns()]):
-            return None
-        return LinearAdjoint(self._system, self._general)
+    def may_tabulate(self, inputs: Sequence[Input]) -> bool:
+        """Whether the matrix might be tabulated once, as a linear map of its random factors."""
+        if self._obstacle() or self._has_aliases(inputs) or len(self._system.spaces) > 1:
+            return False
+        return not uses([*self._used(), *self.ranges().values()], self.unknowns())
+
+    def _tabulated(self) -> TunedPath | None:
+        if self._is_refused.changed():
+            with suppress(UnsuitedError):
+                self._tuned_path = self._tuned_path or TunedPath(self._system, self.guards)
+                self._tuned_path.prepare()
+                self._is_refused.forget()
+                return self._tuned_path
+            self._tuned_path = None
+            self._is_refused.record()
+        return None
+
+    def _equation_adjoint(self) -> EquationAdjoint:
+        system, terms = self._system, []
+        if uses(self._used(), self.unknowns()):
+            raise UnsuitedError("the solution overwrites a coefficient")
+        for row, (L, forms) in enumerate(zip(system.L, system.a, strict=True)):
+            for u, form in zip([*system.unknowns, None], [*forms, L], strict=True):
+                if (
+                    isinstance(form, ufl.Form)
+                    and not (own := with_explicit_quadrature(form)).empty()
+                ):
+                    terms.append(
+                        (row, -own if u is None else ufl.replace(own, {own.arguments()[1]: u}))
+                    )
+        return EquationAdjoint(system, self._general, terms, self._written)
 
     def stiffness(self) -> Floats:
         """The diagonal of the matrix, for the current values of the inputs."""
         blocks = self._system.compiled_a
         return np.concatenate([diagonal_of(row[k]) for k, row in enumerate(blocks)])
 
-    def description(self) -> str:
-        return f"LinearProblem: {self._reason}"
-
-    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
-        system = self._system
-        found: dict[str, Any] = {"petsc_options": str(sorted((self._options or {}).items()))}
-        found |= settings_fingerprint(sorted((system.compiler.form_options or {}).items()))
-        for k, (u, bcs) in enumerate(zip(system.unknowns, system.bcs_by_block, strict=True)):
-            block = f" of block {k}" if system.blocked else ""
-            found |= {key + block: x for key, x in condition_checksums(u, bcs, checksum).items()}
-        if system.nullspace is not None:
-            found["the null space"] = f"{len(system.nullspace.basis)} vectors"
-        if system.ties is not None:
-            numbers = np.zeros(len(system.fixed))
-            for number, dofs in enumerate(system.ties.dofs, start=1):
-                numbers[dofs] = number
-            found["the ties"] = checksum(system.spaces[0], numbers)
-        for label, guard in self._ranges.items():
-            found[label] = f"{guard.low:.10g} to {guard.high:.10g}"
-        return found
-
-    def __repr__(self) -> str:
-        size = sum(map(global_size, self._system.spaces))
-        how = f"general path, because the mesh is distributed over {self._system.comm.size} ranks"
-        if self._system.comm.size == 1:  # Printing must not be collective.
-            try:
-                how = self.reason
-            except SolveError as error:
-                how = str(error)
-        return f"LinearProblem({size:,} dofs: {how})"
-
     @functools.cached_property
     def _general(self) -> GeneralPath:
         return GeneralPath(self._system, self._options, self._prefix)
-
-    def _take_in_changes(self) -> None:
-        for load in self._point_loads:
-            load.follow_mesh()
-        if self._signs_known.changed():
-            for guard in self._signs:
-                guard.reset()
-            self._signs_known.record()
-
-    def _shares(self, arrays: list[Floats]) -> bool:
-        """Whether a deterministic coefficient shares memory with one of `arrays`, on any rank."""
-        used = [*self._definition.values(), self._system.bcs]
-        return bool(self._system.comm.allreduce(has_alias(used, arrays)))
-
-    def _obstacle(self, inputs: Sequence[Input]) -> str:
-        """The reason that rules out the tuned path before the forms are analysed, or ""."""
-        system = self._system
-        obstacles = {
-            "petsc_options were given": self._options is not None,
-            f"the mesh is distributed over {system.comm.size} ranks": system.comm.size > 1,
-            "the forms are blocks": len(system.spaces) > 1,
-            "the matrix has a null space": system.nullspace is not None,
-            "the forms depend on the solution's own Function": (
-                self._shares([u.x.array for u in system.unknowns])
-            ),
-            "a Function in the forms shares a random field's vector": (
-                self._shares([array for _, array in inputs])
-            ),
-        }
-        return next((obstacle for obstacle, holds in obstacles.items() if holds), "")
-
-    def _tuned_refusal(self) -> str:
-        """Prepare the tuned path. Return the reason why it cannot take the forms, or ""."""
-        if self._refused.changed():
-            try:
-                self._tuned_path = self._tuned_path or TunedPath(self._system, self._guard)
-                self._tuned_path.prepare()
-            except UnsuitedError as error:
-                self._tuned_path = None
-                self._refusal = f"the tuned one cannot take the form: {error}"
-                self._refused.record()
-            else:
-                self._refusal = ""
-                self._refused.forget()
-        return self._refusal
-
-
-def _guard_of(guards: Sequence[Any]) -> Callable[[Values], dict[int, str]]:
-    """Combine guards into one. If several fail a sample, the first one gives the reason."""
-    return lambda values: {k: why for guard in reversed(guards) for k, why in guard(values).items()}

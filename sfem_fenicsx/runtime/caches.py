@@ -43,7 +43,7 @@ class CompilerOptions:
 
 DEFAULT_COMPILER = CompilerOptions()
 # FFCx otherwise takes a basis function within 1e-6 of zero or one for exactly that.
-_EXACT_TABLES = CompilerOptions({"table_rtol": 1e-13, "table_atol": 1e-13})
+EXACT_TABLES = CompilerOptions({"table_rtol": 1e-13, "table_atol": 1e-13})
 
 
 @contextmanager
@@ -55,17 +55,25 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
-def _built(
-    source: Any, arrays: list[Floats], comm: MPI.Comm, given: CompilerOptions
-) -> dict[str, Any]:
-    """Compile into a cache folder of its own, and return the options that load it. Collective.
+def exact_digits(source: Any) -> str:
+    """All digits of the quadrature points of a form, or of the points of an expression.
 
-    FFCx knows `arrays` only as NumPy prints them, so the folder's name has all of their digits.
+    FFCx's signature has them only as NumPy prints them.
     """
+    arrays = source[1:] if isinstance(source, tuple) else []
+    if isinstance(source, ufl.Form):
+        rules = [e.custom_quadrature() for e in extract_elements(source) if e.has_custom_quadrature]
+        rules += [integral.metadata().values() for integral in source.integrals()]
+        arrays = [x for rule in rules for x in rule if isinstance(x, np.ndarray)]
+    return "".join(np.asarray(array, dtype=float).tobytes().hex() for array in arrays)
+
+
+def _built(source: Any, comm: MPI.Comm, given: CompilerOptions) -> dict[str, Any]:
+    """Compile into a cache folder of its own, and return the options that load it. Collective."""
     own = dict(given.jit_options or {})
     options, form_options = jit.get_options(own), ffcx.get_options(dict(given.form_options or {}))
     settings = repr((sys.version, form_options, options["cffi_extra_compile_args"]))
-    settings += "".join(np.asarray(array, dtype=float).tobytes().hex() for array in arrays)
+    settings += exact_digits(source)
     folder = options["cache_dir"] / "sfem" / compute_signature([source], settings)
     # The first rank compiles. Then so does one rank on each machine that has a cache of its own.
     for turn in (comm.rank == 0, comm.rank > 0):
@@ -111,10 +119,7 @@ def compile_form(form: Any, options: CompilerOptions = DEFAULT_COMPILER) -> Any:
         return [compile_form(part, options) for part in form]
     if not isinstance(form, ufl.Form):
         return fem.form(form)
-    rules = [e.custom_quadrature() for e in extract_elements(form) if e.has_custom_quadrature]
-    rules += [integral.metadata().values() for integral in form.integrals()]
-    arrays = [x for rule in rules for x in rule if isinstance(x, np.ndarray)]
-    chosen = _built(form, arrays, compat.mesh_of(form.ufl_domains()[0]).comm, options)
+    chosen = _built(form, compat.mesh_of(form.ufl_domains()[0]).comm, options)
     try:
         return fem.form(
             form,
@@ -134,8 +139,8 @@ def compile_form(form: Any, options: CompilerOptions = DEFAULT_COMPILER) -> Any:
 
 def compile_expression(expression: Any, points: Floats, comm: MPI.Comm) -> fem.Expression:
     """Compile an expression at points of the reference cell. Collective over `comm`."""
-    chosen = _built((expression, points), [points], comm, _EXACT_TABLES)
-    tables = dict(_EXACT_TABLES.form_options or {})
+    chosen = _built((expression, points), comm, EXACT_TABLES)
+    tables = dict(EXACT_TABLES.form_options or {})
     return fem.Expression(expression, points, comm, tables, chosen, np.float64)
 
 

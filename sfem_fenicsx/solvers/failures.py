@@ -18,6 +18,15 @@ NOT_DEFINITE = (
 NOT_REGULAR = f"the matrix K is singular here: {_SUPPORTS}"
 NOT_FINITE = "the solution holds NaN or infinity"
 
+NO_JACOBIAN = "the Jacobian is singular, indefinite or not finite"
+NO_DESCENT = "the line search finds no better point"
+NOT_CONVERGED = "the corrections do not become small"
+
+NOT_UNIQUE = (
+    "the Jacobian is singular at the solution, so the solution is not unique. Add Dirichlet "
+    "conditions (bcs=) that stop every rigid motion, or that fix the level of a pressure or a head"
+)
+
 
 class SingularError(errors.SolveError):
     """The matrix is singular for the current values of the inputs."""

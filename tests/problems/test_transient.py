@@ -15,7 +15,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.linalg.cholesky import EnsembleCholesky
 from sfem_fenicsx.solvers.batched.reduced import ReducedSystem
 
-from support import SELF, WORLD, box, dg0, error_of, interval, on_ranks, soil_field
+from support import SELF, WORLD, box, dg0, interval, on_ranks, soil_field
 
 TIMES = np.append(np.linspace(0.1, 0.4, 4), [0.6, 0.8])
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -86,7 +86,7 @@ def samples_of(kind, comm=None):
 @pytest.mark.parametrize("kind", ["plain", "capacity", "ageing", "boundary", "nonlinear"])
 def test_a_sample_is_a_plain_loop(kind):
     s = heat(kind)
-    assert s.problem.path == ("general" if kind == "nonlinear" else "tuned"), s.problem.reason
+    assert ("kernels" in s.problem.reason) == (kind == "nonlinear") and s.problem.path == "tuned"
     result = sfem.monte_carlo(s.problem, s.outputs, samples=11, seed=1)
     assert np.array_equal(s.old.x.array, s.first)
     assert result["last"].samples == pytest.approx(result["heat"].samples[:, -1], rel=1e-12)
@@ -149,26 +149,27 @@ def test_outputs_that_use_the_time_and_states_that_the_user_writes():
     )
 
 
-def refusals_of_rates():
-    s = heat("plain", WORLD)
+def rates(comm=WORLD):
+    s = heat("plain", comm)
     rate = (s.T - s.old) / s.dt
-    outputs = [
-        rate * dx,
-        rate,
-        s.T * dx - s.old * dx,
-        (s.T * s.old - s.T**2) * dx,
-        ufl.max_value(s.T, s.old) * dx,
-        ufl.ln(s.T / s.old) * dx,
-        sfem.History(sfem.PointValue(grad(s.T + s.old)[0] / 2, (0.5, 0.5))).peak(),
-        sfem.Derived(abs, [sfem.History(rate * dx).at(0.4)]),
-        sfem.History(s.T * dx).crossing(s.old * dx),  # Each part is of one time.
-    ]
-    return [error_of(sfem.evaluate, s.problem, {"q": x}) for x in outputs]
+    outputs = {"amount": sfem.History(s.T * dx), "rate": sfem.History(rate * dx)}
+    outputs |= {"field": rate, "compiled": fem.form(rate * dx), "old alone": s.old * dx}
+    outputs["parts"] = sfem.Derived(np.subtract, [s.T * dx, s.old * dx])
+    found = sfem.monte_carlo(s.problem, outputs, samples=3, seed=1)
+    field = comm.allreduce(fem.assemble_scalar(fem.form(found["field"].mean * dx)))
+    samples = {name: x.samples for name, x in found.items() if name != "field"}
+    return samples, field, np.diff(s.problem.times)
 
 
-def test_an_output_that_spans_a_step_is_refused_on_every_rank():
-    for *refused, sound in on_ranks(2, refusals_of_rates):
-        assert all("'q' uses both u and previous" in x for x in refused) and sound == "no error"
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_output_that_spans_a_step_sees_the_state_before_it(ranks):
+    found, field, steps = rates(SELF) if ranks == 1 else on_ranks(2, rates)[1]
+    expected = np.diff(found["amount"]) / steps
+    assert found["rate"][:, 1:] == pytest.approx(expected) and not found["rate"][:, 0].any()
+    assert found["compiled"] == pytest.approx(expected[:, -1])
+    assert found["parts"] == pytest.approx(expected[:, -1] * steps[-1])
+    assert field == pytest.approx(expected[:, -1].mean())
+    assert found["old alone"] == pytest.approx(found["amount"][:, -1])
 
 
 def test_checkpoints_know_the_times_and_the_first_state(tmp_path):
@@ -262,7 +263,7 @@ def test_bad_input():
         ({"step": 0.1}, "scalar Constant"),
         ({"step": s.t}, "do not use the Constant"),
         ({"previous": s.g}, "do not use previous"),
-        ({"previous": s.k}, "space of the trial"),
+        ({"previous": s.k}, "space of the solution"),
         ({"initial": lambda x: x[0]}, "SpatialCoordinate"),
         ({"updates": {s.level: s.x[0]}}, "vary in space"),
     ]:

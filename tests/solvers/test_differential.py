@@ -235,7 +235,7 @@ def mismatches(structure, data, tally):
             check_study(plain, problem, truths, data.seed, tally)
         if plain.medians.hopeless:
             return found
-        if problem.path == "tuned" and "LDL" not in problem.reason:  # That has no iterative twin.
+        if "random factors" in problem.reason and "LDL" not in problem.reason:  # It has a twin.
             with noting(), pytest.MonkeyPatch.context() as patch:
                 patch.setattr(choice, "MOST_FACTORS", 0)
                 forced = plain.problem()

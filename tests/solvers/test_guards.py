@@ -86,7 +86,7 @@ def test_a_matrix_that_stops_being_definite(tuned):
     problem = sfem.LinearProblem(a, s.L, bcs=s.bcs)
     result = sfem.monte_carlo(problem, {"u": problem.u}, samples=40, seed=1, record_failures=True)
     lowest = 6 * 36 * (1 - np.cos(np.pi / 6)) / (2 + np.cos(np.pi / 6))  # of the discrete problem
-    assert (problem.path == "tuned") == tuned
+    assert ("random factors" in problem.reason) == tuned
     assert list(result.failures) == [i for i in range(40) if c.draw(1, i) or c.value > lowest] != []
     assert all("positive definite" in why for why in result.failures.values())
 

@@ -76,7 +76,7 @@ TUNED = {
         p.laplace * dx + ufl.avg(p.k) * inner(ufl.jump(grad(p.u)), ufl.jump(grad(p.v))) * dS
     ),
 }
-GENERAL = {
+NOT_TABULATED = {
     "not symmetric": lambda p: p.k * p.laplace * dx + p.u.dx(0) * p.v * dx,
     "not positive definite": lambda p: p.c * p.laplace * dx - 40 * p.u * p.v * dx,
     "neither linear": lambda p: ufl.exp(p.c * p.x[0]) * p.laplace * dx,
@@ -88,9 +88,10 @@ def test_tuned_forms(p, name):
     assert_solves_plainly(TUNED[name](p), p.L, p.bcs, [p.k, p.c, p.load], "tuned")
 
 
-@pytest.mark.parametrize("why", GENERAL)
-def test_other_forms_go_to_petsc_and_say_why(p, why):
-    assert why in assert_solves_plainly(GENERAL[why](p), p.L, p.bcs, [p.k, p.c], "general").reason
+@pytest.mark.parametrize("why", NOT_TABULATED)
+def test_other_forms_take_the_lane_kernels(p, why):
+    reason = assert_solves_plainly(NOT_TABULATED[why](p), p.L, p.bcs, [p.k, p.c], "tuned").reason
+    assert "SIMD kernels" in reason and ("Cholesky" in reason) == (why == "neither linear")
 
 
 def test_petsc_options_give_petsc(p):

@@ -43,7 +43,7 @@ def test_a_term_that_is_unsymmetric_only_in_the_tail(kind):
     a = 1e-15 * a if kind == "tiny units" else a
     problem = sfem.LinearProblem(a, s.L, bcs=s.bcs, u=s.h)
     result = sfem.monte_carlo(problem, {"J": s.h * dx}, samples=SAMPLES, seed=1)
-    assert "not symmetric" in problem.reason
+    assert "LU solver" in problem.reason
     assert result["J"].samples == pytest.approx(plain(s, a, s.L, [s.k, on], s.h * dx), rel=1e-9)
 
 

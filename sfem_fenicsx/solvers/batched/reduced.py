@@ -1,4 +1,4 @@
-"""A symmetric system without its fixed dofs, for one packet of samples."""
+"""A sparse system without its fixed dofs, for one packet of samples."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from sfem_fenicsx.linalg.orderings import by_metis, by_planes
 from sfem_fenicsx.linalg.products import SharedMatrix, subtract_product, take
 from sfem_fenicsx.linalg.quasi_definite import EnsembleLDL
 from sfem_fenicsx.linalg.symbolic import Symbolic
-from sfem_fenicsx.meshes.spaces import cell_dofs
+from sfem_fenicsx.meshes.spaces import cell_dofs, size_of
 from sfem_fenicsx.runtime import compat
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.memory import memory_per_rank
@@ -42,7 +42,7 @@ class ReducedSystem:
 
     The fixed dofs are left out and their values are lifted into the load. A tie has one unknown for
     each of its shapes. The unknowns are numbered in the order of elimination. Call `take_matrix`,
-    then `choose_solver`, and then `solve`.
+    then `choose_solver` or `use_solver`, and then `solve`.
 
     Attributes:
         symbolic: The symbolic factorisation of the sparsity pattern.
@@ -52,12 +52,13 @@ class ReducedSystem:
         UnsuitedError: The system needs the general path.
     """
 
-    def __init__(self, V: fem.FunctionSpace, fixed: Bools, ties: Ties | None) -> None:
-        self._space, self._fixed = V, fixed
+    def __init__(self, spaces: list[fem.FunctionSpace], fixed: Bools, ties: Ties | None) -> None:
+        self._spaces, self._fixed = spaces, fixed
         self.symbolic: Symbolic | None = None
         self._solver: Any = None
         self._held: list[_Slot] = []
         self.description = ""
+        self._wanted: Ints | None = None
         label = np.arange(len(fixed)) if ties is None else ties.leaders
         # A plain tie only shares its leader's number. A tie with shapes needs products with T.
         self._ties = ties if ties is not None and ties.combined.any() else None
@@ -84,44 +85,73 @@ class ReducedSystem:
         """Free the factors, before another matrix is tabulated."""
         self._solver, self._held = None, []
 
-    def take_matrix(self, S: sparse.csr_array, i: Ints, j: Ints, medians: Floats) -> None:
+    def take_matrix(
+        self,
+        S: sparse.csr_array,
+        i: Ints,
+        j: Ints,
+        medians: Floats | None,
+        is_symmetric: bool = True,
+    ) -> None:
         """Set the map S from the random factors to the entries of K at rows `i` and columns `j`.
 
-        `medians` holds the random factors with every input at its median.
+        `medians` holds the random factors with every input at its median, if K may be
+        quasi-definite. The entries of an unsymmetric K are ordered as `EnsembleLU` takes them.
         """
         if self._ties is not None:
             S, i, j = self._ties.onto_leaders(S, i, j)
         if self.symbolic is None:
-            self.symbolic = self._analyse(self._unknown[i], self._unknown[j], S @ medians)
+            entries = None if medians is None else S @ medians
+            self.symbolic = self._analyse(self._unknown[i], self._unknown[j], entries)
         rows, columns = self._unknown[i], self._unknown[j]
         lift = np.flatnonzero((rows >= 0) & (columns < 0))
         self._lift, self._lift_at = SharedMatrix(S[lift]), (rows[lift], self._index[j[lift]])
-        lower = (columns >= 0) & (rows >= columns)
-        rows, columns = rows[lower], columns[lower]
+        kept = (columns >= 0) & (rows >= (columns if is_symmetric else 0))
+        high, low = np.maximum(rows, columns)[kept], np.minimum(rows, columns)[kept]
         positions, first, inverse = np.unique(
-            self.symbolic.position(rows, columns), return_index=True, return_inverse=True
+            self.symbolic.position(high, low), return_index=True, return_inverse=True
         )
-        entry = np.full(len(lower), -1, dtype=np.int32)
-        entry[lower] = inverse
-        self._lower = SharedMatrix(_summing(entry, len(positions)) @ S)
-        self._pattern = positions, rows[first], columns[first]
+        entry = np.full(len(kept), -1, dtype=np.int32)
+        entry[kept] = inverse
+        halves = (
+            [entry] if is_symmetric else np.where([rows >= columns, rows <= columns], entry, -1)
+        )
+        self._lower = SharedMatrix(sparse.vstack([_summing(x, len(positions)) for x in halves]) @ S)
+        self._pattern = positions, high[first], low[first]
 
     def choose_solver(
         self, medians: Floats, trial: Callable[[int], Floats] | None, may_switch: bool, solves: int
     ) -> None:
         """Choose the solver from the random factors at the medians, and in a trial packet."""
-        assert self.symbolic is not None
-        positions, rows, columns = vars(self).pop("_pattern")
         at_medians = self._lower(medians)[:, 0]
         entries = None if trial is None else lambda width: self._lower(trial(width))
-        self._solver, self.description = solver_for(
-            self.symbolic, positions, rows, columns, at_medians, entries, may_switch, solves
+        solver, self.description = solver_for(
+            *self.take_pattern(), at_medians, entries, may_switch, solves
         )
-        self._wanted: Ints | None = None
+        self.use_solver(solver, trial is not None)
+
+    def take_pattern(self) -> tuple[Symbolic, Ints, Ints, Ints]:
+        """Hand over the symbolic factors, and the positions, rows and columns of the entries."""
+        assert self.symbolic is not None
+        positions, rows, columns = vars(self).pop("_pattern")
+        return self.symbolic, positions, rows, columns
+
+    def use_solver(self, solver: Any, is_random: bool = True) -> None:
+        """Use a solver for the pattern. If K is not random, the solver already has its factors."""
+        self._solver, self._wanted = solver, None
         self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
-        self._held = [
-            _Slot(self._solver, None if trial is None else lanes.zeros(len(positions), self.width))
-        ]
+        entries = lanes.zeros(self._lower.shape[0], self.width) if is_random else None
+        self._held = [_Slot(solver, entries)]
+
+    def entries(self, factors: Floats) -> Floats:
+        """The entries that the solver takes, for some random factors."""
+        return self._lower(factors)
+
+    def at_unknowns(self, labels: Ints) -> Ints:
+        """Take a label of each dof to one of each unknown."""
+        found = np.zeros(self._size + 1, dtype=int)
+        found[self._unknown] = labels
+        return found[:-1]
 
     def load_map(self, S: sparse.csr_array) -> SharedMatrix:
         """Convert a map that gives a load on the dofs into a map onto the unknowns."""
@@ -204,15 +234,16 @@ class ReducedSystem:
             out[self._combined] = self._combine(out)
         return sound
 
-    def _analyse(self, rows: Ints, columns: Ints, entries: Floats) -> Symbolic:
+    def _analyse(self, rows: Ints, columns: Ints, entries: Floats | None) -> Symbolic:
         """Find the order of elimination, and number the unknowns by it."""
         free, fixed = (rows >= 0) & (columns >= 0), self._fixed
-        pattern = (np.ones(free.sum(), dtype=bool), (rows[free], columns[free]))
+        entered = (np.ones(free.sum(), dtype=bool), (rows[free], columns[free]))
+        pattern = sparse.csr_array(entered, shape=(self._size,) * 2)
         orders = (by_metis, lambda graph: by_planes(graph, self._positions_of_unknowns()))
         on, negative = free & (rows == columns), None
-        if self._space.ufl_element().is_mixed:
+        if entries is not None and self._spaces[0].ufl_element().is_mixed:
             negative = negative_pivots(np.bincount(rows[on], entries[on], self._size))
-        symbolic = Symbolic(sparse.coo_array(pattern, shape=(self._size,) * 2), orders, negative)
+        symbolic = Symbolic(pattern + pattern.T, orders, negative)
         if (needed := 24.0 * symbolic.factor_size) > 0.5 * memory_per_rank():
             raise UnsuitedError(f"its factors would take {needed / 1e9:.1f} GB")
         self._unknown = np.append(symbolic.place, -1).astype(np.int32)[self._unknown]
@@ -222,7 +253,11 @@ class ReducedSystem:
 
     def _positions_of_unknowns(self) -> Floats:
         """The mean midpoint of the cells of each unknown. Not every element has dof coordinates."""
-        msh, unknowns = self._space.mesh, self._unknown[cell_dofs(self._space)] + 1
+        starts = np.cumsum([0, *map(size_of, self._spaces)])
+        dofs = np.hstack(
+            [start + cell_dofs(V) for start, V in zip(starts, self._spaces, strict=False)]
+        )
+        msh, unknowns = self._spaces[0].mesh, self._unknown[dofs] + 1
         midpoints = msh.geometry.x[compat.cell_nodes(msh)].mean(axis=1)[:, : msh.geometry.dim]
         counts = np.bincount(unknowns.ravel(), minlength=self._size + 1)[1:]
         weights = midpoints.repeat(unknowns.shape[1], axis=0)

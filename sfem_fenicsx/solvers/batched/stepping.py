@@ -30,13 +30,15 @@ from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.terms import degrees_in
 from sfem_fenicsx.solvers.forms.ties import Tie
+from sfem_fenicsx.solvers.packets import Packet
 from sfem_fenicsx.solvers.petsc.system import System
 
 
 class TunedSteps(TunedPath):
     """Steps batches of samples through time.
 
-    Each solution holds the last state twice: as the unknown, and as the previous state.
+    A solution holds what `TimeStepping` writes: the state as the unknown and as `previous`, the
+    state before the step, the clock's Constants, and the targets of the updates.
 
     Args:
         forms: The forms a and L of one step.
@@ -114,12 +116,14 @@ class TunedSteps(TunedPath):
         with restored(arrays):
             for array in arrays:
                 array[:] = 0.0
-            self._boundary = self._system.boundary_values()[0]
+            self._boundary = self._system.boundary_values(Packet())[:, 0]
             updates = [None] * len(self._clock.constants) + list(self._updates)
             for array, update in zip(arrays, updates, strict=True):
                 if any(np.shares_memory(array, array_of(g)) for g in used):
                     array[:] = 1 + np.arange(len(array))
-                    taken = np.rint(self._system.boundary_values()[0] - self._boundary).astype(int)
+                    taken = np.rint(
+                        self._system.boundary_values(Packet())[:, 0] - self._boundary
+                    ).astype(int)
                     array[:] = 0.0
                     self._moving.append(
                         (np.flatnonzero(taken), taken[taken > 0] - 1, array, update)
@@ -132,15 +136,17 @@ class TunedSteps(TunedPath):
         self, dofs: Ints | None, values: Values, samples: int, observe: Observer
     ) -> Solutions:
         width, size = self.reduced.width, len(self._system.fixed)
-        u, failures = lanes.empty(-(-samples // width), 2 * size, width), {}
-        mirrors = dofs is None or bool((dofs >= size).any())
+        targets = [*self._clock.constants, *(update.target for update in self._updates)]
+        length = 3 * size + sum(len(array_of(target)) for target in targets)
+        u, failures = lanes.empty(-(-samples // width), length, width), {}
+        reach = length if dofs is None else int(dofs.max(initial=0))
         try:
             for packet, first in enumerate(range(0, samples, width)):
                 count = min(width, samples - first)
                 own = {source: rows[first : first + count] for source, rows in values.items()}
-                definite = self._take_steps(own, count, u[packet], mirrors, partial(observe, first))
+                definite = self._take_steps(own, count, u[packet], reach, partial(observe, first))
                 with np.errstate(all="ignore"):
-                    finite = np.isfinite(u[packet].sum(axis=0))
+                    finite = np.isfinite(u[packet, :size].sum(axis=0))
                 for lane in np.flatnonzero(~(definite & finite)[:count]).tolist():
                     failures[first + lane] = NOT_FINITE if definite[lane] else self.reduced.failure
         finally:
@@ -148,22 +154,27 @@ class TunedSteps(TunedPath):
         return Solutions(u, failures | self._guard(values))
 
     def _take_steps(
-        self, values: dict[Any, Floats], count: int, both: Floats, mirrors: bool, observe: Callable
+        self, values: dict[Any, Floats], count: int, written: Floats, reach: int, observe: Callable
     ) -> Bools:
         """Take one packet through all steps, and return the lanes whose solves all succeeded.
 
-        With `mirrors` the previous state is written in each step, and otherwise only in the last.
+        Until the last step, only the entries of `written` up to `reach` are kept up to date.
         """
         reduced, width = self.reduced, self.reduced.width
-        (state, previous), definite = np.split(both, 2), np.ones(width, dtype=bool)
+        size, last = len(self._system.fixed), len(self._clock.times) - 1
+        state, previous, earlier, rest = np.split(written, size * np.arange(1, 4))
+        definite = np.ones(width, dtype=bool)
         boundary = self._fixed_values(values, count)
         fixed, forces = lanes.pack(boundary, width)[0], lanes.zeros(*reduced.load.shape)
-        for k in range(len(self._clock.times)):
-            if self._moving or not k:
+        for k in range(last + 1):
+            writes_all = k == last or reach >= 2 * size
+            if self._moving or not k or writes_all:
                 self._clock.set(k)
             if not k:
                 state[:] = lanes.pack(self._start(values, count), width)[0]
-            else:
+            if writes_all:
+                earlier[:], rest[:] = state, self._targets(values, count)
+            if k:
                 if self._renew_a[k] or self._renew_f[k] or self._renew_M[k]:
                     now = values | {s: x[k].reshape(1, 1) for s, x in self._tables.items()}
                 if self._renew_a[k]:
@@ -179,8 +190,14 @@ class TunedSteps(TunedPath):
                     fixed = lanes.pack(boundary, width)[0]
                 carry(state, None if self._L is None else forces)
                 definite &= reduced.solve(fixed, state, self._slots[k])
-            if mirrors:
+            if writes_all or reach >= size:
                 previous[:] = state
-            observe(k, values, both)
-        previous[:] = state
+            observe(k, values, written)
         return definite
+
+    def _targets(self, values: Values, count: int) -> Floats:
+        """The values of the clock's Constants and of the updates' targets, in each lane."""
+        rows = [array_of(constant)[None] for constant in self._clock.constants]
+        rows += [update.rows(values, count) for update in self._updates]
+        width = self.reduced.width
+        return np.concatenate([np.zeros((0, width)), *(lanes.pack(x, width)[0] for x in rows)])

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from sfem_fenicsx.fields.inputs import inputs_in
+from sfem_fenicsx.fields.inputs import inputs_in, source_of
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -17,6 +17,7 @@ from sfem_fenicsx.solvers.batched.tabulation import TabulatedForm
 from sfem_fenicsx.solvers.failures import NOT_FINITE, UnsuitedError
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.symmetry import balancing_weights
+from sfem_fenicsx.solvers.packets import Packet
 from sfem_fenicsx.solvers.petsc.system import System
 
 
@@ -43,7 +44,7 @@ class TunedPath(BatchSolver):
         self._L = TabulatedForm(L, system.compiler) if isinstance(L, ufl.Form) else None
         self._watch_a, self._watch_L = system.watch(a), system.watch(L)
         self._weights: Floats | None = None  # row weights that make K symmetric
-        self.reduced = ReducedSystem(system.spaces[0], system.fixed, system.ties)
+        self.reduced = ReducedSystem(system.spaces, system.fixed, system.ties)
 
     @property
     def batch(self) -> int:
@@ -62,7 +63,7 @@ class TunedPath(BatchSolver):
             self._L.verify(S, rows, system.compiled_L[0], system.inputs)
             self._load = self.reduced.load_map(self._weighted(S, rows))
             self._watch_L.record()
-        self._boundary, self._random_boundary = system.boundary_values()
+        self._boundary = system.boundary_values(Packet())[:, 0]
 
     def solve(self, values: Values, samples: int) -> Solutions:
         return self.solve_for(None, values, samples)
@@ -92,8 +93,9 @@ class TunedPath(BatchSolver):
 
     def _fixed_values(self, values: Values, samples: int) -> Floats:
         boundary = np.tile(self._boundary, (samples, 1))
-        for source, (at, taken) in self._random_boundary.items():
-            boundary[:, at] = values[source][:, taken]
+        for g, at, taken in self._system.boundary_map:
+            if source := source_of(g):
+                boundary[:, at] = values[source][:, taken]
         return boundary
 
     def _tabulate_matrix(self) -> Floats:

@@ -12,7 +12,7 @@ Blocks = list[list[Any]]
 """Bilinear forms by row and column, with None for a zero block."""
 
 _HINTS = {
-    2: "For a residual, give the study DOLFINx's NonlinearProblem.",
+    2: "For a residual, use sfem.NonlinearProblem.",
     1: "For a zero load, multiply the test function by a Constant that is zero.",
 }
 

@@ -39,11 +39,6 @@ class Clock:
         self.step, self.time = step, time
         lengths = _without_rounding(np.diff(t), 4 * np.spacing(np.maximum(abs(t[0]), abs(t[1:]))))
         self.lengths = np.append(lengths[0], lengths)
-        if step is None and np.ptp(self.lengths) > 1e-6 * self.lengths[0]:
-            raise errors.ValueError(
-                "The steps differ in length, and the forms would not know. Write them with a "
-                "Constant for the step's length, and give it as step=."
-            )
 
     @property
     def constants(self) -> list[fem.Constant]:

@@ -36,6 +36,16 @@ def _derived(thing: Any, by: fem.Function | fem.Constant) -> Any:
     return None if is_zero else derived
 
 
+def _by_components(derive: Callable[[Any, Any], Any], thing: Any, by: fem.Constant) -> Any:
+    """The derivatives with respect to each entry of a vector or tensor Constant, or None."""
+    shift = fem.Constant(by.ufl_domain(), np.float64(0.0))
+    units = np.eye(by.value.size, dtype=int).reshape(-1, *by.ufl_shape).tolist()
+    parts = [derive(ufl.replace(thing, {by: by + shift * ufl.as_tensor(e)}), shift) for e in units]
+    if not any(parts):
+        return None
+    return lambda *weights: np.array([part(*weights)[0] if part else 0.0 for part in parts])
+
+
 def of_form(
     form: ufl.Form, by: fem.Function | fem.Constant, compiler: CompilerOptions
 ) -> Derivative | None:
@@ -43,6 +53,8 @@ def of_form(
 
     The form must come from `with_explicit_quadrature`, so that its derivative keeps the same rules.
     """
+    if isinstance(by, fem.Constant) and by.ufl_shape:
+        return _by_components(functools.partial(of_form, compiler=compiler), form, by)
     if (derived := _derived(form, by)) is None:
         return None
     parts = compile_form(split_by_rule(derived), compiler)
@@ -70,6 +82,9 @@ def of_points(
     The expression is evaluated at the same reference points in each of `cells`. The result is None
     if the derivative is zero.
     """
+    if isinstance(by, fem.Constant) and by.ufl_shape:
+        derive = functools.partial(of_points, msh=msh, cells=cells, reference=reference)
+        return _by_components(derive, expression, by)
     if (derived := _derived(expression, by)) is None:
         return None
     # DOLFINx cannot evaluate a plain number, because a number has no mesh.

@@ -1,59 +1,70 @@
-"""Derivatives of an output of a linear problem with respect to its inputs, by an adjoint solve."""
+"""The derivatives of an output through the solution of an equation, by an adjoint solve."""
 
-import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import la
 
-from sfem_fenicsx.fields.inputs import InputTransform, coefficients_in, source_of
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.fields.inputs import array_of
 from sfem_fenicsx.runtime.functions import function_on
+from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms import derivatives
-from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
+from sfem_fenicsx.solvers.forms.views import in_unknowns
+from sfem_fenicsx.solvers.packets import Cotangents, key_of, varying_in
 from sfem_fenicsx.solvers.petsc.general import GeneralPath
 from sfem_fenicsx.solvers.petsc.system import System
 
 
-class LinearAdjoint:
-    """The adjoint method for an output J of the solution u. Collective.
+class EquationAdjoint:
+    """The adjoint method for an output J of the solution u of F(u) = 0. Collective.
 
-    With Aᵀ λ = ∂J/∂u, the derivative of J through u with respect to an input equals the derivative
-    of L(λ) − a(u, λ) with respect to that input, at fixed u and λ.
+    With (∂F/∂u)ᵀ λ = ∂J/∂u, the derivative of J through u with respect to any coefficient is the
+    derivative of −F(u; λ) with respect to that coefficient, at fixed u and λ.
+
+    Args:
+        system: Has the exact Jacobian ∂F/∂u as its `a`.
+        path: Solves that system.
+        terms: The terms of F, with explicit quadrature, each with the index of its row of blocks.
+        written: The coefficients, other than the inputs, that depend on the sample.
+
+    Raises:
+        UnsuitedError: UFL cannot differentiate a term.
     """
 
-    def __init__(self, system: System, path: GeneralPath) -> None:
+    def __init__(
+        self,
+        system: System,
+        path: GeneralPath,
+        terms: Sequence[tuple[int, ufl.Form]],
+        written: Sequence[Any],
+    ) -> None:
         self._system, self._path = system, path
         self._adjoints = [function_on(V) for V in system.spaces]
-        self._boundary = system.boundary_values()[1]
-        self._by_input, self._by_unknown = [], []
-        for adjoint, L, row in zip(self._adjoints, system.L, system.a, strict=True):
-            for column, form in enumerate([*row, L]):
-                form = with_explicit_quadrature(form) if isinstance(form, ufl.Form) else None
-                if form is None or form.empty():
-                    continue
-                u = system.unknowns[column : column + 1]
-                term = ufl.replace(form, dict(zip(form.arguments(), [adjoint, *u], strict=True)))
-                term = -term if u else term
-                derive = functools.partial(derivatives.of_form, term, compiler=system.compiler)
-                for used in coefficients_in(term):
-                    if (source := source_of(used)) and (found := derive(used)):
-                        self._by_input.append((source, found))
-                if u and self._boundary and (found := derive(u[0])):
-                    self._by_unknown.append((slice(*system.starts[column : column + 2]), found))
+        varying = set(map(key_of, varying_in(system.bcs, written)))
+        self._boundary = [entry for entry in system.boundary_map if key_of(entry[0]) in varying]
+        self._derivatives, own = [], set(map(key_of, system.unknowns))
+        for row, form in terms:
+            term = in_unknowns(
+                -ufl.replace(form, {form.arguments()[0]: self._adjoints[row]}), written
+            )
+            if term is None:
+                raise UnsuitedError("it uses a view that UFL cannot split off")
+            for used in varying_in(term, written):
+                is_needed = self._boundary or key_of(used) not in own
+                if is_needed and (found := derivatives.of_form(term, used, system.compiler)):
+                    self._derivatives.append((used, found))
 
-    def __call__(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
-        """Map this rank's part of ∂J/∂u to its part of the derivatives for each input's dofs."""
-        totals = {source: np.zeros(len(array)) for source, array in self._system.inputs}
-        for adjoint, load in zip(self._adjoints, loads, strict=True):
-            adjoint.x.array[:] = load
+    def pull_back(self, cotangents: Cotangents) -> None:
+        """Pass the derivatives by the solution on to the coefficients that it depends on."""
+        system = self._system
+        for adjoint, u in zip(self._adjoints, system.unknowns, strict=True):
+            adjoint.x.array[:] = cotangents.get(key_of(u), 0.0)
             adjoint.x.scatter_reverse(la.InsertMode.add)
         self._path.solve_transposed(self._adjoints)
-        for source, derivative in self._by_input:
-            totals[source] += derivative()
-        reactions = np.concatenate(loads)
-        for dofs, derivative in self._by_unknown:
-            reactions[dofs] += derivative()
-        for source, (at, taken) in self._boundary.items():
-            np.add.at(totals[source], taken, reactions[self._system.fixed][at])
-        return totals
+        for used, derivative in self._derivatives:
+            cotangents.add(used, derivative())
+        reactions = np.concatenate([cotangents.take(u) for u in system.unknowns])[system.fixed]
+        for g, at, taken in self._boundary:
+            cotangents.add(g, np.bincount(taken, reactions[at], len(array_of(g))))

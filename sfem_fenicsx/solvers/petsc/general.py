@@ -147,7 +147,8 @@ class GeneralPath:
         self._solve_for([b.array for b in self._loads], system.unknowns, transposed=False)
 
     def solve_transposed(self, x: list[fem.Function]) -> None:
-        """Replace the Functions x by A⁻ᵀ x, with the last matrix and zero at the fixed dofs."""
+        """Replace the Functions x by A⁻ᵀ x, with zero at the fixed dofs."""
+        self._factorise()
         loads = np.where(self._system.fixed, 0.0, np.concatenate([part.x.array for part in x]))
         self._solve_for(np.split(loads, self._system.starts[1:-1]), x, transposed=True)
 

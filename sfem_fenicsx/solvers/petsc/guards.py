@@ -14,14 +14,23 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from sfem_fenicsx.fields.inputs import Input, InputTransform, at_medians, inputs_in
+from sfem_fenicsx.fields.inputs import (
+    Input,
+    InputTransform,
+    at_medians,
+    coefficients_in,
+    inputs_in,
+    unique_inputs,
+)
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.runtime.parallel.mpi import in_common_order
 from sfem_fenicsx.solvers.forms import pointwise
 from sfem_fenicsx.solvers.forms.cellwise import CellValues
 from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.packets import Failures, Packet, uses
 from sfem_fenicsx.solvers.petsc.matrices import destroying, everywhere, is_symmetric, row_maxima
+from sfem_fenicsx.solvers.petsc.system import System
 
 
 def _largest(comm: MPI.Comm, values: Floats) -> Floats:
@@ -156,8 +165,70 @@ def sign_guards(matrix: Any, comm: MPI.Comm) -> list[SignGuard]:
 
 
 def range_guards(ranges: Mapping[str, Sequence[Any]] | None, msh: Mesh) -> list[RangeGuard]:
-    """The guards for `LinearProblem`'s argument `ranges`. Collective."""
+    """The guards for a problem's argument `ranges`. Collective."""
     entries = in_common_order(msh.comm, ranges or {}, "ranges").items()
     if not all(isinstance(entry, Sequence) and len(entry) == 3 for _, entry in entries):
         raise errors.TypeError("ranges must map each label to (expression, low, high).")
     return [RangeGuard(label, e, low, high, msh) for label, (e, low, high) in entries]
+
+
+class Guards:
+    """The sign guards of a system's matrix, and the guards of a problem's `ranges`. Collective.
+
+    If several guards fail a sample, the first one gives the reason.
+    """
+
+    def __init__(self, system: System, ranges: Mapping[str, Sequence[Any]] | None) -> None:
+        msh, supports = system.spaces[0].mesh, [x.source.support for x in inputs_in(system.a)]
+        is_signed = any(low < 0 < high for low, high in supports)
+        self._signs = sign_guards(system.compiled_a, system.comm) if is_signed else []
+        self._known, self._unknowns = system.watch(system.a if is_signed else []), system.unknowns
+        self.ranges = range_guards(ranges, msh)
+        self._inputs = unique_inputs(system.inputs + [x for g in self.ranges for x in g.inputs])
+        self._after = [guard for guard in self.ranges if uses(guard.expression, system.unknowns)]
+        self._before: list[Any] = [*self._signs, *(x for x in self.ranges if x not in self._after)]
+        self._loaded = object()
+
+    def forget(self) -> None:
+        """Examine the matrix again at the next `take_in_changes`."""
+        self._known.forget()
+
+    def take_in_changes(self) -> None:
+        """Discard the findings about the matrix, if a fixed coefficient has changed."""
+        if self._signs and self._known.changed():
+            for guard in self._signs:
+                guard.reset()
+            self._known.record()
+
+    def __call__(self, values: Values) -> Failures:
+        """Check a batch by the guards that need no solution."""
+        return _first_reasons(self._before, values)
+
+    def of_packet(self, packet: Packet, active: Bools, is_solved: bool) -> Failures:
+        """Check the active lanes by the guards that need the solution, or else by the others."""
+        guards, found = self._after if is_solved else self._before, {}
+        if not guards or not active.any():
+            return {}
+        present = {source: array[None] for source, array in self._inputs}
+        if packet.is_single:
+            return _first_reasons(guards, present)
+        moving = [
+            guard
+            for guard in guards
+            if guard in self.ranges and any(map(packet.writes, coefficients_in(guard.expression)))
+        ]
+        for lane in np.flatnonzero(active).tolist() if moving else ():
+            with packet.placed(lane):
+                if reason := _first_reasons(moving, present).get(0):
+                    found[lane] = reason
+        if not is_solved:
+            if self._loaded is not packet.loaded:
+                values = {source: packet.columns[source].T for source, _ in self._inputs}
+                fixed = [guard for guard in guards if guard not in moving]
+                self._loaded, self._failures = packet.loaded, _first_reasons(fixed, values)
+            found |= {lane: reason for lane, reason in self._failures.items() if active[lane]}
+        return found
+
+
+def _first_reasons(guards: Sequence[Any], values: Values) -> Failures:
+    return {k: why for guard in reversed(guards) for k, why in guard(values).items()}

@@ -34,10 +34,10 @@ class Operator:
         self._A.zeroEntries()
         petsc.assemble_matrix(self._A, self._form, bcs=self._bcs)
         self._A.assemble()
-        if not np.isfinite(self._A.norm(PETSc.NormType.FROBENIUS)):
-            raise SolveError("the matrix holds NaN or infinity. Check the coefficients' ranges")
         if self.ties is not None:
             self._condense()
+        if not np.isfinite(self._A.norm(PETSc.NormType.FROBENIUS)):
+            raise SolveError("the matrix holds NaN or infinity. Check the coefficients' ranges")
 
     def destroy(self) -> None:
         """Free the matrices."""

@@ -1,5 +1,6 @@
-"""The definition of a linear problem, which both paths solve."""
+"""The forms and the constraints of a linear system, which every solver shares."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import (
-    InputTransform,
     Snapshot,
     array_of,
     coefficients_in,
@@ -27,11 +27,12 @@ from sfem_fenicsx.solvers.forms.blocks import as_blocks
 from sfem_fenicsx.solvers.forms.quadrature import warn_if_miscompiled
 from sfem_fenicsx.solvers.forms.terms import may_switch
 from sfem_fenicsx.solvers.forms.ties import Tie, Ties
+from sfem_fenicsx.solvers.packets import Packet
 from sfem_fenicsx.solvers.petsc.nullspace import NullSpace
 
 
 class System:
-    """Checked and compiled forms, with their constraints and their inputs. Collective.
+    """Checked forms, with their constraints and their inputs. Collective.
 
     Attributes:
         a: The bilinear forms by row and column. A single form is the only block.
@@ -53,11 +54,12 @@ class System:
         ties: Sequence[Tie],
         nullspace: Any,
         compiler: CompilerOptions,
+        call: str = "LinearProblem",
     ) -> None:
         self.spaces, self.a, self.L, self.P = as_blocks(*forms)
         self.blocked, self.compiler = isinstance(forms[0], Sequence), compiler
         self.comm: MPI.Intracomm = self.spaces[0].mesh.comm
-        with setting_up(self.comm, "LinearProblem"):
+        with setting_up(self.comm, call):
             self.unknowns = self._checked_unknowns(u)
             self.bcs_by_block, self.bcs = self._sorted_conditions(bcs), list(bcs)
             self.inputs = inputs_in([self.a, self.L, self.P, self.bcs])
@@ -76,8 +78,15 @@ class System:
             self.ties = Ties(ties, self.fixed, owned, self.comm) if tied else None
             self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
             warn_if_miscompiled([self.a, self.L])
-            compiled = compile_form([self.a, self.L, self.P], self.compiler)
-            self.compiled_a, self.compiled_L, self.compiled_P = compiled
+
+    @functools.cached_property
+    def compiled(self) -> list[Any]:
+        """DOLFINx's forms for `a`, `L` and `P`. The first use is collective."""
+        return list(compile_form([self.a, self.L, self.P], self.compiler))
+
+    compiled_a = property(lambda self: self.compiled[0])
+    compiled_L = property(lambda self: self.compiled[1])
+    compiled_P = property(lambda self: self.compiled[2])
 
     def matches_spaces(self, functions: Sequence[object]) -> bool:
         """Whether a list holds one Function in the space of each block, in order."""
@@ -121,24 +130,23 @@ class System:
             [*(V.mesh.geometry.x for V in self.spaces), *map(array_of, chosen)], self.comm
         )
 
-    def boundary_values(self) -> tuple[Floats, dict[InputTransform, tuple[Ints, Ints]]]:
-        """Return the values of the fixed dofs, and the dofs that each random input sets.
-
-        For each input the pair `(at, taken)` means that the fixed dofs `at` take the input's
-        entries `taken`.
-        """
-        values, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
+    @functools.cached_property
+    def boundary_map(self) -> list[tuple[Any, Ints, Ints]]:
+        """Each condition as `(g, at, taken)`: the fixed dofs `at` take g's entries `taken`."""
+        entries, giver = np.zeros(len(self.fixed)), np.full(len(self.fixed), -1)
         for number, bc in enumerate(self.bcs):  # The last of two wins, as in DOLFINx.
             block = [compat.applies_to(bc, V) for V in self.spaces].index(True)
             giver[self.starts[block] + bc.dof_indices()[0]] = number
             with restored([g := array_of(bc.g)]):
-                if source_of(bc.g):
-                    g[:] = np.arange(len(g))
-                bc.set(values[slice(*self.starts[block : block + 2])])
-        values = values[self.fixed]
-        random: dict[InputTransform, tuple[Ints, Ints]] = {}
-        for source, _ in inputs_in(self.bcs):
-            own = [number for number, bc in enumerate(self.bcs) if source_of(bc.g) is source]
-            at = np.flatnonzero(np.isin(giver[self.fixed], own))
-            random[source] = (at, values[at].astype(int))
-        return values, random
+                g[:] = np.arange(len(g))
+                bc.set(entries[slice(*self.starts[block : block + 2])])
+        taken, giver = entries[self.fixed].astype(int), giver[self.fixed]
+        places = [np.flatnonzero(giver == number) for number in range(len(self.bcs))]
+        return [(bc.g, at, taken[at]) for bc, at in zip(self.bcs, places, strict=True)]
+
+    def boundary_values(self, packet: Packet, width: int = 1) -> Floats:
+        """The values of the fixed dofs, with shape `(fixed dofs, width)`."""
+        values = np.empty((np.count_nonzero(self.fixed), width))
+        for g, at, taken in self.boundary_map:
+            values[at] = packet[g][taken]
+        return values

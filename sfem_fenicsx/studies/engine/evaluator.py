@@ -26,9 +26,9 @@ from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
 from sfem_fenicsx.outputs.requests import outputs_of, parts_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
-from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime
+from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime, written_by
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
-from sfem_fenicsx.problems.linear import STUDY_INPUTS
+from sfem_fenicsx.problems.links import STUDY_INPUTS
 from sfem_fenicsx.problems.solver_watch import checked_solves, watching
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints
@@ -59,7 +59,8 @@ class SampleEvaluator:
     Attributes:
         inputs: The random inputs, by name.
         outputs: In the order that the group's first rank has given.
-        unknowns: The Functions that a solve writes.
+        unknowns: The Functions that a solve is for.
+        written: The unknowns, and then the other coefficients that a solve writes.
         streams: The length of each stream of ξ, by name.
         callables: The users' own code that runs in each sample.
         group: The ranks that solve one sample together.
@@ -77,7 +78,7 @@ class SampleEvaluator:
         self._checks_solvers = check_solvers
         checked_outputs(outputs)
         self.problem = problem_of(problem)
-        self.unknowns = self.problem.unknowns()
+        self.unknowns, self.written = self.problem.unknowns(), written_by(self.problem)
         parts = _parts_of(outputs)
         found = inputs_in([parts, checked_inputs(inputs)])
         self.inputs = unique_inputs(self.problem.inputs() + found)
@@ -89,13 +90,8 @@ class SampleEvaluator:
         parts, meshes = _parts_of(outputs), self._meshes(outputs)
         self.mesh: Any = max(meshes, key=lambda msh: msh.comm.size, default=None)
         self.group = _comm_of(meshes)
-        self.outputs = outputs_of(outputs, self.mesh, self.problem.compiler())
-        self.is_transient, self._changing = False, []
-        if isinstance(self.problem, StepsInTime):
-            self.is_transient, self._changing = True, self.problem.changing()
-            for name, request in outputs.items():
-                for part in parts_of(request):
-                    self.problem.check_output(name, part)
+        self.outputs = outputs_of(outputs, self.mesh, self.problem)
+        self.is_transient = isinstance(self.problem, StepsInTime)
         self._recorder = Recorder(self.problem, self.outputs.values())
         self.callables = self.problem.callables() + [
             part
@@ -118,8 +114,8 @@ class SampleEvaluator:
     @contextmanager
     def running(self, *, restore: bool = True, batches: bool = True) -> Iterator[None]:
         """Prepare for solves, and put the inputs, the solution and the mesh back afterwards."""
-        arrays = [array for _, array in self.inputs] + [u.x.array for u in self.unknowns]
-        self._starts = [u.x.array.copy() for u in self.unknowns]
+        arrays = [array for _, array in self.inputs] + list(map(array_of, self.written))
+        self._starts = [array_of(c).copy() for c in self.written]
         self._geometry.record()
         self._guard_comm = self.group.Dup() if self.group.size > 1 else None
         try:
@@ -193,16 +189,12 @@ class SampleEvaluator:
         return nullcontext() if comm is None else raise_on_all_ranks(comm, may_block=True)
 
     def _may_batch(self) -> bool:
-        """Whether the outputs can be computed from a batch, which holds only the unknowns."""
-        used = [output.definition for output in self.outputs.values()]
-        changing = list(map(array_of, self._changing))
-        runs_code = any(history.opaque for history in self._recorder.histories)
-        hidden = runs_code or bool(changing and self.callables) or has_alias(used, changing)
-        return not self.group.allreduce(hidden)
+        """Whether no history runs users' code, which would need every step in the Functions."""
+        return not any(history.opaque for history in self._recorder.histories)
 
     def _prepare_batches(self, width: int) -> None:
-        size = sum(len(u.x.array) for u in self.unknowns)
-        longest = max([size, *self.streams.values()])
+        size = sum(len(array_of(c)) for c in self.written)
+        longest = max([sum(len(u.x.array) for u in self.unknowns), *self.streams.values()])
         self.block = width * max(int(min(_BLOCK_VALUES / longest, 64) / width), 1)
         candidates = self.outputs
         if any(output.opaque for output in self.outputs.values()):  # It may change any Function.
@@ -216,10 +208,11 @@ class SampleEvaluator:
             """A batched output is the same by construction. This would catch a change in UFL."""
             if has_alias(output.definition, [array for _, array in self.inputs]):
                 return None
-            if (batched := output.batched(self.unknowns)) is not None:
+            if (batched := output.batched(self.written)) is not None:
                 with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
                     expected, found = output(), batched.rows(values, lanes.pack(x), 1)[0]
-                    return batched if np.allclose(found, expected, rtol=1e-9, atol=0) else None
+                    least = 1e-12 * np.nan_to_num(np.abs(expected)).max() if output.shape else 0.0
+                    return batched if np.allclose(found, expected, 1e-9, least, True) else None
             return None
 
         self._batched |= {name: found for name, x in candidates.items() if (found := verified(x))}
@@ -230,7 +223,7 @@ class SampleEvaluator:
         """Warn of an output that uses neither the solution nor a random input."""
         if self.callables:
             return
-        varying = [array_of(x) for x in (*self.unknowns, *self._changing)]
+        varying = [array_of(x) for x in self.written]
         varying += [array for _, array in self.inputs]
         for name, output in self.outputs.items():
             used = coefficients_in(output.definition)
@@ -309,8 +302,8 @@ class SampleEvaluator:
         return output()
 
     def _solve(self) -> None:
-        for u, start in zip(self.unknowns, self._starts, strict=True):
-            u.x.array[:] = start
+        for coefficient, start in zip(self.written, self._starts, strict=True):
+            array_of(coefficient)[:] = start
         self._run(self._recorder.solve if self._recorder.histories else self.problem.solve)
 
     def _run(self, function: Callable[[], Any]) -> Any:
@@ -361,8 +354,8 @@ class SampleEvaluator:
 
     def _set_unknowns(self, x: Floats) -> None:
         start = 0
-        for u in self.unknowns:
-            u.x.array[:] = x[start : (start := start + len(u.x.array))]
+        for array in map(array_of, self.written):
+            array[:] = x[start : (start := start + len(array))]
 
     def _realise(self, values: Values, row: int) -> None:
         for source, array in self.inputs:

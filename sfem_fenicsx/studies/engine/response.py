@@ -144,10 +144,10 @@ class Response:
     def _require_gradient(self) -> None:
         if self.gradient_cost > 2 * _MOST_DIFFERENCES:
             raise errors.ValueError(
-                "A gradient by the adjoint needs a LinearProblem, and an output written in UFL "
-                f"with problem.u. Finite differences would take {2 * self.dimension:,} solves. Use "
-                "a series with few modes; or for a probability, failure_probability or "
-                "subset_simulation."
+                "A gradient by the adjoint needs one of this library's problems, such as a "
+                "LinearProblem, and an output written in UFL with problem.u. Finite differences "
+                f"would take {2 * self.dimension:,} solves. Use a series with few modes; or for a "
+                "probability, failure_probability or subset_simulation."
             )
 
     def value(self, xi: Floats) -> float:

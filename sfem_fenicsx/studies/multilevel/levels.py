@@ -15,7 +15,7 @@ from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.meshes import ordering
 from sfem_fenicsx.meshes.nesting import parents_of
 from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.problems.linear import STUDY_INPUTS
+from sfem_fenicsx.problems.links import STUDY_INPUTS
 from sfem_fenicsx.results.multilevel_record import LevelRecord
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Ints
