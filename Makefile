@@ -26,6 +26,7 @@ verify:
 	@sh scripts/setup.sh wheels dev
 	$(BIN)/python -m pytest -m long $(ARGS)
 	SFEM_CASES=3000 $(BIN)/python -m pytest tests/solvers/test_differential.py $(ARGS)
+	SFEM_CASES=600 $(BIN)/python -m pytest tests/solvers/test_nonlinear_forms.py $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/studies/multilevel -k many_seeds $(ARGS)
 	SFEM_SEEDS=40 $(BIN)/python -m pytest tests/probability tests/studies/reliability -k many_seeds $(ARGS)
 	SFEM_SEEDS=70 $(BIN)/python -m pytest tests/studies/test_*.py -k many_seeds $(ARGS)

@@ -58,6 +58,7 @@ nav:
       - tutorial.md
       - forms.md
       - time.md
+      - nonlinear.md
       - correlations.md
       - local-averages.md
       - methods.md

@@ -76,6 +76,8 @@ DEMOS = {
         0,
         pytest.approx(2 - 2 * np.exp(-(0.5**0.5)), abs=1e-4),
     ),
+    # With free ends the force would be 1.13. Clamping them adds a few per cent.
+    "rubber": (["--samples", 16], "on uniform rubber is", 0, pytest.approx(1.16, abs=0.03)),
     "shell": (["--nodes", 900], "400 ", 2, pytest.approx(1, abs=0.02)),
     "slope": (
         ["--samples", 64, "--cell-size", 3],

@@ -40,7 +40,8 @@ def pack(rows: Floats, width: int = WIDTH) -> Floats:
     Spare lanes repeat the last sample.
     """
     packed = empty(-(-len(rows) // width), rows.shape[1], width)
-    _pack(np.require(rows, float, ["C", "W"]), packed)
+    is_usable = rows.dtype == float and rows.strides[1] == 8 and rows.flags.writeable
+    _pack(rows if is_usable else np.require(rows, float, ["C", "W"]), packed)
     return packed
 
 

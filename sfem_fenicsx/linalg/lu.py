@@ -63,8 +63,8 @@ class EnsembleLU:
         """Factorise, replace `x` by the solutions, and return the lanes that have no zero pivot.
 
         Args:
-            entries: The lower triangles of the matrix and then of its transpose, with shape
-                `(2 × positions, width)`.
+            entries: The lower triangles of the matrix and then of its transpose, with shape `(2 ×
+                positions, width)`. The second diagonal is not read.
             x: The right-hand sides, with shape `(unknowns or more, width)`.
         """
         if self.is_mixed:

@@ -27,6 +27,20 @@ class SharedMatrix:
         _multiply(*self._arrays, x, out)
         return out
 
+    def picks(self) -> Ints | None:
+        """If each row copies at most one column, that column or else −1. Otherwise None."""
+        starts, columns, data = self._arrays
+        counts = np.diff(starts)
+        if counts.max(initial=0) > 1 or (data != 1).any():
+            return None
+        found = np.full(len(counts), -1)
+        found[counts > 0] = columns
+        return found
+
+    def renumber_columns(self, places: Ints) -> None:
+        """Move each column to a new place."""
+        self._arrays[1][:] = places[self._arrays[1]]
+
 
 @lanes.kernel
 def _multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
@@ -75,18 +89,6 @@ def subtract_product(rows: Ints, columns: Ints, entries: Floats, x: Floats, out:
         prefetch(entries, entry, 1)
         term = load(entries, entry) * load(x, columns[entry])
         store(out, rows[entry], load(out, rows[entry]) - term)
-
-
-@lanes.kernel
-def bilinear(rows: Ints, columns: Ints, entries: Floats, x: Floats, out: Floats) -> None:
-    """Write xᵀ A x into `out[0]`, and the sum of its terms' squares into `out[1]`."""
-    total = squares = zero_of(x)
-    for entry in range(len(rows)):
-        prefetch(entries, entry, 1)
-        term = load(entries, entry) * load(x, rows[entry]) * load(x, columns[entry])
-        total, squares = total + term, squares + term * term
-    store(out, 0, total)
-    store(out, 1, squares)
 
 
 @lanes.kernel

@@ -53,7 +53,7 @@ class RefinedSolver(ABC):
     def is_suited(self, entries: Floats) -> bool:
         """Whether a matrix with these entries can be factorised accurately without pivoting."""
         self._may_pivot = False
-        alike = entries[:, None].repeat(self.width, axis=1)
+        alike = entries if entries.ndim > 1 else entries[:, None].repeat(self.width, axis=1)
         suited = self.factor_and_solve(alike, np.zeros_like(self._load)).all()
         self._may_pivot = True
         return bool(suited)

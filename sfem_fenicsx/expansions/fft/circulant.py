@@ -14,6 +14,7 @@ from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.covariance.slabs import Picks, Slabs
 from sfem_fenicsx.expansions.base import LOCAL, Expansion, Method
 from sfem_fenicsx.expansions.fft.background import fitted_background, grid_comm, steps_in_a_length
+from sfem_fenicsx.expansions.fft.lane_fft import LaneFFT, radices
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum, embed
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.linalg.products import SharedMatrix
@@ -21,6 +22,8 @@ from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, chunks, positive
 from sfem_fenicsx.runtime.parallel.mpi import summed
+
+_MOST_BY_LANES = 80_000  # variables. A packet of larger grids does not fit in the cache.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -108,26 +111,30 @@ class FFTExpansion(Expansion):
             z += self.white * xi.take(self.spectrum.dimension + self.sites.local)
         return z
 
+    @functools.cached_property
+    def _by_lanes(self) -> LaneFFT | None:
+        own = self.spectrum
+        if own.dimension > _MOST_BY_LANES or any(radices(n) is None for n in own.periods):
+            return None
+        return LaneFFT(own.shape, own.periods, own.waves, own.roots)
+
     def _from_grids(self, xi: Floats) -> Floats:
-        z, size = np.empty((len(xi), len(self.sites.local))), math.prod(self.spectrum.periods)
+        z = np.empty((len(xi), len(self.sites.local)))
         if isinstance(self.spectrum, SpreadSpectrum):
             picks, weights = self._spread
             for k in range(len(xi)):
                 z[k] = weights @ picks(self.spectrum.apply(xi[k : k + 1]))
             return z
-        for part in chunks(len(xi), lanes.WIDTH * max(1, 2e4 // size)):
+        for part in chunks(len(xi), lanes.WIDTH):
             rows = xi[part]
-            grids = np.empty((len(rows), len(self.spectrum.roots), *self.spectrum.shape))
-            for few in chunks(len(rows), 1e5 / size):
-                grids[few] = self.spectrum.apply(rows[few])
-            if len(rows) == 1:
-                z[part] = self.weights @ grids.ravel()
+            if len(rows) > 2 and self._by_lanes is not None:
+                grids = self._by_lanes(lanes.pack(rows)[0])
+                z[part] = self._product(grids).T[: len(rows)]
+            elif len(rows) > 2:
+                grids = np.array([self.spectrum.apply(row[None]).ravel() for row in rows])
+                z[part] = self._product(lanes.pack(grids)[0]).T[: len(rows)]
             else:
-                packed = lanes.pack(grids.reshape(len(rows), -1))
-                sums = lanes.empty(len(packed), z.shape[1], lanes.WIDTH)
-                for x, out in zip(packed, sums, strict=True):
-                    self._product(x, out)
-                z[part] = lanes.unpack(sums, len(rows))
+                z[part] = [self.weights @ self.spectrum.apply(row[None]).ravel() for row in rows]
         return z
 
     def _by_waves(self, weights: Floats) -> Floats:

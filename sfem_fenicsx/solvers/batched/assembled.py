@@ -68,11 +68,7 @@ class AssembledSystem:
         pattern.sort_indices()
         self._i, self._j = pattern.tocoo().coords
         self._keys = self._i.astype(np.int64) * size + self._j
-        lower = np.flatnonzero(
-            (self._i > self._j) & ~system.fixed[self._i] & ~system.fixed[self._j]
-        )
-        i, j = self._i[lower], self._j[lower]
-        self._pairs = np.array([lower, *map(self._entry, (j, i, j), (i, i, j))], dtype=np.uint32)
+        self._pairs: Ints | None = None
         self._solver: Any = None
         self._checked: Any = None
 
@@ -89,30 +85,22 @@ class AssembledSystem:
             written: The coefficients other than the inputs that will vary by sample.
             must_solve: Whether to refuse a matrix that is singular here, or that needs pivoting.
         """
-        self._route(is_folded=False)
+        self.reduced.release()
+        self._solver = self._checked = None
+        self._route(np.arange(len(self._i)), 0, is_folded=False)
         self.assemble_matrix(self._trials(written).columns)
-        is_definite = not self.are_unsymmetric().any()
-        self._entries[:] = self._entries[:, :1].copy()
-        if is_definite:
-            self._take_matrix(is_definite=True)
+        self.is_definite, present = not self.are_unsymmetric().any(), self._entries[:-1, 0].copy()
+        if self.is_definite:
+            self._use_factors(present)
             entries = self.reduced.entries(self._entries)
-            is_definite = bool(self._solver.factor_and_solve(entries, self.reduced.load)[0])
-        if not is_definite:
-            self._take_matrix(is_definite=False)
-            if must_solve and not self._checked.is_suited(
-                self.reduced.entries(self._entries)[:, 0]
-            ):
+            self.is_definite = bool(self._solver.factor_and_solve(entries, self.reduced.load)[0])
+        if not self.is_definite:
+            self._use_factors(present)
+            if must_solve and not self._checked.is_suited(self.reduced.entries(self._entries)):
                 raise UnsuitedError("its matrix is singular, or needs pivoting, at the medians")
-        if is_definite and not self._is_exact:
-            self._route(is_folded=True)
-            self._take_matrix(is_definite=True)
-        self.is_definite, self._load = (
-            is_definite,
-            self.reduced.load_map(_identity(len(self.fields))),
-        )
-        name = "Cholesky" if is_definite else "LU"
+        self._load = self.reduced.load_map(sparse.eye_array(len(self.fields), format="csr"))
+        name = "Cholesky" if self.is_definite else "LU"
         self.description = f"the ensemble {name} solver factorises {self.width} samples at once"
-        return_freed_memory()
 
     def _trials(self, written: Sequence[Any]) -> Packet:
         """A packet with the present values in its first lane, and far from them in the others."""
@@ -129,49 +117,56 @@ class AssembledSystem:
         packet.load(values, slice(None), np.concatenate(states))
         return packet
 
-    def _route(self, is_folded: bool) -> None:
-        """Send the kernels' entries to their places. A folded matrix keeps its lower triangle."""
-        i, j = self._i, self._j
-        kept = i >= j if is_folded else np.ones(len(i), dtype=bool)
-        place = np.where(kept, np.cumsum(kept) - 1, kept.sum())  # The last place is discarded.
-        self._source = place[np.where(kept, np.arange(len(i)), self._entry(j, i))]
+    def _route(self, places: Ints, least: int, is_folded: bool) -> None:
+        """Send each entry to its place, among `least` or more. Folding adds up a triangle only."""
+        i, j, spare = self._i, self._j, max(places.max() + 1, least)
+        self._places, self._entries = places, lanes.zeros(spare + 1, self.width)
+        unshared = np.where(i >= j, places, spare) if is_folded else places
         for kernel, row, column in self._matrix_kernels:
             rows, columns = self._dofs(kernel, row), self._dofs(kernel, column)
             # The two sides of a facet may share a dof, so its tensor is never folded.
             if is_folded and row == column and kernel.cells.shape[1] == 1:
                 a, b = np.tril_indices(rows.shape[1])
-                kernel.route(self._source[self._entry(rows[:, a], rows[:, b])], is_folded=True)
+                kernel.route(places[self._entry(rows[:, a], rows[:, b])], is_folded=True)
             else:
-                kernel.route(place[self._entry(rows[:, :, None], columns[:, None])])
-        self._entries = lanes.zeros(int(kept.sum()) + 1, self.width)
+                kernel.route(unshared[self._entry(rows[:, :, None], columns[:, None])])
+        self._pairs = None
         blocks = self.fields[i] * self.field_count + self.fields[j]
         blocks[self.system.fixed[i]] = -1
-        own = [self._source[blocks == block] for block in range(self.field_count**2)]
+        own = [places[blocks == block] for block in range(self.field_count**2)]
         self._is_present = np.array([len(x) > 0 for x in own])[:, None]
         spread = np.random.default_rng(0).random(_SAMPLED)
         self._sampled = np.array([np.append(x, 0)[np.intp(spread * len(x))] for x in own])
 
-    def _take_matrix(self, is_definite: bool) -> None:
-        reduced, count = self.reduced, len(self._source)
-        S = sparse.csr_array(
-            (np.ones(count), self._source, np.arange(count + 1)), (count, len(self._entries))
-        )
-        reduced.take_matrix(S, self._i, self._j, None, is_definite)
+    def _use_factors(self, present: Floats) -> None:
+        """Make the solver that `is_definite` asks for, and give every lane the present matrix."""
+        reduced, i, j = self.reduced, self._i, self._j
+        reduced.release()
+        self._solver = self._checked = None
+        del self._entries
+        return_freed_memory()
+        is_folded, count = self.is_definite and not self._is_exact, len(i)
+        places = np.arange(count)
+        if is_folded:
+            places = (np.cumsum(i >= j) - 1)[self._entry(np.maximum(i, j), np.minimum(i, j))]
+        S = sparse.csr_array((np.ones(count), places, np.arange(count + 1)))
+        reduced.take_matrix(S, i, j, None, self.is_definite)
         symbolic, positions, rows, columns = reduced.take_pattern()
-        if not isinstance(self._solver, EnsembleCholesky if is_definite else EnsembleLU):
-            reduced.release()
-            self._solver = self._checked = None
-            needed = (2 - is_definite) * EnsembleCholesky.bytes_for(symbolic, self.width)
-            if needed > room_for_factors():
-                raise UnsuitedError("the factors of several samples would not fit in memory")
-            if is_definite:
-                self._solver = self._checked = EnsembleCholesky(symbolic, positions, self.width)
-            else:
-                ranks = np.argsort(np.argsort(np.bincount(self.fields), kind="stable"))
-                rank = reduced.at_unknowns(ranks[self.fields])
-                self._solver = EnsembleLU(symbolic, positions, rows, columns, self.width, rank)
-                self._checked = CheckedLU(self._solver, rows, columns)
+        least = len(positions) * (1 if self.is_definite else 2)
+        self._route(reduced.put_entries_first(S.shape[1])[places], least, is_folded)
+        self._entries[self._places] = present[:, None]
+        needed = EnsembleCholesky.bytes_for(symbolic, self.width) * (1 if self.is_definite else 2)
+        if needed > room_for_factors():
+            raise UnsuitedError("the factors of several samples would not fit in memory")
+        if self.is_definite:
+            self._solver = self._checked = EnsembleCholesky(symbolic, positions, self.width)
+        else:
+            ranks = np.argsort(np.argsort(np.bincount(self.fields), kind="stable"))
+            rank = reduced.at_unknowns(ranks[self.fields])
+            self._solver = EnsembleLU(symbolic, positions, rows, columns, self.width, rank)
+            self._checked = CheckedLU(self._solver, rows, columns)
         reduced.use_solver(self._checked if self._is_exact else self._solver)
+        return_freed_memory()
 
     def assemble_matrix(self, columns: Columns) -> None:
         """Assemble the matrix, which the next `solve` factorises."""
@@ -196,6 +191,11 @@ class AssembledSystem:
 
     def are_unsymmetric(self) -> Bools:
         """Whether each lane's matrix is finite, and unsymmetric beyond rounding."""
+        if self._pairs is None:
+            fixed, below = self.system.fixed, self._i > self._j
+            i, j = (x[below & ~fixed[self._i] & ~fixed[self._j]] for x in (self._i, self._j))
+            entries = list(map(self._entry, (i, j, i, j), (j, i, i, j)))
+            self._pairs = self._places[np.array(entries)].astype(np.uint32)
         found = np.empty((1, self.width))
         _asymmetry(*self._pairs, self._entries, found)
         return found[0] > 1e-26 * max(self._pairs.shape[1], 100)
@@ -204,10 +204,6 @@ class AssembledSystem:
         """About the largest entry for each pair of fields, with shape `(fields, fields, width)`."""
         sizes = np.abs(self._entries.take(self._sampled, axis=0)).max(axis=1) * self._is_present
         return sizes.reshape(self.field_count, self.field_count, self.width)
-
-
-def _identity(size: int) -> sparse.csr_array:
-    return sparse.eye_array(size, format="csr")
 
 
 def _is_internal_tensor(coefficient: Any) -> bool:

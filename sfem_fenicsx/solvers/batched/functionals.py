@@ -1,4 +1,4 @@
-"""Scalar forms that are linear or quadratic in the solution, evaluated by batch."""
+"""Scalar forms that are affine in the solution, evaluated by batch from only the dofs they read."""
 
 import itertools
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.fields.inputs import inputs_in
-from sfem_fenicsx.linalg.products import SharedMatrix, bilinear
-from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.linalg.products import SharedMatrix, dots
+from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import CompilerOptions
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.batched.tabulation import TabulatedForm
@@ -19,70 +19,45 @@ from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.terms import degrees_in
 
-_MOST_CANCELLATION = 2e6  # leaves nine significant digits
-
 
 class BatchFunctional:
-    """A scalar form as Σ entryᵢ · u[rowᵢ] · u[columnᵢ], with fewer factors u at a lower degree.
+    """A scalar form as a constant plus Σ entryᵢ · u[rowᵢ].
 
     The form must come from `with_explicit_quadrature`.
 
+    Attributes:
+        dofs: The dofs of `u` that the form reads.
+
     Raises:
-        UnsuitedError: The form is neither affine in `u` nor a pure quadratic. A mixed quadratic,
-            such as (u − u₀)², would lose precision when multiplied out.
+        UnsuitedError: The form is not affine in `u`.
     """
 
     def __init__(self, form: ufl.Form, u: fem.Function, compiler: CompilerOptions) -> None:
         degrees = degrees_in(form, u)
-        if degrees is None or not (degrees <= {0, 1} or degrees == {2}):
-            raise UnsuitedError("it is neither linear nor a pure quadratic in the solution")
-        self._parts: list[tuple[TabulatedForm, SharedMatrix, list[Ints]]] = []
+        if degrees is None or not degrees <= {0, 1}:
+            raise UnsuitedError("it is not linear in the solution")
+        self._parts: list[tuple[TabulatedForm, SharedMatrix, bool]] = []
         self._is_random, self._fixed = bool(inputs_in(form)), dict[tuple[int, int], Floats]()
-        V = u.function_space
+        V, self.dofs = u.function_space, np.zeros(0, dtype=int)
         if 0 in degrees:
             table = TabulatedForm(_by_cell(ufl.replace(form, {u: function_on(V)})), compiler)
             S = sparse.csr_array(table.tabulate()[0].sum(axis=0)[None])
-            self._parts.append((table, SharedMatrix(S), []))
-        if degrees - {0}:
-            derived = ufl.derivative(form, u, ufl.TestFunction(V))
-            if 2 in degrees:
-                derived = ufl.derivative(derived, u, ufl.TrialFunction(V))
-            table = TabulatedForm(expand_derivatives(derived), compiler)
-            S, rows, columns = table.tabulate()
-            if 2 in degrees:  # the second derivative is symmetric, and twice the form's matrix
-                S = sparse.diags_array(np.sign(rows - columns) / 2 + 0.5) @ S
-                S.eliminate_zeros()
+            self._parts.append((table, SharedMatrix(S), False))
+        if 1 in degrees:
+            derived = expand_derivatives(ufl.derivative(form, u, ufl.TestFunction(V)))
+            S, rows, _ = (table := TabulatedForm(derived, compiler)).tabulate()
             used = np.flatnonzero(np.diff(S.indptr))
-            indices = [rows, columns][: max(degrees)]
-            self._parts.append((table, SharedMatrix(S[used]), [index[used] for index in indices]))
-
-    @property
-    def dofs(self) -> Ints:
-        """The dofs of `u` that the form reads."""
-        used = [index for _, _, indices in self._parts for index in indices]
-        return np.unique(np.concatenate([np.zeros(0, dtype=int), *used]))
+            self.dofs = rows[used]
+            self._parts.append((table, SharedMatrix(S[used]), True))
 
     def __call__(self, values: Values, u: Floats, samples: int) -> Floats:
-        """The value of the form in each sample, for `u` of shape `(packets, dofs, width)`.
-
-        The value is NaN where the terms of a quadratic cancel too much, as in the energy of a head
-        far above its datum. DOLFINx takes the gradient before it squares, so it keeps that
-        precision.
-        """
+        """The value of the form in each sample, for `u` of shape `(packets, dofs, width)`."""
         width = u.shape[2]
-        totals, sums = np.zeros((len(u), width)), np.empty((2, width))
-        for number, (_, _, indices) in enumerate(self._parts):
+        totals = np.zeros((len(u), width))
+        for number, (_, _, is_linear) in enumerate(self._parts):
             packets = self._entries(number, values, samples, width)
             for total, entries, x in zip(totals, packets, u, strict=False):
-                if len(indices) == 2:
-                    bilinear(indices[0], indices[1], entries, x, sums)
-                    value, squares = sums
-                    sound = np.sqrt(squares * len(entries)) <= _MOST_CANCELLATION * np.abs(value)
-                    total += np.where(sound, value, np.nan)
-                elif indices:
-                    total += np.einsum("ew,ew->w", entries, x.take(indices[0], axis=0))
-                else:
-                    total += entries[0]
+                total += dots(entries, x.take(self.dofs, axis=0)) if is_linear else entries[0]
         return totals.ravel()[:samples]
 
     def _entries(self, number: int, values: Values, samples: int, width: int) -> Iterator[Floats]:

@@ -19,13 +19,14 @@ from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.linalg.products import copy_lanes
 from sfem_fenicsx.linalg.vectors import load, maximum, store, where, zero_of
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
+from sfem_fenicsx.runtime.caches import kernel
 from sfem_fenicsx.solvers import failures
 from sfem_fenicsx.solvers.batched.assembled import AssembledSystem
 from sfem_fenicsx.solvers.forms.scales import ROUNDING, TOLERANCE, field_sizes
 from sfem_fenicsx.solvers.packets import Failures, Packet, key_of, lanes_of
 
 _SHORTEST = 1e-10  # of the steps that the line search tries, relative to Newton's
-_BREAK_EVEN = 6.0
+_FIRST_REUSES, _BREAK_EVEN = 2, 5  # steps with old factors that are cheaper than new factors
 _MOST_REUSES = 14  # of one factorisation
 
 
@@ -71,13 +72,14 @@ class _Lane:
 
     def __init__(self, is_active: bool, has_gap: bool, most: int, break_even: float) -> None:
         self.wants = _Wants.FACTORS if is_active else _Wants.NOTHING
-        self.gap, self._left, self._break_even = float(has_gap), most, break_even
+        self.gap, self._break_even = float(has_gap), break_even
+        self._most = self._left = most
         self.length, self.secant, self.accepts, self.failure = 0.0, 0.0, False, ""
         self._small_steps = self._reuses = 0
 
     def take_factors(self, found: _Measures, is_valid: bool) -> None:
         """Start a step along Newton's correction."""
-        self._left -= 1
+        self._left, self._is_first = self._left - 1, self._left == self._most
         if not is_valid or not math.isfinite(found.new):
             return self._stop(failures.NO_JACOBIAN)
         self.wants, self.length, self.secant, self.accepts = _Wants.TRIAL, 1.0, 0.0, True
@@ -107,9 +109,12 @@ class _Lane:
         if not self.accepts or length < 1 or ratio > 0.5:
             return None
         # Stale factors may be far too stiff. Then the correction is small, but the residual stays.
-        if found.error <= TOLERANCE and (found.is_balanced or (self._reuses and found.has_fallen)):
+        # Most lanes need second factors, and the packet then pays for them in any case.
+        steps = _FIRST_REUSES if self._is_first and not self._reuses else self._break_even
+        error = found.error * max(2 * ratio, 0.1)  # once this correction has been made too
+        if error <= TOLERANCE and (found.is_balanced or (self._reuses and found.has_fallen)):
             self.wants, self.length = _Wants.NOTHING, 1.0
-        elif self._reuses < _MOST_REUSES and found.error * ratio**self._break_even <= TOLERANCE:
+        elif self._reuses < _MOST_REUSES and error * ratio**steps <= TOLERANCE:
             self.wants, self.length, self._reuses = _Wants.TRIAL, 1.0, self._reuses + 1
             change = found.old - 2 * found.mixed + found.new
             self.secant = (found.new - found.mixed) / change if change else 0.0
@@ -143,8 +148,8 @@ class LaneNewton:
         order = np.argsort(fields, kind="stable")
         starts = np.searchsorted(fields[order], np.arange(assembled.field_count + 1))
         self._layout = order.astype(np.uint32), starts, is_equation[order].astype(float)
-        self._maxima = np.zeros(0)
-        self._sums = lanes.zeros(8 * assembled.field_count, width)
+        self._maxima = np.zeros((assembled.field_count, width))  # of the last point's residual
+        self._sums = lanes.zeros(8, assembled.field_count, width)
 
     @np.errstate(all="ignore")
     def solve(
@@ -207,7 +212,7 @@ class LaneNewton:
                 self._blocks = assembled.block_sizes()
             left = np.array([lane.gap * (1 - lane.length) for lane in every])
             valid = assembled.solve(residual, gap * left, self._new_correction)
-            found, maxima = self._measure(residual, is_trial)
+            found = self._measure(residual, is_trial)
             for lane, measures, is_valid in zip(every, found, valid.tolist(), strict=True):
                 lane.accepts = False
                 if lane.wants is _Wants.TRIAL:
@@ -215,35 +220,26 @@ class LaneNewton:
                 elif lane.wants is _Wants.FACTORS and not is_trial:
                     lane.take_factors(_Measures(*measures), is_valid)
             choices = np.array([[x.accepts, x.secant, x.length] for x in every]).T.copy()
-            self._maxima = np.where(choices[0], maxima, self._maxima)
+            self._maxima = np.where(choices[0], self._sums[1], self._maxima)
             _advance(
                 choices, self._trial, self._point, self._direction, residual, self._residual,
                 self._new_correction, self._correction,
             )  # fmt: skip
         return {k: lane.failure for k, lane in enumerate(every) if lane.failure}
 
-    def _measure(self, residual: Floats, is_trial: bool) -> tuple[list[list[float]], Floats]:
-        """The `_Measures` of each lane, and the largest residual of each field."""
-        new = self._new_correction
+    def _measure(self, residual: Floats, is_trial: bool) -> list[list[float]]:
+        """The `_Measures` of each lane."""
+        new, sums = self._new_correction, self._sums
         old = self._correction if is_trial else new
-        _sum_by_field(*self._layout, self._trial, residual, new, old, self._sums)
-        sums = self._sums.reshape(8, -1, self.assembled.width)
-        (step, maxima, below, high), slopes = sums[:4], sums[7]
+        _sum_by_field(
+            *self._layout, self._trial, residual, new, old, sums.reshape(-1, sums.shape[2])
+        )
         if self._start is None:
-            self._start, self._maxima = np.maximum(below, high), maxima.copy()
-        ranges, largest, terms = field_sizes(-below, high, self._start, self._blocks)
+            self._start, self._maxima[:] = np.maximum(-sums[2], sums[3]), sums[1]
+        sizes = field_sizes(sums[2], sums[3], self._start, self._blocks)
         if not is_trial:
-            self._weights = (ranges + step) ** -2.0
-        balanced = maxima <= 1e-14 * terms
-        found = [
-            (step / ranges).max(axis=0),
-            (step / largest).max(axis=0),
-            *(sums[4:7] * self._weights).sum(axis=1),
-            slopes.sum(axis=0),
-            balanced.all(axis=0),
-            (balanced | (maxima <= self._maxima / 2)).all(axis=0),
-        ]
-        return np.array(found).T.tolist(), maxima
+            self._weights = (sizes[0] + sums[0]) ** -2.0
+        return list(_over_fields(sums, sizes, self._weights, self._maxima).tolist())
 
 
 @lanes.kernel
@@ -251,7 +247,7 @@ def _sum_by_field(
     dofs: Ints, starts: Ints, is_equation: Floats, u: Floats, r: Floats, new: Floats, old: Floats,
     out: Floats,
 ) -> None:  # fmt: skip
-    """By field: the maxima of |new|, |r|, −u and u; new², new · old, old², and old · r."""
+    """By field: max |new|, max |r|, min u, max u, new², new · old, old², and old · r."""
     count = len(starts) - 1
     for field in range(count):
         step = residual = squares = mixed = before = slope = zero_of(u)
@@ -264,8 +260,29 @@ def _sum_by_field(
             step = maximum(maximum(a, 0.0 - a), step)
             residual = maximum(maximum(force, 0.0 - force), residual)
             below, high = maximum(0.0 - x, below), maximum(x, high)
-        for row, value in enumerate((step, residual, below, high, squares, mixed, before, slope)):
+        for row, value in enumerate(
+            (step, residual, 0.0 - below, high, squares, mixed, before, slope)
+        ):
             store(out, row * count + field, value)
+
+
+@kernel
+def _over_fields(sums: Floats, sizes: Floats, weights: Floats, last: Floats) -> Floats:
+    """Combine the fields' sums into a row of `_Measures` for each lane."""
+    found = np.zeros((sums.shape[2], 8))
+    found[:, 6:] = 1.0
+    for lane, row in enumerate(found):
+        for field in range(sums.shape[1]):
+            step, residual = sums[0, field, lane], sums[1, field, lane]
+            for k in range(2):
+                row[k] = max(row[k], step / sizes[k, field, lane])
+            for k in range(3):
+                row[2 + k] += weights[field, lane] * sums[4 + k, field, lane]
+            row[5] += sums[7, field, lane]
+            is_balanced = residual <= 1e-14 * sizes[2, field, lane]
+            row[6] *= is_balanced
+            row[7] *= is_balanced or residual <= last[field, lane] / 2
+    return found
 
 
 @lanes.kernel

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -35,6 +35,15 @@ class _Slot:
     entries: Floats | None
     factors: Any = None
     is_factorised: bool = False
+
+
+class _Leading(NamedTuple):
+    """Takes the place of a `SharedMatrix` whose product would only copy the leading rows."""
+
+    rows: int
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        return x[: self.rows]
 
 
 class ReducedSystem:
@@ -113,10 +122,10 @@ class ReducedSystem:
         )
         entry = np.full(len(kept), -1, dtype=np.int32)
         entry[kept] = inverse
-        halves = (
-            [entry] if is_symmetric else np.where([rows >= columns, rows <= columns], entry, -1)
+        halves = [entry] if is_symmetric else np.where([rows >= columns, rows < columns], entry, -1)
+        self._lower: Any = SharedMatrix(
+            sparse.vstack([_summing(x, len(positions)) for x in halves]) @ S
         )
-        self._lower = SharedMatrix(sparse.vstack([_summing(x, len(positions)) for x in halves]) @ S)
         self._pattern = positions, high[first], low[first]
 
     def choose_solver(
@@ -140,12 +149,28 @@ class ReducedSystem:
         """Use a solver for the pattern. If K is not random, the solver already has its factors."""
         self._solver, self._wanted = solver, None
         self._x = lanes.zeros(self._size + int(self._fixed.sum()), self.width)
-        entries = lanes.zeros(self._lower.shape[0], self.width) if is_random else None
+        size = 0 if isinstance(self._lower, _Leading) else self._lower.shape[0]
+        entries = lanes.zeros(size, self.width) if is_random else None
         self._held = [_Slot(solver, entries)]
 
     def entries(self, factors: Floats) -> Floats:
         """The entries that the solver takes, for some random factors."""
         return self._lower(factors)
+
+    def put_entries_first(self, count: int) -> Ints:
+        """Renumber `count` factors so that the solver reads its entries in place, if ties allow.
+
+        Returns:
+            The new place of each factor. The other places must hold zeros.
+        """
+        picks, places = self._lower.picks(), np.full(count, -1)
+        if picks is None or self._ties is not None:
+            return np.arange(count)
+        places[picks[picks >= 0]] = np.flatnonzero(picks >= 0)
+        places[places < 0] = len(picks) + np.arange(np.count_nonzero(places < 0))
+        self._lift.renumber_columns(places)
+        self._lower = _Leading(len(picks))
+        return places
 
     def at_unknowns(self, labels: Ints) -> Ints:
         """Take a label of each dof to one of each unknown."""

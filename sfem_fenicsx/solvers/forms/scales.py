@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.meshes.spaces import cell_dofs, size_of
 from sfem_fenicsx.runtime.arrays import Floats, Ints
+from sfem_fenicsx.runtime.caches import kernel
 
 TOLERANCE = 1e-9
 """Newton's method stops once a correction is at most this share of each field's range."""
@@ -36,9 +37,8 @@ def _fields_of(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from _fields_of(V.sub(k))
 
 
-def field_sizes(
-    low: Floats, high: Floats, start: Floats, blocks: Floats
-) -> tuple[Floats, Floats, Floats]:
+@kernel
+def field_sizes(low: Floats, high: Floats, start: Floats, blocks: Floats) -> Floats:
     """Return each field's range, its largest value, and the size of the terms in its equations.
 
     The first two have a floor, so that rounding error in a field that vanishes is not compared
@@ -50,11 +50,22 @@ def field_sizes(
         start: The largest magnitude of each field before the first iteration.
         blocks: The largest entries of the Jacobian, by the fields of their rows and columns.
     """
-    largest = np.maximum(-low, high)
-    terms, own = (blocks * largest).sum(axis=1), blocks.diagonal().T
-    coupled = terms / own
-    if not (own > 0).all():  # A pressure has no equation of its own.
-        others = np.where(blocks > 0, terms[:, None] / blocks, np.inf).min(axis=0)
-        coupled = np.where(own > 0, coupled, np.where(others < np.inf, others, 0.0))
-    ranges = high - low + 1e-5 * coupled + 1e-6 * start + 1e-150
-    return ranges, ranges + largest, terms
+    count, width = low.shape
+    found = np.zeros((3, count, width))
+    for lane in range(width):
+        for row in range(count):
+            found[1, row, lane] = max(-low[row, lane], high[row, lane])
+        for row in range(count):
+            for field in range(count):
+                found[2, row, lane] += blocks[row, field, lane] * found[1, field, lane]
+        for field in range(count):
+            coupled = np.inf  # A pressure has no equation of its own, so any other one serves.
+            for row in range(count):
+                if blocks[row, field, lane] > 0 and (
+                    row == field or not blocks[field, field, lane]
+                ):
+                    coupled = min(coupled, found[2, row, lane] / blocks[row, field, lane])
+            floor = 1e-5 * (coupled if coupled < np.inf else 0.0) + 1e-6 * start[field, lane]
+            found[0, field, lane] = high[field, lane] - low[field, lane] + floor + 1e-150
+            found[1, field, lane] += found[0, field, lane]
+    return found

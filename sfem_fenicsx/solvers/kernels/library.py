@@ -23,7 +23,11 @@ from sfem_fenicsx.runtime.progress import activity
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.kernels import codegen
 
-_FLAGS = "-fno-math-errno -fno-strict-aliasing -fopenmp-simd -ffp-contract=fast -w -shared -fPIC"
+# None of these flags hides a NaN, which must fail its sample.
+_FLAGS = (
+    "-fno-math-errno -fno-trapping-math -fno-signed-zeros -freciprocal-math -ffp-contract=fast "
+    "-fpeel-loops -fopenmp-simd -fno-strict-aliasing -w -shared -fPIC"
+)
 
 
 def library_for(source: Any, compiler: caches.CompilerOptions, width: int) -> ctypes.CDLL:
