@@ -34,12 +34,12 @@ def _aligned(raw: Floats, shape: tuple[int, ...]) -> Floats:
     return raw[start : start + len(raw) - 16].reshape(shape)
 
 
-def pack(rows: Floats, width: int = WIDTH) -> Floats:
+def pack(rows: Floats, width: int = WIDTH, out: Floats | None = None) -> Floats:
     """Rearrange `(samples, n)` as `(packets, n, width)`. A packet has one sample in each lane.
 
     Spare lanes repeat the last sample.
     """
-    packed = empty(-(-len(rows) // width), rows.shape[1], width)
+    packed = empty(-(-len(rows) // width), rows.shape[1], width) if out is None else out
     is_usable = rows.dtype == float and rows.strides[1] == 8 and rows.flags.writeable
     _pack(rows if is_usable else np.require(rows, float, ["C", "W"]), packed)
     return packed

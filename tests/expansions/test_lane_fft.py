@@ -7,6 +7,7 @@ import pytest
 
 from sfem_fenicsx.expansions.fft.lane_fft import LaneFFT
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum
+from sfem_fenicsx.linalg import lanes
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,6 @@ def test_a_packet_gets_the_values_of_single_samples(shape, periods, kinds, left_
     waves = rng.permutation(math.prod(periods[:-1]) * (periods[-1] // 2 + 1))[left_out:]
     roots = rng.normal(size=(kinds, kinds, len(waves), 2)) @ [1, 1j]
     spectrum = Spectrum(shape, periods, waves, roots)
-    xi = rng.normal(size=(8, spectrum.dimension))
-    found = LaneFFT(shape, periods, waves, roots)(xi.T.copy())
-    assert pytest.approx(spectrum.apply(xi).reshape(8, -1), abs=1e-12) == found.T
+    xi = rng.normal(size=(lanes.WIDTH, spectrum.dimension))
+    found = LaneFFT(shape, periods, waves, roots)(xi)
+    assert pytest.approx(spectrum.apply(xi).reshape(len(xi), -1), abs=1e-12) == found.T

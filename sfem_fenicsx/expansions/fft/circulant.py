@@ -128,7 +128,7 @@ class FFTExpansion(Expansion):
         for part in chunks(len(xi), lanes.WIDTH):
             rows = xi[part]
             if len(rows) > 2 and self._by_lanes is not None:
-                grids = self._by_lanes(lanes.pack(rows)[0])
+                grids = self._by_lanes(rows)
                 z[part] = self._product(grids).T[: len(rows)]
             elif len(rows) > 2:
                 grids = np.array([self.spectrum.apply(row[None]).ravel() for row in rows])

@@ -36,7 +36,7 @@ class LaneFFT:
         self, shape: tuple[int, ...], periods: tuple[int, ...], waves: Ints, roots: Floats
     ) -> None:
         half = (len(roots), *periods[:-1], periods[-1] // 2 + 1)
-        self._size, self._values = math.prod(half), len(roots) * math.prod(shape)
+        self._size = math.prod(half)
         self._waves, self._roots = waves.astype(np.int64), roots.astype(complex).ravel()
         self._passes, first = [], np.arange(self._size).reshape(half)
         for axis, (size, period) in enumerate(zip(shape, periods, strict=True), start=1):
@@ -44,14 +44,20 @@ class LaneFFT:
             turns = np.exp(2j * np.pi * np.arange(period) / period)
             self._passes.append((starts, stride, size, np.array(radices(period), dtype=int), turns))
             first = first.take(np.arange(min(size, half[axis])), axis)  # Cropping saves work.
-        self._kinds, self._longest = len(roots), max(periods)
+        self._kinds, width = len(roots), lanes.WIDTH
+        counts = 2 * self._size, 4 * max(periods), len(roots) * math.prod(shape)
+        xi = lanes.empty(1, 2 * len(roots) * len(waves), width)
+        self._arrays = xi, *(lanes.empty(count, width) for count in counts)
 
-    def __call__(self, xi: Floats) -> Floats:
-        """Take ξ of shape `(dimension, width)` to values of shape `(grid values, width)`."""
-        width, is_whole = xi.shape[1], self._kinds * len(self._waves) == self._size
-        x = (lanes.empty if is_whole else lanes.zeros)(2 * self._size, width)
-        work, out = lanes.empty(4 * self._longest, width), lanes.empty(self._values, width)
-        _place(self._kinds, self._waves, self._roots, xi, x)
+    def __call__(self, rows: Floats) -> Floats:
+        """Take up to a packet's rows of ξ to values of shape `(grid values, width)`.
+
+        The next call overwrites them. Fresh arrays of this size would cost a page fault each 4 kB.
+        """
+        xi, x, work, out = self._arrays
+        if self._kinds * len(self._waves) < self._size:
+            x[:] = 0.0
+        _place(self._kinds, self._waves, self._roots, lanes.pack(rows, out=xi)[0], x)
         for one in self._passes[:-1]:
             _complex_lines(*one, x, work)
         _real_lines(*self._passes[-1], x, work, out)
