@@ -6,8 +6,8 @@ import numpy as np
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
-from sfem_fenicsx.problems.limit import assembly
 from sfem_fenicsx.problems.limit.conic import fallback
+from sfem_fenicsx.problems.limit.equations import assembly
 
 from harness import fastest
 

@@ -9,7 +9,7 @@ from sfem_fenicsx.problems.limit import first_cuts
 from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.conic.program import cone_factor
-from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads
+from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may then be zero.

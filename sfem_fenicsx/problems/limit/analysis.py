@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfem_fenicsx.problems.limit import assembly, equilibrium
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.bound import Bound
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
-from sfem_fenicsx.problems.limit.loading import Sample
+from sfem_fenicsx.problems.limit.equations import assembly, equilibrium
+from sfem_fenicsx.problems.limit.loads.loading import Sample
 from sfem_fenicsx.problems.limit.mechanism import Mechanism, mechanism_of
 
 LOWER, UPPER = 0, 1

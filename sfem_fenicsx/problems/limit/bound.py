@@ -9,7 +9,7 @@ from sfem_fenicsx.problems.limit.conic.fallback import by_clarabel
 from sfem_fenicsx.problems.limit.conic.interior_point import InteriorPoint
 from sfem_fenicsx.problems.limit.conic.normal_equations import NormalEquations
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
-from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.equations.equilibrium import Equilibrium
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.memory import memory_per_rank, require_memory
 

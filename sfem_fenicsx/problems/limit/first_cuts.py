@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
-from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads, Sample
+from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads, Sample
 from sfem_fenicsx.problems.limit.subdivision import ENDS
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, cone_factor
-from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.equations.equilibrium import Equilibrium
 from sfem_fenicsx.problems.limit.subdivision import ENDS, QUADRATIC_NODES
 from sfem_fenicsx.runtime.arrays import Floats
 

@@ -15,9 +15,9 @@ from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.meshes.polylines import polyline
 from sfem_fenicsx.meshes.spaces import is_quadrature
 from sfem_fenicsx.problems.limit.body import Body, Strip
-from sfem_fenicsx.problems.limit.loading import PRESSURE_POINTS, CellSample, Surcharge
+from sfem_fenicsx.problems.limit.loads.loading import PRESSURE_POINTS, CellSample, Surcharge
+from sfem_fenicsx.problems.limit.loads.water import WaterTable
 from sfem_fenicsx.problems.limit.subdivision import Subdivision
-from sfem_fenicsx.problems.limit.water import WaterTable
 from sfem_fenicsx.runtime import compat, errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints, checked_flag, finite, positive
 from sfem_fenicsx.solvers.forms.cellwise import CellValues

@@ -14,10 +14,12 @@ from sfem_fenicsx.fields.inputs import Input, InputTransform, Snapshot, inputs_i
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import cell_dofs, require_triangles
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
-from sfem_fenicsx.problems.limit import adaptivity, assembly, first_cuts
+from sfem_fenicsx.problems.limit import adaptivity, first_cuts
 from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Outcome, Solved
 from sfem_fenicsx.problems.limit.body import Strip
-from sfem_fenicsx.problems.limit.loading import CellSample, Loading, Loads
+from sfem_fenicsx.problems.limit.equations import assembly
+from sfem_fenicsx.problems.limit.loads.checks import load_edge_error, load_error, soil_error
+from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads
 from sfem_fenicsx.problems.limit.mechanism import CellProjection
 from sfem_fenicsx.problems.limit.plane_body import (
     Coefficients,
@@ -29,7 +31,6 @@ from sfem_fenicsx.problems.limit.plane_body import (
     water_table_of,
     with_strip,
 )
-from sfem_fenicsx.problems.limit.sample_checks import load_edge_error, load_error, soil_error
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, positive
 from sfem_fenicsx.runtime.functions import function_on, space_on

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.loads.water import WaterTable, wet_fraction
 from sfem_fenicsx.problems.limit.subdivision import ENDS
-from sfem_fenicsx.problems.limit.water import WaterTable, wet_fraction
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _STEP = 0.01  # a fraction of a side's length

@@ -4,8 +4,8 @@ import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program, optimum_derivatives
-from sfem_fenicsx.problems.limit.equilibrium import Equilibrium
-from sfem_fenicsx.problems.limit.loading import Sample
+from sfem_fenicsx.problems.limit.equations.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.loads.loading import Sample
 
 
 def overburden(body: Body, sample: Sample) -> float:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sfem_fenicsx.problems.limit.assembly import typical_load
 from sfem_fenicsx.problems.limit.body import Body
-from sfem_fenicsx.problems.limit.loading import CellSample, Sample
+from sfem_fenicsx.problems.limit.equations.assembly import typical_load
+from sfem_fenicsx.problems.limit.loads.loading import CellSample, Sample
 
 STEEPEST = 60.0
 """The largest angle of friction, in degrees. Single cells of a random sample may exceed it."""
