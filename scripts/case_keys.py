@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds import KINDS
+from sfem_fenicsx.cases.kinds.collapse import Collapse
 
 PATH = Path(__file__).parents[1] / "docs" / "case-keys.md"
 HEAD = """# Keys of a case file
@@ -28,7 +29,9 @@ HEADINGS = {
     schema.Map: "`[map]`",
     schema.Footing: "`[[footings]]`",
     schema.Limit: "`[[limits]]`",
+    schema.PartialFactors: "`[partial_factors]`",
     schema.Accuracy: "`[accuracy]`",
+    Collapse: "A slope, a bearing capacity or a wall",
 }
 
 
@@ -63,7 +66,10 @@ def rows(table: type[schema.Table], skipped: set[str], prefix: str = "") -> list
 
 def listed(table: type) -> set[str]:
     """The keys that a table inherits from those with a heading."""
-    return {key for base in table.__mro__[1:] if base in HEADINGS for key in base.model_fields}
+    bases = [base for base in table.__mro__[1:] if base in HEADINGS]
+    return {key for base in bases for key in base.model_fields} - set(
+        vars(table).get("__annotations__", ())
+    )
 
 
 def page() -> str:

@@ -40,6 +40,7 @@ from sfem_fenicsx.probability.distributions.correlations import (
 from sfem_fenicsx.probability.distributions.marginals import LogNormal, Normal
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.problems.chain import Chain
+from sfem_fenicsx.problems.limit.descriptions import RigidBody
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.linear import LinearProblem
 from sfem_fenicsx.problems.nonlinear import NonlinearProblem
@@ -129,6 +130,7 @@ __all__ = [
     "RandomVariable",
     "RareEvent",
     "Result",
+    "RigidBody",
     "SampleError",
     "SavedExpansion",
     "ScalarResult",

@@ -18,6 +18,8 @@ from typing import Any
 from mpi4py import MPI
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.cases.design_values import DesignValues
+from sfem_fenicsx.cases.deterministic import Deterministic, with_partial_factors
 from sfem_fenicsx.cases.folder import ResultsFolder
 from sfem_fenicsx.cases.kinds import KINDS
 from sfem_fenicsx.cases.mistakes import CaseError, nearest
@@ -102,10 +104,12 @@ def _new(given: argparse.Namespace) -> None:
 def _check(given: argparse.Namespace) -> None:
     from sfem_fenicsx.report.ground_drawing import draw_ground  # Matplotlib is slow to import.
 
-    study = Study(read_case(given.file))
+    study = Study(file := read_case(given.file))
     measured = [notices.MeshWarning] if study.refinements else []  # The run measures that error.
     with notices.silenced(*measured):
         problem = study(0)[0]
+    if file.case.partial_factors is not None:
+        DesignValues(file.case)
     assert problem.model_description is not None
     description = Description({"model": problem.model_description()}, study.units)
     picture = _free_name((given.out or given.file.parent) / f"{given.file.stem}-ground.png")
@@ -134,12 +138,17 @@ def _run(given: argparse.Namespace) -> None:
             if WORLD.rank == 0:
                 folder = ResultsFolder(path, [given.file, *study.files], study.field)
                 stack.callback(folder.release)
-        with _telling_steps():
-            found = sfem.assess(
-                study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
-                cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
-                checkpoints=path / "checkpoints" / study.key,
-            )  # fmt: skip
+        design = with_partial_factors(file)
+        if file.case.is_certain():
+            found: Any = Deterministic(study, design)
+        else:
+            with _telling_steps():
+                found = sfem.assess(
+                    study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
+                    cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
+                    checkpoints=path / "checkpoints" / study.key,
+                )  # fmt: skip
+            found.result.provenance.update(design)
         with raise_on_all_ranks(WORLD):
             if WORLD.rank == 0:
                 with folder.new_results() as stage:
@@ -148,12 +157,17 @@ def _run(given: argparse.Namespace) -> None:
 
 
 def _write(
-    folder: Path, found: sfem.Assessment, file: CaseFile, study: Study, notes: list[str]
+    folder: Path,
+    found: sfem.Assessment | Deterministic,
+    file: CaseFile,
+    study: Study,
+    notes: list[str],
 ) -> None:
     shared: dict[str, Any] = {"units": study.units, "notes": notes}
     title = file.case.title or file.path.stem
-    found.result.write_csv(folder / "samples.csv")
-    found.result.write_fields(folder)
+    if isinstance(found, sfem.Assessment):
+        found.result.write_csv(folder / "samples.csv")
+        found.result.write_fields(folder)
     summary = found.summary(**shared) | {"title": title, "kind": file.case.kind}
     with replacing(folder / "summary.json") as temporary:
         temporary.write_text(

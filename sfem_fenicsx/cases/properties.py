@@ -12,6 +12,7 @@ from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.cases.soundings import Soundings
 from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.functions import function_on
 
 _MODELS: dict[str, Any] = {
     "exponential": sfem.Exponential,
@@ -27,6 +28,12 @@ RANGES = {
     "cohesion": (0.0, np.inf, "kPa"),
     "friction_angle": (0.0, 60.0, "degrees"),
     "unit_weight": (0.0, 100.0, "kN/m³"),
+    "dilation_angle": (0.0, 60.0, "degrees"),
+    "pore_pressure_ratio": (0.0, 1.0, ""),
+    "strength_ratio": (0.0, 2.0, ""),
+    "strength_exponent": (0.0, 1.2, ""),
+    "ocr": (1.0, 100.0, ""),
+    "pre_overburden_pressure": (0.0, 1e4, "kPa"),
 }
 """For each property or its mean: the inclusive minimum, the exclusive maximum and the unit."""
 
@@ -49,13 +56,13 @@ class Properties:
     def __init__(self, file: CaseFile, site: Site) -> None:
         self._site, self._layers = site, file.case.layers
         self._fits: dict[tuple[int, str], sfem.FieldFit] = {}
-        keys = {self._place(x, key): getattr(x, key) for x in self._layers for key in x.PROPERTIES}
+        keys = {self._place(x, k): v for x in self._layers for k, v in x.properties().items()}
         fitted = {place: x for place, x in keys.items() if isinstance(x, schema.Fitted)}
         soundings, sizes = Soundings(file, site, fitted), {}
         self.files, self._traces = soundings.files, soundings.traces
         for number, layer in enumerate(self._layers):
-            for key in layer.PROPERTIES:
-                given, place = getattr(layer, key), self._place(layer, key)
+            for key, given in layer.properties().items():
+                place = self._place(layer, key)
                 if isinstance(given, schema.Fitted):
                     fit = self._fits[number, key] = self._fitted(number, given, place)
                     sizes[key, place] = float(np.median(fit.measurements.values))
@@ -76,12 +83,11 @@ class Properties:
         found = []
         for number, layer in enumerate(self._layers):
             heights = []
-            for key in layer.PROPERTIES:
-                given = getattr(layer, key)
+            for key, given in layer.properties().items():
                 if isinstance(given, schema.Fitted):
                     fit = self._fits[number, key]
                     scale, cv = float(fit.vertical_scale), float(fit.std)
-                elif isinstance(given, schema.Statistics) and not given.uniform:
+                elif _is_field(given):
                     scales = given.scale_of_fluctuation or layer.scale_of_fluctuation
                     scale = getattr(scales, "vertical", scales)
                     cv = given.cv or (given.std or 0) / (abs(given.mean) or 1.0)
@@ -96,8 +102,10 @@ class Properties:
         ground.layer_names = cells = self._site.layers_of(ground)
         values = [self._of_layer(ground, k, own) for k, own in enumerate(cells.values())]
         found = {}
-        for key in values[0]:
-            parts = [(own, value[key]) for own, value in zip(cells.values(), values, strict=True)]
+        for key in dict.fromkeys(key for own in values for key in own):
+            fallback = self._layers[0].FALLBACKS.get(key, 0.0)
+            each = (own.get(key, own.get(fallback, fallback)) for own in values)
+            parts = list(zip(cells.values(), each, strict=True))
             is_even = all(isinstance(x, float) and x == parts[0][1] for _, x in parts)
             with blaming("layers"):
                 is_single = len(parts) == 1 and len(parts[0][0]) == len(ground.space.dofmap.list)
@@ -112,7 +120,7 @@ class Properties:
 
     def facts(self) -> Iterator[tuple[str, str]]:
         """Labels and texts for the report, on the sources and trends that a field does not keep."""
-        for layer, key in ((x, key) for x in self._layers for key in x.PROPERTIES):
+        for layer, key in ((x, key) for x in self._layers for key in x.properties()):
             given, unit = getattr(layer, key), RANGES[key][2]
             label = f"The {name_of(key, layer.name)}"
             if isinstance(given, schema.Fitted):
@@ -134,13 +142,15 @@ class Properties:
         }
         pair = layer.cross_correlation.between if layer.cross_correlation else []
         found: dict[str, Any] = {}
-        for key in layer.PROPERTIES:
-            given = getattr(layer, key)
+        for key, given in layer.properties().items():
             with blaming(f"layers[{number + 1}].{key}"):
                 if isinstance(given, schema.Fitted):
                     found[key] = self._fits[number, key].field(V, name=names[key], cells=cells)
                 elif isinstance(given, float):
                     found[key] = given
+                elif given.is_certain():
+                    found[key] = function_on(V, names[key])
+                    found[key].interpolate(self._mean(number, given))
                 elif key not in found:
                     keys = pair if key in pair else [key]
                     marginals = {names[k]: self._marginal(number, getattr(layer, k)) for k in keys}
@@ -152,13 +162,15 @@ class Properties:
             found["horizontal"] = vertical if layer.anisotropy == 1 else layer.anisotropy * vertical
         return found
 
-    def _marginal(self, layer: int, given: schema.Statistics) -> Any:
+    def _mean(self, layer: int, given: schema.Statistics) -> Any:
         def mean(x: Any) -> Any:
-            return given.mean + given.gradient * (
-                self._site.top_of(layer, x[0]) - x[self._site.dim - 1]
-            )
+            depth = self._site.top_of(layer, x[0]) - x[self._site.dim - 1]
+            return given.mean + given.gradient * depth
 
-        return marginal_of(given, mean if given.gradient else given.mean)
+        return mean if given.gradient else given.mean
+
+    def _marginal(self, layer: int, given: schema.Statistics) -> Any:
+        return marginal_of(given, self._mean(layer, given))
 
     def _random(
         self, ground: Any, layer: Any, given: Any, marginals: dict[str, Any], cells: Any
@@ -195,8 +207,7 @@ class Properties:
         self._traces[place] = used
         # The layer's vertical scale and correlation apply to a fit only if the layer has no field
         # with stated statistics. An explicitly horizontal scale always applies.
-        others = (getattr(stated, key) for key in stated.PROPERTIES)
-        is_shared = any(isinstance(x, schema.Statistics) and not x.uniform for x in others)
+        is_shared = any(map(_is_field, stated.properties().values()))
         shared = stated.scale_of_fluctuation
         horizontal = given.horizontal_scale or getattr(
             shared, "horizontal", None if is_shared else shared
@@ -243,9 +254,15 @@ class Properties:
         return fit
 
 
+def _is_field(given: Any) -> bool:
+    """Whether a property has stated statistics, and varies at random from place to place."""
+    return isinstance(given, schema.Statistics) and not (given.uniform or given.is_certain())
+
+
 def name_of(key: str, owner: str) -> str:
     """What the report calls a random input. It also fixes the input's random numbers."""
-    return key.replace("_", " ").replace("poisson", "Poisson's") + (f" of {owner}" if owner else "")
+    name = key.replace("_", " ").replace("poisson", "Poisson's").replace("ocr", "OCR")
+    return f"{name} of {owner}" if owner else name
 
 
 def marginal_of(given: schema.Variable, mean: Any) -> Any:

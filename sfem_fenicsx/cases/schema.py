@@ -95,6 +95,18 @@ class Table(BaseModel):
                 f"Give {'exactly' if needed else 'at most'} one of {' and '.join(keys)}.",
             )
 
+    def needs(self, needed: str, *keys: str) -> None:
+        """Raise if any of some keys is given without the one that gives it a meaning."""
+        given = self.model_fields_set
+        for key in keys if needed not in given else ():
+            if key in given:
+                raise mistake(needed, f"It is missing, and {key} is given.")
+
+    def is_certain(self) -> bool:
+        """Whether nothing in this table or in any nested one is random."""
+        entries = (x for _, value in self for x in (value if isinstance(value, list) else [value]))
+        return all(x.is_certain() for x in entries if isinstance(x, Table))
+
     def defaults(self, prefix: str = "") -> dict[str, str]:
         """The keys that the file leaves out and that have a default, in all nested tables."""
         found: dict[str, str] = {}
@@ -137,16 +149,22 @@ class Variable(Table):
         cv: The coefficient of variation, as 0.3 for 30 %. Give this or `std`.
         std: The standard deviation.
         distribution: The family of the distribution.
+        characteristic: The value to which `[partial_factors]` apply. A strength or a stiffness
+            needs it, and anything else takes its mean by default.
     """
 
     mean: float
     cv: Annotated[float, Field(gt=0)] | None = None
     std: Positive | None = None
     distribution: Literal["lognormal", "normal"] = "lognormal"
+    characteristic: float | None = None
+
+    def is_certain(self) -> bool:
+        return self.cv is None and self.std is None
 
     @model_validator(mode="after")
     def _has_a_spread(self) -> Self:
-        self.one_of("cv", "std")
+        self.one_of("cv", "std", needed=not getattr(self, "gradient", 0.0))
         if self.distribution == "lognormal" and (self.std or 0) > 20 * self.mean > 0:
             raise mistake("std", "It is over 20 times the mean. Give both in the same unit.")
         if self.cv is not None and self.cv > 4:
@@ -166,7 +184,7 @@ class Statistics(Variable):
 
     Attributes:
         gradient: The rise of the mean for each metre below the layer's top. Where a slope cuts the
-            layer, depth counts from the slope's face.
+            layer, depth counts from the slope's face. With no `cv` or `std` it is a certain trend.
         scale_of_fluctuation: One length, or two by direction. By default the layer's.
         uniform: Give the whole layer one value in each sample.
     """
@@ -254,6 +272,7 @@ class Fitted(Table):
         horizontal_scale: The horizontal scale of fluctuation, or a range. By default it is fitted.
         vertical_scale: The vertical scale of fluctuation, or a range. By default it is fitted.
         trend: Fit a linear trend with depth.
+        characteristic: The one value to which `[partial_factors]` apply.
     """
 
     soundings: Annotated[list[Sounding], Field(min_length=1, max_length=200)]
@@ -263,6 +282,10 @@ class Fitted(Table):
     horizontal_scale: ScaleOrRange | None = None
     vertical_scale: ScaleOrRange | None = None
     trend: bool = True
+    characteristic: Positive | None = None
+
+    def is_certain(self) -> bool:
+        return False
 
 
 Random: Any = by_type(number=float, table=Variable)
@@ -298,6 +321,10 @@ class Layer(Table):
     """
 
     PROPERTIES: ClassVar[tuple[str, ...]] = ()
+    """The keys that may be random."""
+
+    FALLBACKS: ClassVar[dict[str, float | str]] = {}
+    """The value, or the other key, for a property that only other layers give. By default zero."""
 
     name: Name
     thickness: Length | None = None
@@ -306,9 +333,14 @@ class Layer(Table):
     correlation: Literal["exponential", "squared exponential", "spherical"] = "exponential"
     cross_correlation: CrossCorrelation | None = None
 
+    def properties(self) -> dict[str, Any]:
+        """The properties that the layer has, by their keys."""
+        return {key: x for key in self.PROPERTIES if (x := getattr(self, key)) is not None}
+
     @model_validator(mode="after")
     def _has_scales(self) -> Self:
-        stated = {k: x for k in self.PROPERTIES if isinstance(x := getattr(self, k), Statistics)}
+        given = self.properties().items()
+        stated = {k: x for k, x in given if isinstance(x, Statistics) and not x.is_certain()}
         for key, x in stated.items():
             if not (x.uniform or x.scale_of_fluctuation or self.scale_of_fluctuation):
                 raise mistake(
@@ -380,6 +412,9 @@ class Footing(Table):
         rotates: Whether the footing may tilt. By default it may in a bearing case, or under an
             eccentric load.
         eccentricity: The distance from the centre to the load.
+        moment: In plane strain, a moment that presses down the edge of larger x.
+        depth: How far its underside lies below the surface.
+        horizontal_load: In a bearing case, the force towards larger x.
     """
 
     centre: Place | None = None
@@ -390,6 +425,9 @@ class Footing(Table):
     rough: bool | None = None
     rotates: bool | None = None
     eccentricity: Place | None = None
+    moment: Random | None = None
+    depth: Margin = 0.0
+    horizontal_load: Random | None = None
 
 
 class Limit(Table):
@@ -437,6 +475,33 @@ class Accuracy(Table):
     seed: Annotated[int, Field(ge=0)] = 1
 
 
+Factor = Annotated[float, Field(ge=0.5, le=5)]
+
+
+class PartialFactors(Table):
+    """Factors on the characteristic values, for one further solve. Each is 1 by default.
+
+    Attributes:
+        cohesion: Divides the cohesion of a layer that has friction.
+        friction_angle: Divides tan φ, and the tangent of a wall's friction.
+        undrained_strength: Divides the cohesion of a layer without friction, and `strength_ratio`.
+        reinforcement: Divides its strength and its bond.
+        modulus: Divides the modulus.
+        unit_weight: Multiplies the unit weight.
+        load: Multiplies the loads and moments of footings.
+        surcharge: Multiplies surcharges, line loads and a fill's pressure.
+    """
+
+    cohesion: Factor | None = None
+    friction_angle: Factor | None = None
+    undrained_strength: Factor | None = None
+    reinforcement: Factor | None = None
+    modulus: Factor | None = None
+    unit_weight: Factor | None = None
+    load: Factor | None = None
+    surcharge: Factor | None = None
+
+
 Several = Annotated[list[Item], Field(max_length=30)]
 OneOrMore = Annotated[list[Item], Field(min_length=1, max_length=30)]
 
@@ -452,6 +517,7 @@ class Case(Table):
         layers: The layers and their properties.
         map: Places the case among its soundings.
         limits: The failure criteria.
+        partial_factors: Asks for the answer with design values too.
         accuracy: How accurate the study must be.
     """
 
@@ -462,6 +528,7 @@ class Case(Table):
     layers: Any
     map: Map | None = None
     limits: Several[Limit] = []
+    partial_factors: PartialFactors | None = None
     accuracy: Accuracy = Field(default_factory=Accuracy)
 
     def lines(self) -> list[Floats]:

@@ -19,7 +19,7 @@ from sfem_fenicsx.problems.base import Problem
 from sfem_fenicsx.runtime import notices
 
 # Raise this with any change to a case's mesh or model, whose checkpoints then start anew.
-_MESHES = 3
+_MESHES = 4
 _FEW_CELLS = 2500  # which can be refined twice in little time
 _UNITS = {"pressure": "kPa", "piezometer": "kPa", "settlement": "m"}  # by a word in the name
 
@@ -79,10 +79,6 @@ class Study:
             model, more = self._case.model(setting)
         for label, text in self._properties.facts():
             model.description.add_fact(label, text)
-        if not model.description()["inputs"]:
-            raise CaseError(
-                "layers: Nothing is random. Give a property or a load as { mean = ..., cv = ... }."
-            )
         outputs = model.outputs | more | {self.field: getattr(model, self.field)}
         for k, (given, limit) in enumerate(zip(self._case.limits, self.limits, strict=True), 1):
             outputs[limit.output] = self._case.limited(given, model.outputs | more, f"limits[{k}]")
@@ -90,12 +86,11 @@ class Study:
         return model.problem, outputs
 
     def _check_side_and_unit(self, limit: schema.Limit, key: str) -> None:
-
-        if limit.above is not None and self._case.FAILS == "below":
+        if limit.above is not None and self._case.failing_side() == "below":
             raise CaseError(
                 f"{key}.above: The design fails where {limit.output!r} is low. Give below."
             )
-        if limit.below is not None and self._case.FAILS == "above":
+        if limit.below is not None and self._case.failing_side() == "above":
             notices.warn(
                 f"{key}.below: This counts a small {limit.output!r} as the failure. If it must "
                 "stay below that level, give above."
@@ -109,7 +104,9 @@ class Study:
 
 def _physical_keys(file: CaseFile) -> str:
     """The keys that change a sample. Only the file's own count, so a release may add keys."""
-    keys: dict[str, Any] = tomllib.loads(file.text) | {"title": None, "limits": None}
+    keys: dict[str, Any] = tomllib.loads(file.text) | dict.fromkeys(
+        ["title", "limits", "partial_factors"]
+    )
     own = keys.get("accuracy", {}).items()
     keys["accuracy"] = {key: x for key, x in own if key not in schema.Accuracy.model_fields}
     return json.dumps(keys, sort_keys=True)

@@ -64,7 +64,9 @@ def _sampling(review: Review) -> Iterator[Entry]:
 
 
 def _mesh(review: Review) -> Iterator[Entry]:
-    if review.levels is None:
+    if review.is_deterministic:
+        yield from _single_solve(review)
+    elif review.levels is None:
         yield Entry("Mesh", "not measured", "unknown", review.unmeasured)
     else:
         yield from _refinements(review, review.levels)
@@ -81,6 +83,20 @@ def _mesh(review: Review) -> Iterator[Entry]:
     for x in (x for x in review.answers if x.covers_mesh and x.sampled is not None):
         text = f"For {review.criterion(x.limit)}, β is then {index_text(x.index)}."
         yield Entry("Sampling and mesh together", "measured", _width(x.index), text)
+
+
+def _single_solve(review: Review) -> Iterator[Entry]:
+    first, last = review.provenance["first_mesh"], review.at_means
+    if not first:
+        yield Entry("Mesh", "not measured", "unknown", "No refinement was asked for.")
+    for name in [x for x in first if x not in BOUNDS][:_MOST_OUTPUTS]:
+        change = _relative(review, last[name] - first[name], last[name], name)
+        text = f"The answer is that of the finest mesh. Refining has changed {name} by {change}."
+        yield Entry("Mesh", "measured", f"± {change} of {name}", text)
+    if set(BOUNDS) <= set(last):
+        gap = gap_between(*(last[name] for name in BOUNDS))
+        text = f"The lower and upper bounds are {percent(gap)} apart."
+        yield Entry("Gap between the bounds", "bounded", f"± {percent(gap / 2)}", text)
 
 
 def _refinements(review: Review, levels: MultilevelResult) -> Iterator[Entry]:
@@ -108,6 +124,8 @@ def _numerics(review: Review) -> Iterator[Entry]:
     model = review.description.model
     for label, text in model.get("errors", {}).items():
         yield Entry(label, "bounded", model.get("error sizes", {}).get(label, "see the note"), text)
+    for label, text in model.get("caveats", {}).items():
+        yield Entry(label, "not measured", "unknown", text)
     for name, facts in review.provenance.get("discretisation", {}).items():
         if text := facts.get("discretisation error"):
             text = f"{text} Variation within a cell counts as mesh error."

@@ -23,6 +23,10 @@ _LINES: dict[str, dict[str, Any]] = {
     "structure": {"color": "0.4", "linewidth": 6},
     "wall": {"color": "black", "linewidth": 3},
     "water table": {"color": "#1f77b4", "linewidth": 1.5, "linestyle": "-."},
+    "piezometric line": {"color": "#7b3fb4", "linewidth": 1.5, "linestyle": (0, (5, 2))},
+    "reinforcement": {"color": "#00695c", "linewidth": 2, "zorder": 4},
+    "least depth": {"color": "0.3", "linewidth": 1, "linestyle": ":"},
+    "wet cracks": {"color": "#1f77b4", "linewidth": 7, "linestyle": (0, (0.15, 1.2))},
 }
 _LOAD, _SOUNDING, _SOLUTION = "#b3261e", "#6a1b9a", "#c2570c"
 _SLIDING = 0.1  # of the mechanism's typical speed
@@ -103,15 +107,18 @@ def _draw_load(ax: Any, load: Mapping[str, Any], arrow: float, width: float) -> 
     """Draw a load from rows of x, the surface's height, and the pressure over its largest value."""
     x, y, share = np.transpose(load["points"])
     if load["rigid"]:
-        ax.fill_between(x, y, y + 0.3 * arrow, color="0.45", zorder=3)
-        y = y + 0.3 * arrow
+        top = y + max(0.3 * arrow, load.get("depth", 0.0))
+        ax.fill_between(x, y, top, color="0.45", zorder=3)
+        y = top
     if share.any():
         at = np.linspace(x[0], x[-1], int(np.clip(45 * np.ptp(x) / width, 2, 45)) + 1)
         at = at.mean(keepdims=True) if load["rigid"] else at
         for along, foot, part in zip(at, np.interp(at, x, y), np.interp(at, x, share), strict=True):
             if part > 0.15:
                 style = {"arrowstyle": "-|>", "color": _LOAD, "shrinkA": 0, "shrinkB": 0}
-                ax.annotate("", (along, foot), (along, foot + arrow * part), arrowprops=style)
+                slant = load.get("slant", 0.0)
+                tail = (along, foot) + arrow * part * np.array([-slant, 1]) / np.hypot(slant, 1)
+                ax.annotate("", (along, foot), tail, arrowprops=style)
         ax.plot(x, y + arrow * share, color=_LOAD, linewidth=0 if load["rigid"] else 1)
     else:
         ax.plot(x, y, color=_LOAD, linewidth=2)

@@ -41,6 +41,7 @@ class Review:
         design_point: The result of FORM for the governing limit, if there is one.
         sensitive: The name of the output that `sensitivity` is for.
         unmeasured: Why the mesh error is not known, if it is not.
+        limits: The limits of a case in which nothing is random, which has no answers.
     """
 
     provenance: Mapping[str, Any]
@@ -53,12 +54,15 @@ class Review:
     design_point: FirstOrder | None = None
     sensitive: str = "the output"
     unmeasured: str = _UNMEASURED
+    limits: Sequence[Limit] = ()
 
     def __post_init__(self) -> None:
         self.description = Description(self.provenance.get("portrait"), self.stated_units)
         self.units, outputs = self.description.units, (self.result or {}).items()
         self.scalars = {name: x for name, x in outputs if isinstance(x, ScalarResult)}
         self.at_means: dict[str, float] = self.provenance.get("at_means", {}).get("outputs", {})
+        self.design_values = self.provenance.get("design_values", {"outputs": {}, "rows": []})
+        self.is_deterministic = "first_mesh" in self.provenance
         self.covers_mesh = all(x.covers_mesh for x in self.answers)
         given = [*self.description.warnings, *self.provenance.get("warnings", ()), *self.alarms]
         self.warnings = list(dict.fromkeys(given))
@@ -78,6 +82,12 @@ class Review:
 
     def verdict(self) -> tuple[str, str]:
         """The headline, and its style."""
+        if self.is_deterministic:
+            passed = [self.criterion(x) for x in self.limits if self.is_passed(x)]
+            start = "Nothing is random, so there is no probability of failure."
+            if passed:
+                return f"{start} The design fails: {'; '.join(passed)}.", "missed"
+            return f"{start} No limit is passed." if self.limits else start, ""
         verdicts, mesh = [x.verdict for x in self.answers if x.verdict], ""
         if not self.covers_mesh:
             mesh = " The meshes do not show that the answer converges."
@@ -96,6 +106,21 @@ class Review:
             return f"{subject} met, unless a warning below applies.{mesh}", ""
         return f"{subject} met.{mesh}", "met"
 
+    def is_passed(self, limit: Limit) -> bool:
+        """Whether a limit is passed at the mean values, or at the design values."""
+        side, level = side_and_level(limit)
+        values = (x.get(limit.output, level) for x in self._single_solves().values())
+        return any(x > level if side == "above" else x < level for x in values)
+
+    def _single_solves(self) -> dict[str, dict[str, float]]:
+        first = "value" if self.is_deterministic else "at the mean values"
+        found = {first: self.at_means, "with partial factors": self.design_values["outputs"]}
+        return {heading: outputs for heading, outputs in found.items() if outputs}
+
+    def _single_values(self, name: str) -> list[str]:
+        solves = self._single_solves().values()
+        return [self.units.quantity(x[name], name, 4) if name in x else "" for x in solves]
+
     def criterion(self, limit: Limit) -> str:
         """A limit in words, as "settlement above 0.05 m"."""
         side, level = side_and_level(limit)
@@ -104,19 +129,19 @@ class Review:
     def answer_rows(self) -> Table:
         """The table of the answers, without its empty columns."""
         rows = [["failure criterion", "probability", "reliability index β", "target", "verdict"]]
-        rows[0].append("at the mean values")
+        rows[0] += self._single_solves()
         for x in self.answers:
-            name, target = x.limit.output, number(x.limit.target) if x.limit.target else ""
-            mean = self.units.quantity(self.at_means[name], name) if name in self.at_means else ""
+            target = number(x.limit.target) if x.limit.target else ""
             estimates = _probability(x.probability), index_text(x.index)
-            rows.append([self.criterion(x.limit), *estimates, target, x.verdict or "", mean])
+            rows.append([self.criterion(x.limit), *estimates, target, x.verdict or ""])
+            rows[-1] += self._single_values(x.limit.output)
         columns = (column for column in zip(*rows, strict=True) if any(column[1:]))
         return [list(row) for row in zip(*columns, strict=True)]
 
     def mean_rows(self) -> Table:
-        """The scalar outputs of one solve with every input at its mean."""
-        rows = ([name, self.units.quantity(x, name)] for name, x in self.at_means.items())
-        return [["output", "at the mean values"], *rows]
+        """The scalar outputs of one solve with every input at its mean, or at its design value."""
+        rows = ([name, *self._single_values(name)] for name in self.at_means)
+        return [["output", *self._single_solves()], *rows]
 
     def design_point_rows(self) -> Table:
         """Each input's value at the design point, and its importance factor."""

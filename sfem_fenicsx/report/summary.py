@@ -8,7 +8,7 @@ from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.report.error_budget import error_budget
 from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import side_and_level
+from sfem_fenicsx.results.limits import Limit, side_and_level
 from sfem_fenicsx.results.multilevel import MultilevelOutput
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.results.tables import as_text
@@ -24,9 +24,7 @@ def summary_of(
     shares = getattr(sensitivity, "shares", None) or getattr(sensitivity, "total", {})
     limits = [
         {
-            "output": x.limit.output,
-            **dict([side_and_level(x.limit)]),
-            "unit": review.units.of(x.limit.output),
+            **_criterion(review, x.limit),
             "probability": _plain(x.probability),
             "index": _plain(x.index),
             "target": x.limit.target,
@@ -39,21 +37,49 @@ def summary_of(
     outputs = {}
     for name, x in review.scalars.items():
         outputs[name] = {"unit": review.units.of(name), "first_mesh": _statistics(x)}
-        outputs[name] |= {"at_means": review.at_means.get(name)}
+        outputs[name] |= _single_solves(review, name)
         if found.levels is not None and name in found.levels:
             outputs[name]["fine_mesh"] = _statistics(found.levels[name])
+    return _summary(review, limits, outputs) | {
+        "shares": {name: float(x) for name, x in shares.items()},
+        "samples": found.result.samples,
+        "failed_samples": len(found.result.failures),
+        "seed": review.provenance["seed"],
+    }
+
+
+def deterministic_summary(review: Review) -> dict[str, Any]:
+    """The contents of `summary.json` for a case in which nothing is random."""
+    limits = [
+        _criterion(review, x) | {"verdict": None, "is_passed": review.is_passed(x)}
+        for x in review.limits
+    ]
+    outputs = {x: {"unit": review.units.of(x)} | _single_solves(review, x) for x in review.at_means}
+    return _summary(review, limits, outputs) | {"samples": 0}
+
+
+def _summary(review: Review, limits: list[Any], outputs: dict[str, Any]) -> dict[str, Any]:
     return {
         "format": "sfem-fenicsx summary",
         "format_version": SUMMARY_FORMAT,
         "limits": limits,
         "outputs": outputs,
-        "shares": {name: float(x) for name, x in shares.items()},
         "error_budget": [[x.source, x.state, x.explanation] for x in error_budget(review)],
         "warnings": review.warnings,
-        "samples": found.result.samples,
-        "failed_samples": len(found.result.failures),
-        **{key: review.provenance[key] for key in ("seed", "versions")},
+        "versions": review.provenance["versions"],
     }
+
+
+def _criterion(review: Review, limit: Limit) -> dict[str, Any]:
+    unit = review.units.of(limit.output)
+    return {"output": limit.output, **dict([side_and_level(limit)]), "unit": unit}
+
+
+def _single_solves(review: Review, name: str) -> dict[str, Any]:
+    found = {"at_means": review.at_means.get(name)}
+    if design := review.design_values["outputs"]:
+        found["with_partial_factors"] = design.get(name)
+    return found
 
 
 def text_of(found: Assessment) -> str:

@@ -1,24 +1,34 @@
-"""Settlement, consolidation, seepage and collapse, from the public names of `sfem_fenicsx`."""
+"""Models of the ground, built on the public names of `sfem_fenicsx`."""
 
+from sfem_fenicsx.problems.limit.descriptions import PiezometricLine, Reinforcement, Shansep
 from sfem_fenicsx.soil.grounds.dam import DamFoundation
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.grounds.stratum import Stratum
-from sfem_fenicsx.soil.grounds.terrain import Slope, Terrain
+from sfem_fenicsx.soil.grounds.terrain import Backfill, Slope, Terrain
 from sfem_fenicsx.soil.loads.footings import Footing
-from sfem_fenicsx.soil.models.collapse import BearingCapacity, Stability
+from sfem_fenicsx.soil.loads.surcharges import LineLoad
+from sfem_fenicsx.soil.models.bearing import BearingCapacity
+from sfem_fenicsx.soil.models.collapse import Stability
 from sfem_fenicsx.soil.models.consolidation import Consolidation
+from sfem_fenicsx.soil.models.earth_pressure import EarthPressure
 from sfem_fenicsx.soil.models.seepage import FlowCell, Seepage
 from sfem_fenicsx.soil.models.settlement import Settlement
 
 __all__ = [
+    "Backfill",
     "BearingCapacity",
     "Consolidation",
     "DamFoundation",
+    "EarthPressure",
     "FlowCell",
     "Footing",
     "Ground",
+    "LineLoad",
+    "PiezometricLine",
+    "Reinforcement",
     "Seepage",
     "Settlement",
+    "Shansep",
     "Slope",
     "Stability",
     "Stratum",

@@ -6,11 +6,13 @@ from sfem_fenicsx.cases.kinds.consolidation import Consolidation
 from sfem_fenicsx.cases.kinds.seepage import Seepage
 from sfem_fenicsx.cases.kinds.settlement import Settlement
 from sfem_fenicsx.cases.kinds.slope import Slope
+from sfem_fenicsx.cases.kinds.wall import Wall
 
 KINDS: dict[str, type[Kind]] = {
     "settlement": Settlement,
     "seepage": Seepage,
     "slope": Slope,
     "bearing": Bearing,
+    "wall": Wall,
     "consolidation": Consolidation,
 }

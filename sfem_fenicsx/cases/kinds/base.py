@@ -16,6 +16,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _MOST_CELLS = {2: 100_000, 3: 20_000}  # of the size that the file gives
 _MOST_ROWS = {2: 160, 3: 12}  # for the scales of fluctuation; refinements resolve finer laminae
+_NO_LOADS = dict.fromkeys(("load", "horizontal_load", "moment"))
 
 Heights = list[float | None]
 """For each layer, the cell height that resolves its random fields, or None if it has none."""
@@ -48,12 +49,14 @@ class Setting(NamedTuple):
 
     def footings(self, given: list[schema.Footing]) -> list[soil.Footing]:
         """The library's footings, with their loads."""
-        loads = [
-            self.load(
-                x.load, f"load of footing {k}" if given[1:] else "load", f"footings[{k}].load"
-            )
-            for k, x in enumerate(given, start=1)
-        ]
+        loads = []
+        for k, x in enumerate(given, start=1):
+            owner = f" of footing {k}" if given[1:] else ""
+            loads.append({
+                "load": self.load(x.load, f"load{owner}", f"footings[{k}].load"),
+                "horizontal_load": self.value(x.horizontal_load, f"horizontal load{owner}"),
+                "moment": self.value(x.moment, f"moment{owner}"),
+            })  # fmt: skip
         return footings_of(given, loads)
 
 
@@ -62,9 +65,6 @@ class Kind(schema.Case):
 
     FIELD: ClassVar[str]
     """The soil model's attribute that is recorded as a field, and written as a VTU file."""
-
-    FAILS: ClassVar[str | None] = None
-    """`"above"` or `"below"`, if the design fails on the same side of a limit on any output."""
 
     IS_ONE_LINEAR_SOLVE: ClassVar[bool] = False
     """Whether a sample is so cheap that a small plane mesh is refined twice by default."""
@@ -76,6 +76,10 @@ class Kind(schema.Case):
     @abstractmethod
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
         """The soil model, and any outputs beyond the model's own."""
+
+    def failing_side(self) -> str:
+        """`"above"` or `"below"`: the side of a limit on which the design usually fails."""
+        return "above"
 
     def limited(self, limit: schema.Limit, outputs: dict[str, Any], key: str) -> Any:
         """The scalar output that a limit refers to. An error names `key`."""
@@ -92,7 +96,7 @@ def footings_of(given: list[schema.Footing], loads: list[Any] | None = None) -> 
     found = []
     for k, footing in enumerate(given):
         with blaming(f"footings[{k + 1}]"):
-            keys: Any = dict(footing) | {"load": loads[k] if loads else None}
+            keys: Any = dict(footing) | (loads[k] if loads else _NO_LOADS)
             found.append(soil.Footing(**keys))
     return found
 

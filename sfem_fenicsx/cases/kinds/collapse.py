@@ -1,6 +1,6 @@
-"""What the cases of a slope and of a bearing capacity share."""
+"""What the cases of a slope, a bearing capacity and a wall share."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import shapely
@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
+from sfem_fenicsx.cases.kinds import collapse_tables as tables
 from sfem_fenicsx.cases.kinds.base import Heights, Kind, Setting, require_few_cells, sides_touched
 from sfem_fenicsx.cases.mistakes import CaseError, blaming, mistake
 from sfem_fenicsx.cases.site import Site
@@ -16,101 +17,45 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _MOST_SQUARES = 1500  # for the scales of fluctuation; refinements resolve finer soil
 
-Bottom: Any = schema.by_type(number=float, list=schema.Line)
-Level: Any = schema.by_type(number=float, list=schema.Line, table=schema.Variable)
-
-
-class Section(schema.Ground):
-    """A vertical section in plane strain.
-
-    Attributes:
-        surface: Points `[x, height]`, instead of the other keys for the shape.
-        ends: The sides that are smooth walls or planes of symmetry.
-    """
-
-    surface: schema.Line | None = None
-    ends: list[Literal["left", "right"]] = []
-
-
-class PlasticLayer(schema.Layer):
-    """A layer of Mohr-Coulomb soil.
-
-    Attributes:
-        bottom: A height or points `[x, height]`, instead of a thickness.
-        cohesion: The effective cohesion or the undrained strength, in kPa.
-        friction_angle: In degrees.
-        unit_weight: The total unit weight, in kN/m³.
-    """
-
-    PROPERTIES: ClassVar[tuple[str, ...]] = ("cohesion", "friction_angle", "unit_weight")
-    bottom: Bottom | None = None
-    cohesion: schema.Property
-    friction_angle: schema.Property = 0.0
-    unit_weight: schema.Property
-
-
-class Surcharge(schema.Table):
-    """A pressure on the surface.
-
-    Attributes:
-        pressure: In kPa. Beside a footing, the total weight of the soil above its underside.
-        x: `[from, to]`. By default all of the highest level, or of a footing's level.
-    """
-
-    pressure: schema.Random
-    x: schema.Pair | None = None
-
-
-class WaterTable(schema.Table):
-    """The water table.
-
-    Attributes:
-        table: A height, which may be random, or points `[x, height]`.
-        ponded: Needed if the table is above the ground: true if water stands there, and false if
-            the table follows the surface.
-    """
-
-    table: Level
-    ponded: bool | None = None
-
-
-class CollapseAccuracy(schema.Accuracy):
-    """How accurate the study must be, and how close the two bounds.
-
-    Attributes:
-        gap: The fraction by which the upper bound may exceed the lower one.
-        max_cells: The most triangles that may be used to close that gap.
-    """
-
-    gap: Annotated[float, Field(ge=0.004, le=0.5)] = 0.03
-    max_cells: Annotated[int, Field(ge=100, le=200_000)] = 20_000
-
 
 class Collapse(Kind):
     """A limit analysis.
 
     Attributes:
         surcharges: Pressures on the surface.
+        line_loads: Forces on the surface.
+        reinforcement: Geotextiles, nails and anchors.
         water: The water table. By default the soil is dry.
         seismic: A horizontal pseudo-static force, as a fraction of the weight.
         seismic_direction: By default that force acts in the worse direction.
+        tension: Let cohesive soil carry tension. Otherwise cracks open where they will.
+        wet_cracks: Fill the cracks in level ground with water.
+        least_depth: The least depth of a slide on a face.
     """
 
     FIELD: ClassVar[str] = "sliding"
 
-    FAILS: ClassVar[str | None] = "below"
-    layers: schema.OneOrMore[PlasticLayer]
-    surcharges: schema.Several[Surcharge] = []
-    water: WaterTable | None = None
+    layers: schema.OneOrMore[tables.PlasticLayer]
+    surcharges: schema.Several[tables.Surcharge] = []
+    line_loads: schema.Several[tables.LineLoad] = []
+    reinforcement: schema.Several[tables.Reinforcement] = []
+    water: tables.WaterTable | None = None
     seismic: schema.Random | None = None
     seismic_direction: Literal["left", "right"] | None = None
-    accuracy: CollapseAccuracy = Field(default_factory=CollapseAccuracy)
+    tension: bool = False
+    wet_cracks: bool = False
+    least_depth: schema.Length | None = None
+    accuracy: tables.CollapseAccuracy = Field(default_factory=tables.CollapseAccuracy)
 
     @model_validator(mode="after")
-    def _shakes_if_directed(self) -> Self:
-        if self.seismic_direction is not None and self.seismic is None:
-            raise mistake("seismic", "It is missing, and seismic_direction is given.")
+    def _is_consistent(self) -> Self:
+        self.needs("seismic", "seismic_direction")
+        if self.tension and self.wet_cracks:
+            raise mistake("wet_cracks", "Soil that carries tension has no cracks.")
         return self
+
+    def failing_side(self) -> str:
+        return "below"
 
     def lines_under(self, surface: Any) -> list[Floats]:
         """A surface, and then the bottom of each layer below it."""
@@ -130,22 +75,59 @@ class Collapse(Kind):
     def closed_sides(self, plan: Floats) -> Bools:
         return sides_touched(plan, [], [x.x for x in self.surcharges if x.x is not None])
 
-    def terrain(self, site: Site, heights: Heights, footings: list[soil.Footing]) -> soil.Terrain:
-        """The triangles of the section."""
+    def section(self, site: Site, heights: Heights) -> dict[str, Any]:
+        """The arguments that `soil.Terrain` and `soil.Backfill` share."""
         surface, *contacts, base = site.lines
         corners = zip(surface[[-1, 0], 0], [base[:, 1].min()] * 2, strict=True)
         area = shapely.Polygon([*surface, *corners]).area
         require_few_cells(self.ground.cell_size, 4 * area, 2)
         # A square is cut into triangles of half its height.
         resolving = 2 * min((h for h in heights if h), default=np.inf)
-        return soil.Terrain(
-            surface, base=base, contacts=contacts, footings=footings,
-            cell_size=self.ground.cell_size, endless=site.endless_sides(), ends=self.ground.ends,
-            max_cell_size=min(max(resolving, np.sqrt(area / _MOST_SQUARES)), 1e9),
-        )  # fmt: skip
+        largest = min(max(resolving, np.sqrt(area / _MOST_SQUARES)), 1e9)
+        lines = {"surface": surface, "base": base, "contacts": contacts}
+        return lines | {"cell_size": self.ground.cell_size, "max_cell_size": largest}
+
+    def terrain(self, site: Site, heights: Heights, footings: list[soil.Footing]) -> soil.Terrain:
+        """The triangles of the section."""
+        sides: dict[str, Any] = {"endless": site.endless_sides(), "ends": self.ground.ends}
+        return soil.Terrain(footings=footings, **sides, **self.section(site, heights))
 
     def keywords(self, setting: Setting) -> dict[str, Any]:
-        """The arguments that `soil.Stability` and `soil.BearingCapacity` share."""
+        """The arguments that the collapse models share."""
+        found = {"cohesion": 0.0} | setting.properties
+        if law := {name: found.pop(key) for key, name in tables.SHANSEP.items() if key in found}:
+            found["shansep"] = soil.Shansep(**law)
+        return found | self._water(setting) | self._loads(setting) | {
+            "reinforcement": [self._bar(setting, k) for k in range(len(self.reinforcement))],
+            "tension": self.tension,
+            "least_depth": self.least_depth or 0.0,
+            "gap": self.accuracy.gap,
+            "max_cells": self.accuracy.max_cells,
+        }  # fmt: skip
+
+    def _water(self, setting: Setting) -> dict[str, Any]:
+        def line(given: Any, rise: Any, name: str) -> Any:
+            given = setting.value(given, name)
+            if rise is None:
+                return given
+            return soil.PiezometricLine(given, setting.value(rise, f"rise of the {name}"))
+
+        lines = [
+            (
+                setting.ground.layer_names[x.name],
+                line(x.piezometric_line, x.piezometric_rise, f"piezometric line of {x.name}"),
+            )
+            for x in self.layers
+            if x.piezometric_line is not None
+        ]
+        return {
+            "water_table": self.water and line(self.water.table, self.water.rise, "water table"),
+            "ponded": self.water and self.water.ponded,
+            "piezometric_lines": lines,
+            "wet_cracks": self.wet_cracks,
+        }
+
+    def _loads(self, setting: Setting) -> dict[str, Any]:
         pressures = {}
         for k, given in enumerate(self.surcharges, start=1):
             span = None if given.x is None else (min(given.x), max(given.x))
@@ -154,12 +136,24 @@ class Collapse(Kind):
             pressures[span] = setting.load(
                 given.pressure, f"surcharge {k}", f"surcharges[{k}].pressure"
             )
-        return setting.properties | {
+        line_loads = [
+            soil.LineLoad(
+                x=x.x, width=x.width,
+                load=setting.load(x.load, f"line load {k}", f"line_loads[{k}].load"),
+                horizontal_load=setting.value(x.horizontal_load, f"horizontal line load {k}"),
+            )
+            for k, x in enumerate(self.line_loads, start=1)
+        ]  # fmt: skip
+        return {
             "surcharge": pressures.get(None, pressures or None),
+            "line_loads": line_loads,
             "seismic": setting.value(self.seismic, "seismic coefficient"),
             "seismic_direction": self.seismic_direction,
-            "water_table": self.water and setting.value(self.water.table, "water table"),
-            "ponded": self.water and self.water.ponded,
-            "gap": self.accuracy.gap,
-            "max_cells": self.accuracy.max_cells,
         }
+
+    def _bar(self, setting: Setting, index: int) -> soil.Reinforcement:
+        keys: dict[str, Any] = dict(self.reinforcement[index])
+        for key in ("strength", "bond"):
+            keys[key] = setting.value(keys[key], f"{key} of reinforcement {index + 1}")
+        with blaming(f"reinforcement[{index + 1}]"):
+            return soil.Reinforcement(**keys)

@@ -62,7 +62,6 @@ class Seepage(Kind):
 
     FIELD: ClassVar[str] = "head"
 
-    FAILS: ClassVar[str | None] = "above"
     IS_ONE_LINEAR_SOLVE: ClassVar[bool] = True
     ground: DamGround
     layers: schema.OneOrMore[PerviousLayer]

@@ -57,7 +57,6 @@ class Settlement(Kind):
 
     FIELD: ClassVar[str] = "displacement"
 
-    FAILS: ClassVar[str | None] = "above"
     IS_ONE_LINEAR_SOLVE: ClassVar[bool] = True
     ground: LevelGround
     layers: schema.OneOrMore[ElasticLayer]

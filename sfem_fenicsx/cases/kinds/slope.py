@@ -7,7 +7,8 @@ import numpy as np
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds.base import Heights, Setting
-from sfem_fenicsx.cases.kinds.collapse import Collapse, Section
+from sfem_fenicsx.cases.kinds.collapse import Collapse
+from sfem_fenicsx.cases.kinds.collapse_tables import Section
 from sfem_fenicsx.cases.mistakes import CaseError
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime.arrays import Floats

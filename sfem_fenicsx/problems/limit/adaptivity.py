@@ -1,100 +1,132 @@
 """Refine a subdivision in rounds, where the lower and upper bounds of one sample disagree."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from sfem_fenicsx.problems.limit import first_cuts
-from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved
+from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved, relative_gap
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.conic.program import cone_factor
-from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads
-from sfem_fenicsx.runtime.arrays import Bools, Floats
+from sfem_fenicsx.problems.limit.loads.loading import Loading, Loads
+from sfem_fenicsx.problems.limit.loads.samples import CellSample
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 _MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may then be zero.
 _CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may govern a sample.
 _MOST_ROUNDS = 30
+NEAR_ENOUGH = 1.25
+"""A gap within this factor of the aim is accepted once a round has hardly narrowed it."""
+
+Pair = tuple[Solved, Solved]
+"""The lower and the upper bound of a load case."""
 
 
 class Refinement(NamedTuple):
-    """A refined subdivision, with the results of the sample for which it was refined.
+    """A subdivision, with the results of the sample for which it was refined.
 
     Attributes:
         loading: Maps samples onto the subdivision.
         analysis: Solves samples on the subdivision.
-        gap: The relative gap upper / lower − 1, or NaN if the sample has no bounds.
-        upper: The upper bound of the weakest load case, or None.
+        bounds: The weakest of the load cases' lower bounds and of their upper bounds, or None.
     """
 
     loading: Loading
     analysis: Analysis
-    gap: float = np.nan
-    upper: Solved | None = None
+    bounds: Pair | None = None
+
+    @property
+    def gap(self) -> float:
+        """The relative gap upper / lower − 1, or NaN if the sample has no bounds."""
+        return np.nan if self.bounds is None else relative_gap(*self.bounds)
 
 
-def refine(
-    body: Body, loads: Loads, given: CellSample, analysis_of: Callable[[Body], Analysis],
-    gap: float | None, most_triangles: int,
-) -> Refinement:  # fmt: skip
-    """Refine until the bounds of a sample lie within `gap`, or `most_triangles` is reached.
+@dataclass(frozen=True)
+class Refiner:
+    """Refines the subdivisions of one body.
 
-    If `gap` is None, the body is left unchanged and nothing is solved.
+    Attributes:
+        loads: The parts of the loading that all samples have in common.
+        analysis_of: Makes the analysis of a subdivision.
+        apexes: The vertices at which the stress may be singular.
     """
-    if gap is None:
-        return Refinement(Loading(body, loads), analysis_of(body))
-    apexes, stalls = first_cuts.singular_points(Loading(body, loads), given), 0
-    body = first_cuts.with_fans(body, given, apexes)
-    if body.strip is None and loads.surcharges:
-        first, *_ = Loading(body, loads).cases(given)
-        (upper,) = analysis_of(body).bound(UPPER, [first], alone=True)
-        if isinstance(upper, Solved):
-            body = first_cuts.with_weak_edges(body, first, apexes, _CRITICAL_RATIO * upper.value)
-    rivals, before = list(range(len(loads.senses))), dict[int, tuple[Solved, Solved]]()
-    for _ in range(_MOST_ROUNDS):
-        body = first_cuts.for_any_water_line(body, loads)
-        loading, analysis = Loading(body, loads), analysis_of(body)
-        every_case = loading.cases(given)
-        cases = [every_case[k] for k in rivals]
-        lows, highs = (analysis.bound(side, cases, alone=True) for side in (LOWER, UPPER))
-        analysis.release()
-        pairs = {
-            k: (lower, upper)
-            for k, lower, upper in zip(rivals, lows, highs, strict=True)
-            if isinstance(lower, Solved) and isinstance(upper, Solved)
-        }
-        if not pairs:
-            return Refinement(loading, analysis)
-        low, weakest = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
-        found = Refinement(loading, analysis, _gap(low.value, weakest.value), weakest)
-        rivals = [
-            k for k, (lower, _) in pairs.items() if lower.value <= _CRITICAL_RATIO * weakest.value
-        ]
-        marked = np.zeros(len(body.triangles), dtype=bool)
-        for k in rivals:
-            if _gap(*(x.value for x in pairs[k])) > gap:
-                marked |= _to_refine(analysis, *pairs[k], gap, before.get(k))
-        before = pairs
-        stalls += any(bound.stalls for bound in analysis.bounds)
-        if not marked.any() or stalls > _MOST_STALLS:
-            break
-        pieces = body.pieces.halved(np.flatnonzero(marked.repeat(3)), apexes)
-        if len(pieces.triangles) > most_triangles:
-            break
-        body = body.on(pieces)
-    return found
+
+    loads: Loads
+    analysis_of: Callable[[Body], Analysis]
+    apexes: Ints
+
+    def on(self, body: Body) -> Refinement:
+        """A subdivision as it is, with nothing solved."""
+        return Refinement(Loading(body, self.loads), self.analysis_of(body))
+
+    def first(self, body: Body, given: CellSample) -> Refinement:
+        """Cut the fans and the rings that halving would not find."""
+        body = first_cuts.with_fans(body, given, self.apexes)
+        if body.loaded is None and self.loads.surcharges:
+            case, *_ = Loading(body, self.loads).cases(given)
+            (upper,) = self.analysis_of(body).bound(UPPER, [case], alone=True)
+            if isinstance(upper, Solved):
+                F = _CRITICAL_RATIO * upper.value
+                body = first_cuts.with_weak_edges(body, case, self.apexes, F)
+        return self.on(first_cuts.for_any_water_line(body, self.loads))
+
+    def refine(
+        self, start: Refinement, given: CellSample, gap: float, most_triangles: int,
+        is_open: Callable[[Pair], bool] = lambda _: True,
+    ) -> Refinement:  # fmt: skip
+        """Refine until the bounds of a sample lie within `gap`, or `most_triangles` is reached.
+
+        The refinement also ends once `is_open` is false for the bounds.
+        """
+        found, stalls, before = start, 0, dict[int, Pair]()
+        rivals, current = list(range(len(self.loads.senses))), start
+        best = -np.inf, np.inf
+        for _ in range(_MOST_ROUNDS):
+            if current.bounds is not None and len(self.loads.senses) == 1:
+                pairs = {0: current.bounds}
+            else:
+                pairs = _solved(current, given, rivals)
+            if not pairs:
+                break
+            low, high = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
+            found, analysis = current._replace(bounds=(low, high)), current.analysis
+            width, best = best[1] - best[0], (max(best[0], low.value), min(best[1], high.value))
+            if best[1] - best[0] > 0.95 * width and found.gap < NEAR_ENOUGH * gap:
+                break
+            ceiling = high.value + (_CRITICAL_RATIO - 1) * abs(high.value)
+            rivals = [k for k, (lower, _) in pairs.items() if lower.value <= ceiling]
+            marked = np.zeros(len(analysis.body.triangles), dtype=bool)
+            for k in rivals if is_open((low, high)) else ():
+                if relative_gap(*pairs[k]) > gap:
+                    marked |= _to_refine(analysis, *pairs[k], gap, before.get(k))
+            before = pairs
+            stalls += current is not start and any(bound.stalls for bound in analysis.bounds)
+            if not marked.any() or stalls > _MOST_STALLS:
+                break
+            pieces = analysis.body.pieces.halved(np.flatnonzero(marked.repeat(3)), self.apexes)
+            if len(pieces.triangles) > most_triangles:
+                break
+            current = self.on(first_cuts.for_any_water_line(analysis.body.on(pieces), self.loads))
+        return found
 
 
-def _gap(low: float, high: float) -> float:
-    return float(high / low - 1) if low else np.inf if high else 0.0
+def _solved(on: Refinement, given: CellSample, rivals: list[int]) -> dict[int, Pair]:
+    """The bounds of those of some load cases that have both."""
+    every_case = on.loading.cases(given)
+    cases = [every_case[k] for k in rivals]
+    lows, highs = (on.analysis.bound(side, cases, alone=True) for side in (LOWER, UPPER))
+    on.analysis.release()
+    return {
+        k: (lower._replace(case=k), upper._replace(case=k))
+        for k, lower, upper in zip(rivals, lows, highs, strict=True)
+        if isinstance(lower, Solved) and isinstance(upper, Solved)
+    }
 
 
 def _to_refine(
-    analysis: Analysis,
-    lower: Solved,
-    upper: Solved,
-    gap: float,
-    before: tuple[Solved, Solved] | None,
+    analysis: Analysis, lower: Solved, upper: Solved, gap: float, before: Pair | None
 ) -> Bools:
     """Mark the fewest triangles that hold most of the gap, by the mechanism of each bound.
 
@@ -104,7 +136,7 @@ def _to_refine(
     """
     marked = np.zeros(len(analysis.body.triangles), dtype=bool)
     # Halving a triangle about halves its part of the gap, so a small excess needs few cuts.
-    bulk = np.clip(1.8 * (1 - gap / _gap(lower.value, upper.value)), 0.2, 0.7)
+    bulk = np.clip(1.8 * (1 - gap / relative_gap(lower, upper)), 0.2, 0.7)
     moves = np.array([1.0, 0.6])
     if before is not None and lower.value:
         moves = np.abs([lower.value - before[LOWER].value, upper.value - before[UPPER].value])
@@ -123,15 +155,16 @@ def _to_refine(
 def _local_gap(
     analysis: Analysis, side: int, moving: Solved, stressed: Solved, lower: Solved
 ) -> Floats:
-    """The power that one bound's shear could absorb, minus the power of the other bound's stress.
+    """The power that one bound's strain could absorb, minus the power of the other bound's stress.
 
     There is one value for each triangle. It is zero where the stress is at yield and coaxial with
     the shear strain rate, as in an exact solution.
     """
-    strains = (moving.found.velocity @ analysis.bounds[side].equations.matrix).reshape(-1, 3)
-    stress, program = stressed.found.stress, lower.program
-    radius = cone_factor(program, lower.found.middle or 1e-3) * (
-        program.cohesion - stress[:, 0] * program.friction
-    )
-    power = moving.found.flow * radius - (stress[:, 1:] * strains[:, 1:]).sum(axis=1)
+    soil, found, program = slice(analysis.body.triangles.size), moving.found, lower.program
+    strains = (found.velocity @ analysis.bounds[side].equations.matrix).reshape(-1, 3)[soil]
+    stress, rho = stressed.found.stress[soil], cone_factor(program, lower.found.middle or 1e-3)
+    radius = rho[soil] * (program.cohesion[soil] - stress[:, 0] * program.friction[soil])
+    uncracked = np.nan_to_num(program.tension[soil], posinf=0.0) - stress[:, 0]
+    power = found.flow[soil] * radius + found.opening[soil] * uncracked
+    power -= (stress[:, 1:] * strains[:, 1:]).sum(axis=1)
     return np.nan_to_num(power).clip(min=0).reshape(-1, 3).sum(axis=1)

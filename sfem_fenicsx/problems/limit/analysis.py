@@ -8,8 +8,8 @@ import numpy as np
 from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.problems.limit.bound import Bound
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
-from sfem_fenicsx.problems.limit.equations import assembly, equilibrium
-from sfem_fenicsx.problems.limit.loads.loading import Sample
+from sfem_fenicsx.problems.limit.equations import assembly, velocities
+from sfem_fenicsx.problems.limit.loads.samples import Sample
 from sfem_fenicsx.problems.limit.mechanism import Mechanism, mechanism_of
 
 LOWER, UPPER = 0, 1
@@ -22,12 +22,18 @@ _CANNOT_COLLAPSE = (
     "or an uneven load, and that its supports do not shut it in"
 )
 
+_CANNOT_HOLD = (
+    "the ground collapses whatever force the wall or the rigid body exerts. Check the ground "
+    "behind it with soil.Stability"
+)
+_SMALLEST = 0.02  # A thrust below this share of its typical size is judged against that share.
+
 
 class Solved(NamedTuple):
     """One bound of one sample.
 
     Attributes:
-        value: The factor of safety, or the total pressure under the footing.
+        value: The factor of safety, or the factor on the growing load.
         program: The cone program.
         found: The optimum of the program.
         case: The index of the governing load case.
@@ -53,7 +59,7 @@ class Analysis:
 
     def __init__(self, body: Body, tolerance: float, allow_unstable: bool) -> None:
         self.body, self._allow_unstable = body, allow_unstable
-        kinds = equilibrium.lower_bound, equilibrium.upper_bound
+        kinds = velocities.lower_bound, velocities.upper_bound
         self.bounds = [Bound(body, kind, tolerance) for kind in kinds]
 
     def solve(
@@ -84,9 +90,9 @@ class Analysis:
         def solve(reduce: bool) -> list[Solved | str]:
             programs = [assembly.program_of(body, bound.equations, x, reduce) for x in cases]
             found = bound.solve(programs, alone)
-            return [self._valued(side, *each) for each in zip(cases, programs, found, strict=True)]
+            return [_valued(side, *each) for each in zip(programs, found, strict=True)]
 
-        results = solve(body.strip is None)
+        results = solve(body.loaded is None)
         # A footing below the top may prop up ground that would collapse without it.
         for k, unloaded in enumerate(solve(True) if body.strip_may_prop() else ()):
             if isinstance(unloaded, Solved) and unloaded.found.high < 1:
@@ -94,16 +100,6 @@ class Analysis:
             elif isinstance(unloaded, str) and unloaded != _CANNOT_COLLAPSE:
                 results[k] = unloaded
         return results
-
-    def _valued(
-        self, side: int, sample: Sample, program: Program, found: Collapse | str
-    ) -> Solved | str:
-        if isinstance(found, str):
-            return found
-        if np.isinf(found.high):
-            return _CANNOT_COLLAPSE
-        beside = assembly.overburden(self.body, sample) if found.high else 0.0
-        return Solved((found.high if side == UPPER else found.low) + beside, program, found)
 
     def release(self) -> None:
         """Free the solvers' arrays."""
@@ -119,6 +115,22 @@ class Analysis:
         sliding = self.mechanism(upper).sliding
         x = self.body.x[self.body.triangles[sliding >= sliding.max() / 2], 0].mean(axis=1)
         return float(x.min() + self.body.origin[0]), float(x.max() + self.body.origin[0])
+
+
+def relative_gap(lower: Solved, upper: Solved) -> float:
+    """The share by which the larger of two bounds exceeds the smaller."""
+    size, program = min(abs(lower.value), abs(upper.value)), lower.program
+    if program.least < 0:
+        size = max(size, _SMALLEST * program.scaled()[1])
+    return float((upper.value - lower.value) / size) if size else np.inf if upper.value else 0.0
+
+
+def _valued(side: int, program: Program, found: Collapse | str) -> Solved | str:
+    if isinstance(found, str):
+        return found
+    if np.isinf(found.high):
+        return _CANNOT_COLLAPSE if found.high > 0 else _CANNOT_HOLD
+    return Solved(found.high if side == UPPER else found.low, program, found)
 
 
 def _weakest(cases: Sequence[Solved | str]) -> Solved | str:

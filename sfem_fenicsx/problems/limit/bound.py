@@ -9,7 +9,8 @@ from sfem_fenicsx.problems.limit.conic.fallback import by_clarabel
 from sfem_fenicsx.problems.limit.conic.interior_point import InteriorPoint
 from sfem_fenicsx.problems.limit.conic.normal_equations import NormalEquations
 from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
-from sfem_fenicsx.problems.limit.equations.equilibrium import Equilibrium
+from sfem_fenicsx.problems.limit.equations.equilibrium import Equilibrium, equations_of
+from sfem_fenicsx.problems.limit.equations.velocities import Velocities
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.memory import memory_per_rank, require_memory
 
@@ -21,7 +22,7 @@ class Bound:
 
     Args:
         body: The triangles and their supports.
-        kind: The function that builds the equations: `lower_bound` or `upper_bound`.
+        kind: The function that gives the virtual velocities: `lower_bound` or `upper_bound`.
         tolerance: The relative duality gap at which a solve ends.
 
     Attributes:
@@ -29,7 +30,7 @@ class Bound:
         stalls: The number of programs that stalled and were passed to Clarabel.
     """
 
-    def __init__(self, body: Body, kind: Callable[[Body], Equilibrium], tolerance: float) -> None:
+    def __init__(self, body: Body, kind: Callable[[Body], Velocities], tolerance: float) -> None:
         self._body, self._kind, self._tolerance = body, kind, tolerance
         self._solvers: dict[int, InteriorPoint] = {}
         self.solves = self.stalls = 0
@@ -38,7 +39,7 @@ class Bound:
     def equations(self) -> Equilibrium:
         """The equilibrium matrix A, and the maps from the loads to its rows."""
         self._require(_SET_UP * len(self._body.triangles))
-        return self._kind(self._body)
+        return equations_of(self._body, self._kind(self._body))
 
     @functools.cached_property
     def _normal(self) -> NormalEquations:
@@ -55,7 +56,7 @@ class Bound:
         width = next((width for width in widths if bytes_for(width) < room), 1)
         if width not in self._solvers:
             self._require(bytes_for(width))
-            areas = self._body.areas.repeat(3)
+            areas = self._body.areas[self.equations.strengths.triangles]
             self._solvers[width] = InteriorPoint(self._normal, areas, self._tolerance, width)
         return self._solvers[width]
 

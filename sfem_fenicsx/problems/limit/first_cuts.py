@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sfem_fenicsx.problems.limit.body import Body
-from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads, Sample
-from sfem_fenicsx.problems.limit.subdivision import ENDS
+from sfem_fenicsx.problems.limit.body import Bar, Body
+from sfem_fenicsx.problems.limit.loads.loading import Loading, Loads
+from sfem_fenicsx.problems.limit.loads.samples import CellSample, Sample
+from sfem_fenicsx.problems.limit.subdivision import ENDS, Subdivision
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 
 _LEAST_TURN = np.radians(0.5)  # the smallest change of direction that counts as a corner
@@ -14,22 +15,53 @@ _WIDEST_ON_SURFACE = np.radians(50.0)
 _EDGE_SECTOR, _EDGE_RATIO = np.radians(12.0), 0.72  # of the rings around a surcharge's edge
 _INNERMOST = 0.007  # the smallest ring, as a fraction of the depth where friction equals cohesion
 
+_NEAR_A_BAR = 0.004  # A vertex within this fraction of a side from a bar counts as on it.
+
 
 def following_loads(body: Body, loads: Loads, given: CellSample) -> Body:
-    """Cut the body so that no side crosses a surcharge's edge, and no triangle the water line."""
+    """Cut the body along its bars, its zones and the water line, and at its surcharges' edges."""
     pieces = body.pieces
     for shares, span in loads.surcharges:
         for edge in filter(np.isfinite, span):
             pieces = pieces.with_point(shares != 0, 0, edge - body.origin[0])
-    if loads.table is not None:
-        bounds = np.array([body.x.min(axis=0), body.x.max(axis=0)]) + body.origin
-        for x, height in loads.table.kinks(given.water_level[0, 0], bounds) - body.origin:
+    for bar in body.bars:
+        pieces = _along_bar(pieces, bar)
+    zones = [] if loads.cracks is None else [loads.cracks.zone]
+    zones += [] if loads.skin is None else [loads.skin.depths - 1, loads.skin.depths - 0.5]
+    for zone in zones:
+        pieces = pieces.cut(body.on(pieces).at_vertices(zone)[:, ENDS].reshape(-1, 2))
+    bounds = np.array([body.x.min(axis=0), body.x.max(axis=0)]) + body.origin
+    everywhere = np.ones(len(given.cohesion), dtype=bool)
+    for level, (cells, table) in zip(
+        given.water_level[0], [(everywhere, loads.table), *loads.layers], strict=True
+    ):
+        for x, height in () if table is None else table.kinks(level, bounds) - body.origin:
             ends = pieces.x[pieces.ends]
-            pieces = pieces.cut((ends[..., 0] - x) * (ends[..., 1].min(axis=1) < height)[:, None])
+            is_wet = (ends[..., 1].min(axis=1) < height) & cells[pieces.cells].repeat(3)
+            pieces = pieces.cut((ends[..., 0] - x) * is_wet[:, None])
     inside, _ = Loading(body.on(pieces), loads).water(given)
     pieces = pieces.cut(_beyond_rounding(inside)[:, ENDS].reshape(-1, 2))
     _, outside = Loading(body.on(pieces), loads).water(given)
     return body.on(pieces.cut(_beyond_rounding(outside)))
+
+
+def _along_bar(pieces: Subdivision, bar: Bar) -> Subdivision:
+    """Cut along a bar, and put vertices at its ends, its free length and its plate's edges."""
+    along, across = bar.coordinates(pieces.x[pieces.ends])
+    reach = pieces.lengths.reshape(-1, 3).max(axis=1).repeat(3)
+    is_near = (along.max(axis=1) > -reach) & (along.min(axis=1) < bar.length + reach)
+    pieces = pieces.cut(across * is_near[:, None], _NEAR_A_BAR)
+    for station in (0.0, bar.free_length, bar.length):
+        along, across = bar.coordinates(pieces.x[pieces.ends])
+        is_on = np.abs(across).max(axis=1) < 10 * _NEAR_A_BAR * pieces.lengths
+        pieces = pieces.cut((along - station) * is_on[:, None], _NEAR_A_BAR)
+    for _ in range(30 if bar.plate else 0):
+        beyond = np.hypot(*bar.coordinates(pieces.x[pieces.ends])) - bar.plate / 2
+        is_long = pieces.outer & (beyond.min(axis=1) < 0) & (pieces.lengths > 1.5 * bar.plate)
+        if not is_long.any():
+            return pieces.cut(beyond * pieces.outer[:, None], _NEAR_A_BAR)
+        pieces = pieces.halved(np.flatnonzero(is_long), np.zeros(0, dtype=int))
+    return pieces
 
 
 def _beyond_rounding(pressure: Floats) -> Floats:
@@ -44,16 +76,16 @@ def singular_points(loading: Loading, given: CellSample) -> Ints:
     vertices = body.ends[body.outer].ravel()
     order = np.argsort(vertices, kind="stable")
     sides, vertices = sides[order], vertices[order]
-    normals = body.gradients.reshape(-1, 2)[sides]
-    normals = normals / np.hypot(*normals.T)[:, None]
+    normals, cells = body.normals[sides], body.pieces.cells[sides // 3]
     is_flooded = sample.pond[sides].mean(axis=1) > 1e-4 * np.abs(sample.pore_pressure).max()
     # The two sides at a vertex are adjacent rows. A mark is scaled so that a jump over 1 matters.
     marks = np.column_stack([
         normals / _LEAST_TURN,
         2 * np.column_stack([body.held[sides], np.isin(sides, body.under), is_flooded]),
+        2 * np.column_stack([body.contacts, *map(body.under_plate, body.bars)])[sides],
         sample.surcharge[sides] / (0.05 * np.abs(sample.surcharge).max() or 1.0),
-        sample.friction_angle[sides // 3] / 2.0,
-        np.log(sample.cohesion[sides // 3] + 1e-300) / 0.3,
+        given.friction_angle[cells] / 2.0,
+        np.log(given.cohesion[cells] + 1e-300) / 0.3,
     ])  # fmt: skip
     changes = (np.diff(vertices) == 0) & (np.abs(np.diff(marks, axis=0)).max(axis=1) > 1)
     # A level surface that ends at rollers continues in its mirror image.
@@ -94,7 +126,7 @@ def with_weak_edges(body: Body, sample: Sample, apexes: Ints, F: float) -> Body:
     for apex in apexes:
         around, sides = body.triangles == apex, (body.ends == apex).any(axis=1) & body.free
         cells, loads_there = around.any(axis=1), sample.surcharge[sides]
-        c = sample.cohesion[cells].min() / F
+        c = sample.cohesion[around].min() / F
         T = max(np.tan(np.radians(sample.friction_angle[cells].min())) / F, 1e-6)
         turn = 2 * body.pieces.angles[around].sum() - np.pi
         Nq = np.exp(min(turn * T, 50)) * (T + np.hypot(1, T)) ** 2

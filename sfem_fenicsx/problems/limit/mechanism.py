@@ -38,16 +38,19 @@ def mechanism_of(
 ) -> Mechanism:
     """The mechanism that the multipliers of an upper bound describe."""
     velocity = (equations.velocity @ found.velocity).reshape(-1, 6, 2)
-    speeds, areas = np.linalg.norm(velocity, axis=2), body.areas
+    speeds, areas, soil = np.linalg.norm(velocity, axis=2), body.areas, body.triangles.size
     scale = (areas @ speeds[:, 3:]).sum() / (areas @ speeds[:, 3:] ** 2).sum()
-    rates = scale * found.flow.reshape(-1, 3).sum(axis=1) / areas
-    strength = (cone_factor(program, found.middle) * program.cohesion)[::3]
+    shears = found.flow + found.opening
+    rates = scale * shears[:soil].reshape(-1, 3).sum(axis=1) / areas
+    # What a contact or a bond dissipates counts in the triangle beside it.
+    powers = cone_factor(program, found.middle) * program.cohesion * found.flow
+    dissipation = scale * np.bincount(equations.strengths.triangles, powers) / areas
     # A ramp in place of a step, so that the volume is continuous in the inputs.
     moving = np.clip(scale * speeds / _MOVING - 0.5, 0, 1) @ np.repeat([1 / 12, 1 / 4], 3)
-    radii = np.hypot(*found.stress[:, 1:].T)
+    radii = np.hypot(*found.stress[:soil, 1:].T)
     slip = radii.reshape(-1, 3).mean(axis=1, keepdims=True) * speeds[:, 3:]
-    slip = slip.ravel() * body.pieces.lengths / (radii @ found.flow)
-    return Mechanism(scale * velocity, rates, rates * strength, moving, slip)
+    slip = slip.ravel() * body.pieces.lengths / (radii @ shears[:soil])
+    return Mechanism(scale * velocity, rates, dissipation, moving, slip)
 
 
 class CellProjection:

@@ -1,29 +1,30 @@
-"""Convert a DOLFINx mesh and its coefficients to the arrays of a limit analysis."""
+"""Convert a DOLFINx mesh, and the structures on it, to the arrays of a limit analysis."""
 
-import functools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import shapely
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.fields.inputs import InputTransform
 from sfem_fenicsx.meshes.polylines import polyline
-from sfem_fenicsx.meshes.spaces import is_quadrature
-from sfem_fenicsx.problems.limit.body import Body, Strip
-from sfem_fenicsx.problems.limit.loads.loading import PRESSURE_POINTS, CellSample, Surcharge
+from sfem_fenicsx.problems.limit.body import Bar, Body, Rigid, Strip
+from sfem_fenicsx.problems.limit.descriptions import (
+    MOTIONS,
+    PiezometricLine,
+    Reinforcement,
+    RigidBody,
+)
+from sfem_fenicsx.problems.limit.loads.loading import Surcharge
 from sfem_fenicsx.problems.limit.loads.water import WaterTable
 from sfem_fenicsx.problems.limit.subdivision import Subdivision
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints, checked_flag, finite, positive
-from sfem_fenicsx.solvers.forms.cellwise import CellValues
-from sfem_fenicsx.solvers.forms.pointwise import Values, spaces_in
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, checked_flag, finite, positive
 
-_MIDPOINT = np.full((1, 2), 1 / 3)
+_TYPED = 0.02  # the share of its length by which a reinforcement's end may miss the surface
 
 
 def sides_of(msh: Mesh, facets: Any, label: str) -> Ints:
@@ -81,25 +82,47 @@ def body_of(msh: Mesh, held: Sequence[Any], ponded: bool | None) -> Body:
     return body
 
 
-def is_zero(value: Any) -> bool:
-    """Whether a coefficient is the plain number zero, and so can never be anything else."""
-    return isinstance(value, numbers.Real) and not value
+def _outer_mask(msh: Mesh, facets: Any, label: str) -> Bools:
+    if not np.size(facets):
+        return np.zeros(compat.cell_nodes(msh).size, dtype=bool)
+    return on_outer_sides(msh, facets, label) > 0
 
 
-def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bool | None) -> Body:
-    """Check a footing, and add it to the body with its eccentricity and its freedom to tilt."""
-    arm = 0.0 if eccentricity is None else finite("eccentricity", eccentricity)
-    under = body.ends[strip.sides]
+def with_rigid_bodies(body: Body, msh: Mesh, given: Sequence[RigidBody]) -> Body:
+    """Check some rigid bodies, and add them to the body."""
+    for each in given:
+        rough, smooth = (_outer_mask(msh, x, "A contact") for x in (each.rough, each.smooth))
+        taken = (body.contacts > 0) | body.held.any(axis=1) | (body.footing_fractions > 0)
+        if not (rough | smooth).any() or (1 * rough + smooth + taken > 1).any():
+            raise errors.ValueError(
+                "A rigid body needs rough or smooth facets, which nothing else holds or touches."
+            )
+        if each.load is not None and body.loaded is not None:
+            raise errors.ValueError("Only one footing or rigid body may carry the growing load.")
+        moves = np.isin(MOTIONS, list(each.moves))
+        friction, centre = np.tan(np.radians(each.friction_angle)), each.centre - body.origin
+        rigid = Rigid(rough, smooth, friction, moves, centre, each.load is not None, True)
+        body = replace(body, rigids=(*body.rigids, rigid))
+    return body
+
+
+def with_footing(
+    body: Body, msh: Mesh, facets: Any, sides: Any, rigid: bool, rough: bool,
+    rotates: bool | None, is_eccentric: bool,
+) -> tuple[Body, bool]:  # fmt: skip
+    """Check a footing, and return the body with it, and whether it is free to tilt."""
+    strip = Strip(on_outer_sides(msh, facets, "footing") > 0, rigid, rough)
+    under, beside = body.ends[strip.sides], _outer_mask(msh, sides, "footing_sides")
+    # A support at an end of the footing is a plane of symmetry.
+    is_half = bool(np.isin(under, body.ends[body.held.any(axis=1)]).any())
     if checked_flag("rotates", rotates) is None:
-        # A support at an end of the footing is a plane of symmetry.
-        rotates = bool(arm) or not np.isin(under, body.ends[body.held.any(axis=1)]).any()
-    elif arm and not rotates:
+        rotates = is_eccentric or not is_half
+    elif is_eccentric and not rotates:
         raise errors.ValueError(
             "Whatever keeps a footing from rotating takes its moment, so an eccentricity has no "
             "effect. Leave out eccentricity or rotates."
         )
-    width, rise = np.ptp(body.x[under].reshape(-1, 2), axis=0)
-    faces_down = (body.gradients.reshape(-1, 2)[strip.sides, 1] > 0).any()
+    rise, faces_down = np.ptp(body.x[under, 1]), (body.normals[strip.sides, 1] < 0).any()
     if not rise < 1e-6 * body.widths[strip.sides].sum() or faces_down:
         raise errors.ValueError(
             "The footing must be level, and on top of the soil. Give its underside alone."
@@ -108,92 +131,62 @@ def with_strip(body: Body, strip: Strip, eccentricity: float | None, rotates: bo
         raise errors.ValueError(
             "The footing touches the fixed base, so it cannot sink. Leave soil between them."
         )
-    if abs(arm) > width / 6 * (1 + 1e-9):
-        raise errors.ValueError(
-            f"An eccentricity of {abs(arm):g} is outside the footing's middle third, so it would "
-            "pull on the soil, where a real one lifts off. Give a central load on the "
-            f"effective width, {width:g} − 2 × {abs(arm):g}."
-        )
-    return replace(body, strip=replace(strip, rotates=bool(rotates), eccentricity=arm))
+    body = replace(body, strip=strip)
+    if rigid or beside.any():  # The sides of a flexible footing's pit are held by a fixed wall.
+        moves = rigid & np.array([not is_half and (rough or beside.any()), True, rotates])
+        centre = np.average(body.x[under].mean(axis=1), axis=0, weights=body.widths[strip.sides])
+        contacts = strip.sides & (rigid and rough), beside | (strip.sides & (rigid and not rough))
+        body = replace(body, rigids=(Rigid(*contacts, 0.0, moves, centre, rigid, False),))
+    return body, bool(rotates)
+
+
+def with_bars(body: Body, given: Sequence[Reinforcement]) -> Body:
+    """Check that each reinforcement lies in the soil, and add it to the body."""
+    if not given:
+        return body
+    area = shapely.build_area(shapely.multilinestrings(body.x[body.ends[body.outer]]))
+    surface, bars = shapely.multilinestrings(body.x[body.ends[body.bare]]), []
+    for number, each in enumerate(given, start=1):
+        start, end = np.array([each.start, each.end], dtype=float) - body.origin
+        length = np.hypot(*(end - start))
+        along, slack = (end - start) / length, _TYPED * length
+        line = shapely.LineString([start - slack * along * bool(each.plate), end])
+        inside = shapely.line_merge(line.intersection(area.buffer(1e-9 * length)))
+        if not isinstance(inside, shapely.LineString) or inside.length < length - 2 * slack:
+            raise errors.ValueError(
+                f"Reinforcement {number}, from {tuple(each.start)} to {tuple(each.end)}, lies "
+                f"outside the ground for {max(1 - inside.length / length, _TYPED):.0%} of its "
+                "length. Its ends are points (x, height)."
+            )
+        first, last = np.sort((shapely.get_coordinates(inside) - start) @ along)[[0, -1]]
+        start = start + first * along
+        if each.plate and not shapely.dwithin(surface, shapely.Point(start), 1e-6 * length):
+            raise errors.ValueError(
+                f"Reinforcement {number} has a plate, but its start {tuple(each.start)} is not on "
+                "the surface. Give the head as start, or leave out the plate."
+            )
+        bars.append(Bar(start, along, each.free_length, last - first, each.plate or 0.0))
+    return replace(body, bars=tuple(bars))
 
 
 def water_table_of(
-    table: Any, ceiling: Any, unit_weight: float, pore_pressure: Any
-) -> tuple[WaterTable | None, Any]:
-    """Return the fixed part of the water table, and the level that each sample adds to it."""
-    if table is None:
-        return None, 0.0
-    if not is_zero(pore_pressure):
-        raise errors.ValueError("Give water_table= or pore_pressure=, not both.")
+    label: str, given: Any, ceiling: Any, unit_weight: float
+) -> tuple[WaterTable, Any]:
+    """Return the fixed part of a water table, and the level that each sample adds to it."""
+    line, rise = (given.points, given.rise) if isinstance(given, PiezometricLine) else (given, 0.0)
     ceiling = None if ceiling is None else polyline("water_ceiling", ceiling)
     unit_weight = positive("water_unit_weight", unit_weight)
-    if isinstance(table, numbers.Real | ufl.core.expr.Expr):
-        return WaterTable(np.zeros((1, 2)), ceiling, unit_weight), table
-    return WaterTable(polyline("water_table", table), ceiling, unit_weight), 0.0
+    if isinstance(line, numbers.Real | ufl.core.expr.Expr):
+        return WaterTable(np.zeros((1, 2)), ceiling, unit_weight), line + rise
+    return WaterTable(polyline(label, line), ceiling, unit_weight), rise
 
 
-class Coefficients:
-    """The expressions of the soil and of the loads, which give each sample's arrays.
-
-    Args:
-        msh: The mesh.
-        given: For each array of a `CellSample`, the expressions of its columns by their labels.
-
-    Attributes:
-        named: All the expressions, by their labels.
-    """
-
-    def __init__(self, msh: Mesh, given: Mapping[str, Mapping[str, Any]]) -> None:
-        self.named = {
-            label: _checked(label, value, msh)
-            for columns in given.values()
-            for label, value in columns.items()
-        }
-        self._cells = len(compat.cell_nodes(msh))
-        points = dict.fromkeys(given, _MIDPOINT) | {"pore_pressure": PRESSURE_POINTS[:, 1:].copy()}
-        self._parts = {
-            name: [CellValues(self.named[label], msh, points[name]) for label in columns]
-            for name, columns in given.items()
-        }
-
-    def samples(self, values: Values, count: int) -> list[CellSample]:
-        """The samples of a batch."""
-        none = np.zeros((count, self._cells, 0))
-        arrays = {
-            name: np.concatenate([none, *(part(values, count) for part in parts)], axis=2)
-            for name, parts in self._parts.items()
-        }
-        return [CellSample(**{name: x[k] for name, x in arrays.items()}) for k in range(count)]
-
-    @functools.cached_property
-    def _transposes(self) -> dict[str, list[dict[InputTransform, Callable[[Floats], Floats]]]]:
-        return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
-
-    def pull_back(self, derivatives_for: Callable[[str], Floats]) -> dict[InputTransform, Floats]:
-        """Convert derivatives with respect to a sample's arrays to those for the inputs' dofs."""
-        found: dict[InputTransform, Floats] = {}
-        for name, parts in self._transposes.items():
-            if any(parts):
-                columns = np.split(derivatives_for(name), len(parts), axis=1)
-                for transposes, derivatives in zip(parts, columns, strict=True):
-                    for source, back in transposes.items():
-                        found[source] = found.get(source, 0.0) + back(derivatives)
-        return found
-
-
-def _checked(label: str, value: Any, msh: Mesh) -> Any:
-    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
-        return fem.Constant(msh, np.float64(value))
-    if not isinstance(value, ufl.core.expr.Expr) or value.ufl_shape:
-        raise errors.TypeError(
-            f"{label.capitalize()} must be a number, a RandomField, a RandomVariable or a scalar "
-            f"UFL expression, but got {value!r:.60}."
-        )
-    if any(domain != msh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
-        raise errors.ValueError(f"{label.capitalize()} is on another mesh. Make it on this one.")
-    if any(map(is_quadrature, spaces_in(value))):
+def cell_mask(body: Body, cells: Any) -> Bools:
+    """Check the cells of a layer, and return whether each cell of the mesh is among them."""
+    cells, every = np.asarray(cells), np.arange(len(body.cells.triangles))
+    if cells.ndim != 1 or cells.dtype.kind not in "iu" or not np.isin(cells, every).all():
         raise errors.ValueError(
-            f"{label.capitalize()} has values at quadrature points, and a limit analysis takes one "
-            'for each cell. Make it on ground.space, or on another ("DG", 0) space.'
+            "piezometric_lines must list pairs of a layer's cells and its line, as "
+            "[(ground.region(2), 3.5)]."
         )
-    return value
+    return np.isin(every, cells)

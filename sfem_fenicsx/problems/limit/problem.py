@@ -1,38 +1,40 @@
 """Lower and upper bounds on the collapse of a body in plane strain."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from sfem_fenicsx.fields.inputs import Input, InputTransform, Snapshot, inputs_in
+from sfem_fenicsx.fields.inputs import Input, Snapshot, inputs_in
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import cell_dofs, require_triangles
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
-from sfem_fenicsx.problems.limit import adaptivity, first_cuts
-from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Outcome, Solved
-from sfem_fenicsx.problems.limit.body import Strip
+from sfem_fenicsx.problems.limit import first_cuts, plane_body
+from sfem_fenicsx.problems.limit.adaptivity import NEAR_ENOUGH, Pair, Refinement, Refiner
+from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved, relative_gap
+from sfem_fenicsx.problems.limit.descriptions import Reinforcement, RigidBody, Shansep, listed
 from sfem_fenicsx.problems.limit.equations import assembly
-from sfem_fenicsx.problems.limit.loads.checks import load_edge_error, load_error, soil_error
-from sfem_fenicsx.problems.limit.loads.loading import CellSample, Loading, Loads
-from sfem_fenicsx.problems.limit.mechanism import CellProjection
-from sfem_fenicsx.problems.limit.plane_body import (
-    Coefficients,
-    body_of,
-    is_zero,
-    on_outer_sides,
-    sides_of,
-    surcharge_of,
-    water_table_of,
-    with_strip,
+from sfem_fenicsx.problems.limit.fingerprint import fingerprint_of
+from sfem_fenicsx.problems.limit.loads.cell_loading import CellLoading
+from sfem_fenicsx.problems.limit.loads.checks import (
+    footing_error,
+    load_edge_error,
+    load_error,
+    soil_error,
 )
+from sfem_fenicsx.problems.limit.loads.coefficients import Coefficients, is_zero, numbered
+from sfem_fenicsx.problems.limit.loads.loading import Loading, Loads
+from sfem_fenicsx.problems.limit.loads.samples import CellSample
+from sfem_fenicsx.problems.limit.mechanism import CellProjection
+from sfem_fenicsx.problems.limit.thresholds import Threshold
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, positive
+from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, finite, positive
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.batched.batches import BatchSolver, Solutions
 from sfem_fenicsx.solvers.forms.pointwise import Values
@@ -40,17 +42,21 @@ from sfem_fenicsx.solvers.petsc.guards import range_guards
 
 _WIDEST_GAP = 0.25  # between a typical sample's bounds, relative to their mean
 _MOST_SLIP = 0.08  # along the sides where the model is cut off, as `Mechanism.slip`
+_CLOSER, _MOST_GROWTH = 2.5, 6  # factors on the gap and the triangles, for a sample near a limit
 
 
 class LimitProblem(Problem):
     """Lower and upper bounds on the collapse of Mohr-Coulomb soil, in plane strain.
 
-    Without a footing, the problem bounds the factor of safety F, by which c and tan φ must be
-    divided to cause collapse. With a footing, it bounds the footing's mean pressure at collapse.
+    Without a growing load, the problem bounds the factor of safety F, by which c and tan φ must be
+    divided to cause collapse. With a footing, it bounds the footing's mean pressure at collapse,
+    and with a loaded `RigidBody` the factor on that load.
     The flow rule is associated. The strength and the weight of the soil are evaluated at the
     midpoint of each cell, and the pore pressure at its vertices. Each is a number or a scalar UFL
     expression, and may be random. A study solves only the bounds that its outputs need.
-    `soil.Stability` and `soil.BearingCapacity` set this problem up for a ground.
+    `soil.Stability`, `soil.BearingCapacity` and `soil.EarthPressure` set this problem up for a
+    ground. The first describes `shansep`, `tension`, `piezometric_lines`, `pore_pressure_ratio`,
+    `wet_cracks`, `reinforcement`, `least_depth` and `refine_near`.
 
     The bounds are computed on a subdivision of the cells, which is made once, with every input at
     its median. The subdivision follows the edges of the surcharges and the water line, and is
@@ -61,8 +67,8 @@ class LimitProblem(Problem):
         cohesion: The cohesion c, which may be zero.
         friction_angle: The friction angle φ, from 0 to 60 degrees. Zero gives a Tresca soil.
         force: The body force per unit volume, as `(along x, along y)`.
-        shaking: A further body force. Each of its two components acts in the less favourable
-            direction.
+        shaking: A further body force.
+        reverses: Whether each component of the shaking acts in the less favourable direction.
         held: A pair: the facets that cannot move along x, and the facets that cannot move along y.
         pore_pressure: The pore pressure, positive in compression.
         water_table: A height or points `(x, y)`, as an alternative to `pore_pressure`. The pore
@@ -73,12 +79,15 @@ class LimitProblem(Problem):
             there is not zero. With True, water also stands beside the footing, and the footing
             pressure is the excess over the water pressure.
         surcharges: A list of `(facets, pressure)`, each a downward load per unit of horizontal
-            length. A third entry may confine the load to `slice(x0, x1)`, or give the fraction of
-            the pressure on each facet.
+            length, or a tuple of the loads along x and downwards. A third entry may confine the
+            load to `slice(x0, x1)`, or give the fraction of the pressure on each facet.
+        rigid_bodies: Walls, blocks and supports, each a `RigidBody`.
         footing: The facets under a level strip footing, which replaces any surcharge there.
-        rigid: Whether the footing stays plane. Otherwise it acts as a flexible pressure.
-        rough: Whether all the soil directly under the footing moves sideways together. The load on
-            the footing is always vertical.
+        footing_sides: The facets at the smooth sides of a buried footing.
+        footing_load: The footing's load along x and y, for a mean pressure of one.
+        footing_shaking: A further such load, which reverses with `shaking`.
+        rigid: Whether the footing stays plane, and may lift off. Otherwise it is a pressure.
+        rough: Whether the footing's underside carries shear.
         eccentricity: The distance along x from the centre of the footing to its load.
         rotates: Whether the footing is free to tilt. By default it is free, unless its load is
             central and it ends at a support, which is then a plane of symmetry.
@@ -88,7 +97,8 @@ class LimitProblem(Problem):
             the mechanism reaches them.
         ranges: The allowed ranges of expressions, as in `LinearProblem`.
         gap: The fraction by which the upper bound may exceed the lower bound, with every input at
-            its median. With None, the cells are cut only to follow the loads.
+            its median. Up to a quarter more is accepted if refining no longer helps. With None, the
+            cells are cut only to follow the loads.
         max_cells: The refinement stops short of this many triangles, with a `MeshWarning`.
         tolerance: The relative error of each bound, which errs on its safe side.
 
@@ -116,55 +126,131 @@ class LimitProblem(Problem):
         *,
         cohesion: Any,
         friction_angle: Any = 0.0,
+        shansep: Shansep | None = None,
+        tension: bool = False,
         force: Sequence[Any] = (0.0, 0.0),
         shaking: Sequence[Any] = (0.0, 0.0),
+        reverses: bool = True,
         held: Sequence[Any],
         pore_pressure: Any = 0.0,
         water_table: Any = None,
+        piezometric_lines: Sequence[tuple[Any, Any]] = (),
+        pore_pressure_ratio: Any = None,
         water_unit_weight: float = 9.81,
         water_ceiling: Any = None,
         ponded: bool | None = None,
+        wet_cracks: bool = False,
         surcharges: Sequence[Sequence[Any]] = (),
+        reinforcement: Reinforcement | Sequence[Reinforcement] = (),
+        rigid_bodies: Sequence[RigidBody] = (),
         footing: Any = None,
+        footing_sides: Any = (),
+        footing_load: Sequence[Any] = (0.0, -1.0),
+        footing_shaking: Sequence[Any] = (0.0, 0.0),
         rigid: bool = True,
         rough: bool = True,
-        eccentricity: float | None = None,
+        eccentricity: Any = None,
         rotates: bool | None = None,
         allow_unstable: bool = False,
+        least_depth: float = 0.0,
         cut_off: Any = (),
         ranges: Mapping[str, Sequence[Any]] | None = None,
         gap: float | None = 0.03,
         max_cells: int = 20_000,
+        refine_near: float | None = None,
         tolerance: float = 1e-3,
     ) -> None:
         require_triangles(mesh)
-        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in (force, shaking, held)):
+        pairs = force, shaking, held, footing_load, footing_shaking
+        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
             raise errors.ValueError("force, shaking and held each need two entries: for x, and y.")
+        if checked_flag("wet_cracks", wet_cracks) and tension:
+            raise errors.ValueError(
+                "Soil that carries tension has no cracks. Leave out one of the two."
+            )
         self.solver_tolerance = _tolerance(tolerance, gap)
-        self._allow_unstable = bool(allow_unstable)
-        body = body_of(mesh, held, checked_flag("ponded", ponded))
+        self._allow_unstable, self.rotates = bool(allow_unstable), False
+        body = plane_body.body_of(mesh, held, checked_flag("ponded", ponded))
+        body = replace(body, has_tension=bool(checked_flag("tension", tension)))
+        growing: list[Any] = [0.0] * 6
         if footing is not None:
-            under = on_outer_sides(mesh, footing, "footing") > 0
-            body = with_strip(body, Strip(under, bool(rigid), bool(rough)), eccentricity, rotates)
-        self._cells, self._geometry = body, Snapshot([mesh.geometry.x], mesh.comm)
+            arm = 0.0 if eccentricity is None else eccentricity
+            body, self.rotates = plane_body.with_footing(
+                body,
+                mesh,
+                footing,
+                footing_sides,
+                bool(rigid),
+                bool(rough),
+                rotates,
+                not is_zero(arm),
+            )
+            width = body.widths[body.under].sum()
+            growing = [
+                width * f for x, y in (footing_load, footing_shaking) for f in (x, y, y * arm)
+            ]
+        body = plane_body.with_rigid_bodies(body, mesh, listed(rigid_bodies, RigidBody))
+        growing[:3] = next((x.load for x in rigid_bodies if x.load is not None), growing[:3])
+        reinforcement = listed(reinforcement, Reinforcement)
+        self._cells = body = plane_body.with_bars(body, reinforcement)
+        self._geometry = Snapshot([mesh.geometry.x], mesh.comm)
         self._geometry.record()
-        self.rotates = body.strip is not None and body.strip.rotates
-        table, level = water_table_of(water_table, water_ceiling, water_unit_weight, pore_pressure)
-        places = [surcharge_of(mesh, facets, *cover) for facets, _, *cover in surcharges]
+
+        table, rises = None, [0.0]
+        if water_table is not None:
+            if not is_zero(pore_pressure):
+                raise errors.ValueError("Give water_table= or pore_pressure=, not both.")
+            table, rises[0] = plane_body.water_table_of(
+                "water_table", water_table, water_ceiling, water_unit_weight
+            )
+        layers, confined = [], np.full(len(body.triangles), pore_pressure_ratio is not None)
+        for cells, given in piezometric_lines:
+            line, rise = plane_body.water_table_of(
+                "A piezometric line", given, None, water_unit_weight
+            )
+            layers.append((plane_body.cell_mask(body, cells), line))
+            confined, rises = confined | layers[-1][0], [*rises, rise]
+        places = [plane_body.surcharge_of(mesh, facets, *cover) for facets, _, *cover in surcharges]
+        tractions = [x[1] if isinstance(x[1], tuple) else (0.0, x[1]) for x in surcharges]
+        ratio = {"the pore pressure ratio": pore_pressure_ratio}
+        of_bars = [(x.strength / x.spacing, x.bond / x.spacing) for x in reinforcement]
         self._coefficients = Coefficients(mesh, {
             "cohesion": {"the cohesion": cohesion},
             "friction_angle": {"the friction angle": friction_angle},
+            "shansep": {f"SHANSEP's {k}": x for k, x in (vars(shansep) if shansep else {}).items()},
             "force": {"the force along x": force[0], "the force along y": force[1]},
             "shaking": {"the shaking along x": shaking[0], "the shaking along y": shaking[1]},
             "pore_pressure": {"the pore pressure": pore_pressure},
-            "water_level": {"the water table": level},
-            "surcharges": {f"surcharge {k}": x[1] for k, x in enumerate(surcharges, start=1)},
+            "pore_pressure_ratio": {} if pore_pressure_ratio is None else ratio,
+            "water_level": numbered("the rise of water line", rises),
+            "surcharges": numbered("surcharge", [x[1] for x in tractions]),
+            "drags": numbered("the drag of surcharge", [x[0] for x in tractions]),
+            "growing": numbered("the growing load's part", growing),
+            "tensile_strengths": numbered("the strength of reinforcement", [x for x, _ in of_bars]),
+            "bonds": numbered("the bond of reinforcement", [x for _, x in of_bars]),
         })  # fmt: skip
         self._guards = range_guards(ranges, mesh)
-        self._cut_off = np.isin(np.arange(len(body.ends)), sides_of(mesh, cut_off, "cut_off"))
-        shakes = not is_zero(shaking[0]), not is_zero(shaking[1])
-        loads = Loads(places, table, shakes)
-        self._subdivide(loads, gap, count("max_cells", max_cells))
+        self._cut_off = np.isin(
+            np.arange(len(body.ends)), plane_body.sides_of(mesh, cut_off, "cut_off")
+        )
+        shakes = [
+            reverses and not (is_zero(a) and is_zero(b))
+            for a, b in zip(shaking, footing_shaking, strict=True)
+        ]
+        senses = np.array(list(itertools.product(*([1.0, -1.0][: 1 + x] for x in shakes))))
+        loads = Loads(places, table, senses, layers, confined)
+        needs_overburden = bool(shansep or wet_cracks or confined.any())
+        self._source = CellLoading(body, loads, self._coefficients, needs_overburden)
+        (medians,) = self._source.samples({s: s.medians()[None] for s, _ in self.inputs()}, 1)
+        self._usual_angle = float(medians.friction_angle.max())
+        if fault := soil_error(body, medians, None) or footing_error(body, medians):
+            raise errors.ValueError(_as_sentence(fault))
+        least_depth = positive("least_depth", least_depth, or_zero=True)
+        loads = self._source.loads_at(
+            medians, least_depth, water_unit_weight if wet_cracks else 0.0
+        )
+        self._wanted_gap, self._max_cells = gap, count("max_cells", max_cells)
+        self._subdivide(loads, medians)
 
         cells = space_on(mesh, ("DG", 0))
         self.lower, self.upper, self.estimate, self.shear_rate, self.dissipation, self.sliding = (
@@ -175,32 +261,33 @@ class LimitProblem(Problem):
         self.stress = function_on(space_on(mesh, ("DG", 1, (2, 2))), "stress")
         self._mechanism = [self.velocity, self.shear_rate, self.dissipation, self.sliding]
         self._wanted = self.unknowns()
-        self._last: tuple[CellSample, dict[int, Solved]] | None = None
+        levels = [] if refine_near is None else [finite("refine_near", refine_near)]
+        self._thresholds = [Threshold(self.estimate, level) for level in levels]
+        self._last: _Solution | None = None
 
-    def _subdivide(self, loads: Loads, gap: float | None, max_cells: int) -> None:
-        (medians,) = self._coefficients.samples({s: s.medians()[None] for s, _ in self.inputs()}, 1)
-        self._usual_angle = float(medians.friction_angle.max())
-        if fault := soil_error(self._cells, medians, None):
-            raise errors.ValueError(_as_sentence(fault))
-        if inputs_in([self.definition()[f"the {x}"] for x in ("pore pressure", "water table")]):
-            overburden = np.abs(medians.force).max(axis=1) * np.ptp(self._cells.x[:, 1])
-            loads = replace(loads, swept=medians.cohesion[:, 0] < 0.01 * overburden)
-        body = first_cuts.following_loads(self._cells, loads, medians)
-        first, *_ = Loading(body, loads).cases(medians)
-        if fault := load_error(body, first) or load_edge_error(body, first):
+    def _subdivide(self, loads: Loads, medians: CellSample) -> None:
+        body, gap = first_cuts.following_loads(self._cells, loads, medians), self._wanted_gap
+        loading = Loading(body, loads)
+        first, *_ = loading.cases(medians)
+        if fault := load_error(body, first) or load_edge_error(body, first, medians):
             raise errors.ValueError(_as_sentence(fault))
         analysis_of = functools.partial(
             Analysis, tolerance=self.solver_tolerance, allow_unstable=self._allow_unstable
         )
-        self._loading, self._analysis, self.gap, upper = adaptivity.refine(
-            body, loads, medians, analysis_of, gap, max_cells
+        self._refiner = refiner = Refiner(
+            loads, analysis_of, first_cuts.singular_points(loading, medians)
         )
+        if gap is None:
+            found = refiner.on(body)
+        else:
+            found = refiner.refine(refiner.first(body, medians), medians, gap, self._max_cells)
+        self._loading, self._analysis, self.gap = found.loading, found.analysis, found.gap
         self.cells, self._to_cells = (
-            len(self._loading.body.triangles),
-            CellProjection(self._loading.body),
+            len(found.loading.body.areas),
+            CellProjection(found.loading.body),
         )
-        self.slide_span = None if upper is None else self._analysis.span_of_slide(upper)
-        self._is_gap_open = gap is not None and self.gap > gap
+        self.slide_span = found.bounds and self._analysis.span_of_slide(found.bounds[UPPER])
+        self._is_gap_open = gap is not None and self.gap > NEAR_ENOUGH * gap
         if self._is_gap_open:
             reached = f"are {self.gap:.1%} apart" if self.gap < 1 else "are far apart"
             notices.warn(
@@ -235,21 +322,44 @@ class LimitProblem(Problem):
     def _wants(self, *functions: fem.Function) -> bool:
         return any(f is wanted for f in functions for wanted in self._wanted)
 
+    @property
+    def _answers(self) -> list[fem.Function]:
+        return [self.lower, self.upper, self.estimate]
+
+    @contextmanager
+    def refining_near(self, thresholds: Sequence[Threshold]) -> Iterator[list[Threshold]]:
+        """A block in which samples are also refined near those of some levels that it yields."""
+        before, usable = self._thresholds, [x for x in thresholds if x.follows(self._answers)]
+        self._thresholds = [*before, *usable]
+        try:
+            yield usable
+        finally:
+            self._thresholds = before
+
+    def closer_bounds(self) -> tuple[float, float]:
+        """Refine for the sample that was solved last, and return its bounds over its estimate."""
+        assert self._last is not None
+        lower, upper = self._refined(self._last, lambda _: True).bounds.values()
+        estimate = float(self.estimate.x.array[0])
+        return (lower.value / estimate, upper.value / estimate) if estimate else (1.0, 1.0)
+
     def solve(self) -> None:
         """Solve for the current values of the inputs, and write the results into the attributes."""
         values = {source: array.copy()[None] for source, array in self.inputs()}
         (row,), (outcome,) = self._solve_many(values, 1, alone=True)
         if isinstance(outcome, str):
             raise errors.SolveError(_as_sentence(outcome))
-        self._last = self._coefficients.samples(values, 1)[0], outcome
+        self._last = outcome
         for u, part in zip(self.unknowns(), self._split(row), strict=True):
             u.x.array[:] = part
 
-    def _solve_many(self, values: Values, count: int, alone: bool) -> tuple[Floats, list[Outcome]]:
+    def _solve_many(
+        self, values: Values, count: int, alone: bool
+    ) -> tuple[Floats, list["_Solution | str"]]:
         """Return a row of concatenated unknowns for each sample, and each sample's outcome."""
         if self._geometry.changed():
             raise errors.ValueError("The mesh has moved since the problem was made. Make it again.")
-        samples = self._coefficients.samples(values, count)
+        samples = self._source.samples(values, count)
         faults = [soil_error(self._cells, sample, self._usual_angle) for sample in samples]
         for guard in self._guards:
             for k, fault in guard(values).items():
@@ -258,45 +368,68 @@ class LimitProblem(Problem):
         for k, own in cases.items():
             faults[k] = load_error(self._loading.body, own[0])
         sides = []
-        if self._wants(self.lower, self.estimate, self.stress):
+        if self._wants(self.lower, self.estimate, self.stress) or self._thresholds:
             sides.append(LOWER)
-        if self._wants(self.upper, self.estimate, *self._mechanism):
+        if self._wants(self.upper, self.estimate, *self._mechanism) or self._thresholds:
             sides.append(UPPER)
         sound = [own for k, own in cases.items() if not faults[k]]
-        solved = iter(self._analysis.solve(sound, sides, alone))
-        outcomes = [fault or next(solved) for fault in faults]
-        rows = np.zeros((count, sum(len(u.x.array) for u in self.unknowns())))
-        pairs = zip(outcomes, rows, strict=True)
-        if signs := [self._write(x, row) for x, row in pairs if not isinstance(x, str)]:
+        solved, outcomes = iter(self._analysis.solve(sound, sides, alone)), list[_Solution | str]()
+        rows, signs = np.zeros((count, sum(len(u.x.array) for u in self.unknowns()))), []
+        for k, sample in enumerate(samples):
+            if isinstance(bounds := faults[k] or next(solved), str):
+                outcomes.append(bounds)
+                continue
+            solution = _Solution(sample, self._loading, self._analysis, bounds)
+            straddles = functools.partial(self._straddles, {s: x[[k]] for s, x in values.items()})
+            if self._thresholds and straddles((bounds[LOWER], bounds[UPPER])):
+                solution = self._refined(solution, straddles)
+            signs.append(self._write(solution, rows[k]))
+            outcomes.append(solution)
+        if signs:
             gaps, slips = np.transpose(signs)
             self._warn(float(np.median(gaps)), float(slips.max()))
         return rows, outcomes
 
+    def _straddles(self, values: Values, bounds: Pair) -> bool:
+        ends = [x.value for x in bounds]
+        return any(x.lies_between(self._answers, values, *ends) for x in self._thresholds)
+
+    def _refined(self, solution: "_Solution", is_open: Callable[[Pair], bool]) -> "_Solution":
+        """Subdivide further for one sample."""
+        given, loading, analysis, bounds = solution
+        start = Refinement(loading, analysis, (bounds[LOWER], bounds[UPPER]))
+        gap = (self._wanted_gap or 0.03) / _CLOSER
+        most = min(self._max_cells, _MOST_GROWTH * self.cells)
+        loading, analysis, pair = self._refiner.refine(start, given, gap, most, is_open)
+        return _Solution(given, loading, analysis, dict(enumerate(pair or ())))
+
     def _split(self, row: Floats) -> list[Floats]:
         return np.split(row, np.cumsum([len(u.x.array) for u in self.unknowns()])[:-1])
 
-    def _write(self, solved: dict[int, Solved], row: Floats) -> tuple[float, float]:
+    def _write(self, solution: "_Solution", row: Floats) -> tuple[float, float]:
         """Fill a row. Return the bounds' relative gap, and the slip where the model is cut off."""
         lower, upper, estimate, stress, *parts = self._split(row)
-        gap, slip, to_cells = 0.0, 0.0, self._to_cells
+        body, solved, gap, slip = solution.loading.body, solution.bounds, 0.0, 0.0
+        to_cells = self._to_cells if solution.loading is self._loading else CellProjection(body)
         if LOWER in solved:
             lower[:] = solved[LOWER].value
-            gap = float(not lower[0] and not self._allow_unstable)  # The stresses may have locked.
-            m, d, t = (to_cells.linear @ solved[LOWER].found.stress).T
+            # The stresses may have locked.
+            gap = np.inf if not lower[0] and not self._allow_unstable else 0.0
+            m, d, t = (to_cells.linear @ solved[LOWER].found.stress[: body.triangles.size]).T
             tensors = np.column_stack([m + d, t, t, m - d])
             stress[cell_dofs(self.stress.function_space).ravel()] = tensors.ravel()
         if UPPER in solved:
             upper[:] = solved[UPPER].value
-            mechanism = self._analysis.mechanism(solved[UPPER])
+            mechanism = solution.analysis.mechanism(solved[UPPER])
             fields = [to_cells.quadratic @ mechanism.velocity.reshape(-1, 2)]
             fields += [to_cells.mean @ values for values in mechanism[1:4]]
             for u, part, values in zip(self._mechanism, parts, fields, strict=True):
                 part[cell_dofs(u.function_space).ravel()] = values.ravel()
-            slip = mechanism.slip @ self._loading.body.pieces.inherited(self._cut_off)
+            slip = mechanism.slip @ body.pieces.inherited(self._cut_off)
         if len(solved) == 2:
             estimate[:] = (lower + upper) / 2
-            gap = (upper[0] - lower[0]) / (estimate[0] or 1.0)
-        return gap, slip
+            gap = relative_gap(solved[LOWER], solved[UPPER])
+        return 2 - 4 / (2 + gap), slip
 
     def _warn(self, gap: float, slip: float) -> None:
         if gap > _WIDEST_GAP and not self._is_gap_open:  # An open gap has had its own warning.
@@ -320,18 +453,16 @@ class LimitProblem(Problem):
     def adjoint(self) -> Adjoint | None:
         return None if self._wants(self.stress, *self._mechanism) else self._through_multipliers
 
-    def _through_multipliers(self, loads: list[Floats]) -> dict[InputTransform, Floats]:
-        total: dict[InputTransform, Floats] = {}
+    def _through_multipliers(self, loads: list[Floats]) -> dict[Any, Floats]:
+        total: dict[Any, Floats] = {}
         assert self._last is not None
-        given, bounds = self._last
+        given, loading, analysis, bounds = self._last
         for side, solved in bounds.items():
             if solved.value and (weight := loads[side].sum() + loads[2].sum() / 2):
-                body, equations = self._analysis.body, self._analysis.bounds[side].equations
+                body, equations = analysis.body, analysis.bounds[side].equations
                 derivatives = assembly.derivatives_of(body, equations, solved.program, solved.found)
-                derivatives_for = functools.partial(
-                    self._loading.pull_back, given, solved.case, derivatives
-                )
-                for source, part in self._coefficients.pull_back(derivatives_for).items():
+                parts = self._source.pull_back(loading, given, solved.case, derivatives)
+                for source, part in parts.items():
                     total[source] = total.get(source, 0.0) + weight * part
         return total
 
@@ -342,29 +473,24 @@ class LimitProblem(Problem):
         )
 
     def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
-        body, loads, V = self._cells, self._loading.loads, self.lower.function_space
-
-        def of_sides(values: np.ndarray) -> list[float]:
-            return checksum(V, values.reshape(-1, 3) @ [1.0, 2.0, 4.0])
-
-        found: dict[str, Any] = {
-            f"the sides held along {a}": of_sides(held)
-            for a, held in zip("xy", body.held.T, strict=True)
-        }
-        for k, (shares, span) in enumerate(loads.surcharges, start=1):
-            found[f"the place of surcharge {k}"] = of_sides(shares)
-            found[f"the range of surcharge {k}"] = str(span)
-        if (strip := body.strip) is not None:
-            kind = strip.rigid, strip.rough, strip.rotates, strip.eccentricity, self._allow_unstable
-            found |= {"the place of the footing": of_sides(strip.sides), "the footing": str(kind)}
-        if (table := loads.table) is not None:
-            heights = table.height(body.x[body.ends, 0].mean(axis=1) + body.origin[0], 0.0)
-            found["the line of the water table"] = of_sides(table.unit_weight * (heights + 1))
+        found = fingerprint_of(
+            self._cells, self._loading.loads, self.lower.function_space, checksum
+        )
         return found | {
+            "allow_unstable": str(self._allow_unstable),
             "the number of triangles": str(self.cells),
             "the tolerance": str(float(self.solver_tolerance)),
-            "ponded": str(body.ponded),
+            "the levels near which it refines": str([x.level for x in self._thresholds]),
         }
+
+
+class _Solution(NamedTuple):
+    """The bounds of a sample, keyed by `LOWER` and `UPPER`, and the subdivision that gave them."""
+
+    given: CellSample
+    loading: Loading
+    analysis: Analysis
+    bounds: dict[int, Solved]
 
 
 def _tolerance(tolerance: float, gap: float | None) -> float:
@@ -379,7 +505,7 @@ def _tolerance(tolerance: float, gap: float | None) -> float:
 
 
 class _Batches(BatchSolver):
-    def __init__(self, solve: Callable[[Values, int, bool], tuple[Floats, list[Outcome]]]) -> None:
+    def __init__(self, solve: Callable[[Values, int, bool], tuple[Floats, list[Any]]]) -> None:
         self._solve = solve
 
     @property

@@ -76,9 +76,9 @@ class Subdivision:
         zero = np.zeros_like(of_cell_sides[:1])
         return np.concatenate([of_cell_sides, zero])[self.cell_sides.ravel()]
 
-    def cut(self, at_ends: Floats) -> "Subdivision":
+    def cut(self, at_ends: Floats, margin: float = _NEAR_A_VERTEX) -> "Subdivision":
         """Cut along the zeros of a linear function, which is given at both ends of every side."""
-        sides, places = _zeros(at_ends, _NEAR_A_VERTEX)
+        sides, places = _zeros(at_ends, margin)
         return self._split(sides, places, self.lengths)
 
     def halved(self, sides: Ints, apexes: Ints) -> "Subdivision":

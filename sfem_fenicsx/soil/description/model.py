@@ -20,6 +20,7 @@ from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
 from sfem_fenicsx.soil.grounds.ground import SIDES, Ground
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.loads.footings import Footing
+from sfem_fenicsx.soil.materials.properties import values_in
 
 _MOST_LAYERS = 60
 _PARTS = (RandomField, RandomVariable)
@@ -37,6 +38,7 @@ class ModelDescription:
         dimensions: The dimension of each output, by name.
         errors: For the error budget, what the model itself approximates: a label and its words.
         error_sizes: The size of each of those errors, in a few words.
+        caveats: For the error budget, what the model approximates by an unknown amount.
         left_out: The effects that the model ignores.
         solution: The Function that the report draws: the displacement, the head or the velocity.
     """
@@ -49,6 +51,7 @@ class ModelDescription:
         self.dimensions: dict[str, str] = {}
         self.errors: dict[str, str] = {}
         self.error_sizes: dict[str, str] = {}
+        self.caveats: dict[str, str] = {}
         self.left_out = ""
         self.solution: fem.Function | None = None
         self._properties: dict[str, tuple[Any, str]] = {}
@@ -79,13 +82,24 @@ class ModelDescription:
         kind = ("rigid" if footing.rigid else "flexible") + (", rough" if rough else ", smooth")
         kind += ", free to tilt" if turns else (", held level" if footing.rigid else "")
         parts: list[Any] = [f"{kind}; {where}"]
-        dimensions = {"load": f"{per}force", "eccentricity": "length", "moment": f"{per}moment"}
+        parts += ["; depth: ", (footing.depth, "length")] if footing.depth else []
+        dimensions = dict.fromkeys(("load", "horizontal_load"), f"{per}force")
+        dimensions |= {"eccentricity": "length", "moment": f"{per}moment"}
         for name, dimension in dimensions.items():
             if (value := getattr(footing, name)) is not None:
-                parts += [f"; {name}: ", (value, dimension)]
+                parts += [f"; {name.replace('_', ' ')}: ", (value, dimension)]
         self.add_fact(label, *parts)
         is_marker = isinstance(footing.load, numbers.Real) and footing.load == 0
-        self.drawing.add_footing(label, mask, rigid=footing.rigid, is_loaded=not is_marker)
+        along = footing.horizontal_load
+        slant = 0.0 if along is None else median_of(along) / median_of(footing.load)
+        self.drawing.add_footing(
+            label,
+            mask,
+            rigid=footing.rigid,
+            pressure=float(not is_marker),
+            slant=slant,
+            depth=footing.depth,
+        )
 
     def add_boundaries(self) -> None:
         """Draw those that the ground has named. Collective."""
@@ -126,6 +140,7 @@ class ModelDescription:
             "inputs": {x.name: compat.tag_of(x).in_words for x in _inputs_in(used)},
             "errors": self.errors,
             "error sizes": self.error_sizes,
+            "caveats": self.caveats,
             "left out": self.left_out,
             "warnings": self._ground.warnings,
         }
@@ -186,6 +201,12 @@ def notebook_view(description: ModelDescription) -> str | None:
     from sfem_fenicsx.report import pages
 
     return pages.model_view(model)
+
+
+def median_of(value: Any) -> float:
+    """A load or a level with its random inputs at their medians, or zero if it varies in space."""
+    found = values_in(ufl.as_ufl(value))
+    return 0.0 if found is None else float(found[0, 0])
 
 
 def view_of_ground(ground: Ground) -> str | None:

@@ -35,7 +35,7 @@ class SectionDrawing:
         self.bounds, self._meshed = (extent + margin).clip(*whole), whole[:, 0]
         self._grid = min(1e-7 * np.ptp(self.bounds, axis=0).max(), 10 * outline.ground.tolerance)
         self._lines: dict[str, Floats] = {}
-        self._loads: list[tuple[str, Mask, bool, Any, Any]] = []
+        self._loads: list[tuple[dict[str, Any], Mask, Any, Any]] = []
         self._footings: list[Mask] = []
 
     def add_line(self, kind: str, corners: Floats) -> None:
@@ -47,16 +47,21 @@ class SectionDrawing:
         parts = self._ground.mesh.comm.allgather(self._ground.corners(facets))
         self.add_line(kind, np.concatenate(parts))
 
-    def add_footing(self, label: str, mask: Mask, *, rigid: bool, is_loaded: bool) -> None:
+    def add_footing(self, label: str, mask: Mask, **keywords: Any) -> None:
         """A load that the plan of a 3D ground shows too."""
         self._footings.append(mask)
-        self.add_load(label, mask, rigid=rigid, pressure=float(is_loaded))
+        self.add_load(label, mask, **keywords)
 
     def add_load(
-        self, label: str, mask: Mask, *, rigid: bool = False, pressure: Any = 1.0, span: Any = None
-    ) -> None:
-        """A load on some facets, perhaps within a span of x. Only its pressure's shape is drawn."""
-        self._loads.append((label, mask, bool(rigid), pressure, span or (-np.inf, np.inf)))
+        self, label: str, mask: Mask, *, rigid: bool = False, pressure: Any = 1.0, span: Any = None,
+        slant: float = 0.0, depth: float = 0.0,
+    ) -> None:  # fmt: skip
+        """A load on some facets, perhaps within a span of x. Only its pressure's shape is drawn.
+
+        `slant` is its horizontal part over its vertical one, and `depth` that of a footing's pit.
+        """
+        style = {"label": label, "rigid": bool(rigid), "slant": slant, "depth": float(depth)}
+        self._loads.append((style, mask, pressure, span or (-np.inf, np.inf)))
 
     def finished(self, names: list[str], layers: Any) -> dict[str, Any]:
         """The drawing, given the layers' names and each local cell's layer. Collective."""
@@ -75,8 +80,8 @@ class SectionDrawing:
         if cut_short := self._cut_short(areas):
             found["lines"]["goes on"] = cut_short
         found["loads"] = [
-            {"label": label, "rigid": rigid, "points": points}
-            for label, mask, rigid, pressure, span in self._loads
+            style | {"points": points}
+            for style, mask, pressure, span in self._loads
             if (points := self._profile(mask, pressure, span))
         ]
         if self.bounds.shape[1] == 3:

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as meshes
 
-from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.meshes.whole import distributed
+from sfem_fenicsx.runtime import compat, errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, count, finite, positive
 from sfem_fenicsx.soil.grounds.depths import contacts, faces_of
 from sfem_fenicsx.soil.grounds.grading import in_layers
@@ -33,7 +34,8 @@ class Stratum(Ground):
             zero to the size. Vertically these are depths. Every footing edge and layer boundary
             must lie on a grid line.
         footings: One `Footing` or several, by centre and width. In 2D, a centre of zero puts the
-            footing on the axis, as for a disc in an axisymmetric model.
+            footing on the axis, as for a disc in an axisymmetric model. One with a depth gets a pit
+            whose sides are free.
         layers: The depths of the contacts between layers.
         edges: The values of x at which a fill begins, ends or bends.
         endless: True, or some of `"left"`, `"right"`, `"front"` and `"back"`: the ground goes on
@@ -90,16 +92,15 @@ class Stratum(Ground):
                 f"{poisson_ratio}."
             )
         extent, depths = np.array(size, dtype=float), contacts(layers, size[-1])
-        several = footings if isinstance(footings, Iterable) else [footings]
+        several = list(footings) if isinstance(footings, Iterable) else [footings]
         boxes = [_footprint(footing, extent) for footing in several]
         _check_proportions(extent)
         goes_on, faces = (
             named_sides("endless", endless, len(size) - 1),
             faces_of(depths, extent[-1]),
         )
-        layout = Layout(
-            extent, goes_on, boxes, np.array([finite("edges", x) for x in edges]), faces
-        )
+        fill_edges = np.array([finite("edges", x) for x in edges])
+        layout = Layout(extent, goes_on, boxes, [x.depth for x in several], fill_edges, faces)
         if cells is None:
             lines = layout.lines(
                 poisson_ratio,
@@ -120,7 +121,9 @@ class Stratum(Ground):
         if cells is not None:
             lines = [_grid_lines(*axis) for axis in zip(size, cells, strict=True)]
         _check_lines(lines, layout)
-        super().__init__(_grid(lines, comm))
+        super().__init__(
+            _with_pits(lines, layout, comm) if any(layout.depths) else _grid(lines, comm)
+        )
         self._end_at(np.array([[*0 * extent[:-1], -extent[-1]], [*extent[:-1], 0.0]]))
         if cells is None:
             self.degree = 2
@@ -161,6 +164,11 @@ def _footprint(footing: Any, size: Floats) -> Floats:
             f"The footing from {box[0].tolist()} to {box[1].tolist()} must lie on the ground, "
             f"between zero and {size[:-1].tolist()}. Move it, or widen the ground."
         )
+    if not footing.depth < size[-1]:
+        raise errors.ValueError(
+            f"A footing's depth of {footing.depth:g} leaves no soil under it, in a ground that is "
+            f"{size[-1]:g} deep. Both count from the surface."
+        )
     if not (width > 1e3 * slack).all():
         raise errors.ValueError(
             f"A footing of width {footing.width} is too narrow for a ground of size "
@@ -173,6 +181,7 @@ def _check_lines(lines: list[Floats], layout: Layout) -> None:
     slack, corners = 1e-8 * layout.size.max(), (end for box in layout.boxes for end in box)
     needed = [("A footing's edge", k, x) for corner in corners for k, x in enumerate(corner)]
     needed += [("A fill's edge", 0, x) for x in layout.edges.clip(lines[0][0], lines[0][-1])]
+    needed += [("A footing's underside", -1, depth) for depth in layout.depths]
     for what, axis, at in [*needed, *(("A contact", -1, depth) for depth in layout.faces)]:
         nearest = lines[axis][np.argmin(np.abs(lines[axis] - at))]
         if abs(nearest - at) > slack:
@@ -180,6 +189,19 @@ def _check_lines(lines: list[Floats], layout: Layout) -> None:
                 f"{what} at {at:g} is on no line of the mesh: the nearest is at {nearest:g}. Leave "
                 "out cells for an automatic mesh, or give cells with a grid line there."
             )
+
+
+def _with_pits(lines: list[Floats], layout: Layout, comm: MPI.Comm) -> meshes.Mesh:
+    """The grid without the cells above the footings."""
+    whole = _grid(lines, MPI.COMM_SELF)
+    nodes, x = compat.cell_nodes(whole), whole.geometry.x[:, : len(lines)]
+    for (low, high), depth in zip(layout.boxes, layout.depths, strict=True):
+        middles = x[nodes].mean(axis=1)
+        is_above = ((middles[:, :-1] > low) & (middles[:, :-1] < high)).all(axis=1)
+        nodes = nodes[~is_above | (middles[:, -1] < -depth)]
+    used, places = np.unique(nodes, return_inverse=True)
+    element = whole.ufl_domain().ufl_coordinate_element()
+    return distributed(comm, places.reshape(nodes.shape), x[used], element, ghosts=True)
 
 
 def _grid(lines: list[Floats], comm: MPI.Comm) -> meshes.Mesh:

@@ -29,6 +29,7 @@ class Layout:
         size: The size of the ground, as it is described.
         endless: Whether it goes on beyond the lower and the upper end of each horizontal axis.
         boxes: The lowest and the highest corner of each footing, as rows.
+        depths: The depth of each footing's underside.
         edges: The values of x at which a fill begins, ends or bends.
         faces: The depths of the top, the contacts and the base.
     """
@@ -36,6 +37,7 @@ class Layout:
     size: Floats
     endless: Bools
     boxes: Sequence[Floats]
+    depths: Sequence[float]
     edges: Floats
     faces: Floats
 
@@ -68,7 +70,8 @@ class Layout:
             ]
             if max(rows) > 1 and dim == 2:
                 limits.append(_for_drainage(points, size[-1], is_depth))
-            through = [*faces, *(at for at, *_ in points), *([] if is_depth else bounds[:, axis])]
+            through = [*faces, *(at for at, *_ in points)]
+            through += list(self.depths if is_depth else bounds[:, axis])
             found.append(graded_lines(through, _least_of(limits), slack))
         return found
 
@@ -87,14 +90,14 @@ class Layout:
         covered = sum(np.ptp(box, axis=0).prod() for box in self.boxes) / plan.prod()
         gap = max(1 - covered, 1e-3) * plan.min()  # through which the soil can heave
         found: list[list[tuple[float, ...]]] = [[] for _ in self.size]
-        for box in self.boxes:
+        for box, underside in zip(self.boxes, self.depths, strict=True):
             free = (box > bounds[0] + slack) & (box < bounds[1] - slack)
             # A side is a plane of symmetry, so a footing that reaches it is half of a wider one.
             widths = np.ptp(box, axis=0) * np.where(free.all(axis=0), 1, 2)
             scale = 1 / (1 / widths[free.any(axis=0)].min(initial=np.inf) + 2.5 / depth + 0.5 / gap)
             for end, axis in zip(*np.nonzero(free), strict=True):
                 found[axis].append((box[end, axis], scale, 0.0))
-                found[-1].append((0.0, scale, 0.0))
+                found[-1].append((underside, scale, 0.0))
         scale = 1 / (1 / (np.ptp(self.edges) or np.inf) + 2.5 / depth) if len(self.edges) else 0.0
         for at in self.edges[
             (self.edges > bounds[0, 0] + slack) & (self.edges < bounds[1, 0] - slack)

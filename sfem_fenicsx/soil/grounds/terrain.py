@@ -39,6 +39,7 @@ class Terrain(Ground):
         base: The top of the firm stratum.
         contacts: The points of each contact.
         footings: One `Footing` or several, by centre and width, on level parts of the surface.
+            One with a depth gets a pit.
         cell_size: The side of the squares that are cut into four triangles, outside the fans. By
             default it is a tenth of a slope's height or a fourteenth of a footing's width, and
             grows away from them.
@@ -89,7 +90,10 @@ class Terrain(Ground):
         has_side = top[[0, -1], 1] - bottom[[0, -1], 1] > _NEAR * depth
         reach = _ENDLESS * depth * (named_sides("endless", endless, 1)[:, 0] & has_side)
         top, bottom, *contacts = (_continued(x, span, reach) for x in (top, bottom, *self.contacts))
-        sizes = CellSizes(top, depth, edges, uniform, largest, span)
+        undersides = edges - np.reshape([(0.0, x.depth) for x in self.footings], (-1, 1, 2))
+        sizes = CellSizes(top, depth, undersides, uniform, largest, span)
+        for rim, underside in zip(edges, undersides, strict=True):
+            top = _with_pit(top, bottom, rim, underside)
         top, bottom, *contacts = _joined(
             top, bottom, contacts, edges, _NEAR * min(depth, 10 * sizes.least)
         )
@@ -156,6 +160,50 @@ class Slope(Terrain):
         )  # fmt: skip
 
 
+class Backfill(Terrain):
+    """The soil behind a vertical wall, for `EarthPressure`. It goes on level to the right.
+
+    The wall runs from `(0, 0)` down to `(0, −height)`.
+
+    Args:
+        height: The wall's height.
+        surface: The points of the ground's surface, starting at `(0, 0)`. By default it is level.
+        base: The top of the firm stratum, as for a `Terrain`. By default it lies a further `height`
+            below the wall's foot.
+        contacts: As for a `Terrain`.
+        cell_size: As for a `Terrain`.
+        max_cell_size: As for a `Terrain`.
+    """
+
+    @notices.keeps_warnings
+    def __init__(
+        self,
+        *,
+        height: float,
+        surface: Any = None,
+        base: Any = None,
+        contacts: Sequence[Any] = (),
+        cell_size: float | None = None,
+        max_cell_size: float | None = None,
+    ) -> None:
+        height = positive("height", height)
+        top = polyline("surface", [(0, 0), (2.5 * height, 0)] if surface is None else surface)
+        base = polyline("base", -2 * height if base is None else base, top[[0, -1], 0])
+        if top[0].any() or not top[1, 0]:
+            raise errors.ValueError(
+                "The surface behind a wall starts at its top, (0, 0), and runs towards larger x."
+            )
+        if height_at(base, top[0, 0]) > -height:
+            raise errors.ValueError(
+                f"The soil ends above the wall's foot, which is at the height {-height:g}. Lower "
+                "the base."
+            )
+        super().__init__(
+            [(0.0, -height), *top], base=base, contacts=contacts, cell_size=cell_size,
+            max_cell_size=max_cell_size, endless="right", ends="left",
+        )  # fmt: skip
+
+
 def _base_under(top: Floats, base: Floats) -> Floats:
     """The part of the base that lies under the surface."""
     span, x = top[[0, -1], 0], stations(top, base)
@@ -217,6 +265,24 @@ def _edges(footing: Any, top: Floats) -> Floats:
             "and be at least a ten-thousandth as wide as the ground. Move it, or change the ground."
         )
     return np.column_stack([x, [y[0], y[0]]])
+
+
+def _with_pit(top: Floats, bottom: Floats, rim: Floats, underside: Floats) -> Floats:
+    """The surface with a footing's pit, if the footing has a depth."""
+    if np.array_equal(rim, underside):
+        return top
+    left = [*top[top[:, 0] < rim[0, 0]], *top[top[:, 0] == rim[0, 0]][:1]]
+    right = [*top[top[:, 0] == rim[1, 0]][-1:], *top[top[:, 0] > rim[1, 0]]]
+    # A pit that reaches a side of the ground has no wall there.
+    left = [*left, rim[0]] if rim[0, 0] > top[0, 0] else []
+    right = [rim[1], *right] if rim[1, 0] < top[-1, 0] else []
+    found = np.array([*left, *underside, *right])
+    if not shapely.Polygon([*found, *bottom[::-1]]).is_valid:
+        raise errors.ValueError(
+            f"The footing from x = {rim[0, 0]:g} to {rim[1, 0]:g} has its underside at the height "
+            f"{underside[0, 1]:g}, where there is no soil under it or beside it. Lessen its depth."
+        )
+    return found[np.append(True, np.diff(found, axis=0).any(axis=1))]
 
 
 def _check_proportions(extent: Floats, depth: float, size: float, area: shapely.Polygon) -> None:

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime.arrays import positive
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.grounds.tags import Indices
@@ -35,6 +36,10 @@ class Footing:
             tilts must be level.
         eccentricity: How far from its centroid the load acts: along x, or `(along x, along y)` in
             3D. Each is of a kind that `load` may be.
+        depth: How far below the surface its underside lies. The ground must be made with this
+            footing, and then has a pit for it.
+        horizontal_load: For a bearing capacity, the force towards larger x at its underside. It is
+            of a kind that `load` may be.
         moment: Adds to load × eccentricity, and has its shape and sign: a positive first entry
             presses down the edge of larger x, and a positive second one that of larger y.
     """
@@ -48,6 +53,8 @@ class Footing:
     rotates: bool | None = None
     eccentricity: Any = None
     moment: Any = None
+    depth: float = 0.0
+    horizontal_load: Any = None
 
     def __post_init__(self) -> None:
         placed = self.centre is not None and self.width is not None
@@ -58,6 +65,7 @@ class Footing:
                 f"A Footing needs a finite centre and a positive width, but got {self.centre} and "
                 f"{self.width}."
             )
+        positive("A footing's depth", self.depth, or_zero=True)
         if not isinstance(self.rotates, bool | np.bool_ | None):
             raise errors.TypeError(f"rotates is True or False, but got {self.rotates!r}.")
         if self.rotates is not None and not self.rotates:
@@ -226,8 +234,16 @@ def footprints(
             raise errors.TypeError(
                 f"footings must be Footings, but got a {type(footing).__name__}."
             )
+        if footing.horizontal_load is not None:
+            raise errors.ValueError(
+                "A settlement is for vertical loads and moments. Leave out horizontal_load, and "
+                "give any moment that it causes."
+            )
         if footing.tag is None:
-            facets = _under(outline, footing, top, axisymmetric)
+            level = ground.plane(
+                ground.mesh.topology.dim - 1, ground.bounds()[1, -1] - footing.depth
+            )
+            facets = _under(outline, footing, level, axisymmetric)
         else:
             facets = ground.facets(footing.tag)
         label = f"Footing {number}" if len(footings) > 1 else "The footing"
@@ -275,7 +291,7 @@ def _under(outline: BoundaryFacets, footing: Footing, top: Indices, axisymmetric
         raise errors.ValueError(
             f"The footing from {low.tolist()} to {high.tolist()} must lie on the top of the "
             "ground, with its edges on lines of the mesh. Move it, give the Stratum footings= in "
-            "place of cells, or place it by tag= if it is below the highest level."
+            "place of cells or for a depth, or place it by tag= if it is below the highest level."
         )
     return facets
 

@@ -1,13 +1,16 @@
-"""A collapse model's weight, earthquake and surcharges, as `LimitProblem` takes them."""
+"""A collapse model's earthquake, surcharges and line loads, as `LimitProblem` takes them."""
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
+from sfem_fenicsx.problems.limit.loads.coefficients import is_zero
 from sfem_fenicsx.runtime import errors
+from sfem_fenicsx.runtime.arrays import finite, positive
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.loads.water import Water
@@ -24,24 +27,59 @@ class Surcharge(NamedTuple):
     span: tuple[float | None, float | None]
 
 
-def body_forces(ground: Ground, weight: Any, seismic: Any, direction: Any) -> dict[str, Any]:
-    """The keywords `force` and `shaking`: the loads on a unit of volume."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LineLoad:
+    """A force on the surface for each unit of length, such as that of a rail or a parapet.
+
+    No soil bears a force on a line of no width, so the force is spread evenly over a width.
+
+    Args:
+        x: The middle of the load.
+        width: The width over which it is spread, such as that of a sleeper or a beam.
+        load: The downward force, which may be random.
+        horizontal_load: The force towards larger x, which may be random.
+    """
+
+    x: float
+    width: float
+    load: Any
+    horizontal_load: Any = 0.0
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of x that it covers."""
+        x, half = finite("A line load's x", self.x), positive("A line load's width", self.width) / 2
+        return x - half, x + half
+
+
+def line_loads_on(outline: BoundaryFacets, top: Mask, given: list[LineLoad]) -> list[Surcharge]:
+    """The line loads as narrow surcharges, each with a traction along x and a pressure."""
+    found = []
+    for each in given:
+        load = outline.ground.coefficient("A line load", each.load)
+        ((mask, pressure, span),) = surcharges_on(outline, top, 0.0, {each.span: load / each.width})
+        covered = np.ptp(outline.corners[mask, :, 0].clip(*each.span), axis=1).sum()
+        if covered < (1 - 1e-6) * each.width:
+            raise errors.ValueError(f"The line load at x = {each.x:g} overlaps the footing.")
+        found.append(Surcharge(mask, (each.horizontal_load / each.width, pressure), span))
+    return found
+
+
+def earthquake(ground: Ground, seismic: Any, direction: Any) -> list[Any]:
+    """The forces along x and y on a unit of weight. A force that never acts is the number zero."""
     if direction not in (None, *_SIGNS):
         raise errors.ValueError(f'seismic_direction is "left" or "right", but got {direction!r}.')
-    if seismic is None:
-        return {"force": (0.0, -weight)}
     given = seismic if isinstance(seismic, tuple | list | np.ndarray) else (seismic, 0.0)
+    if seismic is None:
+        return [0.0, 0.0]
     shares = [ground.coefficient("seismic", share) for share in given]
     if len(shares) != 2 or not np.abs([medians_of(ground, x) for x in shares]).max() < 1:
         raise errors.ValueError(
             "seismic is a share of the weight below one, such as 0.15, or a pair of them: "
             f"horizontal, and vertical. Divide an acceleration by g. It was {seismic}."
         )
-    if direction is not None:
-        return {"force": (_SIGNS[direction] * shares[0] * weight, -(1 + shares[1]) * weight)}
-    is_still = [isinstance(x, numbers.Real) and not x for x in given]
-    shaking = [0.0 if still else x * weight for x, still in zip(shares, is_still, strict=True)]
-    return {"force": (0.0, -weight), "shaking": shaking}
+    parts = zip(given, shares, (_SIGNS.get(direction, 1.0), -1.0), strict=True)
+    return [0.0 if is_zero(x) else sign * share for x, share, sign in parts]
 
 
 def surcharges_on(
@@ -73,21 +111,27 @@ def surcharges_on(
 
 
 def as_overburden(
-    outline: BoundaryFacets, surcharges: list[Surcharge], under: Mask, weight: Any, water: Water
+    outline: BoundaryFacets,
+    surcharges: list[Surcharge],
+    under: Mask,
+    level: float,
+    weight: Any,
+    water: Water,
 ) -> tuple[list[Surcharge], Floats]:
     """Take the surcharges on a footing's level as soil, which weighs less under water.
 
     Args:
         outline: The ground's boundary facets.
         surcharges: With their total weights.
-        under: The footing's facets.
+        under: The facets that the footing touches.
+        level: The height of the ground beside the footing.
         weight: The ground's unit weight. Its value under the footing gives the soil's thickness.
         water: The table.
 
     Returns:
         The surcharges with their effective weights, and the soil's thickness on each facet.
     """
-    ground, level = outline.ground, outline.corners[under, :, 1].max()
+    ground = outline.ground
     midpoints = ground.space.tabulate_dof_coordinates()[ground.space.dofmap.list[:, 0], :2]
     cell = np.hypot(*(midpoints - outline.midpoints[under].mean(axis=0)).T).argmin()
     unit_weight = max(medians_of(ground, weight)[cell], water.unit_weight)

@@ -10,10 +10,12 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx.meshes.polylines import height_at, polyline, stations
+from sfem_fenicsx.problems.limit.descriptions import PiezometricLine
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, positive
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
-from sfem_fenicsx.soil.materials.properties import medians_of, values_in
+from sfem_fenicsx.soil.grounds.ground import Ground
+from sfem_fenicsx.soil.materials.properties import values_in
 
 WATER = 9.81
 """Its unit weight, in kN/m³."""
@@ -26,49 +28,24 @@ class Water:
 
     Args:
         outline: The ground's boundary facets.
-        table: A height, which may be random, or points.
-        unit_weight: The unit weight of water, or None for the default.
-        soil_weight: The soil's unit weight.
+        table: A height, which may be random, or points, or a `PiezometricLine`.
+        unit_weight: The unit weight of water.
 
     Attributes:
         unit_weight: The unit weight of water.
     """
 
-    def __init__(
-        self, outline: BoundaryFacets, table: Any, unit_weight: float | None, soil_weight: Any
-    ) -> None:
-        self._outline, ground = outline, outline.ground
-        (left, base), (right, _) = ground.extent
-        if isinstance(table, numbers.Real | ufl.core.expr.Expr):
-            self._table = ground.coefficient("water_table", table)
-            if (heights := values_in(self._table, draws=_DRAWS)) is None:
-                raise errors.ValueError(
-                    "water_table must be one height, which may be random, or points (x, y). Give "
-                    "anything else as pore_pressure=."
-                )
-            self._highest = np.array([(x, heights.max()) for x in (left, right)])
-        else:
-            line = polyline("water_table", table)
-            if line[0, 0] > left + ground.tolerance or line[-1, 0] < right - ground.tolerance:
-                raise errors.ValueError(
-                    f"water_table must reach across the ground, from x = {left:g} to {right:g}."
-                )
-            self._table = self._highest = _within(line, left, right)
-        if self._highest[:, 1].max() < base:
-            notices.warn(
-                f"The water table lies below all of the ground, whose base is at the height "
-                f"{base:g}, so the soil is dry. It is a height, and not a depth. For dry soil, "
-                "leave it out."
-            )
-        self.unit_weight = _unit_weight(unit_weight, medians_of(ground, soil_weight))
+    def __init__(self, outline: BoundaryFacets, table: Any, unit_weight: float) -> None:
+        self._outline, self.unit_weight = outline, unit_weight
+        self._table, self._highest = checked_line(outline.ground, "water_table", table)
 
     def buoyancy(self, level: float, thickness: float) -> Any:
         """The water's lift on a unit area of soil of some thickness, which rests on a level."""
-        ground, table = self._outline.ground, self._table
-        if isinstance(table, np.ndarray):
-            table = fem.Function(ground.space)
-            x = ground.space.tabulate_dof_coordinates()[:, 0]
-            table.x.array[:] = height_at(self._table, x)
+        ground, table = self._outline.ground, fem.Function(self._outline.ground.space)
+        table.x.array[:] = height_at(
+            self._table.points, ground.space.tabulate_dof_coordinates()[:, 0]
+        )
+        table += self._table.rise
         level, thickness, unit_weight = (
             ground.coefficient("water", x) for x in (level, thickness, self.unit_weight)
         )
@@ -82,7 +59,7 @@ class Water:
             ponded: As the user gave it.
             cover: The thickness of the soil that lies on each facet, and is not meshed.
         """
-        outline, found = self._outline, {"water_unit_weight": self.unit_weight}
+        outline = self._outline
         surface = _skyline(outline, free, cover)
         x = stations(surface, self._highest)
         above = height_at(self._highest, x) - height_at(surface, x)
@@ -103,11 +80,37 @@ class Water:
                     "come down to the face's foot."
                 )
         follows = ponded is False or (ponded is None and cover.any())
-        return found | {
+        return {
             "water_table": self._table,
             "water_ceiling": surface if follows else None,
             "ponded": True if follows else ponded,
         }
+
+
+def checked_line(ground: Ground, label: str, given: Any) -> tuple[PiezometricLine, Floats]:
+    """A water line as points across the ground and a rise; and the points of its highest level."""
+    (left, base), (right, _) = ground.extent
+    line, rise = (given.points, given.rise) if isinstance(given, PiezometricLine) else (given, 0.0)
+    if isinstance(line, numbers.Real | ufl.core.expr.Expr):
+        rise, line = line + rise, [(left, 0.0), (right, 0.0)]
+    line, rise = polyline(label, line), ground.coefficient(label, rise)
+    if (rises := values_in(rise, draws=_DRAWS)) is None:
+        raise errors.ValueError(
+            f"{label} must be one height, which may be random, or points (x, y). Give anything "
+            "else as pore_pressure=."
+        )
+    if line[0, 0] > left + ground.tolerance or line[-1, 0] < right - ground.tolerance:
+        raise errors.ValueError(
+            f"{label} must reach across the ground, from x = {left:g} to {right:g}."
+        )
+    line = _within(line, left, right)
+    if line[:, 1].max() + rises.max() < base:
+        notices.warn(
+            f"The water table lies below all of the ground, whose base is at the height "
+            f"{base:g}, so the soil is dry. It is a height, and not a depth. For dry soil, "
+            "leave it out."
+        )
+    return PiezometricLine(line, rise), line + np.array([0.0, rises.max()])
 
 
 def _within(line: Floats, left: float, right: float) -> Floats:
@@ -150,7 +153,8 @@ def require_solved(pore_pressure: Any) -> None:
             )
 
 
-def _unit_weight(given: float | None, soil: Floats) -> float:
+def unit_weight_of(given: float | None, soil: Floats) -> float:
+    """The unit weight of water, checked against those of the soil."""
     water = WATER if given is None else positive("water_unit_weight", given)
     if given is None and not WATER / 2 < soil.max() < 4 * WATER:
         raise errors.ValueError(

@@ -5,145 +5,214 @@ obeys the Mohr-Coulomb criterion in plane strain:
 
 √((σ′x − σ′y)² + 4 τ²) ≤ 2 c cos φ − (σ′x + σ′y) sin φ.
 
+By default its largest principal value is also at most zero, so that cracks open where they will.
 The lower bound is the largest load for which a stress field is in equilibrium, div σ + f = 0, and
 satisfies the criterion everywhere. The upper bound is the smallest load whose power equals the
 dissipation of a mechanism with associated flow. A factor of safety F divides c and tan φ.
 `LimitProblem` solves both, and this file turns a ground and its loads into its arguments.
 """
 
-import numbers
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from sfem_fenicsx.meshes.spaces import require_triangles
 from sfem_fenicsx.outputs.requests import PointValue
+from sfem_fenicsx.problems.limit.descriptions import Reinforcement, Shansep, listed
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.report.mechanism import draw_mechanism
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import checked_flag, count, positive
-from sfem_fenicsx.soil.description.collapse_loads import describe_loads
+from sfem_fenicsx.soil.description import collapse as describe
 from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.grounds.terrain import Terrain
 from sfem_fenicsx.soil.loads.footings import Footing
-from sfem_fenicsx.soil.loads.surcharges import as_overburden, body_forces, surcharges_on
-from sfem_fenicsx.soil.loads.water import Water, require_solved
-from sfem_fenicsx.soil.materials.properties import medians_of, values_in
+from sfem_fenicsx.soil.loads.surcharges import (
+    LineLoad,
+    as_overburden,
+    earthquake,
+    line_loads_on,
+    surcharges_on,
+)
+from sfem_fenicsx.soil.loads.water import Water, checked_line, require_solved, unit_weight_of
+from sfem_fenicsx.soil.materials.dilation import reduced_by_davis
+from sfem_fenicsx.soil.materials.properties import medians_of
 
-_LEAST_LOAD = 0.2  # of its median, in a load factor
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
 
 
-class _Collapse(SoilModel):
-    """What the two models share."""
+class Structure(NamedTuple):
+    """What a footing or a wall adds to a collapse model.
 
-    def _set_up(
-        self, ground: Ground, answer: str, footing: Footing | None, *, unit_weight: Any,
-        surcharge: Any, seismic: Any, seismic_direction: str | None, water_table: Any,
-        ponded: bool | None, water_unit_weight: float | None, pore_pressure: Any,
-        gap: float | None, max_cells: int, **others: Any,
-    ) -> None:  # fmt: skip
+    Attributes:
+        keywords: For `LimitProblem`.
+        under: The facets under a footing.
+        touching: The facets that it touches.
+        depth: The depth of a footing's underside.
+        mirrors: The rollers that stand for a plane of symmetry.
+    """
+
+    keywords: dict[str, Any]
+    under: Mask
+    touching: Mask
+    depth: float = 0.0
+    mirrors: Mask | bool = False
+
+
+class Collapse(SoilModel):
+    """What the collapse models share. `Stability` describes the arguments."""
+
+    _ANSWER = "factor of safety"
+    _footing: Footing | None = None
+
+    @notices.keeps_warnings
+    def __init__(
+        self,
+        ground: Ground,
+        *,
+        cohesion: Any = 0.0,
+        friction_angle: Any = 0.0,
+        unit_weight: Any,
+        shansep: Shansep | None = None,
+        dilation_angle: Any = None,
+        tension: bool = False,
+        wet_cracks: bool = False,
+        reinforcement: Reinforcement | Sequence[Reinforcement] = (),
+        least_depth: float = 0.0,
+        surcharge: Any = None,
+        line_loads: LineLoad | Sequence[LineLoad] = (),
+        seismic: Any = None,
+        seismic_direction: str | None = None,
+        water_table: Any = None,
+        piezometric_lines: Sequence[tuple[Any, Any]] = (),
+        pore_pressure_ratio: Any = None,
+        ponded: bool | None = None,
+        water_unit_weight: float | None = None,
+        pore_pressure: Any = None,
+        gap: float | None = 0.03,
+        max_cells: int = 20_000,
+        refine_near: float | None = None,
+        tolerance: float = 1e-3,
+    ) -> None:
         require_triangles(checked_ground(ground).mesh)
         self._outline = outline = BoundaryFacets(ground)
-        supports = Supports(outline, False)
-        top, (rollers,) = supports.free & outline.up, supports.rollers
-        weight = ground.coefficient("unit_weight", unit_weight)
+        supports, weight = Supports(outline, False), ground.coefficient("unit_weight", unit_weight)
         if (least := medians_of(ground, weight).min()) < 0:
             raise errors.ValueError(
                 f"unit_weight reaches {least:.4g}. It acts downwards: give its size."
             )
-        ponded = checked_flag("ponded", ponded)
         require_solved(pore_pressure)
-        _warn_of_unused_loads(ground, footing, surcharge)
-        level, cut_off, under = ground.bounds()[1, 1], rollers, np.zeros_like(top)
-        if isinstance(ground, Terrain):
-            cut_off = cut_off & ~ground.ends[(outline.normals[:, 0] > 0).astype(int)]
-        if footing is not None:
-            under = _under(outline, supports.free, footing)
-            self._width = outline.sizes[under].sum()
-            level = outline.corners[under, :, 1].max()
-            others |= _strip(footing) | {"footing": outline.facets(under)}
-            # A side that the footing touches is a plane of symmetry.
-            for side in np.sign(outline.normals[outline.touching(rollers, under), 0]):
-                cut_off = cut_off & (side * outline.normals[:, 0] < 0)
-        elif _is_at_rest(outline, supports.free, surcharge, [seismic, pore_pressure, water_table]):
+        shares, line_loads = (
+            earthquake(ground, seismic, seismic_direction),
+            listed(line_loads, LineLoad),
+        )
+        _warn_of_unused_loads(ground, self._footing, surcharge, line_loads)
+        structure = self._structure(supports, shares)
+        others = [seismic, pore_pressure, water_table, *line_loads, *piezometric_lines]
+        if not structure.keywords and _is_at_rest(outline, supports.free, surcharge, others):
             raise errors.ValueError(
                 "The ground is level and evenly loaded, so there is no load that can cause "
                 "collapse. Give it a slope, or use BearingCapacity. A vertical face at the end of "
                 'your own mesh is on rollers, unless boundaries= names the "sides" without it.'
             )
-        surcharges = surcharges_on(outline, top & ~outline.soil_beyond(top, 1), level, surcharge)
-        others["ponded"] = ponded
+
+        top, level = supports.free & outline.up, ground.bounds()[1, 1]
+        top &= ~outline.soil_beyond(top, 1)
+        if structure.under.any():
+            level = outline.corners[structure.under, :, 1].max() + structure.depth
+        surcharges = surcharges_on(outline, top, level, surcharge)
+        loaded = [x.mask & ~structure.under for x in surcharges]
+        water: dict[str, Any] = {"ponded": checked_flag("ponded", ponded)}
+        if water_table is not None or len(piezometric_lines) or wet_cracks:
+            water["water_unit_weight"] = unit_weight_of(
+                water_unit_weight, medians_of(ground, weight)
+            )
         if water_table is not None:
-            water, cover = Water(outline, water_table, water_unit_weight, weight), 0.0 * top
-            if footing is not None:
-                surcharges, cover = as_overburden(outline, surcharges, under, weight, water)
-            others |= water.arguments(supports.free, ponded, cover)
-        fixed = outline.facets(supports.base)
+            table, cover = Water(outline, water_table, water["water_unit_weight"]), 0.0 * top
+            if structure.under.any():
+                surcharges, cover = as_overburden(
+                    outline, surcharges, structure.touching, level, weight, table
+                )
+                cover[structure.under] += structure.depth
+            water |= table.arguments(supports.free & (top | ~structure.touching), ponded, cover)
+        lines = [
+            (cells, checked_line(ground, "A piezometric line", x)[0])
+            for cells, x in piezometric_lines
+        ]
+        surcharges += line_loads_on(outline, top & ~structure.under, line_loads)
+
+        (rollers,), fixed = supports.rollers, outline.facets(supports.base)
         fixed = np.union1d(fixed, ground.boundaries.get("base", fixed))
         sideways = np.union1d(outline.facets(rollers), ground.boundaries.get("sides", fixed))
+        sideways = np.setdiff1d(sideways, outline.facets(structure.touching))
+        cut_off = rollers & ~(structure.touching | structure.mirrors)
+        if isinstance(ground, Terrain):
+            cut_off &= ~ground.ends[(outline.normals[:, 0] > 0).astype(int)]
+        c, phi, ranges = reduced_by_davis(ground, cohesion, friction_angle, dilation_angle)
         self.problem = problem = LimitProblem(
-            ground.mesh,
-            **body_forces(ground, weight, seismic, seismic_direction),
-            held=(np.union1d(fixed, sideways), fixed),
+            ground.mesh, cohesion=c, friction_angle=phi, shansep=shansep, tension=tension,
+            force=(0.0, -weight), shaking=[x if np.isscalar(x) else x * weight for x in shares],
+            reverses=seismic_direction is None, held=(np.union1d(fixed, sideways), fixed),
             pore_pressure=0.0 if pore_pressure is None else pore_pressure,
+            piezometric_lines=lines, pore_pressure_ratio=pore_pressure_ratio, wet_cracks=wet_cracks,
             surcharges=[(outline.facets(x.mask), x.pressure, slice(*x.span)) for x in surcharges],
-            cut_off=outline.facets(cut_off),
-            ranges={"The unit weight": (weight, -np.finfo(float).tiny, np.inf)},
+            reinforcement=reinforcement, least_depth=least_depth, cut_off=outline.facets(cut_off),
+            ranges={"The unit weight": (weight, -np.finfo(float).tiny, np.inf), **ranges},
             # The levels of a multilevel study must be finer in their subdivisions too.
             gap=gap and positive("gap", gap) / 2**ground.level,
             max_cells=count("max_cells", max_cells) * 2**ground.level,
-            **others,
-        )
+            refine_near=refine_near, tolerance=tolerance, **water, **structure.keywords,
+        )  # fmt: skip
         _require_an_end(ground, problem.slide_span)
         # Any point would do, but the levels of a multilevel study must name the same.
         self._point = min(map(tuple, ground.mesh.geometry.x[:, :2].tolist()))
-        scalars = {
-            "lower bound": problem.lower,
-            "upper bound": problem.upper,
-            answer: problem.estimate,
-        }
+        names = "lower bound", "upper bound", self._ANSWER
         self.outputs: dict[str, Any] = {
-            name: PointValue(f, self._point) for name, f in scalars.items()
+            name: PointValue(x, self._point) for name, x in zip(names, self._answers(), strict=True)
         }
         self.sliding_volume = problem.sliding * ufl.dx(ground.mesh)
         self.velocity, self.dissipation = problem.velocity, problem.dissipation
         self.shear_rate, self.sliding = problem.shear_rate, problem.sliding
         self.stress = problem.stress
-        description = ModelDescription(outline, _SUMMARY.format(answer.capitalize()))
-        description.add_property("cohesion", others["cohesion"], "pressure")
-        description.add_property("friction angle", others["friction_angle"], "angle")
-        description.add_property("unit weight", unit_weight, "unit weight")
-        if footing is not None:
-            stated = replace(footing, rotates=problem.rotates) if footing.rigid else footing
-            description.add_footing("The footing", stated, outline, under, "line ")
-            description.dimensions = dict.fromkeys(scalars, "pressure")
-        loaded = [x.mask & ~under for x in surcharges]
-        earthquake = None if seismic is None else (seismic, seismic_direction)
-        describe_loads(
-            description, outline, loaded, surcharge, earthquake, water_table, pore_pressure
-        )
-        if footing is not None and seismic is not None:
-            description.left_out = (
-                f"any horizontal load on the footing itself, {description.left_out}"
-            )
-        description.add_supports(outline, supports)
-        if water_table is not None:
-            description.add_fact("Water", "unit weight ", (water.unit_weight, "unit weight"))
+
+        description = ModelDescription(outline, _SUMMARY.format(self._ANSWER.capitalize()))
         description.solution, problem.model_description = problem.velocity, description
+        describe.strength(description, cohesion, friction_angle, dilation_angle, shansep, tension)
+        description.add_property("unit weight", unit_weight, "unit weight")
+        describe.loads(
+            description, outline, loaded, surcharge, line_loads, seismic, seismic_direction
+        )
+        describe.water(description, ground, water_table, piezometric_lines, pore_pressure)
+        description.add_property("pore pressure ratio", pore_pressure_ratio)
+        if "water_unit_weight" in water:
+            description.add_fact(
+                "Water", "unit weight ", (water["water_unit_weight"], "unit weight")
+            )
+        describe.surface_zones(
+            description, outline, top & ~structure.under, least_depth, wet_cracks
+        )
+        describe.reinforcement(description, listed(reinforcement, Reinforcement))
+        description.add_supports(outline, supports)
+
+    def _structure(self, supports: Supports, shaking: Sequence[Any]) -> Structure:
+        """The footing or the wall, given the earthquake's two shares of a weight."""
+        return Structure({}, *np.zeros((2, len(supports.free)), dtype=bool))
+
+    def _answers(self) -> Sequence[Any]:
+        """The lower bound, the upper bound and their mean."""
+        return self.problem.lower, self.problem.upper, self.problem.estimate
 
     def slides(self, below: Any = 1.0) -> Any:
         """An output: `sliding` in a sample whose answer is below a limit, and otherwise zero.
 
         Its mean is a map of the probability that a place lies in a slide.
         """
-        return ufl.conditional(ufl.lt(self.problem.estimate, below), self.sliding, 0.0)
+        return ufl.conditional(ufl.lt(self._answers()[2], below), self.sliding, 0.0)
 
     def plot(self, ax: Any = None, field: Any = None) -> Any:
         """Draw the last mechanism, of `problem.solve()` or of a result's `replay`.
@@ -155,7 +224,7 @@ class _Collapse(SoilModel):
         return draw_mechanism(self._outline.corners, self._outline.ground, self.problem, ax, field)
 
 
-class Stability(_Collapse):
+class Stability(Collapse):
     """The factor of safety F, by which c and tan φ must be divided for the ground to collapse.
 
     The soil is Mohr-Coulomb's, in plane strain and with associated flow, on a fixed base and
@@ -167,14 +236,29 @@ class Stability(_Collapse):
         cohesion: c, or the undrained strength. It may be zero.
         friction_angle: φ, in degrees.
         unit_weight: The total weight for each unit of volume, also under water.
+        shansep: A `Shansep`, for an undrained strength that follows the effective stress.
+        dilation_angle: ψ, in degrees, by default φ. A smaller angle multiplies c and tan φ by
+            cos φ cos ψ / (1 − sin φ sin ψ) (Davis, 1968).
+        tension: Let cohesive soil carry tension, as most published benchmarks do. Otherwise cracks
+            open where they will, and hold the pore pressure of the soil around them.
+        wet_cracks: Fill the cracks in level ground with water, down to the depth
+            2 c tan(45° + φ/2) / γ of the median soil. Those beside a steep face drain.
+        reinforcement: One `Reinforcement` or several.
+        least_depth: The least vertical depth of a slide on a face. The force that drives the upper
+            half of that depth is moved to its lower half, which hardly changes a deep slide.
         surcharge: A pressure on the ground's highest level; or pressures by their range of x, as
             `{(2.0, 8.0): 20.0}`.
+        line_loads: One `LineLoad` or several.
         seismic: A horizontal pseudo-static force, as a share of the weight; or a pair, whose second
             entry is vertical. Each acts in the worse sense, in every sample.
         seismic_direction: `"left"` or `"right"`: a positive force acts that way alone, and a
             positive second entry downwards. That takes half the time, or for a pair a quarter.
         water_table: The height of a horizontal water table, which may be random, or points `(x,
-            y)`. The pore pressure is hydrostatic below it.
+            y)`. The pore pressure is hydrostatic below it. A `PiezometricLine` adds a random rise.
+        piezometric_lines: Pairs of a layer's cells and its own line, which is given as a table is.
+            The pore pressure there stops at uplift, when it carries 98 % of the soil above.
+        pore_pressure_ratio: The pore pressure over the weight of the soil above. Where it is
+            positive, it replaces any line.
         ponded: Needed where the table is above the ground in any sample, or the pore pressure
             is not zero there. True if water stands there. With False a table follows the surface.
         water_unit_weight: By default 9.81, for kN and m.
@@ -184,6 +268,8 @@ class Stability(_Collapse):
             they are cut for the loads alone.
         max_cells: The subdivision stops short of this many triangles, with a `MeshWarning`. Each
             `ground.refined()` doubles it.
+        refine_near: A limit on the answer, such as 1.0. A sample whose bounds lie on both sides of
+            it gets a finer subdivision of its own. `assess` does that for its limits by itself.
         tolerance: The relative error of each bound, which errs on its safe side.
 
     Attributes:
@@ -198,109 +284,16 @@ class Stability(_Collapse):
         stress: The lower bound's effective stress, positive in tension.
 
     Examples:
-        A vertical cut in clay stands up to the height 3.776 c / γ, so this one has F = 1.51.
+        With tension, a vertical cut in clay stands up to the height 3.776 c / γ. Here F = 1.51.
 
         >>> import sfem_fenicsx as sfem
         >>> from sfem_fenicsx import soil
         >>> cut = soil.Slope(height=5, run=0, behind=10, front=5, below=2.5)
-        >>> model = soil.Stability(cut, cohesion=40.0, unit_weight=20.0)
+        >>> model = soil.Stability(cut, cohesion=40.0, unit_weight=20.0, tension=True)
         >>> found = sfem.evaluate(model.problem, model.outputs)
         >>> print(f"{found['lower bound']:.2f} to {found['upper bound']:.2f}")
         1.49 to 1.53
     """
-
-    @notices.keeps_warnings
-    def __init__(
-        self,
-        ground: Ground,
-        *,
-        cohesion: Any,
-        friction_angle: Any = 0.0,
-        unit_weight: Any,
-        surcharge: Any = None,
-        seismic: Any = None,
-        seismic_direction: str | None = None,
-        water_table: Any = None,
-        ponded: bool | None = None,
-        water_unit_weight: float | None = None,
-        pore_pressure: Any = None,
-        gap: float | None = 0.03,
-        max_cells: int = 20_000,
-        tolerance: float = 1e-3,
-    ) -> None:
-        self._set_up(
-            ground, "factor of safety", None, cohesion=cohesion, friction_angle=friction_angle,
-            unit_weight=unit_weight, surcharge=surcharge, seismic=seismic, water_table=water_table,
-            ponded=ponded, water_unit_weight=water_unit_weight, pore_pressure=pore_pressure,
-            tolerance=tolerance,
-            seismic_direction=seismic_direction, gap=gap, max_cells=max_cells,
-        )  # fmt: skip
-
-
-class BearingCapacity(_Collapse):
-    """The mean pressure under a strip footing at collapse, on level ground or near a slope.
-
-    Its load is vertical, and nothing holds it sideways. The other arguments and the attributes are
-    those of `Stability`.
-
-    Args:
-        ground: A `Terrain` or a `Slope` that was made with this footing, or your own triangles.
-        footing: A level `Footing`. Its eccentricity is a number, and it takes no moment. It is
-            free to tilt unless it has `rotates=False`, or is half of one at a plane of symmetry.
-        surcharge: A pressure on the footing's level; or pressures by their range of x. On that
-            level it is the total weight of the soil above a buried footing's underside, which a
-            `water_table` above that level buoys up.
-        allow_unstable: Give a capacity of zero for a sample that cannot stand before the footing
-            is loaded. Otherwise that sample fails.
-
-    Attributes:
-        outputs: `"lower bound"`, `"upper bound"` and `"bearing capacity"`, their mean. Each is the
-            whole pressure, less that of any water. A footing with a load adds `"load factor"`: the
-            capacity times the width, over the load or, if that is larger, a fifth of its median.
-    """
-
-    @notices.keeps_warnings
-    def __init__(
-        self,
-        ground: Ground,
-        *,
-        footing: Footing,
-        cohesion: Any,
-        friction_angle: Any = 0.0,
-        unit_weight: Any,
-        surcharge: Any = None,
-        seismic: Any = None,
-        seismic_direction: str | None = None,
-        water_table: Any = None,
-        ponded: bool | None = None,
-        water_unit_weight: float | None = None,
-        pore_pressure: Any = None,
-        allow_unstable: bool = False,
-        gap: float | None = 0.03,
-        max_cells: int = 20_000,
-        tolerance: float = 1e-3,
-    ) -> None:
-        if not isinstance(footing, Footing):
-            raise errors.TypeError(
-                f"footing must be one Footing, but got a {type(footing).__name__}."
-            )
-        self._set_up(
-            ground, "bearing capacity", footing, cohesion=cohesion, friction_angle=friction_angle,
-            unit_weight=unit_weight, surcharge=surcharge, seismic=seismic, water_table=water_table,
-            ponded=ponded, water_unit_weight=water_unit_weight, pore_pressure=pore_pressure,
-            allow_unstable=allow_unstable, tolerance=tolerance,
-            seismic_direction=seismic_direction, gap=gap, max_cells=max_cells,
-        )  # fmt: skip
-        if footing.load is not None:
-            load = ground.coefficient("load", footing.load)
-            if (median := values_in(load)) is None or not median[0, 0] > 0:
-                raise errors.ValueError("A footing's load must be one positive force, or left out.")
-            width = ground.coefficient("width", float(self._width))
-            # A normal load may be near zero or negative in its tail, which is no collapse.
-            load = ufl.max_value(load, ground.coefficient("load", _LEAST_LOAD * median[0, 0]))
-            self.outputs["load factor"] = PointValue(
-                self.problem.estimate * width / load, self._point
-            )
 
 
 def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
@@ -317,15 +310,18 @@ def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
         )
 
 
-def _warn_of_unused_loads(ground: Ground, footing: Footing | None, surcharge: Any) -> None:
+def _warn_of_unused_loads(
+    ground: Ground, footing: Footing | None, surcharge: Any, line_loads: list[LineLoad]
+) -> None:
     spans = [x for x in surcharge if np.shape(x) == (2,)] if isinstance(surcharge, Mapping) else []
+    spans += [x.span for x in line_loads]
     for other in getattr(ground, "footings", ()):
         centre = float(np.ravel(other.centre)[0])
         is_own = footing is not None and np.array_equal(footing.centre, other.centre)
         if other.load is not None and not is_own and not any(a < centre < b for a, b in spans):
             notices.warn(
                 f"The ground's footing at x = {centre:g} has a load, which this model does not "
-                "apply. Give it as surcharge={(x0, x1): pressure}, or make the Footing without it."
+                "apply. Give it as a LineLoad, or make the Footing without it."
             )
 
 
@@ -334,45 +330,3 @@ def _is_at_rest(
 ) -> bool:
     even = not isinstance(surcharge, Mapping) and all(load is None for load in other_loads)
     return even and bool((outline.normals[free, 1] > 1 - 1e-12).all())
-
-
-def _under(outline: BoundaryFacets, free: Mask, footing: Footing) -> Mask:
-    ground = outline.ground
-    if footing.tag is not None:
-        if outline.any_inside(facets := ground.facets(footing.tag)):
-            raise errors.ValueError(
-                "The footing has facets inside the soil. Leave its place unmeshed."
-            )
-        return outline.mask(facets)
-    low, high = (np.ravel(footing.centre)[0] + s * np.ravel(footing.width)[0] / 2 for s in (-1, 1))
-    x = outline.corners[..., 0]
-    under = (
-        free
-        & outline.up
-        & ((x >= low - ground.tolerance) & (x <= high + ground.tolerance)).all(axis=1)
-    )
-    if not np.isclose(np.ptp(x[under], axis=1).sum(), high - low, rtol=1e-5, atol=0):
-        raise errors.ValueError(
-            f"The footing from x = {low:g} to {high:g} must lie on the surface, with its edges on "
-            "vertices of the mesh. Give it to the Slope or the Terrain too, as footings=."
-        )
-    if (under == free).all():
-        raise errors.ValueError(
-            "The footing covers the whole ground, so the soil has no way out. Widen the ground."
-        )
-    return under
-
-
-def _strip(footing: Footing) -> dict[str, Any]:
-    arm = footing.eccentricity
-    if footing.moment is not None or not isinstance(arm, numbers.Real | None):
-        raise errors.ValueError(
-            "For a bearing capacity, give the footing no moment, and an eccentricity that is a "
-            "number: the moment over the load."
-        )
-    return {
-        "rigid": footing.rigid,
-        "rough": footing.rigid if footing.rough is None else footing.rough,
-        "eccentricity": arm,
-        "rotates": footing.rotates,
-    }

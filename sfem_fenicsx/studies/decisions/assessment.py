@@ -1,6 +1,7 @@
 """Check a design: its limits' probabilities, corrected for the mesh, and what matters most."""
 
 import dataclasses
+import functools
 import hashlib
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +22,7 @@ from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
+from sfem_fenicsx.studies.decisions.bounds import refining_near
 from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, LimitEstimator
 from sfem_fenicsx.studies.engine.arguments import Definition, checked_inputs
 from sfem_fenicsx.studies.engine.dead_inputs import CheckedInputs
@@ -53,7 +55,8 @@ def assess(
     mean and standard deviation on an infinitely fine mesh. We correct for the mesh by rescaling the
     limit, so that it lies as many standard deviations from the first mesh's mean as it does from
     the fine mesh's. The probability is counted among the samples, or comes from
-    `failure_probability` if too few of them fail. Each step is logged at the level INFO, under the
+    `failure_probability` if too few of them fail. In a collapse model, a sample whose bounds lie on
+    both sides of a limit is refined further. Each step is logged at the level INFO, under the
     logger `sfem_fenicsx`.
 
     Args:
@@ -135,11 +138,14 @@ class _Run:
                     f"A limit names {limit.output!r}, but the outputs are {list(self._outputs)}."
                 )
         _LOG.info("Solving %s samples on the first mesh.", f"{samples:,}")
-        self.result = monte_carlo(
-            self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._listed,
-            record_failures=True, checkpoint=self.path("samples", samples, [*self._outputs]),
-            **self._keywords,
-        )  # fmt: skip
+        refining = functools.partial(refining_near, self._problem, self._outputs, limits)
+        with refining() as levels:
+            self.result = monte_carlo(
+                self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._listed,
+                checkpoint=self.path("samples", samples, [*self._outputs], *levels),
+                record_failures=True, **self._keywords,
+            )  # fmt: skip
+        self.result._study.setting = refining  # type: ignore[union-attr]
         self.scalars = {n: x for n, x in self.result.items() if isinstance(x, ScalarResult)}
         for limit in limits:
             if limit.output not in self.scalars:

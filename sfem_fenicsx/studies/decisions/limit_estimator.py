@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from sfem_fenicsx.probability.estimators.estimates import Estimate
-from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.results.limits import (
     BOUNDS,
     Answer,
@@ -28,6 +27,7 @@ from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.runtime.progress import activity
+from sfem_fenicsx.studies.decisions.bounds import closer_factors, limit_problem_in
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import search
 from sfem_fenicsx.studies.reliability.failure_probability import failure_probability
@@ -146,16 +146,30 @@ class LimitEstimator:
             moved = Estimate(level, (level - fine.mesh_error, level + fine.mesh_error))
         elif levels is not None:
             moved = levels[output.name].on_first_mesh(level)
+            if output.name in BOUNDS and set(BOUNDS) <= set(levels):
+                # Its samples near the limit are refined already. The two bounds' errors cancel.
+                lower, upper = (levels[name].on_first_mesh(level) for name in BOUNDS)
+                middle = (lower + upper) / 2
+                moved = Estimate(middle, tuple(np.add(moved.interval or moved, middle - moved)))
         # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
         half = self._gap(levels) / 2
-        ends = np.array([*(moved.interval or ()), moved * (1 - half), moved * (1 + half)])
+        factors = np.array([1 - half, 1 + half])
+        if (
+            levels is not None
+            and not is_certain
+            and 2 * half * abs(moved) > np.ptp(moved.interval or 0)
+        ):
+            closer = closer_factors(
+                self._definition.problem, self._result, output, moved, self._comm
+            )
+            factors = min(factors, closer, key=np.ptp) if len(closer) else factors
+        ends = np.array([*(moved.interval or ()), *(moved * factors)])
         return Estimate(moved, (ends.min(), ends.max()))
 
     def _gap(self, levels: Any) -> float:
         """The gap between a collapse model's bounds, as a share, or zero for other models."""
         if not set(BOUNDS) <= set(self._result):
-            problem = self._definition.problem
-            reached = problem.gap if isinstance(problem, LimitProblem) else 0.0
+            reached = getattr(limit_problem_in(self._definition.problem), "gap", 0.0)
             return float(np.nan_to_num(2 - 4 / (2 + reached)))
         if levels is not None:
             return gap_on_finest(levels)

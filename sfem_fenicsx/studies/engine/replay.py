@@ -1,7 +1,7 @@
 """Run single samples again, after a study has ended."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,13 @@ from sfem_fenicsx.studies.engine.evaluator import Normals, SampleEvaluator
 
 
 class Replayer:
-    """Keeps a study's definition, and none of what it compiled. Collective."""
+    """Keeps a study's definition, and none of what it compiled. Collective.
+
+    Attributes:
+        setting: Makes the block in which the study's samples were solved.
+    """
+
+    setting: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def __init__(
         self,
@@ -76,7 +82,8 @@ class Replayer:
         return found
 
     def _outputs(self, model: SampleEvaluator, index: int) -> dict[str, Any]:
-        batch = model.evaluate(self._normals(index), np.arange(1))
+        with self.setting():
+            batch = model.evaluate(self._normals(index), np.arange(1))
         for error in batch.failures.values():
             raise SampleError(f"Sample {index} failed: {reason_of(error)}", index) from error
         return model.first_of(batch)

@@ -23,7 +23,7 @@ def by_clarabel(matrix: sparse.csr_array, program: Program, tolerance: float) ->
     if program.variable is None:
         return _reduce_strength(matrix, program, tolerance)
     found = optimum(matrix, program, 1.0, min(0.01 * tolerance, 1e-6))
-    return found._replace(low=max(found.low, 0.0), high=max(found.high, 0.0))
+    return found._replace(low=max(found.low, program.least), high=max(found.high, program.least))
 
 
 def _reduce_strength(matrix: sparse.csr_array, program: Program, tolerance: float) -> Collapse:
@@ -66,8 +66,13 @@ def optimum(matrix: sparse.csr_array, program: Program, F: float, tolerance: flo
         border = np.append(np.zeros(rows), tips)
     else:
         border = np.append(-program.variable, np.zeros(columns))
-    G = sparse.hstack([sparse.vstack([matrix, sparse.diags_array(diagonal)]), border[:, None]])
-    h = np.append(program.fixed, np.repeat(rho * program.cohesion, 3) * tips)
+    is_cut = np.isfinite(program.tension)
+    cut = np.flatnonzero(is_cut.repeat(3))
+    cut_offs = sparse.diags_array(2.0 * tips - 1, format="csr")[cut]
+    G = sparse.vstack([matrix, sparse.diags_array(diagonal), cut_offs])
+    G = sparse.hstack([G, np.append(border, 0 * cut)[:, None]])
+    limits = np.append(rho * program.cohesion, program.tension[is_cut])
+    h = np.append(program.fixed, np.outer(limits, [1.0, 0.0, 0.0]))
     for shift in (1e-8, 1e-7, 1e-6):  # Dependent rows sometimes defeat the default regularisation.
         found = _solve(sparse.csc_matrix(G), h, rows, tolerance, shift)
         if str(found.status).endswith(("Solved", "Infeasible")):
@@ -80,7 +85,9 @@ def optimum(matrix: sparse.csr_array, program: Program, F: float, tolerance: flo
         x = np.nan_to_num(x)
     else:
         raise errors.SolveError(_stalled(f"it ends with {status}"))
-    return Collapse(low, high, x[:-1].reshape(-1, 3), -z[:rows], z[rows::3])
+    (flow, cracks), opening = np.split(z[rows::3], [len(rho)]), np.zeros_like(rho)
+    opening[is_cut] = cracks
+    return Collapse(low, high, x[:-1].reshape(-1, 3), -z[:rows], flow, opening)
 
 
 def _solve(G: sparse.csc_matrix, h: Floats, rows: int, tolerance: float, shift: float) -> Any:
@@ -89,7 +96,7 @@ def _solve(G: sparse.csc_matrix, h: Floats, rows: int, tolerance: float, shift: 
     settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     settings.static_regularization_constant = shift
     settings.tol_feas = max(tolerance / 10, 1e-7)
-    kinds = [clarabel.ZeroConeT(rows), *[clarabel.SecondOrderConeT(3)] * (size // 3)]
+    kinds = [clarabel.ZeroConeT(rows), *[clarabel.SecondOrderConeT(3)] * ((len(h) - rows) // 3)]
     objective = np.append(np.zeros(size - 1), -1.0)
     nothing = sparse.csc_matrix((size, size))
     return clarabel.DefaultSolver(nothing, objective, G, h, kinds, settings).solve()

@@ -29,6 +29,7 @@ class NormalEquations:
         assemble: Maps the entries 00, 01, 02, 11, 12 and 22 of each block of C to the entries of
             the lower triangle of A C Aᵀ.
         entries: The position in the factor of each entry of the lower triangle.
+        diagonal: Which of the entries are on the diagonal.
     """
 
     def __init__(self, matrix: sparse.csr_array, positions: Floats) -> None:
@@ -48,5 +49,6 @@ class NormalEquations:
             terms.append([x[lower] for x in (i, j, factor, products)])
         i, j, factors, products = map(np.concatenate, zip(*terms, strict=True))
         self.entries, rows = np.unique(self.symbolic.position(i, j), return_inverse=True)
+        self.diagonal = np.unique(rows[i == j])
         shape = len(self.entries), 2 * A.shape[1]
         self.assemble = SharedMatrix(sparse.csr_array((products, (rows, factors)), shape))

@@ -1,6 +1,6 @@
 """Map a sample's values in the cells of the mesh to the soil and the loads on a subdivision."""
 
-import itertools
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,59 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sfem_fenicsx.problems.limit.body import Body
+from sfem_fenicsx.problems.limit.loads.near_surface import Skin, WetCracks
+from sfem_fenicsx.problems.limit.loads.samples import STEP, CellSample, Sample
 from sfem_fenicsx.problems.limit.loads.water import WaterTable, wet_fraction
 from sfem_fenicsx.problems.limit.subdivision import ENDS
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
-_STEP = 0.01  # a fraction of a side's length
 _ASIDE = 1e-6  # the relative offset that keeps a point clear of a step in the water table
-
-PRESSURE_POINTS = np.vstack(
-    [np.eye(3), *((1 - _STEP) * np.eye(3) + _STEP * np.eye(3)[e] for e in ENDS.T)]
-)
-"""Barycentric coordinates: a cell's vertices, and then a short step from each along its sides."""
-
-
-class CellSample(NamedTuple):
-    """One sample of the soil and the loads, with a row for each cell of the mesh.
-
-    Attributes:
-        cohesion: The cohesion, in one column.
-        friction_angle: The friction angle in degrees, in one column.
-        force: The body force per unit volume, along x and along y.
-        shaking: A further body force. Each of its two components may act in either direction.
-        pore_pressure: The pore pressure at the `PRESSURE_POINTS`.
-        water_level: The height by which the water table is raised, in one column.
-        surcharges: The pressure of each surcharge, in one column each.
-    """
-
-    cohesion: Floats
-    friction_angle: Floats
-    force: Floats
-    shaking: Floats
-    pore_pressure: Floats
-    water_level: Floats
-    surcharges: Floats
-
-
-class Sample(NamedTuple):
-    """One load case of one sample, on the triangles of a subdivision.
-
-    Attributes:
-        cohesion: The cohesion in each triangle.
-        friction_angle: The friction angle in each triangle, in degrees.
-        force: The body force per unit volume, with shape `(triangles, 2)`.
-        pore_pressure: The pore pressure at the vertices, with shape `(triangles, 3)`.
-        pond: The pressure of standing water at both ends of each side, with shape `(sides, 2)`.
-        surcharge: The downward load on each side, per unit of horizontal width.
-    """
-
-    cohesion: Floats
-    friction_angle: Floats
-    force: Floats
-    pore_pressure: Floats
-    pond: Floats
-    surcharge: Floats
+_UPLIFT = 0.98  # the largest share of the soil's weight that confined water carries
+_LEAST_STRESS = 1e-4  # for SHANSEP, as a fraction of the soil's weight over the ground's height
 
 
 class Surcharge(NamedTuple):
@@ -82,21 +38,25 @@ class Loads:
     Attributes:
         surcharges: The location of each surcharge.
         table: The water table, or None if each sample gives its pore pressure.
-        shakes: Whether there is a shaking force along x, and along y.
+        senses: The signs of the shaking force along x and y, with a row for each load case.
+        layers: The cells of each layer that has its own piezometric line, with that line.
+        confined: A mask of the cells in which the pore pressure is limited by uplift.
         swept: A mask of the cells with almost no cohesion if the water is random, and otherwise
             None.
+        medians: The sample with every input at its median.
+        skin: The soil that may not slide by itself, or None.
+        cracks: The water in the cracks, or None.
     """
 
     surcharges: Sequence[Surcharge]
     table: WaterTable | None
-    shakes: tuple[bool, bool]
+    senses: Floats
+    layers: Sequence[tuple[Bools, WaterTable]]
+    confined: Bools
     swept: Bools | None = None
-
-    @property
-    def senses(self) -> Floats:
-        """The signs of the shaking force, with a row for each load case."""
-        signs = [(1.0, -1.0) if shakes else (1.0,) for shakes in self.shakes]
-        return np.array(list(itertools.product(*signs)))
+    medians: CellSample | None = None
+    skin: Skin | None = None
+    cracks: WetCracks | None = None
 
 
 class Loading:
@@ -126,11 +86,23 @@ class Loading:
         for k, (shares, span) in enumerate(loads.surcharges):
             covered = np.diff(x.clip(*span))[:, 0] / np.maximum(np.diff(x)[:, 0], 1e-300)
             self._shares[:, k] = body.pieces.inherited(shares) * covered
+        self._in_cracks = 0.0 if loads.cracks is None else loads.cracks.on(body)
 
     def cases(self, given: CellSample) -> list[Sample]:
         """The load cases of a sample. The weakest case governs."""
         clipped = self._clipped(given)
-        return [self._case(given, sense, clipped) for sense in self.loads.senses]
+        cases = [self._case(given, sense, clipped) for sense in self.loads.senses]
+        return [x._replace(force=x.force + y) for x, y in zip(cases, self._shifts, strict=True)]
+
+    @functools.cached_property
+    def _shifts(self) -> list[Floats | float]:
+        """The body force that holds the skin, in each load case."""
+        loads, gradients = self.loads, self.body.gradients
+        if loads.skin is None or loads.medians is None:
+            return [0.0] * len(loads.senses)
+        cases = (self._case(loads.medians, x, self._clipped(loads.medians)) for x in loads.senses)
+        forces = (x.force - np.einsum("tk,tka->ta", x.pore_pressure, gradients) for x in cases)
+        return [loads.skin.shift(self.body, force) for force in forces]
 
     def water(self, given: CellSample) -> tuple[Floats, Floats]:
         """The water pressure at each triangle's vertices, and just outside the ends of each side.
@@ -146,28 +118,42 @@ class Loading:
             return np.ones(len(at_vertices), dtype=bool)
         return (at_vertices.min(axis=1) == 0) & (at_vertices.max(axis=1) > 0)
 
+    def _below(self, table: WaterTable, level: Floats) -> Floats:
+        inside = table.pressure(self._inside, level)
+        return (inside - _ASIDE * inside.mean(axis=1, keepdims=True)) / (1 - _ASIDE)
+
     def _water(self, given: CellSample, clipped: Bools) -> tuple[Floats, Floats]:
         body, table, faces = self.body, self.loads.table, self._faces
+        levels = given.water_level[self._cells]
         if table is None:
-            linear = _extrapolated(given.pore_pressure, clipped)
-            inside = np.einsum("tkj,tj->tk", body.in_cells, linear[self._cells])
+            inside = body.at_vertices(_extrapolated(given.pore_pressure, clipped))
         else:
-            level = given.water_level[self._cells]
-            inside = table.pressure(self._inside, level)
-            inside = (inside - _ASIDE * inside.mean(axis=1, keepdims=True)) / (1 - _ASIDE)
+            inside = self._below(table, levels[:, :1])
         outside = inside[:, ENDS].reshape(-1, 2) * body.outer[:, None]
         if table is not None:  # It may step at a vertical face.
-            beyond = table.pressure(self._outside, level[faces // 3])
+            beyond = table.pressure(self._outside, levels[faces // 3, :1])
             least = 100 * _ASIDE * table.unit_weight * body.pieces.lengths[faces, None]
             outside[faces] = np.where(
                 np.abs(beyond - outside[faces]) > least, beyond, outside[faces]
             )
+        for k, (cells, line) in enumerate(self.loads.layers, start=1):
+            inside = np.where(cells[self._cells, None], self._below(line, levels[:, [k]]), inside)
+        if given.overburden.size:
+            soil, water = map(body.at_vertices, np.hsplit(given.overburden, 2))
+            ratios = given.pore_pressure_ratio[self._cells].sum(axis=1, keepdims=True)
+            inside = np.where(ratios > 0, water + ratios * soil, inside)
+            most = np.where(self.loads.confined[self._cells, None], water + _UPLIFT * soil, np.inf)
+            inside = np.minimum(inside, most)
+            # No water stands at a contact but that of the soil behind it.
+            touching = body.contacts > 0
+            outside[touching] = inside[:, ENDS].reshape(-1, 2)[touching]
         return inside, outside
 
     def _case(self, given: CellSample, sense: Floats, clipped: Bools) -> Sample:
         body, cells = self.body, self._cells
         force = (given.force + sense * given.shaking)[cells]
         linear, pond = self._water(given, clipped)
+        clipped = np.any([clipped, *(own for own, _ in self.loads.layers)], axis=0)
         floor = np.where(clipped[cells], 0.0, -np.inf)[:, None]
         pressure, pond = np.maximum(linear, floor), np.maximum(pond, floor.repeat(3, axis=0))
         # Where the water line crosses a triangle, interpolating the pressure would push the soil
@@ -178,9 +164,23 @@ class Loading:
         crossed = np.flatnonzero(clipped[cells] & (wet > 0) & (wet < 1))
         excess = pressure[crossed] - wet[crossed, None] * linear[crossed]
         force[crossed] += np.einsum("tk,tka->ta", excess, body.gradients[crossed])
-        surcharge = (self._shares * given.surcharges[cells].repeat(3, axis=0)).sum(axis=1)
-        strengths = given.cohesion[cells, 0], given.friction_angle[cells, 0]
-        return Sample(*strengths, force, pressure, pond, surcharge)
+        surcharge, drag = (
+            (self._shares * x[cells].repeat(3, axis=0)).sum(axis=1)
+            for x in (given.surcharges, given.drags)
+        )
+        cohesion = given.cohesion[cells].repeat(3, axis=1)
+        if given.shansep.size:
+            total = body.at_vertices(np.add(*np.hsplit(given.overburden, 2)))
+            total += body.footing_fractions @ surcharge
+            least = _LEAST_STRESS * np.abs(given.force[cells, 1:]) * np.ptp(body.x[:, 1])
+            strength = _shansep(given.shansep[cells], np.maximum(total - pressure, least))
+            cohesion = np.maximum(cohesion, strength)
+        in_cracks = (self._in_cracks - pressure.clip(min=0)).clip(min=0)
+        return Sample(
+            cohesion, given.friction_angle[cells, 0], in_cracks, force, pressure, pond, surcharge,
+            drag, (given.growing[:, :3] + sense[[0, 1, 1]] * given.growing[:, 3:])[cells],
+            given.tensile_strengths[cells], given.bonds[cells],
+        )  # fmt: skip
 
     def pull_back(self, given: CellSample, case: int, derivatives: Sample, name: str) -> Floats:
         """Convert derivatives with respect to a load case to those for the sample's array `name`.
@@ -191,16 +191,24 @@ class Loading:
         size = np.ptp(self.body.x[:, 1]) if name == "water_level" else np.abs(values).max(initial=0)
         step, found = 1e-7 * (size or 1.0), np.zeros(values.shape)
         for column, nudge in enumerate(step * np.eye(values.shape[1])):
+            if name == "pore_pressure_ratio":  # A ratio of zero stands for none.
+                nudge = nudge * (values > step)
             ahead, behind = (
                 self._case(given._replace(**{name: values + x}), sense, clipped)
                 for x in (nudge, -nudge)
             )
             change = sum(
-                (slope * (a - b)).reshape(len(self._cells), -1).sum(axis=1)
+                (slope * (a - b)).reshape(len(self._cells), a.size // len(self._cells)).sum(axis=1)
                 for slope, a, b in zip(derivatives, ahead, behind, strict=True)
             )
             found[:, column] = np.bincount(self._cells, change, len(values)) / (2 * step)
         return found
+
+
+def _shansep(parameters: Floats, stress: Floats) -> Floats:
+    """The strength S σ′v OCR^m, from the columns of `CellSample.shansep`."""
+    ratio, exponent, ocr, excess = parameters.T[..., None]
+    return ratio * stress * np.maximum(ocr + excess / (stress + 1e-300), 1.0) ** exponent
 
 
 def _extrapolated(pressure: Floats, clipped: Bools) -> Floats:
@@ -209,7 +217,7 @@ def _extrapolated(pressure: Floats, clipped: Bools) -> Floats:
     wettest = linear[rows].argmax(axis=1)
     start = linear[rows, wettest]
     for k, ends in enumerate(ENDS.T, start=1):
-        carried = start + (pressure[rows, 3 * k + wettest] - start) / _STEP
+        carried = start + (pressure[rows, 3 * k + wettest] - start) / STEP
         dry = np.abs(linear[rows, ends[wettest]]) < 1e-5 * start
         linear[rows[dry], ends[wettest[dry]]] += np.minimum(carried[dry], 0.0)
     return linear

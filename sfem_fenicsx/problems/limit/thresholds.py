@@ -1,0 +1,43 @@
+"""The levels at which a study judges the answer, for selective refinement.
+
+Only a sample whose bounds lie on both sides of such a level needs closer bounds (Elfverson, Hellman
+and Målqvist, 2016, "A multilevel Monte Carlo method for computing failure probabilities").
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import ufl
+from dolfinx import fem
+
+from sfem_fenicsx.solvers.forms import pointwise
+from sfem_fenicsx.solvers.forms.pointwise import Values
+
+
+class Threshold(NamedTuple):
+    """A level of an output.
+
+    Attributes:
+        output: An expression in the answer and in random variables, such as a load factor.
+        level: The value at which the design fails.
+    """
+
+    output: Any
+    level: float
+
+    def follows(self, answers: Sequence[fem.Function]) -> bool:
+        """Whether the output is such an expression, given the Functions that hold the answer."""
+        replaced = self._at(answers, 1.0)
+        return replaced is not self.output and pointwise.is_uniform(replaced)
+
+    def lies_between(
+        self, answers: Sequence[fem.Function], values: Values, lower: float, upper: float
+    ) -> bool:
+        """Whether the two bounds of one sample put the output on both sides of the level."""
+        first, second = (pointwise.evaluate(self._at(answers, x), values) for x in (lower, upper))
+        return bool((first < self.level) != (second < self.level))
+
+    def _at(self, answers: Sequence[fem.Function], value: float) -> Any:
+        return ufl.as_ufl(
+            ufl.replace(self.output, dict.fromkeys(answers, ufl.as_ufl(float(value))))
+        )
