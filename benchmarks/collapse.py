@@ -47,7 +47,7 @@ def _round(problem, bound, seed, samples, tolerance=1e-3):
     start, rng = time.perf_counter(), np.random.default_rng(seed)
     values = {s: s.values(rng.normal(size=(samples, s.dimension))) for s, _ in problem.inputs()}
     programs = []
-    for given in problem._coefficients.samples(values, samples):
+    for given in problem._source.samples(values, samples):
         (sample,) = problem._loading.cases(given)
         program = assembly.program_of(problem._loading.body, bound.equations, sample, True)
         programs.append(program._replace(fixed=0 * program.fixed, variable=program.fixed))

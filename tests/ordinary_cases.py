@@ -63,6 +63,7 @@ def footings_in_a_row(rng, count):
 def settlement(rng):
     footings, width = footings_in_a_row(rng, one_of(rng, 1, 2))
     layers = elastic_layers(rng, False)
+    footings[0]["depth"] = one_of(rng, 0.0, 0.4)
     return {
         "kind": "settlement",
         "ground": {"width": width},
@@ -117,6 +118,12 @@ def plastic_layers(rng, width, top, base, strength):
     for bottom in bottoms:
         cohesion, angle = rng.choice(soils)
         soil = {"cohesion": cohesion, "friction_angle": angle, "unit_weight": uncertain(19.0)}
+        if angle and one_of(rng, True, False, False):
+            soil["dilation_angle"] = 5.0
+        if not angle and one_of(rng, True, False):
+            soil |= {"strength_ratio": 0.3, "pre_overburden_pressure": 3 * strength}
+        if angle and layers:
+            soil |= one_of(rng, {}, {}, {"pore_pressure_ratio": 0.2}, {"piezometric_line": top - 2})
         layers.append(soil | {"bottom": bottom})
     return named(layers)
 
@@ -144,7 +151,21 @@ def slope(rng):
         case["surcharges"] = [{"x": [edge - 4.5, edge - one_of(rng, 0.0, 1.0)], "pressure": 20.0}]
     if all(layer["friction_angle"] for layer in layers) and one_of(rng, True, False):
         case["seismic"] = 0.1
-    return case
+    x, y = surface[-2] + (surface[-3] - surface[-2]) / 2
+    nail = {
+        "start": [x, y],
+        "end": [x - 5.0, y - 1.0],
+        "strength": 80.0,
+        "bond": 20.0,
+        "plate": 0.6,
+    }
+    others = [{}, {"wet_cracks": True}, {"least_depth": 1.0}, {"reinforcement": [nail]}]
+    if layers[0]["cohesion"] and "surcharges" not in case:
+        at = surface[surface[:, 1] == crest][-1, 0] - 2.0
+        others.append(
+            {"line_loads": [{"x": at, "width": 1.0, "load": 20.0, "horizontal_load": 2.0}]}
+        )
+    return case | rng.choice(others)
 
 
 def bearing(rng):
@@ -161,17 +182,32 @@ def bearing(rng):
     else:
         case["surcharges"] = [{"pressure": 19.0}]
         case["water"] = {"table": one_of(rng, -2.0, -0.3, 0.0, 0.6)}
+    if one_of(rng, True, False, False):
+        footing |= {"depth": 0.8, "horizontal_load": 0.1 * footing["load"]}
     ground = {"surface": surface, "cell_size": footing["width"] / 2}
     return case | {"ground": ground, "accuracy": {"gap": 0.08}}  # Sand takes long to close more.
 
 
-KINDS = {x.__name__: x for x in (settlement, consolidation, seepage, slope, bearing)}
+def wall(rng):
+    height = tenths(rng, 2, 9)
+    layers = plastic_layers(rng, 3 * height, 0.0, -height - tenths(rng, 1, 6), 2 * height)
+    ground = {
+        "height": height,
+        "backfill": [[0.0, 0.0], [3 * height, 0.0]],
+        "cell_size": height / 4,
+    }
+    case = {"kind": "wall", "ground": ground, "layers": layers, "surcharges": [{"pressure": 20.0}]}
+    case |= {"side": one_of(rng, "active", "passive"), "wall_friction": one_of(rng, 0.0, 15.0)}
+    return case | {"accuracy": {"gap": 0.08}}
+
+
+KINDS = {x.__name__: x for x in (settlement, consolidation, seepage, slope, bearing, wall)}
 """Each makes a case from a `random.Random`."""
 
 
 def lines_of(case):
     """Every list of points, each of which the caller may change in place."""
-    found = [case["ground"].get("surface"), case.get("water", {}).get("table")]
+    found = [*map(case["ground"].get, ("surface", "backfill")), case.get("water", {}).get("table")]
     found += [case.get("fill", {}).get("shape"), *(x.get("bottom") for x in case["layers"])]
     return [line for line in found if isinstance(line, list)]
 
@@ -180,10 +216,16 @@ def move(case, to_x, rise=0.0):
     """Take every x through a function, and raise every height."""
     for line in lines_of(case):
         line[:] = [[to_x(x), y + rise] for x, y in line]
-    for footing in case.get("footings", ()):
-        if "eccentricity" in footing:
-            footing["eccentricity"] *= round(to_x(1.0) - to_x(0.0))
-        footing["centre"] = to_x(footing["centre"])
+    for load in (*case.get("footings", ()), *case.get("line_loads", ())):
+        for key in {"eccentricity", "horizontal_load"} & set(load):
+            load[key] *= round(to_x(1.0) - to_x(0.0))
+        for key in {"centre", "x"} & set(load):
+            load[key] = to_x(load[key])
+    for bar in case.get("reinforcement", ()):
+        bar |= {key: [to_x(bar[key][0]), bar[key][1] + rise] for key in ("start", "end")}
+    for layer in case["layers"]:
+        if "piezometric_line" in layer:
+            layer["piezometric_line"] += rise
     for surcharge in case.get("surcharges", ()):
         if "x" in surcharge:
             surcharge["x"] = [to_x(x) for x in surcharge["x"]]
@@ -194,7 +236,8 @@ def move(case, to_x, rise=0.0):
 def mirror(case):
     ground = case["ground"]
     width = ground.get("width", 0.0)
-    move(case, lambda x: width - x)
+    if case["kind"] != "wall":  # Its soil is always on the right.
+        move(case, lambda x: width - x)
     if "walls" in ground:
         ground["walls"] = [[width - x, depth] for x, depth in ground["walls"]]
 
@@ -232,6 +275,9 @@ def widen(case):
     ground = case["ground"]
     if case["kind"] == "seepage":
         ground["reach"] = 1e7
+    elif case["kind"] == "wall":
+        for line in lines_of(case):
+            line.append([line[-1][0] + 24.0, line[-1][1]])
     elif "width" in ground:
         move(case, lambda x: x + 17.0)
         ground["width"] += 41.0

@@ -31,7 +31,7 @@ def cho(ground):
     marginals = {"c": sfem.LogNormal(mean=10.0, cv=0.3), "phi": sfem.LogNormal(mean=30.0, cv=0.2)}
     rho = sfem.SeparableExponential(length=(20.0, 2.0))
     c, phi = sfem.correlated_fields(ground.space, rho, marginals, [[1, -0.5], [-0.5, 1]])
-    return soil.Stability(ground, cohesion=c, friction_angle=phi, unit_weight=20.0)
+    return soil.Stability(ground, cohesion=c, friction_angle=phi, unit_weight=20.0, tension=True)
 
 
 def bounds(model, **at):

@@ -46,7 +46,9 @@ class Study:
         is_linear = case.IS_ONE_LINEAR_SOLVE and site.dim == 2
         is_cheap = is_linear and len(self._ground.space.dofmap.list) <= _FEW_CELLS
         given = case.accuracy.refinements
-        self.refinements: int = (2 if is_cheap else 1) if given is None else given
+        needs_none = case.HAS_BOUNDS and case.is_certain()
+        usual = 0 if needs_none else 2 if is_cheap else 1
+        self.refinements: int = usual if given is None else given
         self.units = {"length": "m", "force": "kN", "pressure": "kPa", "conductivity": "m/s"}
         self.units["time"] = getattr(case, "time_unit", "s")
         self.limits = [self._limit(limit) for limit in case.limits]

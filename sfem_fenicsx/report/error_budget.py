@@ -87,7 +87,7 @@ def _mesh(review: Review) -> Iterator[Entry]:
 
 def _single_solve(review: Review) -> Iterator[Entry]:
     first, last = review.provenance["first_mesh"], review.at_means
-    if not first:
+    if not first and not set(BOUNDS) <= set(last):
         yield Entry("Mesh", "not measured", "unknown", "No refinement was asked for.")
     for name in [x for x in first if x not in BOUNDS][:_MOST_OUTPUTS]:
         change = _relative(review, last[name] - first[name], last[name], name)

@@ -64,10 +64,10 @@ def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
         kind, level, {n: f"{x:+.2%}" for n, x in moved.items()}, f"{time.monotonic() - start:.0f} s"
     )
     story = f"{[change.__name__ for change in changes]}, level {level}, of\n{text_of(case)}"
-    if kind in ("slope", "bearing"):
+    if kind in ("slope", "bearing", "wall"):
         lows, highs = ([x[name] for x in (before, after)] for name in BOUNDS)
         assert max(lows) <= min(highs), story
         gap = case.get("accuracy", {}).get("gap", 0.03)
-        assert all(high <= (1 + gap) * low for low, high in zip(lows, highs, strict=True)), story
+        assert all(y <= (1 + gap) * x for x, y in zip(lows, highs, strict=True)), story
     else:
         assert all(abs(x) <= STATED[name] for name, x in moved.items()), story

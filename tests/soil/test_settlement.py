@@ -178,3 +178,23 @@ def test_bad_models(keywords, message):
     arguments = {"modulus": 1.0, "poisson_ratio": 0.3, "footings": ONE} | keywords
     with pytest.raises((TypeError, ValueError, sfem.SolveError), match=message):
         once(soil.Settlement(soil.Stratum((30, 10), (30, 3)), **arguments))
+
+
+@pytest.mark.parametrize("size", [(20.0, 12.0), (8.0, 8.0, 6.0)])
+def test_a_footing_in_a_pit_settles_less_and_converges(size):
+    """It settles less than on the soil below its underside alone, which the soil above stiffens."""
+    centre = tuple(x / 2 for x in size[:-1]) if size[2:] else size[0] / 2
+
+    def settlement(depth, total, level=0):
+        footing = soil.Footing(centre=centre, width=2.0, load=100.0, depth=depth)
+        ground = soil.Stratum((*size[:-1], total), footings=footing, poisson_ratio=0.3, rows=1)
+        model = soil.Settlement(
+            ground.refined(level), modulus=1e4, poisson_ratio=0.3, footings=footing
+        )
+        return sfem.evaluate(model.problem, model.outputs)["settlement"]
+
+    buried, bare = settlement(2.0, size[-1]), settlement(0.0, size[-1] - 2.0)
+    assert 0.7 * bare < buried < 0.97 * bare
+    if len(size) == 2:
+        assert buried == pytest.approx(settlement(2.0, size[-1], 2), rel=0.01)
+        assert settlement(1e-3, size[-1]) == pytest.approx(settlement(0.0, size[-1]), rel=0.01)

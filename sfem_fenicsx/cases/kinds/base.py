@@ -66,6 +66,9 @@ class Kind(schema.Case):
     FIELD: ClassVar[str]
     """The soil model's attribute that is recorded as a field, and written as a VTU file."""
 
+    HAS_BOUNDS: ClassVar[bool] = False
+    """Whether a single solve bounds its own mesh error."""
+
     IS_ONE_LINEAR_SOLVE: ClassVar[bool] = False
     """Whether a sample is so cheap that a small plane mesh is refined twice by default."""
 

@@ -34,6 +34,7 @@ class Collapse(Kind):
     """
 
     FIELD: ClassVar[str] = "sliding"
+    HAS_BOUNDS: ClassVar[bool] = True
 
     layers: schema.OneOrMore[tables.PlasticLayer]
     surcharges: schema.Several[tables.Surcharge] = []

@@ -17,8 +17,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 _MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may then be zero.
 _CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may govern a sample.
 _MOST_ROUNDS = 30
-NEAR_ENOUGH = 1.25
-"""A gap within this factor of the aim is accepted once a round has hardly narrowed it."""
+_TOPPLING = 3.0  # widens the aim. The exact slab has no thickness, which no mesh reaches.
 
 Pair = tuple[Solved, Solved]
 """The lower and the upper bound of a load case."""
@@ -41,6 +40,12 @@ class Refinement(NamedTuple):
     def gap(self) -> float:
         """The relative gap upper / lower − 1, or NaN if the sample has no bounds."""
         return np.nan if self.bounds is None else relative_gap(*self.bounds)
+
+    def reaches(self, gap: float) -> bool:
+        """Whether the bounds are close enough for an aim."""
+        if self.bounds is None or not gap < self.gap <= _TOPPLING * gap:
+            return not self.gap > gap
+        return self.analysis.topples(self.bounds[UPPER])
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,6 @@ class Refiner:
         """
         found, stalls, before = start, 0, dict[int, Pair]()
         rivals, current = list(range(len(self.loads.senses))), start
-        best = -np.inf, np.inf
         for _ in range(_MOST_ROUNDS):
             if current.bounds is not None and len(self.loads.senses) == 1:
                 pairs = {0: current.bounds}
@@ -92,8 +96,7 @@ class Refiner:
                 break
             low, high = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
             found, analysis = current._replace(bounds=(low, high)), current.analysis
-            width, best = best[1] - best[0], (max(best[0], low.value), min(best[1], high.value))
-            if best[1] - best[0] > 0.95 * width and found.gap < NEAR_ENOUGH * gap:
+            if found.reaches(gap):
                 break
             ceiling = high.value + (_CRITICAL_RATIO - 1) * abs(high.value)
             rivals = [k for k, (lower, _) in pairs.items() if lower.value <= ceiling]

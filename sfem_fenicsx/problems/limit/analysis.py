@@ -11,6 +11,7 @@ from sfem_fenicsx.problems.limit.conic.program import Collapse, Program
 from sfem_fenicsx.problems.limit.equations import assembly, velocities
 from sfem_fenicsx.problems.limit.loads.samples import Sample
 from sfem_fenicsx.problems.limit.mechanism import Mechanism, mechanism_of
+from sfem_fenicsx.runtime.arrays import Floats
 
 LOWER, UPPER = 0, 1
 _UNSTABLE = (
@@ -112,9 +113,17 @@ class Analysis:
 
     def span_of_slide(self, upper: Solved) -> tuple[float, float]:
         """The smallest and largest x of the triangles that move in an upper bound's mechanism."""
+        x = self._moving(upper)[:, 0] + self.body.origin[0]
+        return float(x.min()), float(x.max())
+
+    def topples(self, upper: Solved) -> bool:
+        """Whether an upper bound's mechanism is a tall, thin slab in soil that cracks."""
+        width, height = np.ptp(self._moving(upper), axis=0)
+        return not self.body.has_tension and self.body.loaded is None and width < 0.35 * height
+
+    def _moving(self, upper: Solved) -> Floats:
         sliding = self.mechanism(upper).sliding
-        x = self.body.x[self.body.triangles[sliding >= sliding.max() / 2], 0].mean(axis=1)
-        return float(x.min() + self.body.origin[0]), float(x.max() + self.body.origin[0])
+        return self.body.x[self.body.triangles[sliding >= sliding.max() / 2]].mean(axis=1)
 
 
 def relative_gap(lower: Solved, upper: Solved) -> float:

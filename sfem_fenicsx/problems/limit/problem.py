@@ -16,7 +16,7 @@ from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.meshes.spaces import cell_dofs, require_triangles
 from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
 from sfem_fenicsx.problems.limit import first_cuts, plane_body
-from sfem_fenicsx.problems.limit.adaptivity import NEAR_ENOUGH, Pair, Refinement, Refiner
+from sfem_fenicsx.problems.limit.adaptivity import Pair, Refinement, Refiner
 from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved, relative_gap
 from sfem_fenicsx.problems.limit.descriptions import Reinforcement, RigidBody, Shansep, listed
 from sfem_fenicsx.problems.limit.equations import assembly
@@ -97,7 +97,7 @@ class LimitProblem(Problem):
             the mechanism reaches them.
         ranges: The allowed ranges of expressions, as in `LinearProblem`.
         gap: The fraction by which the upper bound may exceed the lower bound, with every input at
-            its median. Up to a quarter more is accepted if refining no longer helps. With None, the
+            its median. It is tripled where a slab topples off a vertical face. With None, the
             cells are cut only to follow the loads.
         max_cells: The refinement stops short of this many triangles, with a `MeshWarning`.
         tolerance: The relative error of each bound, which errs on its safe side.
@@ -277,8 +277,9 @@ class LimitProblem(Problem):
         self._refiner = refiner = Refiner(
             loads, analysis_of, first_cuts.singular_points(loading, medians)
         )
-        if gap is None:
-            found = refiner.on(body)
+        if gap is None:  # Without tension, a corner that has no fan may admit no stress at all.
+            apexes = refiner.apexes[:0] if body.has_tension else refiner.apexes
+            found = refiner.on(first_cuts.with_fans(body, medians, apexes))
         else:
             found = refiner.refine(refiner.first(body, medians), medians, gap, self._max_cells)
         self._loading, self._analysis, self.gap = found.loading, found.analysis, found.gap
@@ -287,7 +288,7 @@ class LimitProblem(Problem):
             CellProjection(found.loading.body),
         )
         self.slide_span = found.bounds and self._analysis.span_of_slide(found.bounds[UPPER])
-        self._is_gap_open = gap is not None and self.gap > NEAR_ENOUGH * gap
+        self._is_gap_open = gap is not None and not found.reaches(gap)
         if self._is_gap_open:
             reached = f"are {self.gap:.1%} apart" if self.gap < 1 else "are far apart"
             notices.warn(

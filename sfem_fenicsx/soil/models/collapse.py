@@ -264,8 +264,9 @@ class Stability(Collapse):
         water_unit_weight: By default 9.81, for kN and m.
         pore_pressure: A scalar expression, in place of `water_table`.
         gap: The cells are subdivided until the upper bound exceeds the lower one by no more than
-            this share, for the soil at its medians. Each `ground.refined()` halves it. With None
-            they are cut for the loads alone.
+            this share, for the soil at its medians. Each `ground.refined()` halves it. It is
+            tripled where a slab topples off a vertical face. With None they are cut for the loads
+            alone.
         max_cells: The subdivision stops short of this many triangles, with a `MeshWarning`. Each
             `ground.refined()` doubles it.
         refine_near: A limit on the answer, such as 1.0. A sample whose bounds lie on both sides of

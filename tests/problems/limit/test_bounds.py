@@ -43,6 +43,7 @@ def test_the_stresses_are_admissible_and_the_mechanisms_work_balances(kind):
     problem = sfem.LimitProblem(
         msh, cohesion=c, friction_angle=phi, force=force, held=(np.union1d(base, sides), base),
         pore_pressure=water, ponded=True, surcharges=[(top, 4.0)], gap=None, tolerance=1e-4,
+        tension=True,
         **({} if kind == "slope" else strip),
     )  # fmt: skip
     problem.solve()

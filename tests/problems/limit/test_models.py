@@ -279,14 +279,16 @@ def test_a_narrow_ground_and_a_coarse_mesh_are_warned_of():
     coarse = soil.Ground(box((12, 3), (12, 3), "triangle"))
     footing = soil.Footing(centre=6.0, width=2.0)
     with pytest.warns(sfem.MeshWarning, match="apart"):
-        bounds(soil.BearingCapacity(coarse, footing=footing, cohesion=1, unit_weight=0, gap=None))
+        bounds(soil.BearingCapacity(coarse, footing=footing, cohesion=1, unit_weight=1, gap=None))
 
 
 def test_a_pore_pressure_without_standing_water_takes_from_the_cohesion(ground):
-    low, high = safety(ground, pore_pressure=8.0, ponded=False)
+    low, high = safety(ground, pore_pressure=8.0, ponded=False, tension=True)
     assert [low, high] == pytest.approx(
-        safety(ground, cohesion=10 - 8 * np.tan(np.radians(25))), rel=2e-3
+        safety(ground, cohesion=10 - 8 * np.tan(np.radians(25)), tension=True), rel=2e-3
     )
+    with pytest.raises(ValueError, match="blows out"):
+        safety(ground, pore_pressure=8.0, ponded=False)
 
 
 def test_a_head_that_is_not_solved_for_and_a_table_that_rises_above_the_ground(ground):
@@ -308,7 +310,9 @@ def test_a_table_steps_down_at_a_cut_that_faces_either_way():
             np.multiply([(0, 0), (8, 0), (8, -4), (12, -4)], side), base=-6, cell_size=1
         )
         table = np.multiply([(0, -2), (8, -2), (8, -4), (12, -4)], side)
-        found += [safety(cut, water_table=table, ponded=ponded) for ponded in (None, False)]
+        found += [
+            safety(cut, water_table=table, ponded=ponded, tension=True) for ponded in (None, False)
+        ]
     assert np.array(found) == pytest.approx(np.tile(found[0], (4, 1)), rel=0.02)
 
 

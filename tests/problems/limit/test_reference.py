@@ -11,6 +11,10 @@ from slopes import bounds, cho, level, slope, spiral
 LONG = pytest.mark.long
 
 
+def published(ground, **keywords):
+    return soil.Stability(ground, tension=True, **keywords)
+
+
 @pytest.mark.parametrize(
     ("shape", "c", "phi", "least", "most"),
     [
@@ -23,13 +27,13 @@ LONG = pytest.mark.long
     ],
 )
 def test_slopes(shape, c, phi, least, most):
-    model = soil.Stability(slope(*shape), cohesion=c, friction_angle=phi, unit_weight=20)
+    model = published(slope(*shape), cohesion=c, friction_angle=phi, unit_weight=20)
     low, high = bounds(model)
     assert low <= most and least <= high <= 1.03 * low
 
 
 def test_a_base_at_the_toe_rules_out_the_spiral_that_dips_below_it():
-    model = soil.Stability(slope(10, 20, 12, 0, 0), cohesion=10, friction_angle=20, unit_weight=20)
+    model = published(slope(10, 20, 12, 0, 0), cohesion=10, friction_angle=20, unit_weight=20)
     low, high = bounds(model)
     assert spiral(10, 20, 10, 20) == pytest.approx(1.368, abs=1e-3)
     assert 1.368 < low < spiral(10, 20, 10, 20, lowest=0.0) < high < 1.03 * low
@@ -62,7 +66,7 @@ def test_bearing_capacity_factors(c, phi, surcharge, weight, rough, exact):
 
 
 def test_a_vertical_cut():
-    low, high = bounds(soil.Stability(slope(1, 0, 2, 1, 0.5), cohesion=1, unit_weight=1))
+    low, high = bounds(published(slope(1, 0, 2, 1, 0.5), cohesion=1, unit_weight=1))
     assert low < 3.7764 < high <= 1.03 * low  # Martin (2011)
 
 
@@ -86,7 +90,7 @@ def test_chos_first_slope_on_random_soil():
     ground = slope(5, 10, 10, 10, 5)
     rho, marginal = sfem.SeparableExponential(length=(20, 2)), sfem.LogNormal(mean=23, cv=0.3)
     c = sfem.RandomField(ground.space, rho, marginal, name="c")
-    model = soil.Stability(ground, cohesion=c, unit_weight=20)
+    model = published(ground, cohesion=c, unit_weight=20)
     result = sfem.monte_carlo(model.problem, model.outputs, samples=1600, seed=1)
     print({name: str(result[name].probability(below=1)) for name in model.outputs})
     for name, mean in (("lower bound", 1.190), ("upper bound", 1.270)):  # each ± 0.007

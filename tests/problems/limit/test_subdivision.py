@@ -49,7 +49,7 @@ def test_the_lower_bounds_stress_balances_the_loads_as_they_were_given():
         water_table=table, ponded=True, surcharge={(2.2, 7.9): 40.0}, gap=0.06, tolerance=1e-4,
     )  # fmt: skip
     model.problem.solve()
-    body, lower = model.problem._loading.body, model.problem._last[1][LOWER]
+    body, lower = model.problem._loading.body, model.problem._last.bounds[LOWER]
     assert len(body.triangles) > 1.5 * len(body.cells.triangles)
     m, d, t = lower.found.stress.reshape(-1, 3, 3).transpose(2, 0, 1)
     x = body.x[body.triangles] + body.origin
@@ -160,7 +160,7 @@ def test_water_that_stands_against_a_face_presses_on_it_whatever_lies_behind():
     ground = soil.Terrain(
         [(0, 5), (15, 5), (15, 0), (30, 0)], base=-5.0, cell_size=2.5, endless=True
     )
-    clay = {"cohesion": 30.0, "unit_weight": 19.0, "ponded": True}
+    clay = {"cohesion": 30.0, "unit_weight": 19.0, "ponded": True, "tension": True}
     stepped = bounds(
         soil.Stability(ground, water_table=[(0, 1), (15, 1), (15, 4), (30, 4)], **clay)
     )

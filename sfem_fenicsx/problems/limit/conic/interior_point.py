@@ -31,7 +31,7 @@ _LEAST_SHIFT, _MOST_SHIFT = 1e-13, 1e-9  # relative, on the diagonal of the norm
 
 _SMALLEST, _LARGEST = 1e-2, 1e3  # A scaled optimum beyond these counts as zero, or as infinite.
 
-_ATTEMPTS = np.array([(0.95, 1e-9, 1e-5), (0.95, 1.0, 5e-5), (0.85, 0.3, 2e-4)])
+_ATTEMPTS = np.array([(0.95, 1e-9, 1e-5), (0.95, 1.0, 3e-5), (0.85, 0.3, 3e-5)])
 """Three settings for each attempt at a sample.
 
 Two are the fraction of the distance to the cone surfaces that a step may cover, and the predictor
@@ -235,6 +235,8 @@ class InteriorPoint:
             lent = _ATTEMPTS[self._attempts[lane], 2] * state[:, 11].sum()
             ends = alpha + np.array([-2 * lent, gap]) / power
             low, high = -1 / ends if is_reduced else np.maximum(ends, least)
+            if is_reduced and low > _LARGEST:
+                low = high = np.inf
         velocity = u[self._normal.symbolic.place]
         flow, opening = state[:, 10:].T.copy()
         return Collapse(low, high, stress, velocity, flow, opening, iterations)

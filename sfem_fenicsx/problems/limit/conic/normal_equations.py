@@ -37,6 +37,7 @@ class NormalEquations:
         self.symbolic = Symbolic(reach @ reach.T, (by_metis, lambda g: by_planes(g, positions)))
         self.order = np.argsort(self.symbolic.place)
         self.matrix = A = matrix[self.order]
+        A.sum_duplicates()  # SciPy would otherwise sort it in place later, under the kernels.
         self.forces, self.strains = SharedMatrix(A), SharedMatrix(A.T)
 
         by_cone, terms = [sparse.csr_array(A[:, k::3].T) for k in range(3)], []

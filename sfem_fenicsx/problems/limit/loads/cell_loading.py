@@ -57,7 +57,8 @@ class CellLoading:
         if least_depth:
             loads = replace(loads, skin=Skin.of(body, self._overburden.depths, least_depth))
         if crack_water:
-            cracks = WetCracks.of(body, self._overburden.depths, medians, crack_water)
+            stress, (soil, *_) = medians.overburden[:, :3], self._loading.cases(medians)
+            cracks = WetCracks.of(body, self._overburden.depths, stress, soil, crack_water)
             loads = replace(loads, cracks=cracks)
         return loads
 

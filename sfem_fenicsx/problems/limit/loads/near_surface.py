@@ -10,7 +10,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.problems.limit.body import Body
-from sfem_fenicsx.problems.limit.loads.samples import CellSample
+from sfem_fenicsx.problems.limit.loads.samples import Sample
 from sfem_fenicsx.runtime.arrays import Floats
 
 _SLOPING = np.tan(np.radians([1.0, 70.0]))  # the gradients of the faces that have a skin
@@ -72,10 +72,13 @@ class WetCracks(NamedTuple):
     pressure: Floats
 
     @classmethod
-    def of(cls, cells: Body, depths: Floats, medians: CellSample, water: float) -> "WetCracks":
-        """The cracks of a body, from the depths of its cells' vertices and water's unit weight."""
-        stress = medians.overburden[:, :3]
-        zone = stress - 2 * medians.cohesion * np.tan(np.radians(45 + medians.friction_angle / 2))
+    def of(
+        cls, cells: Body, depths: Floats, stress: Floats, soil: Sample, water: float
+    ) -> "WetCracks":
+        """The cracks, from the depth and the overburden at each vertex, and water's unit weight."""
+        zone = stress - 2 * soil.cohesion * np.tan(
+            np.radians(45 + soil.friction_angle[:, None] / 2)
+        )
         zone[np.abs(_surface_gradients(cells, depths)) > _LEVEL] = 1.0
         pressure = np.minimum(water * depths, _MOST_PRESSURE * stress)
         x, deepest = cells.x[cells.triangles, 0], depths[zone < 0].max(initial=0.0)
