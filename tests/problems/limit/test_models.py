@@ -29,14 +29,16 @@ def safety(ground, **options):
 
 
 def test_a_sunken_slope_is_a_dry_one_of_buoyant_weight(ground):
-    buoyant = safety(ground, unit_weight=20 - 9.81)
+    buoyant = safety(ground, unit_weight=20 - 9.81, gap=None)
     for table in (7.0, ACROSS):
-        assert safety(ground, water_table=table, ponded=True) == pytest.approx(buoyant, rel=1e-3)
+        assert safety(ground, water_table=table, ponded=True, gap=None) == pytest.approx(
+            buoyant, rel=1e-3
+        )
 
 
 def test_a_table_that_follows_the_surface_is_worse_than_a_lake(ground):
-    seeping = safety(ground, water_table=-4.0, ponded=False)
-    drawn = safety(ground, water_table=[(0, -4), (14, -4), (20, -10), (30, -10)])
+    seeping = safety(ground, water_table=-4.0, ponded=False, tension=True)
+    drawn = safety(ground, water_table=[(0, -4), (14, -4), (20, -10), (30, -10)], tension=True)
     assert seeping == pytest.approx(drawn, rel=1e-3)
     assert seeping[1] < safety(ground, water_table=-4.0, ponded=True)[0]
 
@@ -152,7 +154,7 @@ def test_any_section_is_filled_and_its_layers_have_their_areas(heights, steps, c
 
 
 def test_the_sliding_volume_is_that_of_the_wedge_in_a_cut():
-    model = soil.Stability(slope(1, 0, 2, 0, 0), cohesion=1, unit_weight=1)
+    model = soil.Stability(slope(1, 0, 2, 0, 0), cohesion=1, unit_weight=1, tension=True)
     with pytest.raises(ValueError, match="no mechanism to draw"):
         model.plot()
     model.problem.solve()

@@ -1,4 +1,4 @@
-"""Cracks, stress-dependent strength, water by layer, structures and walls, against known answers."""
+"""Cracks, SHANSEP, water by layer, structures and walls, against known answers."""
 
 import numpy as np
 import pytest
@@ -56,8 +56,8 @@ def test_an_endless_slope_of_sand(keywords, factor):
 
 def test_a_least_depth_shows_the_deep_slide_and_hardly_changes_it():
     ground = slope(height=5, run=10, layers=[5.0], endless=True)
-    clay = sfem.layered((ground.region(1), 0.0), (ground.region(2), 26.0))
-    angle = sfem.layered((ground.region(1), 31.0), (ground.region(2), 0.0))
+    clay = sfem.layered((ground.region(1), 0.0), (ground.region(2), 26.0), mesh=ground.mesh)
+    angle = sfem.layered((ground.region(1), 31.0), (ground.region(2), 0.0), mesh=ground.mesh)
     skin, deep, deeper = (
         bounds(
             soil.Stability(
@@ -88,7 +88,9 @@ def test_a_layer_s_own_line_is_the_same_as_its_pore_pressure():
     shared = {"cohesion": 5.0, "friction_angle": 25.0, "unit_weight": 20.0}
     line = soil.PiezometricLine([(0, -9.5), (40, -9.5)], rise)
     own = bounds(soil.Stability(ground, **shared, piezometric_lines=[(sand, line)]), rise=0.4)
-    pressure = sfem.layered((ground.region(1), 0.0), (sand, 1.0)) * 9.81 * (-9.1 - y)
+    pressure = (
+        sfem.layered((ground.region(1), 0.0), (sand, 1.0), mesh=ground.mesh) * 9.81 * (-9.1 - y)
+    )
     assert own == pytest.approx(
         bounds(soil.Stability(ground, **shared, pore_pressure=pressure)), 0.01
     )
@@ -201,7 +203,9 @@ def test_the_gradients_of_the_new_inputs_are_finite_differences():
     }
 
     def by_layer(*values):
-        return sfem.layered(*((ground.region(k), v) for k, v in enumerate(values, start=1)))
+        return sfem.layered(
+            *((ground.region(k), v) for k, v in enumerate(values, start=1)), mesh=ground.mesh
+        )
 
     sheets = [
         soil.Reinforcement(start=(1, -4.7), end=(17, -4.7), strength=x["T"], bond=50.0),

@@ -217,7 +217,8 @@ class InteriorPoint:
         converged = 0 < gap < room and max(excess, mismatch) < _RESIDUALS * room
         surplus = work - dissipation - self._tolerance * abs(dissipation) - 10 * mismatch
         if is_reduced:
-            falls = alpha < -1 / _SMALLEST and surplus > 0
+            # A mechanism of cracks alone falls at any F, so it does not drive F down.
+            falls = surplus > (0 if alpha < -1 / _SMALLEST else _LARGEST * abs(power))
         else:
             falls = surplus > min(-least, _LARGEST) * power
         if not converged and not falls:

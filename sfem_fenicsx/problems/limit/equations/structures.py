@@ -1,8 +1,8 @@
 """The cones of contacts and of reinforcement. Each has three columns, as a cone of soil has.
 
 A rough contact is a thin layer of the soil beside it, without tension. A smooth contact has only a
-normal stress m ≤ 0, and with wall friction a shear stress. A bar has one velocity along each edge
-that it follows. Its force is the m of a cone with T = −1 and a cut-off, so that 0 ≤ m ≤ t₀. Its
+normal stress m ≤ 0, and with wall friction a shear stress. A bar follows edges, and has a velocity
+along itself. Its force is the m of a cone with T = −1 and a cut-off, so that 0 ≤ m ≤ t₀. Its
 bond is the t of a Tresca cone.
 """
 
@@ -57,6 +57,15 @@ class Structure(NamedTuple):
     bar: int = 0
 
 
+class _Path(NamedTuple):
+    """The sides that a bar follows. At their nodes, its dofs and the distances from its start."""
+
+    bar: Bar
+    sides: Ints
+    dofs: Ints
+    stations: Floats
+
+
 def rigid_motions(body: Body, rigid: Rigid, x: Floats) -> Floats:
     """The velocities of a rigid body's dofs at some points, with shape `(..., 2, dofs)`."""
     arms = (x - rigid.centre) / np.ptp(body.x[:, 1])
@@ -73,9 +82,7 @@ def structures_of(body: Body, nodes: Velocities) -> Iterator[Structure]:
             np.tile(body.x[touched].mean(axis=(0, 1)), (int(rigid.moves.sum()), 1)), cones
         )
     for number, bar in enumerate(body.bars):
-        sides = sides_along(body, bar)
-        cones = [_forces(body, nodes, bar, sides), _bonds(body, nodes, bar, sides)]
-        yield Structure(body.x[body.ends[sides]].mean(axis=1), cones, number)
+        yield _bar(body, nodes, bar, number)
 
 
 def _contacts(body: Body, nodes: Velocities, rigid: Rigid, kind: Kind) -> Cones:
@@ -118,31 +125,51 @@ def sides_along(body: Body, bar: Bar) -> Ints:
     return (numbers + numbers.T)[path[:0:-1], path[-2::-1]] - 1
 
 
-def _forces(body: Body, nodes: Velocities, bar: Bar, sides: Ints) -> Cones:
-    """The force at a vertex works on the jump of the bar's velocity, or on a head's plate."""
-    count, dofs, scale = len(sides), nodes.x.size, np.ptp(body.x[:, 1]) / 10
-    at = np.arange(0 if bar.plate else 1, count)
-    columns, shape = 3 * np.arange(len(at)), (dofs + count, 3 * len(at))
-    work = matrix(dofs + at, columns, np.ones(1), shape)
-    work -= matrix(dofs + at - 1, columns, (at > 0).astype(float), shape)
+def _bar(body: Body, nodes: Velocities, bar: Bar, number: int) -> Structure:
+    sides = sides_along(body, bar)
+    on_sides = nodes.on_sides[sides]
+    stations = bar.coordinates(nodes.x[on_sides])[0]
+    if nodes.stretches is None:
+        own, positions = np.indices(on_sides.shape)[0], nodes.x[on_sides].mean(axis=1)
+    else:
+        shared, own = np.unique(on_sides, return_inverse=True)
+        own, positions = own.reshape(on_sides.shape), nodes.x[shared]
+    path = _Path(bar, sides, nodes.x.size + own, stations)
+    return Structure(positions, [_forces(body, nodes, path), _bonds(body, nodes, path)], number)
+
+
+def _forces(body: Body, nodes: Velocities, path: _Path) -> Cones:
+    """A force works on the stretch of the bar, and the force at a head on its plate."""
+    bar, sides, dofs, stations = path
+    if nodes.stretches is None:  # The stretch is the jump from one side to the next.
+        rows, at = np.column_stack([dofs[:-1, 0], dofs[1:, 0]]), sides[1:]
+        stretches = np.array([-1.0, 1.0])
+    else:
+        rows, at = dofs.repeat(2, axis=0), sides.repeat(2)
+        senses = np.sign(stations[:, 1] - stations[:, 0])
+        stretches = (senses[:, None, None] * nodes.stretches).reshape(-1, 3)
+    head = np.full(1, 3 * len(at))
+    at = np.append(at, sides[:1]) if bar.plate else at
+    shape, scale = (dofs.max() + 1, 3 * len(at)), np.ptp(body.x[:, 1]) / 10
+    work = matrix(rows, 3 * np.arange(len(rows))[:, None], stretches, shape)
     if bar.plate:
         under = body.under_plate(bar)
         lengths = body.pieces.lengths[under]
         shares = np.outer(lengths / lengths.sum(), nodes.side_shares.sum(axis=1))[..., None]
-        rows = 2 * nodes.on_sides[under, :, None] + np.arange(2)
-        work -= matrix(rows, np.zeros(1, dtype=int), shares * bar.along, shape)
-    return Cones(Kind.FORCE, scale * work, sides[at] // 3, np.full(len(at), 1 / scale))
+        of_plate = 2 * nodes.on_sides[under, :, None] + np.arange(2)
+        work += matrix(dofs[0, stations[0].argmin()], head, np.ones(1), shape)
+        work -= matrix(of_plate, head, shares * bar.along, shape)
+    return Cones(Kind.FORCE, scale * work, at // 3, np.full(len(at), 1 / scale))
 
 
-def _bonds(body: Body, nodes: Velocities, bar: Bar, sides: Ints) -> Cones:
+def _bonds(body: Body, nodes: Velocities, path: _Path) -> Cones:
     """The bond works on the velocity of the bar relative to the soil."""
-    stations, dofs = bar.coordinates(body.x[body.ends[sides]])[0], nodes.x.size
+    bar, sides, dofs, stations = path
     at, checks = np.flatnonzero(stations.mean(axis=1) > bar.free_length), len(nodes.slips)
-    lengths = (np.ptp(stations[at], axis=1) / checks)[:, None]
-    columns = 3 * np.arange(checks * len(at)).reshape(-1, checks) + 2
-    shape = dofs + len(sides), 3 * columns.size
+    lengths = np.ptp(bar.coordinates(body.x[body.ends[sides[at]]])[0], axis=1) / checks
+    columns = 3 * np.arange(checks * len(at)).reshape(-1, checks, 1) + 2
+    shape, shares = (dofs.max() + 1, 3 * columns.size), lengths[:, None, None] * nodes.slips
     rows = 2 * nodes.on_sides[sides[at], None, :, None] + np.arange(2)
-    shares = (lengths[..., None] * nodes.slips)[..., None] * bar.along
-    work = matrix(dofs + at[:, None], columns, lengths, shape)
-    work -= matrix(rows, columns[..., None, None], shares, shape)
+    work = matrix(dofs[at, None], columns, shares, shape)
+    work -= matrix(rows, columns[..., None], shares[..., None] * bar.along, shape)
     return Cones(Kind.BOND, work, (sides[at] // 3).repeat(checks), np.ones(columns.size))

@@ -35,6 +35,8 @@ class Velocities:
             flow rule holds along the side if it holds for these.
         check_shares: The weights of the side's two ends in the cohesion of each check.
         slips: As `checks`, for the slip along a bar.
+        stretches: Maps a bar's velocity at a side's nodes to its stretch in each half of the side.
+            With None, a bar has one velocity on each side.
     """
 
     numbers: Ints
@@ -47,6 +49,7 @@ class Velocities:
     checks: Floats
     check_shares: Floats
     slips: Floats
+    stretches: Floats | None = None
 
 
 def upper_bound(body: Body) -> Velocities:
@@ -64,6 +67,7 @@ def upper_bound(body: Body) -> Velocities:
         *_numbered(body, numbers, QUADRATIC_NODES, np.column_stack([ENDS, [3, 4, 5]])), strains,
         (1 + np.eye(3)) / 4, np.repeat([0, 1 / 3], 3), np.array([[1, 0], [0, 1], [2, 2]]) / 6,
         bernstein, np.array([[3, 1], [1, 3], [2, 2]]) / 4, bernstein,
+        np.array([[-3, -1, 4], [1, 3, -4]]) / 2,
     )  # fmt: skip
 
 
