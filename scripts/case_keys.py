@@ -9,6 +9,7 @@ from pathlib import Path
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds import KINDS
 from sfem_fenicsx.cases.kinds.collapse import Collapse
+from sfem_fenicsx.cases.kinds.collapse_tables import PlasticLayer
 
 PATH = Path(__file__).parents[1] / "docs" / "case-keys.md"
 HEAD = """# Keys of a case file
@@ -31,7 +32,8 @@ HEADINGS = {
     schema.Limit: "`[[limits]]`",
     schema.PartialFactors: "`[partial_factors]`",
     schema.Accuracy: "`[accuracy]`",
-    Collapse: "A slope, a bearing capacity or a wall",
+    PlasticLayer: "A layer that may collapse",
+    Collapse: "A slope, a bearing capacity, a wall or a dike",
 }
 
 

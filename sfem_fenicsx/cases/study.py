@@ -88,11 +88,11 @@ class Study:
         return model.problem, outputs
 
     def _check_side_and_unit(self, limit: schema.Limit, key: str) -> None:
-        if limit.above is not None and self._case.failing_side() == "below":
+        if limit.above is not None and self._case.failing_side(limit.output) == "below":
             raise CaseError(
                 f"{key}.above: The design fails where {limit.output!r} is low. Give below."
             )
-        if limit.below is not None and self._case.failing_side() == "above":
+        if limit.below is not None and self._case.failing_side(limit.output) == "above":
             notices.warn(
                 f"{key}.below: This counts a small {limit.output!r} as the failure. If it must "
                 "stay below that level, give above."

@@ -14,7 +14,7 @@ from sfem_fenicsx.problems.links import Link
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools
 from sfem_fenicsx.runtime.caches import CompilerOptions
-from sfem_fenicsx.solvers.packets import Failures, Packet, distinct, key_of, lanes_of
+from sfem_fenicsx.solvers.packets import Failures, Packet, distinct, key_of, lanes_of, uses
 
 
 class Chain(Link):
@@ -71,6 +71,11 @@ class Chain(Link):
         """The solution of each link."""
         return [link.u for link in self._links]
 
+    @property
+    def links(self) -> list[Any]:
+        """The problems, in order."""
+        return [getattr(link, "problem", link) for link in self._links]
+
     def _numbered(self, parts_of: Callable[[Link], dict[str, Any]]) -> dict[str, Any]:
         numbered = enumerate(self._links, start=1)
         return {
@@ -104,12 +109,19 @@ class Chain(Link):
     @contextmanager
     def solving_for(self, unknowns: Sequence[fem.Function]) -> Iterator[None]:
         with super().solving_for(unknowns), ExitStack() as stack:
+            read = [list(unknowns), *(link._used() for link in self._links)]
             for link in self._links:
-                stack.enter_context(link.solving_for(link.unknowns()))
+                needed = [u for u in link.unknowns() if uses(read, [u])]
+                stack.enter_context(link.solving_for(needed))
             yield
 
     def set_up(self, written: Sequence[Any], is_steady: bool) -> None:
-        for link in self._links:
+        for k, link in enumerate(self._links, start=1):
+            if is_steady and uses(link._used(), (u for x in self._links[k:] for u in x.unknowns())):
+                raise errors.ValueError(
+                    f"Link {k} of the Chain uses the solution of a later link, which is not yet "
+                    "solved. Put the links in order, or solve coupled problems as one."
+                )
             link.set_up(written, is_steady)
             if link is not self._links[-1]:  # If it fails, so will the samples, by themselves.
                 link.solve_packet(Packet(), np.ones(1, dtype=bool))

@@ -42,6 +42,8 @@ class NonlinearProblem(Equation):
         ties: The dofs that move together, as in `LinearProblem`.
         ranges: The allowed ranges of expressions, as in `LinearProblem`. An expression that uses
             `u` is checked at the solution.
+        line_search: With False, Newton's method takes whole steps at first. That is far faster for
+            a residual that is piecewise linear, as with contact or a free boundary.
         petsc_options: Options for PETSc's SNES. Giving them selects the general path.
         petsc_options_prefix: The prefix of those options. The default is a unique prefix.
         P: Forms like `J`, from which the preconditioner of `petsc_options` is built.
@@ -77,6 +79,7 @@ class NonlinearProblem(Equation):
         J: Any = None,
         ties: Sequence[Tie] = (),
         ranges: Mapping[str, tuple[Any, float, float]] | None = None,
+        line_search: bool = True,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         P: Any = None,
@@ -105,7 +108,9 @@ class NonlinearProblem(Equation):
         given = {"form F": F, "form J": J, "form P": P}
         definition = {label: form for label, form in given.items() if form is not None}
         super().__init__(system, definition, ranges, petsc_options, petsc_options_prefix)
-        self._solver = NonlinearSolver(system, self._options, self._prefix, self._obstacle())
+        self._solver = NonlinearSolver(
+            system, self._options, self._prefix, self._obstacle(), line_search
+        )
 
     def solve(self) -> Any:
         """Solve once for the current values of the inputs, starting from those of `u`. Collective.

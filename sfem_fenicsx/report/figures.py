@@ -27,11 +27,13 @@ from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 _LIMIT = "#b3261e"
 
 
-def ground(description: Description, solution: Mapping[str, Any] | None) -> Picture | None:
+def ground(
+    description: Description, solution: Mapping[str, Any] | None, water: Any = None
+) -> Picture | None:
     """The drawing of a soil model's ground, with its solution at the mean values."""
     if not description.model:
         return None
-    figure = draw_ground(description, solution)
+    figure = draw_ground(description, solution, water)
     return Picture.of(figure, "", "The ground, with its layers, supports and loads")
 
 

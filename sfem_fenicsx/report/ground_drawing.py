@@ -23,17 +23,26 @@ _LINES: dict[str, dict[str, Any]] = {
     "structure": {"color": "0.4", "linewidth": 6},
     "wall": {"color": "black", "linewidth": 3},
     "water table": {"color": "#1f77b4", "linewidth": 1.5, "linestyle": "-."},
+    "water level": {"color": "#1f77b4", "linewidth": 2},
+    "drain": {"color": "#00b4f0", "linewidth": 4, "marker": "o", "markersize": 4, "zorder": 4},
+    "exit point": {"color": "#b3261e", "linewidth": 2, "marker": "_", "zorder": 4},
+    "sealed": {"color": "0.25", "linewidth": 2.5, "linestyle": (0, (3, 1))},
     "piezometric line": {"color": "#7b3fb4", "linewidth": 1.5, "linestyle": (0, (5, 2))},
     "reinforcement": {"color": "#00695c", "linewidth": 2, "zorder": 4},
     "least depth": {"color": "0.3", "linewidth": 1, "linestyle": ":"},
     "wet cracks": {"color": "#1f77b4", "linewidth": 7, "linestyle": (0, (0.15, 1.2))},
 }
-_LOAD, _SOUNDING, _SOLUTION = "#b3261e", "#6a1b9a", "#c2570c"
+_LOAD, _SOUNDING, _SOLUTION, _WATER = "#b3261e", "#6a1b9a", "#c2570c", "#08458c"
 _SLIDING = 0.1  # of the mechanism's typical speed
 
 
-def draw_ground(description: Description, solution: Mapping[str, Any] | None = None) -> Figure:
-    """Draw a section of the ground with any solution on it, and for a ground in 3D its plan too."""
+def draw_ground(
+    description: Description, solution: Mapping[str, Any] | None = None, water: Any = None
+) -> Figure:
+    """Draw a section of the ground with any solution on it, and for a ground in 3D its plan too.
+
+    `water` is the `SeriesResult` of a phreatic line.
+    """
     drawing, units = description.model["drawing"], description.units
     soundings = [row for parts in description.inputs.values() for row in parts.get("soundings", ())]
     low, high = np.array(drawing["bounds"])
@@ -57,6 +66,11 @@ def draw_ground(description: Description, solution: Mapping[str, Any] | None = N
             ax.plot(*np.transpose(line), label=None if k else kind, clip_on=False, **style)
     if solution is not None:
         _draw_solution(ax, solution)
+    if water is not None:
+        low_line, median, high_line = (water.quantile(q) for q in (0.05, 0.5, 0.95))
+        band = {"color": _WATER, "alpha": 0.25, "label": "phreatic line, 5 % to 95 %", "zorder": 3}
+        ax.fill_between(water.positions, low_line, high_line, **band)
+        ax.plot(water.positions, median, color=_WATER, label="phreatic line, median")
     arrow = 0.14 * min(size[-1], 0.6 * size[0])
     for load in drawing["loads"]:
         _draw_load(ax, load, arrow, size[0])
@@ -90,7 +104,12 @@ def _draw_solution(ax: Axes, solution: Mapping[str, Any]) -> None:
         x, y = x + scale * values[..., 0], y + scale * values[..., -1]
         ax.plot(x[::4].T, y[::4].T, x[:, ::8], y[:, ::8], color=colour, linewidth=0.7)
         label = f"deformed shape at the mean values, × {number(scale)}"
-    elif solution["kind"] == "head":
+    elif solution["kind"] in ("head", "groundwater"):
+        if solution["kind"] == "groundwater":
+            ax.contour(x, y, values[..., 0] - y, [-1e-3 * np.ptp(y)], colors=_WATER, linewidths=2)
+            values = np.ma.masked_where(values < y[..., None], values).filled(np.nan)
+            if len(np.unique(values.round(9))) < 3:
+                return
         levels = np.linspace(np.nanmin(values), np.nanmax(values), 11)[1:-1]
         ax.contour(x, y, values[..., 0], levels, colors=colour, linewidths=0.8, linestyles="solid")
         label = "equipotentials at the mean values"

@@ -54,9 +54,10 @@ def write(
     provenance.append(["versions", ", ".join(f"{k} {v}" for k, v in made["versions"].items())])
     facts, point, inputs = made.get("discretisation", {}), review.design_point, made["inputs"]
     definitions = {n: [["definition", x], *facts.get(n, {}).items()] for n, x in inputs.items()}
+    water = None if review.result is None else review.result.get("phreatic line")
     html.write_report(
         path, title=title, review=review, budget=error_budget(review), sections=sections,
-        ground=figures.ground(review.description, made.get("at_means", {}).get("drawing")),
+        ground=figures.ground(review.description, made.get("at_means", {}).get("drawing"), water),
         fits=list(figures.fits(review.description)), provenance=provenance, source=source,
         design_point=point and figures.design_point(point, review.units), definitions=definitions,
         settings=list((made.get("settings", {}) if defaults is None else defaults).items()),

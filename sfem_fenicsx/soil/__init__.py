@@ -7,10 +7,13 @@ from sfem_fenicsx.soil.grounds.stratum import Stratum
 from sfem_fenicsx.soil.grounds.terrain import Backfill, Slope, Terrain
 from sfem_fenicsx.soil.loads.footings import Footing
 from sfem_fenicsx.soil.loads.surcharges import LineLoad
+from sfem_fenicsx.soil.materials.retention import Gardner, VanGenuchten
 from sfem_fenicsx.soil.models.bearing import BearingCapacity
 from sfem_fenicsx.soil.models.collapse import Stability
 from sfem_fenicsx.soil.models.consolidation import Consolidation
 from sfem_fenicsx.soil.models.earth_pressure import EarthPressure
+from sfem_fenicsx.soil.models.erosion import InternalErosion
+from sfem_fenicsx.soil.models.groundwater import Groundwater
 from sfem_fenicsx.soil.models.seepage import FlowCell, Seepage
 from sfem_fenicsx.soil.models.settlement import Settlement
 
@@ -22,7 +25,10 @@ __all__ = [
     "EarthPressure",
     "FlowCell",
     "Footing",
+    "Gardner",
     "Ground",
+    "Groundwater",
+    "InternalErosion",
     "LineLoad",
     "PiezometricLine",
     "Reinforcement",
@@ -33,4 +39,5 @@ __all__ = [
     "Stability",
     "Stratum",
     "Terrain",
+    "VanGenuchten",
 ]

@@ -29,14 +29,21 @@ class NonlinearSolver:
         options: Options for SNES.
         prefix: The prefix of those options.
         obstacle: Why the lane kernels cannot be used, or "".
+        line_search: Whether the first steps may be shortened.
 
     Attributes:
         refusal: Why SNES solves every sample, or "".
     """
 
     def __init__(
-        self, system: System, options: Mapping[str, Any] | None, prefix: str | None, obstacle: str
+        self,
+        system: System,
+        options: Mapping[str, Any] | None,
+        prefix: str | None,
+        obstacle: str,
+        line_search: bool,
     ) -> None:
+        self._line_search = line_search
         self._system, self._snes_arguments, self._obstacle = system, (options, prefix), obstacle
         self._lanes: LaneNewton | None = None
         self._medians: list[tuple[Any, Floats]] = []
@@ -55,6 +62,7 @@ class NonlinearSolver:
         """Choose the solver, with the inputs at their medians, and solve a steady problem there."""
         system, self._medians = self._system, []
         if is_steady:
+            self._guess = [array_of(u).copy() for u in system.unknowns]
             self._choose(written, must_solve=False)
             if not self.solve(Packet(), np.ones(1, dtype=bool), False, False):
                 used = [*system.unknowns, *varying_in([system.L, system.bcs], written)]
@@ -65,7 +73,9 @@ class NonlinearSolver:
         self.refusal = self._obstacle
         try:
             if not self.refusal:
-                self._lanes = self._lanes or LaneNewton(AssembledSystem(self._system, False))
+                self._lanes = self._lanes or LaneNewton(
+                    AssembledSystem(self._system, False), self._line_search
+                )
                 self._lanes.assembled.choose_solver(written, must_solve)
         except UnsuitedError as error:
             self._lanes, self.refusal = None, f"the tuned one cannot take the form: {error}"
@@ -98,7 +108,9 @@ class NonlinearSolver:
         if not failed:
             return failed
         start = [packet[u].copy() for u in self._system.unknowns]
-        if failures.NOT_UNIQUE not in failed.values():
+        if from_medians:
+            failed = self._from_guess(newton, packet, failed, start)
+        if failed and failures.NOT_UNIQUE not in failed.values():
             follow = self._along_inputs if from_medians else self._along_residual
             failed = follow(newton, packet, lanes_of(failed, width))
         for u, values in zip(self._system.unknowns, start, strict=True):
@@ -106,6 +118,20 @@ class NonlinearSolver:
         if failed and newton is self._lanes:
             failed = self._snes.solve(packet, lanes_of(failed, width), _MOST_STEPS)
         return {lane: _explained(why) for lane, why in failed.items()}
+
+    def _from_guess(
+        self, newton: Any, packet: Packet, failed: Failures, start: list[Floats]
+    ) -> Failures:
+        """Try the user's first guess where the Jacobian is singular at the medians' solution."""
+        singular = (failures.NO_JACOBIAN, failures.NOT_UNIQUE)
+        if not (chosen := {lane: why for lane, why in failed.items() if why in singular}):
+            return failed
+        for u, guess in zip(self._system.unknowns, self._guess, strict=True):
+            copy_lanes(guess[:, None], packet[u], lanes_of(chosen, packet.width))
+        again = newton.solve(packet, lanes_of(chosen, packet.width), _MOST_STEPS)
+        for u, values in zip(self._system.unknowns, start, strict=True):
+            copy_lanes(values, packet[u], lanes_of(again, packet.width))
+        return {lane: why for lane, why in failed.items() if lane in again or lane not in chosen}
 
     def _along_inputs(self, newton: Any, packet: Packet, active: Bools) -> Failures:
         """Move the coefficients from their values at the medians to those of the sample."""

@@ -3,6 +3,7 @@
 from sfem_fenicsx.cases.kinds.base import Kind
 from sfem_fenicsx.cases.kinds.bearing import Bearing
 from sfem_fenicsx.cases.kinds.consolidation import Consolidation
+from sfem_fenicsx.cases.kinds.dike import Dike
 from sfem_fenicsx.cases.kinds.seepage import Seepage
 from sfem_fenicsx.cases.kinds.settlement import Settlement
 from sfem_fenicsx.cases.kinds.slope import Slope
@@ -14,5 +15,6 @@ KINDS: dict[str, type[Kind]] = {
     "slope": Slope,
     "bearing": Bearing,
     "wall": Wall,
+    "dike": Dike,
     "consolidation": Consolidation,
 }

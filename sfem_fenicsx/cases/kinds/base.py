@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _MOST_CELLS = {2: 100_000, 3: 20_000}  # of the size that the file gives
 _MOST_ROWS = {2: 160, 3: 12}  # for the scales of fluctuation; refinements resolve finer laminae
 _NO_LOADS = dict.fromkeys(("load", "horizontal_load", "moment"))
 
+SECONDS = {"seconds": 1.0, "hours": 3600.0, "days": 86_400.0, "years": 365.25 * 86_400.0}
+TimeUnit = Literal["seconds", "hours", "days", "years"]
 Heights = list[float | None]
 """For each layer, the cell height that resolves its random fields, or None if it has none."""
 
@@ -80,7 +82,7 @@ class Kind(schema.Case):
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
         """The soil model, and any outputs beyond the model's own."""
 
-    def failing_side(self) -> str:
+    def failing_side(self, output: str) -> str:
         """`"above"` or `"below"`: the side of a limit on which the design usually fails."""
         return "above"
 

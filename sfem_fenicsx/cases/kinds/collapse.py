@@ -55,7 +55,7 @@ class Collapse(Kind):
             raise mistake("wet_cracks", "Soil that carries tension has no cracks.")
         return self
 
-    def failing_side(self) -> str:
+    def failing_side(self, output: str) -> str:
         return "below"
 
     def lines_under(self, surface: Any) -> list[Floats]:
@@ -107,26 +107,27 @@ class Collapse(Kind):
         }  # fmt: skip
 
     def _water(self, setting: Setting) -> dict[str, Any]:
-        def line(given: Any, rise: Any, name: str) -> Any:
-            given = setting.value(given, name)
-            if rise is None:
-                return given
-            return soil.PiezometricLine(given, setting.value(rise, f"rise of the {name}"))
-
         lines = [
             (
                 setting.ground.layer_names[x.name],
-                line(x.piezometric_line, x.piezometric_rise, f"piezometric line of {x.name}"),
+                _line(
+                    setting, x.piezometric_line, x.piezometric_rise, f"piezometric line of {x.name}"
+                ),
             )
             for x in self.layers
             if x.piezometric_line is not None
         ]
-        return {
-            "water_table": self.water and line(self.water.table, self.water.rise, "water table"),
-            "ponded": self.water and self.water.ponded,
+        return self.water_table(setting) | {
             "piezometric_lines": lines,
             "wet_cracks": self.wet_cracks,
         }
+
+    def water_table(self, setting: Setting) -> dict[str, Any]:
+        """The arguments for the table `[water]`."""
+        if self.water is None:
+            return {}
+        table = _line(setting, self.water.table, self.water.rise, "water table")
+        return {"water_table": table, "ponded": self.water.ponded}
 
     def _loads(self, setting: Setting) -> dict[str, Any]:
         pressures = {}
@@ -158,3 +159,10 @@ class Collapse(Kind):
             keys[key] = setting.value(keys[key], f"{key} of reinforcement {index + 1}")
         with blaming(f"reinforcement[{index + 1}]"):
             return soil.Reinforcement(**keys)
+
+
+def _line(setting: Setting, given: Any, rise: Any, name: str) -> Any:
+    given = setting.value(given, name)
+    if rise is None:
+        return given
+    return soil.PiezometricLine(given, setting.value(rise, f"rise of the {name}"))

@@ -1,7 +1,7 @@
 """The settlement of saturated ground in time."""
 
 import itertools
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import ufl
@@ -10,7 +10,7 @@ from pydantic import Field
 import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.kinds.base import Heights, Setting
+from sfem_fenicsx.cases.kinds.base import SECONDS, Heights, Setting, TimeUnit
 from sfem_fenicsx.cases.kinds.seepage import PerviousLayer
 from sfem_fenicsx.cases.kinds.settlement import ElasticLayer, Settlement
 from sfem_fenicsx.cases.mistakes import CaseError
@@ -18,7 +18,6 @@ from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
-_SECONDS = {"seconds": 1.0, "hours": 3600.0, "days": 86_400.0, "years": 365.25 * 86_400.0}
 _ROWS = 16  # between two drained faces
 _LAYERED_ROWS = 24  # where the time to 50 % may fall early in one layer's consolidation
 _REMAINING = "remaining settlement"
@@ -73,7 +72,7 @@ class Consolidation(Settlement):
     layers: schema.OneOrMore[SaturatedLayer]  # type: ignore[assignment]
     footings: schema.Several[schema.Footing] = []
     fill: Fill | None = None
-    time_unit: Literal["seconds", "hours", "days", "years"]
+    time_unit: TimeUnit
     ramp: Ramp = 0.0
     drained: list[schema.Name | int] = ["top"]
     sealed: list[schema.Name | int] = []
@@ -111,7 +110,7 @@ class Consolidation(Settlement):
         model = soil.Consolidation(
             setting.ground, **setting.properties, fill=self._pressure(setting),
             footings=setting.footings(self.footings), ramp=self.ramp, drained=self.drained,
-            sealed=self.sealed, time_unit=_SECONDS[self.time_unit],
+            sealed=self.sealed, time_unit=SECONDS[self.time_unit],
             axisymmetric=self.ground.axisymmetric,
             span=(min(times, default=None), max(times, default=None)),
         )  # fmt: skip

@@ -37,7 +37,7 @@ class Wall(Collapse):
     side: Literal["active", "passive"]
     wall_friction: Annotated[float, Field(ge=0, le=60)] = 0.0
 
-    def failing_side(self) -> str:
+    def failing_side(self, output: str) -> str:
         return "above" if self.side == "active" else "below"
 
     def lines(self) -> list[Floats]:

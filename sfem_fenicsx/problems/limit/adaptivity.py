@@ -15,6 +15,7 @@ from sfem_fenicsx.problems.limit.loads.samples import CellSample
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 
 _MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may then be zero.
+_USEFUL_GAP = 0.1  # Below this gap, a round that stalls ends the refinement.
 _CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may govern a sample.
 _MOST_ROUNDS = 30
 _TOPPLING = 3.0  # widens the aim. The exact slab has no thickness, which no mesh reaches.
@@ -91,8 +92,8 @@ class Refiner:
             if current.bounds is not None and len(self.loads.senses) == 1:
                 pairs = {0: current.bounds}
             else:
-                pairs = _solved(current, given, rivals)
-            if not pairs:
+                pairs = _solved(current, given, rivals, is_patient=not found.gap < _USEFUL_GAP)
+            if not pairs or (len(pairs) < len(rivals) and found.gap < _USEFUL_GAP):
                 break
             low, high = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
             found, analysis = current._replace(bounds=(low, high)), current.analysis
@@ -115,11 +116,17 @@ class Refiner:
         return found
 
 
-def _solved(on: Refinement, given: CellSample, rivals: list[int]) -> dict[int, Pair]:
+def _solved(
+    on: Refinement, given: CellSample, rivals: list[int], is_patient: bool
+) -> dict[int, Pair]:
     """The bounds of those of some load cases that have both."""
     every_case = on.loading.cases(given)
     cases = [every_case[k] for k in rivals]
+    for bound in on.analysis.bounds:
+        bound.is_patient = is_patient
     lows, highs = (on.analysis.bound(side, cases, alone=True) for side in (LOWER, UPPER))
+    for bound in on.analysis.bounds:
+        bound.is_patient = True
     on.analysis.release()
     return {
         k: (lower._replace(case=k), upper._replace(case=k))

@@ -27,6 +27,7 @@ class Bound:
 
     Attributes:
         solves: The number of programs solved so far.
+        is_patient: Whether a program that stalls is passed to Clarabel, which is slow.
         stalls: The number of programs that stalled and were passed to Clarabel.
     """
 
@@ -34,6 +35,7 @@ class Bound:
         self._body, self._kind, self._tolerance = body, kind, tolerance
         self._solvers: dict[int, InteriorPoint] = {}
         self.solves = self.stalls = 0
+        self.is_patient = True
 
     @functools.cached_property
     def equations(self) -> Equilibrium:
@@ -72,6 +74,8 @@ class Bound:
         for given, (program, unit), found in zip(programs, scaled, in_lanes, strict=True):
             self.solves, self.stalls = self.solves + 1, self.stalls + (found is None)
             try:
+                if found is None and not self.is_patient:
+                    raise errors.SolveError("the limit analysis has stalled")
                 found = found or by_clarabel(self.equations.matrix, program, self._tolerance)
                 results.append(found.unscaled(given, unit))
             except errors.SolveError as error:

@@ -42,7 +42,7 @@ from sfem_fenicsx.solvers.petsc.guards import range_guards
 
 _WIDEST_GAP = 0.25  # between a typical sample's bounds, relative to their mean
 _MOST_SLIP = 0.08  # along the sides where the model is cut off, as `Mechanism.slip`
-_CLOSER, _MOST_GROWTH = 2.5, 6  # factors on the gap and the triangles, for a sample near a limit
+_CLOSER, _MOST_GROWTH = 2.5, 3.5  # factors on the gap and the triangles, for a sample near a limit
 
 
 class LimitProblem(Problem):
@@ -71,6 +71,8 @@ class LimitProblem(Problem):
         reverses: Whether each component of the shaking acts in the less favourable direction.
         held: A pair: the facets that cannot move along x, and the facets that cannot move along y.
         pore_pressure: The pore pressure, positive in compression.
+        is_flowing: Whether an earlier link of a `Chain` finds that pressure anew in each sample. It
+            then stops at uplift, as that of a piezometric line does.
         water_table: A height or points `(x, y)`, as an alternative to `pore_pressure`. The pore
             pressure is `water_unit_weight` times the vertical distance below the table.
         water_unit_weight: The unit weight of water. The default is in kN/m³.
@@ -114,6 +116,7 @@ class LimitProblem(Problem):
             without cohesion.
         sliding: The fraction of each cell that moves at over a tenth of the typical speed.
         gap: The gap that has been reached at the medians, or NaN if they were not solved for.
+        at_medians: The upper bound at the medians, or likewise NaN.
         cells: The number of triangles in the subdivision.
         rotates: Whether the problem has a footing that is free to tilt.
         slide_span: The range of x in which the soil moves at the medians, or None if not known.
@@ -133,6 +136,7 @@ class LimitProblem(Problem):
         reverses: bool = True,
         held: Sequence[Any],
         pore_pressure: Any = 0.0,
+        is_flowing: bool = False,
         water_table: Any = None,
         piezometric_lines: Sequence[tuple[Any, Any]] = (),
         pore_pressure_ratio: Any = None,
@@ -203,7 +207,10 @@ class LimitProblem(Problem):
             table, rises[0] = plane_body.water_table_of(
                 "water_table", water_table, water_ceiling, water_unit_weight
             )
-        layers, confined = [], np.full(len(body.triangles), pore_pressure_ratio is not None)
+        layers, confined = (
+            [],
+            np.full(len(body.triangles), is_flowing or pore_pressure_ratio is not None),
+        )
         for cells, given in piezometric_lines:
             line, rise = plane_body.water_table_of(
                 "A piezometric line", given, None, water_unit_weight
@@ -247,7 +254,7 @@ class LimitProblem(Problem):
             raise errors.ValueError(_as_sentence(fault))
         least_depth = positive("least_depth", least_depth, or_zero=True)
         loads = self._source.loads_at(
-            medians, least_depth, water_unit_weight if wet_cracks else 0.0
+            medians, least_depth, water_unit_weight if wet_cracks else 0.0, is_flowing
         )
         self._wanted_gap, self._max_cells = gap, count("max_cells", max_cells)
         self._subdivide(loads, medians)
@@ -287,6 +294,7 @@ class LimitProblem(Problem):
             len(found.loading.body.areas),
             CellProjection(found.loading.body),
         )
+        self.at_medians = found.bounds[UPPER].value if found.bounds else np.nan
         self.slide_span = found.bounds and self._analysis.span_of_slide(found.bounds[UPPER])
         self._is_gap_open = gap is not None and not found.reaches(gap)
         if self._is_gap_open:
@@ -320,6 +328,11 @@ class LimitProblem(Problem):
             self._wanted = before
             self._analysis.release()
 
+    @property
+    def is_wanted(self) -> bool:
+        """Whether the running study reads any of its results."""
+        return bool(self._wanted)
+
     def _wants(self, *functions: fem.Function) -> bool:
         return any(f is wanted for f in functions for wanted in self._wanted)
 
@@ -328,12 +341,12 @@ class LimitProblem(Problem):
         return [self.lower, self.upper, self.estimate]
 
     @contextmanager
-    def refining_near(self, thresholds: Sequence[Threshold]) -> Iterator[list[Threshold]]:
-        """A block in which samples are also refined near those of some levels that it yields."""
-        before, usable = self._thresholds, [x for x in thresholds if x.follows(self._answers)]
-        self._thresholds = [*before, *usable]
+    def refining_near(self, thresholds: Sequence[Threshold]) -> Iterator[list[bool]]:
+        """A block in which samples are also refined near some levels. It yields which can be."""
+        before, own = self._thresholds, [x.following(self._answers) for x in thresholds]
+        self._thresholds = [*before, *filter(None, own)]
         try:
-            yield usable
+            yield [x is not None for x in own]
         finally:
             self._thresholds = before
 
@@ -347,20 +360,34 @@ class LimitProblem(Problem):
     def solve(self) -> None:
         """Solve for the current values of the inputs, and write the results into the attributes."""
         values = {source: array.copy()[None] for source, array in self.inputs()}
-        (row,), (outcome,) = self._solve_many(values, 1, alone=True)
+        (row,), (outcome,) = self._solve_many(self._source.samples(values, 1), values, alone=True)
         if isinstance(outcome, str):
             raise errors.SolveError(_as_sentence(outcome))
         self._last = outcome
         for u, part in zip(self.unknowns(), self._split(row), strict=True):
             u.x.array[:] = part
 
+    def follow(self, written: Sequence[Any]) -> None:
+        """Take note of the coefficients that other problems write, for the adjoint."""
+        self._coefficients.follow(written)
+
+    def present_sample(self) -> CellSample:
+        """The soil and the loads that the Functions and the Constants now hold."""
+        return self._source.samples({source: x[None] for source, x in self.inputs()}, 1)[0]
+
+    def solve_samples(
+        self, samples: list[CellSample], values: Values
+    ) -> tuple[list[Floats], dict[int, str]]:
+        """For each unknown a row for each sample, and the reason for each sample that fails."""
+        rows, outcomes = self._solve_many(samples, values, alone=False)
+        return self._split(rows), {k: x for k, x in enumerate(outcomes) if isinstance(x, str)}
+
     def _solve_many(
-        self, values: Values, count: int, alone: bool
+        self, samples: list[CellSample], values: Values, alone: bool
     ) -> tuple[Floats, list["_Solution | str"]]:
         """Return a row of concatenated unknowns for each sample, and each sample's outcome."""
         if self._geometry.changed():
             raise errors.ValueError("The mesh has moved since the problem was made. Make it again.")
-        samples = self._source.samples(values, count)
         faults = [soil_error(self._cells, sample, self._usual_angle) for sample in samples]
         for guard in self._guards:
             for k, fault in guard(values).items():
@@ -375,7 +402,7 @@ class LimitProblem(Problem):
             sides.append(UPPER)
         sound = [own for k, own in cases.items() if not faults[k]]
         solved, outcomes = iter(self._analysis.solve(sound, sides, alone)), list[_Solution | str]()
-        rows, signs = np.zeros((count, sum(len(u.x.array) for u in self.unknowns()))), []
+        rows, signs = np.zeros((len(samples), sum(len(u.x.array) for u in self.unknowns()))), []
         for k, sample in enumerate(samples):
             if isinstance(bounds := faults[k] or next(solved), str):
                 outcomes.append(bounds)
@@ -400,12 +427,12 @@ class LimitProblem(Problem):
         given, loading, analysis, bounds = solution
         start = Refinement(loading, analysis, (bounds[LOWER], bounds[UPPER]))
         gap = (self._wanted_gap or 0.03) / _CLOSER
-        most = min(self._max_cells, _MOST_GROWTH * self.cells)
+        most = min(self._max_cells, int(_MOST_GROWTH * self.cells))
         loading, analysis, pair = self._refiner.refine(start, given, gap, most, is_open)
         return _Solution(given, loading, analysis, dict(enumerate(pair or ())))
 
     def _split(self, row: Floats) -> list[Floats]:
-        return np.split(row, np.cumsum([len(u.x.array) for u in self.unknowns()])[:-1])
+        return np.split(row, np.cumsum([len(u.x.array) for u in self.unknowns()])[:-1], axis=-1)
 
     def _write(self, solution: "_Solution", row: Floats) -> tuple[float, float]:
         """Fill a row. Return the bounds' relative gap, and the slip where the model is cut off."""
@@ -449,7 +476,7 @@ class LimitProblem(Problem):
             )
 
     def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver:
-        return _Batches(self._solve_many)
+        return _Batches(self)
 
     def adjoint(self) -> Adjoint | None:
         return None if self._wants(self.stress, *self._mechanism) else self._through_multipliers
@@ -506,17 +533,17 @@ def _tolerance(tolerance: float, gap: float | None) -> float:
 
 
 class _Batches(BatchSolver):
-    def __init__(self, solve: Callable[[Values, int, bool], tuple[Floats, list[Any]]]) -> None:
-        self._solve = solve
+    def __init__(self, problem: LimitProblem) -> None:
+        self._problem = problem
 
     @property
     def batch(self) -> int:
         return 4 * lanes.WIDE  # Samples end at different times, and lanes idle at a batch's end.
 
     def solve(self, values: Values, samples: int) -> Solutions:
-        rows, outcomes = self._solve(values, samples, False)
-        failures = {k: why for k, why in enumerate(outcomes) if isinstance(why, str)}
-        return Solutions(lanes.pack(rows), failures)
+        problem = self._problem
+        parts, failures = problem.solve_samples(problem._source.samples(values, samples), values)
+        return Solutions(lanes.pack(np.hstack(parts)), failures)
 
 
 def _as_sentence(fault: str) -> str:

@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.solvers.forms import pointwise
 from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.packets import uses
 
 
 class Threshold(NamedTuple):
@@ -25,10 +26,17 @@ class Threshold(NamedTuple):
     output: Any
     level: float
 
-    def follows(self, answers: Sequence[fem.Function]) -> bool:
-        """Whether the output is such an expression, given the Functions that hold the answer."""
-        replaced = self._at(answers, 1.0)
-        return replaced is not self.output and pointwise.is_uniform(replaced)
+    def following(self, answers: Sequence[fem.Function]) -> "Threshold | None":
+        """The threshold for the Functions that hold one problem's answer, if it has one.
+
+        The least of several problems' answers gives each of them its own part.
+        """
+        if uses(self.output, answers) and pointwise.is_uniform(self._at(answers, 1.0)):
+            return self
+        parts = self.output.ufl_operands if isinstance(self.output, ufl.classes.MinValue) else ()
+        return next(
+            filter(None, (Threshold(x, self.level).following(answers) for x in parts)), None
+        )
 
     def lies_between(
         self, answers: Sequence[fem.Function], values: Values, lower: float, upper: float

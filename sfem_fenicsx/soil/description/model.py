@@ -41,6 +41,7 @@ class ModelDescription:
         caveats: For the error budget, what the model approximates by an unknown amount.
         left_out: The effects that the model ignores.
         solution: The Function that the report draws: the displacement, the head or the velocity.
+        has_free_surface: Whether that head holds only below a phreatic line.
     """
 
     def __init__(self, outline: BoundaryFacets, summary: str) -> None:
@@ -54,6 +55,7 @@ class ModelDescription:
         self.caveats: dict[str, str] = {}
         self.left_out = ""
         self.solution: fem.Function | None = None
+        self.has_free_surface = False
         self._properties: dict[str, tuple[Any, str]] = {}
         self._facts: list[tuple[str, tuple[Any, ...]]] = []
 
@@ -148,7 +150,8 @@ class ModelDescription:
     def drawing_of(self, values: fem.Function) -> dict[str, Any]:
         """Sample a value of `solution` on a grid over the drawn section. Collective."""
         assert self.solution is not None
-        return {"kind": self.solution.name, **self.drawing.sampled(values)}
+        kind = "groundwater" if self.has_free_surface else self.solution.name
+        return {"kind": kind, **self.drawing.sampled(values)}
 
     def _mesh_in_words(self) -> str:
         topology = self._ground.mesh.topology

@@ -70,7 +70,13 @@ class CellSizes:
             self._add_fan(toe, float(self._graded(toe[None])[0]), 0.2, 15.0)
         if not self._features:
             level = shapely.LineString(np.column_stack([span, surface[[0, -1], 1]]))
-            self._features.append(_Feature(level, depth / 10, 0.0))
+            self._features.append(
+                _Feature(
+                    level,
+                    min(depth / 10, max(np.ptp(span) / 24, depth / 50)),
+                    depth if np.ptp(span) < 2.4 * depth else 0.0,
+                )
+            )
         self.least = uniform or min(largest, *(feature.size for feature in self._features))
         self.origin = (
             footings[0].mean(axis=0) if len(footings) else outline[np.argmax(outline[:, 1])]

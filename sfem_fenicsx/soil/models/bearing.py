@@ -65,11 +65,11 @@ class BearingCapacity(Collapse):
         self._load = _vertical_load(checked_ground(ground), footing)
         super().__init__(ground, **keywords)
         self.description.dimensions = dict.fromkeys(self.outputs, "pressure")
-        stated = replace(footing, rotates=self.problem.rotates) if footing.rigid else footing
+        stated = replace(footing, rotates=self._weakest.rotates) if footing.rigid else footing
         self.description.add_footing("The footing", stated, self._outline, self._under, "line ")
         if self._load is not None:
             width = ground.coefficient("width", float(self._outline.sizes[self._under].sum()))
-            factor = self.problem.estimate * width / self._load
+            factor = self._answers()[2] * width / self._load
             self.outputs["load factor"] = PointValue(factor, self._point)
 
     def _structure(self, supports: Supports, shaking: Sequence[Any]) -> Structure:

@@ -12,6 +12,7 @@ dissipation of a mechanism with associated flow. A factor of safety F divides c 
 `LimitProblem` solves both, and this file turns a ground and its loads into its arguments.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,9 @@ from sfem_fenicsx.soil.loads.surcharges import (
 from sfem_fenicsx.soil.loads.water import Water, checked_line, require_solved, unit_weight_of
 from sfem_fenicsx.soil.materials.dilation import reduced_by_davis
 from sfem_fenicsx.soil.materials.properties import medians_of
+from sfem_fenicsx.soil.models.flooding import chosen_times, sliding_of_weakest, with_groundwater
+from sfem_fenicsx.soil.models.groundwater import Groundwater
+from sfem_fenicsx.soil.water.outputs import PhreaticLine
 
 _SUMMARY = "{} of Mohr-Coulomb soil in plane strain, as the mean of a lower and an upper bound."
 
@@ -94,6 +98,9 @@ class Collapse(SoilModel):
         ponded: bool | None = None,
         water_unit_weight: float | None = None,
         pore_pressure: Any = None,
+        groundwater: Groundwater | None = None,
+        times: Sequence[float] | None = None,
+        suction: bool = False,
         gap: float | None = 0.03,
         max_cells: int = 20_000,
         refine_near: float | None = None,
@@ -107,13 +114,22 @@ class Collapse(SoilModel):
                 f"unit_weight reaches {least:.4g}. It acts downwards: give its size."
             )
         require_solved(pore_pressure)
+        if groundwater is None and (times is not None or suction):
+            raise errors.ValueError("times= and suction= are for a model with groundwater=.")
+        if groundwater is not None and any(
+            x is not None for x in (water_table, pore_pressure, ponded)
+        ):
+            raise errors.ValueError(
+                "groundwater= gives the pore pressure and the standing water. Leave out "
+                "water_table=, pore_pressure= and ponded=."
+            )
         shares, line_loads = (
             earthquake(ground, seismic, seismic_direction),
             listed(line_loads, LineLoad),
         )
         _warn_of_unused_loads(ground, self._footing, surcharge, line_loads)
         structure = self._structure(supports, shares)
-        others = [seismic, pore_pressure, water_table, *line_loads, *piezometric_lines]
+        others = [seismic, pore_pressure, water_table, groundwater, *line_loads, *piezometric_lines]
         if not structure.keywords and _is_at_rest(outline, supports.free, surcharge, others):
             raise errors.ValueError(
                 "The ground is level and evenly loaded, so there is no load that can cause "
@@ -154,9 +170,10 @@ class Collapse(SoilModel):
         if isinstance(ground, Terrain):
             cut_off &= ~ground.ends[(outline.normals[:, 0] > 0).astype(int)]
         c, phi, ranges = reduced_by_davis(ground, cohesion, friction_angle, dilation_angle)
-        self.problem = problem = LimitProblem(
-            ground.mesh, cohesion=c, friction_angle=phi, shansep=shansep, tension=tension,
-            force=(0.0, -weight), shaking=[x if np.isscalar(x) else x * weight for x in shares],
+        analysis = functools.partial(
+            LimitProblem, ground.mesh, cohesion=c, friction_angle=phi, shansep=shansep,
+            tension=tension, force=(0.0, -weight),
+            shaking=[x if np.isscalar(x) else x * weight for x in shares],
             reverses=seismic_direction is None, held=(np.union1d(fixed, sideways), fixed),
             pore_pressure=0.0 if pore_pressure is None else pore_pressure,
             piezometric_lines=lines, pore_pressure_ratio=pore_pressure_ratio, wet_cracks=wet_cracks,
@@ -168,26 +185,44 @@ class Collapse(SoilModel):
             max_cells=count("max_cells", max_cells) * 2**ground.level,
             refine_near=refine_near, tolerance=tolerance, **water, **structure.keywords,
         )  # fmt: skip
+        if groundwater is None:
+            self._analyses = [analysis()]
+            self.problem = self._analyses[0]
+        else:
+            times = chosen_times(groundwater, ground, times)
+            self.problem, self._analyses, heads = with_groundwater(
+                analysis, groundwater, times, suction
+            )
+        self._weakest = problem = min(self._analyses, key=lambda x: x.at_medians)
+        if groundwater is not None:
+            self.phreatic_line = PhreaticLine(
+                groundwater.nodes, heads[self._analyses.index(problem)]
+            )
         _require_an_end(ground, problem.slide_span)
         # Any point would do, but the levels of a multilevel study must name the same.
         self._point = min(map(tuple, ground.mesh.geometry.x[:, :2].tolist()))
         names = "lower bound", "upper bound", self._ANSWER
-        self.outputs: dict[str, Any] = {
-            name: PointValue(x, self._point) for name, x in zip(names, self._answers(), strict=True)
-        }
-        self.sliding_volume = problem.sliding * ufl.dx(ground.mesh)
+        answers = dict(zip(names, self._answers(), strict=True))
+        for time, each in zip(times or (), self._analyses, strict=False):
+            answers[f"{self._ANSWER} at {time:g}"] = self._answers([each])[2]
+        self.outputs: dict[str, Any] = {n: PointValue(x, self._point) for n, x in answers.items()}
+        self.sliding = sliding_of_weakest(self._analyses)
+        self.sliding_volume = self.sliding * ufl.dx(ground.mesh)
         self.velocity, self.dissipation = problem.velocity, problem.dissipation
-        self.shear_rate, self.sliding = problem.shear_rate, problem.sliding
-        self.stress = problem.stress
+        self.shear_rate, self.stress = problem.shear_rate, problem.stress
 
         description = ModelDescription(outline, _SUMMARY.format(self._ANSWER.capitalize()))
-        description.solution, problem.model_description = problem.velocity, description
+        description.solution, self.problem.model_description = problem.velocity, description
         describe.strength(description, cohesion, friction_angle, dilation_angle, shansep, tension)
         description.add_property("unit weight", unit_weight, "unit weight")
         describe.loads(
             description, outline, loaded, surcharge, line_loads, seismic, seismic_direction
         )
-        describe.water(description, ground, water_table, piezometric_lines, pore_pressure)
+        if groundwater is not None:
+            groundwater.describe_in(description)
+            description.add_fact("Suction", "adds strength" if suction else "adds no strength")
+        if groundwater is None or len(piezometric_lines):
+            describe.water(description, ground, water_table, piezometric_lines, pore_pressure)
         description.add_property("pore pressure ratio", pore_pressure_ratio)
         if "water_unit_weight" in water:
             description.add_fact(
@@ -203,9 +238,10 @@ class Collapse(SoilModel):
         """The footing or the wall, given the earthquake's two shares of a weight."""
         return Structure({}, *np.zeros((2, len(supports.free)), dtype=bool))
 
-    def _answers(self) -> Sequence[Any]:
-        """The lower bound, the upper bound and their mean."""
-        return self.problem.lower, self.problem.upper, self.problem.estimate
+    def _answers(self, analyses: Sequence[LimitProblem] = ()) -> Sequence[Any]:
+        """The lower bound, the upper bound and their mean: each the least of some analyses."""
+        each = ((x.lower, x.upper, x.estimate) for x in analyses or self._analyses)
+        return [functools.reduce(ufl.min_value, x) for x in zip(*each, strict=True)]
 
     def slides(self, below: Any = 1.0) -> Any:
         """An output: `sliding` in a sample whose answer is below a limit, and otherwise zero.
@@ -221,7 +257,7 @@ class Collapse(SoilModel):
             ax: Matplotlib's axes, which are returned. By default those of a new figure.
             field: A DG0 Function to show beneath it, such as the cohesion.
         """
-        return draw_mechanism(self._outline.corners, self._outline.ground, self.problem, ax, field)
+        return draw_mechanism(self._outline.corners, self._outline.ground, self._weakest, ax, field)
 
 
 class Stability(Collapse):
@@ -263,6 +299,12 @@ class Stability(Collapse):
             is not zero there. True if water stands there. With False a table follows the surface.
         water_unit_weight: By default 9.81, for kN and m.
         pore_pressure: A scalar expression, in place of `water_table`.
+        groundwater: A `Groundwater` on this ground, in place of `water_table`. It is solved first
+            in each sample, and its pore pressure stops at uplift.
+        times: Those of the groundwater's times at which to check, by default all. Each takes an
+            analysis of its own, and there may be 24.
+        suction: Add the groundwater's suction, times the effective saturation and tan φ, to the
+            cohesion. Otherwise it adds no strength.
         gap: The cells are subdivided until the upper bound exceeds the lower one by no more than
             this share, for the soil at its medians. Each `ground.refined()` halves it. It is
             tripled where a slab topples off a vertical face. With None they are cut for the loads
@@ -274,12 +316,15 @@ class Stability(Collapse):
         tolerance: The relative error of each bound, which errs on its safe side.
 
     Attributes:
-        problem: The `LimitProblem`.
+        problem: The `LimitProblem`, or with `groundwater` a `Chain`.
         outputs: `"lower bound"`, `"upper bound"` and `"factor of safety"`, their mean. A study of
-            one bound solves that bound alone.
+            one bound solves that bound alone. In time these are the least over `times`, and
+            `"factor of safety at 2.5"` is that at one time.
         sliding_volume: An output: the volume that moves, for each unit of length.
         sliding: A field output: the share of each cell that moves.
-        velocity: A field output: the upper bound's mechanism, scaled to a typical speed of one.
+        velocity: A field output: the upper bound's mechanism, scaled to a typical speed of one. In
+            time, it and the rest are those of the time that is weakest at the medians.
+        phreatic_line: With `groundwater`, an output: that line's height along x.
         shear_rate: The mechanism's shear strain rate, which shows the slip surface.
         dissipation: The mechanism's plastic dissipation for each unit of volume.
         stress: The lower bound's effective stress, positive in tension.

@@ -83,6 +83,6 @@ class EarthPressure(Collapse):
             {"rigid_bodies": [wall, *support]}, np.zeros_like(below), self._wall | below
         )
 
-    def _answers(self) -> Sequence[Any]:
-        lower, upper, estimate = super()._answers()
+    def _answers(self, analyses: Sequence[Any] = ()) -> Sequence[Any]:
+        lower, upper, estimate = super()._answers(analyses)
         return (lower, upper, estimate) if self._sign > 0 else (-upper, -lower, -estimate)

@@ -112,6 +112,7 @@ class AssembledSystem:
         states, rng = [np.zeros((0, self.width))], np.random.default_rng(0)
         for x in map(array_of, varied):
             sizes = np.append(0, np.geomspace(1e-6, 1e3, self.width - 1)) * (abs(x).max() or 1.0)
+            sizes[-2::-2] *= -1  # A switch, as from wet to dry soil, may lie on either side.
             states.append(x[:, None] + rng.random((len(x), 1)) * sizes)
         packet = Packet(inputs, varied, self.width)
         packet.load(values, slice(None), np.concatenate(states))

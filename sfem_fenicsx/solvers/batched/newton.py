@@ -28,6 +28,7 @@ from sfem_fenicsx.solvers.packets import Failures, Packet, key_of, lanes_of
 _SHORTEST = 1e-10  # of the steps that the line search tries, relative to Newton's
 _FIRST_REUSES, _BREAK_EVEN = 2, 5  # steps with old factors that are cheaper than new factors
 _MOST_REUSES = 14  # of one factorisation
+_WHOLE_STEPS = 22  # without a line search, after which the iterates are taken to go in a circle
 
 
 class _Measures(NamedTuple):
@@ -70,10 +71,13 @@ class _Lane:
         failure: Why the lane has failed, if it has.
     """
 
-    def __init__(self, is_active: bool, has_gap: bool, most: int, break_even: float) -> None:
+    def __init__(
+        self, is_active: bool, has_gap: bool, most: int, break_even: float, whole: int
+    ) -> None:
         self.wants = _Wants.FACTORS if is_active else _Wants.NOTHING
         self.gap, self._break_even = float(has_gap), break_even
         self._most = self._left = most
+        self._whole = whole
         self.length, self.secant, self.accepts, self.failure = 0.0, 0.0, False, ""
         self._small_steps = self._reuses = 0
 
@@ -99,8 +103,9 @@ class _Lane:
         )
         if self._reuses:
             self.accepts = ratio < 0.9
-        else:  # The energy has fallen unless its slope along the step has turned far around.
-            is_better = ratio <= 1 - length / 4 or slope >= -0.5 or self._small_steps > 0
+        else:  # A convex energy has fallen unless its slope along the step has turned far around.
+            is_better = ratio <= 1 - length / 4 or -0.5 <= slope < 1 or self._small_steps > 0
+            is_better |= self._most - self._left <= self._whole
             self.accepts = is_better and math.isfinite(ratio)
         if not self.accepts and not self._reuses:
             return self._shorten(found, slope)
@@ -135,7 +140,8 @@ class _Lane:
 class LaneNewton:
     """Solves F(u) = 0 in each lane, where `assembled` has the Jacobian as `a` and F as `L`."""
 
-    def __init__(self, assembled: AssembledSystem) -> None:
+    def __init__(self, assembled: AssembledSystem, line_search: bool) -> None:
+        self._whole_steps = 0 if line_search else _WHOLE_STEPS
         self.assembled, system = assembled, assembled.system
         self._system, fields, width = system, assembled.fields, assembled.width
         work = lanes.zeros(7, len(fields), width)
@@ -196,7 +202,7 @@ class LaneNewton:
         # About as many steps with the old factors cost as much as new factors and their steps.
         break_even = _BREAK_EVEN + symbolic.flops / (40 * symbolic.factor_size)
         pairs = zip(active.tolist(), gap.any(axis=0).tolist(), strict=True)
-        every = [_Lane(*pair, most, break_even) for pair in pairs]
+        every = [_Lane(*pair, most, break_even, self._whole_steps) for pair in pairs]
         self._residual[:], self._point[:] = self._assemble(columns), self._trial
         self._start, self._direction[:] = None, 0.0
         is_solved = ~self._residual[~self._system.fixed].any(axis=0) & ~gap.any(axis=0)
@@ -238,7 +244,9 @@ class LaneNewton:
             self._start, self._maxima[:] = np.maximum(-sums[2], sums[3]), sums[1]
         sizes = field_sizes(sums[2], sums[3], self._start, self._blocks)
         if not is_trial:
-            self._weights = (sizes[0] + sums[0]) ** -2.0
+            # A field that this step does not move follows the others, and cannot judge the step.
+            moves = sums[0] / (sizes[1] + sums[0])
+            self._weights = (sizes[0] + sums[0]) ** -2.0 * ~(moves < 1e-6 * moves.max(axis=0))
         return list(_over_fields(sums, sizes, self._weights, self._maxima).tolist())
 
 

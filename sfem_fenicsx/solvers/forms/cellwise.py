@@ -1,7 +1,8 @@
 """Evaluate a scalar expression at fixed reference points of every cell, for a batch of samples."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,17 +10,15 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from sfem_fenicsx.fields.inputs import (
-    InputTransform,
-    coefficients_in,
     for_each_sample,
     inputs_in,
-    source_of,
 )
 from sfem_fenicsx.meshes.spaces import is_cellwise
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.caches import compile_expression
 from sfem_fenicsx.solvers.forms import derivatives, pointwise
 from sfem_fenicsx.solvers.forms.pointwise import Values
+from sfem_fenicsx.solvers.packets import key_of, varying_in
 
 
 class CellValues:
@@ -52,12 +51,11 @@ class CellValues:
         found = for_each_sample(compute, self._inputs, values, samples)
         return np.broadcast_to(found.reshape(len(found), *shape[1:]), shape)
 
-    def transposes(self) -> dict[InputTransform, Callable[[Floats], Floats]]:
-        """The transposed Jacobian of these values with respect to the dofs of each input."""
+    def transposes(self, written: Sequence[Any] = ()) -> dict[Any, Callable[[Floats], Floats]]:
+        """The transposed Jacobian of these values by the dofs of each input, and of `written`."""
         where = self._mesh, self._cells, self._points
         return {
-            source: transpose
-            for used in coefficients_in(self.expression)
-            if (source := source_of(used))
-            and (transpose := derivatives.of_points(self.expression, used, *where))
+            key_of(used): transpose
+            for used in varying_in(self.expression, written)
+            if (transpose := derivatives.of_points(self.expression, used, *where))
         }

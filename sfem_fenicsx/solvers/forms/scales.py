@@ -1,8 +1,8 @@
 """Measure a Newton correction in a way that does not depend on the units.
 
-A *field* is a block, or a part of a mixed element, such as the velocity or the pressure. Each field
-is compared with its own size. A field that vanishes is compared with the size at which it would
-matter in its equations.
+A *field* is a scalar part of the solution, such as the pressure or one component of the velocity.
+Each field is compared with its own size. A field that vanishes is compared with the size at which
+it would matter in its equations.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,9 +31,9 @@ def field_numbers(spaces: Sequence[fem.FunctionSpace]) -> tuple[Ints, int]:
 
 
 def _fields_of(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if not V.ufl_element().is_mixed:
+    if not V.num_sub_spaces:
         yield V
-    for k in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
+    for k in range(V.num_sub_spaces):
         yield from _fields_of(V.sub(k))
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.outputs.requests import PointValue
+from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.limit.thresholds import Threshold
 from sfem_fenicsx.results.limits import Limit, side_and_level
@@ -21,9 +22,10 @@ _LOG = logging.getLogger(__name__)
 _NEAREST = 4
 
 
-def limit_problem_in(problem: Any) -> LimitProblem | None:
-    """The limit analysis that a study's problem is, or None."""
-    return problem if isinstance(problem, LimitProblem) else None
+def limit_problems_in(problem: Any) -> list[LimitProblem]:
+    """The limit analyses that a study's problem is, or has as links."""
+    links = problem.links if isinstance(problem, Chain) else [problem]
+    return [x for x in links if isinstance(x, LimitProblem)]
 
 
 @contextmanager
@@ -31,31 +33,33 @@ def refining_near(
     problem: Any, outputs: Mapping[str, Any], limits: Sequence[Limit]
 ) -> Iterator[list[tuple[str, float]]]:
     """A block in which samples are refined near those limits whose names and levels it yields."""
-    if (analysis := limit_problem_in(problem)) is None:
-        yield []
-        return
     keys = dict.fromkeys((x.output, side_and_level(x)[1]) for x in limits)
     given = {key: x for key in keys if isinstance(x := outputs[key[0]], PointValue)}
-    thresholds = {key: Threshold(x.expression, key[1]) for key, x in given.items()}
-    with analysis.refining_near(list(thresholds.values())) as usable:
-        yield [key for key, x in thresholds.items() if any(x is y for y in usable)]
+    thresholds = [Threshold(x.expression, level) for (_, level), x in given.items()]
+    with ExitStack() as stack:
+        used = [
+            stack.enter_context(x.refining_near(thresholds)) for x in limit_problems_in(problem)
+        ]
+        yield [key for k, key in enumerate(given) if any(x[k] for x in used)]
 
 
 def closer_factors(
-    problem: Any, result: Any, output: ScalarResult, level: float, comm: MPI.Intracomm
+    analyses: list[LimitProblem],
+    result: Any,
+    output: ScalarResult,
+    level: float,
+    comm: MPI.Intracomm,
 ) -> Floats:
     """The range of factors on a level that the bounds leave open, once they are refined.
 
     The samples nearest to the level are refined, and their bounds are compared with their first
-    estimate. The range includes one. It is empty if there is no such analysis. Collective.
+    estimate. The range includes one. Collective.
     """
-    if (analysis := limit_problem_in(problem)) is None:
-        return np.zeros(0)
     _LOG.info("Closing the bounds near the limit of %r.", output.name)
     nearest, ratios = np.argsort(np.abs(output.samples - level))[:_NEAREST], []
     with raise_on_all_ranks(comm):
         for index in nearest[comm.rank :: comm.size]:
             with result._study.visit(int(index)):
-                ratios.append(analysis.closer_bounds())
+                ratios.append(min(analyses, key=lambda x: x.estimate.x.array[0]).closer_bounds())
     lower, upper = np.sort([x for own in comm.allgather(ratios) for x in own], axis=0).mean(axis=0)
     return 1 / np.array([max(upper, 1.0), np.clip(lower, 1e-3, 1.0)])

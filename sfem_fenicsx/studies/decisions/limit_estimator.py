@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
+from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.results.limits import (
     BOUNDS,
@@ -27,7 +28,8 @@ from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.runtime.progress import activity
-from sfem_fenicsx.studies.decisions.bounds import closer_factors, limit_problem_in
+from sfem_fenicsx.solvers.packets import uses
+from sfem_fenicsx.studies.decisions.bounds import closer_factors, limit_problems_in
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import search
 from sfem_fenicsx.studies.reliability.failure_probability import failure_probability
@@ -152,24 +154,22 @@ class LimitEstimator:
                 middle = (lower + upper) / 2
                 moved = Estimate(middle, tuple(np.add(moved.interval or moved, middle - moved)))
         # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
-        half = self._gap(levels) / 2
+        analyses = limit_problems_in(self._definition.problem)
+        parts = parts_of(self._definition.outputs[output.name])
+        analyses = [x for x in analyses if uses(parts, x.unknowns())]
+        half = self._gap(levels, analyses) / 2 if analyses else 0.0
         factors = np.array([1 - half, 1 + half])
-        if (
-            levels is not None
-            and not is_certain
-            and 2 * half * abs(moved) > np.ptp(moved.interval or 0)
-        ):
-            closer = closer_factors(
-                self._definition.problem, self._result, output, moved, self._comm
-            )
-            factors = min(factors, closer, key=np.ptp) if len(closer) else factors
+        is_dominant = 2 * half * abs(moved) > np.ptp(moved.interval or 0)
+        if levels is not None and is_dominant and not is_certain:
+            closer = closer_factors(analyses, self._result, output, moved, self._comm)
+            factors = min(factors, closer, key=np.ptp)
         ends = np.array([*(moved.interval or ()), *(moved * factors)])
         return Estimate(moved, (ends.min(), ends.max()))
 
-    def _gap(self, levels: Any) -> float:
-        """The gap between a collapse model's bounds, as a share, or zero for other models."""
+    def _gap(self, levels: Any, analyses: list[Any]) -> float:
+        """The gap between a collapse model's bounds, as a share."""
         if not set(BOUNDS) <= set(self._result):
-            reached = getattr(limit_problem_in(self._definition.problem), "gap", 0.0)
+            reached = max(x.gap for x in analyses)
             return float(np.nan_to_num(2 - 4 / (2 + reached)))
         if levels is not None:
             return gap_on_finest(levels)

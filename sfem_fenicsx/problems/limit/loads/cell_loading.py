@@ -46,12 +46,14 @@ class CellLoading:
         pond = self._loading.water(given)[1].clip(min=0) * (self._loading.body.ponded is not False)
         return given._replace(overburden=self._overburden.stresses(-given.force[:, 1], pond))
 
-    def loads_at(self, medians: CellSample, least_depth: float, crack_water: float) -> Loads:
+    def loads_at(
+        self, medians: CellSample, least_depth: float, crack_water: float, is_flowing: bool
+    ) -> Loads:
         """Complete the loads. `crack_water` is the unit weight of the cracks' water, or zero."""
         body, named = self._loading.body, self._coefficients.named
         loads = replace(self._loading.loads, medians=medians)
         water = [x for label, x in named.items() if "pore" in label or "rise" in label]
-        if inputs_in(water):
+        if is_flowing or inputs_in(water):
             overburden = np.abs(medians.force).max(axis=1) * np.ptp(body.x[:, 1])
             loads = replace(loads, swept=medians.cohesion[:, 0] < 0.01 * overburden)
         if least_depth:

@@ -47,7 +47,7 @@ class Coefficients:
             for columns in given.values()
             for label, value in columns.items()
         }
-        self._cells = len(compat.cell_nodes(msh))
+        self._cells, self._written = len(compat.cell_nodes(msh)), list[Any]()
         points = dict.fromkeys(given, _MIDPOINT) | {"pore_pressure": PRESSURE_POINTS[:, 1:].copy()}
         self._parts = {
             name: [CellValues(self.named[x], msh, points[name]) for x in given.get(name, ())]
@@ -63,9 +63,17 @@ class Coefficients:
         }
         return [CellSample(**{name: x[k] for name, x in arrays.items()}) for k in range(count)]
 
+    def follow(self, written: Sequence[Any]) -> None:
+        """Take derivatives for these coefficients too."""
+        self._written = list(written)
+        vars(self).pop("_transposes", None)
+
     @functools.cached_property
     def _transposes(self) -> dict[str, list[dict[Any, Callable[[Floats], Floats]]]]:
-        return {name: [x.transposes() for x in parts] for name, parts in self._parts.items()}
+        return {
+            name: [x.transposes(self._written) for x in parts]
+            for name, parts in self._parts.items()
+        }
 
     def pull_back(self, derivatives_for: Callable[[str], Floats]) -> dict[Hashable, Floats]:
         """Convert derivatives with respect to a sample's arrays to those for the inputs' dofs."""
