@@ -33,6 +33,7 @@ verify:
 	SFEM_KILLS=200 $(BIN)/python -m pytest -s -m long tests/storage/test_kills.py tests/cases/test_folder.py $(ARGS)
 	SFEM_COLLAPSES=200 $(BIN)/python -m pytest -s -m "" tests/problems/limit -k clarabels $(ARGS)
 	SFEM_INVARIANCE=60 $(BIN)/python -m pytest -s tests/cases/test_invariance.py $(ARGS)
+	SFEM_DAMS=10000 $(BIN)/python -m pytest tests/soil/test_groundwater.py -k no_sample $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
 
 bench: setup

@@ -47,7 +47,9 @@ nav:
       - soil.md
       - footings.md
       - consolidation.md
+      - soft-soil.md
       - collapse.md
+      - groundwater.md
       - reading.md
       - fitting.md
       - site-data.md

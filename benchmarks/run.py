@@ -245,6 +245,14 @@ def nonlinear():
         show(f"{name}: memory", f"{run['added'] / run['factors']:.2f} ×", "at most 2", details)
 
 
+def ground():
+    """A sample of groundwater and of soft soil, against the same forms in a DOLFINx problem."""
+    for name in ("groundwater", "soft_soil"):
+        run = measure(f"ground.{name}")
+        details = f"{1e3 * run['own']:.3g} ms; DOLFINx {1e3 * run['peer']:.3g} ms"
+        show(f"{name}, {run['dofs']:,} dofs", f"{run['peer'] / run['own']:.1f} ×", "6", details)
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -272,6 +280,7 @@ BENCHMARKS = {
         collapse,
         transient,
         nonlinear,
+        ground,
     )
 }
 

@@ -201,7 +201,37 @@ def wall(rng):
     return case | {"accuracy": {"gap": 0.08}}
 
 
-KINDS = {x.__name__: x for x in (settlement, consolidation, seepage, slope, bearing, wall)}
+def dike(rng):
+    height, foreland = tenths(rng, 3, 7), tenths(rng, 8, 30)
+    steps = [(0, 0), (foreland, 0), (3 * height, height), (4, 0), (3 * height, -height), (9, 0)]
+    surface = np.cumsum(steps, axis=0).round(2).tolist()
+    width, cover = surface[-1][0], tenths(rng, 2.5, 5)
+    soils = (0.0, 6.0, 1e-6), (-cover, 12.0, 1e-7), (-cover - tenths(rng, 3, 12), 0.0, 1e-4)
+    shared = {"friction_angle": 27.0, "unit_weight": uncertain(19.0)}
+    layers = [
+        {"bottom": [[0.0, y], [width, y]], "cohesion": c, "conductivity": k, **shared}
+        for y, c, k in soils
+    ]
+    water = {"river": tenths(rng, 0.3, 0.6) * height, "landside": one_of(rng, 0.0, -0.6)}
+    case = {"kind": "dike", "ground": {"surface": surface}, "layers": named(layers), "water": water}
+    return case | {"erosion": {"aquifer": "soil 2", "x": width - 8}, "accuracy": {"gap": 0.08}}
+
+
+def soft_soil(rng):
+    case = consolidation(rng) | {"kind": "soft_soil", "strength_ratio": 2.0}
+    for layer in case["layers"]:
+        layer["unit_weight"] = 17.0
+        if layer["modulus"]["mean"] < 5e3:
+            del layer["modulus"]
+            layer |= {"compression_ratio": uncertain(0.12), "recompression_ratio": 0.02}
+            layer |= {"pre_overburden_pressure": 25.0, "creep_ratio": one_of(rng, 0.0, 0.004)}
+    return case | one_of(rng, {}, {"drains": [{"spacing": 2.0}]})
+
+
+KINDS = {
+    x.__name__: x
+    for x in (settlement, consolidation, soft_soil, seepage, slope, bearing, wall, dike)
+}
 """Each makes a case from a `random.Random`."""
 
 
@@ -229,14 +259,17 @@ def move(case, to_x, rise=0.0):
     for surcharge in case.get("surcharges", ()):
         if "x" in surcharge:
             surcharge["x"] = [to_x(x) for x in surcharge["x"]]
-    if isinstance(case.get("water", {}).get("table"), float):
-        case["water"]["table"] += rise
+    for key in ("table", "river", "landside"):
+        if isinstance(case.get("water", {}).get(key), float):
+            case["water"][key] += rise
+    if "erosion" in case:
+        case["erosion"]["x"] = to_x(case["erosion"]["x"])
 
 
 def mirror(case):
     ground = case["ground"]
     width = ground.get("width", 0.0)
-    if case["kind"] != "wall":  # Its soil is always on the right.
+    if case["kind"] not in ("wall", "dike"):  # Their soil or their land is always on the right.
         move(case, lambda x: width - x)
     if "walls" in ground:
         ground["walls"] = [[width - x, depth] for x, depth in ground["walls"]]
@@ -262,6 +295,8 @@ def add_a_collinear_point(case):
 
 def split_a_layer(case):
     layers = case["layers"]
+    if "erosion" in case:  # It names the aquifer.
+        return
     upper = copy.deepcopy(layers[-1]) | {"name": "its upper part"}
     if "thickness" in upper:
         upper["thickness"] *= 0.37
@@ -275,7 +310,7 @@ def widen(case):
     ground = case["ground"]
     if case["kind"] == "seepage":
         ground["reach"] = 1e7
-    elif case["kind"] == "wall":
+    elif case["kind"] in ("wall", "dike"):
         for line in lines_of(case):
             line.append([line[-1][0] + 24.0, line[-1][1]])
     elif "width" in ground:

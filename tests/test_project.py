@@ -78,6 +78,8 @@ DEMOS = {
     ),
     # With free ends the force would be 1.13. Clamping them adds a few per cent.
     "rubber": (["--samples", 16], "on uniform rubber is", 0, pytest.approx(1.16, abs=0.03)),
+    "dam": (["--samples", 64], "uniform soil is", 0, pytest.approx(0.76, abs=0.08)),
+    "embankment": (["--samples", 16], "final settlement", 0, pytest.approx(0.35, abs=0.06)),
     "shell": (["--nodes", 900], "400 ", 2, pytest.approx(1, abs=0.02)),
     "slope": (
         ["--samples", 64, "--cell-size", 3],
@@ -132,13 +134,20 @@ def test_the_settlement_demo_with_and_without_mpi(tmp_path):
 
 def test_soil_models_and_cases_use_only_public_names():
     """`import-linter` holds the layers. This holds the models to what a user could write."""
-    own = ("runtime", "soil", "cases", "meshes")
+    own, helpers = (
+        ("runtime", "soil", "cases", "meshes"),
+        ("draw_mechanism", "at_medians", "inputs_in"),
+    )
     for folder in ("soil/models", "soil/loads", "soil/materials", "cases/kinds"):
         for path in (ROOT / "sfem_fenicsx" / folder).glob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 module = getattr(node, "module", None) or ""
                 if module.startswith("sfem_fenicsx.") and module.split(".")[1] not in own:
-                    assert {x.name for x in node.names} <= {*sfem.__all__, "draw_mechanism"}, path
+                    assert {x.name for x in node.names} <= {
+                        *sfem.__all__,
+                        *sfem.soil.__all__,
+                        *helpers,
+                    }, path
 
 
 def test_no_folder_has_too_many_files():

@@ -32,6 +32,12 @@ RANGES = {
     "pore_pressure_ratio": (0.0, 1.0, ""),
     "strength_ratio": (0.0, 2.0, ""),
     "strength_exponent": (0.0, 1.2, ""),
+    **dict.fromkeys(("compression_index", "recompression_index", "creep_index"), (0.0, 20.0, "")),
+    **dict.fromkeys(("compression_ratio", "recompression_ratio", "creep_ratio"), (0.0, 0.8, "")),
+    "void_ratio": (0.1, 30.0, ""),
+    "conductivity_ratio": (0.0, 5.0, ""),
+    "consolidation_coefficient": (1e-4, 1e7, "m² a year"),
+    "anisotropy": (1e-3, 1e4, ""),
     "ocr": (1.0, 100.0, ""),
     "pre_overburden_pressure": (0.0, 1e4, "kPa"),
 }
@@ -157,7 +163,7 @@ class Properties:
                     found |= zip(
                         keys, self._random(ground, layer, given, marginals, cells), strict=True
                     )
-        if hasattr(layer, "anisotropy"):
+        if hasattr(layer, "anisotropy") and "anisotropy" not in found:
             vertical = found["conductivity"]
             found["horizontal"] = vertical if layer.anisotropy == 1 else layer.anisotropy * vertical
         return found

@@ -83,7 +83,9 @@ class Study:
             model.description.add_fact(label, text)
         outputs = model.outputs | more | {self.field: getattr(model, self.field)}
         for k, (given, limit) in enumerate(zip(self._case.limits, self.limits, strict=True), 1):
-            outputs[limit.output] = self._case.limited(given, model.outputs | more, f"limits[{k}]")
+            outputs[limit.output] = self._case.limited(
+                given, model, model.outputs | more, f"limits[{k}]"
+            )
             self._check_side_and_unit(given, f"limits[{k}]")
         return model.problem, outputs
 

@@ -27,6 +27,7 @@ class Chain(Link):
 
     Args:
         *problems: The links: any problems that a study takes.
+        lazy: In a study, skip the links whose solutions neither an output nor a later link uses.
 
     Examples:
         The first problem gives k, and the second its square.
@@ -45,13 +46,14 @@ class Chain(Link):
         9.000
     """
 
-    def __init__(self, *problems: Any) -> None:
+    def __init__(self, *problems: Any, lazy: bool = False) -> None:
         if not problems:
             raise errors.ValueError("A Chain needs its problems, as in Chain(flow, transport).")
         links = map(link_of, problems)
         self._links: list[Link] = [
             x for link in links for x in (link._links if isinstance(link, Chain) else [link])
         ]
+        self._is_lazy, self._skipped = lazy, list[Link]()
         keys = [key_of(u) for u in self.unknowns()]
         if len(set(keys)) < len(keys):
             raise errors.ValueError(
@@ -109,44 +111,57 @@ class Chain(Link):
     @contextmanager
     def solving_for(self, unknowns: Sequence[fem.Function]) -> Iterator[None]:
         with super().solving_for(unknowns), ExitStack() as stack:
-            read = [list(unknowns), *(link._used() for link in self._links)]
+            read: list[Any] = [list(unknowns)]
+            stack.callback(self._skipped.clear)
+            for link in self._links[::-1]:
+                if self._is_lazy and link.unknowns() and not uses(read, link.unknowns()):
+                    self._skipped.append(link)
+                else:
+                    read.append([link._used(), *link.ranges().values()])
             for link in self._links:
-                needed = [u for u in link.unknowns() if uses(read, [u])]
-                stack.enter_context(link.solving_for(needed))
+                stack.enter_context(
+                    link.solving_for([u for u in link.unknowns() if uses(read, [u])])
+                )
             yield
 
+    def _solved(self) -> list[tuple[int, Link]]:
+        """The links that are not skipped, with their numbers."""
+        return [(k, x) for k, x in enumerate(self._links, start=1) if x not in self._skipped]
+
     def set_up(self, written: Sequence[Any], is_steady: bool) -> None:
-        for k, link in enumerate(self._links, start=1):
+        for k, link in self._solved():
             if is_steady and uses(link._used(), (u for x in self._links[k:] for u in x.unknowns())):
                 raise errors.ValueError(
                     f"Link {k} of the Chain uses the solution of a later link, which is not yet "
                     "solved. Put the links in order, or solve coupled problems as one."
                 )
             link.set_up(written, is_steady)
-            if link is not self._links[-1]:  # If it fails, so will the samples, by themselves.
+            if (
+                link is not self._solved()[-1][1]
+            ):  # If it fails, so will the samples, by themselves.
                 link.solve_packet(Packet(), np.ones(1, dtype=bool))
 
     def prepare_lanes(self) -> str:
-        for k, link in enumerate(self._links, start=1):
+        for k, link in self._solved():
             if obstacle := link.prepare_lanes():
                 return f"in link {k}, {obstacle}"
         return ""
 
     def solvers(self) -> list[str]:
-        return [solver for link in self._links for solver in link.solvers()]
+        return [solver for _, link in self._solved() for solver in link.solvers()]
 
     def prepare_adjoint(self) -> bool:
-        return all(link.prepare_adjoint() for link in self._links)
+        return all(link.prepare_adjoint() for _, link in self._solved())
 
     def solve_packet(self, packet: Packet, active: Bools, is_quick: bool = False) -> Failures:
         failures: Failures = {}
-        for k, link in enumerate(self._links, start=1):
+        for k, link in self._solved():
             if (active := active & ~lanes_of(failures, packet.width)).any():
                 failures |= _named(k, link.solve_packet(packet, active, is_quick))
         return failures
 
     def steps(self, packet: Packet, failures: Failures) -> Iterator[int]:
-        for k, link in enumerate(self._links, start=1):
+        for k, link in self._solved():
             if len(own := dict(failures)) < packet.width:
                 yield from (time for time in link.steps(packet, own) if link is self._timed[-1])
                 failures |= _named(k, own) | failures

@@ -10,8 +10,9 @@ from ufl.algorithms import expand_derivatives
 from sfem_fenicsx.fields.inputs import source_of
 from sfem_fenicsx.problems.equation import Equation
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Bools
+from sfem_fenicsx.runtime.arrays import Bools, positive
 from sfem_fenicsx.runtime.caches import CompilerOptions
+from sfem_fenicsx.solvers.batched.newton import Settings
 from sfem_fenicsx.solvers.forms.quadrature import with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.ties import Tie
 from sfem_fenicsx.solvers.forms.views import in_unknowns
@@ -26,8 +27,8 @@ class NonlinearProblem(Equation):
     """Find u such that F(u; v) = 0, for each sample of the random inputs. Collective.
 
     The arguments are those of DOLFINx's `NonlinearProblem`, with a few more. Newton's method, with
-    a line search, runs until its correction is below 1e-9 of the range of each part of u. That test
-    does not depend on the units.
+    a line search, runs until its correction is below `tolerance` times the range of each component
+    of u. That test does not depend on the units.
 
     A study first solves with every input at its median, from the values that `u` holds. Each sample
     starts from that solution. If Newton's method fails, the inputs move from their medians to the
@@ -44,6 +45,7 @@ class NonlinearProblem(Equation):
             `u` is checked at the solution.
         line_search: With False, Newton's method takes whole steps at first. That is far faster for
             a residual that is piecewise linear, as with contact or a free boundary.
+        tolerance: The relative error at which Newton's method stops. PETSc's SNES keeps 1e-9.
         petsc_options: Options for PETSc's SNES. Giving them selects the general path.
         petsc_options_prefix: The prefix of those options. The default is a unique prefix.
         P: Forms like `J`, from which the preconditioner of `petsc_options` is built.
@@ -80,6 +82,7 @@ class NonlinearProblem(Equation):
         ties: Sequence[Tie] = (),
         ranges: Mapping[str, tuple[Any, float, float]] | None = None,
         line_search: bool = True,
+        tolerance: float = 1e-9,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         P: Any = None,
@@ -108,8 +111,12 @@ class NonlinearProblem(Equation):
         given = {"form F": F, "form J": J, "form P": P}
         definition = {label: form for label, form in given.items() if form is not None}
         super().__init__(system, definition, ranges, petsc_options, petsc_options_prefix)
+        if not 1e-11 <= positive("tolerance", tolerance) <= 1e-3:
+            raise errors.ValueError(f"tolerance must be from 1e-11 to 1e-3, but got {tolerance}.")
+        settings = Settings(line_search, tolerance)
+        self.solver_tolerance = tolerance if tolerance > 1e-9 else 0.0
         self._solver = NonlinearSolver(
-            system, self._options, self._prefix, self._obstacle(), line_search
+            system, self._options, self._prefix, self._obstacle(), settings
         )
 
     def solve(self) -> Any:

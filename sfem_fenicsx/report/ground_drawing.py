@@ -26,6 +26,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "water level": {"color": "#1f77b4", "linewidth": 2},
     "drain": {"color": "#00b4f0", "linewidth": 4, "marker": "o", "markersize": 4, "zorder": 4},
     "exit point": {"color": "#b3261e", "linewidth": 2, "marker": "_", "zorder": 4},
+    "vertical drains": {"color": "#00b4f0", "linewidth": 0.8},
     "sealed": {"color": "0.25", "linewidth": 2.5, "linestyle": (0, (3, 1))},
     "piezometric line": {"color": "#7b3fb4", "linewidth": 1.5, "linestyle": (0, (5, 2))},
     "reinforcement": {"color": "#00695c", "linewidth": 2, "zorder": 4},

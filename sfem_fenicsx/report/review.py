@@ -10,7 +10,7 @@ import numpy as np
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import Answer, Limit, side_and_level
+from sfem_fenicsx.results.limits import Answer, Limit, side_and_level, within_range
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.results.reliability import FirstOrder
@@ -63,6 +63,7 @@ class Review:
         self.at_means: dict[str, float] = self.provenance.get("at_means", {}).get("outputs", {})
         self.design_values = self.provenance.get("design_values", {"outputs": {}, "rows": []})
         self.is_deterministic = "first_mesh" in self.provenance
+        self.answers = within_range(self.answers, self.provenance)
         self.covers_mesh = all(x.covers_mesh for x in self.answers)
         given = [*self.description.warnings, *self.provenance.get("warnings", ()), *self.alarms]
         self.warnings = list(dict.fromkeys(given))
@@ -95,6 +96,8 @@ class Review:
         if missed := verdicts.count("not met"):
             subject = f"{missed} of {len(verdicts)} targets {'are' if missed > 1 else 'is'}"
             return f"{subject if verdicts[1:] else 'The target is'} not met.{mesh}", "missed"
+        if not all(x.model_holds for x in self.answers):
+            return "Undecided: the model does not hold here. Read the section Warnings.", ""
         if "undecided" in verdicts and mesh:
             return f"Undecided.{mesh} No target counts as met until the mesh error is known.", ""
         if "undecided" in verdicts:

@@ -1,7 +1,7 @@
 """A design's limits, and how likely each is to be passed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,6 +85,7 @@ class Answer:
         method: How it was estimated, in words.
         covers_mesh: Whether it is for an infinitely fine mesh, and its interval covers that error.
         sampled: The probability with the interval of the sampling error alone, if that is known.
+        model_holds: Whether the soil model is within its range.
     """
 
     limit: Limit
@@ -92,6 +93,7 @@ class Answer:
     method: str
     covers_mesh: bool = False
     sampled: Estimate | None = None
+    model_holds: bool = True
 
     @property
     def index(self) -> Estimate:
@@ -102,14 +104,20 @@ class Answer:
     def verdict(self) -> str | None:
         """`"met"` or `"not met"` if the whole interval says so, else `"undecided"`; or None.
 
-        A target is met only where the interval covers the mesh error.
+        A target is met only where the interval covers the mesh error, and the model holds.
         """
         if self.limit.target is None:
             return None
         low, high = self.index.interval or (-math.inf, math.inf)
-        if low >= self.limit.target and self.covers_mesh:
+        if low >= self.limit.target and self.covers_mesh and self.model_holds:
             return "met"
         return "not met" if high < self.limit.target else "undecided"
+
+
+def within_range(answers: Sequence[Answer], provenance: Mapping[str, Any]) -> list[Answer]:
+    """The answers, marked by whether the study's soil model has found itself within its range."""
+    holds = ((provenance.get("portrait") or {}).get("model") or {}).get("holds", True)
+    return [replace(answer, model_holds=holds) for answer in answers]
 
 
 def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,3 +72,16 @@ def checked_flag(name: str, value: Any) -> bool | None:
     if not isinstance(value, bool | np.bool_ | None):
         raise errors.TypeError(f"{name} is True or False, but got {value!r}.")
     return None if value is None else bool(value)
+
+
+def listed(given: Any, kind: type) -> list[Any]:
+    """Check one description of a kind, or several, and return them as a list."""
+    found = [given] if isinstance(given, kind) else given
+    if not isinstance(found, Sequence) or not all(isinstance(x, kind) for x in found):
+        raise errors.TypeError(f"Give a {kind.__name__} or a list of them, and not {given!r:.60}.")
+    return list(found)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a coefficient is the plain number zero, and so can never be anything else."""
+    return isinstance(value, numbers.Real) and not value

@@ -11,7 +11,7 @@ from sfem_fenicsx.linalg.products import copy_lanes
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 from sfem_fenicsx.solvers import failures
 from sfem_fenicsx.solvers.batched.assembled import AssembledSystem
-from sfem_fenicsx.solvers.batched.newton import LaneNewton
+from sfem_fenicsx.solvers.batched.newton import LaneNewton, Settings
 from sfem_fenicsx.solvers.continuation import by_halving
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.packets import Failures, Packet, distinct, lanes_of, varying_in
@@ -29,7 +29,7 @@ class NonlinearSolver:
         options: Options for SNES.
         prefix: The prefix of those options.
         obstacle: Why the lane kernels cannot be used, or "".
-        line_search: Whether the first steps may be shortened.
+        settings: For Newton's method in the lanes.
 
     Attributes:
         refusal: Why SNES solves every sample, or "".
@@ -41,9 +41,9 @@ class NonlinearSolver:
         options: Mapping[str, Any] | None,
         prefix: str | None,
         obstacle: str,
-        line_search: bool,
+        settings: Settings,
     ) -> None:
-        self._line_search = line_search
+        self._settings = settings
         self._system, self._snes_arguments, self._obstacle = system, (options, prefix), obstacle
         self._lanes: LaneNewton | None = None
         self._medians: list[tuple[Any, Floats]] = []
@@ -74,7 +74,7 @@ class NonlinearSolver:
         try:
             if not self.refusal:
                 self._lanes = self._lanes or LaneNewton(
-                    AssembledSystem(self._system, False), self._line_search
+                    AssembledSystem(self._system, False), self._settings
                 )
                 self._lanes.assembled.choose_solver(written, must_solve)
         except UnsuitedError as error:
@@ -108,30 +108,19 @@ class NonlinearSolver:
         if not failed:
             return failed
         start = [packet[u].copy() for u in self._system.unknowns]
-        if from_medians:
-            failed = self._from_guess(newton, packet, failed, start)
-        if failed and failures.NOT_UNIQUE not in failed.values():
+        if failures.NOT_UNIQUE not in failed.values():
             follow = self._along_inputs if from_medians else self._along_residual
             failed = follow(newton, packet, lanes_of(failed, width))
+        if failed and from_medians:  # The Jacobian may be singular at the medians' solution.
+            for u, guess in zip(self._system.unknowns, self._guess, strict=True):
+                copy_lanes(guess[:, None], packet[u], lanes_of(failed, width))
+            again = newton.solve(packet, lanes_of(failed, width), _MOST_STEPS)
+            failed = {lane: why for lane, why in failed.items() if lane in again}
         for u, values in zip(self._system.unknowns, start, strict=True):
             copy_lanes(values, packet[u], lanes_of(failed, width))
         if failed and newton is self._lanes:
             failed = self._snes.solve(packet, lanes_of(failed, width), _MOST_STEPS)
         return {lane: _explained(why) for lane, why in failed.items()}
-
-    def _from_guess(
-        self, newton: Any, packet: Packet, failed: Failures, start: list[Floats]
-    ) -> Failures:
-        """Try the user's first guess where the Jacobian is singular at the medians' solution."""
-        singular = (failures.NO_JACOBIAN, failures.NOT_UNIQUE)
-        if not (chosen := {lane: why for lane, why in failed.items() if why in singular}):
-            return failed
-        for u, guess in zip(self._system.unknowns, self._guess, strict=True):
-            copy_lanes(guess[:, None], packet[u], lanes_of(chosen, packet.width))
-        again = newton.solve(packet, lanes_of(chosen, packet.width), _MOST_STEPS)
-        for u, values in zip(self._system.unknowns, start, strict=True):
-            copy_lanes(values, packet[u], lanes_of(again, packet.width))
-        return {lane: why for lane, why in failed.items() if lane in again or lane not in chosen}
 
     def _along_inputs(self, newton: Any, packet: Packet, active: Bools) -> Failures:
         """Move the coefficients from their values at the medians to those of the sample."""

@@ -18,7 +18,7 @@ from sfem_fenicsx.probability.chaos.polynomials import Bounded, Hermite
 from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos
-from sfem_fenicsx.results.limits import Answer, Limit, side_and_level
+from sfem_fenicsx.results.limits import Answer, Limit, side_and_level, within_range
 from sfem_fenicsx.results.multilevel_record import LevelRecord, LevelsRecord
 from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.results.reliability import FirstOrder, RareEvent, described
@@ -199,6 +199,7 @@ def read_assessment(archive: Archive, load: Callable[[Path], Any]) -> Assessment
         Answer(Limit(**x["limit"], target=x["target"]), **_keywords(x, _ANSWER))
         for x in header["answers"]
     ]
+    answers = within_range(answers, parts["result"].provenance)
     return Assessment(
         answers, **parts, warnings=header["warnings"], _unmeasured=header["unmeasured"]
     )

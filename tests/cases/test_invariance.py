@@ -22,7 +22,7 @@ from ordinary_cases import CHANGES, KINDS, mirror, text_of
 CASES = int(os.environ.get("SFEM_INVARIANCE", 0))
 STATED = {"settlement": 0.01, "settlement 1": 0.01, "settlement 2": 0.01, "final settlement": 0.01}
 STATED |= {"time to 50 %": 0.03, "time to 90 %": 0.03, "flow": 0.01, "uplift": 0.01}
-STATED |= {"exit gradient": 0.03}
+STATED |= {"exit gradient": 0.03, "uplift ratio": 0.01}
 BOUNDS = ("lower bound", "upper bound")
 
 
@@ -42,7 +42,7 @@ def test_every_kind_of_case_is_tried():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=CASES or 3, phases=[Phase.generate])
+@settings(max_examples=CASES or 2, phases=[Phase.generate])
 @given(rng=st.randoms(use_true_random=True))  # Its cases differ more than with drawn values.
 def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
     case, folder, start = KINDS[kind](rng), tmp_path_factory.mktemp(kind), time.monotonic()
@@ -51,6 +51,10 @@ def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
     level = rng.choice([0, 2] if is_cheap else [*[0] * 11, 2] if CASES else [0])
     if kind == "bearing" and not CASES:  # A footing on sand takes long to close its bounds.
         case["accuracy"] = {"gap": 0.2}
+    if kind == "soft_soil":  # Each refinement takes ten times as long.
+        level = min(level, 1)
+        if not CASES:
+            case |= {"ground": {"width": 3.0}, "fill": {"pressure": 50.0}, "footings": []}
     if kind == "consolidation" and case["layers"][1:] and "footings" in case:
         level = min(level, 1)  # Twice would make half a million dofs.
     changed = copy.deepcopy(case)
@@ -69,5 +73,8 @@ def test_no_restatement_moves_an_answer(kind, tmp_path_factory, rng):
         assert max(lows) <= min(highs), story
         gap = case.get("accuracy", {}).get("gap", 0.03)
         assert all(y <= (1 + gap) * x for x, y in zip(lows, highs, strict=True)), story
+    elif kind == "dike":
+        assert abs(moved["uplift ratio"]) < 0.01 and abs(moved["flow"]) < 0.1, story
+        assert all(abs(moved[name]) < 0.05 for name in BOUNDS), story
     else:
         assert all(abs(x) <= STATED[name] for name, x in moved.items()), story

@@ -234,3 +234,58 @@ def test_form_takes_few_solves():
     level = 1.2 * sfem.evaluate(problem_of(case), {"u": output})["u"]
     found = sfem.first_order_reliability(problem_of(case), output, above=level, check=False)
     assert found.solves < 40 and 2 < found.index < 4
+
+
+def bar_of(element, cells=4):
+    V = fem.functionspace(interval(cells), element)
+    k = sfem.RandomVariable(V.mesh, sfem.LogNormal(mean=1.0, cv=0.3), name="k")
+    return fem.Function(V), fem.Function(V), ufl.TestFunction(V), k, fem.Constant(V.mesh, 1.0)
+
+
+def test_each_component_converges_in_its_own_size():
+    u, _, v, k, size = bar_of(("P", 1, (2,)))
+    size.value = 1e-9
+    y = u[1] / size
+    F = ((u[0] - 1) * v[0] + size * (y + y**3 - 10 * k) * v[1]) * ufl.dx
+    result = sfem.monte_carlo(
+        sfem.NonlinearProblem(F, u), {"y": y * ufl.dx, "k": k}, samples=16, seed=1
+    )
+    y, k = result["y"].samples, result["k"].samples
+    assert y + y**3 == pytest.approx(10 * k, rel=1e-7)
+
+
+def test_a_field_that_starts_at_zero_does_not_halve_an_easy_step():
+    z, old, v, k, dt = bar_of(("P", 1, (2,)))
+    F = ((z[0] - old[0] - dt * k) * v[0] + (z[1] - old[1] - dt * z[0] ** 2) * v[1]) * ufl.dx
+    problem = sfem.TimeStepping(sfem.NonlinearProblem(F, z), previous=old, times=[0, 1], step=dt)
+    result = sfem.monte_carlo(problem, {"b": z[1] * ufl.dx, "k": k}, samples=3, seed=1)
+    assert result["b"].samples == pytest.approx(result["k"].samples ** 2)
+
+
+def test_a_step_does_not_jump_over_a_pole_to_another_root():
+    u, old, v, k, dt = bar_of(("P", 1), 10)
+    F = ((u - old + dt * k * u / (0.02 + u)) * v + dt * 0.01 * u.dx(0) * v.dx(0)) * ufl.dx
+    problem = sfem.TimeStepping(
+        sfem.NonlinearProblem(F, u), previous=old, times=np.linspace(0, 2, 21), step=dt, initial=1.0
+    )
+    assert (
+        sfem.monte_carlo(problem, {"u": u * ufl.dx}, samples=40, seed=1)["u"].samples.min() > -1e-8
+    )
+
+
+def test_a_chain_in_the_wrong_order_is_refused():
+    u, w, v, k, _ = bar_of(("P", 1))
+    first = sfem.NonlinearProblem((u - k) * v * ufl.dx, u)
+    second = sfem.NonlinearProblem((w - u) * v * ufl.dx, w)
+    with pytest.raises(ValueError, match="later link"):
+        sfem.monte_carlo(sfem.Chain(second, first), {"w": w * ufl.dx}, samples=2, seed=1)
+
+
+def test_samples_start_from_the_guess_if_the_jacobian_is_singular_at_the_medians():
+    u, _, v, _, _ = bar_of(("P", 1), 6)
+    V, u.x.array[:] = u.function_space, u.function_space.tabulate_dof_coordinates()[:, 0]
+    f = sfem.RandomVariable(V.mesh, sfem.Normal(mean=0, std=1), name="f")
+    F = u.dx(0) ** 3 * v.dx(0) * ufl.dx - f * v * ufl.ds
+    problem = sfem.NonlinearProblem(F, u, bcs=[held(V, 0.0, 0.0)])
+    result = sfem.monte_carlo(problem, {"slope": u.dx(0) * ufl.dx, "f": f}, samples=6, seed=1)
+    assert result["slope"].samples == pytest.approx(np.cbrt(result["f"].samples))

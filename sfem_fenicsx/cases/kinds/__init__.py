@@ -7,6 +7,7 @@ from sfem_fenicsx.cases.kinds.dike import Dike
 from sfem_fenicsx.cases.kinds.seepage import Seepage
 from sfem_fenicsx.cases.kinds.settlement import Settlement
 from sfem_fenicsx.cases.kinds.slope import Slope
+from sfem_fenicsx.cases.kinds.soft_soil import SoftSoil
 from sfem_fenicsx.cases.kinds.wall import Wall
 
 KINDS: dict[str, type[Kind]] = {
@@ -17,4 +18,5 @@ KINDS: dict[str, type[Kind]] = {
     "wall": Wall,
     "dike": Dike,
     "consolidation": Consolidation,
+    "soft_soil": SoftSoil,
 }

@@ -86,7 +86,7 @@ class Kind(schema.Case):
         """`"above"` or `"below"`: the side of a limit on which the design usually fails."""
         return "above"
 
-    def limited(self, limit: schema.Limit, outputs: dict[str, Any], key: str) -> Any:
+    def limited(self, limit: schema.Limit, model: Any, outputs: dict[str, Any], key: str) -> Any:
         """The scalar output that a limit refers to. An error names `key`."""
         if limit.output not in outputs:
             hint = nearest(limit.output, outputs)

@@ -20,7 +20,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _ROWS = 16  # between two drained faces
 _LAYERED_ROWS = 24  # where the time to 50 % may fall early in one layer's consolidation
-_REMAINING = "remaining settlement"
+REMAINING = "remaining settlement"
 
 Ramp: Any = schema.by_type(number=schema.NotNegative, list=schema.Line)
 
@@ -91,9 +91,9 @@ class Consolidation(Settlement):
             x, shares = self.fill.points().T
             edges = x[np.abs(np.diff([0, *np.diff(shares) / np.diff(x), 0])) > 1e-9]
         columns = _ROWS if "sides" in self.drained else 1
-        return self.stratum(site, heights, edges=edges, rows=self._rows(), columns=columns)
+        return self.stratum(site, heights, edges=edges, rows=self.rows(), columns=columns)
 
-    def _rows(self) -> list[int]:
+    def rows(self) -> list[int]:
         """Two rows do for layers that settle little, and 1,000 times as fast as the slowest."""
         means = [[getattr(x, "mean", x) for x in (y.modulus, y.conductivity)] for y in self.layers]
         if not all(isinstance(x, float) for pair in means for x in pair):  # Some are fitted.
@@ -105,10 +105,14 @@ class Consolidation(Settlement):
             matters[:] = True
         return np.where(matters, _LAYERED_ROWS if matters.sum() > 1 else _ROWS, 2).tolist()
 
+    def soil_model(self, setting: Setting, **shared: Any) -> Any:
+        """The model, given the arguments for its loads and its drainage."""
+        return soil.Consolidation(setting.ground, **setting.properties, **shared)
+
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
         times = [limit.at for limit in self.limits if limit.at]
-        model = soil.Consolidation(
-            setting.ground, **setting.properties, fill=self._pressure(setting),
+        model = self.soil_model(
+            setting, fill=self._pressure(setting),
             footings=setting.footings(self.footings), ramp=self.ramp, drained=self.drained,
             sealed=self.sealed, time_unit=SECONDS[self.time_unit],
             axisymmetric=self.ground.axisymmetric,
@@ -149,18 +153,18 @@ class Consolidation(Settlement):
             share += (after - before) * along
         return pressure * share
 
-    def limited(self, limit: schema.Limit, outputs: dict[str, Any], key: str) -> Any:
+    def limited(self, limit: schema.Limit, model: Any, outputs: dict[str, Any], key: str) -> Any:
         shares = np.atleast_2d(self.ramp)[:, -1]
-        if limit.output.startswith("time to") and shares[-1] < shares.max():
+        if limit.output.endswith("%") and shares[-1] < shares.max():
             notices.warn(
                 f"{key}.output: It is the time to that share of the settlement under the last "
                 "load, and not under the preload. For the latter, end ramp at its peak."
             )
-        if limit.output != _REMAINING and not isinstance(outputs.get(limit.output), sfem.History):
-            return super().limited(limit, outputs | {_REMAINING: None}, key)
+        if limit.output != REMAINING and not isinstance(outputs.get(limit.output), sfem.History):
+            return super().limited(limit, model, outputs | {REMAINING: None}, key)
         if limit.at is None:
             raise CaseError(f"{key}.at: It is missing, and {limit.output!r} changes in time.")
-        if limit.output != _REMAINING:
+        if limit.output != REMAINING:
             return outputs[limit.output].at(limit.at)
         parts = [outputs["final settlement"], outputs["settlement"].at(limit.at)]
         return sfem.Derived(lambda final, so_far: final - so_far, parts)

@@ -87,11 +87,11 @@ class Seepage(Kind):
         heads = {key: setting.value(x, key.replace("_", " ")) for key, x in self.water}
         return soil.Seepage(setting.ground, **setting.properties, **heads, degree=2), {}
 
-    def limited(self, limit: schema.Limit, outputs: dict[str, Any], key: str) -> Any:
+    def limited(self, limit: schema.Limit, model: Any, outputs: dict[str, Any], key: str) -> Any:
         if limit.output == "exit gradient" and limit.output not in outputs:
             missing = "exit_length" if self.ground.mesh is None else "boundaries.exit"
             raise CaseError(
                 f"ground.{missing}: It is missing. Without a wall at the toe the exit gradient is "
                 "unbounded there, so give the length of ground over which to take its mean."
             )
-        return super().limited(limit, outputs, key)
+        return super().limited(limit, model, outputs, key)

@@ -1,6 +1,6 @@
 """What a user may give a limit analysis beside numbers: structures, water and a law of strength."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,6 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import finite, positive
 
 MOTIONS = ("x", "y", "rotation")
-
-
-def listed(given: Any, kind: type) -> list[Any]:
-    """Check one description of a kind, or several, and return them as a list."""
-    found = [given] if isinstance(given, kind) else given
-    if not isinstance(found, Sequence) or not all(isinstance(x, kind) for x in found):
-        raise errors.TypeError(f"Give a {kind.__name__} or a list of them, and not {given!r:.60}.")
-    return list(found)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -18,7 +18,7 @@ from sfem_fenicsx.problems.base import Adjoint, Checksum, Problem
 from sfem_fenicsx.problems.limit import first_cuts, plane_body
 from sfem_fenicsx.problems.limit.adaptivity import Pair, Refinement, Refiner
 from sfem_fenicsx.problems.limit.analysis import LOWER, UPPER, Analysis, Solved, relative_gap
-from sfem_fenicsx.problems.limit.descriptions import Reinforcement, RigidBody, Shansep, listed
+from sfem_fenicsx.problems.limit.descriptions import Reinforcement, RigidBody, Shansep
 from sfem_fenicsx.problems.limit.equations import assembly
 from sfem_fenicsx.problems.limit.fingerprint import fingerprint_of
 from sfem_fenicsx.problems.limit.loads.cell_loading import CellLoading
@@ -28,13 +28,21 @@ from sfem_fenicsx.problems.limit.loads.checks import (
     load_error,
     soil_error,
 )
-from sfem_fenicsx.problems.limit.loads.coefficients import Coefficients, is_zero, numbered
+from sfem_fenicsx.problems.limit.loads.coefficients import Coefficients, numbered
 from sfem_fenicsx.problems.limit.loads.loading import Loading, Loads
 from sfem_fenicsx.problems.limit.loads.samples import CellSample
 from sfem_fenicsx.problems.limit.mechanism import CellProjection
 from sfem_fenicsx.problems.limit.thresholds import Threshold
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import Floats, checked_flag, count, finite, positive
+from sfem_fenicsx.runtime.arrays import (
+    Floats,
+    checked_flag,
+    count,
+    finite,
+    is_zero,
+    listed,
+    positive,
+)
 from sfem_fenicsx.runtime.functions import function_on, space_on
 from sfem_fenicsx.solvers.batched.batches import BatchSolver, Solutions
 from sfem_fenicsx.solvers.forms.pointwise import Values

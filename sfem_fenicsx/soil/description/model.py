@@ -40,6 +40,7 @@ class ModelDescription:
         error_sizes: The size of each of those errors, in a few words.
         caveats: For the error budget, what the model approximates by an unknown amount.
         left_out: The effects that the model ignores.
+        holds: Whether the model is within its range. Otherwise no target counts as met.
         solution: The Function that the report draws: the displacement, the head or the velocity.
         has_free_surface: Whether that head holds only below a phreatic line.
     """
@@ -53,7 +54,7 @@ class ModelDescription:
         self.errors: dict[str, str] = {}
         self.error_sizes: dict[str, str] = {}
         self.caveats: dict[str, str] = {}
-        self.left_out = ""
+        self.left_out, self.holds = "", True
         self.solution: fem.Function | None = None
         self.has_free_surface = False
         self._properties: dict[str, tuple[Any, str]] = {}
@@ -67,6 +68,10 @@ class ModelDescription:
                 self._properties[f"{label}, {axis}"] = part, dimension
         elif value is not None:
             self._properties[label] = value, dimension
+
+    def forget_properties(self) -> None:
+        """Drop the properties that have been added so far."""
+        self._properties.clear()
 
     def add_fact(self, label: str, *parts: str | tuple[Any, str]) -> None:
         """A load or a boundary, told in text and in pairs of a value and its dimension."""
@@ -122,7 +127,7 @@ class ModelDescription:
         self.add_fact("Supports", f"the base is {base}{ends}")
 
     def __call__(self) -> dict[str, Any]:
-        names, _, values = self._layers
+        names, _, values = self.layers
         dimensions = dict(self.dimensions)
         used = [x for x, _ in self._properties.values()]
         used += [x[0] for _, parts in self._facts for x in parts if not isinstance(x, str)]
@@ -144,6 +149,7 @@ class ModelDescription:
             "error sizes": self.error_sizes,
             "caveats": self.caveats,
             "left out": self.left_out,
+            "holds": self.holds,
             "warnings": self._ground.warnings,
         }
 
@@ -163,10 +169,10 @@ class ModelDescription:
 
     @functools.cached_property
     def _drawn(self) -> dict[str, Any]:
-        return self.drawing.finished(*self._layers[:2])
+        return self.drawing.finished(*self.layers[:2])
 
     @functools.cached_property
-    def _layers(self) -> tuple[list[str], Any, list[list[Any]]]:
+    def layers(self) -> tuple[list[str], Any, list[list[Any]]]:
         """Their names from the top down, each local cell's layer, and each one's values."""
         ground, comm = self._ground, self._ground.mesh.comm
         cells = ground.space.dofmap.list[:, 0]

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from sfem_fenicsx.problems.limit.loads.coefficients import is_zero
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import finite, positive
+from sfem_fenicsx.runtime.arrays import finite, is_zero, positive
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.loads.water import Water

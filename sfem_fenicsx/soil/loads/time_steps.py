@@ -98,12 +98,8 @@ class Steps:
 
     def share(self, t: fem.Constant) -> Any:
         """The fraction of the loads that acts, as a UFL expression of the time."""
-        known, (times, shares) = functools.partial(_constant, t), self._ramp.T
-        share = known(shares[0])
-        for start, length, rise in zip(times, np.diff(times), np.diff(shares), strict=False):
-            done = ufl.max_value(ufl.min_value((t - known(start)) / known(length), 1.0), 0.0)
-            share += known(rise) * done
-        return ufl.conditional(t < known(UNDRAINED / 2), known(shares[-1]), share)
+        is_early, last = t < _constant(t, UNDRAINED / 2), _constant(t, self._ramp[-1, 1])
+        return ufl.conditional(is_early, last, share_at(self._ramp, t))
 
     def weights(self, t: fem.Constant, dt: fem.Constant) -> tuple[Any, Any]:
         """The weights of the flow at a step's end and at its start. They add up to its length."""
@@ -114,6 +110,16 @@ class Steps:
             damped = ufl.Or(damped, ufl.And(t > known(start + slack), t < known(end)))
         flowing, late = dt * ufl.conditional(t > 0, 1.0, 0.0), ufl.conditional(damped, 1.0, 0.5)
         return flowing * late, flowing * (1 - late)
+
+
+def share_at(ramp: Floats, t: fem.Constant) -> Any:
+    """The fraction of the loads that a ramp gives, as a UFL expression of the time."""
+    known, (times, shares) = functools.partial(_constant, t), ramp.T
+    share = known(shares[0])
+    for start, length, rise in zip(times, np.diff(times), np.diff(shares), strict=False):
+        done = ufl.max_value(ufl.min_value((t - known(start)) / known(length), 1.0), 0.0)
+        share += known(rise) * done
+    return share
 
 
 def _constant(beside: fem.Constant, value: float) -> fem.Constant:

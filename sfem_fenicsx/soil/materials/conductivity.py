@@ -31,3 +31,13 @@ def conductivity_of(ground: Ground, given: Any) -> tuple[Any, dict[str, Any]]:
     return K, {
         f"Leading minor {k} of the conductivity": (x, 0, np.inf) for k, x in enumerate(minors, 1)
     }
+
+
+def vertical(K: Any) -> Any:
+    """The vertical conductivity, of a scalar or a matrix."""
+    return K[K.ufl_shape[0] - 1, K.ufl_shape[0] - 1] if K.ufl_shape else K
+
+
+def horizontal(K: Any) -> Any:
+    """The conductivity along x."""
+    return K[0, 0] if K.ufl_shape else K

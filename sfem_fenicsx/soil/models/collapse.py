@@ -21,11 +21,11 @@ import ufl
 
 from sfem_fenicsx.meshes.spaces import require_triangles
 from sfem_fenicsx.outputs.requests import PointValue
-from sfem_fenicsx.problems.limit.descriptions import Reinforcement, Shansep, listed
+from sfem_fenicsx.problems.limit.descriptions import Reinforcement, Shansep
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.report.mechanism import draw_mechanism
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import checked_flag, count, positive
+from sfem_fenicsx.runtime.arrays import checked_flag, count, listed, positive
 from sfem_fenicsx.soil.description import collapse as describe
 from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
 from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Mask

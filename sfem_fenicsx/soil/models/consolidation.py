@@ -134,7 +134,7 @@ class Consolidation(SoilModel):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         checked_ground(ground)
-        _check_settings(degree, tolerance, span, water_weight=water_weight, time_unit=time_unit)
+        check_settings(degree, tolerance, span, water_weight=water_weight, time_unit=time_unit)
         points = ramp_points(ramp)
         subject = "Consolidation of saturated, linear elastic ground, by Biot's equations."
         skeleton = Skeleton(ground, modulus, poisson_ratio, footings, axisymmetric, degree, subject)
@@ -172,7 +172,7 @@ class Consolidation(SoilModel):
 
         def stored(u: Any, p: Any) -> Any:
             consistent = (ufl.tr(skeleton.strain(u)) + S * p) * q
-            return consistent if degree == 3 else consistent + lumped * _lumping(msh, p, q)
+            return consistent if degree == 3 else consistent + lumped * lumping(msh, p, q)
 
         def flow(p: Any) -> Any:
             return ufl.inner(K * ufl.grad(p), ufl.grad(q))
@@ -217,8 +217,21 @@ class Consolidation(SoilModel):
         description = skeleton.description
         description.solution = self.displacement
         description.add_property("conductivity", conductivity, "conductivity")
-        _describe_water(description, skeleton.outline, facets, water_weight, storage)
-        _describe_time(description, points, tolerance, self.outputs)
+        describe_loading(description, skeleton.outline, facets, points, self.outputs)
+        description.add_fact(
+            "Water",
+            "unit weight ",
+            (water_weight, "unit weight"),
+            "; storage ",
+            (storage, "storage"),
+        )
+        description.left_out = (
+            "yield, preconsolidation, creep, and any change of the soil as it compresses"
+        )
+        description.error_sizes["Time steps"] = size = f"below {100 * tolerance:g} %"
+        description.errors["Time steps"] = (
+            f"The error is {size} of the consolidation settlement and times."
+        )
         self.problem.model_description = description
 
 
@@ -227,40 +240,24 @@ def _varies_with_x(value: Any) -> bool:
     return any(isinstance(x, ufl.SpatialCoordinate) for x in terminals)
 
 
-def _describe_water(
-    description: ModelDescription,
-    outline: BoundaryFacets,
-    drained: Any,
-    weight: float,
-    storage: Any,
-) -> None:
-    mask = outline.mask(drained)
-    description.drawing.add_line("drained", outline.corners[mask])
+def describe_loading(
+    description: ModelDescription, outline: BoundaryFacets, drained: Any, ramp: Any,
+    outputs: Mapping[str, Any],
+) -> None:  # fmt: skip
+    """Describe the drained faces, the stages and the outputs' dimensions."""
+    description.drawing.add_line("drained", outline.corners[outline.mask(drained)])
     description.add_fact(
         "Drainage", "through the faces that are drawn as drained; the rest is sealed"
     )
-    description.add_fact(
-        "Water", "unit weight ", (weight, "unit weight"), "; storage ", (storage, "storage")
-    )
-    description.left_out = (
-        "yield, preconsolidation, creep, and any change of the soil as it compresses"
-    )
-
-
-def _describe_time(
-    description: ModelDescription, ramp: Any, tolerance: float, outputs: Mapping[str, Any]
-) -> None:
     stages = [x for t, share in ramp for x in (f", {100 * share:g} % at ", (t, "time"))]
     description.add_fact("Loading", *(["in stages", *stages] if len(ramp) > 1 else ["all at once"]))
-    description.error_sizes["Time steps"] = size = f"below {100 * tolerance:g} %"
-    description.errors["Time steps"] = (
-        f"The error is {size} of the consolidation settlement and times."
-    )
     for word, dimension in (("settlement", "length"), ("time", "time"), ("pressure", "pressure")):
         description.dimensions |= {name: dimension for name in outputs if word in name}
 
 
-def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> None:
+def check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> None:
+    """Raise unless the degree, the tolerance, the span and some positive scales are valid."""
+
     def is_within(x: Any, low: float, high: float) -> bool:
         return isinstance(x, numbers.Real) and low <= float(x) <= high
 
@@ -278,7 +275,7 @@ def _check_settings(degree: Any, tolerance: Any, span: Any, **scales: Any) -> No
         )
 
 
-def _lumping(msh: Any, p: Any, q: Any) -> Any:
+def lumping(msh: Any, p: Any, q: Any) -> Any:
     """The lumped mass matrix of linear elements, minus their consistent mass matrix.
 
     With this term, the pressure in a layer does not oscillate for any time step, and equal-order
@@ -297,23 +294,24 @@ def _outputs(settlements: dict[str, Any], steps: Steps, ends_loaded: bool) -> di
     outputs: dict[str, Any] = {name: History(x) for name, x in settlements.items()}
     history = outputs["settlement"]
     outputs["immediate settlement"] = Derived(
-        _beyond_rounding, [history.at(UNDRAINED), settlements["settlement"]]
+        beyond_rounding, [history.at(UNDRAINED), settlements["settlement"]]
     )
     outputs |= {f"final {name}": x for name, x in settlements.items()}
     ends = [outputs["immediate settlement"], settlements["settlement"]]
     for share in (0.5, 0.9) if ends_loaded else ():
-        time = history.crossing(Derived(functools.partial(_level, share), ends), never=-1.0)
+        time = history.crossing(Derived(functools.partial(level_between, share), ends), never=-1.0)
         checked = functools.partial(_within_history, steps.shown[1], steps.shown[-1])
         outputs[f"time to {100 * share:.0f} %"] = Derived(checked, [time])
     return outputs
 
 
-def _beyond_rounding(immediate: float, final: float) -> float:
+def beyond_rounding(immediate: float, final: float) -> float:
     """The immediate settlement, or zero if it is only rounding error, as in a confined layer."""
     return immediate if abs(immediate) > 1e-10 * abs(final) else 0.0
 
 
-def _level(share: float, immediate: float, final: float) -> float:
+def level_between(share: float, immediate: float, final: float) -> float:
+    """The settlement at a share of the way from the immediate to the final one."""
     if math.isclose(immediate, final, rel_tol=1e-7):
         raise SolveError(
             "the settlement does not change as the water drains, so it has no time to 50 % or "

@@ -71,7 +71,7 @@ def _parts(skeleton: Skeleton, label: str, given: Any) -> Mask:
 
 
 def span_of_drainage(
-    skeleton: Skeleton, facets: Indices, K: Any, ranges: dict[str, Any], storage: Any
+    skeleton: Skeleton, facets: Indices, K: Any, ranges: dict[str, Any], storage: Any, sink: Any = 0
 ) -> tuple[float, float]:
     """Powers of two, between which all but the rarest samples consolidate. Collective.
 
@@ -84,6 +84,7 @@ def span_of_drainage(
         K: The conductivity over the water's unit weight, a scalar or a matrix.
         ranges: The admissible ranges of the properties.
         storage: The water that a unit of pressure stores, beside what the skeleton gives way by.
+        sink: The water that drains take from a unit volume, for a unit of pressure.
     """
     ground = skeleton.outline.ground
     (lam, mu), msh, comm = skeleton.lame, ground.mesh, ground.mesh.comm
@@ -94,7 +95,7 @@ def span_of_drainage(
     w, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(msh, degree=5)
     dofs = fem.locate_dofs_topological(V, msh.topology.dim - 1, facets)
     problem = LinearProblem(
-        ufl.inner(K * ufl.grad(w), ufl.grad(v)) * skeleton.weight * dx,
+        (ufl.inner(K * ufl.grad(w), ufl.grad(v)) + sink * w * v) * skeleton.weight * dx,
         most * v * skeleton.weight * dx,
         bcs=[fem.dirichletbc(np.float64(0), dofs, V)],
         ranges=ranges,

@@ -25,9 +25,9 @@ from sfem_fenicsx.outputs.requests import Derived, History, PointValue
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import finite
 from sfem_fenicsx.soil.description.model import ModelDescription, median_of
+from sfem_fenicsx.soil.materials.conductivity import horizontal
 from sfem_fenicsx.soil.materials.properties import medians_of
 from sfem_fenicsx.soil.models.groundwater import Groundwater
-from sfem_fenicsx.soil.water.equations import horizontal
 from sfem_fenicsx.soil.water.outputs import Vertical
 
 _RESISTANCE = 0.25 * 1.65 * np.tan(np.radians(37.0))  # η (γ′p / γw) tan θ

@@ -16,7 +16,7 @@ from sfem_fenicsx.soil.description import groundwater as describe
 from sfem_fenicsx.soil.description.model import ModelDescription, SoilModel
 from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
 from sfem_fenicsx.soil.loads.hydrographs import Hydrograph, steps_through
-from sfem_fenicsx.soil.materials.conductivity import conductivity_of
+from sfem_fenicsx.soil.materials.conductivity import conductivity_of, horizontal, vertical
 from sfem_fenicsx.soil.materials.properties import medians_of
 from sfem_fenicsx.soil.materials.retention import Retention
 from sfem_fenicsx.soil.water import equations
@@ -117,7 +117,7 @@ class Groundwater(SoilModel):
         if K.ufl_shape and not isinstance(conductivity, tuple | list):
             raise errors.ValueError("Give an anisotropic conductivity as a tuple, by axis.")
         self.conductivity, self.water_weight = K, positive("water_weight", water_weight)
-        medians = [medians_of(ground, f(K)) for f in (equations.horizontal, equations.vertical)]
+        medians = [medians_of(ground, f(K)) for f in (horizontal, vertical)]
         every = np.concatenate(ground.mesh.comm.allgather(np.ravel(medians)))
         if not every.min() > 0:
             raise errors.ValueError(

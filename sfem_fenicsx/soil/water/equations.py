@@ -24,6 +24,7 @@ from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.nonlinear import NonlinearProblem
 from sfem_fenicsx.problems.time_stepping import TimeStepping
 from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.soil.materials.conductivity import vertical
 from sfem_fenicsx.soil.materials.retention import Retention
 from sfem_fenicsx.soil.water.boundaries import WaterBoundaries
 from sfem_fenicsx.soil.water.nodes import Nodes
@@ -159,13 +160,3 @@ class UnsaturatedFlow:
         head = self.head if head is None else head
         relative = _DRIEST + (1 - _DRIEST) * self.curves(head)[1]
         return relative * ufl.inner(self._K * ufl.grad(head), ufl.grad(v)) * self._nodes.dx
-
-
-def vertical(K: Any) -> Any:
-    """The vertical conductivity, of a scalar or a diagonal matrix."""
-    return K[K.ufl_shape[0] - 1, K.ufl_shape[0] - 1] if K.ufl_shape else K
-
-
-def horizontal(K: Any) -> Any:
-    """The conductivity along x."""
-    return K[0, 0] if K.ufl_shape else K

@@ -31,6 +31,13 @@ _MOST_REUSES = 14  # of one factorisation
 _WHOLE_STEPS = 22  # without a line search, after which the iterates are taken to go in a circle
 
 
+class Settings(NamedTuple):
+    """The arguments of `NonlinearProblem` that steer Newton's method."""
+
+    line_search: bool = True
+    tolerance: float = TOLERANCE
+
+
 class _Measures(NamedTuple):
     """What a lane knows of a point, from its residual r and its correction d.
 
@@ -72,12 +79,13 @@ class _Lane:
     """
 
     def __init__(
-        self, is_active: bool, has_gap: bool, most: int, break_even: float, whole: int
+        self, is_active: bool, has_gap: bool, most: int, break_even: float, settings: Settings
     ) -> None:
         self.wants = _Wants.FACTORS if is_active else _Wants.NOTHING
         self.gap, self._break_even = float(has_gap), break_even
         self._most = self._left = most
-        self._whole = whole
+        self._whole = 0 if settings.line_search else _WHOLE_STEPS
+        self._tolerance = settings.tolerance
         self.length, self.secant, self.accepts, self.failure = 0.0, 0.0, False, ""
         self._small_steps = self._reuses = 0
 
@@ -89,7 +97,7 @@ class _Lane:
         self.wants, self.length, self.secant, self.accepts = _Wants.TRIAL, 1.0, 0.0, True
         self._slope, self._reuses = found.slope, 0
         self._small_steps = self._small_steps + 1 if found.rounding <= ROUNDING else 0
-        if not found.new or self._small_steps > 2 - (found.error <= TOLERANCE):
+        if not found.new or self._small_steps > 2 - (found.error <= self._tolerance):
             self.wants = _Wants.NOTHING
         elif self._left < 0:
             self._stop(failures.NOT_CONVERGED)
@@ -117,9 +125,9 @@ class _Lane:
         # Most lanes need second factors, and the packet then pays for them in any case.
         steps = _FIRST_REUSES if self._is_first and not self._reuses else self._break_even
         error = found.error * max(2 * ratio, 0.1)  # once this correction has been made too
-        if error <= TOLERANCE and (found.is_balanced or (self._reuses and found.has_fallen)):
+        if error <= self._tolerance and (found.is_balanced or (self._reuses and found.has_fallen)):
             self.wants, self.length = _Wants.NOTHING, 1.0
-        elif self._reuses < _MOST_REUSES and error * ratio**steps <= TOLERANCE:
+        elif self._reuses < _MOST_REUSES and error * ratio**steps <= self._tolerance:
             self.wants, self.length, self._reuses = _Wants.TRIAL, 1.0, self._reuses + 1
             change = found.old - 2 * found.mixed + found.new
             self.secant = (found.new - found.mixed) / change if change else 0.0
@@ -140,8 +148,8 @@ class _Lane:
 class LaneNewton:
     """Solves F(u) = 0 in each lane, where `assembled` has the Jacobian as `a` and F as `L`."""
 
-    def __init__(self, assembled: AssembledSystem, line_search: bool) -> None:
-        self._whole_steps = 0 if line_search else _WHOLE_STEPS
+    def __init__(self, assembled: AssembledSystem, settings: Settings) -> None:
+        self._settings = settings
         self.assembled, system = assembled, assembled.system
         self._system, fields, width = system, assembled.fields, assembled.width
         work = lanes.zeros(7, len(fields), width)
@@ -202,7 +210,7 @@ class LaneNewton:
         # About as many steps with the old factors cost as much as new factors and their steps.
         break_even = _BREAK_EVEN + symbolic.flops / (40 * symbolic.factor_size)
         pairs = zip(active.tolist(), gap.any(axis=0).tolist(), strict=True)
-        every = [_Lane(*pair, most, break_even, self._whole_steps) for pair in pairs]
+        every = [_Lane(*pair, most, break_even, self._settings) for pair in pairs]
         self._residual[:], self._point[:] = self._assemble(columns), self._trial
         self._start, self._direction[:] = None, 0.0
         is_solved = ~self._residual[~self._system.fixed].any(axis=0) & ~gap.any(axis=0)

@@ -65,7 +65,7 @@ def field_sizes(low: Floats, high: Floats, start: Floats, blocks: Floats) -> Flo
                     row == field or not blocks[field, field, lane]
                 ):
                     coupled = min(coupled, found[2, row, lane] / blocks[row, field, lane])
-            floor = 1e-5 * (coupled if coupled < np.inf else 0.0) + 1e-6 * start[field, lane]
+            floor = 1e-3 * (coupled if coupled < np.inf else 0.0) + 1e-6 * start[field, lane]
             found[0, field, lane] = high[field, lane] - low[field, lane] + floor + 1e-150
             found[1, field, lane] += found[0, field, lane]
     return found

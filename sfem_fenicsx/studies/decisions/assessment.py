@@ -16,7 +16,7 @@ from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
 from sfem_fenicsx.problems.base import StepsInTime
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import Limit, side_and_level
+from sfem_fenicsx.results.limits import Limit, side_and_level, within_range
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count, positive
@@ -84,6 +84,7 @@ def assess(
         levels, unmeasured = run.measure_mesh(names, limits, tolerance)
         estimator = LimitEstimator(run.result, run.definition, run.seed, run.path, comm)
         answers = [estimator.answer(limit, levels, cv) for limit in limits]
+        answers = within_range(answers, run.result.provenance)
         is_random = bool(names) and names[0] not in estimator.certain
         sensitivity = run.sensitivity(names[0]) if is_random else None
         design_point = estimator.design_point(answers)

@@ -1,7 +1,6 @@
 """Evaluate a problem's expressions as the arrays of a sample, and take derivatives back to them."""
 
 import functools
-import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -18,11 +17,6 @@ from sfem_fenicsx.solvers.forms.cellwise import CellValues
 from sfem_fenicsx.solvers.forms.pointwise import Values, spaces_in
 
 _MIDPOINT = np.full((1, 2), 1 / 3)
-
-
-def is_zero(value: Any) -> bool:
-    """Whether a coefficient is the plain number zero, and so can never be anything else."""
-    return isinstance(value, numbers.Real) and not value
 
 
 def numbered(label: str, values: Sequence[Any]) -> dict[str, Any]:
