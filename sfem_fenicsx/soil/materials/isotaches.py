@@ -19,7 +19,7 @@ import numpy as np
 import ufl
 
 _LN10 = np.log(10.0)
-_LEAST_CREEP = 1e-4  # of CR. It rounds the kink at p, on which Newton's method would chatter.
+_ROUNDING = 1e-4  # of the load's strain: the width of the kink at p, on which Newton would chatter
 _SWELLING = 0.1  # the fall of ln s below s₀ from which the soil resists by its secant too
 _REACH = 4.0  # largest loads, beyond which the stiffness rises no more
 
@@ -43,12 +43,12 @@ class Isotaches:
         self._is_soft, self._elastic = ufl.gt(CR, 0.0), elastic
         self._lambda, self._kappa = (self._if_soft(x, y) / _LN10 for x, y in ((CR, 2.0), (RR, 1.0)))
         self._plastic = ufl.max_value(self._lambda - self._kappa, 1e-3 * self._kappa)
-        self._creep = None if creep is None else creep / _LN10 + _LEAST_CREEP * self._lambda
         self._first, self._yielding, self._reach = first, yielding, first + _REACH * load
         virgin = ufl.max_value(ufl.ln((first + load) / yielding), 0.0)
         self._loaded = self._plastic * virgin
-        secant = load / (self._kappa * ufl.ln(1 + load / first) + self._loaded)
-        self.secant = self._if_soft(secant, elastic)
+        strain = self._kappa * ufl.ln(1 + load / first) + self._loaded
+        self.secant, self._rounding = self._if_soft(load / strain, elastic), _ROUNDING * strain
+        self._creep = None if creep is None else ufl.max_value(creep / _LN10, self._rounding / 4)
 
     def _if_soft(self, soft: Any, otherwise: Any) -> Any:
         return soft if self._elastic is None else ufl.conditional(self._is_soft, soft, otherwise)
@@ -58,7 +58,7 @@ class Isotaches:
         kappa, plastic, c = self._kappa, self._plastic, self._creep
         excess = (e - before) / kappa + ufl.ln(self._first / self._yielding) - before / plastic
         if c is None:
-            c = _LEAST_CREEP * self._lambda
+            c = self._rounding
             gain = c * _softplus(excess / (c / kappa + c / plastic))
             return self._if_soft(before + gain, 0.0)
         # The gain is c y, with y = softplus(L − m y). The first guess is exact for relaxation.

@@ -21,7 +21,7 @@ from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
 from sfem_fenicsx.soil.grounds.supports import Supports
 from sfem_fenicsx.soil.loads.footings import Footing
 from sfem_fenicsx.soil.materials.properties import values_in
-from sfem_fenicsx.soil.models.collapse import Collapse, Structure
+from sfem_fenicsx.soil.models.collapse import Collapse, Structure, with_shared_keywords
 
 _LEAST_LOAD = 0.2  # of its median, in a load factor
 
@@ -53,6 +53,7 @@ class BearingCapacity(Collapse):
     _ANSWER = "bearing capacity"
     _footing: Footing
 
+    @with_shared_keywords
     @notices.keeps_warnings
     def __init__(
         self, ground: Ground, *, footing: Footing, allow_unstable: bool = False, **keywords: Any

@@ -13,7 +13,8 @@ dissipation of a mechanism with associated flow. A factor of safety F divides c 
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -258,6 +259,14 @@ class Collapse(SoilModel):
             field: A DG0 Function to show beneath it, such as the cohesion.
         """
         return draw_mechanism(self._outline.corners, self._outline.ground, self._weakest, ax, field)
+
+
+def with_shared_keywords(init: Callable[..., None]) -> Any:
+    """Show the keywords of `Collapse` in the signature of a subclass that passes them on."""
+    *own, _ = inspect.signature(init).parameters.values()
+    _, _, *shared = inspect.signature(Collapse.__init__).parameters.values()
+    init.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    return init
 
 
 class Stability(Collapse):

@@ -14,7 +14,7 @@ from sfem_fenicsx.problems.limit.descriptions import RigidBody
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.grounds.supports import Supports
-from sfem_fenicsx.soil.models.collapse import Collapse, Structure
+from sfem_fenicsx.soil.models.collapse import Collapse, Structure, with_shared_keywords
 
 _SIGNS = {"active": -1.0, "passive": 1.0}
 
@@ -46,6 +46,7 @@ class EarthPressure(Collapse):
 
     _ANSWER = "thrust"
 
+    @with_shared_keywords
     @notices.keeps_warnings
     def __init__(
         self, ground: Ground, *, side: str, wall_friction: float = 0.0, **keywords: Any

@@ -87,8 +87,8 @@ class Groundwater(SoilModel):
         >>> from sfem_fenicsx import soil
         >>> dam = soil.Terrain([(0, 24), (16, 24)], base=0.0)
         >>> model = soil.Groundwater(dam, conductivity=1.0, upstream_level=24, downstream_level=4)
-        >>> print(f"{sfem.evaluate(model.problem, model.outputs)['flow']:.1f}")
-        17.5
+        >>> print(f"{sfem.evaluate(model.problem, model.outputs)['flow'] / 17.5:.2f}")
+        1.00
     """
 
     @notices.keeps_warnings

@@ -73,7 +73,7 @@ class CellLoading:
             return self._coefficients.pull_back(own)
         by_weight, by_pond = self._overburden.pull_back(own("overburden"))
         by_pond *= self._loading.body.ponded is not False
-        of_pond = Sample(*np.zeros((len(Sample._fields), 1)))._replace(pond=by_pond)
+        of_pond = Sample(*np.zeros((len(derivatives), 1)))._replace(pond=by_pond)
 
         def derivatives_for(name: str) -> Floats:
             if name == "force":

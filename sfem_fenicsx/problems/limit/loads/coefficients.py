@@ -45,7 +45,7 @@ class Coefficients:
         points = dict.fromkeys(given, _MIDPOINT) | {"pore_pressure": PRESSURE_POINTS[:, 1:].copy()}
         self._parts = {
             name: [CellValues(self.named[x], msh, points[name]) for x in given.get(name, ())]
-            for name in CellSample._fields
+            for name in CellSample.__annotations__
         }
 
     def samples(self, values: Values, count: int) -> list[CellSample]:
