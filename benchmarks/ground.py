@@ -1,5 +1,7 @@
 """Groundwater and soft soil, against the same forms in one reused DOLFINx problem."""
 
+from mpi4py import MPI  # noqa: F401  DOLFINx finds its library through it.
+
 import numpy as np
 import ufl
 from dolfinx.fem import petsc

@@ -48,7 +48,7 @@ if MPI.COMM_WORLD.rank == 0:
     ax.legend()
     for name in ("flow", "exit height"):
         sfem.plot_histogram(result[name], ax=axes[name])
-        axes[name].axvline(uniform[name], color="black", label="uniform soil")
+        axes[name].axvline(uniform[name], color="tab:red", label="uniform soil")
         axes[name].legend()
     figure.savefig(args.out / "dam.png", dpi=120)
     print(f"\nThe picture and the report are in {args.out}")

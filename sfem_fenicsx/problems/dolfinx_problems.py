@@ -25,6 +25,7 @@ class DolfinxProblem(Problem):
 
     def __init__(self, problem: petsc.NonlinearProblem | petsc.LinearProblem) -> None:
         self._problem = problem
+        self._signs: Sequence[Any] = ()  # Only a study has guards.
 
     def definition(self) -> dict[str, Any]:
         return {"form F": self._problem.F}

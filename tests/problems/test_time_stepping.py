@@ -258,3 +258,11 @@ def test_mistakes_are_refused():
     ]:
         with pytest.raises(sfem.Error, match=message):
             call()
+
+
+def test_dolfinxs_own_problem_steps_outside_a_study():
+    V = dg0(interval(4))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    one = cases.dolfinx_problem(SimpleNamespace(F=(2 * u - old) * v * dx, u=u, bcs=[]))
+    sfem.TimeStepping(one, previous=old, times=[0, 1, 2], initial=8.0).solve()
+    assert u.x.array == pytest.approx(2.0)

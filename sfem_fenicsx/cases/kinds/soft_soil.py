@@ -132,11 +132,16 @@ class SoftSoil(Consolidation):
     accuracy: SoftAccuracy = Field(default_factory=SoftAccuracy)
 
     def rows(self) -> list[int]:
-        """Drains take most of the water sideways, which needs no rows but those near the top."""
+        """Drains take most of the water sideways, so that rows matter only at a drained face."""
         reach = max((x.depth or np.inf for x in self.drains), default=0.0)
         bottoms = np.cumsum([x.thickness or 0.0 for x in self.layers])
         pairs = zip(self.layers, bottoms, strict=True)
-        return [1 if x.modulus is not None or bottom <= reach else _ROWS for x, bottom in pairs]
+        # The ground grades towards its top by itself.
+        drained = 1 if len(self.layers) == 1 and "base" not in self.drained else _ROWS // 2
+        return [
+            1 if x.modulus is not None else drained if bottom <= reach else _ROWS
+            for x, bottom in pairs
+        ]
 
     def stratum(self, site: Any, heights: Any, **keywords: Any) -> soil.Stratum:
         keywords["edges"] = [*keywords["edges"], *(x for y in self.drains for x in y.x or ())]

@@ -72,7 +72,7 @@ class Structure(NamedTuple):
 class Collapse(SoilModel):
     """What the collapse models share. `Stability` describes the arguments."""
 
-    _ANSWER = "factor of safety"
+    _ANSWER: str = "factor of safety"
     _footing: Footing | None = None
 
     @notices.keeps_warnings

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import shapely
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.spatial import KDTree
 
 from sfem_fenicsx.runtime import errors
@@ -45,6 +45,7 @@ class WaterBoundaries:
         sealed: The facets that no water crosses.
         waters: Each level, with the facets on which it acts.
         rain: The rain.
+        dx: The measure of the cells in which `source` may act.
         inlet: One at the vertices of `upstream`, and otherwise zero.
         leakage: At each open vertex, the outflow through a unit area for a unit pressure head.
     """
@@ -96,6 +97,10 @@ class WaterBoundaries:
         self.leakage = self._conductance.x.array * nodes.volumes / areas
         plan = is_open * outline.sizes * outline.normals[:, -1].clip(min=0)
         self._catchment = nodes.function(self._at_nodes(plan) / nodes.volumes)
+        dofs, msh = nodes.space.dofmap.list, ground.mesh
+        cells = np.flatnonzero(is_outlet[dofs].any(axis=1)).astype(np.int32)
+        tags = mesh.meshtags(msh, msh.topology.dim, cells, 1)
+        self.dx = nodes.dx(1, subdomain_data=tags)
         # A vertex starts to take in water as the level rises to it from the vertex below.
         heights = outline.corners[..., -1]
         rises = self._at_nodes(heights - heights.min(axis=1, keepdims=True), np.maximum)

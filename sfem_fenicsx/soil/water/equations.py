@@ -50,7 +50,7 @@ class SteadyFlow:
         self._nodes, self._K = nodes, K
         self.head = h = nodes.function(nodes.x[:, -1] + nodes.drop.x.array, "head")  # saturated
         v, trial = ufl.TestFunction(nodes.space), ufl.TrialFunction(nodes.space)
-        self.form = self.outflow(v) - boundaries.source(h, None) * v * nodes.dx
+        self.form = self.outflow(v) - boundaries.source(h, None) * v * boundaries.dx
         is_dry = ufl.conditional(ufl.lt(h, nodes.height), _HOLD, 0.0)
         held = is_dry * vertical(K) / nodes.drop**2 * trial * v * nodes.dx
         J = ufl.derivative(self.form, h, trial) + held
@@ -91,9 +91,8 @@ class UnsaturatedFlow:
             ground.coefficient("", 1.0),
         )
         change = self._content(first) - self._content(before)
-        F = (change / length - boundaries.source(first, None)) * v * nodes.dx + self.outflow(
-            v, first
-        )
+        F = change / length * v * nodes.dx + self.outflow(v, first)
+        F -= boundaries.source(first, None) * v * boundaries.dx
         sharp = SteadyFlow(nodes, boundaries, K, ranges)
         settles = NonlinearProblem(F, first, ranges=ranges, line_search=False)
         self.start = Chain(
@@ -113,7 +112,8 @@ class UnsaturatedFlow:
         w, source = dt / (dt + last), boundaries.source(self.head, t)
         dt = dt * ground.coefficient("time_unit", time_unit)
         new_rate, new_inflow = (self.content - old_content) / dt, (source + w * inflow) / (1 + w)
-        F = ((1 + w) * new_rate - w * rate - source) * v * nodes.dx + self.outflow(v)
+        F = ((1 + w) * new_rate - w * rate) * v * nodes.dx + self.outflow(v)
+        F -= source * v * boundaries.dx
         self._one_step = NonlinearProblem(F, self.head, ranges=ranges, line_search=False)
         self._state = {
             old_content: self.content, rate: new_rate, last: self._step, inflow: new_inflow,

@@ -87,10 +87,11 @@ def test_the_stresses_are_admissible_and_the_mechanisms_work_balances(kind):
     if kind != "slope":
         work -= high * integral(u[1] * (1 + 12 * 0.2 * tilts * arm / width**2) * loaded)
     if kind == "footing":  # Its rough underside may slip, which takes some of the work too.
-        assert dissipation < work < 1.1 * dissipation
+        assert dissipation < integral(problem.dissipation * ufl.dx) < work < 1.1 * dissipation
     else:
-        assert work == pytest.approx(dissipation, rel=2e-3)
-    assert integral(problem.dissipation * ufl.dx) == pytest.approx(dissipation, rel=2e-3)
+        assert integral(problem.dissipation * ufl.dx) == pytest.approx(dissipation, rel=2e-3)
+        # Where the soil parts from a tilting footing, it moves farther than the load does.
+        assert -2e-3 < work / dissipation - 1 < (0.01 if tilts else 2e-3)
     assert low < high
 
 
