@@ -8,8 +8,10 @@ from pathlib import Path
 
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds import KINDS
+from sfem_fenicsx.cases.kinds.base import Kind
 from sfem_fenicsx.cases.kinds.collapse import Collapse
 from sfem_fenicsx.cases.kinds.collapse_tables import PlasticLayer
+from sfem_fenicsx.cases.observations import Observation
 
 PATH = Path(__file__).parents[1] / "docs" / "case-keys.md"
 HEAD = """# Keys of a case file
@@ -18,7 +20,7 @@ Look up any key here. [Case files](cases.md) explains how they work together. Th
 kN, kPa, kN/m³, degrees and m/s. This page is written by `python scripts/case_keys.py`.
 """
 HEADINGS = {
-    schema.Case: "Every case",
+    Kind: "Every case",
     schema.Ground: "`[ground]`",
     schema.Layer: "`[[layers]]`",
     schema.Variable: "A random load or level",
@@ -30,11 +32,15 @@ HEADINGS = {
     schema.Map: "`[map]`",
     schema.Footing: "`[[footings]]`",
     schema.Limit: "`[[limits]]`",
+    schema.System: "`[system]`",
+    schema.ModelFactor: "`[[model_factors]]`",
+    Observation: "`[[observations]]`",
     schema.PartialFactors: "`[partial_factors]`",
     schema.Accuracy: "`[accuracy]`",
     PlasticLayer: "A layer that may collapse",
     Collapse: "A slope, a bearing capacity, a wall or a dike",
 }
+RANDOM = (schema.Statistics, schema.ModelFactor)
 
 
 def types_in(annotation: object) -> list[object]:
@@ -78,7 +84,7 @@ def page() -> str:
     """The whole page."""
     text = HEAD
     for table, heading in (HEADINGS | {x: f'`kind = "{n}"`' for n, x in KINDS.items()}).items():
-        more = " It also takes the keys of a random load." if table is schema.Statistics else ""
+        more = " It also takes the keys of a random load." if table in RANDOM else ""
         text += f"\n## {heading}\n\n{table.__doc__.splitlines()[0]}{more}\n\n"
         text += "\n".join(
             ["| key | default | meaning |", "|---|---|---|", *rows(table, listed(table))]

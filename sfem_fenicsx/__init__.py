@@ -56,14 +56,17 @@ from sfem_fenicsx.report.plots import (
 )
 from sfem_fenicsx.report.site_plots import plot_site, plot_variogram
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.chaos import PolynomialChaos
+from sfem_fenicsx.results.design import Design, DesignError
 from sfem_fenicsx.results.limits import Limit
 from sfem_fenicsx.results.multilevel import MultilevelOutput, MultilevelResult
-from sfem_fenicsx.results.perturbation import Perturbation
+from sfem_fenicsx.results.observations import Observation
+from sfem_fenicsx.results.posterior import Posterior
 from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
 from sfem_fenicsx.results.result import Result
+from sfem_fenicsx.results.sensitivity.chaos import PolynomialChaos
+from sfem_fenicsx.results.sensitivity.perturbation import Perturbation
+from sfem_fenicsx.results.sensitivity.sobol import SobolIndices
 from sfem_fenicsx.results.series import SeriesResult
-from sfem_fenicsx.results.sobol import SobolIndices
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
 from sfem_fenicsx.runtime.errors import Error, SampleError, SearchError, SolveError
 from sfem_fenicsx.runtime.notices import MeshWarning
@@ -76,6 +79,7 @@ from sfem_fenicsx.site.readers.soundings import read_soundings
 from sfem_fenicsx.solvers.forms.point_loads import dirac_delta
 from sfem_fenicsx.storage.loading import load_result
 from sfem_fenicsx.studies.decisions.assessment import assess
+from sfem_fenicsx.studies.decisions.design import design
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.monte_carlo.study import monte_carlo
 from sfem_fenicsx.studies.multilevel.study import multilevel_monte_carlo
@@ -86,6 +90,7 @@ from sfem_fenicsx.studies.reliability.subset import subset_simulation
 from sfem_fenicsx.studies.sensitivity.chaos import polynomial_chaos
 from sfem_fenicsx.studies.sensitivity.perturbation import gradient, perturbation
 from sfem_fenicsx.studies.sensitivity.sobol import sobol_indices
+from sfem_fenicsx.studies.updating.posterior import posterior
 
 # isort: split
 from sfem_fenicsx import soil  # It is written with the names above.
@@ -99,6 +104,8 @@ __all__ = [
     "CirculantEmbedding",
     "Correlation",
     "Derived",
+    "Design",
+    "DesignError",
     "Error",
     "Estimate",
     "Exponential",
@@ -122,9 +129,11 @@ __all__ = [
     "MultilevelResult",
     "NonlinearProblem",
     "Normal",
+    "Observation",
     "Perturbation",
     "PointValue",
     "PolynomialChaos",
+    "Posterior",
     "Profile",
     "RandomField",
     "RandomVariable",
@@ -157,6 +166,7 @@ __all__ = [
     "correlated_variables",
     "covariance_matrix",
     "covariance_with_points",
+    "design",
     "dirac_delta",
     "evaluate",
     "failure_probability",
@@ -180,6 +190,7 @@ __all__ = [
     "plot_spectrum",
     "plot_variogram",
     "polynomial_chaos",
+    "posterior",
     "read_measurements",
     "read_soundings",
     "sobol_indices",

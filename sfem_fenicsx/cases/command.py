@@ -1,4 +1,4 @@
-"""The command `sfem`: write a case, check it, and run it."""
+"""The command `sfem`: write a case, check it, run it, and design with it."""
 
 import argparse
 import contextlib
@@ -6,6 +6,7 @@ import itertools
 import json
 import logging
 import os
+import re
 import shutil
 import sys
 import time
@@ -19,6 +20,7 @@ from mpi4py import MPI
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases.design_values import DesignValues
+from sfem_fenicsx.cases.designing import VariedCase
 from sfem_fenicsx.cases.deterministic import Deterministic, with_partial_factors
 from sfem_fenicsx.cases.folder import ResultsFolder
 from sfem_fenicsx.cases.kinds import KINDS
@@ -40,6 +42,7 @@ MOST_RANKS = 1024
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 2 after an input error, or 130 after Ctrl-C."""
     given = _parser().parse_args(arguments)
+    given.arguments = sys.argv[1:] if arguments is None else list(arguments)
     with warnings.catch_warnings(), notices.with_remedies(REMEDIES), notices.collecting():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", sys.stderr)
@@ -67,14 +70,22 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("kind", metavar="KIND", help=", ".join(KINDS))
     check = commands.add_parser("check", help="check a case and draw its ground, without a study")
     run = commands.add_parser("run", help="do the study, or go on with it, and write the report")
-    for command, action in ((new, _new), (check, _check), (run, _run)):
+    design = commands.add_parser("design", help="find the value at which the targets are just met")
+    design.add_argument("--vary", metavar="KEY", required=True, help="as footings.width")
+    design.add_argument(
+        "--between", metavar=("LOW", "HIGH"), nargs=2, type=float, required=True, help="its range"
+    )
+    for command, action in ((new, _new), (check, _check), (run, _run), (design, _design)):
         command.add_argument("file", metavar="FILE", type=Path, help="the case, in TOML")
         command.set_defaults(action=action)
     check.add_argument(
         "--out", metavar="FOLDER", type=Path, help="for the drawing; by default FILE's"
     )
-    run.add_argument("--out", metavar="FOLDER", type=Path, help="by default FILE-results")
-    run.add_argument("--ranks", metavar="N", type=int, help="how many processes share the samples")
+    for command, ending in ((run, "results"), (design, "design")):
+        command.add_argument("--out", metavar="FOLDER", type=Path, help=f"by default FILE-{ending}")
+        command.add_argument(
+            "--ranks", metavar="N", type=int, help="how many processes share the samples"
+        )
     return parser
 
 
@@ -127,55 +138,101 @@ def _free_name(picture: Path) -> Path:
 
 
 def _run(given: argparse.Namespace) -> None:
-    file = read_case(given.file)
-    path = given.out or given.file.with_name(f"{given.file.stem}-results")
-    if given.ranks is not None and given.ranks != WORLD.size:
-        _start_ranks(given.ranks, ["run", str(given.file.absolute()), "--out", str(path)])
+    file, path = _started(given, "results")
     with notices.collecting() as log:
-        study, accuracy = Study(file), file.case.accuracy
-    with contextlib.ExitStack() as stack:
-        with raise_on_all_ranks(WORLD):
-            if WORLD.rank == 0:
-                folder = ResultsFolder(path, [given.file, *study.files], study.field)
-                stack.callback(folder.release)
-        design = with_partial_factors(file)
+        study = Study(file)
+    with _locked(path, file, study) as folder:
+        design_values = with_partial_factors(file)
         if file.case.is_certain():
-            found: Any = Deterministic(study, design)
+            found: Any = Deterministic(study, design_values)
         else:
             with _telling_steps():
-                found = sfem.assess(
-                    study, study.limits, seed=accuracy.seed, samples=accuracy.samples,
-                    cv=accuracy.probability, refinements=study.refinements, tolerance=accuracy.mean,
-                    checkpoints=path / "checkpoints" / study.key,
-                )  # fmt: skip
-            found.result.provenance.update(design)
-        with raise_on_all_ranks(WORLD):
-            if WORLD.rank == 0:
-                with folder.new_results() as stage:
-                    _write(stage, found, file, study, log.texts())
+                found = sfem.assess(study, study.limits, **_keywords(file, study, path))
+            found.result.provenance.update(design_values, knowledge=study.knowledge)
+        _write(folder, found, file, study, log.texts())
     _say(f"\n{found}\n\nThe report is {path / 'report.html'}")
 
 
+def _design(given: argparse.Namespace) -> None:
+    file, path = _started(given, "design")
+    targets = (x.target_index or x.target_probability for x in file.case.limits)
+    if file.case.is_certain() or not any([file.case.system.target_index, *targets]):
+        raise CaseError("A design needs something that is random, and a limit with a target.")
+    with notices.collecting() as log:
+        varied = VariedCase(file, given.vary, given.between)
+        study = varied.at(given.between[1])
+    with _locked(path, file, study) as folder:
+        try:
+            with _telling_steps():
+                found = sfem.design(
+                    varied, study.limits, between=given.between, name=given.vary,
+                    **_keywords(file, study, path, given.vary),
+                )  # fmt: skip
+        except sfem.DesignError as error:
+            found = error.design
+        found.assessment.result.provenance["knowledge"] = study.knowledge
+        _write(folder, found, file, study, log.texts())
+    last = f"At {found.trials[-1][0]:g}:\n\n{found.assessment}"
+    _say(f"\n{last}\n\n{found}\n\nThe report is {path / 'report.html'}")
+
+
+def _started(given: argparse.Namespace, ending: str) -> tuple[CaseFile, Path]:
+    """The case and its results folder, on as many ranks as are wanted."""
+    file = read_case(given.file)
+    if given.ranks is not None and given.ranks != WORLD.size:
+        _start_ranks(given.ranks, given.arguments)
+    return file, given.out or given.file.with_name(f"{given.file.stem}-{ending}")
+
+
+@contextlib.contextmanager
+def _locked(path: Path, file: CaseFile, study: Study) -> Iterator[ResultsFolder | None]:
+    """The results folder, which the first rank holds."""
+    folder = None
+    try:
+        with raise_on_all_ranks(WORLD):
+            if WORLD.rank == 0:
+                folder = ResultsFolder(path, [file.path, *study.files], study.field)
+        yield folder
+    finally:
+        if folder is not None:
+            folder.release()
+
+
+def _keywords(file: CaseFile, study: Study, path: Path, varied: str = "") -> dict[str, Any]:
+    """The arguments of `assess`."""
+    accuracy, system, along = file.case.accuracy, file.case.system, None
+    if system.length is not None:
+        shares = [1.0 if x.varying_share is None else x.varying_share for x in file.case.limits]
+        along = system.model_dump(exclude={"target_index"}) | {"varying": shares}
+    return {
+        "seed": accuracy.seed, "samples": accuracy.samples, "cv": accuracy.probability,
+        "refinements": study.refinements, "tolerance": accuracy.mean, "along": along,
+        "observations": study.observations, "system_target": system.target_index,
+        "checkpoints": path / "checkpoints" / re.sub(r"\W+", "-", f"{study.key} {varied}".strip()),
+    }  # fmt: skip
+
+
 def _write(
-    folder: Path,
-    found: sfem.Assessment | Deterministic,
-    file: CaseFile,
-    study: Study,
-    notes: list[str],
+    folder: ResultsFolder | None, found: Any, file: CaseFile, study: Study, notes: list[str]
 ) -> None:
+    """Replace the folder's results by those of an assessment, a design or a single solve."""
     shared: dict[str, Any] = {"units": study.units, "notes": notes}
-    title = file.case.title or file.path.stem
-    if isinstance(found, sfem.Assessment):
-        found.result.write_csv(folder / "samples.csv")
-        found.result.write_fields(folder)
-    summary = found.summary(**shared) | {"title": title, "kind": file.case.kind}
-    with replacing(folder / "summary.json") as temporary:
-        temporary.write_text(
-            json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8"
-        )
-    found.write_report(
-        folder / "report.html", title=title, source=file.text, defaults=study.defaults, **shared
-    )
+    title, assessed = file.case.title or file.path.stem, getattr(found, "assessment", found)
+    with raise_on_all_ranks(WORLD):
+        if folder is None:
+            return
+        with folder.new_results() as stage:
+            if isinstance(assessed, sfem.Assessment):
+                assessed.result.write_csv(stage / "samples.csv")
+                assessed.result.write_fields(stage)
+            summary = found.summary(**shared) | {"title": title, "kind": file.case.kind}
+            with replacing(stage / "summary.json") as temporary:
+                text = json.dumps(summary, indent=1, allow_nan=False)
+                temporary.write_text(text + "\n", encoding="utf-8")
+            found.write_report(
+                stage / "report.html", title=title, source=file.text, defaults=study.defaults,
+                **shared,
+            )  # fmt: skip
 
 
 class _StepPrinter(logging.Handler):

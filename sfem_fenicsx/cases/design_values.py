@@ -30,7 +30,12 @@ class DesignValues:
     def __init__(self, case: Any) -> None:
         self._factors, self._used = case.partial_factors, set[str]()
         self.rows: Table = [["key", "characteristic value", "partial factor", "design value"]]
-        self.case = self._table(case.model_copy(update={"partial_factors": None}), "")
+        left_out: dict[str, Any] = {
+            "partial_factors": None,
+            "model_factors": [],
+            "observations": [],
+        }
+        self.case = self._table(case.model_copy(update=left_out), "")
         for key in sorted(self._factors.model_fields_set - self._used):
             raise CaseError(f"partial_factors.{key}: The case has nothing that it applies to.")
 

@@ -19,6 +19,7 @@ _MODELS: dict[str, Any] = {
     "squared exponential": sfem.SquaredExponential,
     "spherical": sfem.Spherical,
 }
+_MEAN_FACTOR = "factor on the mean "
 _MOST_SCATTER = 1.3  # the deviation of a logarithm: a cv of 210 %
 
 RANGES = {
@@ -55,12 +56,17 @@ _USUAL = {
 class Properties:
     """Fits the soundings once, and makes the coefficients on any refinement of the ground.
 
+    Args:
+        file: The case.
+        site: Its layers.
+        known: The fits of other versions of the case, to which new ones are added.
+
     Attributes:
         files: The files that have been read.
     """
 
-    def __init__(self, file: CaseFile, site: Site) -> None:
-        self._site, self._layers = site, file.case.layers
+    def __init__(self, file: CaseFile, site: Site, known: dict[Any, sfem.FieldFit]) -> None:
+        self._site, self._layers, self._known = site, file.case.layers, known
         self._fits: dict[tuple[int, str], sfem.FieldFit] = {}
         keys = {self._place(x, k): v for x in self._layers for k, v in x.properties().items()}
         fitted = {place: x for place, x in keys.items() if isinstance(x, schema.Fitted)}
@@ -140,6 +146,14 @@ class Properties:
                 )
                 yield label, f"its mean is {given.mean:g} {unit} {top}, {rise}"
 
+    def uncertain_means(self) -> Iterator[tuple[str, str, str]]:
+        """For the error budget: a label, the random input's name and a sentence for each."""
+        for layer, key in ((x, key) for x in self._layers for key in x.properties()):
+            if cv := getattr(getattr(layer, key), "mean_cv", None):
+                name = name_of(key, layer.name if self._layers[1:] else "")
+                text = f"Each sample multiplies the field by a lognormal factor of cv {cv:g}."
+                yield f"The mean {name}", _MEAN_FACTOR + name, text
+
     def _of_layer(self, ground: Any, number: int, cells: Any) -> dict[str, Any]:
         layer, V = self._layers[number], ground.space
         cells = None if len(self._layers) == 1 else cells
@@ -163,6 +177,10 @@ class Properties:
                     found |= zip(
                         keys, self._random(ground, layer, given, marginals, cells), strict=True
                     )
+        for key, given in layer.properties().items():
+            if cv := getattr(given, "mean_cv", None):
+                marginal, name = sfem.LogNormal(mean=1.0, cv=cv), _MEAN_FACTOR + names[key]
+                found[key] = sfem.RandomVariable(ground.mesh, marginal, name=name) * found[key]
         if hasattr(layer, "anisotropy") and "anisotropy" not in found:
             vertical = found["conductivity"]
             found["horizontal"] = vertical if layer.anisotropy == 1 else layer.anisotropy * vertical
@@ -208,8 +226,8 @@ class Properties:
                 f"{place}.soundings: {inside.sum()} readings lie in this layer, and a fit needs 8. "
                 f"They run from the height {points[:, -1].max():.4g} to {points[:, -1].min():.4g}."
             )
-        for key in sorted({x.key for x in traces} - {x.key for x in used}):
-            notices.warn(f"{key}: None of its readings lies in the layer. Check its depths.")
+        for unused in sorted({x.key for x in traces} - {x.key for x in used}):
+            notices.warn(f"{unused}: None of its readings lies in the layer. Check its depths.")
         self._traces[place] = used
         # The layer's vertical scale and correlation apply to a fit only if the layer has no field
         # with stated statistics. An explicitly horizontal scale always applies.
@@ -239,10 +257,13 @@ class Properties:
                         f"{unsound.sum()} of its values are not positive. Check overburden."
                     )
                 notices.warn(f"{place}: {unsound.sum()} values are not positive, and are left out.")
-            with notices.silenced(UserWarning):
-                fit = sfem.fit_field(
-                    readings[~unsound], marginal=sfem.LogNormal, trend=given.trend, **held
-                )
+            key = points[inside].tobytes(), values[inside].tobytes(), repr([given, held])
+            if key not in self._known:
+                with notices.silenced(UserWarning):
+                    self._known[key] = sfem.fit_field(
+                        readings[~unsound], marginal=sfem.LogNormal, trend=given.trend, **held
+                    )
+            fit = self._known[key]
         for name in ("vertical_scale", "horizontal_scale"):
             if np.isnan(getattr(fit, name)):
                 raise CaseError(

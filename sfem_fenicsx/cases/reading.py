@@ -1,8 +1,10 @@
 """Read a case file, and say where its mistakes are."""
 
+import copy
 import difflib
 import re
 import tomllib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +55,48 @@ def read_case(path: Path) -> CaseFile:
     if not isinstance(kind, str) or kind not in KINDS:
         cause = "It is missing." if kind is None else f"There is no kind {kind!r}."
         raise CaseError(f"kind: {cause} {nearest(kind or '', KINDS)}")
+    return CaseFile(_checked(given), text, path, given)
+
+
+def with_values(file: CaseFile, values: Mapping[str, float], *, is_exact: bool = False) -> CaseFile:
+    """The case with other numbers for some keys, such as `footings[2].width`.
+
+    A list with one table needs no number. A random value gets a new mean, or with `is_exact` is
+    replaced as a whole.
+    """
+    given = copy.deepcopy(file.given)
+    places = dict(_numbers_by_key(given, ""))
+    for key, value in values.items():
+        if key not in places:
+            raise CaseError(f"The case gives no number {key!r}. {nearest(key, places)}")
+        table, last = places[key]
+        if isinstance(table[last], dict) and not is_exact:
+            table, last = table[last], "mean"
+        table[last] = float(value)
+    return file._replace(case=_checked(given), given=given)
+
+
+def _numbers_by_key(table: Any, key: str) -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """Each number and each random value in some nested tables, with its table and its place."""
+    if isinstance(table, dict):
+        parts = [(f"{key}.{name}".lstrip("."), name) for name in table]
+    else:
+        parts = [(f"{key}[{k + 1}]", k) for k in range(len(table))]
+        parts += [(key, 0)] if len(table) == 1 else []
+    for name, place in parts:
+        value = table[place]
+        if type(value) in (int, float) or (isinstance(value, dict) and "mean" in value):
+            yield name, (table, place)
+        if isinstance(value, dict | list):
+            yield from _numbers_by_key(value, name)
+
+
+def _checked(given: dict[str, Any]) -> Any:
+    kind = KINDS[given["kind"]]
     try:
-        return CaseFile(KINDS[kind].model_validate(given), text, path)
+        return kind.model_validate(given)
     except pydantic.ValidationError as error:
-        found = dict.fromkeys(_message(x, KINDS[kind].model_fields) for x in error.errors())
+        found = dict.fromkeys(_message(x, kind.model_fields) for x in error.errors())
         raise CaseError("\n".join(list(found)[:_MOST_MISTAKES])) from None
 
 
@@ -87,7 +127,7 @@ def _message(error: Any, top_keys: Any) -> str:
     for part in parts:
         if isinstance(part, int):
             key += f"[{part + 1}]"
-        elif not re.fullmatch(r"<\w+>|(constrained-)?str|int", part):
+        elif not re.fullmatch(r"<\w+>|(constrained-)?str|int|date(time)?", part):
             key += f".{part}"
     key, message = key.lstrip("."), error["msg"]
     if kind == "mistake":

@@ -35,6 +35,14 @@ _LARGEST_OF = {
 }
 
 
+_LARGEST_CV_OF = {
+    "unit_weight": 0.5,
+    "poisson_ratio": 0.8,
+    "friction_angle": 0.8,
+    "void_ratio": 0.8,
+}
+
+
 def by_type(**kinds: Any) -> Any:
     """A value that may be of several kinds, which is told by its type alone."""
 
@@ -65,6 +73,11 @@ def _numbers_in(value: Any, depth: int = 2) -> list[float]:
     if isinstance(value, list) and depth:
         return [x for entry in value for x in _numbers_in(entry, depth - 1)]
     return [value] if isinstance(value, int | float) else []
+
+
+def _require_share(key: str, cv: float | None, largest: float) -> None:
+    if cv is not None and cv > largest:
+        raise mistake(key, f"It is a share, and not a percentage: for {cv:g} %, give {cv / 100:g}.")
 
 
 class Table(BaseModel):
@@ -153,6 +166,7 @@ class Variable(Table):
             needs it, and anything else takes its mean by default.
     """
 
+    LARGEST_CV: ClassVar[float] = 4.0
     mean: float
     cv: Annotated[float, Field(gt=0)] | None = None
     std: Positive | None = None
@@ -167,11 +181,7 @@ class Variable(Table):
         self.one_of("cv", "std", needed=not getattr(self, "gradient", 0.0))
         if self.distribution == "lognormal" and (self.std or 0) > 20 * self.mean > 0:
             raise mistake("std", "It is over 20 times the mean. Give both in the same unit.")
-        if self.cv is not None and self.cv > 4:
-            raise mistake(
-                "cv",
-                f"It is a share, and not a percentage: for {self.cv:g} %, give {self.cv / 100:g}.",
-            )
+        _require_share("cv", self.cv, self.LARGEST_CV)
         if self.distribution == "lognormal" and self.mean <= 0:
             raise mistake(
                 "mean", 'A lognormal mean must be positive. Or give distribution = "normal".'
@@ -187,14 +197,21 @@ class Statistics(Variable):
             layer, depth counts from the slope's face. With no `cv` or `std` it is a certain trend.
         scale_of_fluctuation: One length, or two by direction. By default the layer's.
         uniform: Give the whole layer one value in each sample.
+        mean_cv: The cv of the layer's mean, which is then uncertain on top of the scatter.
     """
 
     gradient: float = 0.0
     scale_of_fluctuation: Fluctuation | None = None
     uniform: bool = False
+    mean_cv: Annotated[float, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _varies_or_not(self) -> Self:
+        _require_share("mean_cv", self.mean_cv, 2)
+        if self.mean_cv and (self.uniform or self.is_certain()):
+            raise mistake(
+                "mean_cv", "It needs a scatter from place to place. Otherwise give cv alone."
+            )
         if self.uniform and (self.gradient or self.scale_of_fluctuation):
             raise mistake(
                 "uniform", "A uniform property takes no gradient and no scale_of_fluctuation."
@@ -342,6 +359,7 @@ class Layer(Table):
         given = self.properties().items()
         stated = {k: x for k, x in given if isinstance(x, Statistics) and not x.is_certain()}
         for key, x in stated.items():
+            _require_share(f"{key}.cv", x.cv, _LARGEST_CV_OF.get(key, x.LARGEST_CV))
             if not (x.uniform or x.scale_of_fluctuation or self.scale_of_fluctuation):
                 raise mistake(
                     "scale_of_fluctuation",
@@ -440,6 +458,8 @@ class Limit(Table):
         below: The design fails below this level.
         target_index: The smallest acceptable reliability index β.
         target_probability: The largest acceptable probability of failure, instead of an index.
+        varying_share: With a `system.length`, the share of this output's variance that varies
+            along it. By default all, which is on the safe side.
     """
 
     output: Name
@@ -448,11 +468,57 @@ class Limit(Table):
     below: float | None = None
     target_index: Annotated[float, Field(ge=0.5, le=8)] | None = None
     target_probability: Annotated[float, Field(ge=1e-15, le=0.3)] | None = None
+    varying_share: Annotated[float, Field(ge=0, le=1)] | None = None
 
     @model_validator(mode="after")
     def _has_a_side(self) -> Self:
         self.one_of("above", "below")
         self.one_of("target_index", "target_probability", needed=False)
+        return self
+
+
+Names: Any = by_type(text=Name, list=Annotated[list[Name], Field(min_length=1, max_length=30)])
+
+
+class ModelFactor(Variable):
+    """A random factor on an output, for the error of the model itself.
+
+    Attributes:
+        output: The name of an output, or a list of those that share the factor.
+    """
+
+    LARGEST_CV: ClassVar[float] = 1.0
+    output: Names
+    mean: Annotated[float, Field(ge=0.1, le=10)] = 1.0
+
+    @model_validator(mode="after")
+    def _is_random(self) -> Self:
+        if self.characteristic is not None:
+            raise mistake("characteristic", "Partial factors leave a model factor out.")
+        return self
+
+    def outputs(self) -> list[str]:
+        """The names of its outputs."""
+        return [self.output] if isinstance(self.output, str) else self.output
+
+
+class System(Table):
+    """The failure of any limit.
+
+    Attributes:
+        target_index: The smallest acceptable reliability index β against that.
+        length: The length of a dike, anywhere along which it may fail.
+        scale_of_fluctuation: That of the soil along the dike.
+    """
+
+    target_index: Annotated[float, Field(ge=0.5, le=8)] | None = None
+    length: Annotated[float, Field(ge=1, le=1e7)] | None = None
+    scale_of_fluctuation: Length | None = None
+
+    @model_validator(mode="after")
+    def _has_a_scale(self) -> Self:
+        self.needs("length", "scale_of_fluctuation")
+        self.needs("scale_of_fluctuation", "length")
         return self
 
 
@@ -517,6 +583,8 @@ class Case(Table):
         layers: The layers and their properties.
         map: Places the case among its soundings.
         limits: The failure criteria.
+        system: The failure of any limit, in the section or along a length.
+        model_factors: Random factors on outputs.
         partial_factors: Asks for the answer with design values too.
         accuracy: How accurate the study must be.
     """
@@ -528,8 +596,19 @@ class Case(Table):
     layers: Any
     map: Map | None = None
     limits: Several[Limit] = []
+    system: System = Field(default_factory=System)
+    model_factors: Several[ModelFactor] = []
     partial_factors: PartialFactors | None = None
     accuracy: Accuracy = Field(default_factory=Accuracy)
+
+    @model_validator(mode="after")
+    def _has_limits_for_its_system(self) -> Self:
+        if "system" in self.model_fields_set and (not self.limits or self.is_certain()):
+            raise mistake("system", "It needs [[limits]], and something that is random.")
+        for k, limit in enumerate(self.limits, start=1):
+            if limit.varying_share is not None and self.system.length is None:
+                raise mistake(f"limits[{k}].varying_share", "It needs a system.length.")
+        return self
 
     def lines(self) -> list[Floats]:
         """The surface and then each layer's bottom, as points from left to right."""
@@ -542,11 +621,12 @@ class Case(Table):
 
 
 class CaseFile(NamedTuple):
-    """A checked case, with its text and its path."""
+    """A checked case, with its text, its path and its keys as they were given."""
 
     case: Any
     text: str
     path: Path
+    given: dict[str, Any]
 
     def beside(self, name: str) -> Path:
         """The path of a file that the case names, starting from the case's own folder."""

@@ -2,17 +2,18 @@
 
 import hashlib
 import json
-import tomllib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases import schema
-from sfem_fenicsx.cases.kinds.base import Kind, Setting
-from sfem_fenicsx.cases.mistakes import CaseError, blaming
+from sfem_fenicsx.cases.kinds.base import SECONDS, Kind, Setting
+from sfem_fenicsx.cases.mistakes import CaseError, blaming, nearest
+from sfem_fenicsx.cases.observations import Observation
 from sfem_fenicsx.cases.properties import Properties
+from sfem_fenicsx.cases.reading import with_values
 from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.problems.base import Problem
@@ -27,8 +28,14 @@ _UNITS = {"pressure": "kPa", "piezometer": "kPa", "settlement": "m"}  # by a wor
 class Study:
     """Call it with a level for `(problem, outputs)`.
 
+    Args:
+        file: The case.
+        fits: The fits of other versions of it, to which new ones are added.
+
     Attributes:
         limits: The case's limits, as `Limit`s.
+        observations: The case's observations, as `Observation`s.
+        knowledge: The error budget's lines on its model factors and its uncertain means.
         refinements: The most that measure the mesh error.
         units: For the report.
         key: A hash that changes with anything that changes a sample.
@@ -37,10 +44,21 @@ class Study:
         defaults: The value of each key that the file leaves out.
     """
 
-    def __init__(self, file: CaseFile) -> None:
-        self._case: Kind = file.case
+    def __init__(self, file: CaseFile, fits: dict[Any, Any] | None = None) -> None:
+        seconds = SECONDS[getattr(file.case, "time_unit", "seconds")]
+        numbered = enumerate(file.case.observations, start=1)
+        seen = [x.read(file, seconds, f"observations[{k}]") for k, x in numbered]
+        self._case: Kind = file.case.model_copy(update={"observations": seen})
         case, site = self._case, Site(file)
-        self._properties = Properties(file, site)
+        self._earlier = {k: self._as_it_was(file, k) for k in range(1, len(seen) + 1)}
+        self.observations = [
+            one for k, x in enumerate(seen, start=1) for one in x.of_output(_observed(k, x))
+        ]
+        self._properties = Properties(file, site, {} if fits is None else fits)
+        self.knowledge = [
+            *map(_budget_line, case.model_factors),
+            *self._properties.uncertain_means(),
+        ]
         with blaming("ground"):
             self._ground = site.given_ground or case.mesh(site, self._properties.resolutions())
         is_linear = case.IS_ONE_LINEAR_SOLVE and site.dim == 2
@@ -52,7 +70,8 @@ class Study:
         self.units = {"length": "m", "force": "kN", "pressure": "kPa", "conductivity": "m/s"}
         self.units["time"] = getattr(case, "time_unit", "s")
         self.limits = [self._limit(limit) for limit in case.limits]
-        times = sorted({limit.at for limit in case.limits if limit.at is not None})
+        times = case.times()
+        times = [*times[:1], *times[-1:], *(x.under for x in seen)]
         digest = hashlib.sha256(json.dumps([_MESHES, _physical_keys(file), times]).encode())
         self.files = list(self._properties.files)
         if case.ground.mesh is not None:
@@ -60,9 +79,35 @@ class Study:
         self.field = case.FIELD
         for path in self.files:
             digest.update(path.read_bytes())
+        self.files += [file.beside(x.file) for x in seen if x.file is not None]
         self.key = digest.hexdigest()[:10]
         chosen = {"accuracy.refinements": str(self.refinements)} if given is None else {}
         self.defaults = case.defaults() | chosen
+
+    def _as_it_was(self, file: CaseFile, number: int) -> Kind | None:
+        """The case under the loads of an observation, if they were different."""
+        seen, key = self._case.observations[number - 1], f"observations[{number}]"
+        if self._case.is_certain():
+            raise CaseError(f"{key}: Nothing in the case is random, so there is nothing to update.")
+        for event in (x for x in self._case.events() if x not in (seen.under or ())):
+            raise CaseError(
+                f"{key}.under: {event} is random, and stands for an event that is still to come. "
+                f'Give its value at the time of the observation, as under = {{ "{event}" = 0.0 }}.'
+            )
+        if seen.under is None:
+            if any(_rules_out(seen, limit) for limit in self._case.limits):
+                raise CaseError(
+                    f"{key}.under: Under the same loads, this observation rules out failure by "
+                    "itself. Give the loads that were different then."
+                )
+            return None
+        for name in (x for x in seen.under if x.startswith(("ground", "layers", "accuracy"))):
+            raise CaseError(f"{key}.under: Only a load or a level can differ, and not {name}.")
+        try:
+            earlier = with_values(file, seen.under, is_exact=True).case
+        except CaseError as error:
+            raise CaseError(f"{key}.under: {error}") from None
+        return cast(Kind, earlier.model_copy(update={"observations": self._case.observations}))
 
     def _limit(self, limit: schema.Limit) -> sfem.Limit:
         target, name = limit.target_index, limit.output
@@ -76,18 +121,43 @@ class Study:
 
     def __call__(self, level: int) -> tuple[Problem, dict[str, Any]]:
         ground = self._ground.refined(level)
-        setting = Setting(ground, self._properties.on(ground), self.units)
+        setting = Setting(ground, self._properties.on(ground), self.units, {})
         with blaming("the model"):
             model, more = self._case.model(setting)
         for label, text in self._properties.facts():
             model.description.add_fact(label, text)
-        outputs = model.outputs | more | {self.field: getattr(model, self.field)}
+        own, problems = model.outputs | more, []
+        factors = self._factors(setting, own)
+        outputs = {name: _times(factors.get(name), x) for name, x in own.items()}
         for k, (given, limit) in enumerate(zip(self._case.limits, self.limits, strict=True), 1):
-            outputs[limit.output] = self._case.limited(
-                given, model, model.outputs | more, f"limits[{k}]"
-            )
+            limited = self._case.limited(given, model, own, f"limits[{k}]")
+            if limit.output not in outputs:
+                outputs[limit.output] = _times(factors.get(given.output), limited)
             self._check_side_and_unit(given, f"limits[{k}]")
-        return model.problem, outputs
+        for k, seen in enumerate(self._case.observations, start=1):
+            known = outputs
+            if (earlier := self._earlier[k]) is not None:
+                with blaming(f"observations[{k}].under"):
+                    other, more = earlier.model(setting)
+                problems.append(other.problem)
+                known = {n: _times(factors.get(n), x) for n, x in (other.outputs | more).items()}
+            outputs[_observed(k, seen)] = _checked_output(seen, known, f"observations[{k}]")
+        problem = model.problem
+        if problems:
+            problem = sfem.Chain(*problems, problem, lazy=True)
+            problem.model_description = model.problem.model_description
+        return problem, outputs | {self.field: getattr(model, self.field)}
+
+    def _factors(self, setting: Setting, outputs: dict[str, Any]) -> dict[str, Any]:
+        """The model factor of each output that has one."""
+        found, known = {}, [*outputs, *(x.output for x in self._case.limits)]
+        for k, given in enumerate(self._case.model_factors, start=1):
+            for name in given.outputs():
+                if name not in known or name in found:
+                    cause = "It has one already." if name in found else nearest(name, known)
+                    raise CaseError(f"model_factors[{k}].output: {name!r} cannot take it. {cause}")
+                found[name] = setting.value(given, _budget_line(given)[1])
+        return found
 
     def _check_side_and_unit(self, limit: schema.Limit, key: str) -> None:
         if limit.above is not None and self._case.failing_side(limit.output) == "below":
@@ -106,11 +176,60 @@ class Study:
             )
 
 
+def _product(factor: float, value: float) -> float:
+    return factor * value
+
+
+def _times(factor: Any, output: Any) -> Any:
+    """An output times its model factor, if it has one."""
+    if factor is None:
+        return output
+    if isinstance(output, sfem.History):
+        return sfem.History(_times(factor, output.output))
+    if isinstance(output, sfem.PointValue):  # A collapse model can refine near a limit on this.
+        return sfem.PointValue(factor * output.expression, output.point)
+    return sfem.Derived(_product, [factor, output])
+
+
+def _budget_line(factor: schema.ModelFactor) -> tuple[str, str, str]:
+    name, cv = (
+        f"model factor on {factor.outputs()[0]}",
+        factor.cv or (factor.std or 0) / factor.mean,
+    )
+    text = (
+        f"Each sample multiplies {', '.join(factor.outputs())} by a {factor.distribution} factor "
+        f"with a mean of {factor.mean:g} and a cv of {cv:.3g}."
+    )
+    return f"The {name}", name, text
+
+
+def _rules_out(seen: Observation, limit: schema.Limit) -> bool:
+    """Whether an output that was seen to keep a bound cannot pass a limit."""
+    if (seen.output, seen.at) != (limit.output, limit.at):
+        return False
+    pairs = (limit.below, seen.above), (seen.below, limit.above)
+    return any(low is not None and high is not None and low <= high for low, high in pairs)
+
+
+def _observed(number: int, seen: Observation) -> str:
+    """The name of the study's output that an observation is of."""
+    return seen.output if seen.under is None else f"{seen.output} in observation {number}"
+
+
+def _checked_output(seen: Observation, outputs: dict[str, Any], key: str) -> Any:
+    if seen.output not in outputs:
+        hint = nearest(seen.output, outputs)
+        raise CaseError(f"{key}.output: There is no output {seen.output!r}. {hint}")
+    if isinstance(outputs[seen.output], sfem.History) != bool(seen.times()):
+        cause = "has no time" if seen.times() else "changes in time, so it needs one"
+        raise CaseError(f"{key}.at: {seen.output!r} {cause}.")
+    return outputs[seen.output]
+
+
 def _physical_keys(file: CaseFile) -> str:
     """The keys that change a sample. Only the file's own count, so a release may add keys."""
-    keys: dict[str, Any] = tomllib.loads(file.text) | dict.fromkeys(
-        ["title", "limits", "partial_factors"]
-    )
+    left_out = ("title", "limits", "partial_factors", "observations", "system")
+    keys = {key: x for key, x in file.given.items() if key not in left_out}
     own = keys.get("accuracy", {}).items()
     keys["accuracy"] = {key: x for key, x in own if key not in schema.Accuracy.model_fields}
     return json.dumps(keys, sort_keys=True)

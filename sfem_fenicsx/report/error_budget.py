@@ -30,7 +30,14 @@ def error_budget(review: Review) -> list[Entry]:
     """The entries for sampling, the mesh, the model's numerics, the statistics and the model."""
     left_out = review.description.left_out or "whatever its equations leave out"
     model = Entry("The model", "not measured", "unknown", f"The model leaves out {left_out}.")
-    return [*_sampling(review), *_mesh(review), *_numerics(review), *_statistics(review), model]
+    return [
+        *_sampling(review),
+        *_mesh(review),
+        *_numerics(review),
+        *_statistics(review),
+        *_knowledge(review),
+        model,
+    ]
 
 
 def _limited(review: Review, outputs: Mapping[str, object]) -> list[str]:
@@ -55,6 +62,9 @@ def _sampling(review: Review) -> Iterator[Entry]:
         beta = index_of(x.sampled or x.probability)
         text = f"For {review.criterion(x.limit)}, β is {index_text(beta)}; {x.method}."
         yield Entry("Sampling", "measured", _width(beta), text)
+    if (system := review.system) is not None:
+        text = f"For {system.limit.output}, β is {index_text(system.index)}; {system.method}."
+        yield Entry("The system", "bounded", _width(system.index), text)
     outputs: Mapping[str, Any] = review.scalars or review.levels or {}
     for name in [] if review.answers else _limited(review, outputs):
         error = outputs[name].standard_error if review.scalars else outputs[name].sampling_error
@@ -101,6 +111,7 @@ def _single_solve(review: Review) -> Iterator[Entry]:
 
 def _refinements(review: Review, levels: MultilevelResult) -> Iterator[Entry]:
     errors = {name: abs(x.level_means[0] / x.mean - 1) for name, x in levels.items() if x.mean}
+    errors = {name: x for name, x in errors.items() if name in review.scalars or not review.prior}
     notable = [name for name, error in errors.items() if _NOTABLE < error < 1][:_MOST_OUTPUTS]
     for name in dict.fromkeys([*_limited(review, levels), *notable]):
         output, cells = levels[name], levels.cells
@@ -142,13 +153,28 @@ def _statistics(review: Review) -> Iterator[Entry]:
             "of fluctuation and transformation error, within the uncertainty of the fit."
         )
         yield Entry("Fitted statistics", "included", "part of β", text)
-    if stated := [name for name in review.provenance["inputs"] if name not in fitted]:
+    own = [*fitted, *(x[1] for x in review.provenance.get("knowledge", ()))]
+    if stated := [name for name in review.provenance["inputs"] if name not in own]:
         size, text = "unknown", f"The statistics of {', '.join(stated)} are taken as known."
         least = min((x.index for x in review.answers if 0 < x.index < math.inf), default=None)
-        if least is not None and not fitted:
+        if least is not None and not own and "updating" not in review.provenance:
             size = f"β − {0.2 * least:.1f} for 25 % more scatter"
             text += (
                 " If all standard deviations were 25 % larger, the smallest β would fall from "
                 f"{least:.1f} to roughly {least / 1.25:.1f}."
             )
         yield Entry("Stated statistics", "not measured", size, text)
+
+
+def _knowledge(review: Review) -> Iterator[Entry]:
+    """The model factors and the uncertain means, each with its share of β² if that is known."""
+    shares = review.design_point.shares if review.design_point else {}
+    for source, name, text in review.provenance.get("knowledge", ()):
+        size = f"{100 * shares[name]:.0f} % of β²" if name in shares else "part of β"
+        yield Entry(source, "included", size, text)
+    if "updating" in review.provenance:
+        text = (
+            "The errors of the readings are taken as independent, with the stated std. An error "
+            "that they share, such as a datum that has moved, is not covered."
+        )
+        yield Entry("Observations", "included", "part of β", text)

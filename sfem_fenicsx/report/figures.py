@@ -16,7 +16,7 @@ from sfem_fenicsx.report.html import Picture
 from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.report.units import Units
 from sfem_fenicsx.results.limits import BOUNDS, side_and_level
-from sfem_fenicsx.results.multilevel import MultilevelResult
+from sfem_fenicsx.results.multilevel import MultilevelOutput
 from sfem_fenicsx.results.reliability import FirstOrder
 from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.series import SeriesResult
@@ -110,7 +110,7 @@ def bands(result: Result, units: Units) -> Iterator[Picture]:
         )
 
 
-def convergence(result: MultilevelResult, units: Units) -> Iterator[Picture]:
+def convergence(result: Mapping[str, MultilevelOutput], units: Units) -> Iterator[Picture]:
     """How the mean of each output of a multilevel run changes with the mesh."""
     for name, output in result.items():
         figure, label = Figure((11, 3.3), layout="constrained"), literal(units.label(name))

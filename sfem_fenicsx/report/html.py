@@ -37,6 +37,15 @@ class Picture(NamedTuple):
         return cls(title, alt, base64.b64encode(buffer.getvalue()).decode())
 
 
+class Section(NamedTuple):
+    """A heading, with the paragraphs, tables and pictures below it."""
+
+    title: str
+    lines: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
+
+
 def notebook(
     lines: Sequence[str], tables: Sequence[Table], pictures: Sequence[Picture] = ()
 ) -> str:

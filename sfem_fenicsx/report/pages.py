@@ -1,18 +1,19 @@
 """Gather the sections of a report, and write it as one HTML page with its pictures inside."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.report import figures, html
+from sfem_fenicsx.report import decisions, figures, html
 from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.report.error_budget import error_budget
-from sfem_fenicsx.report.html import Picture
+from sfem_fenicsx.report.html import Picture, Section
 from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.report.units import Units
 from sfem_fenicsx.results import tables
 from sfem_fenicsx.results.limits import Answer, Limit
+from sfem_fenicsx.results.observations import OBSERVED
 from sfem_fenicsx.results.reliability import FirstOrder, RareEvent
 from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.tables import Table
@@ -24,29 +25,23 @@ from sfem_fenicsx.runtime.formatting import number
 _MOST_FAILURES = 50
 
 
-class Section(NamedTuple):
-    """A heading, with the paragraphs, tables and pictures below it."""
-
-    title: str
-    lines: Sequence[str] = ()
-    tables: Sequence[Table] = ()
-    pictures: Sequence[Picture] = ()
-
-
 def write(
     path: FilePath, title: str, review: Review, *, worst: int | None = None, source: str = "",
     defaults: Mapping[str, str] | None = None, sections: Sequence[Section] = (),
+    design: Any = None,
 ) -> None:  # fmt: skip
     """Write a report. Collective over the mesh's ranks."""
     made, sections = review.provenance, list(sections)
+    leading = [] if design is None else [decisions.design_section(design)]
+    updating = [decisions.updating_section(review, x) for x in [made.get("updating")] if x]
     if review.result is not None:
         sections += _monte_carlo(review, review.result, worst)
     if (levels := review.levels) is not None:
-        rows = [_with_units(x, levels, review.units) for x in levels._tables()]
-        pictures = list(figures.convergence(levels, review.units))
-        sections.append(
-            Section("Results on an infinitely fine mesh", levels._heading()[:1], rows, pictures)
-        )
+        shown = [name for name in levels if not (updating and name.startswith(OBSERVED))]
+        rows = [_with_units(x, levels, review.units) for x in levels._tables(shown)]
+        pictures = list(figures.convergence({x: levels[x] for x in shown}, review.units))
+        heading = "Results on an infinitely fine mesh" + (", before updating" if updating else "")
+        sections.append(Section(heading, levels._heading()[:1], rows, pictures))
     provenance = [["seed", ", ".join(map(str, made["seed"]))]] if "seed" in made else []
     provenance += [
         [k, made[k]] for k in ("sampling", "problem", "ranks", "seconds", "finished") if k in made
@@ -57,6 +52,7 @@ def write(
     water = None if review.result is None else review.result.get("phreatic line")
     html.write_report(
         path, title=title, review=review, budget=error_budget(review), sections=sections,
+        leading=leading, updating=updating,
         ground=figures.ground(review.description, made.get("at_means", {}).get("drawing"), water),
         fits=list(figures.fits(review.description)), provenance=provenance, source=source,
         design_point=point and figures.design_point(point, review.units), definitions=definitions,

@@ -9,8 +9,8 @@ from sfem_fenicsx.probability.estimators import estimates
 from sfem_fenicsx.probability.estimators.intervals import Scatter
 from sfem_fenicsx.report.drawing import axes, literal
 from sfem_fenicsx.results.multilevel import MultilevelOutput
+from sfem_fenicsx.results.sensitivity.sobol import SobolIndices
 from sfem_fenicsx.results.series import SeriesResult
-from sfem_fenicsx.results.sobol import SobolIndices
 from sfem_fenicsx.results.statistics import ScalarResult, checked_share
 from sfem_fenicsx.runtime import errors
 

@@ -10,12 +10,12 @@ import numpy as np
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import Answer, Limit, side_and_level, within_range
+from sfem_fenicsx.results.limits import ANY_LIMIT, Answer, Limit, side_and_level, within_range
 from sfem_fenicsx.results.multilevel import MultilevelResult
-from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.results.reliability import FirstOrder
 from sfem_fenicsx.results.result import Result
-from sfem_fenicsx.results.sobol import SobolIndices
+from sfem_fenicsx.results.sensitivity.perturbation import Perturbation
+from sfem_fenicsx.results.sensitivity.sobol import SobolIndices
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.results.tables import Table
 from sfem_fenicsx.runtime.formatting import number
@@ -42,6 +42,8 @@ class Review:
         sensitive: The name of the output that `sensitivity` is for.
         unmeasured: Why the mesh error is not known, if it is not.
         limits: The limits of a case in which nothing is random, which has no answers.
+        system: The answer for any limit, if it says more than the limits' own.
+        prior: The Monte Carlo run before any observations.
     """
 
     provenance: Mapping[str, Any]
@@ -55,6 +57,8 @@ class Review:
     sensitive: str = "the output"
     unmeasured: str = _UNMEASURED
     limits: Sequence[Limit] = ()
+    system: Answer | None = None
+    prior: Result | None = None
 
     def __post_init__(self) -> None:
         self.description = Description(self.provenance.get("portrait"), self.stated_units)
@@ -78,7 +82,12 @@ class Review:
             found.sensitivity, [*notes, *found.warnings], found.design_point,
         )  # fmt: skip
         review.sensitive = [*(x.limit.output for x in found.answers), *review.scalars, ""][0]
-        review.unmeasured = found._unmeasured
+        review.unmeasured, review.prior = found._unmeasured, found.prior
+        system = found.system
+        if system and (
+            found.answers[1:] or system.limit.target or system.limit.output != ANY_LIMIT
+        ):
+            review.system = system
         return review
 
     def verdict(self) -> tuple[str, str]:
@@ -89,7 +98,7 @@ class Review:
             if passed:
                 return f"{start} The design fails: {'; '.join(passed)}.", "missed"
             return f"{start} No limit is passed." if self.limits else start, ""
-        verdicts, mesh = [x.verdict for x in self.answers if x.verdict], ""
+        verdicts, mesh = [x.verdict for x in self._judged() if x.verdict], ""
         if not self.covers_mesh:
             mesh = " The meshes do not show that the answer converges."
             mesh = " The mesh was not checked." if self.levels is None else mesh
@@ -109,6 +118,9 @@ class Review:
             return f"{subject} met, unless a warning below applies.{mesh}", ""
         return f"{subject} met.{mesh}", "met"
 
+    def _judged(self) -> list[Answer]:
+        return [*self.answers, *filter(None, [self.system])]
+
     def is_passed(self, limit: Limit) -> bool:
         """Whether a limit is passed at the mean values, or at the design values."""
         side, level = side_and_level(limit)
@@ -117,6 +129,7 @@ class Review:
 
     def _single_solves(self) -> dict[str, dict[str, float]]:
         first = "value" if self.is_deterministic else "at the mean values"
+        first += ", before updating" if "updating" in self.provenance else ""
         found = {first: self.at_means, "with partial factors": self.design_values["outputs"]}
         return {heading: outputs for heading, outputs in found.items() if outputs}
 
@@ -126,6 +139,8 @@ class Review:
 
     def criterion(self, limit: Limit) -> str:
         """A limit in words, as "settlement above 0.05 m"."""
+        if self.system is not None and limit is self.system.limit:
+            return limit.output
         side, level = side_and_level(limit)
         return f"{limit.output} {side} {self.units.quantity(level, limit.output, 6)}"
 
@@ -133,7 +148,7 @@ class Review:
         """The table of the answers, without its empty columns."""
         rows = [["failure criterion", "probability", "reliability index β", "target", "verdict"]]
         rows[0] += self._single_solves()
-        for x in self.answers:
+        for x in self._judged():
             target = number(x.limit.target) if x.limit.target else ""
             estimates = _probability(x.probability), index_text(x.index)
             rows.append([self.criterion(x.limit), *estimates, target, x.verdict or ""])

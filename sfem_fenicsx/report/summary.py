@@ -8,7 +8,8 @@ from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.report.error_budget import error_budget
 from sfem_fenicsx.report.review import Review
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import Limit, side_and_level
+from sfem_fenicsx.results.design import Design
+from sfem_fenicsx.results.limits import Answer, Limit, side_and_level
 from sfem_fenicsx.results.multilevel import MultilevelOutput
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.results.tables import as_text
@@ -22,29 +23,44 @@ def summary_of(
     """The contents of `summary.json`."""
     review, sensitivity = Review.of_assessment(found, units, notes), found.sensitivity
     shares = getattr(sensitivity, "shares", None) or getattr(sensitivity, "total", {})
-    limits = [
-        {
-            **_criterion(review, x.limit),
-            "probability": _plain(x.probability),
-            "index": _plain(x.index),
-            "target": x.limit.target,
-            "verdict": x.verdict,
-            "covers_mesh": x.covers_mesh,
-            "method": x.method,
-        }
-        for x in found.answers
-    ]
+    limits = [_criterion(review, x.limit) | _answer(x) for x in found.answers]
     outputs = {}
     for name, x in review.scalars.items():
         outputs[name] = {"unit": review.units.of(name), "first_mesh": _statistics(x)}
         outputs[name] |= _single_solves(review, name)
-        if found.levels is not None and name in found.levels:
+        if found.prior is not None:
+            outputs[name]["before_updating"] = _statistics(found.prior[name])
+        elif found.levels is not None and name in found.levels:
             outputs[name]["fine_mesh"] = _statistics(found.levels[name])
     return _summary(review, limits, outputs) | {
+        "system": found.system and {"name": found.system.limit.output} | _answer(found.system),
         "shares": {name: float(x) for name, x in shares.items()},
         "samples": found.result.samples,
         "failed_samples": len(found.result.failures),
         "seed": review.provenance["seed"],
+    }
+
+
+def _answer(x: Answer) -> dict[str, Any]:
+    return {
+        "probability": _plain(x.probability),
+        "index": _plain(x.index),
+        "target": x.limit.target,
+        "verdict": x.verdict,
+        "covers_mesh": x.covers_mesh,
+        "method": x.method,
+    }
+
+
+def of_design(found: Design) -> dict[str, Any]:
+    """The entry `"design"` of `summary.json`."""
+    return {
+        "name": found.name,
+        "value": _plain(found.value),
+        "enough": found.enough,
+        "trials": [value for value, _ in found.trials],
+        "values": found.values.tolist(),
+        "indices": found.indices.tolist(),
     }
 
 

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from sfem_fenicsx.probability.estimators.estimates import Estimate, threshold
+from sfem_fenicsx.probability.estimators.systems import along_length
 from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import finite
+from sfem_fenicsx.runtime.arrays import finite, positive
 
 BOUNDS = ("lower bound", "upper bound")
 """The outputs between which a collapse model's exact answer lies."""
+
+ANY_LIMIT = "any limit"
+"""How the name of a system's output starts."""
 
 _LARGEST_SINGLE_STEP = 0.1
 
@@ -112,6 +116,52 @@ class Answer:
         if low >= self.limit.target and self.covers_mesh and self.model_holds:
             return "met"
         return "not met" if high < self.limit.target else "undecided"
+
+    def over_length(
+        self, length: float, scale_of_fluctuation: float, varying: float = 1.0
+    ) -> "Answer":
+        """The answer for failure anywhere along a dike, if this one is for its section.
+
+        The section's margin is taken as a normal process along the dike, whose statistics are the
+        same everywhere. Each section fails by itself, with no support from its neighbours.
+
+        Args:
+            length: The dike's length.
+            scale_of_fluctuation: That of the margin along the dike, in the same unit.
+            varying: The share of the margin's variance that varies along the dike: the sum of the
+                soil's importance factors α². The rest, such as the river's level, is common to all
+                sections. The default is on the safe side.
+        """
+        scales = positive("length", length) / positive("scale_of_fluctuation", scale_of_fluctuation)
+        if not 0 <= finite("varying", varying) <= 1:
+            raise errors.ValueError(f"varying is a share from 0 to 1, but got {varying}.")
+
+        def carried(p: Estimate) -> Estimate:
+            value, low, high = (
+                along_length(x, scales, varying) for x in (p, *(p.interval or (p, p)))
+            )
+            return Estimate(value, (low, high))
+
+        method = f"{self.method}, and carried along the length by Rice's formula"
+        sampled = None if self.sampled is None else carried(self.sampled)
+        return replace(self, probability=carried(self.probability), method=method, sampled=sampled)
+
+
+def system_answer(
+    answers: Sequence[Answer], estimate: float, method: str, target: float | None,
+    interval: tuple[float, float] = (0.0, 1.0), name: str = ANY_LIMIT,
+) -> Answer:  # fmt: skip
+    """The answer for any of some limits, between their largest probability and their sum."""
+    table = np.array(
+        [[x.probability, *(x.probability.interval or [x.probability] * 2)] for x in answers]
+    )
+    least, most = table.max(axis=0), table.sum(axis=0).clip(max=1)
+    p = float(np.clip(estimate, least[0], most[0]))
+    ends = min(max(least[1], interval[0]), p), max(min(most[2], interval[1]), p)
+    return Answer(
+        Limit(name, above=0.0, target=target), Estimate(p, ends), method,
+        all(x.covers_mesh for x in answers), None, all(x.model_holds for x in answers),
+    )  # fmt: skip
 
 
 def within_range(answers: Sequence[Answer], provenance: Mapping[str, Any]) -> list[Answer]:

@@ -214,10 +214,11 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
         )
         return [first, *self.notes]
 
-    def _tables(self) -> list[tables.Table]:
+    def _tables(self, names: Sequence[str] | None = None) -> list[tables.Table]:
+        shown = {name: self[name] for name in names or self}
         moments = [["output", "mean", "sampling error", "mesh error", "rate", "std"]]
         quantiles = [["quantile", "5 %", "50 %", "95 %"]]
-        for name, x in self.items():
+        for name, x in shown.items():
             rate = "unknown" if math.isnan(x.rate) else f"{x.rate:.2f}"
             mesh = f"{x.mesh_error:.2g}" if math.isfinite(x.mesh_error) else "unbounded"
             mean, std = (tables.bracketed(y, 3 * x.sampling_error) for y in (x.mean, x.std))
@@ -226,11 +227,11 @@ class MultilevelResult(Mapping[str, MultilevelOutput]):
             quantiles.append(
                 [name, *(tables.bracketed(x.quantile(q), x.std) for q in (0.05, 0.5, 0.95))]
             )
-        levels = [["level", "cells", "samples", *(f"mean of {name}" for name in self)]]
+        levels = [["level", "cells", "samples", *(f"mean of {name}" for name in shown)]]
         for k, (cells, samples) in enumerate(zip(self.cells, self.samples, strict=True)):
-            means = (tables.rounded(x.level_means[k], x.sampling_error) for x in self.values())
+            means = (tables.rounded(x.level_means[k], x.sampling_error) for x in shown.values())
             levels.append([str(k), f"{cells:,}", f"{samples:,}", *means])
-        remarks = {name: x._remark() for name, x in self.items()}
+        remarks = {name: x._remark() for name, x in shown.items()}
         return [tables.with_remarks(moments, remarks), quantiles, levels]
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The result of a Monte Carlo run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,9 +16,11 @@ from sfem_fenicsx.results.limits import answer_by_counting, limits_of
 from sfem_fenicsx.results.record import FieldRecord, Record
 from sfem_fenicsx.results.series import SeriesResult
 from sfem_fenicsx.results.statistics import FieldResult, ScalarResult
+from sfem_fenicsx.results.updated import UpdatedScalar
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count
 from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.parallel.mpi import wait_for_all
 
 _STATISTICS = ("mean", "std", "skewness", "kurtosis", "standard_error")
@@ -56,9 +59,13 @@ class Result(Mapping[str, Any]):
     ) -> None:
         self._record, self._study, self._group = record, study, group
         self.samples, self.failures = len(record.done), dict(sorted(record.failures.items()))
-        replicate_size = record.provenance.get("replicate_size")
+        size, worth = record.provenance.get("replicate_size"), 1.0
+        self._scalar: Any = functools.partial(ScalarResult, replicate_size=size)
+        if updating := record.provenance.get("updating"):
+            self._scalar = functools.partial(UpdatedScalar, families=np.array(updating["families"]))
+            worth = updating["worth"] / self.samples
         self._outputs = {
-            name: _result_of(name, x, replicate_size) for name, x in record.outputs.items()
+            name: _result_of(name, x, self._scalar, worth) for name, x in record.outputs.items()
         }
 
     def __getitem__(self, name: str) -> Any:
@@ -194,6 +201,11 @@ class Result(Mapping[str, Any]):
         if size := made.get("replicate_size"):
             kind = made["sampling"].capitalize()
             lines[0] += f", {kind} sampling in {self.samples // size} replicates of {size:,}"
+        if found := made.get("updating"):
+            lines[0] += (
+                f", updated on {counted(len(found['observations']), 'observation')} "
+                f"{found['method']}, and worth at least {found['worth']:,} independent ones"
+            )
         return [*lines, *self._alarms(), *made.get("notes", [])]
 
     def _alarms(self) -> list[str]:
@@ -218,9 +230,9 @@ class Result(Mapping[str, Any]):
         return html.notebook(self._heading(), tables.tables(self._outputs))
 
 
-def _result_of(name: str, kept: Any, replicate_size: int | None) -> Any:
+def _result_of(name: str, kept: Any, scalar: Callable[..., ScalarResult], worth: float) -> Any:
     if isinstance(kept, FieldRecord):
-        return FieldResult(name, kept)
+        return FieldResult(name, kept, worth)
     if kept.axis is None:
-        return ScalarResult(name, kept.samples, replicate_size)
-    return SeriesResult(name, kept.samples, kept.axis, replicate_size)
+        return scalar(name, kept.samples)
+    return SeriesResult(name, kept.samples, kept.axis, scalar)

@@ -1,7 +1,7 @@
 """The statistics of an output that has a value at each position along an axis."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,9 +35,9 @@ class SeriesResult:
     """
 
     def __init__(
-        self, name: str, samples: Floats, axis: Axis, replicate_size: int | None = None
+        self, name: str, samples: Floats, axis: Axis, scalar: Callable[[str, Floats], ScalarResult]
     ) -> None:
-        self.name, self.samples, self._replicate_size = name, samples, replicate_size
+        self.name, self.samples, self._scalar = name, samples, scalar
         self.axis, self.positions = axis
         self._sound = np.isfinite(samples).all(axis=1)
         summary = Moments.of(samples[self._sound]).summary()
@@ -60,7 +60,7 @@ class SeriesResult:
         values = self.samples[:, int(k)]
         if share:
             values = (1 - share) * values + share * self.samples[:, int(k) + 1]
-        return ScalarResult(label_of(self.name, self.axis, position), values, self._replicate_size)
+        return self._scalar(label_of(self.name, self.axis, position), values)
 
     def quantile(self, q: float) -> Floats:
         """The q-quantile at each position."""
@@ -94,7 +94,7 @@ class SeriesResult:
     def _extreme(self, side: str) -> ScalarResult:
         """Each sample's largest value for "above", and otherwise its least."""
         values = self.samples.max(axis=1) if side == "above" else self.samples.min(axis=1)
-        return ScalarResult(self.name, values, self._replicate_size)
+        return self._scalar(self.name, values)
 
     def _entries(self) -> list[ScalarResult]:
         """The positions that a table shows: five evenly spread, and the one that varies most.

@@ -12,7 +12,7 @@ from sfem_fenicsx.probability.estimators.intervals import Scatter, standard_erro
 from sfem_fenicsx.probability.estimators.moments import Moments
 from sfem_fenicsx.results.record import FieldRecord
 from sfem_fenicsx.runtime import compat, errors
-from sfem_fenicsx.runtime.arrays import Floats, finite
+from sfem_fenicsx.runtime.arrays import Bools, Floats, finite
 from sfem_fenicsx.runtime.functions import function_with
 
 _ENOUGH_HITS = 20  # in each replicate; with fewer, the binomial interval is the safer one
@@ -59,7 +59,7 @@ class ScalarResult:
         checked_share(q)
         unknown = np.full(self._missing, np.inf)
         least, most = np.append(-unknown, self._ordered), np.append(self._ordered, unknown)
-        interval = estimates.quantile_interval(least, q)[0], estimates.quantile_interval(most, q)[1]
+        interval = self._quantile_interval(least, q)[0], self._quantile_interval(most, q)[1]
         estimate = Estimate(float(np.quantile(self._ordered, q)), interval)
         if self._missing:
             low, high = np.quantile(least, q, method="lower"), np.quantile(most, q, method="higher")
@@ -76,19 +76,25 @@ class ScalarResult:
         sign, level = estimates.threshold(above, below)
         exceeds = sign * self.samples > sign * level
         hits, n = int(exceeds.sum()), len(self.samples)
-        weight = 1.0
-        size = self._replicate_size
-        if size and not self._missing and min(hits, n - hits) * size >= _ENOUGH_HITS * n:
-            # Korn and Graubard's effective sample size, for samples that are not independent.
-            error, factor = standard_error(exceeds.astype(float), size)
-            half = max(factor * error, 1 / n) / estimates.student(math.inf)
-            weight = hits * (n - hits) / n**3 / half**2
+        weight = self._weight_of(exceeds)
         lower = estimates.binomial_interval(hits * weight, n * weight)[0]
         upper = estimates.binomial_interval((hits + self._missing) * weight, n * weight)[1]
         estimate = Estimate(hits / len(self._ordered), (lower, upper))
         if self._missing:
             estimate.bounds = (hits / n, (hits + self._missing) / n)
         return estimate
+
+    def _quantile_interval(self, ordered: Floats, q: float) -> tuple[float, float]:
+        return estimates.quantile_interval(ordered, q)
+
+    def _weight_of(self, exceeds: Bools) -> float:
+        """Korn and Graubard's effective number of independent samples, as a share of these."""
+        hits, n, size = int(exceeds.sum()), len(exceeds), self._replicate_size
+        if not size or self._missing or min(hits, n - hits) * size < _ENOUGH_HITS * n:
+            return 1.0
+        error, factor = standard_error(exceeds.astype(float), size)
+        half = max(factor * error, 1 / n) / estimates.student(math.inf)
+        return hits * (n - hits) / n**3 / half**2
 
     def __repr__(self) -> str:
         remark = self._remark()
@@ -130,10 +136,10 @@ class FieldResult:
         skewness: The third standardised moment.
         kurtosis: The fourth, which is 3 for a normal distribution.
         standard_error: std / √n, the sampling error of the mean. Sobol and Latin sampling usually
-            do better than this.
+            do better than this. After updating, n is the effective number of samples.
     """
 
-    def __init__(self, name: str, record: FieldRecord) -> None:
+    def __init__(self, name: str, record: FieldRecord, worth: float = 1.0) -> None:
         function = functools.partial(function_with, record.space)
         self.name, self._count = name, record.moments.count
         mean, std, skewness, kurtosis = summary = record.moments.summary()
@@ -142,7 +148,7 @@ class FieldResult:
             function("skewness", skewness),
             function("kurtosis", kurtosis),
         )
-        error = std / math.sqrt(record.moments.count or math.nan)
+        error = std / math.sqrt(worth * record.moments.count or math.nan)
         self.standard_error = function("standard_error", error)
         self._hot_spot = _hot_spot(record, summary, error)
 

@@ -125,6 +125,13 @@ def silenced(*categories: type[Warning]) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def held_back() -> Iterator[None]:
+    """Let only the runs inside a block collect its warnings, for the caller to choose among."""
+    with _holding(_LOGS, ()), warnings.catch_warnings(action="ignore"):
+        yield
+
+
 def with_remedies(remedies: Mapping[str, str]) -> contextlib.AbstractContextManager[None]:
     """Give other remedies, by their codes, during a block."""
     return _holding(_REMEDIES, remedies)

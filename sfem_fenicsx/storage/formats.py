@@ -17,19 +17,20 @@ from dolfinx.mesh import Mesh
 from sfem_fenicsx.probability.chaos.polynomials import Bounded, Hermite
 from sfem_fenicsx.probability.estimators.estimates import Estimate, estimate_as_data, estimate_from
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos
+from sfem_fenicsx.results.design import Design
 from sfem_fenicsx.results.limits import Answer, Limit, side_and_level, within_range
 from sfem_fenicsx.results.multilevel_record import LevelRecord, LevelsRecord
-from sfem_fenicsx.results.perturbation import Perturbation
 from sfem_fenicsx.results.reliability import FirstOrder, RareEvent, described
-from sfem_fenicsx.results.sobol import ByInput, SobolIndices
+from sfem_fenicsx.results.sensitivity.chaos import Coordinates, PolynomialChaos
+from sfem_fenicsx.results.sensitivity.perturbation import Perturbation
+from sfem_fenicsx.results.sensitivity.sobol import ByInput, SobolIndices
 from sfem_fenicsx.runtime.files.archives import Archive, FilePath, write_archive
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 from sfem_fenicsx.storage import records
 
 MULTILEVEL, RELIABILITY = "multilevel result", "reliability result"
 PERTURBATION, SOBOL, CHAOS = "perturbation", "Sobol indices", "polynomial chaos"
-ASSESSMENT = "assessment"
+ASSESSMENT, DESIGN = "assessment", "design"
 
 _UNFINISHED = "Unfinished: the run was stopped before it met its tolerance. Run its study again."
 _LEVELS = ("names", "tolerance", "notes", "provenance", "finished")
@@ -39,7 +40,7 @@ _FIRST_ORDER = (*_ESTIMATED, "index", "shares", "other_indices", "check_solves")
 _RARE_EVENT = (*_ESTIMATED, "probability", "cv", "method", "design_indices")
 _MOMENTS = ("mean", "std", "shares", "solves")
 _ANSWER = ("probability", "method", "covers_mesh", "sampled")
-_PARTS = ("result", "levels", "sensitivity", "design_point")
+_PARTS = ("result", "levels", "sensitivity", "design_point", "prior")
 
 
 def _header(thing: object, names: Sequence[str]) -> dict[str, Any]:
@@ -169,37 +170,76 @@ def read_sobol(archive: Archive) -> SobolIndices:
     )  # fmt: skip
 
 
-def write_assessment(found: Assessment, path: FilePath) -> None:
-    """Write an assessment, which holds each of its parts as a whole file. Collective."""
-    parts = {name: part for name in _PARTS if (part := getattr(found, name)) is not None}
-    answers = [_header(answer, _ANSWER) for answer in found.answers]
-    for stored, limit in zip(answers, (x.limit for x in found.answers), strict=True):
-        stored["limit"] = {"output": limit.output, **dict([side_and_level(limit)])}
-        stored["target"] = limit.target and float(limit.target)
-    header = {"answers": answers, "parts": list(parts), "warnings": list(found.warnings)}
+def _write_with_parts(
+    path: FilePath, kind: str, header: dict[str, Any], parts: dict[str, Any], group: MPI.Comm
+) -> None:
+    """Write an archive that holds each of its parts as a whole file. Collective."""
     with tempfile.TemporaryDirectory() as folder:
         for name, part in parts.items():
             part.save(Path(folder, name))
-        with raise_on_all_ranks(found.result._group):
-            if found.result._group.rank == 0:
+        with raise_on_all_ranks(group):
+            if group.rank == 0:
                 files = {name: np.fromfile(Path(folder, name), np.uint8) for name in parts}
-                notes = {"unmeasured": found._unmeasured}
-                write_archive(path, ASSESSMENT, header | notes, files, MPI.COMM_SELF)
+                write_archive(path, kind, header | {"parts": list(parts)}, files, MPI.COMM_SELF)
+
+
+def _read_parts(archive: Archive, load: Callable[[Path], Any]) -> dict[str, Any]:
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in archive.header["parts"]:
+            archive.array(name).tofile(Path(folder, "part"))
+            found[name] = load(Path(folder, "part"))
+    return found
+
+
+def write_assessment(found: Assessment, path: FilePath) -> None:
+    """Write an assessment. Collective."""
+    parts = {name: part for name in _PARTS if (part := getattr(found, name)) is not None}
+    header = {
+        "answers": list(map(_answer_as_data, found.answers)),
+        "system": found.system and _answer_as_data(found.system),
+        "warnings": list(found.warnings),
+        "unmeasured": found._unmeasured,
+    }
+    _write_with_parts(path, ASSESSMENT, header, parts, found.result._group)
+
+
+def _answer_as_data(answer: Answer) -> dict[str, Any]:
+    limit = answer.limit
+    own = {"output": limit.output, **dict([side_and_level(limit)])}
+    return _header(answer, _ANSWER) | {"limit": own, "target": limit.target and float(limit.target)}
 
 
 def read_assessment(archive: Archive, load: Callable[[Path], Any]) -> Assessment:
     """Read an assessment, with `load` for the file of each part."""
-    header = archive.header
-    parts: dict[str, Any] = dict.fromkeys(_PARTS)
-    with tempfile.TemporaryDirectory() as folder:
-        for name in (name for name in _PARTS if name in header["parts"]):
-            archive.array(name).tofile(Path(folder, name))
-            parts[name] = load(Path(folder, name))
-    answers = [
+    header, stored = archive.header, _read_parts(archive, load)
+    parts: dict[str, Any] = {name: stored.get(name) for name in _PARTS}
+    every = [
         Answer(Limit(**x["limit"], target=x["target"]), **_keywords(x, _ANSWER))
-        for x in header["answers"]
+        for x in filter(None, [*header["answers"], header["system"]])
     ]
-    answers = within_range(answers, parts["result"].provenance)
+    answers = within_range(every, parts["result"].provenance)
+    system = answers.pop() if answers else None
     return Assessment(
-        answers, **parts, warnings=header["warnings"], _unmeasured=header["unmeasured"]
-    )
+        answers, **parts, warnings=header["warnings"],
+        _unmeasured=header["unmeasured"], system=system,
+    )  # fmt: skip
+
+
+def write_design(found: Design, path: FilePath) -> None:
+    """Write a design, with each of its trials. Collective."""
+    header = _header(found, ("value", "enough", "name", "warnings"))
+    header |= {"values": found.values.tolist(), "indices": found.indices.tolist()}
+    header["trials"] = [value for value, _ in found.trials]
+    parts = {f"trial{k}": x for k, (_, x) in enumerate(found.trials)}
+    _write_with_parts(path, DESIGN, header, parts, found.assessment.result._group)
+
+
+def read_design(archive: Archive, load: Callable[[Path], Any]) -> Design:
+    """Read a design, with `load` for the file of each trial."""
+    header = archive.header
+    trials = list(zip(header["trials"], _read_parts(archive, load).values(), strict=True))
+    return Design(
+        estimate_from(header["value"]), header["enough"], trials, np.array(header["values"]),
+        np.array(header["indices"]), header["name"], header["warnings"],
+    )  # fmt: skip

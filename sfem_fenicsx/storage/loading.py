@@ -12,7 +12,7 @@ from sfem_fenicsx.storage import formats, records
 
 _KINDS = [
     *(records.KIND, formats.MULTILEVEL, formats.RELIABILITY, formats.PERTURBATION),
-    *(formats.SOBOL, formats.CHAOS, formats.ASSESSMENT),
+    *(formats.SOBOL, formats.CHAOS, formats.ASSESSMENT, formats.DESIGN),
 ]
 
 
@@ -51,4 +51,6 @@ def _read(archive: Archive, mesh: Mesh | None) -> Any:
             return formats.read_perturbation(archive, mesh)
         case formats.ASSESSMENT:
             return formats.read_assessment(archive, lambda part: load_result(part, mesh=mesh))
+        case formats.DESIGN:
+            return formats.read_design(archive, lambda part: load_result(part, mesh=mesh))
     return formats.read_sobol(archive)

@@ -270,7 +270,9 @@ def descriptions():
     for ground, tag in ((grounds[0].refined(), 1), (grounds[-1].refined(), "silt")):
         region = ground.region(tag)
         rest = np.setdiff1d(np.arange(len(ground.space.dofmap.list)), region)
-        k = sfem.layered((region, 2.0), soil_field(ground.space, cv=0.0, cells=rest, average=False))
+        k = sfem.layered(
+            (region, 2.0), soil_field(ground.space, cv=0.0, length=3.0, cells=rest, average=False)
+        )
         model = soil.Seepage(ground, conductivity=k, upstream_head=1.0, degree=2)
         found.append(list(sfem.evaluate(model.problem, model.outputs).values()))
     refusals = [

@@ -10,6 +10,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.mistakes import CaseError, blaming, nearest
+from sfem_fenicsx.cases.observations import Observation
 from sfem_fenicsx.cases.properties import marginal_of
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime.arrays import Bools, Floats
@@ -31,17 +32,22 @@ class Setting(NamedTuple):
         ground: The first mesh, or a refinement of it.
         properties: The layers' properties as coefficients on that ground, by key.
         units: The report's units. A kind adds those of its own outputs, by name.
+        variables: The random loads and levels that have been made, by name.
     """
 
     ground: soil.Ground
     properties: dict[str, Any]
     units: dict[str, str]
+    variables: dict[str, sfem.RandomVariable]
 
     def value(self, given: Any, name: str) -> Any:
         """A load or a level: a number as it stands, or a `RandomVariable` of this name."""
         if not isinstance(given, schema.Variable):
             return given
-        return sfem.RandomVariable(self.ground.mesh, marginal_of(given, given.mean), name=name)
+        if name not in self.variables:
+            marginal = marginal_of(given, given.mean)
+            self.variables[name] = sfem.RandomVariable(self.ground.mesh, marginal, name=name)
+        return self.variables[name]
 
     def load(self, given: Any, name: str, key: str) -> Any:
         """The `value` of a load that must act downwards. An error names `key`."""
@@ -63,7 +69,13 @@ class Setting(NamedTuple):
 
 
 class Kind(schema.Case):
-    """A case that can make its mesh and its soil model."""
+    """The keys at the top of every case, which can also make its mesh and its soil model.
+
+    Attributes:
+        observations: What has been seen on site, on which the random inputs are updated.
+    """
+
+    observations: schema.Several[Observation] = []
 
     FIELD: ClassVar[str]
     """The soil model's attribute that is recorded as a field, and written as a VTU file."""
@@ -81,6 +93,15 @@ class Kind(schema.Case):
     @abstractmethod
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
         """The soil model, and any outputs beyond the model's own."""
+
+    def times(self) -> list[float]:
+        """The times after the start at which a limit or an observation needs an output."""
+        seen = (time for x in self.observations for time in x.times())
+        return sorted({time for time in (*(x.at for x in self.limits), *seen) if time})
+
+    def events(self) -> list[str]:
+        """The keys of the random loads that are another event each time, such as a flood."""
+        return []
 
     def failing_side(self, output: str) -> str:
         """`"above"` or `"below"`: the side of a limit on which the design usually fails."""

@@ -55,6 +55,9 @@ class Collapse(Kind):
             raise mistake("wet_cracks", "Soil that carries tension has no cracks.")
         return self
 
+    def events(self) -> list[str]:
+        return ["seismic"] if isinstance(self.seismic, schema.Variable) else []
+
     def failing_side(self, output: str) -> str:
         return "below"
 

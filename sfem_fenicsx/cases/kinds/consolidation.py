@@ -110,7 +110,7 @@ class Consolidation(Settlement):
         return soil.Consolidation(setting.ground, **setting.properties, **shared)
 
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
-        times = [limit.at for limit in self.limits if limit.at]
+        times = self.times()
         model = self.soil_model(
             setting, fill=self._pressure(setting),
             footings=setting.footings(self.footings), ramp=self.ramp, drained=self.drained,

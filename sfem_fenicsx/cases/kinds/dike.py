@@ -127,6 +127,7 @@ class Dike(Collapse):
     Attributes:
         water: The water on both sides.
         erosion: Asks for uplift, heave and piping.
+        piezometers: The `[x, height]` of each point at which the head is an output.
         time_unit: The unit of a flood's times. Conductivities stay in m/s.
     """
 
@@ -135,6 +136,7 @@ class Dike(Collapse):
     layers: schema.OneOrMore[DikeLayer]  # type: ignore[assignment]
     water: Water  # type: ignore[assignment]
     erosion: Erosion | None = None
+    piezometers: Annotated[list[schema.Pair], Field(max_length=20)] = []
     time_unit: TimeUnit = "days"
 
     @model_validator(mode="after")
@@ -146,8 +148,12 @@ class Dike(Collapse):
                 raise mistake(f"layers[{k}].retention", f"{cause}.")
         return self
 
+    def events(self) -> list[str]:
+        is_random = isinstance(self.water.river, schema.Variable)
+        return super().events() + (["water.river"] if is_random else [])
+
     def failing_side(self, output: str) -> str:
-        return "above" if output in _FAILS_ABOVE else "below"
+        return "above" if output in _FAILS_ABOVE or output.startswith("head") else "below"
 
     def lines(self) -> list[Floats]:
         return self.lines_under(self.ground.surface)
@@ -166,6 +172,9 @@ class Dike(Collapse):
             setting.ground, groundwater=flow, suction=self.water.suction, **keywords
         )
         more = {n: x for n, x in flow.outputs.items() if n in (*_FAILS_ABOVE, "freeboard")}
+        for k, point in enumerate(self.piezometers, start=1):
+            with blaming(f"piezometers[{k}]"):
+                more[f"head {k}"], setting.units[f"head {k}"] = flow.head_at(point), "m"
         more = {n: x.peak() if isinstance(x, sfem.History) else x for n, x in more.items()}
         if (given := self.erosion) is not None:
             if given.aquifer not in (names := setting.ground.layer_names):

@@ -18,6 +18,7 @@ _MOST_STALLS = 3  # rounds that may need the slow Clarabel. The exact answer may
 _USEFUL_GAP = 0.1  # Below this gap, a round that stalls ends the refinement.
 _CRITICAL_RATIO = 1.25  # A load case within this factor of the weakest may govern a sample.
 _MOST_ROUNDS = 30
+_FRUITLESS = 5.0  # If so many times the triangles carry no load, more will not either.
 _TOPPLING = 3.0  # widens the aim. The exact slab has no thickness, which no mesh reaches.
 
 Pair = tuple[Solved, Solved]
@@ -97,7 +98,8 @@ class Refiner:
                 break
             low, high = (min(x, key=lambda x: x.value) for x in zip(*pairs.values(), strict=True))
             found, analysis = current._replace(bounds=(low, high)), current.analysis
-            if found.reaches(gap):
+            growth = len(analysis.body.triangles) / len(start.analysis.body.triangles)
+            if found.reaches(gap) or (low.value == 0 and growth > _FRUITLESS):
                 break
             ceiling = high.value + (_CRITICAL_RATIO - 1) * abs(high.value)
             rivals = [k for k, (lower, _) in pairs.items() if lower.value <= ceiling]

@@ -305,7 +305,13 @@ class LimitProblem(Problem):
         self.at_medians = found.bounds[UPPER].value if found.bounds else np.nan
         self.slide_span = found.bounds and self._analysis.span_of_slide(found.bounds[UPPER])
         self._is_gap_open = gap is not None and not found.reaches(gap)
-        if self._is_gap_open:
+        if self._is_gap_open and found.bounds and not found.bounds[LOWER].value:
+            notices.warn(
+                "At the inputs' medians no stress is admissible, so the lower bound is zero. "
+                "Seepage or an earthquake may lift the skin off a face that carries no tension. "
+                "Drain that face, or give a least depth of slide."
+            )
+        elif self._is_gap_open:
             reached = f"are {self.gap:.1%} apart" if self.gap < 1 else "are far apart"
             notices.warn(
                 f"At the inputs' medians the bounds {reached}, and not {gap:.2%} or less, when the "

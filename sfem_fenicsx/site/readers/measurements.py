@@ -76,12 +76,12 @@ def read_measurements(
     if not all(name.strip() for name in names):
         raise errors.TypeError(f"A column's name must not be empty, but got {names}.")
 
-    table = _table(path, names, sheet, encoding)
-    found = _numbers(table, names, value, _several(void), decimal)
+    table = table_in(path, names, sheet, encoding)
+    found = numbers_in(table, names, value, _several(void), decimal)
     complete, lines = ~np.isnan(found).any(axis=1), np.array(table.lines, dtype=int)
     skipped = dict(sorted((table.skipped | dict.fromkeys(lines[~complete], MISSING_VALUE)).items()))
     if not complete.any():
-        report = _report(table.path, skipped, len(skipped)) + " " if skipped else ""
+        report = skipped_rows(table.path, skipped, len(skipped)) + " " if skipped else ""
         raise errors.ValueError(
             f"{table.path} has no row with a number in each of the columns {names}. {report}"
             "If they hold formulas, save the file from a spreadsheet, which stores their results."
@@ -89,7 +89,7 @@ def read_measurements(
     found, lines, notes = found[complete], lines[complete], table.notes
     columns = dict(zip(names, found.T, strict=True))
     if skipped:
-        notes.append(_report(table.path, skipped, len(skipped) + len(lines)))
+        notes.append(skipped_rows(table.path, skipped, len(skipped) + len(lines)))
 
     def resolved(item: str | float) -> Floats:
         return columns[item] if isinstance(item, str) else np.full(len(lines), float(item))
@@ -125,7 +125,8 @@ def _several(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
 
 
-def _table(path: FilePath, names: list[str], sheet: str | None, encoding: str | None) -> Table:
+def table_in(path: FilePath, names: list[str], sheet: str | None, encoding: str | None) -> Table:
+    """The cells of the named columns, from a text file or a workbook."""
     data = contents(path)
     if is_workbook(data):
         if encoding is not None:
@@ -163,7 +164,7 @@ def _sheet(path: FilePath, sheets: dict[str, list[str]], names: list[str]) -> Ta
     raise errors.ValueError(f"{path}, sheet {title!r} {nearest[title][1]}")
 
 
-def _numbers(
+def numbers_in(
     table: Table, names: list[str], value: str, voids: list[Any], mark: str | None
 ) -> Floats:
     """The table's numbers, with NaN for a cell that is missing or void."""
@@ -188,7 +189,8 @@ def _numbers(
     return found
 
 
-def _report(path: str, skipped: dict[int, str], total: int) -> str:
+def skipped_rows(path: str, skipped: dict[int, str], total: int) -> str:
+    """A sentence on the lines that were left out, and why."""
     parts = []
     for reason in dict.fromkeys(skipped.values()):
         lines = [line for line, why in skipped.items() if why == reason]

@@ -4,33 +4,42 @@ import dataclasses
 import functools
 import hashlib
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from sfem_fenicsx.fields.inputs import coefficients_in, source_of
-from sfem_fenicsx.outputs.requests import parts_of
+import numpy as np
+
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
 from sfem_fenicsx.problems.base import StepsInTime
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import Limit, side_and_level, within_range
+from sfem_fenicsx.results.limits import ANY_LIMIT, Limit, side_and_level, within_range
+from sfem_fenicsx.results.multilevel import MultilevelOutput
+from sfem_fenicsx.results.observations import OBSERVED, Observation, kind_and_level
+from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
 from sfem_fenicsx.studies.decisions.bounds import refining_near
 from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, LimitEstimator
-from sfem_fenicsx.studies.engine.arguments import Definition, checked_inputs
-from sfem_fenicsx.studies.engine.dead_inputs import CheckedInputs
+from sfem_fenicsx.studies.decisions.system import system_of
+from sfem_fenicsx.studies.engine.arguments import Definition, checked_outputs
+from sfem_fenicsx.studies.engine.dead_inputs import with_inputs_of
 from sfem_fenicsx.studies.monte_carlo.study import monte_carlo
 from sfem_fenicsx.studies.multilevel.levels import definition_in
 from sfem_fenicsx.studies.multilevel.study import StepTolerances, multilevel_monte_carlo
 from sfem_fenicsx.studies.sensitivity.perturbation import perturbation
 from sfem_fenicsx.studies.sensitivity.sobol import sobol_indices
+from sfem_fenicsx.studies.updating.likelihood import checked_observations, observed_output
+from sfem_fenicsx.studies.updating.posterior import posterior
+from sfem_fenicsx.studies.updating.sampler import FEWEST_SAMPLES
 
 _LOG = logging.getLogger(__name__)
 
@@ -44,6 +53,9 @@ def assess(
     cv: float = 0.2,
     refinements: int = 2,
     tolerance: float = 0.03,
+    observations: Sequence[Observation] = (),
+    system_target: float | None = None,
+    along: Mapping[str, Any] | None = None,
     check_solvers: bool = True,
     checkpoints: FilePath | None = None,
     progress: bool | None = None,
@@ -68,38 +80,51 @@ def assess(
         refinements: The most levels beyond the first. With zero the mesh error is not measured,
             and no target counts as met.
         tolerance: The relative error wanted of the mean of each output that has a limit.
+        observations: What has been seen on site, each for one of the outputs by its name. The
+            answers are then those after `posterior`. The observations are corrected for the mesh
+            as the limits are.
+        system_target: The least reliability index against the failure of any limit.
+        along: The arguments of `Assessment.over_length`, if the system is a length of dike.
         check_solvers: As for `monte_carlo`.
         checkpoints: A folder in which each step is kept, and from which the same call goes on.
         progress: As for `monte_carlo`.
         comm: As for `monte_carlo`.
     """
     with raise_on_all_ranks(checked_comm(comm)):
-        limits = _checked(study, limits, cv, tolerance)
+        limits = checked_limits(study, limits, cv, tolerance)
+        seen = checked_observations(observations) if observations else []
+        Limit(ANY_LIMIT, above=0.0, target=system_target)
         settings = checked_seed(seed), count("refinements", refinements, least=0)
     keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
     with notices.collecting() as log:
-        run = _Run(study, *settings, checkpoints, keywords)
+        run = _Run(study, *settings, checkpoints, keywords, seen)
         run.sample(count("samples", samples, least=16), limits)
         names = list(dict.fromkeys(x.output for x in limits)) or list(run.scalars)[:1]
         levels, unmeasured = run.measure_mesh(names, limits, tolerance)
+        prior = run.update(levels, limits) if seen else None
         estimator = LimitEstimator(run.result, run.definition, run.seed, run.path, comm)
         answers = [estimator.answer(limit, levels, cv) for limit in limits]
         answers = within_range(answers, run.result.provenance)
+        system = system_of(answers, run.result, estimator.first_mesh_levels, cv, system_target)
         is_random = bool(names) and names[0] not in estimator.certain
-        sensitivity = run.sensitivity(names[0]) if is_random else None
-        design_point = estimator.design_point(answers)
+        sensitivity = run.sensitivity(names[0]) if is_random and not seen else None
+        design_point = None if seen else estimator.design_point(answers)
         run.result.provenance["settings"] = {
             "samples": samples, "cv": cv, "refinements": refinements, "tolerance": tolerance,
         }  # fmt: skip
         run.result._prepare_report()
-        for step in (run.result, levels):  # Some may come from the samples in a checkpoint.
+        for step in (prior, run.result, levels):  # Some may come from the samples in a checkpoint.
             for text in () if step is None else step.provenance["warnings"]:
                 notices.warn(text)
         warnings = log.gathered(comm)
-    return Assessment(answers, run.result, levels, sensitivity, design_point, warnings, unmeasured)
+    found = Assessment(
+        answers, run.result, levels, sensitivity, design_point, warnings, unmeasured, system, prior
+    )
+    return found.over_length(**along) if along else found
 
 
-def _checked(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit]:
+def checked_limits(study: Any, limits: Any, cv: float, tolerance: float) -> list[Limit]:
+    """The limits as a list. Raise unless they and the other arguments suit an assessment."""
     if not callable(study) or hasattr(study, "solve"):
         raise errors.TypeError(
             "study must be a function that takes a level and returns a soil model or (problem, "
@@ -118,14 +143,26 @@ class _Run:
 
     def __init__(
         self, study: Callable[[int], Any], seed: tuple[int, ...], refinements: int,
-        folder: FilePath | None, keywords: dict[str, Any],
+        folder: FilePath | None, keywords: dict[str, Any], observations: list[Observation],
     ) -> None:  # fmt: skip
         self._study, self.seed, self._refinements = study, seed, refinements
         self._folder, self._keywords, self._comm = folder, keywords, keywords["comm"]
         with notices.silenced(*([notices.MeshWarning] if refinements else [])):
             given = definition_in(study(0), keywords["check_solvers"])
-        self._listed, self.definition = given.inputs, _with_all_inputs(given)
+        self._listed, self.definition = given.inputs, with_all_inputs(given)
         self._problem, self._outputs, self._inputs, _ = self.definition
+        self._observations = observations
+        if not all(isinstance(x.output, str) for x in observations):
+            raise errors.TypeError(
+                "Each mesh has outputs of its own, so an observation must name its output, as in "
+                'Observation("settlement", value=0.03, std=0.002).'
+            )
+        self._observed_in(self._outputs)
+
+    def _observed_in(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """The scalar of each observation, by a name that no output has."""
+        numbered = enumerate(self._observations, start=1)
+        return {f"{OBSERVED}{k}": observed_output(x, outputs)[0] for k, x in numbered}
 
     def path(self, step: str, *settings: Any) -> Path | None:
         """A step's checkpoint. Each setting has its own file, so a changed limit loses nothing."""
@@ -166,12 +203,14 @@ class _Run:
             return None, "No refinement was asked for. The mesh error is often the larger one."
 
         wanted = list(dict.fromkeys([*names, *self.scalars]))
+        times = [(x.output, x.at) for x in self._observations]
 
         def level(number: int) -> tuple[Any, ...]:
             own = self.definition
             if number:
-                own = _with_all_inputs(definition_in(self._study(number), own.check_solvers))
-            return own.problem, {name: own.outputs[name] for name in wanted}, own.inputs
+                own = with_all_inputs(definition_in(self._study(number), own.check_solvers))
+            outputs = {name: own.outputs[name] for name in wanted} | self._observed_in(own.outputs)
+            return own.problem, outputs, own.inputs
 
         # More samples of an output that does not vary would tell nothing.
         outputs = (self.scalars[name] for name in names)
@@ -185,7 +224,7 @@ class _Run:
                     level, tolerance=StepTolerances(tolerance), seed=self.seed,
                     max_level=self._refinements,
                     max_samples=max(int(4 / share**2), 1024) if varying else 256,
-                    checkpoint=self.path("meshes", wanted), **self._keywords,
+                    checkpoint=self.path("meshes", wanted, *times), **self._keywords,
                 )  # fmt: skip
                 return levels, ""
             except errors.SampleError as error:
@@ -195,6 +234,25 @@ class _Run:
         notices.warn(f"The mesh error is not measured. {why}")
         self._study(0)  # It gives the MeshWarnings that were held back for the measurement.
         return None, why
+
+    def update(self, levels: Any, limits: Sequence[Limit]) -> Result:
+        """Replace the result by that after the observations, and return the one before."""
+        _LOG.info("Updating on %s.", counted(len(self._observations), "observation"))
+        seen = [
+            x if levels is None else _on_first_mesh(x, levels[f"{OBSERVED}{k}"])
+            for k, x in enumerate(self._observations, start=1)
+        ]
+        prior, samples = self.result, max(self.result.samples, FEWEST_SAMPLES)
+        key = [[*kind_and_level(x), x.std, x.at, x.output] for x in seen]
+        refining = functools.partial(refining_near, self._problem, self._outputs, limits)
+        with refining() as refined:
+            self.result = posterior(
+                self._problem, self._outputs, observations=seen, samples=samples, seed=self.seed,
+                inputs=self._listed, record_failures=True, **self._keywords,
+                checkpoint=self.path("posterior", samples, [*self._outputs], key, *refined),
+            )  # fmt: skip
+        self.result._study.setting = refining  # type: ignore[union-attr]
+        return prior
 
     def sensitivity(self, name: str) -> Any:
         """The inputs' shares of the variance: to first order if possible, or else by sampling."""
@@ -215,12 +273,20 @@ class _Run:
             return None
 
 
-def _with_all_inputs(given: Definition) -> Definition:
+def with_all_inputs(given: Definition) -> Definition:
     """List the inputs of every output, so that a step with fewer outputs still has them all."""
-    outputs = given.outputs
-    parts = [parts_of(x) for x in outputs.values()] if isinstance(outputs, Mapping) else []
-    found = {id(x): x for x in coefficients_in(parts) if source_of(x)}
-    return given._replace(inputs=CheckedInputs([*checked_inputs(given.inputs), *found.values()]))
+    return with_inputs_of(given, checked_outputs(given.outputs).values())
+
+
+def _on_first_mesh(seen: Observation, output: MultilevelOutput) -> Observation:
+    """What would have been seen if the ground behaved as the first mesh does."""
+    kind, level = kind_and_level(seen)
+    moved = output.on_first_mesh(level)
+    doubt = float(np.nan_to_num(np.ptp(moved.interval or 0.0) / 4, posinf=0.0))
+    found: Any = {kind: moved, "std": seen.std and math.hypot(seen.std, doubt)}
+    # Rounding lets a checkpoint be found again on other ranks.
+    rounded = {key: x and float(f"{x:.7g}") for key, x in found.items()}
+    return Observation(seen.output, at=seen.at, **rounded)
 
 
 def _size_of(output: ScalarResult, limits: list[Limit]) -> float:

@@ -23,6 +23,7 @@ from sfem_fenicsx.results.limits import (
     is_converging,
     side_and_level,
 )
+from sfem_fenicsx.results.posterior import Posterior
 from sfem_fenicsx.results.reliability import FirstOrder, index_of
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
@@ -66,6 +67,7 @@ class LimitEstimator:
 
     Attributes:
         certain: The outputs that have been found not to vary.
+        first_mesh_levels: The level that stands for each limit on the first mesh.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class LimitEstimator:
         self._result, self._seed, self._path, self._comm = result, seed, path_of, comm
         self._definition = definition
         self.certain = set[str]()
-        self._first_mesh_levels: dict[Limit, float] = {}
+        self.first_mesh_levels: dict[Limit, Estimate] = {}
 
     def answer(self, limit: Limit, levels: Any, cv: float) -> Answer:
         """The probability of passing a limit, to some `cv`. `levels` is the multilevel result."""
@@ -86,9 +88,9 @@ class LimitEstimator:
         covers_mesh = levels is not None and is_converging(levels[limit.output], given)
         moved = self._moved(levels, output, given, is_certain)
         level, ends = float(moved), [*(moved.interval or ())]
-        self._first_mesh_levels[limit] = level
         covers_mesh = covers_mesh and bool(np.isfinite(ends).all())
         ends = ends if np.isfinite(ends).all() else [level, level]
+        self.first_mesh_levels[limit] = Estimate(level, (ends[0], ends[1]))
         if levels is not None and not covers_mesh:
             _warn_of_one_large_step(levels[limit.output])
         if is_certain:
@@ -107,7 +109,7 @@ class LimitEstimator:
         p, method = rare or (p, method)
         if not covers_mesh and not np.ptp(ends):
             return Answer(limit, p, method)
-        return Answer(limit, _widened(p, output, level, ends), method, covers_mesh, p)
+        return Answer(limit, _widened(p, output, side, level, ends), method, covers_mesh, p)
 
     def design_point(self, answers: Sequence[Answer]) -> FirstOrder | None:
         """The design point of the limit with the smallest margin, if a short search finds it."""
@@ -117,7 +119,7 @@ class LimitEstimator:
         limit = min(answers, key=lambda x: x.index - (x.limit.target or 0.0)).limit
         side = side_and_level(limit)[0]
         with (
-            self._limit_state(limit.output, side, self._first_mesh_levels[limit]) as state,
+            self._limit_state(limit.output, side, self.first_mesh_levels[limit].value) as state,
             quietly(),
         ):
             if state.response.gradient_cost > _MOST_GRADIENT_SOLVES:
@@ -208,15 +210,22 @@ class LimitEstimator:
         """Search for a small probability. Return it and its method, or None if that fails."""
         subject = f"The probability of {output.name!r} {side} {number(level)} is only bounded"
         problem, outputs, inputs, check_solvers = self._definition
+        shared: dict[str, Any] = {side: level, "cv": cv, "solves": _MOST_SOLVES}
         _LOG.info("Seeking the small probability of %r %s its limit.", output.name, side)
         try:
-            with activity(f"Seeking the small probability of {output.name!r}"):
-                found = failure_probability(
-                    problem, outputs[output.name], **{side: level}, cv=cv, seed=self._seed,
-                    solves=_MOST_SOLVES, inputs=inputs, check_solvers=check_solvers,
-                    checkpoint=self._path("search", output.name, side, f"{level:.8g}"),
-                    comm=self._comm,
-                )  # fmt: skip
+            if isinstance(self._result, Posterior):
+                account = self._result.provenance["updating"]
+                seen = [(x["output"], x["at"]) for x in account["observations"]]
+                found = self._result.failure_probability(
+                    output.name, **shared, checkpoint=self._path("chains", output.name, *seen)
+                )
+            else:
+                with activity(f"Seeking the small probability of {output.name!r}"):
+                    found = failure_probability(
+                        problem, outputs[output.name], **shared, seed=self._seed, inputs=inputs,
+                        checkpoint=self._path("search", output.name, side, f"{level:.8g}"),
+                        check_solvers=check_solvers, comm=self._comm,
+                    )  # fmt: skip
         except (errors.SearchError, errors.SampleError) as error:
             notices.warn(f"{subject} by the samples. {error}")
             return None
@@ -245,7 +254,9 @@ def _within_reach(output: ScalarResult, level: float, deviations: float) -> floa
     return float(np.exp(nearer) if scale is np.log else nearer)
 
 
-def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float]) -> Estimate:
+def _widened(
+    p: Estimate, output: ScalarResult, side: str, level: float, ends: list[float]
+) -> Estimate:
     """Widen β's interval by the uncertainty of the level, for a normal or lognormal output."""
     scale, index = _scale_of(output, *ends), index_of(p)
     spread = np.nanstd(scale(output.samples))
@@ -253,7 +264,10 @@ def _widened(p: Estimate, output: ScalarResult, level: float, ends: list[float])
         spread = max(spread, abs(scale(level) - np.nanmean(scale(output.samples))) / index)
     reach = np.ptp(scale(ends)) / 2 / spread if spread > 0 else 0.0
     low, high = index.interval or (-math.inf, math.inf)
-    return Estimate(p, tuple(special.ndtr([-high - reach, -low + reach])))
+    least, most = special.ndtr([-high - reach, -low + reach])
+    # An observed bound cuts off a tail, and the probability then rises far faster.
+    counted = (output.probability(**{side: end}).interval or (0.0,) for end in ends)
+    return Estimate(p, (least, max(most, *(interval[0] for interval in counted))))
 
 
 def _warn_of_another_unit(output: ScalarResult, level: float) -> None:

@@ -1,14 +1,16 @@
 """Refuse a listed input that reaches no output, as where a callable solves with a stale matrix."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from sfem_fenicsx.fields.inputs import InputTransform, inputs_in
+from sfem_fenicsx.fields.inputs import InputTransform, coefficients_in, inputs_in, source_of
+from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.forms.pointwise import Values
-from sfem_fenicsx.studies.engine.arguments import checked_inputs
+from sfem_fenicsx.studies.engine.arguments import Definition, checked_inputs
 from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 
@@ -18,6 +20,12 @@ _FEWEST = 3  # trials that can be solved
 
 class CheckedInputs(list[Any]):
     """Inputs that reach some output of a larger study, of which this study is a step."""
+
+
+def with_inputs_of(study: Definition, outputs: Iterable[Any]) -> Definition:
+    """List the inputs of some outputs, so that a step with fewer outputs still has them all."""
+    found = {id(x): x for x in coefficients_in(list(map(parts_of, outputs))) if source_of(x)}
+    return study._replace(inputs=CheckedInputs([*checked_inputs(study.inputs), *found.values()]))
 
 
 def require_live_inputs(scheduler: Scheduler, listed: Any) -> None:

@@ -1,6 +1,6 @@
 """The gradient of a scalar output in ξ, through a problem's adjoint."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +40,10 @@ class AdjointGradient:
     """One adjoint system, with a load for each part of the output. Every method is collective."""
 
     @classmethod
-    def of(cls, model: SampleEvaluator, output: Output) -> "AdjointGradient | None":
-        """None unless the problem has an adjoint, and UFL can see all of the output."""
-        partials = {leaf: leaf.partials(model.written) for leaf in _leaves(output)}
+    def of(cls, model: SampleEvaluator, *outputs: Output) -> "AdjointGradient | None":
+        """None unless the problem has an adjoint, and UFL can see all of the outputs."""
+        leaves = dict.fromkeys(leaf for output in outputs for leaf in _leaves(output))
+        partials = {leaf: leaf.partials(model.written) for leaf in leaves}
         seen = {leaf: found for leaf, found in partials.items() if found is not None}
         hidden = len(seen) < len(partials) or has_alias(
             model.definition(), [x for _, x in model.inputs]
@@ -50,25 +51,25 @@ class AdjointGradient:
         if model.group.allreduce(hidden) or not isinstance(model.problem, HasAdjoint):
             return None
         adjoint = model.problem.adjoint()
-        return None if adjoint is None else cls(model, output, adjoint, seen)
+        return None if adjoint is None else cls(model, outputs, adjoint, seen)
 
     def __init__(
         self,
         model: SampleEvaluator,
-        output: Output,
+        outputs: Sequence[Output],
         adjoint: Adjoint,
         partials: Mapping[Output, Partials],
     ) -> None:
-        self._model, self._output, self._adjoint = model, output, adjoint
+        self._model, self._outputs, self._adjoint = model, outputs, adjoint
         self._derivatives: dict[Output, tuple[list[Any], dict[Any, Any]]] = {}
         for leaf, by in partials.items():
             inputs = filter(source_of, coefficients_in(leaf.definition))
             by_input = {source_of(c): by(c) for c in inputs}
             self._derivatives[leaf] = [by(u) for u in model.written], by_input
 
-    def __call__(self, xi: Floats, parts: Mapping[str, slice]) -> Gradient:
-        """The gradient just after a solve at ξ, of which each stream has a part."""
-        return self._chain(self._output, xi, parts)
+    def __call__(self, xi: Floats, parts: Mapping[str, slice], number: int = 0) -> Gradient:
+        """One output's gradient just after a solve at ξ, of which each stream has a part."""
+        return self._chain(self._outputs[number], xi, parts)
 
     def _chain(self, output: Output, xi: Floats, parts: Mapping[str, slice]) -> Gradient:
         if isinstance(output, HistoryScalar):

@@ -38,7 +38,7 @@ class Journal:
     """Opens a search's checkpoint, and refuses another study's. Every method is collective.
 
     Attributes:
-        values: The output at each point.
+        values: The output at each point, or the row of outputs.
         gradients: The output's gradient at some of the points.
         checkpoint: The file.
         warnings: The warnings that the stored solves have given.
@@ -50,7 +50,7 @@ class Journal:
         self._comm = scheduler.comm
         self.checkpoint = Checkpoint(path, self._comm, stack)
         self._identity, self._probes = Identity(scheduler, settings), _Probes(scheduler)
-        self.values: dict[bytes, float] = {}
+        self.values: dict[bytes, Any] = {}
         self.gradients: dict[bytes, Floats] = {}
         self.warnings: list[str] = []
         self._log = stack.enter_context(notices.collecting())
@@ -116,7 +116,7 @@ class _Probes(Recheck):
     """A few fixed samples, from the usual ones to those far in the tails."""
 
     def take(self) -> None:
-        self.values = np.zeros((len(_SCALES), 1))
+        self.values = np.zeros((len(_SCALES), len(self._scheduler.evaluator.outputs)))
         self.hold(self.rerun(np.ones(len(_SCALES), dtype=bool))[0])
 
     def hold(self, values: Floats) -> None:
@@ -131,5 +131,5 @@ class _Probes(Recheck):
         xi = {name: scales * streams.normals(0, name, indices, size) for name, size in sizes}
         with notices.silenced(Warning), np.errstate(all="ignore"):
             batch = evaluator.evaluate(xi, rows, stop=False)
-        (values,) = batch.outputs.values()
-        return Batch({"values": values[:, None]}, batch.failures)
+        values = np.column_stack([batch.outputs[name] for name in evaluator.outputs])
+        return Batch({"values": values}, batch.failures)

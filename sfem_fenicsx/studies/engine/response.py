@@ -1,4 +1,4 @@
-"""One scalar output as a function of all inputs' ξ in one vector."""
+"""Scalar outputs as a function of all inputs' ξ in one vector."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -32,25 +32,29 @@ _STEP = 1e-3
 class Response:
     """Every method is collective over the study's ranks, and gives all of them the same answer.
 
+    The one output `NAME` has a number for each point. Any other outputs have a row.
+
     Attributes:
         comm: The study's ranks.
         dimension: The length of ξ.
         solves: How many systems have been solved, adjoint ones included.
+        unsolved: How many samples have failed where that was tolerated.
         weights: From the last adjoint, this rank's share of the derivatives by the inputs' dofs.
         journal: What has been solved before, if the study has a checkpoint.
     """
 
     def __init__(self, scheduler: Scheduler, definition: Definition) -> None:
         model = scheduler.evaluator
-        if model.outputs[NAME].shape:
+        for name in (name for name, output in model.outputs.items() if output.shape):
             raise errors.ValueError(
-                "The output must be a scalar, such as a form or a PointValue, and not a field "
+                f"The {name} must be a scalar, such as a form or a PointValue, and not a field "
                 "or a profile."
             )
+        self._shape = () if NAME in model.outputs else (len(model.outputs),)
         self.scheduler, self.model, self._definition = scheduler, model, definition
         ends = np.cumsum([0, *model.streams.values()]).tolist()
         self._parts = {name: slice(*ends[k : k + 2]) for k, name in enumerate(model.streams)}
-        self.dimension, self.solves = ends[-1], 0
+        self.dimension, self.solves, self.unsolved = ends[-1], 0, 0
         self.weights: dict[InputTransform, Floats] = {}
         self.comm = scheduler.comm
         self.journal: Journal | None = None
@@ -80,6 +84,14 @@ class Response:
         """The output for each row."""
         return self.each(len(xi), xi.__getitem__)
 
+    def tolerantly(self, xi: Floats) -> Floats:
+        """The output for each row, with NaN for a sample that fails."""
+        return self.each(len(xi), xi.__getitem__, tolerant=True)
+
+    def _values_in(self, batch: Batch) -> Floats:
+        columns = np.column_stack([batch.outputs[name] for name in self.model.outputs])
+        return columns.reshape(-1, *self._shape)
+
     def each(
         self,
         count: int,
@@ -103,14 +115,15 @@ class Response:
         def solve(first: int, rows: Ints, size: int) -> Batch:
             xi = np.zeros((size, self.dimension))
             xi[rows] = rows_of(first + rows)
-            found = {"values": np.full(len(rows), np.nan)}
+            found = {"values": np.full((len(rows), *self._shape), np.nan)}
             if journal is not None:
                 keys = [key_of(point) for point in xi[rows]]
-                found["values"][:] = [journal.values.get(key, np.nan) for key in keys]
+                for row, key in enumerate(keys):
+                    found["values"][row] = journal.values.get(key, np.nan)
                 found["keys"] = np.array(keys, dtype=object)
-            if len(new := np.flatnonzero(np.isnan(found["values"]))):
+            if len(new := np.unique(np.nonzero(np.isnan(found["values"]))[0])):
                 batch = self.model.evaluate(self.by_stream(xi), new, stop=not tolerant)
-                found["values"][new] = batch.outputs[NAME]
+                found["values"][new] = self._values_in(batch)
                 for row, error in sorted(batch.failures.items()):
                     if not tolerant:
                         message = f"A sample has failed: {reason_of(error)}"
@@ -129,20 +142,27 @@ class Response:
             if journal is not None:
                 journal.values.update(zip(map(bytes, found["keys"]), values, strict=True))
                 journal.keep()
+        table = np.concatenate(parts)[np.argsort(np.concatenate(indices))]
         self.solves += count
-        return np.concatenate(parts)[np.argsort(np.concatenate(indices))]
+        self.unsolved += int(np.isnan(table.reshape(count, -1)[:, 0]).sum())
+        return table
 
     @functools.cached_property
     def _adjoint(self) -> AdjointGradient | None:
-        return AdjointGradient.of(self.model, self.model.outputs[NAME])
+        return AdjointGradient.of(self.model, *self.model.outputs.values())
 
     @property
     def gradient_cost(self) -> int:
         """The solves that one gradient takes."""
         return 2 * self.dimension if self._adjoint is None else 1
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether there is an adjoint, or the variables are few enough for finite differences."""
+        return self.gradient_cost <= 2 * _MOST_DIFFERENCES
+
     def _require_gradient(self) -> None:
-        if self.gradient_cost > 2 * _MOST_DIFFERENCES:
+        if not self.has_gradient:
             raise errors.ValueError(
                 "A gradient by the adjoint needs one of this library's problems, such as a "
                 "LinearProblem, and an output written in UFL with problem.u. Finite differences "
@@ -150,11 +170,11 @@ class Response:
                 "probability, failure_probability or subset_simulation."
             )
 
-    def value(self, xi: Floats) -> float:
+    def value(self, xi: Floats) -> Any:
         """The output at one point, in preparation for `gradient` there."""
         if self._adjoint is None:
             self._require_gradient()
-            return float(self(xi[None])[0])
+            return self._plain(self(xi[None])[0])
         self.solves += 1
         self._is_solved = False
         if self.journal is None:
@@ -162,34 +182,50 @@ class Response:
         if (key := key_of(xi, b"alone")) not in self.journal.values:
             self.journal.values[key] = self._solve_alone(xi)
             self.journal.keep()
-        return float(self.journal.values[key])
+        return self._plain(self.journal.values[key])
 
-    def _solve_alone(self, xi: Floats) -> float:
+    def _plain(self, value: Any) -> Any:
+        return value if self._shape else float(value)
+
+    def _solve_alone(self, xi: Floats) -> Any:
         # Every group solves it, so that each has the fields of the result on its own mesh.
         with self.scheduler.raise_on_all_ranks():
             batch = self.model.evaluate(self.by_stream(xi[None]), np.arange(1), alone=True)
             for error in batch.failures.values():
                 raise SampleError(f"The solve has failed: {reason_of(error)}") from error
         self._is_solved = True
-        return self.scheduler.comm.bcast(float(batch.outputs[NAME][0]))
+        return self.scheduler.comm.bcast(self._plain(self._values_in(batch)[0]))
 
     def gradient(self, xi: Floats) -> Floats:
         """The gradient at the point that `value` was last given."""
+        return self._differences(xi) if self._adjoint is None else self._by_adjoint(xi, 0)
+
+    def jacobian(self, xi: Floats, columns: Ints) -> tuple[Floats, Floats]:
+        """The outputs at a point, and the gradients of some of them as rows."""
+        values = self.value(xi)
         if self._adjoint is None:
+            return values, self._differences(xi).T[columns]
+        return values, np.array([self._by_adjoint(xi, k) for k in columns.tolist()])
 
-            def shifted(indices: Ints) -> Floats:
-                rows = np.tile(xi, (len(indices), 1))
-                rows[np.arange(len(indices)), indices // 2] += _STEP * (-1.0) ** indices
-                return rows
+    def _differences(self, xi: Floats) -> Floats:
+        def shifted(indices: Ints) -> Floats:
+            rows = np.tile(xi, (len(indices), 1))
+            rows[np.arange(len(indices)), indices // 2] += _STEP * (-1.0) ** indices
+            return rows
 
-            return self.each(2 * self.dimension, shifted).reshape(-1, 2) @ [1, -1] / (2 * _STEP)
+        found = self.each(2 * self.dimension, shifted)
+        return (found[::2] - found[1::2]) / (2 * _STEP)
+
+    def _by_adjoint(self, xi: Floats, number: int) -> Floats:
+        assert self._adjoint is not None
         self.solves += 1
-        if self.journal is not None and (key := key_of(xi)) in self.journal.gradients:
+        key = key_of(xi, b"%d" % number if number else b"")
+        if self.journal is not None and key in self.journal.gradients:
             return self.journal.gradients[key].copy()
         if not self._is_solved:
             self._solve_alone(xi)
         with self.scheduler.raise_on_all_ranks():
-            gradient, self.weights = self._adjoint(xi, self._parts)
+            gradient, self.weights = self._adjoint(xi, self._parts, number)
         self.scheduler.comm.Bcast(gradient)
         if self.journal is not None:
             self.journal.add_gradient(key, gradient)
@@ -222,7 +258,15 @@ def response_of(
         raise errors.TypeError(
             f"This takes one output, but got a dict of {list(output)}. Pick one of them."
         )
-    wait_for_all(checked_comm(comm), "a study of one output")
-    definition = study._replace(outputs={NAME: output})
-    with notices.collecting(), scheduled(comm, definition, settings) as scheduler:
-        yield Response(scheduler, definition)
+    with responses_of(study._replace(outputs={NAME: output}), comm, settings) as response:
+        yield response
+
+
+@contextmanager
+def responses_of(
+    study: Definition, comm: MPI.Intracomm, settings: Mapping[str, Any]
+) -> Iterator[Response]:
+    """Prepare a study of named scalar outputs, and put everything back after. Collective."""
+    wait_for_all(checked_comm(comm), "a study of scalar outputs")
+    with notices.collecting(), scheduled(comm, study, settings) as scheduler:
+        yield Response(scheduler, study)

@@ -1,7 +1,7 @@
 """The ξ of each sample of a Monte Carlo run."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy import special
@@ -11,10 +11,18 @@ from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 
+Blocks = Callable[[int, Ints, int], dict[str, Deferred]]
+"""Takes a block's first index, the rows wanted of it and its length to its ξ, by stream."""
+
 SAMPLINGS = ("random", "sobol", "latin")
 _LEAST_REPLICATES = 8
 _MOST_VARIABLES = 21_201  # that have Sobol direction numbers
 _MOST_ENTRIES = 2**24  # in one replicate's design, which bounds the variables that it covers
+
+
+def one_of_each(blocks: Blocks) -> Callable[[int], dict[str, Deferred]]:
+    """A function from a sample's index to its ξ."""
+    return lambda index: blocks(index, np.arange(1), 1)
 
 
 def replicate_size_for(sampling: str, samples: int, given: int | None) -> int | None:

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from sfem_fenicsx.results.record import Record
 from sfem_fenicsx.runtime.arrays import Ints
 from sfem_fenicsx.studies.engine.batch import Batch
-from sfem_fenicsx.studies.engine.sampling import Sampler
+from sfem_fenicsx.studies.engine.sampling import Blocks
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 
 
 class Collector:
     """Hands each sample's outputs to the record's accumulators. Every method is collective."""
 
-    def __init__(self, scheduler: Scheduler, sampler: Sampler, record: Record, stop: bool) -> None:
+    def __init__(self, scheduler: Scheduler, sampler: Blocks, record: Record, stop: bool) -> None:
         self._scheduler, self._sampler, self._record, self._stop = scheduler, sampler, record, stop
         self._probe = record.fingerprint.get("probe")
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -20,7 +21,12 @@ from sfem_fenicsx.storage import records
 from sfem_fenicsx.storage.checkpoints import Checkpoint
 from sfem_fenicsx.storage.identity import Identity
 from sfem_fenicsx.studies.engine.memory import require_room
-from sfem_fenicsx.studies.engine.sampling import Sampler, replicate_size_for, whole_replicates
+from sfem_fenicsx.studies.engine.sampling import (
+    Blocks,
+    Sampler,
+    replicate_size_for,
+    whole_replicates,
+)
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 from sfem_fenicsx.studies.monte_carlo.collector import Collector
 from sfem_fenicsx.studies.monte_carlo.stored_record import StoredRecord
@@ -41,23 +47,31 @@ class Plan:
     tolerance: Mapping[str, float]
     record_failures: bool
     checkpoint: FilePath | None
+    observations: str = ""
 
 
 class Run:
     """Opens the checkpoint, or else an empty record. Every method is collective.
 
-    Attributes:
-        sampler: The ξ of each sample.
+    Args:
+        scheduler: Solves the samples.
+        plan: What is asked for.
+        log: The run's warnings.
+        stack: Holds the checkpoint.
+        sampler: The ξ of each sample, if they do not come from the prior.
+        account: What the provenance says of such samples.
     """
 
     def __init__(
-        self, scheduler: Scheduler, plan: Plan, log: notices.Log, stack: ExitStack
-    ) -> None:
+        self, scheduler: Scheduler, plan: Plan, log: notices.Log, stack: ExitStack,
+        sampler: Blocks | None = None, account: Mapping[str, Any] | None = None,
+    ) -> None:  # fmt: skip
         self._scheduler, self._plan, self._log = scheduler, plan, log
         self._checkpoint = checkpoint = Checkpoint(plan.checkpoint, scheduler.comm, stack)
         outputs = {name: x.accumulator() for name, x in scheduler.evaluator.outputs.items()}
         record, size = Record(outputs, np.zeros(0, dtype=bool)), plan.replicate_size
         settings = {"seed": ", ".join(map(str, plan.seed)), "sampling": plan.sampling}
+        settings |= {"the observations": plan.observations} if plan.observations else {}
         self._identity = Identity(scheduler, settings)
         self._writer: records.RecordWriter | None = None
         if checkpoint.exists():
@@ -67,7 +81,9 @@ class Run:
                 checkpoint.refuse([f"replicate_size ({size}, now {plan.replicate_size})"])
         self._size = size = replicate_size_for(plan.sampling, plan.samples, size)
         self._samples = whole_replicates(plan.samples, size)
-        self.sampler = Sampler(scheduler.evaluator.streams, plan.seed, plan.sampling, size)
+        self.sampler = sampler or Sampler(
+            scheduler.evaluator.streams, plan.seed, plan.sampling, size
+        )
         earlier, self._record = record.provenance, record
         self._seconds = earlier.get("seconds", 0.0)
         # The stored samples keep their warnings, but the notes on the tolerances are made again.
@@ -77,6 +93,7 @@ class Run:
             "seed": list(plan.seed),
             "sampling": plan.sampling,
             "replicate_size": size,
+            **(account or {}),
         }
         self._reached = int(np.flatnonzero(record.done).max(initial=-1)) + 1
         if self._reached > self._samples and record.fields:

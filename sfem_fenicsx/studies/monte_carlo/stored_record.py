@@ -11,7 +11,7 @@ from sfem_fenicsx.storage.fingerprints import LOOSE, differences
 from sfem_fenicsx.storage.stored_samples import ROUNDING, is_rounding
 from sfem_fenicsx.studies.engine.batch import Batch, reason_of
 from sfem_fenicsx.studies.engine.rechecking import Recheck
-from sfem_fenicsx.studies.engine.sampling import Sampler
+from sfem_fenicsx.studies.engine.sampling import Blocks
 from sfem_fenicsx.studies.engine.scheduler import Scheduler
 from sfem_fenicsx.studies.monte_carlo.collector import Collector
 
@@ -19,7 +19,7 @@ from sfem_fenicsx.studies.monte_carlo.collector import Collector
 class StoredRecord(Recheck):
     """The samples in a Monte Carlo run's record."""
 
-    def __init__(self, scheduler: Scheduler, sampler: Sampler, record: Record) -> None:
+    def __init__(self, scheduler: Scheduler, sampler: Blocks, record: Record) -> None:
         super().__init__(scheduler)
         self._sampler, self._record = sampler, record
         self._outputs = sorted(name for name, x in record.sampled.items() if x.size)

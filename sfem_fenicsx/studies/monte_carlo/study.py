@@ -1,14 +1,11 @@
 """Solve a problem again and again, for samples of its random inputs."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
-
-import numpy as np
 
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
 from sfem_fenicsx.results.result import Result
@@ -28,7 +25,7 @@ from sfem_fenicsx.studies.engine.dead_inputs import require_live_inputs
 from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 from sfem_fenicsx.studies.engine.memory import require_room
 from sfem_fenicsx.studies.engine.replay import Replayer
-from sfem_fenicsx.studies.engine.sampling import replicate_size_for
+from sfem_fenicsx.studies.engine.sampling import one_of_each, replicate_size_for
 from sfem_fenicsx.studies.engine.scheduler import scheduled
 from sfem_fenicsx.studies.monte_carlo.run import Plan, Run
 
@@ -123,7 +120,7 @@ def monte_carlo(
             record = run.finish(progress)
         if len(model.inputs) == 1 and not record.varies():  # Variation shows that it is live.
             require_live_inputs(scheduler, inputs)
-    normals = functools.partial(run.sampler, rows=np.arange(1), block=1)
+    normals = one_of_each(run.sampler)
     definition = definition._replace(outputs={name: outputs[name] for name in model.outputs})
     return Result(record, Replayer(definition, model.inputs, normals), model.group)
 

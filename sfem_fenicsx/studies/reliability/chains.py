@@ -9,7 +9,6 @@ from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.runtime.errors import SearchError
 from sfem_fenicsx.runtime.memory import require_memory
-from sfem_fenicsx.studies.engine.response import Response
 from sfem_fenicsx.studies.reliability.limit_state import LimitState
 
 CHAIN = 10  # Each level keeps one sample in this many, and grows a chain from it.
@@ -41,16 +40,55 @@ class Chains(NamedTuple):
     solves: int
 
 
-def run_chains(limit: LimitState, key: tuple[int, ...], n: int) -> Chains:
+class States(NamedTuple):
+    """Samples of some chains.
+
+    Attributes:
+        xi: The points, as rows.
+        y: The output times the limit's sign.
+        logs: The logarithm of the sampled density, over that which a step leaves as it is.
+        roots: The sample of the first level from which each descends.
+    """
+
+    xi: Floats
+    y: Floats
+    logs: Floats
+    roots: Ints
+
+    def at(self, rows: Any) -> "States":
+        """Some of the samples."""
+        return States(*(x[rows] for x in self))
+
+
+class Walk:
+    """How chains move through the standard normal density. Every method is collective."""
+
+    def __init__(self, limit: LimitState) -> None:
+        self.limit = limit
+
+    def first(self, key: tuple[int, ...], count: int) -> States:
+        """The samples of the first level."""
+        xi = self.limit.response.normals(key, range(count))
+        return States(xi, *self.evaluate(xi), np.arange(count))
+
+    def step(self, xi: Floats, normals: Floats, length: float) -> Floats:
+        """A preconditioned Crank-Nicolson step from each row."""
+        return math.sqrt(1 - length**2) * xi + length * normals
+
+    def evaluate(self, xi: Floats) -> tuple[Floats, Floats]:
+        """The `y` and the `logs` of some points."""
+        return self.limit.sign * self.limit.response(xi), np.zeros(len(xi))
+
+
+def run_chains(limit: LimitState, key: tuple[int, ...], n: int, walk: Walk | None = None) -> Chains:
     """Estimate the probability as a product of tenths, with n samples in each level. Collective."""
-    response, sign, level = limit.response, limit.sign, limit.level
+    response, sign, level, walk = limit.response, limit.sign, limit.level, walk or Walk(limit)
     what = f"Keeping {n:,} samples of {response.dimension:,} variables"
     require_memory(24.0 * n * response.dimension, what, "Use fewer, or importance_sampling.")
-    xi, before = response.normals(key, range(n)), response.solves
-    y, spread = sign * response(xi), 0.6
-    roots: Ints = np.arange(n)
+    before, states, spread = response.solves, walk.first(key, n), 0.6
     p, influence = 1.0, np.zeros(n)
     for depth in range(1, _MOST_LEVELS + 1):
+        y = states.y
         cut = min(np.sort(y)[-(n // CHAIN) - 1], sign * level)
         if cut == y.max() and y.min() < cut < sign * level:  # The worst samples are all alike.
             cut = y[y < cut].max()
@@ -63,45 +101,47 @@ def run_chains(limit: LimitState, key: tuple[int, ...], n: int) -> Chains:
                 "cannot cross a part where the output is flat; importance_sampling can."
             )
         p *= kept.mean()
-        influence += np.bincount(roots, kept / kept.sum() - 1 / n, n)
+        influence += np.bincount(states.roots, kept / kept.sum() - 1 / n, n)
+        states = states.at(kept)
         if cut == sign * level:
             break
-        xi, y, roots, spread = _next_level(
-            response, (*key, depth), xi[kept], y[kept], roots[kept], cut, sign, n, spread
-        )
+        states, spread = grown(walk, (*key, depth), states, cut, n, spread)
     # Few ancestors leave few degrees of freedom, and understate the scatter by as much.
-    squares, shares = float(influence @ influence), np.bincount(roots[kept]) / kept.sum()
+    squares, shares = float(influence @ influence), np.bincount(states.roots) / kept.sum()
     freedom = squares**2 / float((influence**4).sum()) if squares else math.inf
     cv = math.sqrt(squares / max(1 - float(shares @ shares), 0.25))
     solves = response.solves - before
-    return Chains(float(p), cv, 3 * freedom, xi[kept], sign * y[kept], n, key, solves)
+    return Chains(float(p), cv, 3 * freedom, states.xi, sign * states.y, n, key, solves)
 
 
-def _next_level(
-    response: Response,
-    key: tuple[int, ...],
-    xi: Floats,
-    y: Floats,
-    roots: Ints,
-    cut: float,
-    sign: float,
-    n: int,
-    spread: float,
-) -> tuple[Floats, Floats, Ints, float]:
+def grown(
+    walk: Walk, key: tuple[int, ...], seeds: States, cut: float, n: int, spread: float
+) -> tuple[States, float]:
     """Grow chains above a cut to n samples, with a step of which 44 % are accepted."""
-    shuffler = streams.generator(key, "\0chains", 0)
-    order = shuffler.permutation(len(y))
-    states: list[tuple[Any, ...]] = [(xi[order], y[order], roots[order])]
-    size = len(y)
+    chance, size = streams.generator(key, "\0chains", 0), len(seeds.y)
+    steps = [seeds.at(chance.permutation(size))]
     while size < n:
-        xi, y, roots = (x[: n - size] for x in states[-1])
-        moved = math.sqrt(1 - spread**2) * xi + spread * response.normals(
-            key, size + np.arange(len(y))
-        )
-        found = sign * response(moved)
-        taken = found > cut
-        states.append((np.where(taken[:, None], moved, xi), np.where(taken, found, y), roots))
-        spread = min(spread * math.exp((taken.mean() - _ACCEPTANCE) / len(states) ** 0.5), 1.0)
+        xi, y, logs, roots = steps[-1].at(slice(n - size))
+        moved = walk.step(xi, walk.limit.response.normals(key, size + np.arange(len(y))), spread)
+        found, new_logs = walk.evaluate(moved)
+        taken = (found > cut) & (-chance.exponential(size=len(y)) <= new_logs - logs)
+        xi = np.where(taken[:, None], moved, xi)
+        steps.append(States(xi, np.where(taken, found, y), np.where(taken, new_logs, logs), roots))
+        spread = min(spread * math.exp((taken.mean() - _ACCEPTANCE) / len(steps) ** 0.5), 1.0)
         size += len(y)
-    xi, y, roots = map(np.concatenate, zip(*states, strict=True))
-    return xi, y, roots, spread
+    return States(*map(np.concatenate, zip(*steps, strict=True))), spread
+
+
+def more_chains(
+    limit: LimitState, first: Chains, cv: float, budget: int, walk: Walk | None = None
+) -> tuple[float, float, float]:
+    """Add runs until their mean is accurate enough. Return it, its cv and their freedom."""
+    runs = [(first.probability, first.cv, first.freedom)]
+    while True:
+        p, cvs, freedoms = np.transpose(runs)
+        found = math.sqrt(np.mean(cvs**2) / len(p))
+        if len(p) > 1:  # Their scatter shows what a run cannot see of itself.
+            found = max(found, float(p.std(ddof=1) / p.mean()) / math.sqrt(len(p)))
+        if found <= cv or limit.response.solves + first.solves > budget:
+            return p.mean(), found, freedoms.sum()
+        runs.append(run_chains(limit, (*first.seed, 500 + len(p)), first.samples, walk)[:3])

@@ -18,11 +18,15 @@ from sfem_fenicsx.runtime.arrays import count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.memory import memory_per_rank
 from sfem_fenicsx.studies.engine.arguments import Definition
-from sfem_fenicsx.studies.reliability.chains import Chains, run_chains
+from sfem_fenicsx.studies.reliability.chains import Chains, more_chains, run_chains
 from sfem_fenicsx.studies.reliability.draws import Draws, skewed_estimate
 from sfem_fenicsx.studies.reliability.failure_modes import FailureModeSearch
 from sfem_fenicsx.studies.reliability.importance import event_of, steadied
-from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of
+from sfem_fenicsx.studies.reliability.limit_state import (
+    LimitState,
+    limit_state_of,
+    warn_of_shortfall,
+)
 from sfem_fenicsx.studies.reliability.proposal import Proposal
 from sfem_fenicsx.studies.reliability.subset import event_of_chains
 
@@ -103,14 +107,17 @@ def _estimate(limit: LimitState, key: tuple[int, ...], cv: float, budget: int) -
         draws, doubt = _weighted(survey, cv)
     if draws is None or doubt is not None:
         if (chains := _chains_if_best(survey, cv, budget)) is not None:
-            estimate, found = _more_chains(limit, chains, cv, budget)
-            if doubt := _disagreement(estimate, draws) or _shortfall(found, cv, limit):
+            mean, found, freedom = more_chains(limit, chains, cv, budget)
+            estimate = skewed_estimate(mean, found, freedom)
+            if doubt := _disagreement(estimate, draws):
                 notices.warn(doubt)
+            else:
+                warn_of_shortfall(found, cv, limit)
             return event_of_chains(limit, chains, estimate, found, survey if is_surveyed else None)
         draws = Draws.plain(limit, key)
     found = _until_accurate(limit, draws, cv, budget)
-    if draws.effective and (doubt := _shortfall(found, cv, limit)):
-        notices.warn(doubt)
+    if draws.effective:
+        warn_of_shortfall(found, cv, limit)
     event = event_of(limit, draws, survey)
     # A run stops sooner where its estimate is high by chance, so its interval gets some room.
     p, (low, high) = event.probability, event.probability.interval or (0.0, 1.0)
@@ -161,21 +168,6 @@ def _chains_if_best(survey: FailureModeSearch, cv: float, budget: int) -> Chains
     return chains if is_best else None
 
 
-def _more_chains(
-    limit: LimitState, first: Chains, cv: float, budget: int
-) -> tuple[Estimate, float]:
-    """Add independent runs until their mean is accurate enough, and return it with its cv."""
-    runs = [(first.probability, first.cv, first.freedom)]
-    while True:
-        p, cvs, freedoms = np.transpose(runs)
-        found = math.sqrt(np.mean(cvs**2) / len(p))
-        if len(p) > 1:  # Their scatter shows what a run cannot see of itself.
-            found = max(found, float(p.std(ddof=1) / p.mean()) / math.sqrt(len(p)))
-        if found <= cv or limit.response.solves + first.solves > budget:
-            return skewed_estimate(p.mean(), found, freedoms.sum()), found
-        runs.append(run_chains(limit, (*first.seed, 500 + len(p)), first.samples)[:3])
-
-
 def _disagreement(estimate: Estimate, draws: Draws | None) -> str | None:
     """Importance sampling may find too little, but hardly ever too much."""
     if draws is None or draws.effective < 10:
@@ -192,12 +184,3 @@ def _disagreement(estimate: Estimate, draws: Draws | None) -> str | None:
         f"low: importance sampling, which has not covered every failure mode, finds {other}. Study "
         "the failure modes one by one, or use monte_carlo."
     )
-
-
-def _shortfall(found: float, cv: float, limit: LimitState) -> str | None:
-    if found <= cv:
-        return None
-    return (
-        f"The estimate's cv is {found:.2g} after {limit.response.solves:,} solves, and not the "
-        f"{cv:g} asked for. "
-    ) + notices.remedy_for("more solves", "Allow more solves=.")

@@ -87,6 +87,13 @@ class LimitState:
         return event
 
 
+def warn_of_shortfall(found: float, wanted: float, limit: LimitState) -> None:
+    """Warn if the solves have run out before an estimate has the wanted cv."""
+    if found > wanted:
+        text = f"The estimate's cv is {found:.2g} after {limit.response.solves:,} solves, and not"
+        notices.warn(f"{text} the {wanted:g} asked for.", "Allow more solves=.", code="more solves")
+
+
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence warnings, since a user's function may overflow at points far out in the tails."""

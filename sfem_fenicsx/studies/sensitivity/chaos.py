@@ -24,8 +24,8 @@ from sfem_fenicsx.probability.chaos.sparse_regression import MOST_CANDIDATES, MO
 from sfem_fenicsx.probability.chaos.widening import widened
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.results.chaos import Coordinates, PolynomialChaos
-from sfem_fenicsx.results.sobol import ByInput
+from sfem_fenicsx.results.sensitivity.chaos import Coordinates, PolynomialChaos
+from sfem_fenicsx.results.sensitivity.sobol import ByInput
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 from sfem_fenicsx.runtime.formatting import percent

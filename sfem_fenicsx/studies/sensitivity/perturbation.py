@@ -14,7 +14,7 @@ from sfem_fenicsx.fields.generator import FieldSource
 from sfem_fenicsx.fields.inputs import at_medians, holding
 from sfem_fenicsx.fields.modes import function_of
 from sfem_fenicsx.problems.linear import LinearProblem
-from sfem_fenicsx.results.perturbation import Perturbation
+from sfem_fenicsx.results.sensitivity.perturbation import Perturbation
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.errors import SampleError

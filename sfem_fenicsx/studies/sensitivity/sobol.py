@@ -10,7 +10,7 @@ import numpy as np
 from sfem_fenicsx.probability.estimators import pick_freeze
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.results.sobol import ByInput, SobolIndices
+from sfem_fenicsx.results.sensitivity.sobol import ByInput, SobolIndices
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Floats, Ints, count
 from sfem_fenicsx.runtime.memory import require_memory

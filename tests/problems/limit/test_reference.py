@@ -86,6 +86,7 @@ def test_a_footing_at_the_crest_of_a_weightless_slope():
 
 
 @LONG
+@pytest.mark.filterwarnings("ignore:The mechanism reaches a side")  # His section is narrow.
 def test_chos_first_slope_on_random_soil():
     ground = slope(5, 10, 10, 10, 5)
     rho, marginal = sfem.SeparableExponential(length=(20, 2)), sfem.LogNormal(mean=23, cv=0.3)

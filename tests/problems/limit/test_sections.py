@@ -240,6 +240,7 @@ def test_assess_refines_only_the_samples_whose_bounds_straddle_the_limit():
     straddles = (low < 1) & (high >= 1)
     assert straddles.sum() >= 4 and np.array_equal(lower[~straddles], low[~straddles])
     assert (lower > 0.999 * low).all() and (upper < 1.001 * high).all()
-    assert ((lower < 1) & (upper >= 1)).sum() <= straddles.sum() / 2
+    still = (lower < 1) & (upper >= 1)
+    assert still.sum() < straddles.sum() and ((upper - lower) < 0.7 * (high - low))[still].all()
     k = int(straddles.argmax())
     assert found.replay(k)["lower bound"] == pytest.approx(lower[k], rel=1e-3)

@@ -34,6 +34,7 @@ def test_gradients_are_finite_differences(kind):
         "ponded": False,
         "gap": None if footing else 0.03,  # On a fine mesh, its mechanisms tie and make kinks.
         "tolerance": 1e-5,
+        "tension": True,  # Without it, the earthquake would lift the skin off the seeping face.
     }
     model = (
         soil.BearingCapacity(ground, footing=footing, **soils)

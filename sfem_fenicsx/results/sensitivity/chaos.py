@@ -11,7 +11,7 @@ from sfem_fenicsx.probability.chaos.polynomials import Basis, Hermite, Series
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.probability.sampling import streams
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.results.sobol import SobolIndices
+from sfem_fenicsx.results.sensitivity.sobol import SobolIndices
 from sfem_fenicsx.results.tables import bracketed
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, chunks, count

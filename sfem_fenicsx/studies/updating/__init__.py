@@ -1,0 +1,1 @@
+"""Bayesian updating of the random inputs on observations."""

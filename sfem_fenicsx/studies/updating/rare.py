@@ -1,0 +1,92 @@
+"""A small probability after updating, by subset simulation from the posterior's samples."""
+
+import math
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sfem_fenicsx.probability.estimators.estimates import threshold
+from sfem_fenicsx.probability.estimators.families import effective_count
+from sfem_fenicsx.results.reliability import RareEvent
+from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.files.archives import FilePath
+from sfem_fenicsx.runtime.progress import activity
+from sfem_fenicsx.studies.engine.arguments import Definition
+from sfem_fenicsx.studies.engine.response import responses_of
+from sfem_fenicsx.studies.reliability.chains import States, Walk, grown, more_chains, run_chains
+from sfem_fenicsx.studies.reliability.draws import skewed_estimate
+from sfem_fenicsx.studies.reliability.limit_state import LimitState, quietly, warn_of_shortfall
+from sfem_fenicsx.studies.updating.particles import Particles, Target
+from sfem_fenicsx.studies.updating.sampler import judge_failures
+
+_LEVEL = 1000  # samples
+
+
+class RareSearch:
+    """Keeps a posterior's samples, and nothing that their study has compiled."""
+
+    def __init__(
+        self, definition: Definition, particles: Particles, key: tuple[int, ...],
+        comm: MPI.Intracomm,
+    ) -> None:  # fmt: skip
+        self._definition, self._key, self._comm = definition, key, comm
+        self.xi, self.target, self.reference = particles.xi, particles.target, particles.reference
+        self._worth = effective_count(particles.families)
+
+    def __call__(
+        self, name: str, above: float | None, below: float | None, cv: float, solves: int,
+        checkpoint: FilePath | None,
+    ) -> RareEvent:  # fmt: skip
+        """Add runs until their mean is accurate enough. Collective."""
+        sign, level = threshold(above, below)
+        last = {f"output {name}": self._definition.outputs[name]}
+        study = self._definition._replace(outputs=self.target.likelihood.outputs | last)
+        settings = {"above": above, "below": below, "cv": cv, "solves": solves}
+        with ExitStack() as stack:
+            log = stack.enter_context(notices.collecting())
+            response = stack.enter_context(responses_of(study, self._comm, settings))
+            if checkpoint is not None:
+                response.keep_in(checkpoint, {}, stack)
+            limit = LimitState(response, sign, level, log)
+            with quietly(), activity(f"Seeking the small probability of {name!r}"):
+                walk = _PosteriorWalk(limit, self)
+                first = run_chains(limit, (*self._key, 3), _LEVEL, walk)
+                p, found, freedom = more_chains(limit, first, cv, solves, walk)
+            judge_failures(response)
+            warn_of_shortfall(found, cv, limit)
+            if response.journal is not None:
+                response.journal.save()
+            found = math.sqrt(found**2 + 1 / self._worth)  # All runs start from the same samples.
+            return RareEvent(
+                skewed_estimate(p, found, freedom), found, response.solves,
+                np.unique(first.outputs)[:: -int(sign)], None, "subset simulation after updating",
+                **limit.account(self._key),
+            )  # fmt: skip
+
+
+class _PosteriorWalk(Walk):
+    """Each run starts from chains that go on from where the last run's first level has ended."""
+
+    def __init__(self, limit: LimitState, search: RareSearch) -> None:
+        super().__init__(limit)
+        self._target: Target = search.target
+        self._around, count = search.reference, min(len(search.xi), _LEVEL)
+        xi = search.xi[np.arange(count) * len(search.xi) // count]
+        self._last = States(xi, *self.evaluate(xi), np.arange(count))
+
+    def first(self, key: tuple[int, ...], count: int) -> States:
+        chains = len(self._last.y)
+        found = grown(self, (*key, 0), self._last, -np.inf, count + chains, 0.8)[0]
+        self._last = found.at(slice(-chains, None))
+        return found.at(slice(chains, None))
+
+    def step(self, xi: Floats, normals: Floats, length: float) -> Floats:
+        return self._around.step(xi, normals, length)
+
+    def evaluate(self, xi: Floats) -> tuple[Floats, Floats]:
+        table = self.limit.response.tolerantly(xi)
+        y = np.nan_to_num(self.limit.sign * table[:, -1], nan=-np.inf)
+        return y, self._target.logarithm(xi, table) - self._around.log_ratio(xi)
