@@ -161,12 +161,16 @@ def _design(given: argparse.Namespace) -> None:
     with notices.collecting() as log:
         varied = VariedCase(file, given.vary, given.between)
         study = varied.at(given.between[1])
+    keywords = _keywords(file, study, path, given.vary)
+    if "samples" not in file.case.accuracy.model_fields_set:
+        del keywords["samples"]  # A design needs fewer.
+        study.defaults.pop("accuracy.samples")
     with _locked(path, file, study) as folder:
         try:
             with _telling_steps():
                 found = sfem.design(
                     varied, study.limits, between=given.between, name=given.vary,
-                    **_keywords(file, study, path, given.vary),
+                    **keywords,
                 )  # fmt: skip
         except sfem.DesignError as error:
             found = error.design

@@ -99,7 +99,7 @@ class Properties:
                 if isinstance(given, schema.Fitted):
                     fit = self._fits[number, key]
                     scale, cv = float(fit.vertical_scale), float(fit.std)
-                elif _is_field(given):
+                elif is_field(given):
                     scales = given.scale_of_fluctuation or layer.scale_of_fluctuation
                     scale = getattr(scales, "vertical", scales)
                     cv = given.cv or (given.std or 0) / (abs(given.mean) or 1.0)
@@ -231,7 +231,7 @@ class Properties:
         self._traces[place] = used
         # The layer's vertical scale and correlation apply to a fit only if the layer has no field
         # with stated statistics. An explicitly horizontal scale always applies.
-        is_shared = any(map(_is_field, stated.properties().values()))
+        is_shared = any(map(is_field, stated.properties().values()))
         shared = stated.scale_of_fluctuation
         horizontal = given.horizontal_scale or getattr(
             shared, "horizontal", None if is_shared else shared
@@ -281,7 +281,7 @@ class Properties:
         return fit
 
 
-def _is_field(given: Any) -> bool:
+def is_field(given: Any) -> bool:
     """Whether a property has stated statistics, and varies at random from place to place."""
     return isinstance(given, schema.Statistics) and not (given.uniform or given.is_certain())
 

@@ -20,7 +20,7 @@ from sfem_fenicsx.problems.base import Problem
 from sfem_fenicsx.runtime import notices
 
 # Raise this with any change to a case's mesh or model, whose checkpoints then start anew.
-_MESHES = 4
+_MESHES = 5
 _FEW_CELLS = 2500  # which can be refined twice in little time
 _UNITS = {"pressure": "kPa", "piezometer": "kPa", "settlement": "m"}  # by a word in the name
 

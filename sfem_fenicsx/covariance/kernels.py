@@ -61,6 +61,8 @@ class Kernel:
     """
 
     stationary = False
+    is_loose = False
+    """Whether cell averages may be integrated by one fixed rule, which is far quicker."""
 
     def __init__(self, correlation: CorrelationFunction, probes: Floats) -> None:
         self.correlation = correlation
@@ -189,7 +191,7 @@ class StationaryKernel(Kernel):
             return None
         model, common = self.correlation, {x.name for x in dataclasses.fields(Correlation)}
         own = (getattr(model, x.name) for x in dataclasses.fields(model) if x.name not in common)
-        return type(model).__name__, self.metric, *own
+        return type(model).__name__, self.is_loose, self.metric, *own
 
     @functools.cached_property
     def smooth(self) -> bool:

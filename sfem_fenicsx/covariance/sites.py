@@ -13,6 +13,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from sfem_fenicsx.covariance.averages import CellAverages
+from sfem_fenicsx.covariance.clouds import averages_of
 from sfem_fenicsx.covariance.kernels import Kernel, StationaryKernel, SumKernel, kernel_of
 from sfem_fenicsx.covariance.lattice import (
     DistributedItems,
@@ -51,7 +52,11 @@ class FieldDofs(Layout):
     Attributes:
         averaged: Whether the sites are the averages over the cells.
         probes: Some or all of the sites' positions, spread over the domain.
+        is_one_of_many: Whether the field is one of several between which samples are interpolated,
+            so that its set-up must be quick, and may be less accurate.
     """
+
+    is_one_of_many = False
 
     def __init__(
         self,
@@ -74,8 +79,18 @@ class FieldDofs(Layout):
         self.kernel: Kernel = kernel_of(correlation, self.probes)
 
     def with_correlation(self, correlation: Correlation) -> "FieldDofs":
-        """A copy of these sites with another stationary correlation."""
-        return self._with_kernel(kernel_of(correlation, self.probes))
+        """A copy of these sites with one of many other stationary correlations."""
+        twin = self._with_kernel(kernel_of(correlation, self.probes))
+        twin.is_one_of_many = True
+        return twin
+
+    def loosened(self) -> "FieldDofs":
+        """A copy of these sites whose covariances are integrated by one rule, where that gains."""
+        if not self.averaged or not self.kernel.stationary or self.local_lattice is not None:
+            return self
+        kernel = copy.copy(self.kernel)
+        kernel.is_loose = True
+        return self._with_kernel(kernel)
 
     def _with_kernel(self, kernel: Kernel, *stale: str) -> "FieldDofs":
         """A copy with another kernel, without the cached covariances or the `stale` attributes."""
@@ -115,7 +130,7 @@ class FieldDofs(Layout):
     @functools.cached_property
     def averages(self) -> CellAverages:
         """The averages over the field's cells, whether or not they are the sites."""
-        return CellAverages(self.cells, self.kernel)
+        return averages_of(self.cells, self.kernel)
 
     @functools.cached_property
     def lattice(self) -> Lattice | None:
@@ -271,7 +286,7 @@ class FieldDofs(Layout):
         if self.lattice is None:
             whole = len(chosen) == len(self)
             return (
-                self.averages if whole else CellAverages(self.cells[chosen], self.kernel)
+                self.averages if whole else averages_of(self.cells[chosen], self.kernel)
             ).matrix()
         matrix = np.empty((len(chosen), len(chosen)))
         for rows in chunks(len(chosen), 1e5 / len(chosen)):
@@ -300,7 +315,7 @@ class FieldDofs(Layout):
             return self.kernel.matrix(x, points)
         # Small sets of cells get finer rules, so repeat the cells to get the whole field's rules.
         which = np.resize(np.arange(len(cells))[part], max(len(x), min(len(self), _MANY_CELLS)))
-        return CellAverages(cells[which], self.kernel).with_all_points(points, np.arange(len(x)))
+        return averages_of(cells[which], self.kernel).with_all_points(points, np.arange(len(x)))
 
     def covariance_with(self, points: Floats, which: Ints) -> Floats:
         """The covariance of some sites with the values at points: `(sites, points)`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sfem_fenicsx.covariance import clouds
 from sfem_fenicsx.covariance.kernels import StationaryKernel, name_of
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.accuracy import PatchDifferences
@@ -19,6 +20,8 @@ TOLERANCE = 0.02
 """The largest error that an automatically chosen method may make in a covariance entry."""
 
 _ALWAYS_DENSE, _AFFORDABLY_DENSE = 2500, 8000  # sites
+_FEW = 300  # sites
+_UNDER_A_FIT = 0.15  # in place of TOLERANCE. The root-mean-square error is about a fortieth of it.
 _MOST_ENTRIES = 4e8  # of the matrix of a series (sites × terms)
 # The largest relative error in the standard deviation of a difference between two patches. The
 # measured error of a differential settlement is up to 1.4 times as large, and 1.2 times near this
@@ -44,6 +47,8 @@ def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
         return TermByTerm(methods), sum_of_terms(sites, parts)
     if sites.local_lattice is None and (exact := try_tensor(sites)) is not None:
         return TensorProduct(), exact
+    if sites.is_one_of_many and n > _FEW and (quick := _try_quickly(sites)) is not None:
+        return quick
     dense = n <= (_ALWAYS_DENSE if sites.tdim == 3 else _AFFORDABLY_DENSE)
     if large and _may_be_periodic(sites) and (not dense or sites.local_lattice):
         found = circulant.attempt(sites, exact_only=dense)
@@ -78,6 +83,21 @@ def choose(sites: FieldDofs) -> tuple[Method, Expansion]:
         f"{8 * n**2 / 1e9:,.1f} GB; CirculantEmbedding(tolerance=...), for a stationary model, and "
         "EOLE(points=...) with restore_variance=True report their errors."
     )
+
+
+def _try_quickly(sites: FieldDofs) -> tuple[Method, Expansion] | None:
+    """A method for one of the many fields of a fit, whose scales are uncertain in any case."""
+    if not (sites := sites.loosened()).kernel.is_loose:
+        return None
+    sites.gather()
+    method: Method = Cholesky()
+    if len(sites) <= clouds.MOST_DENSE:
+        found = expansion_by(method, sites)
+    elif (found := (method := Vecchia()).attempt(sites)).deviation > _UNDER_A_FIT:
+        found = (method := Vecchia(neighbours=60)).attempt(sites)
+    found.deviation += clouds.ERROR
+    found.notes = (f"covariances within about {found.deviation:.1g}",)
+    return method, found
 
 
 def _may_be_periodic(sites: FieldDofs) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from sfem_fenicsx.covariance import clouds
 from sfem_fenicsx.covariance.sites import FieldDofs
 from sfem_fenicsx.expansions.base import Expansion
 from sfem_fenicsx.expansions.direct.cholesky import Factor
@@ -30,6 +31,7 @@ from sfem_fenicsx.runtime.parallel.mpi import summed
 from sfem_fenicsx.runtime.parallel.sharing import shared_once
 
 _NEAR_SITES = 4000  # sites used in the regression, if the field has more than twice as many
+_QUICK_SITES = 625  # the same for one of a fit's many fields
 _MOST_ERROR = 0.03  # of a conditional variance
 
 
@@ -137,7 +139,9 @@ class Kriging:
 def _near_sites(sites: FieldDofs, points: Floats) -> Ints:
     """Return all sites, or as many of the sites nearest to the points as a dense matrix allows."""
     most = max(_NEAR_SITES, min(4 * len(points), 2 * _NEAR_SITES))
-    if len(sites) <= 2 * _NEAR_SITES:
+    if sites.kernel.is_loose:
+        most = max(_QUICK_SITES, 2 * len(points))
+    if len(sites) <= (max(most, clouds.MOST_DENSE) if sites.kernel.is_loose else 2 * _NEAR_SITES):
         return np.arange(len(sites))
     # Ties in distance are common. One tree of all sites breaks them alike for every partition.
     own, near = sites.owned, None
@@ -166,7 +170,8 @@ def _factor(inner: Expansion, near: Ints) -> tuple[Floats, float]:
     sites, method, scale = inner.sites, inner, 1.0
     if isinstance(inner, Nugget) and sites.averaged:
         method, scale = inner.inner, inner.scale
-    whole = sites.comm.size == 1 and len(near) == len(sites) and not inner.deviation
+    whole = sites.comm.size == 1 and len(near) == len(sites)
+    whole &= inner.deviation <= (clouds.ERROR + 1e-6 if sites.kernel.is_loose else 0.0)
     if whole and isinstance(method, Factor) and method.triangular:
         L = method.rows if scale == 1 else scale * method.rows
         if has_safe_pivots(L):

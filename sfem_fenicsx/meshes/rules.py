@@ -44,6 +44,13 @@ def levels(shape: str) -> int:
     return {1: 12, 2: 10, 3: 7}[DIMENSION[shape]]
 
 
+def cloud_rule(shape: str) -> Rule:
+    """A rule of 8 to 16 points, or 27 in a hexahedron."""
+    if shape in SIMPLICES:
+        return _subdivided(shape, 6 if shape == "triangle" else 5, 1)
+    return product(*[gauss({1: 8, 2: 4, 3: 3}[DIMENSION[shape]])] * DIMENSION[shape])
+
+
 @functools.cache
 def gauss(n: int) -> tuple[Floats, Floats]:
     """The Gauss-Legendre points and weights on (0, 1)."""

@@ -11,7 +11,7 @@ from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.mistakes import CaseError, blaming, nearest
 from sfem_fenicsx.cases.observations import Observation
-from sfem_fenicsx.cases.properties import marginal_of
+from sfem_fenicsx.cases.properties import is_field, marginal_of
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime.arrays import Bools, Floats
 
@@ -93,6 +93,11 @@ class Kind(schema.Case):
     @abstractmethod
     def model(self, setting: Setting) -> tuple[Any, dict[str, Any]]:
         """The soil model, and any outputs beyond the model's own."""
+
+    def has_fields(self) -> bool:
+        """Whether a property varies at random from place to place."""
+        given = (x for layer in self.layers for x in layer.properties().values())
+        return any(is_field(x) or isinstance(x, schema.Fitted) for x in given)
 
     def times(self) -> list[float]:
         """The times after the start at which a limit or an observation needs an output."""

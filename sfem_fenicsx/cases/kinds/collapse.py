@@ -94,6 +94,7 @@ class Collapse(Kind):
     def terrain(self, site: Site, heights: Heights, footings: list[soil.Footing]) -> soil.Terrain:
         """The triangles of the section."""
         sides: dict[str, Any] = {"endless": site.endless_sides(), "ends": self.ground.ends}
+        sides["coarsening"] = 2.0 if footings and self.has_fields() else 1.0
         return soil.Terrain(footings=footings, **sides, **self.section(site, heights))
 
     def keywords(self, setting: Setting) -> dict[str, Any]:
@@ -106,7 +107,7 @@ class Collapse(Kind):
             "tension": self.tension,
             "least_depth": self.least_depth or 0.0,
             "gap": self.accuracy.gap,
-            "max_cells": self.accuracy.max_cells,
+            "max_cells": self.accuracy.max_cells or (1500 if self.has_fields() else 20_000),
         }  # fmt: skip
 
     def _water(self, setting: Setting) -> dict[str, Any]:

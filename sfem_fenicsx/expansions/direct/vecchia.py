@@ -202,7 +202,7 @@ def _regressions(sites: FieldDofs, order: Ints, near: Ints, rows: Ints) -> tuple
     # The errors of a quadrature, or rounding, can make a nearly singular matrix indefinite.
     jitter, diagonal = np.full(len(rows), 1e-10), np.arange(size)
     C[:, diagonal, diagonal] = variances * (1 + jitter[:, None])
-    if sites.averaged or not _is_definite(C):
+    if (sites.averaged and not sites.kernel.is_loose) or not _is_definite(C):
         jitter += 3 * np.maximum(-np.linalg.eigvalsh(C)[:, 0], 0.0) / variances.min(axis=1)
         C[:, diagonal, diagonal] = variances * (1 + jitter[:, None])
     weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])[..., 0]

@@ -50,6 +50,7 @@ from sfem_fenicsx.solvers.petsc.guards import range_guards
 
 _WIDEST_GAP = 0.25  # between a typical sample's bounds, relative to their mean
 _MOST_SLIP = 0.08  # along the sides where the model is cut off, as `Mechanism.slip`
+_USUAL_CELLS = 20_000
 _CLOSER, _MOST_GROWTH = 2.5, 3.5  # factors on the gap and the triangles, for a sample near a limit
 
 
@@ -109,7 +110,8 @@ class LimitProblem(Problem):
         gap: The fraction by which the upper bound may exceed the lower bound, with every input at
             its median. It is tripled where a slab topples off a vertical face. With None, the
             cells are cut only to follow the loads.
-        max_cells: The refinement stops short of this many triangles, with a `MeshWarning`.
+        max_cells: The refinement at the medians stops short of this many triangles, with a
+            `MeshWarning`.
         tolerance: The relative error of each bound, which errs on its safe side.
 
     Attributes:
@@ -168,7 +170,7 @@ class LimitProblem(Problem):
         cut_off: Any = (),
         ranges: Mapping[str, Sequence[Any]] | None = None,
         gap: float | None = 0.03,
-        max_cells: int = 20_000,
+        max_cells: int = _USUAL_CELLS,
         refine_near: float | None = None,
         tolerance: float = 1e-3,
     ) -> None:
@@ -364,6 +366,10 @@ class LimitProblem(Problem):
         finally:
             self._thresholds = before
 
+    def inputs_read(self) -> list[Input]:
+        """Its own inputs, and those of the outputs near whose levels it refines."""
+        return self.inputs() + inputs_in([x.output for x in self._thresholds])
+
     def closer_bounds(self) -> tuple[float, float]:
         """Refine for the sample that was solved last, and return its bounds over its estimate."""
         assert self._last is not None
@@ -373,7 +379,7 @@ class LimitProblem(Problem):
 
     def solve(self) -> None:
         """Solve for the current values of the inputs, and write the results into the attributes."""
-        values = {source: array.copy()[None] for source, array in self.inputs()}
+        values = {source: array.copy()[None] for source, array in self.inputs_read()}
         (row,), (outcome,) = self._solve_many(self._source.samples(values, 1), values, alone=True)
         if isinstance(outcome, str):
             raise errors.SolveError(_as_sentence(outcome))
@@ -441,7 +447,7 @@ class LimitProblem(Problem):
         given, loading, analysis, bounds = solution
         start = Refinement(loading, analysis, (bounds[LOWER], bounds[UPPER]))
         gap = (self._wanted_gap or 0.03) / _CLOSER
-        most = min(self._max_cells, int(_MOST_GROWTH * self.cells))
+        most = min(max(self._max_cells, _USUAL_CELLS), int(_MOST_GROWTH * self.cells))
         loading, analysis, pair = self._refiner.refine(start, given, gap, most, is_open)
         return _Solution(given, loading, analysis, dict(enumerate(pair or ())))
 

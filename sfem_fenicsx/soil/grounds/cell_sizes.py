@@ -34,6 +34,7 @@ class CellSizes:
         uniform: One size for all cells outside the fans, or None to grade them.
         largest: The size beyond which graded cells do not grow.
         span: The range of x that was described. Beyond it the cells grow fast.
+        coarsening: A factor on the graded sizes.
 
     Attributes:
         least: The smallest size outside the fans.
@@ -43,10 +44,11 @@ class CellSizes:
 
     def __init__(
         self, surface: Floats, depth: float, footings: Floats, uniform: float | None,
-        largest: float, span: Floats,
+        largest: float, span: Floats, coarsening: float,
     ) -> None:  # fmt: skip
         uniform = uniform and min(uniform, max(depth, np.ptp(span)))
         self._uniform, self._largest, self._span = uniform, largest, span
+        self._coarsening = coarsening
         self._features, self.fans = list[_Feature](), list[Fan]()
         relief = np.ptp(surface[:, 1])
         outline = shapely.get_coordinates(shapely.LineString(surface).simplify(0.02 * relief))
@@ -77,13 +79,15 @@ class CellSizes:
                     depth if np.ptp(span) < 2.4 * depth else 0.0,
                 )
             )
-        self.least = uniform or min(largest, *(feature.size for feature in self._features))
+        self.least = uniform or min(
+            largest, *(coarsening * feature.size for feature in self._features)
+        )
         self.origin = (
             footings[0].mean(axis=0) if len(footings) else outline[np.argmax(outline[:, 1])]
         )
 
     def _add_fan(self, apex: Floats, size: float, first: float, degrees: float) -> None:
-        coarser = (self._uniform or size) / size
+        coarser = self._uniform / size if self._uniform else self._coarsening**1.5
         angle = np.radians(np.clip(degrees * np.sqrt(coarser), 7.5, 30.0))
         if not any(np.hypot(*(fan.apex - apex)) < 2 * fan.first for fan in self.fans):
             self.fans.append(Fan(apex, first * size * min(coarser, 10), angle, 1 + 1.72 * angle))
@@ -100,7 +104,9 @@ class CellSizes:
     def __call__(self, x: Floats) -> Floats:
         """The size at some points."""
         beyond = np.abs(x[:, 0] - x[:, 0].clip(*self._span))
-        return (self._uniform or np.minimum(self._graded(x), self._largest)) + 0.5 * beyond
+        return (
+            self._uniform or np.minimum(self._coarsening * self._graded(x), self._largest)
+        ) + 0.5 * beyond
 
     def count(self) -> float:
         """Roughly how many triangles the grading makes, at the least."""

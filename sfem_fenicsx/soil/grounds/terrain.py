@@ -44,6 +44,8 @@ class Terrain(Ground):
             default it is a tenth of a slope's height or a fourteenth of a footing's width, and
             grows away from them.
         max_cell_size: The size beyond which those do not grow, as to resolve a random field.
+        coarsening: A factor on the default sizes. At 2 a random soil's bounds are a little farther
+            apart, and a sample is three times as fast.
         endless: True, `"left"` or `"right"`: every line goes on level beyond that side, in growing
             cells, for four depths. Any other side is on rollers.
         ends: The sides that are meant as smooth walls or planes of symmetry, given in the same
@@ -66,6 +68,7 @@ class Terrain(Ground):
         footings: Any = (),
         cell_size: float | None = None,
         max_cell_size: float | None = None,
+        coarsening: float = 1.0,
         endless: bool | str | Sequence[str] = False,
         ends: bool | str | Sequence[str] = False,
     ) -> None:
@@ -91,7 +94,9 @@ class Terrain(Ground):
         reach = _ENDLESS * depth * (named_sides("endless", endless, 1)[:, 0] & has_side)
         top, bottom, *contacts = (_continued(x, span, reach) for x in (top, bottom, *self.contacts))
         undersides = edges - np.reshape([(0.0, x.depth) for x in self.footings], (-1, 1, 2))
-        sizes = CellSizes(top, depth, undersides, uniform, largest, span)
+        sizes = CellSizes(
+            top, depth, undersides, uniform, largest, span, positive("coarsening", coarsening)
+        )
         for rim, underside in zip(edges, undersides, strict=True):
             top = _with_pit(top, bottom, rim, underside)
         top, bottom, *contacts = _joined(

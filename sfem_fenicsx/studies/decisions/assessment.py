@@ -23,11 +23,11 @@ from sfem_fenicsx.results.observations import OBSERVED, Observation, kind_and_le
 from sfem_fenicsx.results.result import Result
 from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import count, positive
+from sfem_fenicsx.runtime.arrays import Floats, count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
-from sfem_fenicsx.studies.decisions.bounds import refining_near
+from sfem_fenicsx.studies.decisions.bounds import limit_problems_in, refining_near
 from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, LimitEstimator
 from sfem_fenicsx.studies.decisions.system import system_of
 from sfem_fenicsx.studies.engine.arguments import Definition, checked_outputs
@@ -215,13 +215,16 @@ class _Run:
         # More samples of an output that does not vary would tell nothing.
         outputs = (self.scalars[name] for name in names)
         varying = [x.name for x in outputs if x.std > ROUNDING * abs(x.mean)]
-        tolerance = {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
+        tolerance = StepTolerances(
+            {x: share * _size_of(self.scalars[x], limits) for x in varying or names}
+        )
+        tolerance.known = self._unrefined(limits)
         why = "Some samples fail, which a sum over meshes cannot allow for."
         if not self.result.failures:
             _LOG.info("Measuring the mesh error.")
             try:
                 levels = multilevel_monte_carlo(
-                    level, tolerance=StepTolerances(tolerance), seed=self.seed,
+                    level, tolerance=tolerance, seed=self.seed,
                     max_level=self._refinements,
                     max_samples=max(int(4 / share**2), 1024) if varying else 256,
                     checkpoint=self.path("meshes", wanted, *times), **self._keywords,
@@ -234,6 +237,19 @@ class _Run:
         notices.warn(f"The mesh error is not measured. {why}")
         self._study(0)  # It gives the MeshWarnings that were held back for the measurement.
         return None, why
+
+    def _unrefined(self, limits: list[Limit]) -> dict[str, Floats]:
+        """The scalars' samples, with NaN for those that may have been refined near a limit."""
+        found = {name: x.samples.copy() for name, x in self.scalars.items()}
+        for k, x in enumerate(self._observations, start=1):
+            own = self.result[x.output]
+            found[f"{OBSERVED}{k}"] = (own if x.at is None else own.at(x.at)).samples.copy()
+        if limit_problems_in(self._problem):
+            pairs = ((found[x.output], side_and_level(x)[1]) for x in limits)
+            is_near = np.any([np.abs(x - level) < 0.25 * abs(level) for x, level in pairs], axis=0)
+            for samples in found.values():
+                samples[is_near] = np.nan
+        return found
 
     def update(self, levels: Any, limits: Sequence[Limit]) -> Result:
         """Replace the result by that after the observations, and return the one before."""

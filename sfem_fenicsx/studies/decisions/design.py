@@ -1,6 +1,5 @@
 """Find the value of a dimension or a load at which a design just meets its targets."""
 
-import functools
 import inspect
 import logging
 import math
@@ -25,8 +24,10 @@ from sfem_fenicsx.studies.decisions.index_curve import IndexCurve, first_order_i
 from sfem_fenicsx.studies.multilevel.levels import definition_in
 
 _LOG = logging.getLogger(__name__)
-_GRID, _REFINEMENTS, _MOST_TRIALS = 5, 3, 4
-_POINTS = 2001
+_GRID, _MOST_TRIALS = 4, 4
+_SAMPLES = 256
+_BESIDE = 32  # samples beside the design point
+_POINTS = 2401
 
 
 def design(
@@ -50,7 +51,7 @@ def design(
         between: The smallest and the largest value to consider.
         seed: A non-negative integer, or a tuple of them.
         name: What the value is, for the plot and the report.
-        **keywords: Those of `assess`.
+        **keywords: Those of `assess`, but `samples` is 256 by default.
 
     Raises:
         DesignError: No value in the range meets the targets, or every value does. Its `design` has
@@ -108,11 +109,9 @@ class _Search:
         targets = [x.target for x in limits] + [x for x in [settings["system_target"]] if x]
         self._curves = [IndexCurve(target, is_logarithmic) for target in targets]
         self._trials: dict[float, Assessment] = {}
-        self._seen: set[float] = set()
 
     def finish(self, log: notices.Log) -> Design:
         """Assess where the curves reach their targets, until that would gain little."""
-        _LOG.info("Finding the first-order index across the range.")
         for value in self._values[:: _POINTS // (_GRID - 1)].tolist():
             self._add_first_order(value)
         if min(len(x.first_order) for x in self._curves) < 2:
@@ -120,15 +119,12 @@ class _Search:
                 f"The study cannot be solved at its medians for most of the range of {self._name}. "
                 "Try it with evaluate, and narrow the range."
             )
-        for _ in range(_REFINEMENTS):
-            self._add_first_order(value := self._next_value())
-            if abs(self._margins(np.array([value]))[0][0]) < 0.1:
-                break
+        if len(self._crossings()):
+            self._add_first_order(self._next_value(), _BESIDE)
         for _ in range(_MOST_TRIALS):
             if (value := self._next_value()) in self._trials:
                 break
             self._assess(value)
-            self._add_first_order(value)
             if self._is_close_to(value):
                 break
         for text in self._trials[next(reversed(self._trials))].warnings:
@@ -145,31 +141,40 @@ class _Search:
         indices = ", ".join(f"{x.index:.2f} for {x.limit.output!r}" for x in found.answers)
         return f"At {number(value, 4)}, β is {indices}. Widen the range, or change something else."
 
-    def _add_first_order(self, value: float) -> None:
-        if value in self._seen:
-            return
-        self._seen.add(value)
+    def _add_first_order(self, value: float, samples: int = 0, made: Any = None) -> None:
+        """Add a point to each curve. Any samples shift the whole curves."""
         with notices.silenced(Warning):
-            made = definition_in(self._study(value, 0), self._settings["check_solvers"])
-            study, comm = with_all_inputs(made), self._settings["comm"]
-            indices = [first_order_index(study, x, self._seed, comm) for x in self._limits]
-        system = -special.ndtri_exp(
-            min(special.logsumexp(special.log_ndtr(-np.array(indices))), -1e-9)
-        )
-        for curve, index in zip(self._curves, [*indices, system], strict=False):
+            made = self._study(value, 0) if made is None else made
+            study = with_all_inputs(definition_in(made, self._settings["check_solvers"]))
+            comm = self._settings["comm"]
+            found = [first_order_index(study, x, self._seed, comm, samples) for x in self._limits]
+        indices = ", ".join(f"{x:.1f}" for _, x in found)
+        _LOG.info("Where %s is %s, β is roughly %s.", self._name, number(value, 4), indices)
+        union = special.logsumexp(special.log_ndtr(-np.array(found)), axis=0).clip(max=-1e-9)
+        for curve, (index, sampled) in zip(
+            self._curves, [*found, -special.ndtri_exp(union)], strict=False
+        ):
             if not math.isnan(index):
                 curve.first_order[value] = index
+                curve.shift = sampled - index if samples else curve.shift
 
     def _assess(self, value: float) -> None:
         _LOG.info("Assessing the design where %s is %s.", self._name, number(value, 4))
         keywords = dict(self._keywords)
+        keywords.setdefault("samples", _SAMPLES)
         if (folder := keywords.get("checkpoints")) is not None:
             keywords["checkpoints"] = Path(folder, f"at-{value:.12g}")
+        first: list[Any] = []
+
+        def on_level(level: int) -> Any:
+            made = self._study(value, level)
+            first.extend([] if first or level else [made])
+            return made
+
         with notices.held_back():  # Only the last trial's warnings bear on the answer.
-            found = assess(
-                functools.partial(self._study, value), self._limits, seed=self._seed, **keywords
-            )
+            found = assess(on_level, self._limits, seed=self._seed, **keywords)
         self._trials[value] = found
+        self._add_first_order(value, made=first[0])
         for curve, answer in zip(self._curves, [*found.answers, found.system], strict=False):
             assert answer is not None
             curve.answers[value], name = answer, answer.limit.output

@@ -11,7 +11,7 @@ from scipy import interpolate
 from sfem_fenicsx.results.limits import Answer, Limit, side_and_level
 from sfem_fenicsx.results.reliability import index_of
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats
+from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import Found, search
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
@@ -26,9 +26,12 @@ _DRIFT = 0.04  # of the correction, for each unit of the index between two trial
 
 
 def first_order_index(
-    study: Definition, limit: Limit, seed: tuple[int, ...], comm: MPI.Intracomm
-) -> float:
-    """A cheap index that varies smoothly with the design, or NaN if there is none. Collective."""
+    study: Definition, limit: Limit, seed: tuple[int, ...], comm: MPI.Intracomm, samples: int = 0
+) -> tuple[float, float]:
+    """A cheap index that varies smoothly with the design, or NaN if there is none. Collective.
+
+    The second number also allows for the curvature that some `samples` show at the design point.
+    """
     side, level = side_and_level(limit)
     if limit.output not in study.outputs:
         raise errors.ValueError(
@@ -41,9 +44,27 @@ def first_order_index(
             try:
                 search(state, np.zeros(state.dimension), _STEPS, slack=_SLACK, trail=trail)
             except errors.SampleError:
-                return math.nan
+                return math.nan, math.nan
         index = trail[-1].index + trail[-1].gap if trail else _by_moments(state, seed)
-    return float(np.clip(index, -FARTHEST, FARTHEST))
+        sampled = _with_curvature(state, trail[-1], seed, samples) if samples and trail else index
+    index, sampled = np.clip([index, sampled], -FARTHEST, FARTHEST).tolist()
+    return index, sampled
+
+
+def _with_curvature(state: LimitState, point: Found, seed: tuple[int, ...], samples: int) -> float:
+    """The index of a plane that is shifted and blurred as the limit state is, beside a point."""
+    normal = point.direction
+
+    def beside(indices: Ints) -> Floats:
+        xi = state.response.normals(seed, indices // 2) * (-1.0) ** indices[:, None]
+        return point.xi + xi - np.outer(xi @ normal, normal)
+
+    margins = state.margin_of(state.outputs(samples, beside))
+    state.margin(point.xi)
+    gaps = margins[np.isfinite(margins)] / np.linalg.norm(state.slope(point.xi))
+    if len(gaps) < samples / 2:
+        return point.index + point.gap
+    return float((point.index + gaps.mean()) / np.sqrt(1 + gaps.var()))
 
 
 def _by_moments(state: LimitState, seed: tuple[int, ...]) -> float:
@@ -80,12 +101,14 @@ class IndexCurve:
     Attributes:
         first_order: The first-order index at each value that has one.
         answers: The answer at each value that has been assessed, in order.
+        shift: What samples add to the first-order index, until there is an answer.
         gain: By how much updating is expected to steepen the curve.
     """
 
     def __init__(self, target: float | None, is_logarithmic: bool) -> None:
         self.target, self._scale = target, np.log if is_logarithmic else np.asarray
         self.first_order, self.answers, self.gain = dict[float, float](), dict[float, Answer](), 1.0
+        self.shift = 0.0
 
     def uncorrected(self, values: Floats) -> Floats:
         """The first-order index, which goes on linearly beyond the values that have one."""
@@ -98,7 +121,7 @@ class IndexCurve:
     def __call__(self, values: Floats) -> tuple[Floats, Floats]:
         """The corrected index, and the half-width of its 95 % interval."""
         if not self.answers:
-            return self.uncorrected(values), np.full(len(values), np.inf)
+            return self.uncorrected(values) + self.shift, np.full(len(values), np.inf)
         line = self._line()
         terms = np.column_stack([np.ones(len(values)), self.uncorrected(values) - line.centre])
         variances = np.einsum("ij,jk,ik->i", terms, line.covariance, terms)

@@ -122,15 +122,15 @@ class Response:
                     found["values"][row] = journal.values.get(key, np.nan)
                 found["keys"] = np.array(keys, dtype=object)
             if len(new := np.unique(np.nonzero(np.isnan(found["values"]))[0])):
-                batch = self.model.evaluate(self.by_stream(xi), new, stop=not tolerant)
+                batch = self.model.evaluate(self.by_stream(xi), rows[new], stop=not tolerant)
                 found["values"][new] = self._values_in(batch)
                 for row, error in sorted(batch.failures.items()):
                     if not tolerant:
                         message = f"A sample has failed: {reason_of(error)}"
-                        raise SampleError(message, first + int(new[row])) from error
+                        raise SampleError(message, first + int(rows[new[row]])) from error
                     found["values"][new[row]] = np.nan
             if measure is not None:
-                found["more"] = measure(xi[: len(rows)])
+                found["more"] = measure(xi[rows])
             return Batch(found, {})
 
         todo, indices, parts = np.ones(count, dtype=bool), [], []

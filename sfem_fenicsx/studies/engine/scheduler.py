@@ -25,6 +25,7 @@ from sfem_fenicsx.studies.engine.evaluator import SampleEvaluator
 from sfem_fenicsx.studies.engine.fingerprint import fingerprint_of
 
 _SHORTEST, _LONGEST = 0.25, 30.0  # seconds in a round
+_LEAST_PART = 8  # samples
 _BLOCKS_A_ROUND = 25  # A round's end costs each group about half a block of waiting.
 
 Solve = Callable[[int, Ints, int], Batch]
@@ -137,9 +138,15 @@ class Scheduler:
         """
         size, todo = block or self.evaluator.block, todo.copy()
 
+        # A few large blocks are dealt in parts, so that no group is left idle.
+        part = size
+        while part % (2 * _LEAST_PART) == 0 and todo.sum() < 2 * part * (self.size - 1):
+            part //= 2
+
         def work(number: int) -> tuple[Solved, bool]:
-            first = number * size
-            rows = np.flatnonzero(todo[first : first + size])
+            start = number * part
+            first = start - start % size
+            rows = start - first + np.flatnonzero(todo[start : start + part])
             batch = solve(first, rows, size)
             failed = sorted(batch.failures)[: 1 if stop else None]
             reasons = {first + int(rows[k]): reason_of(batch.failures[k]) for k in failed}
@@ -149,12 +156,12 @@ class Scheduler:
             outputs = {name: x[good] for name, x in batch.outputs.items()}
             return Solved(first + rows[good], outputs, reasons), bool(signals or (stop and failed))
 
-        pending: Ints = np.unique(np.flatnonzero(todo) // size)
+        pending: Ints = np.unique(np.flatnonzero(todo) // part)
         while len(pending):
             solved, pending = self._round(pending, work)
             if stop and solved.failures:
                 todo[min(solved.failures) :] = False
-                pending = np.intersect1d(pending, np.flatnonzero(todo) // size)
+                pending = np.intersect1d(pending, np.flatnonzero(todo) // part)
             yield solved
 
     def _round(

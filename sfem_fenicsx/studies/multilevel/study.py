@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
+from types import MappingProxyType
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +18,7 @@ from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.multilevel_record import LevelRecord, LevelsRecord
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import count, positive
+from sfem_fenicsx.runtime.arrays import Floats, count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath, open_archive
 from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks, wait_for_all
@@ -34,7 +35,13 @@ _BYTES_A_DOF = {1: 2e3, 2: 5e3, 3: 1.5e4}
 
 
 class StepTolerances(dict[str, float]):
-    """Tolerances for a step of `assess`. The run warns only of the outputs that they name."""
+    """Tolerances for a step of `assess`. The run warns only of the outputs that they name.
+
+    Attributes:
+        known: The samples of level 0 that the step before has solved, by output. Others are NaN.
+    """
+
+    known: Mapping[str, Floats] = MappingProxyType({})
 
 
 def multilevel_monte_carlo(
@@ -126,7 +133,7 @@ def multilevel_monte_carlo(
     with ExitStack() as stack:
         own = comm.Dup()
         stack.callback(own.Free)
-        record = _Run(study, settings, own, stack, progress).finish()
+        record = _Run(study, settings, own, stack, progress).finish(getattr(tolerance, "known", {}))
     return MultilevelResult(record)
 
 
@@ -164,8 +171,9 @@ class _Run:
         self._checkpoint.defer_signals()
         self._bar = stack.enter_context(progress_bar(comm, 0, 0, progress))
 
-    def finish(self) -> LevelsRecord:
+    def finish(self, known: Mapping[str, Floats]) -> LevelsRecord:
         """Add levels and samples until the tolerances are met, or cannot be."""
+        self._known = known
         while len(self._levels) < allocation.FEWEST_LEVELS and self._add_level():
             pass
         while True:
@@ -212,11 +220,13 @@ class _Run:
         if number < len(record.levels):
             self._require_same(level, record.levels[number])
         else:
-            empty = np.zeros((0, len(level.names), 2))
-            record.levels.append(LevelRecord(len(level.cells), {}, empty, level.coarseness))
+            values = np.zeros((0, len(level.names), 2))
+            if not number and set(level.names) <= set(self._known):
+                values = np.array([[self._known[name] for name in level.names]] * 2).T
+            record.levels.append(LevelRecord(len(level.cells), {}, values, level.coarseness))
         self._levels.append(level)
         record.names = self._comm.bcast(list(self._levels[0].model.outputs))
-        if not number and not len(record.levels[0].values):
+        if not number and not self._checkpoint.exists():
             self._save()  # Report a path that cannot be written before solving any sample.
         self._run_to(level, FEWEST if number else _FIRST_SAMPLES)
         return True

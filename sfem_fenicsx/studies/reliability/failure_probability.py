@@ -32,7 +32,7 @@ from sfem_fenicsx.studies.reliability.subset import event_of_chains
 
 _CHEAP = 2500  # solves of plain sampling, for which no other method is worth its assumptions
 _DEAREST = 2000  # solves of a gradient, beyond which the searches cost more than chains
-_LEAST = 700  # weighted samples
+_LEAST, _LEAST_IF_ROUGH = 700, 200  # weighted samples, for a cv up to 0.1 and beyond 0.2
 _LEAST_EFFECTIVE = 50
 _ROOM = 1.1
 _LEVEL = 2000  # samples in a level of subset simulation
@@ -125,6 +125,10 @@ def _estimate(limit: LimitState, key: tuple[int, ...], cv: float, budget: int) -
     return dataclasses.replace(event, probability=Estimate(p, (low, min(high, 1.0))))
 
 
+def _least(cv: float) -> int:
+    return int(np.clip(_LEAST * (0.1 / cv) ** 2, _LEAST_IF_ROUGH, _LEAST))
+
+
 def _plain_cost(p: float, cv: float) -> float:
     return (1 - p) / (p * cv**2) if p else math.inf
 
@@ -135,20 +139,23 @@ def _weighted(survey: FailureModeSearch, cv: float) -> tuple[Draws | None, str |
     survey.explore()
     if survey.is_blind or not (survey.modes or survey.has_failures):
         return None, None
-    proposal = Proposal(survey)
+    proposal, least = Proposal(survey), _least(cv)
     proposal.adapt()
     pool = proposal.pool
     if effective_size(pool.shares) > 20 and _plain_cost(min(pool.probability, 1.0), cv) <= _CHEAP:
         return Draws.plain(survey.limit, survey.seed), None
-    draws = steadied(proposal, proposal.draws(survey.seed).resize(_LEAST))
-    if draws.effective < _LEAST_EFFECTIVE and not survey.is_open:
-        draws = steadied(proposal, draws.resize(6 * _LEAST))
+    draws = steadied(proposal, proposal.draws(survey.seed).resize(least))
+    wanted = _LEAST_EFFECTIVE if least == _LEAST else _LEAST_EFFECTIVE / 2
+    if draws.effective < wanted and not survey.is_open:
+        while draws.effective < wanted and len(draws) < 6 * _LEAST:
+            draws.resize(min(2 * len(draws), 6 * _LEAST))
+        draws = steadied(proposal, draws)
     return draws, proposal.doubt(draws)
 
 
 def _until_accurate(limit: LimitState, draws: Draws, cv: float, budget: int) -> float:
     """Add samples in a few large steps, so that luck hardly decides when to stop."""
-    size = max(len(draws), _LEAST)
+    size = max(len(draws), _least(cv))
     while True:
         (estimate, found), left = draws.resize(size).estimate(), budget - limit.response.solves
         is_met = found <= cv and draws.effective >= min(_LEAST_EFFECTIVE, 1 / cv**2)
