@@ -56,6 +56,9 @@ nav:
       - multilevel.md
       - reliability.md
       - sensitivity.md
+      - design.md
+      - monitoring.md
+      - statistics.md
   - Guides for FEniCSx users:
       - tutorial.md
       - forms.md

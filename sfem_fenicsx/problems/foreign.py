@@ -121,7 +121,9 @@ class _LimitLink(_ForeignLink):
         for lane in lanes:
             with packet.placed(lane):
                 samples.append(self.problem.present_sample())
-        values = {source: packet.columns[source].T[lanes] for source, _ in self.problem.inputs_read()}
+        values = {
+            source: packet.columns[source].T[lanes] for source, _ in self.problem.inputs_read()
+        }
         parts, failures = self.problem.solve_samples(samples, values)
         for u, part in zip(self.unknowns(), parts, strict=True):
             packet[u][:, lanes] = part.T

@@ -50,7 +50,7 @@ def fit(tmp_path):
         text = CASE.format(soundings=", ".join(soundings), top=top, layer=layer)
         (tmp_path / "a.toml").write_text(text)
         file = read_case(tmp_path / "a.toml")
-        return Properties(file, Site(file))._fits[0, "modulus"]
+        return Properties(file, Site(file), {})._fits[0, "modulus"]
 
     return fitted
 

@@ -95,9 +95,12 @@ def test_a_sum_of_two_normals(std, how):
     exact = stats.norm(1 / (2 + std**2), np.sqrt(1 - 1 / (2 + std**2)))
     found = result["x0"]
     assert how in method(result) and "updated on 1 observation" in str(result)
-    assert covers(found.mean, exact.mean()) and covers(found.std, exact.std())
-    assert covers(found.quantile(0.9), exact.ppf(0.9))
-    assert covers(found.probability(above=1.5), exact.sf(1.5))
+    for estimate, truth in [
+        (found.mean, exact.mean()), (found.std, exact.std()),
+        (found.quantile(0.9), exact.ppf(0.9)), (found.probability(above=1.5), exact.sf(1.5)),
+    ]:  # fmt: skip
+        # Eight 95 % intervals would not all cover. Their coverage has a test of its own below.
+        assert abs(estimate - truth) < 3 * np.ptp(estimate.interval) / (2 * 1.96)
     assert np.ptp(found.mean.interval) < 0.15
 
 
@@ -243,7 +246,7 @@ def test_the_intervals_cover_over_many_seeds():
             covers(found.quantile(0.8), np.interp(0.8, w.cumsum(), b)),
             covers(rare, w[b > 3.3].sum()),
         ])  # fmt: skip
-    print(np.mean(covered, axis=0))
+
     assert np.mean(covered, axis=0).min() >= 0.85
 
 

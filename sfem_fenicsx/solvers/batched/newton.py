@@ -1,7 +1,7 @@
 """Newton's method with a line search in each lane.
 
 Each trial point costs one residual and one substitution with the last factors. That gives the
-*simplified correction* (Deuflhard, 2011), whose size against the last correction tests the step
+*simplified correction* (Deuflhard, 2004), whose size against the last correction tests the step
 in any units. While the corrections shrink fast, they are also the next steps, with a secant
 update (Anderson, 1965), and the factors are kept.
 

@@ -41,7 +41,8 @@ _LOG = logging.getLogger(__name__)
 _MOST_SOLVES = 20_000  # for one small probability
 _MOST_GRADIENT_SOLVES = 24  # for each step towards the design point that the report shows
 _FAR = 7.0  # deviations from the mean. A limit beyond is no likelier to be passed than one there.
-_SAFE = 5.0  # the least index of a bound that may stand in for a probability
+_SAFE, _SAFE_IF_UPDATED = 5.0, 3.5  # the least index of a bound that stands in for a probability
+_ROUGH = 0.5  # the cv of such a bound
 _STILL = 1e-7  # of the way to a limit. An output that varies less may be certain.
 _SCOUTS, _SCOUTS_SCALE = 300, 4.0  # A failure mode at the index 8 holds 2 % of such samples.
 
@@ -101,7 +102,7 @@ class LimitEstimator:
         p = output.probability(**{side: level})
         hits = round(p * len(output.samples))
         method = f"counted among {len(output.samples):,} samples"
-        bound, settles = (None, False) if hits else self._bound(limit, ends, cv)
+        bound, settles = (None, False) if hits else self._bound(limit, ends)
         is_sought = hits * cv**2 < 1 - p and not settles
         rare = self._rare(output, side, level, cv) if is_sought else None
         if rare is None and bound is not None:
@@ -189,17 +190,19 @@ class LimitEstimator:
         far = far[np.isfinite(far)]
         return bool(len(far) > _SCOUTS / 2 and np.abs(far - output.mean).max() <= 1e3 * slack)
 
-    def _bound(
-        self, limit: Limit, levels: list[float], cv: float
-    ) -> tuple[Probability | None, bool]:
+    def _bound(self, limit: Limit, levels: list[float]) -> tuple[Probability | None, bool]:
         """Bound the probability by that of a nearer level, and say whether the bound is enough."""
         output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
-        enough = max(limit.target or 0, _SAFE)
-        nearer = _within_reach(output, level, max(_FAR, enough + 1.5))
+        if isinstance(self._result, Posterior):  # Its chains pay for each power of ten.
+            enough = max((limit.target or 0) + 0.2, _SAFE_IF_UPDATED)
+            nearer = _within_reach(output, level, enough + 0.8)
+        else:
+            enough = max(limit.target or 0, _SAFE)
+            nearer = _within_reach(output, level, max(_FAR, enough + 1.5))
         if nearer == level or output.probability(**{side: nearer}):
             return None, False
-        p, method = self._rare(output, side, nearer, cv) or (None, "")
+        p, method = self._rare(output, side, nearer, _ROUGH) or (None, "")
         if p is None or p.interval is None:
             return None, False
         method = f"bounded by the nearer level {number(nearer)}, {method}"

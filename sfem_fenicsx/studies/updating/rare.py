@@ -22,7 +22,7 @@ from sfem_fenicsx.studies.reliability.limit_state import LimitState, quietly, wa
 from sfem_fenicsx.studies.updating.particles import Particles, Target
 from sfem_fenicsx.studies.updating.sampler import judge_failures
 
-_LEVEL = 1000  # samples
+_LEVEL = 1000  # samples, and half as many for a rough answer
 
 
 class RareSearch:
@@ -53,7 +53,7 @@ class RareSearch:
             limit = LimitState(response, sign, level, log)
             with quietly(), activity(f"Seeking the small probability of {name!r}"):
                 walk = _PosteriorWalk(limit, self)
-                first = run_chains(limit, (*self._key, 3), _LEVEL, walk)
+                first = run_chains(limit, (*self._key, 3), _LEVEL // (1 + (cv > 0.4)), walk)
                 p, found, freedom = more_chains(limit, first, cv, solves, walk)
             judge_failures(response)
             warn_of_shortfall(found, cv, limit)

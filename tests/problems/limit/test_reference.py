@@ -67,7 +67,7 @@ def test_bearing_capacity_factors(c, phi, surcharge, weight, rough, exact):
 
 def test_a_vertical_cut():
     low, high = bounds(published(slope(1, 0, 2, 1, 0.5), cohesion=1, unit_weight=1))
-    assert low < 3.7764 < high <= 1.03 * low  # Martin (2011)
+    assert low < 3.7764 < high <= 1.03 * low  # the published γH / c
 
 
 @pytest.mark.parametrize("phi", [20, 35])
