@@ -167,7 +167,7 @@ def test_plates_update_the_final_settlement(tmp_path, level):
     ("text", "keys"),
     [
         ("date,plate 1,plate 2\n2026-04-10,-9.5,\n2026-04-01,,3\n2026-03-11,-4,1\n", ""),
-        ("Plates\n\ndate;plate 1\r\n11.03.2026;-4,0\r\n10.04.2026;-9,5\r\n", "date_format='%d.%m.%Y'"),
+        ("P1\n\ndate;plate 1\r\n11.3.2026;-4,0\r\n10.4.2026;-9,5\r\n", "date_format='%d.%m.%Y'"),
         (None, ""),
     ],
 )  # fmt: skip

@@ -154,3 +154,24 @@ def test_a_wandering_trace_gets_no_more_scatter_than_it_can_show():
         fit = fitted(sfem.Measurements(np.c_[0 * z, -z], values), trend=False)
     assert any("at most their span" in str(x.message) for x in told)
     assert fit.vertical_scale <= 6 and fit.vertical_scale.interval[1] == np.inf and fit.std < 1
+
+
+def test_a_fitted_field_on_a_footings_mesh_is_near_the_exact_one(monkeypatch):
+    """On a large, irregular mesh, the field of each θ is approximated."""
+    z = -np.arange(0.3, 5.4, 0.1)
+    rho = sfem.Exponential(scale_of_fluctuation=1.0)(z[:, None, None], z[:, None])
+    values = np.exp(0.3 * np.linalg.cholesky(rho) @ np.random.default_rng(0).normal(size=len(z)))
+    readings = sfem.Measurements(np.column_stack([np.full_like(z, 10.0), z]), values)
+    fit = sfem.fit_field(
+        readings, marginal=sfem.LogNormal, horizontal_scale=20.0, vertical_scale=1.0
+    )
+    footing = sfem.soil.Footing(centre=10.0, width=2.0, load=100.0)
+    ground = sfem.soil.Terrain([(0, 0), (20, 0)], base=-5.5, footings=footing, coarsening=2.0)
+    x, found = ground.space.tabulate_dof_coordinates(), []
+    zones = [(np.abs(x[:, 0] - at) < 1.5) & (x[:, 1] > -2) for at in (10, 14)]
+    for few in (0, np.inf):
+        monkeypatch.setattr("sfem_fenicsx.expansions.choice._FEW", few)
+        field = fit.field(ground.space, name="c")
+        logs = np.log(field.values(np.random.default_rng(0).normal(size=(8000, field.dimension))))
+        found.append([(y.mean(), y.std()) for y in (logs[:, zone].mean(axis=1) for zone in zones)])
+    assert np.allclose(*found, rtol=0.05, atol=0.005)

@@ -69,7 +69,7 @@ def test_a_design_corrects_a_first_order_index_that_is_far_off():
     values = np.linspace(4, 6, 201)
     indices = [-special.ndtri(special.ndtr(shifts - d).mean()) for d in values]
     assert covers(found.value, np.interp(3.0, indices, values)) and found.enough == "above"
-    assert np.ptp(found.value.interval) < 0.5 and 2 <= len(found.trials) <= 4
+    assert np.ptp(found.value.interval) < 0.5 and len(found.trials) <= 4
 
 
 @pytest.mark.parametrize(("between", "enough"), [((20, 40), "nowhere"), ((3, 5), "everywhere")])

@@ -261,7 +261,7 @@ def test_a_later_settlement_is_calibrated_over_200_sites():
     )
     model = soil.Consolidation(
         ground, modulus=E, poisson_ratio=0.3, conductivity=k, fill=80.0, time_unit=86400.0,
-        span=(10.0, 1000.0),
+        span=(10.0, 1000.0), tolerance=0.05,
     )  # fmt: skip
     history, times = model.outputs["settlement"], [15.0, 30.0, 60.0, 120.0]
     outputs, rng = {"settlement": history, "later": history.at(1000.0)}, np.random.default_rng(0)

@@ -63,6 +63,8 @@ class States(NamedTuple):
 class Walk:
     """How chains move through the standard normal density. Every method is collective."""
 
+    repeats = 1  # steps from one sample of a chain to the next
+
     def __init__(self, limit: LimitState) -> None:
         self.limit = limit
 
@@ -70,6 +72,10 @@ class Walk:
         """The samples of the first level."""
         xi = self.limit.response.normals(key, range(count))
         return States(xi, *self.evaluate(xi), np.arange(count))
+
+    def aimed_at(self, seeds: States, length: float) -> tuple[States, float]:
+        """The seeds and the first length of step for a level, after steps of some length."""
+        return seeds, length
 
     def step(self, xi: Floats, normals: Floats, length: float) -> Floats:
         """A preconditioned Crank-Nicolson step from each row."""
@@ -105,6 +111,7 @@ def run_chains(limit: LimitState, key: tuple[int, ...], n: int, walk: Walk | Non
         states = states.at(kept)
         if cut == sign * level:
             break
+        states, spread = walk.aimed_at(states, spread)
         states, spread = grown(walk, (*key, depth), states, cut, n, spread)
     # Few ancestors leave few degrees of freedom, and understate the scatter by as much.
     squares, shares = float(influence @ influence), np.bincount(states.roots) / kept.sum()
@@ -119,15 +126,21 @@ def grown(
 ) -> tuple[States, float]:
     """Grow chains above a cut to n samples, with a step of which 44 % are accepted."""
     chance, size = streams.generator(key, "\0chains", 0), len(seeds.y)
-    steps = [seeds.at(chance.permutation(size))]
+    steps, tried = [seeds.at(chance.permutation(size))], size
     while size < n:
         xi, y, logs, roots = steps[-1].at(slice(n - size))
-        moved = walk.step(xi, walk.limit.response.normals(key, size + np.arange(len(y))), spread)
-        found, new_logs = walk.evaluate(moved)
-        taken = (found > cut) & (-chance.exponential(size=len(y)) <= new_logs - logs)
-        xi = np.where(taken[:, None], moved, xi)
-        steps.append(States(xi, np.where(taken, found, y), np.where(taken, new_logs, logs), roots))
-        spread = min(spread * math.exp((taken.mean() - _ACCEPTANCE) / len(steps) ** 0.5), 1.0)
+        acceptances = []
+        for _ in range(walk.repeats):
+            normals = walk.limit.response.normals(key, tried + np.arange(len(y)))
+            moved, tried = walk.step(xi, normals, spread), tried + len(y)
+            found, new_logs = walk.evaluate(moved)
+            taken = (found > cut) & (-chance.exponential(size=len(y)) <= new_logs - logs)
+            xi = np.where(taken[:, None], moved, xi)
+            y, logs = np.where(taken, found, y), np.where(taken, new_logs, logs)
+            acceptances.append(taken.mean())
+        steps.append(States(xi, y, logs, roots))
+        surplus = float(np.mean(acceptances)) - _ACCEPTANCE
+        spread = min(spread * math.exp(surplus / len(steps) ** 0.5), 1.0)
         size += len(y)
     return States(*map(np.concatenate, zip(*steps, strict=True))), spread
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from sfem_fenicsx.probability.estimators.estimates import threshold
 from sfem_fenicsx.probability.estimators.families import effective_count
+from sfem_fenicsx.probability.sampling.subspace_normal import SubspaceNormal
 from sfem_fenicsx.results.reliability import RareEvent
-from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.progress import activity
@@ -23,6 +24,8 @@ from sfem_fenicsx.studies.updating.particles import Particles, Target
 from sfem_fenicsx.studies.updating.sampler import judge_failures
 
 _LEVEL = 1000  # samples, and half as many for a rough answer
+_SHORT_STEP, _SHORTEST_STEP, _REPEATS = 0.2, 0.04, 6
+_PILOT, _FEW_FIT = 96, 0.2
 
 
 class RareSearch:
@@ -32,7 +35,7 @@ class RareSearch:
         self, definition: Definition, particles: Particles, key: tuple[int, ...],
         comm: MPI.Intracomm,
     ) -> None:  # fmt: skip
-        self._definition, self._key, self._comm = definition, key, comm
+        self._definition, self.key, self._comm = definition, key, comm
         self.xi, self.target, self.reference = particles.xi, particles.target, particles.reference
         self._worth = effective_count(particles.families)
 
@@ -53,7 +56,7 @@ class RareSearch:
             limit = LimitState(response, sign, level, log)
             with quietly(), activity(f"Seeking the small probability of {name!r}"):
                 walk = _PosteriorWalk(limit, self)
-                first = run_chains(limit, (*self._key, 3), _LEVEL // (1 + (cv > 0.4)), walk)
+                first = run_chains(limit, (*self.key, 3), _LEVEL // (1 + (cv > 0.4)), walk)
                 p, found, freedom = more_chains(limit, first, cv, solves, walk)
             judge_failures(response)
             warn_of_shortfall(found, cv, limit)
@@ -63,7 +66,7 @@ class RareSearch:
             return RareEvent(
                 skewed_estimate(p, found, freedom), found, response.solves,
                 np.unique(first.outputs)[:: -int(sign)], None, "subset simulation after updating",
-                **limit.account(self._key),
+                **limit.account(self.key),
             )  # fmt: skip
 
 
@@ -73,15 +76,43 @@ class _PosteriorWalk(Walk):
     def __init__(self, limit: LimitState, search: RareSearch) -> None:
         super().__init__(limit)
         self._target: Target = search.target
-        self._around, count = search.reference, min(len(search.xi), _LEVEL)
+        self._whole = self._around = search.reference
+        count = min(len(search.xi), _LEVEL)
         xi = search.xi[np.arange(count) * len(search.xi) // count]
         self._last = States(xi, *self.evaluate(xi), np.arange(count))
+        # On a curved ridge, few samples of the normal density are as likely as the posterior's.
+        others = self._whole.samples(limit.response.normals((*search.key, 4), range(_PILOT)))
+        self._is_ridge = (
+            np.mean(self.evaluate(others)[1] > np.quantile(self._last.logs, 0.1)) < _FEW_FIT
+        )
+        self._length = 0.3 if self._is_ridge else 0.8
 
     def first(self, key: tuple[int, ...], count: int) -> States:
-        chains = len(self._last.y)
-        found = grown(self, (*key, 0), self._last, -np.inf, count + chains, 0.8)[0]
+        chains, self._around = len(self._last.y), self._whole
+        self.repeats = 3 * _REPEATS if self._is_ridge else 1
+        found = grown(self, (*key, 0), self._last, -np.inf, count + chains, self._length)[0]
         self._last = found.at(slice(-chains, None))
         return found.at(slice(chains, None))
+
+    def aimed_at(self, seeds: States, length: float) -> tuple[States, float]:
+        """Where the steps have become short, as on a curved ridge, follow the seeds' own shape.
+
+        Chains of short steps lag behind the levels, and find far too little.
+        """
+        old = self._around
+        if length > _SHORT_STEP and old is self._whole and not self._is_ridge:
+            return seeds, length
+        if length < _SHORTEST_STEP:
+            raise errors.SearchError(
+                "The chains do not mix on their way to the limit. The observations are too sharp "
+                "for so nonlinear a model. Give a larger std, or count among more samples."
+            )
+        own = old.fitted(seeds.xi, 100 * len(seeds.y))
+        # A density as narrow as the seeds would keep the chains out of the tail.
+        self._around = SubspaceNormal(own.basis, own.mean, 16 * own.covariance)
+        self.repeats = _REPEATS
+        change = old.log_ratio(seeds.xi) - self._around.log_ratio(seeds.xi)
+        return seeds._replace(logs=seeds.logs + change), 0.3
 
     def step(self, xi: Floats, normals: Floats, length: float) -> Floats:
         return self._around.step(xi, normals, length)
