@@ -239,7 +239,7 @@ def test_the_intervals_cover_over_many_seeds():
     w /= w.sum()
     for seed in range(SEEDS or 40):
         result = update(x, seen, samples=400, seed=seed)
-        found, rare = result["x1"], result.failure_probability("x1", above=3.3, cv=0.3).probability
+        found, rare = result["x1"], result.failure_probability("x1", above=3.3, cv=0.5).probability
         covered.append([
             covers(found.mean, 0.0), covers(found.std, np.sqrt(w @ b**2)),
             covers(found.probability(above=2.0), w[b > 2].sum()),
@@ -261,7 +261,7 @@ def test_a_later_settlement_is_calibrated_over_200_sites():
     )
     model = soil.Consolidation(
         ground, modulus=E, poisson_ratio=0.3, conductivity=k, fill=80.0, time_unit=86400.0,
-        span=(10.0, 1000.0), tolerance=0.05,
+        span=(10.0, 1000.0), tolerance=0.02,
     )  # fmt: skip
     history, times = model.outputs["settlement"], [15.0, 30.0, 60.0, 120.0]
     outputs, rng = {"settlement": history, "later": history.at(1000.0)}, np.random.default_rng(0)
