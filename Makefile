@@ -41,7 +41,7 @@ bench: setup
 
 docs:
 	@sh scripts/setup.sh dev docs  # Ruff, of dev, lays out the signatures.
-	$(BIN)/mkdocs build --strict $(ARGS)
+	$(BIN)/python scripts/build_site.py
 
 pictures:
 	@sh scripts/setup.sh wheels

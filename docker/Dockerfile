@@ -22,14 +22,13 @@ COPY docker/start.sh /opt/start.sh
 ENV PATH=/opt/venv/bin:$PATH \
     XDG_CACHE_HOME=/var/cache/sfem \
     NUMBA_CACHE_DIR=/var/cache/sfem/numba \
-    MPLCONFIGDIR=/var/cache/sfem/matplotlib \
-    RANKS=2
+    MPLCONFIGDIR=/var/cache/sfem/matplotlib
 RUN useradd --create-home --uid 1000 sfem && install -d -o sfem /var/cache/sfem /data
 USER sfem
 WORKDIR /data
 RUN python /opt/demos/demo_settlement.py --samples 64 --out /tmp/warm \
     && python /opt/demos/demo_seepage.py --samples 64 --out /tmp/warm \
-    && sfem new slope /tmp/warm/slope.toml && sfem run /tmp/warm/slope.toml \
+    && sfem new slope /tmp/warm/slope.toml && sfem run /tmp/warm/slope.toml --ranks 1 \
     && rm -rf /tmp/warm && chmod -R a+rwX /var/cache/sfem
 
 ENTRYPOINT ["sh", "/opt/start.sh"]

@@ -3,7 +3,7 @@
 [ "${1:-}" = sfem ] && shift
 case "${1:-}" in
 new | check | --help | --version) exec sfem "$@" ;;
-run) case " $* " in *" --ranks"*) exec sfem "$@" ;; *) exec sfem "$@" --ranks "$RANKS" ;; esac ;;
+run | design) case " $* " in *" --ranks"*) exec sfem "$@" ;; *) exec sfem "$@" ${RANKS:+--ranks "$RANKS"} ;; esac ;;
 *.toml) exec sh "$0" run "$@" ;;
-*) exec mpiexec -n "$RANKS" python "$@" ;;
+*) exec mpiexec -n "${RANKS:-2}" python "$@" ;;
 esac

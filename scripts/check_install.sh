@@ -29,6 +29,6 @@ mpirun -n 2 python example.py >two.txt
 cat two.txt
 test -s one.txt && cmp one.txt two.txt
 sfem new settlement case.toml
-sfem run case.toml --ranks 2
+sfem run case.toml
 test -s case-results/report.html
 echo "The install from $1 works on $(python --version)."

@@ -41,7 +41,7 @@ def test_the_reference_lists_every_public_name_once():
 
 
 def test_every_page_is_in_the_navigation():
-    listed = re.findall(r"([\w-]+\.md)$", read(ROOT / "mkdocs.yml"), re.M)
+    listed = ["contents.md", *re.findall(r"\]\(([\w-]+\.md)\)", read(DOCS / "contents.md"))]
     assert sorted(listed) == sorted(page.name for page in DOCS.glob("*.md"))
 
 

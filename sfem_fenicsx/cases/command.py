@@ -5,9 +5,7 @@ import contextlib
 import itertools
 import json
 import logging
-import os
 import re
-import shutil
 import sys
 import time
 import warnings
@@ -18,15 +16,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from tqdm import tqdm
+
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases.design_values import DesignValues
 from sfem_fenicsx.cases.designing import VariedCase
 from sfem_fenicsx.cases.deterministic import Deterministic, with_partial_factors
-from sfem_fenicsx.cases.folder import ResultsFolder
 from sfem_fenicsx.cases.kinds import KINDS
 from sfem_fenicsx.cases.mistakes import CaseError, nearest
 from sfem_fenicsx.cases.reading import read_case
 from sfem_fenicsx.cases.remedies import REMEDIES
+from sfem_fenicsx.cases.runs.folder import ResultsFolder
+from sfem_fenicsx.cases.runs.forecast import forecast
+from sfem_fenicsx.cases.runs.ranks import start_ranks, usual_ranks
 from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.study import Study
 from sfem_fenicsx.report.description import Description
@@ -36,13 +38,13 @@ from sfem_fenicsx.runtime.files.archives import replacing
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
 
 WORLD = MPI.COMM_WORLD
-MOST_RANKS = 1024
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 2 after an input error, or 130 after Ctrl-C."""
     given = _parser().parse_args(arguments)
     given.arguments = sys.argv[1:] if arguments is None else list(arguments)
+    given.is_own_process = arguments is None  # A caller's process must not become mpiexec.
     with warnings.catch_warnings(), notices.with_remedies(REMEDIES), notices.collecting():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", sys.stderr)
@@ -68,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     new = commands.add_parser("new", help="write a commented case to start from")
     new.add_argument("kind", metavar="KIND", help=", ".join(KINDS))
-    check = commands.add_parser("check", help="check a case and draw its ground, without a study")
+    check = commands.add_parser("check", help="check a case, draw its ground, and time a sample")
     run = commands.add_parser("run", help="do the study, or go on with it, and write the report")
     design = commands.add_parser("design", help="find the value at which the targets are just met")
     design.add_argument("--vary", metavar="KEY", required=True, help="as footings.width")
@@ -84,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     for command, ending in ((run, "results"), (design, "design")):
         command.add_argument("--out", metavar="FOLDER", type=Path, help=f"by default FILE-{ending}")
         command.add_argument(
-            "--ranks", metavar="N", type=int, help="how many processes share the samples"
+            "--ranks", metavar="N", type=int, help="processes; by default one for each core"
         )
     return parser
 
@@ -115,10 +117,11 @@ def _new(given: argparse.Namespace) -> None:
 def _check(given: argparse.Namespace) -> None:
     from sfem_fenicsx.report.ground_drawing import draw_ground  # Matplotlib is slow to import.
 
-    study = Study(file := read_case(given.file))
+    start, study = time.monotonic(), Study(file := read_case(given.file))
     measured = [notices.MeshWarning] if study.refinements else []  # The run measures that error.
     with notices.silenced(*measured):
-        problem = study(0)[0]
+        problem, _ = made = study(0)
+    set_up = time.monotonic() - start
     if file.case.partial_factors is not None:
         DesignValues(file.case)
     assert problem.model_description is not None
@@ -129,6 +132,8 @@ def _check(given: argparse.Namespace) -> None:
             with replacing(picture) as temporary:
                 save_png(draw_ground(description), temporary, dpi=130)
     _say(f"{description}\n\n{given.file} is valid. Its ground is drawn in {picture}.")
+    if not file.case.is_certain():
+        _say(forecast(study, made, file.case.accuracy, usual_ranks(file), set_up))
 
 
 def _free_name(picture: Path) -> Path:
@@ -183,8 +188,9 @@ def _design(given: argparse.Namespace) -> None:
 def _started(given: argparse.Namespace, ending: str) -> tuple[CaseFile, Path]:
     """The case and its results folder, on as many ranks as are wanted."""
     file = read_case(given.file)
-    if given.ranks is not None and given.ranks != WORLD.size:
-        _start_ranks(given.ranks, given.arguments)
+    usual = usual_ranks(file) if given.is_own_process else WORLD.size
+    if (ranks := usual if given.ranks is None else given.ranks) != WORLD.size:
+        start_ranks(ranks, given.arguments)
     return file, given.out or given.file.with_name(f"{given.file.stem}-{ending}")
 
 
@@ -241,7 +247,8 @@ def _write(
 
 class _StepPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say(f"{time.strftime('%H:%M:%S')}  {record.getMessage()}")
+        with tqdm.external_write_mode():
+            _say(f"{time.strftime('%H:%M:%S')}  {record.getMessage()}")
 
 
 @contextlib.contextmanager
@@ -256,20 +263,3 @@ def _telling_steps() -> Iterator[None]:
     finally:
         logger.removeHandler(printer)
         logger.setLevel(level)
-
-
-def _start_ranks(count: int, arguments: list[str]) -> None:
-    """Replace this process with `mpiexec`, so that signals go directly to it."""
-    if WORLD.size > 1:
-        raise CaseError(
-            f"--ranks is {count}, but mpirun has started {WORLD.size}. Leave one of the two out."
-        )
-    if not 1 <= count <= MOST_RANKS:
-        raise CaseError(f"--ranks must be from 1 to {MOST_RANKS:,}, but is {count}.")
-    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    if (launcher := shutil.which("mpiexec", path=folders)) is None:
-        raise CaseError(
-            "--ranks needs mpiexec on the PATH. Or start the ranks with your own launcher."
-        )
-    command = [launcher, "-n", str(count), sys.executable, "-m", "sfem_command", *arguments]
-    os.execve(launcher, command, os.environ)

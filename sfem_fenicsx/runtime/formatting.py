@@ -31,3 +31,10 @@ def given(value: float, dimension: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Format a count as "1 sample" or "2,000 samples"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def duration(seconds: float) -> str:
+    """A rough time, such as `"40 s"`, `"3 min"` or `"2.5 h"`."""
+    if seconds < 95:
+        return f"{max(round(seconds, -1 if seconds > 20 else 0), 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"

@@ -1,9 +1,11 @@
-"""Progress on a terminal: a bar for samples, and a status line for long set-up."""
+"""Progress: on a terminal a bar for samples and a status line for set-up, and lines in the log."""
 
+import logging
 import os
 import shutil
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,9 +15,13 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
+from sfem_fenicsx.runtime.formatting import duration
+
 DELAY = 2.0
 """Seconds before an activity shows."""
 
+_LOG = logging.getLogger(__name__)
+_BETWEEN_LINES = 10.0  # seconds, at first
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 
 
@@ -66,6 +72,27 @@ def progress_bar(comm: MPI.Comm, total: int, done: int, wanted: bool | None) -> 
         wanted = MPI.COMM_WORLD.rank == 0 and is_watched()
     shown = wanted and comm.rank == 0
     return _Bar(total=total, initial=done, unit="sample", disable=not shown, smoothing=0.05)
+
+
+class Pace:
+    """Logs how far a study is, with ever longer gaps, unless a bar on a terminal shows that."""
+
+    def __init__(self) -> None:
+        self._start = self._last = time.monotonic()
+        self._solved = 0
+
+    def tell(self, more: int, total: int, left: int, seconds_left: float) -> None:
+        """Count some more samples, after which `left` of a loop's `total` remain."""
+        self._solved, now = self._solved + more, time.monotonic()
+        if now - self._last < max(_BETWEEN_LINES, (now - self._start) / 10):
+            return
+        self._last = now
+        if _open or not is_watched():
+            rest = f" The next {left:,} take about {duration(seconds_left)}."
+            is_first = self._solved + left == total
+            done = f"{self._solved:,} of {total:,}" if is_first else f"{self._solved:,}"
+            rest = f" The rest take about {duration(seconds_left)}." if is_first else rest
+            _LOG.info("  %s samples are solved.%s", done, rest if left else "")
 
 
 def _paint(stop: threading.Event) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sfem_fenicsx.cases.command import main
-from sfem_fenicsx.cases.folder import ResultsFolder
+from sfem_fenicsx.cases.runs.folder import ResultsFolder
 
 KILLS = int(os.environ.get("SFEM_KILLS", 2))
 FILES = ["displacement.vtu", "report.html", "samples.csv", "summary.json"]

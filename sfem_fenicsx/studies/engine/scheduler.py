@@ -15,6 +15,7 @@ from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.memory import agreed_memory
 from sfem_fenicsx.runtime.parallel.communicators import require_communicators
 from sfem_fenicsx.runtime.parallel.mpi import in_common_order, portable, raise_on_all_ranks
+from sfem_fenicsx.runtime.progress import Pace
 from sfem_fenicsx.runtime.threads import one_thread
 from sfem_fenicsx.runtime.versions import versions
 from sfem_fenicsx.storage.captured import is_ours
@@ -83,7 +84,7 @@ class Scheduler:
         self.size, self.number = len(set(leaders)), sorted(set(leaders)).index(members[0])
         self._leaders = comm.Split(0 if group.rank == 0 else MPI.UNDEFINED, comm.rank)
         self._members = comm.Split(self.number, comm.rank)  # for errors; no solve uses it
-        self._block_time, self._share = 0.0, 256
+        self._block_time, self._share, self._pace = 0.0, 256, Pace()
 
     @property
     def layout(self) -> str:
@@ -157,8 +158,11 @@ class Scheduler:
             return Solved(first + rows[good], outputs, reasons), bool(signals or (stop and failed))
 
         pending: Ints = np.unique(np.flatnonzero(todo) // part)
+        left = total = int(todo.sum())
         while len(pending):
             solved, pending = self._round(pending, work)
+            left -= (more := len(solved.indices) + len(solved.failures))
+            self._pace.tell(more, total, left, self._block_time * len(pending) / self.size)
             if stop and solved.failures:
                 todo[min(solved.failures) :] = False
                 pending = np.intersect1d(pending, np.flatnonzero(todo) // part)
