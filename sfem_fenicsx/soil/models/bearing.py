@@ -31,15 +31,14 @@ class BearingCapacity(Collapse):
 
     Nothing holds the footing sideways, and a rigid one may lift off. Its vertical load, horizontal
     load and moment grow together, and an earthquake acts on its vertical load too. The other
-    arguments and the attributes are those of `Stability`.
+    arguments and the attributes are those of `Stability`. Here a `surcharge` lies beside the
+    footing. On that level it is the total weight of soil that is not meshed, which a `water_table`
+    above that level buoys up.
 
     Args:
         ground: A `Terrain` or a `Slope` that was made with this footing, or your own triangles.
         footing: A level `Footing`. It is free to tilt unless it has `rotates=False`, or is half
             of one at a plane of symmetry. With a `depth`, it is a block with smooth sides.
-        surcharge: A pressure on the ground beside the footing; or pressures by their range of x.
-            On that level it is the total weight of soil that is not meshed, which a `water_table`
-            above that level buoys up.
         allow_unstable: Give a capacity of zero for a sample that cannot stand before the footing
             is loaded. Otherwise that sample fails.
 
