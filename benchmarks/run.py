@@ -9,7 +9,9 @@ CASES = [
     ("elasticity, 60 × 20", [60, 20], 4000, "16, aim 25"),
     ("elasticity, 192 × 64", [192, 64], 160, "9, aim 12"),
     ("elasticity, 480 × 160", [480, 160], 24, "6, aim 8"),
-    ("seepage, 20,000 triangles, P1", ["seepage", 20_000, 1], 480, "7, aim 10"),
+    ("its energy, 60 × 20", ["energy", 60, 20], 4000, "18, aim 25"),
+    ("its energy, 192 × 64", ["energy", 192, 64], 160, "12, aim 25"),
+    ("seepage, 20,000 triangles, P1", ["seepage", 20_000, 1], 480, "9, aim 25"),
     ("seepage, 20,000 triangles, P2", ["seepage", 20_000, 2], 120, "4, aim 10"),
     ("elasticity, 30 × 30 × 15", [30, 30, 15], 16, "3, aim 8"),
 ]

@@ -32,6 +32,7 @@ def case(size, make_field):
     """The forms, the conditions and the scalar output of a case.
 
     `size` is the cells along each axis for elasticity, or the triangles and the degree for seepage.
+    After `"energy"`, the footing is pushed down, and the output reads every dof.
     """
     if size[0] == "seepage":
         msh = triangle_mesh(size[1])
@@ -43,7 +44,8 @@ def case(size, make_field):
         bcs = [fem.dirichletbc(head, dofs, V) for head, dofs in zip((1.0, 0.0), ends, strict=True)]
         a, L = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, fem.Constant(msh, 0.0) * v * ufl.dx
         return a, L, bcs, lambda h: k * ufl.inner(ufl.grad(h), ufl.grad(h)) * ufl.dx
-    dim = len(size)
+    is_pushed = size[0] == "energy"
+    dim = len(size := size[is_pushed:])
     corners = [np.zeros(dim), np.array([30.0] * (dim - 1) + [10.0 if dim == 2 else 15.0])]
     create, shape = (
         (mesh.create_rectangle, "quadrilateral") if dim == 2 else (mesh.create_box, "hexahedron")
@@ -71,6 +73,11 @@ def case(size, make_field):
     )
     ds = ufl.ds(subdomain_data=mesh.meshtags(msh, dim - 1, loaded, 1))(1)
     a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
+    if is_pushed:
+        dofs = fem.locate_dofs_topological(V.sub(dim - 1), dim - 1, loaded)
+        bcs.append(fem.dirichletbc(-0.01, dofs, V.sub(dim - 1)))
+        L = fem.Constant(msh, 0.0) * v[0] * ufl.dx
+        return a, L, bcs, lambda w: ufl.replace(a, {u: w, v: w})
     return a, -v[dim - 1] * ds, bcs, lambda w: -w[dim - 1] * ds
 
 

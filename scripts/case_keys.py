@@ -76,7 +76,7 @@ def listed(table: type) -> set[str]:
     """The keys that a table inherits from those with a heading."""
     bases = [base for base in table.__mro__[1:] if base in HEADINGS]
     return {key for base in bases for key in base.model_fields} - set(
-        vars(table).get("__annotations__", ())
+        inspect.get_annotations(table)
     )
 
 

@@ -1,5 +1,6 @@
 """A plain record of a user's callable: a hash of its code, and the data that it names."""
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -97,13 +98,21 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 
 def _code_facts(function: Any, names: set[str]) -> dict[str, Any]:
     """A function's hash and its numbers. Its names and its strings are added to `names`."""
-    codes = list(_codes(function.__code__))
-    constants = [x for code in codes for x in code.co_consts if not isinstance(x, CodeType)]
-    texts = [x for x in constants if isinstance(x, str) and x != function.__doc__]
-    names.update(texts, *(code.co_names for code in codes))
-    groups = [x for x in constants if isinstance(x, tuple)]
-    text = ascii([texts, groups, *((code.co_code, code.co_names) for code in codes)])
-    literals = [x for x in constants if isinstance(x, numbers.Real)]
+    steps: list[Any] = []
+    literals = []
+    for code in _codes(function.__code__):
+        names.update(code.co_names)
+        steps.append(code.co_names)
+        for step in dis.get_instructions(code):
+            if step.opcode not in dis.hasconst and step.opname != "LOAD_SMALL_INT":
+                steps.append((step.opname, step.arg))
+            elif isinstance(step.argval, numbers.Real):
+                steps.append("a number")
+                literals.append(step.argval)
+            else:  # Other constants print with an address, or in no fixed order.
+                steps.append(step.argval if isinstance(step.argval, str | tuple) else None)
+    names.update(x for x in steps if isinstance(x, str))
+    text = ascii(steps)
     facts = {f"{LITERAL}{k}": _fact(x) for k, x in enumerate(literals)}
     return facts | {CODE: "#" + hashlib.sha256(text.encode()).hexdigest()[:16]}
 

@@ -3,6 +3,7 @@
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, graph, mesh
 
 import sfem_fenicsx as sfem
@@ -22,7 +23,6 @@ from support import (
     dg0,
     error_of,
     lagrange,
-    mesh_of,
     on_ranks,
     quick_for,
     shaken,
@@ -164,7 +164,14 @@ def loose_cells(comm):
     whole = box((12, 9), shape="triangle")
     x = whole.geometry.x[whole.geometry.dofmaps[0].ravel(), :2]
     x = x + 1e-13 * np.sin(np.arange(x.size)).reshape(x.shape)
-    return mesh_of("triangle", x, np.arange(len(x)).reshape(-1, 3), comm), x
+    cells = np.arange(len(x)).reshape(-1, 3)
+    own = np.array_split(cells, comm.size)[comm.rank]  # ParMETIS refuses a graph with no edges.
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+
+    def staying(comm, parts, types, cells):
+        return graph.adjacencylist(np.full((len(own), 1), comm.rank, dtype=np.int32))._cpp_object
+
+    return mesh.create_mesh(comm, own, domain, x[own.ravel()], staying), x
 
 
 def awkward():

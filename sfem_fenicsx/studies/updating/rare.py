@@ -25,6 +25,7 @@ from sfem_fenicsx.studies.updating.sampler import judge_failures
 
 _LEVEL = 1000  # samples, and half as many for a rough answer
 _SHORT_STEP, _SHORTEST_STEP, _REPEATS = 0.2, 0.04, 6
+_TAIL = 0.03  # of the posterior, beyond which chains on a ridge no longer owe to their start
 _PILOT, _FEW_FIT = 96, 0.2
 
 
@@ -56,13 +57,15 @@ class RareSearch:
             limit = LimitState(response, sign, level, log)
             with quietly(), activity(f"Seeking the small probability of {name!r}"):
                 walk = _PosteriorWalk(limit, self)
-                first = run_chains(limit, (*self.key, 3), _LEVEL // (1 + (cv > 0.4)), walk)
+                size = _LEVEL // 2 if cv > 0.4 and not walk.is_ridge else _LEVEL
+                first = run_chains(limit, (*self.key, 3), size, walk)
                 p, found, freedom = more_chains(limit, first, cv, solves, walk)
             judge_failures(response)
             warn_of_shortfall(found, cv, limit)
             if response.journal is not None:
                 response.journal.save()
-            found = math.sqrt(found**2 + 1 / self._worth)  # All runs start from the same samples.
+            # All runs start from the same samples. On a ridge they keep those samples' far tail.
+            found = math.sqrt(found**2 + 1 / self._worth / (_TAIL if walk.is_ridge else 1))
             return RareEvent(
                 skewed_estimate(p, found, freedom), found, response.solves,
                 np.unique(first.outputs)[:: -int(sign)], None, "subset simulation after updating",
@@ -82,14 +85,14 @@ class _PosteriorWalk(Walk):
         self._last = States(xi, *self.evaluate(xi), np.arange(count))
         # On a curved ridge, few samples of the normal density are as likely as the posterior's.
         others = self._whole.samples(limit.response.normals((*search.key, 4), range(_PILOT)))
-        self._is_ridge = (
+        self.is_ridge = (
             np.mean(self.evaluate(others)[1] > np.quantile(self._last.logs, 0.1)) < _FEW_FIT
         )
-        self._length = 0.3 if self._is_ridge else 0.8
+        self._length = 0.3 if self.is_ridge else 0.8
 
     def first(self, key: tuple[int, ...], count: int) -> States:
         chains, self._around = len(self._last.y), self._whole
-        self.repeats = 3 * _REPEATS if self._is_ridge else 1
+        self.repeats = 3 * _REPEATS if self.is_ridge else 1
         found = grown(self, (*key, 0), self._last, -np.inf, count + chains, self._length)[0]
         self._last = found.at(slice(-chains, None))
         return found.at(slice(chains, None))
@@ -100,12 +103,13 @@ class _PosteriorWalk(Walk):
         Chains of short steps lag behind the levels, and find far too little.
         """
         old = self._around
-        if length > _SHORT_STEP and old is self._whole and not self._is_ridge:
+        if length > _SHORT_STEP and old is self._whole and not self.is_ridge:
             return seeds, length
         if length < _SHORTEST_STEP:
             raise errors.SearchError(
-                "The chains do not mix on their way to the limit. The observations are too sharp "
-                "for so nonlinear a model. Give a larger std, or count among more samples."
+                f"The output does not reach {self.limit.level:g}: the chains stall near "
+                f"{self.limit.sign * seeds.y.max():.6g}. Either the observations rule that level "
+                "out, or they are too sharp for so nonlinear a model, and need a larger std."
             )
         own = old.fitted(seeds.xi, 100 * len(seeds.y))
         # A density as narrow as the seeds would keep the chains out of the tail.
