@@ -253,7 +253,10 @@ class Layout:
         """Map values from the local sites to the local dofs, along the last axis."""
         if not len(self.local):
             return np.zeros((*values.shape[:-1], len(self.of_dof)))
-        at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
+        if values.ndim == 2 and values.flags.f_contiguous:  # Samples in lanes stay so.
+            at_dofs = values.T.take(self.of_dof, axis=0, mode="wrap").T
+        else:
+            at_dofs = values.take(self.of_dof, axis=-1, mode="wrap")
         at_dofs[..., self._outside] = 0.0
         return at_dofs
 

@@ -40,9 +40,18 @@ def pack(rows: Floats, width: int = WIDTH, out: Floats | None = None) -> Floats:
     Spare lanes repeat the last sample.
     """
     packed = empty(-(-len(rows) // width), rows.shape[1], width) if out is None else out
+    if len(rows) == width and rows.T.flags.c_contiguous:
+        packed[0] = rows.T
+        return packed
     is_usable = rows.dtype == float and rows.strides[1] == 8 and rows.flags.writeable
     _pack(rows if is_usable else np.require(rows, float, ["C", "W"]), packed)
     return packed
+
+
+def as_packet(rows: Floats, out: Floats) -> Floats:
+    """Up to a packet's rows as lanes to read: a view if they are stored so, or else in `out`."""
+    is_packed = len(rows) == out.shape[2] and rows.T.flags.c_contiguous and rows.dtype == float
+    return rows.T if is_packed and rows.flags.writeable else pack(rows, out.shape[2], out)[0]
 
 
 def unpack(packed: Floats, samples: int) -> Floats:

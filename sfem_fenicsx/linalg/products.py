@@ -121,6 +121,13 @@ def subtract_scaled(x: Floats, scale: Floats, y: Floats, out: Floats) -> None:
         store(out, row, load(x, row) - factor * load(y, row))
 
 
+@lanes.kernel
+def add_scaled_rows(scales: Floats, x: Floats, out: Floats) -> None:
+    """Add each row of `x`, times its own number, to `out`."""
+    for row in range(len(x)):
+        store(out, row, load(out, row) + scales[row] * load(x, row))
+
+
 def copy_lanes(source: Floats, target: Floats, chosen: Bools) -> None:
     """Copy the chosen lanes of `source`, which may have one column for all, into `target`."""
     if chosen.all():

@@ -17,7 +17,7 @@ from sfem_fenicsx.expansions.fft.background import fitted_background, grid_comm,
 from sfem_fenicsx.expansions.fft.lane_fft import LaneFFT, radices
 from sfem_fenicsx.expansions.fft.spectrum import Spectrum, SpreadSpectrum, embed
 from sfem_fenicsx.linalg import lanes
-from sfem_fenicsx.linalg.products import SharedMatrix
+from sfem_fenicsx.linalg.products import SharedMatrix, add_scaled_rows
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, chunks, positive
@@ -102,7 +102,11 @@ class FFTExpansion(Expansion):
         first = self.spectrum.dimension
         z = self._from_grids(xi[:, :first])
         if self.white is not None:
-            z += self.white * self.sites.at_local(xi[:, first:])
+            noise = self.sites.at_local(xi[:, first:])
+            if len(z) == lanes.WIDE and z.flags.f_contiguous and noise.flags.f_contiguous:
+                add_scaled_rows(self.white, noise.T, z.T)  # NumPy is slow along eight numbers.
+            else:
+                z += self.white * noise
         return z
 
     def _apply_distributed(self, xi: Deferred) -> Floats:
@@ -119,6 +123,8 @@ class FFTExpansion(Expansion):
         return LaneFFT(own.shape, own.periods, own.waves, own.roots)
 
     def _from_grids(self, xi: Floats) -> Floats:
+        if len(xi) == lanes.WIDTH and xi.flags.f_contiguous and self._by_lanes is not None:
+            return self._product(self._by_lanes(xi)).T  # They stay in lanes, for the solver.
         z = np.empty((len(xi), len(self.sites.local)))
         if isinstance(self.spectrum, SpreadSpectrum):
             picks, weights = self._spread

@@ -57,7 +57,7 @@ class LaneFFT:
         xi, x, work, out = self._arrays
         if self._kinds * len(self._waves) < self._size:
             x[:] = 0.0
-        _place(self._kinds, self._waves, self._roots, lanes.pack(rows, out=xi)[0], x)
+        _place(self._kinds, self._waves, self._roots, lanes.as_packet(rows, xi), x)
         for one in self._passes[:-1]:
             _complex_lines(*one, x, work)
         _real_lines(*self._passes[-1], x, work, out)

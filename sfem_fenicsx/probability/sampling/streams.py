@@ -9,10 +9,13 @@ import numpy as np
 from scipy import special
 
 from sfem_fenicsx.runtime import errors
-from sfem_fenicsx.runtime.arrays import Floats, Ints, chunks, count
-from sfem_fenicsx.runtime.caches import kernel
+from sfem_fenicsx.runtime.arrays import Floats, Ints, count
+from sfem_fenicsx.runtime.caches import inlined, kernel
 
-_BITS, _TAIL_ROWS = 10, 20
+_BITS, _ZOOM = 10, 5  # The table has 2¹⁰ pieces, and as many again for the outer 2⁻⁵.
+_TAIL = 20 << (64 - _BITS)  # A cubic is too rough for the words below this.
+_PIECE = 256  # numbers of one row, so that eight rows stay in the first-level cache
+_LONG = 12_500  # numbers in a row, beyond which a block of samples is one packet
 _CACHED = 40_000  # the size of a block of numbers that stays in the processor's cache
 
 Seed = int | tuple[int, ...]
@@ -48,14 +51,13 @@ def normals(seed: Seed, name: str, indices: Sequence[int], dimension: int) -> Fl
     """ξ of shape `(len(indices), dimension)`. Its leading columns do not depend on `dimension`.
 
     Each number is Φ⁻¹ of one word of the generator, to 1e-8. NumPy's own normals take several
-    times as long, and a rank could not step over those that it does not need.
+    times as long, and a rank could not step over those that it does not need. Eight long rows are
+    stored by column, which is how the lanes of a solver take them.
     """
-    xi, states = np.empty((len(indices), dimension)), _states(seed, name, indices)
-    for rows in chunks(len(xi), _CACHED / max(dimension, 1)):
-        for part in chunks(dimension, _CACHED):
-            flat = xi[rows, part].reshape(-1)  # Whole rows, or a part of one: never a copy.
-            tails, small = _quantiles(states[rows], _table(), flat)
-            flat[tails] *= special.ndtri(small)
+    states = _states(seed, name, indices)
+    by_column = len(states) == 8 and dimension > _LONG
+    xi = np.empty((len(states), dimension), order="F" if by_column else "C")
+    _fill(states, xi)
     return xi
 
 
@@ -66,10 +68,8 @@ def normals_at(seed: Seed, name: str, indices: Sequence[int], columns: Ints) -> 
     block, ends = np.empty(_CACHED), np.searchsorted(columns, cuts).tolist()
     for row in range(len(xi)):
         for start, first, last in zip(cuts.tolist(), ends, ends[1:], strict=False):
-            tails, small = _quantiles(states[row : row + 1], _table(), block)
-            if first < last:
-                block[tails] *= special.ndtri(small)
-                xi[row, first:last] = block[columns[first:last] - start]
+            _fill(states[row : row + 1], block[None])
+            xi[row, first:last] = block[columns[first:last] - start]
     return xi
 
 
@@ -137,40 +137,57 @@ class Deferred:
         return Deferred(len(self), dimension, take)
 
 
+def _fill(states: Ints, out: Floats) -> None:
+    """Advance a generator for each row of a contiguous array, and fill the row from it."""
+    flat, (across, along) = out.ravel(order="K"), np.array(out.strides, np.uint64) // 8
+    tails = np.empty(min(len(flat), 4096 + len(flat) // 100), dtype=np.int64)
+    tails = tails[: _quantiles(states, _table(), flat, across, along, tails)]
+    flat[tails] = np.sign(flat[tails]) * special.ndtri(np.abs(flat[tails]))
+
+
 @functools.cache
 def _table() -> Floats:
-    """Cubics for Φ⁻¹ on equal pieces of (0, ½)."""
-    nodes = np.array([0.0, 0.2929, 0.7071, 1.0])
-    z = special.ndtri((np.maximum(np.arange(2**_BITS), 1)[:, None] + nodes) / 2 ** (_BITS + 1))
+    """Cubics for Φ⁻¹ on equal pieces of (0, ½), and then on as many pieces of its outer part."""
+    nodes, pieces = np.array([0.0, 0.2929, 0.7071, 1.0]), np.maximum(np.arange(2**_BITS), 1)
+    p = (pieces[:, None] + nodes) / 2 ** (_BITS + 1)
+    z = special.ndtri(np.vstack([p, p / 2**_ZOOM]))
     return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), z.T).T)
 
 
 @kernel
-def _quantiles(states: Ints, table: Floats, out: Floats) -> tuple[Ints, Floats]:
-    """Advance some generators, and fill an equal part of `out` from each.
+def _quantiles(
+    states: Ints, table: Floats, out: Floats, across: int, along: int, tails: Ints
+) -> int:
+    """Fill `out` with steps of `across` between the generators, and `along` between their numbers.
 
-    The last bit of a word gives the sign. An entry in a tail gets only its sign, and its index and
-    probability are returned. The generator is written out here, since a call to NumPy's generator
-    for each word would double the time.
+    The last bit of a word gives the sign. An entry in a far tail gets only its signed probability,
+    and its index is added to `tails`, whose count is returned. The generator is written out here,
+    since a call to NumPy's generator for each word would double the time.
     """
-    tails, small, count = np.empty(len(out), dtype=np.int64), np.empty(len(out)), 0
-    size, u = len(out) // len(states), np.uint64
-    for stream in range(len(states)):
-        a, b, c, counter = states[stream]
-        for k in range(u(stream * size), u((stream + 1) * size)):
-            word = a + b + counter
-            a, b, c = b ^ (b >> u(11)), c + (c << u(3)), ((c << u(24)) | (c >> u(40))) + word
-            counter += u(1)
-            row, t = word >> u(64 - _BITS), np.int64((word << u(_BITS)) >> u(11)) * 2.0**-53
-            z = table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
-            if row < _TAIL_ROWS:
-                tails[count], small[count], z = k, ((word >> u(1)) + 0.5) / 2.0**64, 1.0
-                count += 1
-            out[k] = z * (2 * np.int64(word & u(1)) - 1)
-        states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3] = (
-            a,
-            b,
-            c,
-            counter,
-        )
-    return tails[:count], small[:count]
+    u, count = np.uint64, 0
+    size = u(len(out) // max(len(states), 1))
+    for first in range(u(0), size, u(_PIECE)):
+        for stream in range(u(len(states))):
+            a, b, c, counter = states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3]
+            k = stream * across + first * along
+            for _ in range(min(u(_PIECE), size - first)):
+                word = a + b + counter
+                a, b, c = b ^ (b >> u(11)), c + (c << u(3)), ((c << u(24)) | (c >> u(40))) + word
+                counter += u(1)
+                z = _cubic(table, u(0), word)
+                if word < u(_TAIL):
+                    z = _cubic(table, u(2**_BITS), word << u(_ZOOM))
+                    if word < u(_TAIL >> _ZOOM):
+                        tails[count], z, count = k, ((word >> u(1)) + 0.5) / 2.0**64, count + 1
+                out[k] = u(np.float64(z).view(np.uint64) ^ (~word << u(63))).view(np.float64)
+                k += along
+            states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3] = a, b, c, counter
+    return count
+
+
+@inlined
+def _cubic(table: Floats, start: int, word: int) -> float:
+    u = np.uint64
+    row = start + (word >> u(64 - _BITS))
+    t = u((word << u(_BITS) >> u(12)) | u(0x3FF0000000000000)).view(np.float64) - 1.0
+    return table[row, 0] + t * (table[row, 1] + t * (table[row, 2] + t * table[row, 3]))
