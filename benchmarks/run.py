@@ -255,6 +255,17 @@ def ground():
         show(f"{name}, {run['dofs']:,} dofs", f"{run['peer'] / run['own']:.1f} ×", "6", details)
 
 
+def rare():
+    """A probability near 1e-4 to a cv of 10 %, on two ranks, set-up included."""
+    for name in ("slope", "consolidation", "footing_3d"):
+        run = measure("rare.search", name, ranks=2)
+        details = (
+            f"p = {run['p']:.1e}, {run['solves']:,} solves, {run['dofs']:,} dofs; the time of "
+        )
+        details += f"{run['seconds'] / run['sample']:,.0f} samples"
+        show(f"{name}: time", f"{run['seconds']:.0f} s", "within 60 s", details)
+
+
 def ten_million():
     """A study of flow through ten million cells, on four ranks."""
     with tempfile.TemporaryDirectory() as folder:
@@ -283,6 +294,7 @@ BENCHMARKS = {
         transient,
         nonlinear,
         ground,
+        rare,
     )
 }
 

@@ -32,6 +32,7 @@ from sfem_fenicsx.runtime.parallel.sharing import shared_once
 
 _NEAR_SITES = 4000  # sites used in the regression, if the field has more than twice as many
 _QUICK_SITES = 625  # the same for one of a fit's many fields
+_MANY_READINGS = 500
 _MOST_ERROR = 0.03  # of a conditional variance
 
 
@@ -74,14 +75,14 @@ class Kriging:
         self.inner, self.members, self.cross, self.readings = inner, members, cross, readings
         require_kriging_fits(len(points), sites, len(members))
         between, correlation = cross[field[:, None], field], inner.target_correlation(points)
-        self.L, jitter = regularised(between * correlation + np.diag(noise))
+        self.L, jitter = regularised(_combined(between, correlation, noise))
         self.whitened = self.whiten(z[None])[0]
         self._require_plausible(jitter)
 
         self._near = _near_sites(sites, points)
         with_near = inner.target_covariance_with(points, self._near)
         self._regression, rest = _regress(inner, self._near, points, correlation, with_near)
-        self.rest = _symmetric_root(between * rest + np.diag(noise + jitter))
+        self._rest = _root(_combined(between, rest, noise + jitter), noise.min())
         self._mine = np.flatnonzero(np.isin(self._near, sites.local[sites.owned]))
         self._at = np.searchsorted(sites.local, self._near[self._mine])
         if len(self._mine) < len(self._near):
@@ -120,7 +121,7 @@ class Kriging:
         sites = self.inner.sites
         columns = first + np.arange(len(field))
         own = xi.take(columns) if sites.is_distributed else xi.whole[:, first:]
-        return summed(sites.comm, readings) + own @ self.rest
+        return summed(sites.comm, readings) + own @ self._rest
 
     def on_sites(self, weights: Floats, member: int) -> Floats:
         """Map weights on the simulated readings to weights on the local sites of one member."""
@@ -128,12 +129,16 @@ class Kriging:
         on_sites[:, self._at] = (weights * (self.readings.field == member)) @ self._regression
         return on_sites
 
+    def on_residuals(self, weights: Floats) -> Floats:
+        """Map weights on the simulated readings to weights on the readings' own variables."""
+        return weights @ self._rest.T
+
     def transpose(self, weights: Floats) -> Floats:
         """Apply the transpose of `simulate` to weights that are the same on every rank."""
         total = np.zeros((len(weights), self.members[0].dimension))
         for k in np.unique(self.readings.field).tolist():
             total += self.members[k].transpose(self.on_sites(weights, k))
-        return np.hstack([total, weights @ self.rest])
+        return np.hstack([total, self.on_residuals(weights)])
 
 
 def _near_sites(sites: FieldDofs, points: Floats) -> Ints:
@@ -152,7 +157,19 @@ def _near_sites(sites: FieldDofs, points: Floats) -> Ints:
     return np.sort(near[np.sort(np.unique(near, return_index=True)[1])][:most])
 
 
-def _symmetric_root(covariance: Floats) -> Floats:
+def _combined(between: Floats, correlation: Floats, noise: Floats) -> Floats:
+    covariance = between * correlation
+    covariance.flat[:: len(covariance) + 1] += noise
+    return covariance
+
+
+def _root(covariance: Floats, least_noise: float) -> Floats:
+    """R with Rᵀ R = covariance. Cholesky's is far cheaper, but needs noise to be well defined."""
+    if len(covariance) > _MANY_READINGS and least_noise > 1e-3:
+        L, jitter = regularised(covariance)
+        if not jitter:
+            return L.T
+
     def compute() -> list[Floats]:
         values, vectors = linalg.eigh(covariance.T, lower=False, overwrite_a=True, driver="evd")
         vectors *= np.where(values > 1e-13, values, 0.0) ** 0.25
@@ -281,7 +298,7 @@ class Conditioned(ExpansionWrapper):
         rows[self.member] += weights
         # The members are combinations of independent copies of one field.
         total = sum(map(kriging.inner.variance_of, root_of(kriging.cross).T @ rows))
-        return float(total + np.square(on_readings @ kriging.rest).sum())
+        return float(total + np.square(kriging.on_residuals(on_readings)).sum())
 
     def _sampled_error(self) -> float:
         """Return the largest variance error at a few sites, both near the readings and far away."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl import dot, dx, grad, inner
 
 import sfem_fenicsx as sfem
+from sfem_fenicsx.solvers.petsc.operators import Operator
 from sfem_fenicsx.studies.engine.gradients import AdjointGradient
 
 from support import SELF, WORLD, dg0, held, interval, lagrange, on_ranks, plain_solve, soil_field
@@ -266,3 +267,17 @@ def test_dolfinxs_own_problem_steps_outside_a_study():
     one = cases.dolfinx_problem(SimpleNamespace(F=(2 * u - old) * v * dx, u=u, bcs=[]))
     sfem.TimeStepping(one, previous=old, times=[0, 1, 2], initial=8.0).solve()
     assert u.x.array == pytest.approx(2.0)
+
+
+def test_a_matrix_that_switches_in_time_is_assembled_once_for_each_side(monkeypatch):
+    msh = interval(4)
+    V, t = lagrange(msh), fem.Constant(msh, 0.0)
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    a = (1 + ufl.conditional(t > 4.5, 1.0, 0.25)) * u * v * ufl.dx
+    problem = sfem.TransientProblem(
+        a, old * v * ufl.dx, previous=old, times=np.arange(11.0), time=t, initial=1.0
+    )
+    calls, assemble = [], Operator.assemble
+    monkeypatch.setattr(Operator, "assemble", lambda self: calls.append(assemble(self)))
+    assert problem.solve().x.array == pytest.approx(1.25**-4 * 2.0**-6, rel=1e-12)
+    assert len(calls) <= 4

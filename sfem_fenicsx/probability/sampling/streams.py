@@ -168,7 +168,12 @@ def _quantiles(
     size = u(len(out) // max(len(states), 1))
     for first in range(u(0), size, u(_PIECE)):
         for stream in range(u(len(states))):
-            a, b, c, counter = states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3]
+            a, b, c, counter = (
+                states[stream, 0],
+                states[stream, 1],
+                states[stream, 2],
+                states[stream, 3],
+            )
             k = stream * across + first * along
             for _ in range(min(u(_PIECE), size - first)):
                 word = a + b + counter
@@ -181,7 +186,12 @@ def _quantiles(
                         tails[count], z, count = k, ((word >> u(1)) + 0.5) / 2.0**64, count + 1
                 out[k] = u(np.float64(z).view(np.uint64) ^ (~word << u(63))).view(np.float64)
                 k += along
-            states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3] = a, b, c, counter
+            states[stream, 0], states[stream, 1], states[stream, 2], states[stream, 3] = (
+                a,
+                b,
+                c,
+                counter,
+            )
     return count
 
 

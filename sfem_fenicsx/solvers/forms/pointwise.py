@@ -1,6 +1,6 @@
 """Evaluate UFL expressions dof by dof with NumPy, for a whole batch of samples at once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,24 @@ def is_pointwise(expression: Expr) -> bool:
 def is_uniform(expression: Expr) -> bool:
     """Whether an expression is a scalar function of Constants alone, and so uniform in space."""
     return is_pointwise(expression) and not spaces_in(expression)
+
+
+def uniform_parts(expressions: Iterable[Expr], is_leaf: Callable[[Expr], bool]) -> list[Expr]:
+    """The largest scalar subexpressions that are functions of some Constants and of numbers."""
+    inside: set[Expr] = set()
+    parts: dict[Expr, None] = {}
+    for expression in expressions:
+        for node in unique_post_traversal(expression):
+            own = [operand for operand in node.ufl_operands if operand in inside]
+            others = (x for x in node.ufl_operands if x not in inside)
+            is_known = all(isinstance(x, nodes.RealValue | nodes.Zero) for x in others)
+            is_scalar = type(node) in _OPERATIONS and not (node.ufl_shape or node.ufl_free_indices)
+            if is_leaf(node) or (own and is_known and is_scalar):
+                inside.add(node)
+            else:
+                parts |= dict.fromkeys(own)
+        parts |= dict.fromkeys(inside & {expression})
+    return list(parts)
 
 
 def evaluate(expression: Expr, values: Values) -> Floats:

@@ -59,6 +59,9 @@ class EquationAdjoint:
     def pull_back(self, cotangents: Cotangents) -> None:
         """Pass the derivatives by the solution on to the coefficients that it depends on."""
         system = self._system
+        is_read = any(np.any(cotangents.get(key_of(u), 0.0)) for u in system.unknowns)
+        if not system.comm.allreduce(is_read):  # as for the steps after an output's time
+            return
         for adjoint, u in zip(self._adjoints, system.unknowns, strict=True):
             adjoint.x.array[:] = cotangents.get(key_of(u), 0.0)
             adjoint.x.scatter_reverse(la.InsertMode.add)

@@ -29,6 +29,7 @@ from sfem_fenicsx.solvers.forms.terms import may_switch
 from sfem_fenicsx.solvers.forms.ties import Tie, Ties
 from sfem_fenicsx.solvers.packets import Packet
 from sfem_fenicsx.solvers.petsc.nullspace import NullSpace
+from sfem_fenicsx.solvers.petsc.snapshots import FormSnapshot, are_ufl
 
 
 class System:
@@ -125,10 +126,11 @@ class System:
 
     def watch(self, thing: Any, *, random: bool = False) -> Snapshot:
         """A snapshot of the meshes and the deterministic coefficients, or all with `random`."""
-        chosen = (c for c in coefficients_in(thing) if random or source_of(c) is None)
-        return Snapshot(
-            [*(V.mesh.geometry.x for V in self.spaces), *map(array_of, chosen)], self.comm
-        )
+        chosen = [c for c in coefficients_in(thing) if random or source_of(c) is None]
+        nodes = [V.mesh.geometry.x for V in self.spaces]
+        if are_ufl(thing):
+            return FormSnapshot(thing, chosen, nodes, self.comm)
+        return Snapshot([*nodes, *map(array_of, chosen)], self.comm)
 
     @functools.cached_property
     def boundary_map(self) -> list[tuple[Any, Ints, Ints]]:
