@@ -81,7 +81,7 @@ class Origin(NamedTuple):
         notices.warn(
             f"The fitted readings lie at heights from {first:.4g} to {last:.4g}, and the field's "
             f"cells from {low:.4g} to {high:.4g}. So they reach {beyond:.3g} past the "
-            f"readings, where the trend is unknown, and is not allowed to rise. {cause}"
+            f"readings. There the trend is unknown, and is kept from rising. {cause}"
         )
 
 

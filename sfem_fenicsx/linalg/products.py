@@ -114,14 +114,6 @@ def _dots(x: Floats, y: Floats, out: Floats) -> None:
 
 
 @lanes.kernel
-def subtract_scaled(x: Floats, scale: Floats, y: Floats, out: Floats) -> None:
-    """Write x − scale × y into `out`, where `scale` has shape `(1, width)`."""
-    factor = load(scale, 0)
-    for row in range(len(x)):
-        store(out, row, load(x, row) - factor * load(y, row))
-
-
-@lanes.kernel
 def add_scaled_rows(scales: Floats, x: Floats, out: Floats) -> None:
     """Add each row of `x`, times its own number, to `out`."""
     for row in range(len(x)):

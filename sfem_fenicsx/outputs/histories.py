@@ -91,19 +91,24 @@ class InstantOutput(HistoryScalar):
 
 
 class PeakOutput(HistoryScalar):
-    """A history's largest value."""
+    """A history's largest value, which may fall on a step between its reported times."""
 
     def __init__(self, history: HistoryOutput) -> None:
         self._history, self.parts = history, [history]
         self.definition, self.opaque = history.definition, history.opaque
 
-    def __call__(self) -> float:
-        return float(self._history().max())
-
-    def history_slopes(self) -> tuple[Floats, float]:
+    def _steps(self) -> tuple[Floats, Floats]:
         history = self._history
         assert history.axis is not None
-        return history.weights_at(history.axis.positions[history().argmax()]), 0.0
+        times = history.times.clip(*history.axis.positions[[0, -1]])
+        return times, np.interp(times, history.times, history.values)
+
+    def __call__(self) -> float:
+        return float(self._steps()[1].max())
+
+    def history_slopes(self) -> tuple[Floats, float]:
+        times, values = self._steps()
+        return self._history.weights_at(times[values.argmax()]), 0.0
 
     def fingerprint(self, name: str) -> dict[str, str]:
         return {f"output {name!r}": "a history's peak"}

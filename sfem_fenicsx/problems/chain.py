@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, unique_inputs
-from sfem_fenicsx.problems.base import Checksum, StepsInTime
+from sfem_fenicsx.problems.base import Checksum, StepsInTime, written_by
 from sfem_fenicsx.problems.foreign import link_of
 from sfem_fenicsx.problems.links import Link
 from sfem_fenicsx.runtime import errors
@@ -134,6 +134,13 @@ class Chain(Link):
                 raise errors.ValueError(
                     f"Link {k} of the Chain uses the solution of a later link, which is not yet "
                     "solved. Put the links in order, or solve coupled problems as one."
+                )
+            own = set(map(key_of, written_by(link)))
+            later = (c for x in self._links[k:] for c in written_by(x) if key_of(c) not in own)
+            if is_steady and uses(link._used(), later):
+                raise errors.ValueError(
+                    f"Link {k} of the Chain uses a time, a step or an updated value that a later "
+                    "link changes. Give it a Constant or a Function of its own, for the start."
                 )
             link.set_up(written, is_steady)
             if (

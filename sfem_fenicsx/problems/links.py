@@ -22,6 +22,7 @@ from sfem_fenicsx.fields.inputs import (
     at_medians,
     has_alias,
     restored,
+    unique_inputs,
 )
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.problems.base import Adjoint, TwoPaths, written_by
@@ -89,7 +90,8 @@ class Link(TwoPaths):
 
     @property
     def _comm(self) -> MPI.Comm:
-        return max((u.function_space.mesh.comm for u in self.unknowns()), key=lambda x: x.size)
+        comms = (u.function_space.mesh.comm for u in self.unknowns())
+        return max(comms, key=lambda x: x.size, default=MPI.COMM_SELF)
 
     def _used(self) -> list[Any]:
         return [*self.definition().values(), self.conditions()]
@@ -153,7 +155,7 @@ class Link(TwoPaths):
             return None
         self._reason = "tuned path, because the forms compile to SIMD kernels; "
         self._reason += "; ".join(dict.fromkeys(self.solvers()))
-        return _PacketSolver(self, self._at_medians)
+        return _PacketSolver(self, inputs, self._at_medians)
 
     def adjoint(self) -> Adjoint | None:
         size = sum(len(array_of(c)) for c in written_by(self)) * len(getattr(self, "times", [0]))
@@ -194,9 +196,11 @@ class Link(TwoPaths):
 class _PacketSolver(BatchSolver):
     """Solves a batch packet by packet."""
 
-    def __init__(self, link: Link, at_medians: list[tuple[Floats, Floats]]) -> None:
+    def __init__(
+        self, link: Link, inputs: Sequence[Input], at_medians: list[tuple[Floats, Floats]]
+    ) -> None:
         self._link, self._at_medians, written = link, at_medians, written_by(link)
-        self._packet = Packet(link.inputs(), written, lanes.WIDTH)
+        self._packet = Packet(unique_inputs([*link.inputs(), *inputs]), written, lanes.WIDTH)
         self._start = np.concatenate([array_of(c) for c in written])[:, None]
 
     @property

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from sfem_fenicsx.fields.inputs import source_of
+from sfem_fenicsx.problems.base import Checksum
 from sfem_fenicsx.problems.equation import Equation
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools, positive
@@ -129,6 +130,9 @@ class NonlinearProblem(Equation):
             SolveError: No solution is found, or an expression is out of its range.
         """
         return super().solve()
+
+    def fingerprint(self, checksum: Checksum) -> dict[str, Any]:
+        return super().fingerprint(checksum) | {"the tolerance": f"{self.solver_tolerance:g}"}
 
     def set_up(self, written: Sequence[Any], is_steady: bool) -> None:
         super().set_up(written, is_steady)

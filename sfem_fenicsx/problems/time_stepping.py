@@ -223,7 +223,7 @@ class TimeStepping(Link):
         return found
 
     def _take_first_state(self) -> None:
-        """Take the initial state from each Function, unless a solve has left its values there."""
+        """Use each Function's values as the initial state, unless they are a solve's result."""
         present = [array_of(part).copy() for part in self._carried]
         self._first[:] = self._first or present
         for k, values in enumerate(present):

@@ -1,4 +1,4 @@
-"""A design's limits, and how likely each is to be passed."""
+"""A design's limits, and how likely each is to be exceeded."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -81,7 +81,7 @@ def side_and_level(limit: Limit) -> tuple[str, float]:
 
 @dataclass(frozen=True)
 class Answer:
-    """How likely one limit is to be passed.
+    """How likely one limit is to be exceeded.
 
     Attributes:
         limit: The `Limit`.
@@ -164,10 +164,14 @@ def system_answer(
     )  # fmt: skip
 
 
+def model_holds(provenance: Mapping[str, Any]) -> bool:
+    """Whether the study's soil model has found itself within its range."""
+    return bool(((provenance.get("portrait") or {}).get("model") or {}).get("holds", True))
+
+
 def within_range(answers: Sequence[Answer], provenance: Mapping[str, Any]) -> list[Answer]:
-    """The answers, marked by whether the study's soil model has found itself within its range."""
-    holds = ((provenance.get("portrait") or {}).get("model") or {}).get("holds", True)
-    return [replace(answer, model_holds=holds) for answer in answers]
+    """The answers, marked by `model_holds`."""
+    return [replace(answer, model_holds=model_holds(provenance)) for answer in answers]
 
 
 def limits_of(above: Any, below: Any, target: Any) -> list[Limit]:

@@ -19,6 +19,10 @@ class MeshWarning(UserWarning):
     """A mesh is likely too coarse. `multilevel_monte_carlo` measures that, and so silences it."""
 
 
+class RangeWarning(UserWarning):
+    """A model is outside its range. A study checks that on its first mesh alone."""
+
+
 class Notice(NamedTuple):
     """One warning.
 

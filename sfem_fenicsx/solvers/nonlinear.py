@@ -99,7 +99,7 @@ class NonlinearSolver:
             self._choose(self._system.unknowns, must_solve=True)
         newton, width = self._lanes or self._snes, packet.width
         failed = newton.solve(packet, active, _MOST_SHORT_STEPS if is_quick else _MOST_STEPS)
-        if is_quick:  # A shorter step would not make up for pivoting.
+        if is_quick:  # The caller shortens the step. A singular Jacobian needs SNES, which pivots.
             hard = {lane: why for lane, why in failed.items() if why == failures.NO_JACOBIAN}
             if not hard or newton is not self._lanes:
                 return failed

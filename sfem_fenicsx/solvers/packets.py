@@ -86,7 +86,6 @@ class Packet:
 
     Attributes:
         columns: The values for each key, with shape `(dofs, width)`.
-        written: The values of all written coefficients, one after the other.
         loaded: A token that is replaced whenever new samples are loaded.
         tape: Records the operations on a single sample, if an adjoint will need them.
     """
@@ -116,7 +115,6 @@ class Packet:
 
     def use(self, written: Floats) -> None:
         """Keep the inputs, and take another array for the written values."""
-        self.written = written
         for key, start, end in zip(self._written, [0, *self._ends], self._ends, strict=False):
             self.columns[key] = written[start:end]
 

@@ -281,3 +281,44 @@ def test_a_matrix_that_switches_in_time_is_assembled_once_for_each_side(monkeypa
     monkeypatch.setattr(Operator, "assemble", lambda self: calls.append(assemble(self)))
     assert problem.solve().x.array == pytest.approx(1.25**-4 * 2.0**-6, rel=1e-12)
     assert len(calls) <= 4
+
+
+def linear_decay(times, rate_at):
+    """∂u/∂t = −rate u by backward Euler, from u = 1."""
+    V = lagrange(interval(2))
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    t, dt = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+    a, clock = (1 + dt * rate_at(t)) * u * v * dx, {"step": dt, "time": t}
+    problem = sfem.TransientProblem(
+        a, old * v * dx, previous=old, times=times, initial=1.0, **clock
+    )
+    return problem, t
+
+
+def test_a_switch_on_a_step_s_end_reaches_the_matrix():
+    """FFCx prints 1/6 a little too large, so the rate acts in 25 steps, and exactly in 26."""
+    problem, _ = linear_decay(
+        np.linspace(0, 1, 31), lambda t: ufl.conditional(ufl.ge(t, 1 / 6), 3.0, 0.0)
+    )
+    assert 1.1**-26.01 < problem.solve().x.array[0] < 1.1**-24.99
+
+
+def test_a_link_cannot_read_the_clock_of_a_later_one():
+    later, t = linear_decay([0, 1, 2], lambda t: t)
+    u, v = ufl.TrialFunction(V := later.u.function_space), ufl.TestFunction(V)
+    chain = sfem.Chain(sfem.LinearProblem(u * v * dx, t * v * dx), later)
+    with pytest.raises(ValueError, match="that a later link changes"):
+        sfem.evaluate(chain, {"u": later.u * dx})
+
+
+def test_a_peak_between_the_reported_times_is_found():
+    V = lagrange(interval(2))
+    u, v, old, t = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        fem.Function(V),
+        fem.Constant(V.mesh, 0.0),
+    )
+    one = sfem.LinearProblem(u * v * dx, t * (2 - t) * v * dx)
+    steps = sfem.TimeStepping(one, previous=old, times=range(4), time=t, history_times=[0, 2])
+    assert sfem.evaluate(steps, {"x": sfem.History(one.u * dx).peak()})["x"] == pytest.approx(1)

@@ -7,6 +7,7 @@ from scipy import special, stats
 import sfem_fenicsx as sfem
 from sfem_fenicsx import Estimate, Limit, Observation, soil
 from sfem_fenicsx.results.limits import Answer
+from sfem_fenicsx.studies.decisions.system import _correlation_of_ranks
 
 from support import covers, on_ranks
 
@@ -84,7 +85,7 @@ def test_a_design_that_makes_no_sense_is_refused():
     for limits, keywords, message in [
         ([Limit("settlement", above=0.25)], {}, "needs a target"),
         ([limit], {"between": (5, 1)}, "smallest, largest"),
-        ([limit], {"sample": 5}, "'sample' is none"),
+        ([limit], {"sample": 5}, "no keyword 'sample'"),
         ([Limit("flow", above=1, target=2)], {}, "names 'flow'"),
     ]:
         with pytest.raises(sfem.Error, match=message):
@@ -144,3 +145,30 @@ def test_an_assessment_after_a_reading(tmp_path):
     assert sfem.load_result(tmp_path / "found.sfem").summary() == found.summary()
     found.write_report(tmp_path / "report.html")
     assert "Before and after the observations" in (tmp_path / "report.html").read_text()
+
+
+def test_ties_do_not_make_independent_outputs_alike():
+    values = (np.random.default_rng(1).normal(size=(4000, 2)) - 2.0).clip(min=0)
+    assert abs(_correlation_of_ranks(values)[0, 1]) < 0.05
+
+
+def test_a_rough_small_probability_after_updating_on_many_samples():
+    """x is N(0.5, 0.5) after the observation."""
+    problem, outputs = margins({"x": lambda _, x: x}, 1)(0, 0)
+    seen = [Observation(outputs["x"], value=1.0, std=1.0)]
+    updated = sfem.posterior(problem, outputs, observations=seen, samples=1000, seed=1)
+    found = updated.failure_probability("x", above=0.5 + 3.5 * np.sqrt(0.5), cv=0.5)
+    assert covers(found.probability, special.ndtr(-3.5))
+
+
+def test_a_margin_has_the_interval_of_its_factor_of_safety():
+    def study(level):
+        ground = soil.Slope(height=5, run=5, behind=8, front=5, below=2, cell_size=3.0)
+        c = sfem.RandomVariable(ground.mesh, sfem.LogNormal(mean=25.0, cv=0.2), name="c")
+        model = soil.Stability(ground, cohesion=c, unit_weight=20.0, gap=0.1)
+        F = model.outputs["factor of safety"]
+        return model.problem, model.outputs | {"g": sfem.PointValue(F.expression - 1.2, F.point)}
+
+    limits = [Limit("factor of safety", below=1.2), Limit("g", below=0.0)]
+    first, second = sfem.assess(study, limits, seed=1, samples=64, refinements=0, cv=0.5).answers
+    assert np.ptp(second.index.interval) == pytest.approx(np.ptp(first.index.interval), rel=0.05)

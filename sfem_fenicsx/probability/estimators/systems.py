@@ -1,4 +1,4 @@
-"""The probability that any of several limits is passed, or that a limit is passed anywhere."""
+"""The probability that any of several limits is exceeded, or that one is exceeded anywhere."""
 
 import numpy as np
 from scipy import special

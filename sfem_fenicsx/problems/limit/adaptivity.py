@@ -121,7 +121,7 @@ class Refiner:
 def _solved(
     on: Refinement, given: CellSample, rivals: list[int], is_patient: bool
 ) -> dict[int, Pair]:
-    """The bounds of those of some load cases that have both."""
+    """Solve some load cases, and return the bounds of those for which both are found."""
     every_case = on.loading.cases(given)
     cases = [every_case[k] for k in rivals]
     for bound in on.analysis.bounds:

@@ -19,7 +19,8 @@ class RigidBody:
     Args:
         rough: The facets at which the contact is as strong as the soil beside it.
         smooth: The facets at which the contact has no strength but `friction_angle`.
-        friction_angle: The angle of friction of the `smooth` facets, in degrees.
+        friction_angle: The angle of friction of the `smooth` facets, in degrees. A factor of
+            safety F divides its tangent by √((F² + 1) / 2), which is exact only at F = 1.
         moves: The motions that are free: any of `"x"`, `"y"` and `"rotation"`.
         centre: The point about which the body turns, and at which its load acts.
         load: The forces along x and y, and the anticlockwise moment. The problem bounds the largest

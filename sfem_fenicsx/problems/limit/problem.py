@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -175,9 +175,10 @@ class LimitProblem(Problem):
         tolerance: float = 1e-3,
     ) -> None:
         require_triangles(mesh)
-        pairs = force, shaking, held, footing_load, footing_shaking
-        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-            raise errors.ValueError("force, shaking and held each need two entries: for x, and y.")
+        pairs = {"force": force, "shaking": shaking, "held": held}
+        pairs |= {"footing_load": footing_load, "footing_shaking": footing_shaking}
+        for name in (name for name, x in pairs.items() if not isinstance(x, Sized) or len(x) != 2):
+            raise errors.ValueError(f"{name} needs two entries: for x, and y.")
         if checked_flag("wet_cracks", wet_cracks) and tension:
             raise errors.ValueError(
                 "Soil that carries tension has no cracks. Leave out one of the two."
@@ -203,7 +204,8 @@ class LimitProblem(Problem):
             growing = [
                 width * f for x, y in (footing_load, footing_shaking) for f in (x, y, y * arm)
             ]
-        body = plane_body.with_rigid_bodies(body, mesh, listed(rigid_bodies, RigidBody))
+        rigid_bodies = listed(rigid_bodies, RigidBody)
+        body = plane_body.with_rigid_bodies(body, mesh, rigid_bodies)
         growing[:3] = next((x.load for x in rigid_bodies if x.load is not None), growing[:3])
         reinforcement = listed(reinforcement, Reinforcement)
         self._cells = body = plane_body.with_bars(body, reinforcement)
@@ -373,6 +375,8 @@ class LimitProblem(Problem):
     def closer_bounds(self) -> tuple[float, float]:
         """Refine for the sample that was solved last, and return its bounds over its estimate."""
         assert self._last is not None
+        if len(self._last.bounds) < 2:  # The outputs read only one bound.
+            return 0.0, np.inf
         lower, upper = self._refined(self._last, lambda _: True).bounds.values()
         estimate = float(self.estimate.x.array[0])
         return (lower.value / estimate, upper.value / estimate) if estimate else (1.0, 1.0)
@@ -380,7 +384,7 @@ class LimitProblem(Problem):
     def solve(self) -> None:
         """Solve for the current values of the inputs, and write the results into the attributes."""
         values = {source: array.copy()[None] for source, array in self.inputs_read()}
-        (row,), (outcome,) = self._solve_many(self._source.samples(values, 1), values, alone=True)
+        (row,), (outcome,) = self._solve_many(self._samples(values, 1), values, alone=True)
         if isinstance(outcome, str):
             raise errors.SolveError(_as_sentence(outcome))
         self._last = outcome
@@ -391,27 +395,31 @@ class LimitProblem(Problem):
         """Take note of the coefficients that other problems write, for the adjoint."""
         self._coefficients.follow(written)
 
-    def present_sample(self) -> CellSample:
-        """The soil and the loads that the Functions and the Constants now hold."""
-        return self._source.samples({source: x[None] for source, x in self.inputs()}, 1)[0]
+    def present_sample(self) -> CellSample | str:
+        """The soil and the loads that the Functions and the Constants now hold, or their fault."""
+        return self._samples({source: x[None] for source, x in self.inputs()}, 1)[0]
+
+    def _samples(self, values: Values, count: int) -> list[CellSample | str]:
+        faults = {k: fault for guard in self._guards for k, fault in guard(values).items()}
+        return [
+            faults.get(k) or soil_error(self._cells, sample, self._usual_angle) or sample
+            for k, sample in enumerate(self._source.samples(values, count))
+        ]
 
     def solve_samples(
-        self, samples: list[CellSample], values: Values
+        self, samples: list[CellSample | str], values: Values
     ) -> tuple[list[Floats], dict[int, str]]:
         """For each unknown a row for each sample, and the reason for each sample that fails."""
         rows, outcomes = self._solve_many(samples, values, alone=False)
         return self._split(rows), {k: x for k, x in enumerate(outcomes) if isinstance(x, str)}
 
     def _solve_many(
-        self, samples: list[CellSample], values: Values, alone: bool
+        self, samples: list[Any], values: Values, alone: bool
     ) -> tuple[Floats, list["_Solution | str"]]:
         """Return a row of concatenated unknowns for each sample, and each sample's outcome."""
         if self._geometry.changed():
             raise errors.ValueError("The mesh has moved since the problem was made. Make it again.")
-        faults = [soil_error(self._cells, sample, self._usual_angle) for sample in samples]
-        for guard in self._guards:
-            for k, fault in guard(values).items():
-                faults[k] = fault
+        faults = [x if isinstance(x, str) else None for x in samples]
         cases = {k: self._loading.cases(x) for k, x in enumerate(samples) if not faults[k]}
         for k, own in cases.items():
             faults[k] = load_error(self._loading.body, own[0])
@@ -493,6 +501,7 @@ class LimitProblem(Problem):
                 "ground was cut off.",
                 "Widen it, unless that side is a smooth wall or a plane of symmetry.",
                 code="wider ground",
+                category=notices.RangeWarning,
             )
 
     def batch_solver(self, inputs: Sequence[Input]) -> BatchSolver:
@@ -562,7 +571,7 @@ class _Batches(BatchSolver):
 
     def solve(self, values: Values, samples: int) -> Solutions:
         problem = self._problem
-        parts, failures = problem.solve_samples(problem._source.samples(values, samples), values)
+        parts, failures = problem.solve_samples(problem._samples(values, samples), values)
         return Solutions(lanes.pack(np.hstack(parts)), failures)
 
 

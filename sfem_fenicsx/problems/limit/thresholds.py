@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import fem
+from ufl.classes import MinValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from sfem_fenicsx.solvers.forms import pointwise
 from sfem_fenicsx.solvers.forms.pointwise import Values
@@ -29,11 +31,17 @@ class Threshold(NamedTuple):
     def following(self, answers: Sequence[fem.Function]) -> "Threshold | None":
         """The threshold for the Functions that hold one problem's answer, if it has one.
 
-        The least of several problems' answers gives each of them its own part.
+        The least of several problems' answers, times any factor, gives each its own part.
         """
         if uses(self.output, answers) and pointwise.is_uniform(self._at(answers, 1.0)):
             return self
-        parts = self.output.ufl_operands if isinstance(self.output, ufl.classes.MinValue) else ()
+        nodes = unique_pre_traversal(self.output)
+        least = next((x for x in nodes if isinstance(x, MinValue) and uses(x, answers)), None)
+        parts = (
+            []
+            if least is None
+            else [ufl.replace(self.output, {least: x}) for x in least.ufl_operands]
+        )
         return next(
             filter(None, (Threshold(x, self.level).following(answers) for x in parts)), None
         )

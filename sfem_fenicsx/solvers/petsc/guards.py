@@ -182,7 +182,7 @@ class Guards:
         msh, supports = system.spaces[0].mesh, [x.source.support for x in inputs_in(system.a)]
         is_signed = any(low < 0 < high for low, high in supports)
         self._signs = sign_guards(system.compiled_a, system.comm) if is_signed else []
-        self._known, self._unknowns = system.watch(system.a if is_signed else []), system.unknowns
+        self._known = system.watch(system.a if is_signed else [])
         self.ranges = range_guards(ranges, msh)
         self._inputs = unique_inputs(system.inputs + [x for g in self.ranges for x in g.inputs])
         self._after = [guard for guard in self.ranges if uses(guard.expression, system.unknowns)]

@@ -9,15 +9,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sfem_fenicsx.fields.inputs import Snapshot, array_of, source_of
+from sfem_fenicsx.fields.inputs import Snapshot, array_of, restored, source_of
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.solvers.forms import pointwise
 
+_NUDGES = (1 - 1e-14, 1.0, 1 + 1e-14)
+
 
 class FormSnapshot(Snapshot):
-    """A Constant counts only through the functions of Constants in which it stands.
+    """Watches the values of subexpressions such as `t > 5`, and not the Constants themselves.
 
     So a form that asks whether the time has passed some point keeps its factors between the steps.
+    FFCx rounds the form's numbers, so each value is also taken with the Constants slightly changed.
 
     Args:
         forms: UFL forms or None, in nested lists.
@@ -31,15 +34,19 @@ class FormSnapshot(Snapshot):
     ) -> None:
         integrands = [x.integrand() for form in _flat(forms) for x in form.integrals()]
         self._parts = pointwise.uniform_parts(integrands, _is_plain)
-        self._values = np.zeros(len(self._parts))
-        plain = [array_of(c) for c in coefficients if _is_plain(c)]
-        self._constants = Snapshot(plain, MPI.COMM_SELF)
+        self._values = np.zeros(len(_NUDGES) * len(self._parts))
+        self._plain = [array_of(c) for c in coefficients if _is_plain(c)]
+        self._constants = Snapshot(self._plain, MPI.COMM_SELF)
         others = [array_of(c) for c in coefficients if not _is_plain(c)]
         super().__init__([*arrays, *others, self._values], comm)
 
     def _evaluate(self) -> None:
         if self._constants.changed():
-            self._values[:] = [pointwise.evaluate(part, {}).item() for part in self._parts]
+            for nudge, row in zip(_NUDGES, np.split(self._values, len(_NUDGES)), strict=True):
+                with restored(self._plain):
+                    for array in self._plain:
+                        array *= nudge
+                    row[:] = [pointwise.evaluate(part, {}).item() for part in self._parts]
             self._constants.record()
 
     def changed(self) -> bool:

@@ -27,7 +27,11 @@ from sfem_fenicsx.runtime.arrays import Floats, count, positive
 from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
-from sfem_fenicsx.studies.decisions.bounds import limit_problems_in, refining_near
+from sfem_fenicsx.studies.decisions.bounds import (
+    limit_problems_in,
+    refining_near,
+    value_at_no_strength,
+)
 from sfem_fenicsx.studies.decisions.limit_estimator import OTHER_UNIT, ROUNDING, LimitEstimator
 from sfem_fenicsx.studies.decisions.system import system_of
 from sfem_fenicsx.studies.engine.arguments import Definition, checked_outputs
@@ -93,7 +97,7 @@ def assess(
     with raise_on_all_ranks(checked_comm(comm)):
         limits = checked_limits(study, limits, cv, tolerance)
         seen = checked_observations(observations) if observations else []
-        Limit(ANY_LIMIT, above=0.0, target=system_target)
+        Limit(ANY_LIMIT, above=0.0, target=system_target)  # This only checks the target.
         settings = checked_seed(seed), count("refinements", refinements, least=0)
     keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
     with notices.collecting() as log:
@@ -180,7 +184,7 @@ class _Run:
         with refining() as levels:
             self.result = monte_carlo(
                 self._problem, self._outputs, samples=samples, seed=self.seed, inputs=self._listed,
-                checkpoint=self.path("samples", samples, [*self._outputs], *levels),
+                checkpoint=self.path("samples", samples, sorted(self._outputs), *levels),
                 record_failures=True, **self._keywords,
             )  # fmt: skip
         self.result._study.setting = refining  # type: ignore[union-attr]
@@ -188,12 +192,12 @@ class _Run:
         for limit in limits:
             if limit.output not in self.scalars:
                 raise errors.ValueError(
-                    f"A limit needs a scalar, and {limit.output!r} is none. Of a history, take "
-                    ".at(time) or .peak()."
+                    f"A limit needs a scalar output, and {limit.output!r} is not one. Of a "
+                    "history, take .at(time) or .peak()."
                 )
         for index, why in list(self.result.failures.items())[:1]:
             notices.warn(
-                f"{len(self.result.failures):,} of {samples:,} samples have failed. Counted "
+                f"{len(self.result.failures):,} of {samples:,} samples cannot be solved. Counted "
                 f"probabilities allow for them in their intervals. Sample {index}: {why}"
             )
 
@@ -244,9 +248,10 @@ class _Run:
         for k, x in enumerate(self._observations, start=1):
             own = self.result[x.output]
             found[f"{OBSERVED}{k}"] = (own if x.at is None else own.at(x.at)).samples.copy()
-        if limit_problems_in(self._problem):
-            pairs = ((found[x.output], side_and_level(x)[1]) for x in limits)
-            is_near = np.any([np.abs(x - level) < 0.25 * abs(level) for x, level in pairs], axis=0)
+        for limit in limits if (analyses := limit_problems_in(self._problem)) else ():
+            level = side_and_level(limit)[1]
+            reach = 0.25 * abs(level - value_at_no_strength(analyses, self._outputs[limit.output]))
+            is_near = np.abs(found[limit.output] - level) < reach
             for samples in found.values():
                 samples[is_near] = np.nan
         return found
@@ -265,7 +270,7 @@ class _Run:
             self.result = posterior(
                 self._problem, self._outputs, observations=seen, samples=samples, seed=self.seed,
                 inputs=self._listed, record_failures=True, **self._keywords,
-                checkpoint=self.path("posterior", samples, [*self._outputs], key, *refined),
+                checkpoint=self.path("posterior", samples, sorted(self._outputs), key, *refined),
             )  # fmt: skip
         self.result._study.setting = refining  # type: ignore[union-attr]
         return prior

@@ -2,21 +2,25 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from sfem_fenicsx.fields.inputs import restored
 from sfem_fenicsx.outputs.requests import PointValue
 from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.limit.thresholds import Threshold
 from sfem_fenicsx.results.limits import Limit, side_and_level
 from sfem_fenicsx.results.statistics import ScalarResult
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
+from sfem_fenicsx.studies.evaluation import evaluate
+from sfem_fenicsx.studies.reliability.limit_state import quietly
 
 _LOG = logging.getLogger(__name__)
 _NEAREST = 4
@@ -32,7 +36,7 @@ def limit_problems_in(problem: Any) -> list[LimitProblem]:
 def refining_near(
     problem: Any, outputs: Mapping[str, Any], limits: Sequence[Limit]
 ) -> Iterator[list[tuple[str, float]]]:
-    """A block in which samples are refined near those limits whose names and levels it yields."""
+    """Refine samples near the limits during the block, and yield those that allow it."""
     keys = dict.fromkeys((x.output, side_and_level(x)[1]) for x in limits)
     given = {key: x for key in keys if isinstance(x := outputs[key[0]], PointValue)}
     thresholds = [Threshold(x.expression, level) for (_, level), x in given.items()]
@@ -41,6 +45,20 @@ def refining_near(
             stack.enter_context(x.refining_near(thresholds)) for x in limit_problems_in(problem)
         ]
         yield [key for k, key in enumerate(given) if any(x[k] for x in used)]
+
+
+def value_at_no_strength(analyses: Sequence[LimitProblem], output: Any) -> float:
+    """An output where the bounds are zero, from which it grows in proportion to them. Collective.
+
+    It is zero for a factor of safety, and −1 for the margin F − 1.
+    """
+    answers = [u.x.array for x in analyses for u in (x.lower, x.upper, x.estimate)]
+    with restored(answers), quietly(), suppress(ArithmeticError, errors.RuntimeError):
+        for array in answers:
+            array[:] = 0.0
+        found = evaluate(lambda: None, {"output": output})["output"]
+        return float(np.nan_to_num(found, posinf=0.0, neginf=0.0))
+    return 0.0
 
 
 def closer_factors(

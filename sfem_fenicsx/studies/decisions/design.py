@@ -75,7 +75,7 @@ def design(
     settings = {key: x.default for key, x in known.items()} | keywords
     with raise_on_all_ranks(checked_comm(settings["comm"])):
         for key in sorted(set(keywords) - set(known)):
-            raise errors.TypeError(f"design takes the keywords of assess, and {key!r} is none.")
+            raise errors.TypeError(f"design has no keyword {key!r}. It takes those of assess.")
         limits = checked_limits(study, limits, settings["cv"], settings["tolerance"])
         if not limits or not any([settings["system_target"], *(x.target for x in limits)]):
             raise errors.ValueError("A design needs a target, as in Limit(..., target=3.8).")

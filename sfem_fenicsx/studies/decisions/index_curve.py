@@ -17,10 +17,11 @@ from sfem_fenicsx.studies.reliability.design_point import Found, search
 from sfem_fenicsx.studies.reliability.limit_state import LimitState, limit_state_of, quietly
 
 FARTHEST = 12.0
-"""The largest index that is told from a larger one."""
+"""Indices are clipped to ± this."""
 
 _STEPS, _SLACK = 6, 3000.0  # of a search that ends within about 0.03 of its index
-_SAMPLES, _DEAREST = 128, 60  # where a gradient costs more solves than the second
+_DEAREST = 60  # solves of a gradient, beyond which samples replace the search
+_SAMPLES = 128
 _SLOPE_ERROR = 0.15  # of the first-order curve, as a share
 _DRIFT = 0.04  # of the correction, for each unit of the index between two trials
 
@@ -52,7 +53,7 @@ def first_order_index(
 
 
 def _with_curvature(state: LimitState, point: Found, seed: tuple[int, ...], samples: int) -> float:
-    """The index of a plane that is shifted and blurred as the limit state is, beside a point."""
+    """Correct an index for curvature, by the margin's mean and variance on the tangent plane."""
     normal = point.direction
 
     def beside(indices: Ints) -> Floats:

@@ -30,7 +30,11 @@ from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.runtime.progress import activity
 from sfem_fenicsx.solvers.packets import uses
-from sfem_fenicsx.studies.decisions.bounds import closer_factors, limit_problems_in
+from sfem_fenicsx.studies.decisions.bounds import (
+    closer_factors,
+    limit_problems_in,
+    value_at_no_strength,
+)
 from sfem_fenicsx.studies.engine.arguments import Definition
 from sfem_fenicsx.studies.reliability.design_point import search
 from sfem_fenicsx.studies.reliability.failure_probability import failure_probability
@@ -53,7 +57,7 @@ ROUNDING = 1e-10
 """The share of a mean, or of a limit, below which an output or its scatter counts as zero."""
 
 OTHER_UNIT = 200
-"""A limit so many times its output's size, or as much less, suggests mm for m."""
+"""A limit that differs from its output by this factor probably has the wrong unit."""
 
 
 class LimitEstimator:
@@ -162,11 +166,13 @@ class LimitEstimator:
         analyses = [x for x in analyses if uses(parts, x.unknowns())]
         half = self._gap(levels, analyses) / 2 if analyses else 0.0
         factors = np.array([1 - half, 1 + half])
-        is_dominant = 2 * half * abs(moved) > np.ptp(moved.interval or 0)
+        own = self._definition.outputs[output.name]
+        origin = value_at_no_strength(analyses, own) if analyses else 0.0
+        is_dominant = 2 * half * abs(moved - origin) > np.ptp(moved.interval or 0)
         if levels is not None and is_dominant and not is_certain:
             closer = closer_factors(analyses, self._result, output, moved, self._comm)
             factors = min(factors, closer, key=np.ptp)
-        ends = np.array([*(moved.interval or ()), *(moved * factors)])
+        ends = np.array([*(moved.interval or ()), *(origin + (moved - origin) * factors)])
         return Estimate(moved, (ends.min(), ends.max()))
 
     def _gap(self, levels: Any, analyses: list[Any]) -> float:
@@ -194,7 +200,7 @@ class LimitEstimator:
         """Bound the probability by that of a nearer level, and say whether the bound is enough."""
         output, (side, _) = self._result[limit.output], side_and_level(limit)
         level = min(levels) if side == "above" else max(levels)
-        if isinstance(self._result, Posterior):  # Its chains pay for each power of ten.
+        if isinstance(self._result, Posterior):  # Each factor of ten costs a level of chains.
             enough = max((limit.target or 0) + 0.2, _SAFE_IF_UPDATED)
             nearer = _within_reach(output, level, enough + 0.8)
         else:

@@ -1,4 +1,4 @@
-"""The probability that any of a design's limits is passed."""
+"""The probability that any of a design's limits is exceeded."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ def system_of(
     answers: Sequence[Answer], result: Any, levels: Mapping[Limit, Estimate], cv: float,
     target: float | None,
 ) -> Answer | None:  # fmt: skip
-    """Count the samples that pass any limit. If they are too few, join the limits' own answers.
+    """Count the samples that exceed any limit. If they are too few, join the limits' own answers.
 
     Args:
         answers: One for each limit.
@@ -52,9 +52,12 @@ def system_of(
 
 def _correlation_of_ranks(values: Floats) -> Floats:
     """The correlations of the columns' normal scores. A constant column is independent."""
+    from scipy import stats  # It is slow to import.
+
     values = values[np.isfinite(values).all(axis=1)]
-    scores = special.ndtri((values.argsort(axis=0).argsort(axis=0) + 0.5) / len(values))
-    scores *= np.ptp(values, axis=0) > 0
-    found = scores.T @ scores / max((scores**2).sum(axis=0).max(), 1e-300)
+    scores = special.ndtri((stats.rankdata(values, axis=0) - 0.5) / len(values))
+    scores = (scores - scores.mean(axis=0)) * (np.ptp(values, axis=0) > 0)
+    scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    found = scores.T @ scores
     np.fill_diagonal(found, 1.0)
     return found

@@ -138,7 +138,10 @@ class SampleEvaluator:
     def _read(self) -> list[fem.Function]:
         """The unknowns that the outputs may read."""
         used = [output.definition for output in self.outputs.values()]
-        return [u for u in self.unknowns if self.callables or has_alias(used, [u.x.array])]
+        is_read = [bool(self.callables) or has_alias(used, [u.x.array]) for u in self.unknowns]
+        return list(
+            itertools.compress(self.unknowns, np.any(self.group.allgather(is_read), axis=0))
+        )
 
     @contextmanager
     def sampling(self) -> Iterator[None]:

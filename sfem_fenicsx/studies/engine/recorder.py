@@ -39,7 +39,7 @@ class Recorder:
                 history.values[k] = history.parts[0]()
 
     def prepare(self, batched: Callable[[Output], Batched | None]) -> None:
-        """Take the way to each history's scalar for a batch."""
+        """Get the batched evaluator of each history's scalar, where it has one."""
         self._batched = [batched(history.parts[0]) for history in self.histories]
         self.dofs = dofs_read(self._batched)
 

@@ -149,7 +149,8 @@ class Response:
 
     @functools.cached_property
     def _adjoint(self) -> AdjointGradient | None:
-        return AdjointGradient.of(self.model, *self.model.outputs.values())
+        found = AdjointGradient.of(self.model, *self.model.outputs.values())
+        return None if self.comm.allreduce(found is None) else found  # Groups may differ in memory.
 
     @property
     def gradient_cost(self) -> int:

@@ -190,9 +190,10 @@ class Scheduler:
         ):  # Every rank reads every message, so each group sends one.
             own = list(done), time.monotonic() - start, _joined(list(done.values()))
         gathered = self.comm.allgather((own, None if error is None else portable(error)))
-        for sent in (error, *(sent for _, sent in gathered)):
-            if sent is not None:
-                raise sent
+        raised = [x for x in (error, *(sent for _, sent in gathered)) if x is not None]
+        if raised:
+            del error, gathered, raised[1:]  # An error's traceback must not lead back to it.
+            raise raised.pop()
         blocks, seconds, results = zip(*(x for x, _ in gathered if x is not None), strict=True)
         finished = np.concatenate(blocks)
         self._block_time = sum(seconds) / len(finished)
@@ -205,7 +206,7 @@ class Scheduler:
     def _work(
         self, blocks: list[int], work: Callable[[int], tuple[Solved, bool]], deadline: float
     ) -> tuple[dict[int, Solved], BaseException | None]:
-        done, error, barrier = {}, None, None
+        done, caught, barrier = {}, list[BaseException | None]([None]), None
         waits = self.size > 1 and self.group.rank == 0
         try:
             with raise_on_all_ranks(self._members, may_block=True):
@@ -217,11 +218,11 @@ class Scheduler:
                         halt = halt or barrier is None or barrier.Test()
                     if halt if self.group.size == 1 else self.group.allreduce(halt, MPI.LOR):
                         break
-        except (Exception, SystemExit) as caught:
-            error = caught
+        except (Exception, SystemExit) as error:
+            caught.append(error)
         if waits:
             (self._leaders.Ibarrier() if barrier is None else barrier).Wait()
-        return done, error
+        return done, caught.pop()
 
     def raise_on_all_ranks(self) -> AbstractContextManager[None]:
         """Raise on every rank what the block raises on any."""

@@ -59,7 +59,11 @@ class Level:
     ) -> None:
         self._coarser, seed = coarser, settings["seed"]
         self.number: int = 0 if coarser is None else coarser.number + 1
-        with raise_on_all_ranks(comm, may_block=True), notices.silenced(notices.MeshWarning):
+        checked = [notices.RangeWarning] if self.number else []
+        with (
+            raise_on_all_ranks(comm, may_block=True),
+            notices.silenced(notices.MeshWarning, *checked),
+        ):
             context = contextvars.copy_context()
             context.run(STUDY_INPUTS.set, None)  # Its own trial solves are no samples of ours.
             definition = definition_in(context.run(study, self.number), settings["check_solvers"])

@@ -46,7 +46,7 @@ class States(NamedTuple):
     Attributes:
         xi: The points, as rows.
         y: The output times the limit's sign.
-        logs: The logarithm of the sampled density, over that which a step leaves as it is.
+        logs: log(target density / the density that a step preserves).
         roots: The sample of the first level from which each descends.
     """
 
@@ -92,7 +92,7 @@ def run_chains(limit: LimitState, key: tuple[int, ...], n: int, walk: Walk | Non
     what = f"Keeping {n:,} samples of {response.dimension:,} variables"
     require_memory(24.0 * n * response.dimension, what, "Use fewer, or importance_sampling.")
     before, states, spread = response.solves, walk.first(key, n), 0.6
-    p, influence = 1.0, np.zeros(n)
+    p, influence = 1.0, np.zeros(max(n, states.roots.max() + 1))
     for depth in range(1, _MOST_LEVELS + 1):
         y = states.y
         cut = min(np.sort(y)[-(n // CHAIN) - 1], sign * level)
@@ -107,7 +107,7 @@ def run_chains(limit: LimitState, key: tuple[int, ...], n: int, walk: Walk | Non
                 "cannot cross a part where the output is flat; importance_sampling can."
             )
         p *= kept.mean()
-        influence += np.bincount(states.roots, kept / kept.sum() - 1 / n, n)
+        influence += np.bincount(states.roots, kept / kept.sum() - 1 / n, len(influence))
         states = states.at(kept)
         if cut == sign * level:
             break

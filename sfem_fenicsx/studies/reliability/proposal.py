@@ -110,7 +110,7 @@ class Proposal:
         return None
 
     def share_missed_by(self, xi: Floats) -> float:
-        """The share of the probability in those ways in which hardly any of some points fail."""
+        """The share of the probability in the failure modes that some points hardly visit."""
         mixture = self._mixed([*map(self._component, self.survey.modes)] or self._parts)
         visits = np.exp(mixture.log_memberships(self._subspace.points(xi))).mean(axis=0)
         masses = self.pool.shares @ np.exp(mixture.log_memberships(self.pool.points))

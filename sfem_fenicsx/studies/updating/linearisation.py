@@ -87,12 +87,14 @@ def _independent(residuals: Floats) -> tuple[Ints, Floats]:
 
 def is_nearly_monotonic(tangent: Linearisation, xi: Floats, residuals: Floats) -> bool:
     """Whether the tangent orders the prior's samples as the outputs do, as with one mode."""
+    from scipy import stats  # It is slow to import.
+
     solved = np.isfinite(residuals).all(axis=1)
     varies = residuals[solved].std(axis=0) > 0.5
     ranks = [
-        x[solved][:, varies].argsort(0).argsort(0) for x in (xi @ tangent.jacobian.T, residuals)
+        stats.rankdata(x[solved][:, varies], axis=0) for x in (xi @ tangent.jacobian.T, residuals)
     ]
-    first, second = ((x - x.mean(axis=0)) / x.std(axis=0) for x in ranks)
+    first, second = ((x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300) for x in ranks)
     return bool(((first * second).mean(axis=0) > _ALIKE).all())
 
 

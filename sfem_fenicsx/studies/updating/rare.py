@@ -25,7 +25,7 @@ from sfem_fenicsx.studies.updating.sampler import judge_failures
 
 _LEVEL = 1000  # samples, and half as many for a rough answer
 _SHORT_STEP, _SHORTEST_STEP, _REPEATS = 0.2, 0.04, 6
-_TAIL = 0.03  # of the posterior, beyond which chains on a ridge no longer owe to their start
+_TAIL = 0.03  # On a ridge, only this share of the posterior's samples counts towards the error.
 _PILOT, _FEW_FIT = 96, 0.2
 
 
@@ -74,7 +74,7 @@ class RareSearch:
 
 
 class _PosteriorWalk(Walk):
-    """Each run starts from chains that go on from where the last run's first level has ended."""
+    """Chains in the posterior. Each run's first level continues that of the run before."""
 
     def __init__(self, limit: LimitState, search: RareSearch) -> None:
         super().__init__(limit)

@@ -24,7 +24,7 @@ FEW_VARIABLES = 10
 """Among so few, the samples start from the prior, and so find every mode of the posterior."""
 
 _PILOT = 96
-_WEAK = 0.25  # the least share of the samples that weights alone may leave them worth
+_WEAK = 0.25  # Weights suffice if the effective sample size is at least this share.
 _MOST_UNSOLVED, _NOTABLY_UNSOLVED = 0.1, 0.01
 
 

@@ -93,9 +93,7 @@ class InteriorPoint:
             measures = self._iterate()
             iterations += 1
             for lane, sample in list(running.items()):
-                found[sample] = self._result(
-                    lane, programs[sample].least, measures[:, lane], int(iterations[lane])
-                )
+                found[sample] = self._result(lane, programs[sample].least, measures[:, lane])
                 stalled = iterations[lane] >= MOST_ITERATIONS or not self._gap[lane] < np.inf
                 if found[sample] is None and stalled and self._attempts[lane] + 1 < len(_ATTEMPTS):
                     iterations[lane], self._attempts[lane] = 0, self._attempts[lane] + 1
@@ -206,9 +204,7 @@ class InteriorPoint:
         )
         return rise
 
-    def _result(
-        self, lane: int, least: float, measures: Floats, iterations: int
-    ) -> Collapse | None:
+    def _result(self, lane: int, least: float, measures: Floats) -> Collapse | None:
         """The optimum in a lane, or None until its gap and all its residuals are small enough."""
         work, dissipation, excess, mismatch = measures
         alpha, gap, power = self._alpha[lane], self._gap[lane], self._power[lane]
@@ -240,4 +236,4 @@ class InteriorPoint:
                 low = high = np.inf
         velocity = u[self._normal.symbolic.place]
         flow, opening = state[:, 10:].T.copy()
-        return Collapse(low, high, stress, velocity, flow, opening, iterations)
+        return Collapse(low, high, stress, velocity, flow, opening)

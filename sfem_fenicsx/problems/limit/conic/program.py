@@ -61,7 +61,6 @@ class Collapse(NamedTuple):
         flow: The multipliers of the cones, in the scale of `velocity`. In the soil, each is the
             rate of plastic shear times a third of the triangle's area.
         opening: The multipliers of the cut-offs, which measure the opening of cracks likewise.
-        iterations: The number of interior-point iterations, or zero if Clarabel was used.
     """
 
     low: float
@@ -70,7 +69,6 @@ class Collapse(NamedTuple):
     velocity: Floats
     flow: Floats
     opening: Floats
-    iterations: int = 0
 
     @property
     def middle(self) -> float:

@@ -56,6 +56,8 @@ class CellLoading:
         if is_flowing or inputs_in(water):
             overburden = np.abs(medians.force).max(axis=1) * np.ptp(body.x[:, 1])
             loads = replace(loads, swept=medians.cohesion[:, 0] < 0.01 * overburden)
+        if loads.confined.any() and not body.has_tension:
+            loads = replace(loads, holding=self._overburden.holding_shares(body))
         if least_depth:
             loads = replace(loads, skin=Skin.of(body, self._overburden.depths, least_depth))
         if crack_water:

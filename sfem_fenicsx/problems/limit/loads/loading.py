@@ -41,6 +41,7 @@ class Loads:
         senses: The signs of the shaking force along x and y, with a row for each load case.
         layers: The cells of each layer that has its own piezometric line, with that line.
         confined: A mask of the cells in which the pore pressure is limited by uplift.
+        holding: The share of the overburden at each cell's vertices that resists uplift.
         swept: A mask of the cells with almost no cohesion if the water is random, and otherwise
             None.
         medians: The sample with every input at its median.
@@ -53,6 +54,7 @@ class Loads:
     senses: Floats
     layers: Sequence[tuple[Bools, WaterTable]]
     confined: Bools
+    holding: Floats | float = 1.0
     swept: Bools | None = None
     medians: CellSample | None = None
     skin: Skin | None = None
@@ -142,7 +144,8 @@ class Loading:
             soil, water = map(body.at_vertices, np.hsplit(given.overburden, 2))
             ratios = given.pore_pressure_ratio[self._cells].sum(axis=1, keepdims=True)
             inside = np.where(ratios > 0, water + ratios * soil, inside)
-            most = np.where(self.loads.confined[self._cells, None], water + _UPLIFT * soil, np.inf)
+            holding = body.at_vertices(_UPLIFT * self.loads.holding * given.overburden[:, :3])
+            most = np.where(self.loads.confined[self._cells, None], water + holding, np.inf)
             inside = np.minimum(inside, most)
             # No water stands at a contact but that of the soil behind it.
             touching = body.contacts > 0

@@ -8,6 +8,7 @@ from sfem_fenicsx.problems.limit.body import Body
 from sfem_fenicsx.runtime.arrays import Floats
 
 _ASIDE = 1e-6  # the relative offset that keeps a vertical line clear of the vertices
+_STEEPEST = 0.4  # sin² θ
 
 
 class Overburden:
@@ -46,6 +47,17 @@ class Overburden:
     def depths(self) -> Floats:
         """The thickness of the soil above each vertex, with shape `(cells, 3)`."""
         return self.of_soil.sum(axis=1).reshape(-1, 3)
+
+    def holding_shares(self, body: Body) -> Floats:
+        """The share of each vertex's overburden that holds a face down, with shape `(cells, 3)`.
+
+        Soil under a face at the angle θ presses on it with cos² θ of its weight. That counts above
+        the lowest point of the surface. A steep face drains sideways, and counts as one of 39°.
+        """
+        tilts = self.of_water @ np.minimum(body.normals[:, 0] ** 2, _STEEPEST).repeat(2)
+        y, depths = body.x[body.triangles, 1], self.depths.clip(min=1e-300)
+        below = (body.x[body.ends[body.bare], 1].min(initial=np.inf) - y).clip(0, depths)
+        return 1 - tilts.reshape(-1, 3) * (1 - below / depths)
 
     def stresses(self, weight: Floats, pond: Floats) -> Floats:
         """The array `overburden` of a `CellSample`."""
