@@ -160,7 +160,7 @@ def _run(given: argparse.Namespace) -> None:
 
 def _design(given: argparse.Namespace) -> None:
     file, path = _started(given, "design")
-    targets = (x.target_index or x.target_probability for x in file.case.limits)
+    targets = (x.has_target() for x in file.case.limits)
     if file.case.is_certain() or not any([file.case.system.target_index, *targets]):
         raise CaseError("A design needs something that is random, and a limit with a target.")
     with notices.collecting() as log:
@@ -179,7 +179,8 @@ def _design(given: argparse.Namespace) -> None:
                 )  # fmt: skip
         except sfem.DesignError as error:
             found = error.design
-        found.assessment.result.provenance["knowledge"] = study.knowledge
+        design_values = with_partial_factors(varied.file_at(found.trials[-1][0]))
+        found.assessment.result.provenance.update(design_values, knowledge=study.knowledge)
         _write(folder, found, file, study, log.texts())
     last = f"At {found.trials[-1][0]:g}:\n\n{found.assessment}"
     _say(f"\n{last}\n\n{found}\n\nThe report is {path / 'report.html'}")

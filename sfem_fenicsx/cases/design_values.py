@@ -1,5 +1,6 @@
 """A case with its design values: its characteristic values under partial factors."""
 
+import itertools
 import math
 from typing import Any
 
@@ -17,13 +18,15 @@ _FACTOR_OF = {
     "pressure": "surcharge",
 }
 _MULTIPLIED = ("unit_weight", "load", "surcharge")
+_MAY_RESIST = ("unit_weight", "surcharge")
 
 
 class DesignValues:
     """Replaces each random value of a case, and applies its partial factors.
 
     Attributes:
-        case: The case with design values, in which nothing is random.
+        cases: The case with design values, in which nothing is random. A weight or a surcharge
+            may hold the ground up, so further cases leave their factors out.
         rows: A table of the values that differ from the means.
     """
 
@@ -35,9 +38,16 @@ class DesignValues:
             "model_factors": [],
             "observations": [],
         }
-        self.case = self._table(case.model_copy(update=left_out), "")
-        for key in sorted(self._factors.model_fields_set - self._used):
+        plain, given, rows = case.model_copy(update=left_out), self._factors, self.rows
+        self.cases = [self._table(plain, "")]
+        for key in sorted(given.model_fields_set - self._used):
             raise CaseError(f"partial_factors.{key}: The case has nothing that it applies to.")
+        either_way = [key for key in _MAY_RESIST if (getattr(given, key) or 1.0) > 1]
+        for count in range(len(either_way)):
+            for keys in itertools.combinations(either_way, count + 1):
+                self._factors, self.rows = given.model_copy(update=dict.fromkeys(keys, 1.0)), []
+                self.cases.append(self._table(plain, ""))
+        self.rows = rows
 
     def _table(self, table: schema.Table, prefix: str) -> Any:
         changes: dict[str, Any] = {}
@@ -65,15 +75,17 @@ class DesignValues:
             )
         value = design = mean if value is None else value
         factor = (name and getattr(self._factors, name)) or 1.0
-        if name and value:
+        gradient = getattr(given, "gradient", 0.0)
+        if name and (value or gradient):
             self._used.add(name)
             design = value / factor if resists else value * factor
             if name == "friction_angle":
                 design = math.degrees(math.atan(math.tan(math.radians(value)) / factor))
         if design != mean:
             self.rows.append([place, number(value, 4), number(factor), number(design, 4)])
-        if gradient := getattr(given, "gradient", 0.0):
-            return schema.Statistics(mean=design, gradient=gradient * design / mean)
+        if gradient:
+            share = design / mean if mean else 1 / factor if resists else factor
+            return schema.Statistics(mean=design, gradient=gradient * share)
         return design
 
 

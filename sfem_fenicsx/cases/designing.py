@@ -29,9 +29,13 @@ class VariedCase:
         for value in between:
             self.at(value)
 
+    def file_at(self, value: float) -> CaseFile:
+        """The case with one value of the key."""
+        return with_values(self._file, {self._key: value})
+
     def _study(self, value: float) -> Study:
         try:
-            return Study(with_values(self._file, {self._key: value}), self._fits)
+            return Study(self.file_at(value), self._fits)
         except CaseError as error:
             raise CaseError(f"With {self._key} = {value:g}: {error}") from None
 

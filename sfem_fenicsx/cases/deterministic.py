@@ -1,10 +1,11 @@
 """Solve a case in which nothing is random: as it stands, or with its design values."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import sfem_fenicsx as sfem
 from sfem_fenicsx.cases.design_values import DesignValues
+from sfem_fenicsx.cases.kinds.base import Kind
 from sfem_fenicsx.cases.schema import CaseFile
 from sfem_fenicsx.cases.study import Study
 from sfem_fenicsx.report import summary
@@ -42,12 +43,15 @@ class Deterministic:
 
 def _solved(study: Study) -> dict[str, Any]:
     """Solve on the first mesh and on the finest, and return what a report takes as provenance."""
-    found = []
+    found, holds = [], True
     for level in dict.fromkeys([0, study.refinements]):
-        is_last = level == study.refinements
-        with notices.silenced(*([] if is_last else [notices.MeshWarning])):
+        silent: list[type[Warning]] = [notices.RangeWarning] if level else []
+        with notices.silenced(
+            *silent, *([notices.MeshWarning] if level < study.refinements else [])
+        ):
             problem, outputs = study(level)
             description: Any = problem.model_description
+            holds = description.holds = holds and description.holds
             values = sfem.evaluate(problem, outputs | {"\0solution": description.solution})
         found.append({name: x for name, x in values.items() if isinstance(x, float)})
     at_means = {"outputs": found[-1], "drawing": description.drawing_of(values["\0solution"])}
@@ -64,7 +68,13 @@ def with_partial_factors(file: CaseFile) -> dict[str, Any]:
     """The part of a provenance that has the design values and their answer, if there are any."""
     if file.case.partial_factors is None:
         return {}
-    design = DesignValues(file.case)
-    with notices.silenced(Warning):  # The case itself has given them.
-        outputs = _solved(Study(file._replace(case=design.case)))["at_means"]["outputs"]
-    return {"design_values": {"rows": design.rows, "outputs": outputs}}
+    design, case = DesignValues(file.case), cast(Kind, file.case)
+    with notices.held_back(), notices.collecting() as log:
+        solves = [_solved(Study(file._replace(case=x))) for x in design.cases]
+    outputs = {}
+    for name in solves[0]["at_means"]["outputs"]:
+        worst = min if case.failing_side(name) == "below" else max
+        outputs[name] = worst(x["at_means"]["outputs"][name] for x in solves)
+    doubts = [x for x in log.values() if x.category is notices.RangeWarning]
+    warnings = [f"With the partial factors: {x}" for x in doubts]
+    return {"design_values": {"rows": design.rows, "outputs": outputs, "warnings": warnings}}

@@ -10,9 +10,9 @@ REMEDIES = {
     "go on": "The same command goes on from there.",
     "levels": "If they are levels, give the table a column of depths.",
     "more cells": "To narrow them, raise accuracy.max_cells.",
-    "more solves": "Its interval allows for that.",
+    "more solves": "The interval of β is wider for that reason.",
     "new checkpoint": "delete the folder checkpoints",
-    "rare event": "A limit is still sought in its tails.",
+    "rare event": "Its probability of failure is still computed.",
     "wider ground": (
         "Keep the loads clear of that side, so that the ground goes on; or, if it is a smooth wall "
         "or a plane of symmetry, name it in ground.ends."

@@ -182,7 +182,7 @@ class Variable(Table):
         if self.distribution == "lognormal" and (self.std or 0) > 20 * self.mean > 0:
             raise mistake("std", "It is over 20 times the mean. Give both in the same unit.")
         _require_share("cv", self.cv, self.LARGEST_CV)
-        if self.distribution == "lognormal" and self.mean <= 0:
+        if self.distribution == "lognormal" and self.mean <= 0 and not self.is_certain():
             raise mistake(
                 "mean", 'A lognormal mean must be positive. Or give distribution = "normal".'
             )
@@ -475,6 +475,10 @@ class Limit(Table):
         self.one_of("above", "below")
         self.one_of("target_index", "target_probability", needed=False)
         return self
+
+    def has_target(self) -> bool:
+        """Whether it asks for a verdict."""
+        return bool(self.target_index or self.target_probability)
 
 
 Names: Any = by_type(text=Name, list=Annotated[list[Name], Field(min_length=1, max_length=30)])

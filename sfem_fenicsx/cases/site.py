@@ -49,14 +49,13 @@ class Site:
 
     def layers_of(self, ground: soil.Ground) -> dict[str, Ints]:
         """The cells of each layer by its name, on this ground or on a refinement of it."""
-        found, cells = dict[str, Any](), ground.space.dofmap.list[:, 0]
-        midpoints = ground.space.tabulate_dof_coordinates()[cells, : ground.mesh.topology.dim]
+        found, midpoints = dict[str, Any](), ground.midpoints()
         for number, layer in enumerate(self._case.layers):
             key = f"layers[{number + 1}]"
             if self.lines:
                 found[layer.name] = np.flatnonzero(self.holds(number, midpoints)).astype(np.int32)
             elif layer.region is None:
-                found[layer.name] = np.arange(len(cells), dtype=np.int32)
+                found[layer.name] = np.arange(len(midpoints), dtype=np.int32)
             else:
                 with blaming(f"{key}.region"):
                     if isinstance(layer.region, str) and layer.region not in self._regions:

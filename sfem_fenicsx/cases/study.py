@@ -20,8 +20,12 @@ from sfem_fenicsx.problems.base import Problem
 from sfem_fenicsx.runtime import notices
 
 # Raise this with any change to a case's mesh or model, whose checkpoints then start anew.
-_MESHES = 5
+_MESHES = 6
 _FEW_CELLS = 2500  # which can be refined twice in little time
+_IN_PROPORTION = (
+    ("settlement", "tilt", "distortion"),
+    ("factor of safety", "bearing capacity", "load factor", "thrust", "lower bound", "upper bound"),
+)
 _UNITS = {"pressure": "kPa", "piezometer": "kPa", "settlement": "m"}  # by a word in the name
 
 
@@ -149,15 +153,17 @@ class Study:
         return problem, outputs | {self.field: getattr(model, self.field)}
 
     def _factors(self, setting: Setting, outputs: dict[str, Any]) -> dict[str, Any]:
-        """The model factor of each output that has one."""
+        """The model factor of each output that has one, or that follows from one that has."""
         found, known = {}, [*outputs, *(x.output for x in self._case.limits)]
         for k, given in enumerate(self._case.model_factors, start=1):
             for name in given.outputs():
                 if name not in known or name in found:
-                    cause = "It has one already." if name in found else nearest(name, known)
-                    raise CaseError(f"model_factors[{k}].output: {name!r} cannot take it. {cause}")
+                    cause = f"There is no output {name!r}. {nearest(name, known)}"
+                    cause = f"{name!r} has a model factor already." if name in found else cause
+                    raise CaseError(f"model_factors[{k}].output: {cause}")
                 found[name] = setting.value(given, _budget_line(given)[1])
-        return found
+        shared = {_quantity(name): x for name, x in reversed(found.items())}
+        return {x: shared[_quantity(x)] for x in known if _quantity(x) in shared} | found
 
     def _check_side_and_unit(self, limit: schema.Limit, key: str) -> None:
         if limit.above is not None and self._case.failing_side(limit.output) == "below":
@@ -165,15 +171,24 @@ class Study:
                 f"{key}.above: The design fails where {limit.output!r} is low. Give below."
             )
         if limit.below is not None and self._case.failing_side(limit.output) == "above":
-            notices.warn(
+            text = (
                 f"{key}.below: This counts a small {limit.output!r} as the failure. If it must "
                 "stay below that level, give above."
             )
+            if limit.has_target():
+                raise CaseError(text)
+            notices.warn(text)
         depth = np.ptp(self._ground.extent[:, -1])
         if "settlement" in limit.output and (limit.above or 0) > depth / 2:
             raise CaseError(
                 f"{key}.above: It is in metres, and the ground is {depth:g} m deep. Is it in mm?"
             )
+
+
+def _quantity(output: str) -> str:
+    """A name that is shared by the outputs that are in proportion to each other."""
+    groups = (words for words in _IN_PROPORTION if any(word in output for word in words))
+    return next(groups, (output,))[0]
 
 
 def _product(factor: float, value: float) -> float:
@@ -197,14 +212,14 @@ def _budget_line(factor: schema.ModelFactor) -> tuple[str, str, str]:
         factor.cv or (factor.std or 0) / factor.mean,
     )
     text = (
-        f"Each sample multiplies {', '.join(factor.outputs())} by a {factor.distribution} factor "
-        f"with a mean of {factor.mean:g} and a cv of {cv:.3g}."
+        f"Each sample multiplies {', '.join(factor.outputs())}, and what is in proportion to it, "
+        f"by a {factor.distribution} factor with a mean of {factor.mean:g} and a cv of {cv:.3g}."
     )
     return f"The {name}", name, text
 
 
 def _rules_out(seen: Observation, limit: schema.Limit) -> bool:
-    """Whether an output that was seen to keep a bound cannot pass a limit."""
+    """Whether an output that was seen to keep a bound cannot exceed a limit."""
     if (seen.output, seen.at) != (limit.output, limit.at):
         return False
     pairs = (limit.below, seen.above), (seen.below, limit.above)

@@ -10,7 +10,14 @@ import numpy as np
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.report.description import Description
 from sfem_fenicsx.results.assessment import Assessment
-from sfem_fenicsx.results.limits import ANY_LIMIT, Answer, Limit, side_and_level, within_range
+from sfem_fenicsx.results.limits import (
+    ANY_LIMIT,
+    Answer,
+    Limit,
+    model_holds,
+    side_and_level,
+    within_range,
+)
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.reliability import FirstOrder
 from sfem_fenicsx.results.result import Result
@@ -70,7 +77,7 @@ class Review:
         self.answers = within_range(self.answers, self.provenance)
         self.covers_mesh = all(x.covers_mesh for x in self.answers)
         given = [*self.description.warnings, *self.provenance.get("warnings", ()), *self.alarms]
-        self.warnings = list(dict.fromkeys(given))
+        self.warnings = list(dict.fromkeys([*given, *self.design_values.get("warnings", ())]))
 
     @classmethod
     def of_assessment(
@@ -93,11 +100,13 @@ class Review:
     def verdict(self) -> tuple[str, str]:
         """The headline, and its style."""
         if self.is_deterministic:
-            passed = [self.criterion(x) for x in self.limits if self.is_passed(x)]
+            exceeded = [self.criterion(x) for x in self.limits if self.is_exceeded(x)]
             start = "Nothing is random, so there is no probability of failure."
-            if passed:
-                return f"{start} The design fails: {'; '.join(passed)}.", "missed"
-            return f"{start} No limit is passed." if self.limits else start, ""
+            if exceeded:
+                return f"{start} The design fails: {'; '.join(exceeded)}.", "missed"
+            if not model_holds(self.provenance):
+                return f"{start} The model does not hold here. Read the section Warnings.", ""
+            return f"{start} No limit is exceeded." if self.limits else start, ""
         verdicts, mesh = [x.verdict for x in self._judged() if x.verdict], ""
         if not self.covers_mesh:
             mesh = " The meshes do not show that the answer converges."
@@ -121,8 +130,8 @@ class Review:
     def _judged(self) -> list[Answer]:
         return [*self.answers, *filter(None, [self.system])]
 
-    def is_passed(self, limit: Limit) -> bool:
-        """Whether a limit is passed at the mean values, or at the design values."""
+    def is_exceeded(self, limit: Limit) -> bool:
+        """Whether a limit is exceeded at the mean values, or at the design values."""
         side, level = side_and_level(limit)
         values = (x.get(limit.output, level) for x in self._single_solves().values())
         return any(x > level if side == "above" else x < level for x in values)

@@ -67,7 +67,7 @@ def of_design(found: Design) -> dict[str, Any]:
 def deterministic_summary(review: Review) -> dict[str, Any]:
     """The contents of `summary.json` for a case in which nothing is random."""
     limits = [
-        _criterion(review, x) | {"verdict": None, "is_passed": review.is_passed(x)}
+        _criterion(review, x) | {"verdict": None, "is_exceeded": review.is_exceeded(x)}
         for x in review.limits
     ]
     outputs = {x: {"unit": review.units.of(x)} | _single_solves(review, x) for x in review.at_means}

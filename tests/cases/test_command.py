@@ -240,7 +240,7 @@ def test_a_file_from_windows(encoding, tmp_path):
     [
         ("slope", "below = 1.0", "above = 1.0", 2, "Give below"),
         ("slope", "[[0, -4], [26, -8], [36, -8]]", "-20", 0, "so the soil is dry"),
-        ("settlement", "above = 0.04", "below = 0.04", 0, "give above"),
+        ("settlement", "above = 0.04", "below = 0.04", 2, "give above"),
         ("consolidation", "mean = 2000", "mean = 2.5e6", 0, "in MPa or in Pa"),
         ("settlement", "mean = 15000", "mean = 15", 0, "in MPa or in Pa"),
         ("seepage", "downstream_head = 0.0", "downstream_head = 8.0", 2, "Swap them"),
@@ -263,7 +263,7 @@ def test_a_time_after_a_preload_is_warned_of(tmp_path, capsys):
     for peak in (1, 1.5):
         staged = text.replace("ramp = 0.25", f"ramp = [[0, 0], [1, {peak}], [2, 1]]")
         assert main(["check", str(written(tmp_path, staged))]) == 0
-        assert ("not under the preload" in capsys.readouterr().err) == (peak > 1)
+        assert ("against the preload" in capsys.readouterr().err) == (peak > 1)
 
 
 def test_each_remedy_of_a_case_has_its_code_in_the_library():

@@ -194,7 +194,7 @@ def test_a_table_of_dates_reads_as_people_save_it(tmp_path, text, keys):
         (COLUMN, "[[observations]]\noutput='setlement'\nvalue=0.1\nstd=0.1", "'settlement'"),
         (COLUMN, "[[observations]]\noutput='settlement'\nvalue=0.1", "std"),
         (COLUMN, "[[observations]]\noutput='settlement'\nbelow=0.04", "rules out failure"),
-        (COLUMN, "[[model_factors]]\noutput='flow'\ncv=0.1", "cannot take it"),
+        (COLUMN, "[[model_factors]]\noutput='flow'\ncv=0.1", "There is no output"),
         (COLUMN, "[[model_factors]]\noutput='settlement'\ncv=20", "20 %"),
         (COLUMN.replace("cv = 0.3", "cv = 30"), "", "30 %"),
     ],

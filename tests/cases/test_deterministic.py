@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from sfem_fenicsx.cases.command import main
+from sfem_fenicsx.cases.design_values import DesignValues
+from sfem_fenicsx.cases.reading import read_case
 
 from ordinary_cases import text_of
 
@@ -40,7 +42,7 @@ def test_a_certain_case_gives_its_answer_and_no_verdict(tmp_path):
     thrust = found["outputs"]["upper bound"]
     assert thrust["at_means"] == pytest.approx(rankine(np.pi / 6, 9.0), rel=2e-3)
     assert thrust["with_partial_factors"] == pytest.approx(DESIGN, rel=2e-3)
-    assert found["limits"][0]["verdict"] is None and found["limits"][0]["is_passed"]
+    assert found["limits"][0]["verdict"] is None and found["limits"][0]["is_exceeded"]
     page = (tmp_path / "case-results" / "report.html").read_text()
     assert "The design fails" in page and "layers[1].friction_angle" in page
 
@@ -88,3 +90,38 @@ NAIL = {"start": [3.0, 1.0], "end": [8.0, -2.0], "strength": 50.0, "bond": 10.0}
 def test_check_refuses_what_makes_no_sense(case, message, tmp_path, capsys):
     assert run(case, tmp_path, "check") is None
     assert message in capsys.readouterr().err
+
+
+def test_a_surcharge_that_holds_the_ground_up_is_not_raised(tmp_path):
+    """Prandtl's capacity is (2 + π) c + q."""
+    clay = {"name": "clay", "thickness": 3.0, "cohesion": 20.0, "unit_weight": 18.0}
+    case = {"kind": "bearing", "ground": {"width": 12.0, "cell_size": 1.0}, "layers": [clay]}
+    case |= {
+        "footings": [{"centre": 6.0, "width": 2.0, "load": 100.0}],
+        "surcharges": [{"pressure": 50.0}],
+    }
+    case["partial_factors"] = {"undrained_strength": 1.4, "surcharge": 1.5}
+    found = run(case, tmp_path)["outputs"]["bearing capacity"]["with_partial_factors"]
+    assert found == pytest.approx((2 + np.pi) * 20 / 1.4 + 50, rel=0.01)
+
+
+def test_a_strength_that_rises_from_zero_takes_its_factor(tmp_path):
+    clay = {"name": "clay", "thickness": 6.0, "unit_weight": 18.0}
+    case = WALL | {
+        "layers": [clay | {"cohesion": {"mean": 0.0, "gradient": 2.8}}],
+        "surcharges": [],
+    }
+    (tmp_path / "c.toml").write_text(
+        text_of(case | {"partial_factors": {"undrained_strength": 1.4}})
+    )
+    (design,) = DesignValues(read_case(tmp_path / "c.toml").case).cases
+    assert design.layers[0].cohesion.gradient == pytest.approx(2.0)
+
+
+def test_soft_soil_outside_its_range_gets_no_clean_headline(tmp_path):
+    peat = {"name": "peat", "thickness": 2.0, "unit_weight": 10.5, "conductivity": 1e-8}
+    peat |= {"compression_ratio": 0.25, "recompression_ratio": 0.05}
+    case = {"kind": "soft_soil", "time_unit": "days", "ground": {"width": 1.0}, "layers": [peat]}
+    case |= {"fill": {"pressure": 30.0}, "limits": [{"output": "final settlement", "above": 0.99}]}
+    assert "mean strain" in run(case, tmp_path)["warnings"][0]
+    assert "The model does not hold here" in (tmp_path / "case-results/report.html").read_text()

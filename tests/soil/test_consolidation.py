@@ -320,8 +320,23 @@ def test_an_embankment_is_a_flexible_footing():
     )
     one, other = (sfem.evaluate(model.problem, model.outputs)["settlement"] for model in models)
     assert one == pytest.approx(other, rel=1e-9)
-    with pytest.warns(UserWarning, match="mean over the whole top"):
-        quietly(ground, **common, fill=ufl.conditional(abs(x - 4) < 1, 3.0, 0.0))
+    bare = quietly(ground, **common, fill=ufl.conditional(abs(x - 4) < 1, 3.0, 0.0))
+    assert sfem.evaluate(bare.problem, bare.outputs)["final settlement"] == pytest.approx(one[-1])
+
+
+def test_the_remaining_settlement_is_that_of_the_footing_with_most_to_come():
+    pad, raft = (
+        soil.Footing(centre=2, width=2, load=4.0),
+        soil.Footing(centre=12, width=8, load=6.0),
+    )
+    ground = soil.Stratum((16.0, 4.0), cells=(16, 4))
+    clay = {"modulus": 100.0, "poisson_ratio": 0.0, "conductivity": 0.1}
+    model = quietly(ground, **clay, footings=[pad, raft])
+    outputs = {k: model.remaining_settlement(4.0, f"settlement {k}") for k in "12"}
+    outputs |= {"both": model.remaining_settlement(4.0), **model.outputs}
+    found = sfem.evaluate(model.problem, outputs)
+    assert found["final settlement 1"] > found["final settlement 2"]
+    assert found["both"] == found["2"] > found["1"]
 
 
 @pytest.mark.parametrize(

@@ -245,7 +245,7 @@ def test_a_fast_drawdown_is_the_weakest_time_and_suction_adds_strength_only_if_a
 
 
 def test_uplift_heave_and_piping_by_hand():
-    ground = dike()
+    ground = dike(endless="right")
     water = soil.Groundwater(
         ground, conductivity=by_layer(ground, 1e-9, 1e-7, 2e-4), upstream_level=4.0,
         downstream_level=0.0,
@@ -261,3 +261,37 @@ def test_uplift_heave_and_piping_by_hand():
     geometry = 0.91 * 0.14 ** (0.28 / (0.14**2.8 - 1) + 0.04)
     critical = 50 * 0.25 * 1.65 * np.tan(np.radians(37)) * scale * geometry
     assert answer["piping ratio"] == pytest.approx(3.1 / critical, rel=1e-4)
+
+
+def test_an_aquifer_that_an_open_side_drains_is_refused():
+    ground = dike()
+    water = soil.Groundwater(
+        ground,
+        conductivity=by_layer(ground, 1e-6, 1e-7, 1e-4),
+        upstream_level=3,
+        downstream_level=0,
+    )
+    with pytest.raises(ValueError, match="drains the aquifer"):
+        soil.InternalErosion(water, aquifer=ground.region(3), x=50.0, unit_weight=18.0)
+
+
+def test_a_cover_at_uplift_leaves_the_dike_its_factor_of_safety():
+    """Cracks open under the toe. That costs a few per cent, and not all of the safety."""
+    ground = dike(endless="right")
+    water = soil.Groundwater(
+        ground,
+        conductivity=by_layer(ground, 1e-7, 1e-7, 1e-4),
+        upstream_level=4.0,
+        downstream_level=0.0,
+    )
+    given = {
+        "cohesion": 8.0,
+        "friction_angle": 28.0,
+        "unit_weight": by_layer(ground, 19.0, 14.0, 20.0),
+    }
+    models = (
+        soil.Stability(ground, **given, groundwater=water, gap=0.1, tension=x)
+        for x in (False, True)
+    )
+    cracked, whole = (sfem.evaluate(x.problem, x.outputs)["lower bound"] for x in models)
+    assert 0.95 * whole < cracked < 1.02 * whole

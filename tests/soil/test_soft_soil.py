@@ -160,3 +160,17 @@ def test_a_load_that_the_ground_cannot_carry_is_warned_of():
 def test_what_makes_no_sense_is_refused(keywords, message):
     with pytest.raises(ValueError, match=message):
         soil.SoftSoil(column(4.0), **CLAY | {"conductivity": 1e-9, "fill": 9.0} | keywords)
+
+
+def test_nothing_is_said_to_remain_beyond_the_lifetime_of_creep():
+    model = soil.SoftSoil(
+        column(1.0),
+        **UNIFORM,
+        creep_ratio=0.01,
+        conductivity=1e-7,
+        time_unit=86400.0,
+        fill=50.0,
+        steps=3,
+    )
+    with pytest.raises(ValueError, match="longer lifetime"):
+        model.remaining_settlement(10_950.0)

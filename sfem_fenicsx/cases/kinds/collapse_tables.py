@@ -157,7 +157,7 @@ class CollapseAccuracy(schema.Accuracy):
     Attributes:
         gap: The fraction by which the upper bound may exceed the lower one.
         max_cells: The most triangles that may be used to close that gap. By default 20,000, or on
-            a random field 1,500, since each sample's mechanism is another than the medians'.
+            a random field 1,500, since each sample slides in its own way.
     """
 
     gap: Annotated[float, Field(ge=0.004, le=0.5)] = 0.03

@@ -13,7 +13,7 @@ from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds.base import SECONDS, Heights, Setting, TimeUnit
 from sfem_fenicsx.cases.kinds.seepage import PerviousLayer
 from sfem_fenicsx.cases.kinds.settlement import ElasticLayer, Settlement
-from sfem_fenicsx.cases.mistakes import CaseError
+from sfem_fenicsx.cases.mistakes import CaseError, blaming
 from sfem_fenicsx.cases.site import Site
 from sfem_fenicsx.runtime import notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats
@@ -157,8 +157,8 @@ class Consolidation(Settlement):
         shares = np.atleast_2d(self.ramp)[:, -1]
         if limit.output.endswith("%") and shares[-1] < shares.max():
             notices.warn(
-                f"{key}.output: It is the time to that share of the settlement under the last "
-                "load, and not under the preload. For the latter, end ramp at its peak."
+                f"{key}.output: This time is measured against the final settlement under the "
+                "last load. To measure it against the preload's, end ramp at its peak."
             )
         if limit.output != REMAINING and not isinstance(outputs.get(limit.output), sfem.History):
             return super().limited(limit, model, outputs | {REMAINING: None}, key)
@@ -166,5 +166,5 @@ class Consolidation(Settlement):
             raise CaseError(f"{key}.at: It is missing, and {limit.output!r} changes in time.")
         if limit.output != REMAINING:
             return outputs[limit.output].at(limit.at)
-        parts = [outputs["final settlement"], outputs["settlement"].at(limit.at)]
-        return sfem.Derived(lambda final, so_far: final - so_far, parts)
+        with blaming(f"{key}.at"):
+            return model.remaining_settlement(limit.at)

@@ -20,6 +20,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats
 Share = Annotated[float, Field(ge=0, lt=1)]
 Course = Annotated[list[schema.Pair], Field(min_length=2, max_length=12)]
 Rain: Any = schema.by_type(number=schema.NotNegative, list=Course)
+_IN_THE_FALL = (0.85, 0.6, 0.3)  # shares of the river's fall that are still to come
 _FAILS_ABOVE = ("uplift ratio", "heave gradient", "piping ratio", "flow", "exit height")
 
 
@@ -80,7 +81,7 @@ class Water(schema.Table):
         river: The river's height. In a flood, its peak.
         landside: The height of the water behind the dike.
         flood: Points `[time, share of the rise to the peak]`. Without them the flow is steady.
-            Every check is made at each of these times.
+            Stability is checked at each of these times, at the rain's, and thrice in the fall.
         normal_river: The river's height at the share zero. By default `landside`.
         rain: In m/s; or with a flood, points `[time, rain]`.
         ditches: Water with a level of its own.
@@ -104,12 +105,26 @@ class Water(schema.Table):
             raise mistake("flood", "Each entry is a time and a share from 0 to 1.")
         return self
 
+    def times(self) -> Floats:
+        """When to check the stability in a flood.
+
+        The land side is weakest soon after the peak, and the river side part of the way down.
+        """
+        times, shares = np.transpose(self.flood or [])
+        found = [*times, *(t for t, _ in (self.rain if isinstance(self.rain, list) else ()))]
+        peak = np.flatnonzero(shares == shares.max())[-1]
+        if shares[peak:].min() < shares[peak]:
+            falling = np.minimum.accumulate(shares[peak:])
+            levels = falling[-1] + (falling[0] - falling[-1]) * np.array(_IN_THE_FALL)
+            found += [float(f"{x:.4g}") for x in np.interp(-levels, -falling, times[peak:])]
+        return np.unique(found)
+
 
 class Erosion(schema.Table):
     """Uplift, heave and piping at one place behind the dike.
 
     Attributes:
-        aquifer: The name of the sand under the cover.
+        aquifer: The name of the sand under the cover. Pervious layers below it count too.
         x: The exit point, usually at the toe or in the ditch.
         seepage_length: From where the river enters the aquifer to the exit point, for piping.
         d70: The grain size that 70 % of the sand is finer than, in metres, for piping.
@@ -159,7 +174,7 @@ class Dike(Collapse):
         return self.lines_under(self.ground.surface)
 
     def closed_sides(self, plan: Floats) -> Bools:
-        return super().closed_sides(plan) | [True, False]
+        return np.array([[True, False]])
 
     def mesh(self, site: Site, heights: Heights) -> soil.Ground:
         return self.terrain(site, heights, [])
@@ -172,6 +187,7 @@ class Dike(Collapse):
             setting.ground, groundwater=flow, suction=self.water.suction, **keywords
         )
         more = {n: x for n, x in flow.outputs.items() if n in (*_FAILS_ABOVE, "freeboard")}
+        setting.units["flow"] = "m³/s/m"
         for k, point in enumerate(self.piezometers, start=1):
             with blaming(f"piezometers[{k}]"):
                 more[f"head {k}"], setting.units[f"head {k}"] = flow.head_at(point), "m"
@@ -201,7 +217,10 @@ class Dike(Collapse):
         if water.flood:
             normal = landside if water.normal_river is None else water.normal_river
             river = [(t, normal + share * (river - normal)) for t, share in water.flood]
-            keywords["times"] = np.unique([t for t, _ in water.flood])
+            keywords["times"] = water.times()
+        is_cut_off = ground.bounds()[1, 0] <= ground.extent[1, 0] + ground.tolerance
+        if is_cut_off and "outlet" not in ground.boundaries:
+            keywords["sealed"] = "right"  # It is a wall or a plane of symmetry.
         if self.layers[0].retention is not None:
             curves: Any = [(ground.layer_names[x.name], x.retention) for x in self.layers]
             msh = ground.mesh
@@ -224,14 +243,11 @@ class Dike(Collapse):
         targets = [
             x.target_probability or special.ndtr(-(x.target_index or 3)) for x in self.limits
         ]
-        if (
-            isinstance(river, float)
-            or not targets
-            or "freeboard" in (x.output for x in self.limits)
-        ):
+        is_checked = any(x.output == "freeboard" and x.has_target() for x in self.limits)
+        if isinstance(river, float) or not targets or is_checked:
             return
         if river.values(-special.ndtri([[0.01 * min(targets)]])) > crest:
             raise CaseError(
                 f"limits: The river may rise above the crest, at {crest:g} m, and no other check "
-                'covers that. Add a limit with output = "freeboard" and below = 0.'
+                'covers that. Add a limit with output = "freeboard", below = 0 and a target.'
             )

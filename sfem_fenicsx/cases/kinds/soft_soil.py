@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from sfem_fenicsx import soil
 from sfem_fenicsx.cases import schema
 from sfem_fenicsx.cases.kinds.base import SECONDS, Setting
-from sfem_fenicsx.cases.kinds.consolidation import REMAINING, Consolidation
+from sfem_fenicsx.cases.kinds.consolidation import Consolidation
 from sfem_fenicsx.cases.mistakes import CaseError, blaming, mistake
 
 _KINDS = ("compression", "recompression", "creep")
@@ -185,7 +185,6 @@ class SoftSoil(Consolidation):
                 raise CaseError(
                     f"difference_between: Give two values of x from {low:g} to {high:g}."
                 )
-            return model.differential_settlement(*x, after=limit.at)
-        if limit.output == REMAINING and limit.at is not None:
-            return model.remaining_settlement(limit.at)
+            with blaming(f"{key}.at"):
+                return model.differential_settlement(*x, after=limit.at)
         return super().limited(limit, model, outputs | {_DIFFERENCE: None}, key)

@@ -162,6 +162,10 @@ class Ground:
         """The local cells with a tag or a Gmsh name, or with any of some. Collective."""
         return self._regions.find(tags)
 
+    def midpoints(self) -> Floats:
+        """The midpoint of each local cell, with shape `(cells, dimension)`."""
+        return self.space.tabulate_dof_coordinates()[self.space.dofmap.list[:, 0], : self._dim]
+
     def cells_at(self, points: Floats) -> Indices:
         """The local cell that holds each point of shape `(n, 3)`, or −1 where there is none."""
         tree = geometry.bb_tree(self.mesh, self._dim, padding=self.tolerance)

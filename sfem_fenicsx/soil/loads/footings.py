@@ -92,6 +92,7 @@ class Footprint:
         rigid: Whether it stays plane.
         rough: Whether it holds the soil sideways.
         rotates: Whether it has a tilt.
+        lifts_off: After `turning`, whether an edge pulls on the soil at the medians.
     """
 
     def __init__(
@@ -109,7 +110,7 @@ class Footprint:
         self.rigid = bool(footing.rigid)
         self.rough = bool(footing.rigid if footing.rough is None else footing.rough)
         turned = footing.eccentricity is not None or footing.moment is not None
-        self.rotates = turned or bool(footing.rotates)
+        self.rotates, self.lifts_off = turned or bool(footing.rotates), False
 
     def area(self, axisymmetric: bool, zero: Any) -> float:
         """The footing's length or area, by the quadrature rule of the displacement. Collective."""
@@ -154,10 +155,13 @@ class Footprint:
             uniform = medians[0] / area
             linear = (self.corners[:, :-1] - near - shift) @ inverse @ medians[1:]
             if linear.min() < -(1 + 1e-6) * abs(uniform):
+                self.lifts_off = True
                 notices.warn(
                     f"{self.label} has its resultant outside the middle third (in 3D, the kern), "
                     "so one edge pulls on the soil. A real footing would lift off there, and tilt "
-                    "more than this linear model says. Widen it, or include all of its load."
+                    "more than this linear model says, so no target counts as met. Widen it, or "
+                    "include all of its load.",
+                    category=notices.RangeWarning,
                 )
         return levers, moments
 

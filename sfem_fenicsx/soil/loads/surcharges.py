@@ -131,7 +131,7 @@ def as_overburden(
         The surcharges with their effective weights, and the soil's thickness on each facet.
     """
     ground = outline.ground
-    midpoints = ground.space.tabulate_dof_coordinates()[ground.space.dofmap.list[:, 0], :2]
+    midpoints = ground.midpoints()
     cell = np.hypot(*(midpoints - outline.midpoints[under].mean(axis=0)).T).argmin()
     unit_weight = max(medians_of(ground, weight)[cell], water.unit_weight)
     found, cover = [], np.zeros(len(under))

@@ -71,8 +71,7 @@ def medians_of(ground: Ground, expression: Any) -> Floats:
 
     Where it is too involved for `values_in`, they keep their present values.
     """
-    V = ground.space
-    points = V.tabulate_dof_coordinates()[V.dofmap.list[:, 0], : V.mesh.geometry.dim]
+    V, points = ground.space, ground.midpoints()
     if (found := values_in(expression, np.arange(len(points), dtype=np.int32), points)) is None:
         return evaluate(lambda: None, {"x": Interpolated(expression, V)})["x"].x.array
     return found[0]

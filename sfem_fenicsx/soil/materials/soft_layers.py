@@ -103,14 +103,14 @@ class SoftLayers:
         k, cv = map(self._medians, ("conductivity", "consolidation_coefficient"))
         own = (k + cv / 100)[self.is_soft].min(initial=np.inf)
         least = min(self._ground.mesh.comm.allgather(own))
-        if self._time_unit != 1 or least < 1e-6:
+        if self._time_unit >= 3600 or least < 1e-6:
             return 86_400 / self._time_unit
-        if self.creeps and least > 3e-3:
+        if self.creeps:
             notices.warn(
-                "Creep needs the length of a day, and the unit of time is taken to be one day. If "
-                "it is not, give day=, as 1 / 365 for years."
+                "Creep needs the length of a day, and the conductivity is taken to be for each "
+                "day. Give day=, in the unit of all times: 86,400 for seconds, 1 / 365 for years."
             )
-        return 1.0
+        return 1 / self._time_unit
 
     def permeance(self, compression: Any, irreversible: Any) -> Any:
         """The matrix k / γw after some strains. With None, it is about that under the full load."""

@@ -14,7 +14,7 @@ dissipation of a mechanism with associated flow. A factor of safety F divides c 
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,7 +128,7 @@ class Collapse(SoilModel):
             earthquake(ground, seismic, seismic_direction),
             listed(line_loads, LineLoad),
         )
-        _warn_of_unused_loads(ground, self._footing, surcharge, line_loads)
+        line_loads += _loads_of_other_footings(ground, self._footing, surcharge, line_loads)
         structure = self._structure(supports, shares)
         others = [seismic, pore_pressure, water_table, groundwater, *line_loads, *piezometric_lines]
         if not structure.keywords and _is_at_rest(outline, supports.free, surcharge, others):
@@ -365,19 +365,24 @@ def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
         )
 
 
-def _warn_of_unused_loads(
+def _loads_of_other_footings(
     ground: Ground, footing: Footing | None, surcharge: Any, line_loads: list[LineLoad]
-) -> None:
+) -> Iterator[LineLoad]:
+    """The loads of the ground's footings, unless another load already stands for them."""
     spans = [x for x in surcharge if np.shape(x) == (2,)] if isinstance(surcharge, Mapping) else []
     spans += [x.span for x in line_loads]
     for other in getattr(ground, "footings", ()):
         centre = float(np.ravel(other.centre)[0])
         is_own = footing is not None and np.array_equal(footing.centre, other.centre)
         if other.load is not None and not is_own and not any(a < centre < b for a, b in spans):
-            notices.warn(
-                f"The ground's footing at x = {centre:g} has a load, which this model does not "
-                "apply. Give it as a LineLoad, or make the Footing without it."
-            )
+            if other.eccentricity is not None or other.moment is not None:
+                raise errors.ValueError(
+                    f"The ground's footing at x = {centre:g} has a moment, which this model cannot "
+                    "apply. Give its load as a LineLoad over its effective width."
+                )
+            sideways = 0.0 if other.horizontal_load is None else other.horizontal_load
+            width = float(np.ravel(other.width)[0])
+            yield LineLoad(x=centre, width=width, load=other.load, horizontal_load=sideways)
 
 
 def _is_at_rest(

@@ -18,14 +18,14 @@ symmetric.
 import functools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx.outputs.requests import Derived, History
 from sfem_fenicsx.problems.transient import TransientProblem
@@ -60,7 +60,8 @@ class Consolidation(SoilModel):
         conductivity: k, as for `Seepage`.
         footings: As for `Settlement`.
         fill: The pressure of fill on all of the top, footings included. It may be random, or vary
-            with x as under an embankment.
+            with x as under an embankment. Without footings, the settlement is then read under its
+            heaviest part.
         unit_weight: The buoyant unit weight of fresh soil that consolidates under its own weight.
         ramp: The time over which all loads rise from zero. Or pairs `(time, share of the loads)`,
             between which they vary linearly, as for stages or a preload.
@@ -197,11 +198,6 @@ class Consolidation(SoilModel):
         self.stress = skeleton.stress(self.displacement)
         self.outputs = _outputs(loading.outputs, steps, ends_loaded=bool(points[-1, 1]))
         self.outputs["pore pressure"] = History(skeleton.mean(self.pore_pressure))
-        if not skeleton.footings and _varies_with_x(fill):
-            notices.warn(
-                "The fill varies from place to place, but the settlement is the mean over the "
-                "whole top. Mark where to read it, with a Footing(..., load=0, rigid=False)."
-            )
 
         def remade(degree: int) -> Consolidation:
             return Consolidation(
@@ -234,10 +230,24 @@ class Consolidation(SoilModel):
         )
         self.problem.model_description = description
 
+    def remaining_settlement(self, time: float, name: str = "settlement") -> Derived:
+        """The output that is the part of a settlement that comes after a time, such as handover.
 
-def _varies_with_x(value: Any) -> bool:
-    terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
-    return any(isinstance(x, ufl.SpatialCoordinate) for x in terminals)
+        With several footings it is the largest. The history must reach that time: see `span`.
+        """
+        return remaining(self.outputs, name, time, lambda x: self.outputs[f"final {x}"])
+
+
+def remaining(
+    outputs: Mapping[str, Any], name: str, time: float, final: Callable[[str], Any]
+) -> Derived:
+    """What remains of a settlement after a time. `final` gives an output's last value by name."""
+    names = [x for x in outputs if re.fullmatch(rf"{name} \d+", x)] or [name]
+    return Derived(_largest_step, [y for x in names for y in (final(x), outputs[x].at(time))])
+
+
+def _largest_step(*values: float) -> float:
+    return float(np.subtract(values[::2], values[1::2]).max())
 
 
 def describe_loading(

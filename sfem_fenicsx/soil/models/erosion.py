@@ -23,7 +23,7 @@ from dolfinx import fem
 
 from sfem_fenicsx.outputs.requests import Derived, History, PointValue
 from sfem_fenicsx.runtime import errors, notices
-from sfem_fenicsx.runtime.arrays import finite
+from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints, finite
 from sfem_fenicsx.soil.description.model import ModelDescription, median_of
 from sfem_fenicsx.soil.materials.conductivity import horizontal
 from sfem_fenicsx.soil.materials.properties import medians_of
@@ -33,6 +33,7 @@ from sfem_fenicsx.soil.water.outputs import Vertical
 _RESISTANCE = 0.25 * 1.65 * np.tan(np.radians(37.0))  # η (γ′p / γw) tan θ
 _MEAN_D70, _TESTED_D70 = 208e-6, (150e-6, 430e-6)  # in metres
 _VISCOSITY = 1.33e-6 / 9.81  # ν / g, in metre seconds, at 10 °C
+_PERVIOUS = 0.1  # of the aquifer's conductivity
 _RULE = (
     "Sellmeijer's rule (2011) was fitted to uniform sand with a d70 from 0.15 to 0.43 mm, in one "
     "level aquifer under steady flow. Its own error is not included."
@@ -46,7 +47,8 @@ class InternalErosion:
 
     Args:
         groundwater: The `Groundwater` of a plane section.
-        aquifer: The cells of the sand under the cover.
+        aquifer: The cells of the sand under the cover. For piping, the layers directly below it
+            count too, if they are at least a tenth as pervious.
         x: The exit point, usually at the toe or in the ditch.
         unit_weight: The soil's total unit weight, as for `Stability`.
         seepage_length: From where the river's water enters the aquifer to the exit point. It may be
@@ -57,8 +59,8 @@ class InternalErosion:
     Attributes:
         outputs: `"uplift ratio"`, the pore pressure under the cover over the weight on it; `"heave
             gradient"`, the upward gradient across the cover; and `"piping ratio"`, the head over
-            Sellmeijer's critical one. The ratios fail above one. In time each is the largest over
-            the groundwater's `times`. Without a cover there is only the last.
+            Sellmeijer's critical one. The ratios fail above one. In time each is the largest of
+            any step. Without a cover there is only the last.
     """
 
     def __init__(
@@ -78,6 +80,12 @@ class InternalErosion:
         areas = fem.assemble_vector(fem.form(ufl.TestFunction(ground.space) * ufl.dx)).array
         dofs, outputs = ground.space.dofmap.list[:, 0], dict[str, Any]()
         if cover > ground.tolerance:
+            if groundwater.is_drained_downstream():
+                raise errors.ValueError(
+                    "The ground ends downstream at an open side, which drains the aquifer and "
+                    'hides the uplift. Give the ground endless="right", or the groundwater '
+                    'sealed="right".'
+                )
             column = fem.Function(ground.space)
             np.add.at(column.x.array, dofs[cells[is_cover]], lengths[is_cover])
             column.x.array[:] /= areas * groundwater.water_weight
@@ -91,6 +99,7 @@ class InternalErosion:
         if d70 is not None:
             length, grain = _checked(ground, seepage_length, d70)
             along = ground.space.tabulate_dof_coordinates()[:, 0] - x
+            is_sand, aquifer = _with_layers_below(groundwater, aquifer, cells, heights)
             is_passed = np.isin(np.arange(len(areas)), dofs[aquifer])
             reach = max(median_of(length), 2 * np.abs(along[is_passed]).min())
             is_passed &= (along > -reach) & (along < 0.1 * reach)
@@ -114,6 +123,20 @@ class InternalErosion:
                 "Piping", "seepage length ", (length, "length"), "; d70 ", (d70, "length")
             )
             description.caveats["Piping"] = _RULE
+
+
+def _with_layers_below(
+    groundwater: Groundwater, aquifer: Any, column: Ints, heights: Floats
+) -> tuple[Bools, Ints]:
+    """The whole aquifer: its part of a column of cells between rising heights, and its cells."""
+    ground, is_sand = groundwater.ground, np.isin(column, aquifer)
+    k = medians_of(ground, horizontal(groundwater.conductivity))
+    is_pervious, lowest = k >= _PERVIOUS * np.median(k[column[is_sand]]), is_sand.argmax()
+    first = np.flatnonzero(~is_pervious[column[:lowest]]).max(initial=-1) + 1
+    is_sand[first:lowest] = True
+    y = ground.midpoints()[:, 1]
+    below = is_pervious & (y > heights[first]) & (y < heights[lowest])
+    return is_sand, np.union1d(aquifer, np.flatnonzero(below))
 
 
 def _checked(ground: Any, length: Any, d70: Any) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.models.groundwater import Groundwater
 
-MOST_TIMES = 24
+MOST_TIMES = 32
 
 
 def chosen_times(groundwater: Any, ground: Ground, times: Any) -> list[float] | None:

@@ -192,6 +192,14 @@ class Groundwater(SoilModel):
         parts = [PointValue(self.head, (x, y)) for y in (top - positive("depth", depth), top)]
         return self._in_time(Derived(lambda low, high: (low - max(high, top)) / depth, parts))
 
+    def is_drained_downstream(self) -> bool:
+        """Whether the ground ends downstream at an open side, which holds that side's level."""
+        ground, boundaries = self.ground, self._boundaries
+        side = boundaries.outline.mask(ground.plane(0, end := ground.bounds()[1, 0]))
+        is_cut_off = end <= ground.extent[1, 0] + ground.tolerance
+        is_open = (side & ~boundaries.sealed).any() and "outlet" not in ground.boundaries
+        return bool(is_cut_off and is_open)
+
     def surface_at(self, x: float) -> float:
         """The height of a section's surface."""
         outline = self._boundaries.outline

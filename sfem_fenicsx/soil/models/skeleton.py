@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from sfem_fenicsx.outputs.requests import Derived
 from sfem_fenicsx.runtime import errors
@@ -21,6 +22,7 @@ from sfem_fenicsx.soil.grounds.boundary import BoundaryFacets, Floats, Mask
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.grounds.supports import Supports, held
 from sfem_fenicsx.soil.loads.footings import Footing, footprints, require_apart
+from sfem_fenicsx.soil.materials.properties import medians_of
 from sfem_fenicsx.studies.evaluation import evaluate
 
 
@@ -122,6 +124,17 @@ class Skeleton:
         share.x.array[:] /= evaluate(lambda: None, {"v": share * self.weight * self.dx})["v"]
         return share * scalar * self.weight * self.dx
 
+    def _under_heaviest(self, fill: Any, ds: ufl.Measure) -> Any:
+        """The weight of a mean over the part of the top on which a fill is heaviest. Collective."""
+        ground, share = self._ground, fem.Function(self._ground.space)
+        sizes = np.abs(medians_of(ground, ground.coefficient("fill", fill)))
+        topology, top = ground.mesh.topology, self.prints[0].facets
+        cells = mesh.compute_incident_entities(topology, top, topology.dim - 1, topology.dim)
+        most = max(ground.mesh.comm.allgather(sizes[cells].max(initial=0.0)))
+        share.x.array[ground.space.dofmap.list[:, 0]] = sizes >= 0.95 * most
+        share.x.array[:] /= evaluate(lambda: None, {"a": share * self.weight * ds})["a"]
+        return share * self.weight
+
     def loaded(
         self, u: fem.Function, v: Any, unit_weight: Any, fill: Any = None, smooth_base: bool = False
     ) -> Loading:
@@ -138,6 +151,9 @@ class Skeleton:
         measures = ground.measures(parts)
         areas = [place.area(self.axisymmetric, u) for place in prints]
         shares = [self.weight / fem.Constant(ground.mesh, np.float64(area)) for area in areas]
+        where = "under each footing" if self.footings else "over the whole top"
+        if not self.footings and _varies_with_x(fill):
+            shares, where = [self._under_heaviest(fill, measures[0])], "under the heaviest fill"
         places = zip(prints, shares, measures, strict=False)
         for number, (place, share, ds) in enumerate(places, start=1):
             each.append(-u[up] * share * ds)
@@ -146,6 +162,7 @@ class Skeleton:
                 loads.append(-load * share * v[up] * ds)
             if place.rotates:
                 levers, moments = place.turning(load)
+                self.description.holds &= not place.lifts_off
                 loads += [-M * arm * v[up] * ds for M, arm in zip(moments, levers, strict=False)]
                 tilts[number] = [-u[up] * arm * ds for arm in levers]
             if place.rigid:
@@ -164,7 +181,6 @@ class Skeleton:
         if fill is not None:
             self.description.add_fact("Fill", "on the top; pressure: ", (fill, "pressure"))
             self.description.drawing.add_load("Fill", self.surface, pressure=fill)
-        where = "under each footing" if self.footings else "over the whole top"
         self.description.add_fact(
             "Settlement",
             f"is the mean {where}" + (", and without a number the largest" if each[1:] else ""),
@@ -176,6 +192,11 @@ class Skeleton:
         self.description.dimensions |= {name: "length" for name in outputs if "settlement" in name}
         self.description.dimensions["displacement"] = "length"
         return Loading(sum(loads[1:], loads[0]), bcs, ties, outputs, distortion)
+
+
+def _varies_with_x(value: Any) -> bool:
+    terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
+    return any(isinstance(x, ufl.SpatialCoordinate) for x in terminals)
 
 
 def _outputs(

@@ -23,15 +23,9 @@ _DIMENSIONS = {"modulus": "pressure", "pre_overburden_pressure": "pressure"}
 _DIMENSIONS |= {"conductivity": "conductivity"}
 
 
-def _midpoints(skeleton: Skeleton) -> Floats:
-    ground = skeleton.outline.ground
-    V = ground.space
-    return V.tabulate_dof_coordinates()[V.dofmap.list[:, 0], : ground.mesh.topology.dim]
-
-
 def pressures_on(skeleton: Skeleton, fill: Any) -> Floats:
     """The median pressure of the loads on the top above each cell of all ranks. Collective."""
-    ground, x = skeleton.outline.ground, _midpoints(skeleton)[:, :-1]
+    ground, x = skeleton.outline.ground, skeleton.outline.ground.midpoints()[:, :-1]
     found = (
         np.zeros(len(x)) if fill is None else medians_of(ground, ground.coefficient("fill", fill))
     )
@@ -60,8 +54,8 @@ def check(
         strength: The undrained strength at the present time.
         is_soft: Whether each local cell is of soft soil.
     """
-    ground, x, description = skeleton.outline.ground, _midpoints(skeleton), skeleton.description
-    comm, top = ground.mesh.comm, ground.bounds()[1, -1]
+    ground, description = skeleton.outline.ground, skeleton.description
+    comm, top, x = ground.mesh.comm, ground.bounds()[1, -1], ground.midpoints()
     first = sum(comm.allgather(len(x))[: comm.rank])
     load = pressures[first : first + len(x)] / pressures.max()
     dx = ufl.dx(ground.mesh, degree=2 if ground.mesh.ufl_cell().is_simplex else 4)
@@ -109,7 +103,8 @@ def check(
             )
     for fault in faults:
         description.holds = False
-        notices.warn(f"The model does not hold, so no target counts as met: {fault}.")
+        text = f"The model does not hold, so no target counts as met: {fault}."
+        notices.warn(text, category=notices.RangeWarning)
 
 
 def describe(

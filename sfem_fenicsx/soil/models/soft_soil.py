@@ -22,7 +22,7 @@ from sfem_fenicsx.outputs.requests import Derived, History, PointValue
 from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.nonlinear import NonlinearProblem
 from sfem_fenicsx.problems.time_stepping import TimeStepping
-from sfem_fenicsx.runtime import notices
+from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Floats, count, positive
 from sfem_fenicsx.soil.description.model import SoilModel
 from sfem_fenicsx.soil.grounds.ground import Ground, checked_ground
@@ -80,7 +80,8 @@ class SoftSoil(SoilModel):
         water_weight: γw. The default is in kN/m³.
         time_unit: The unit of all times, in the conductivity's: 86,400 for days with m/s.
         day: One day, in the unit of all times. By default the conductivity is taken to be for each
-            second if `time_unit` is given or k is below 1e-6, and otherwise for each day.
+            second if k is below 1e-6 or `time_unit` is at least 3,600. Otherwise it is taken to be
+            for each day, with a warning.
         lifetime: When the final settlement is read if the soil creeps, by default at 10,000 days.
         strength_ratio: The undrained strength over the preconsolidation pressure, for the rough
             check that the ground carries the load.
@@ -198,7 +199,7 @@ class SoftSoil(SoilModel):
         if soil.creeps:
             times = "from ", (self._day, "time"), "; final at ", (self._lifetime, "time")
             description.add_fact("Creep", *times)
-        if not ground.level:
+        if not notices.is_silenced(notices.RangeWarning):
             coarser = self._chain(grid(steps / 2, needed))
             irreversible = soil.law.preconsolidation(self._irreversible)
             strength = ground.coefficient("strength_ratio", strength_ratio) * irreversible
@@ -298,7 +299,10 @@ class SoftSoil(SoilModel):
         is_unloaded, end = bool((np.diff(shares) < 0).any()), self.times[-1]
         self._end = self._lifetime if self._soil.creeps else end
         for name in settlements:
-            outputs[f"final {name}"] = outputs[name].at(self._end) if is_unloaded else drained[name]
+            final = outputs[name].at(self._end) if is_unloaded else drained[name]
+            if is_unloaded and name.startswith("settlement"):  # It may still be consolidating.
+                final = Derived(max, [final, drained[name]])
+            outputs[f"final {name}"] = final
         ends = [history.at(0.0), outputs["final settlement"]]
         outputs["immediate settlement"] = Derived(consolidation.beyond_rounding, ends)
         for share in (0.5, 0.9) if shares[-1] else ():
@@ -309,9 +313,20 @@ class SoftSoil(SoilModel):
         return outputs | {"pore pressure": History(self._skeleton.mean(self.pore_pressure))}
 
     def remaining_settlement(self, time: float, name: str = "settlement") -> Derived:
-        """The output that is the part of a settlement that comes after a time, such as handover."""
-        history = self.outputs[name]
-        return Derived(np.subtract, [history.at(max(self._end, time)), history.at(time)])
+        """The output that is the part of a settlement that comes after a time, such as handover.
+
+        If the soil creeps, it is counted until `lifetime`. With several footings it is the largest.
+        """
+        end = self._end_after(time)
+        return consolidation.remaining(self.outputs, name, time, lambda x: self.outputs[x].at(end))
+
+    def _end_after(self, time: float) -> float:
+        if self._soil.creeps and time >= self._end:
+            raise errors.ValueError(
+                f"Creep is counted until the lifetime of {self._end:.4g}, so none remains after "
+                f"the time {time:g}. Give an earlier time, or a longer lifetime."
+            )
+        return max(self._end, time)
 
     def differential_settlement(self, start: Any, end: Any, after: float | None = None) -> Derived:
         """The output that is the final difference in settlement between two places on the top.
@@ -323,7 +338,7 @@ class SoftSoil(SoilModel):
         """
         top, down = self._ground.bounds()[1, -1], -self.displacement[len(self.displacement) - 1]
         histories = [History(PointValue(down, np.append(x, top))) for x in (start, end)]
-        times = [self._end] if after is None else [max(self._end, after), after]
+        times = [self._end] if after is None else [self._end_after(after), after]
         return Derived(_difference, [x.at(time) for time in times for x in histories])
 
 

@@ -364,8 +364,8 @@ def test_water_buoys_the_soil_above_a_footings_underside(table, ponded, effectiv
     assert wet == pytest.approx(dry, rel=2e-3)
 
 
-def test_a_footings_load_is_not_dropped_in_silence():
+def test_a_footings_load_acts_on_its_slope():
     loaded = slope(footings=soil.Footing(centre=7.0, width=2.0, load=400.0), cell_size=3.0)
-    with pytest.warns(UserWarning, match="does not apply"):
-        soil.Stability(loaded, **SILT)
-    soil.Stability(loaded, surcharge={(6, 8): 200.0}, **SILT)
+    assert safety(loaded, **SILT) == pytest.approx(
+        safety(loaded, surcharge={(6, 8): 200.0}, **SILT), rel=0.01
+    )
