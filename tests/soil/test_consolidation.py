@@ -327,7 +327,7 @@ def test_an_embankment_is_a_flexible_footing():
 def test_the_remaining_settlement_is_that_of_the_footing_with_most_to_come():
     pad, raft = (
         soil.Footing(centre=2, width=2, load=4.0),
-        soil.Footing(centre=12, width=8, load=6.0),
+        soil.Footing(centre=12, width=8, load=9.0),
     )
     ground = soil.Stratum((16.0, 4.0), cells=(16, 4))
     clay = {"modulus": 100.0, "poisson_ratio": 0.0, "conductivity": 0.1}
