@@ -35,6 +35,7 @@ verify:
 	SFEM_INVARIANCE=60 $(BIN)/python -m pytest -s tests/cases/test_invariance.py $(ARGS)
 	SFEM_DAMS=10000 $(BIN)/python -m pytest tests/soil/test_groundwater.py -k no_sample $(ARGS)
 	SFEM_SITES=100 $(BIN)/python -m pytest tests/site -k many_sites $(ARGS)
+	sh scripts/check_conda.sh $(ARGS)
 
 bench: setup
 	$(BIN)/python benchmarks/run.py $(ARGS)

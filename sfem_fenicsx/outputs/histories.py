@@ -1,9 +1,12 @@
 """Outputs that are taken at every time of a transient problem."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from sfem_fenicsx.fields.inputs import array_of, has_alias
 from sfem_fenicsx.outputs.base import Output, OutputError
 from sfem_fenicsx.problems.base import Problem, StepsInTime
 from sfem_fenicsx.results.record import Axis
@@ -68,26 +71,26 @@ class InstantOutput(HistoryScalar):
     """A history's value at one time, by linear interpolation."""
 
     def __init__(self, name: str, history: HistoryOutput, time: float) -> None:
-        self._name, self._history, self._time, self.parts = name, history, time, [history]
+        self._name, self._history, self.time, self.parts = name, history, time, [history]
         self.definition, self.opaque = history.definition, history.opaque
 
     def __call__(self) -> float:
         history = self._history
         assert history.axis is not None
         first, last = history.times[0], history.axis.positions[-1]
-        if not first <= self._time <= last + 1e-9 * (last - first):
+        if not first <= self.time <= last + 1e-9 * (last - first):
             raise OutputError(
-                f"The output {self._name!r} is taken at the time {self._time:g}, but the history "
+                f"The output {self._name!r} is taken at the time {self.time:g}, but the history "
                 f"runs from {history.axis.positions[0]:g} to {last:g}. Go on for longer, "
                 "as a Consolidation does with span=."
             )
-        return float(np.interp(self._time, history.times, history.values))
+        return float(np.interp(self.time, history.times, history.values))
 
     def history_slopes(self) -> tuple[Floats, float]:
-        return self._history.weights_at(self._time), 0.0
+        return self._history.weights_at(self.time), 0.0
 
     def fingerprint(self, name: str) -> dict[str, str]:
-        return {f"output {name!r}": f"a history at {self._time!r}"}
+        return {f"output {name!r}": f"a history at {self.time!r}"}
 
 
 class PeakOutput(HistoryScalar):
@@ -161,6 +164,20 @@ class CrossingOutput(HistoryScalar):
     def fingerprint(self, name: str) -> dict[str, str]:
         level = "an output" if isinstance(self._level, Output) else repr(self._level)
         return {f"output {name!r}": f"the time to {level}, or else {self._never!r}"}
+
+
+def last_time_of(output: Output, written: Sequence[Any]) -> float:
+    """The latest time that an output needs, of a problem that writes some coefficients."""
+    if isinstance(output, InstantOutput) and not output.opaque:
+        return output.time
+    if isinstance(output, HistoryOutput) or output.opaque:
+        return np.inf
+    if output.parts:
+        return max(last_time_of(part, written) for part in output.parts)
+    is_read = uses(output.definition, written) or has_alias(
+        output.definition, map(array_of, written)
+    )
+    return np.inf if is_read else -np.inf
 
 
 def histories_in(output: Output) -> list[HistoryOutput]:

@@ -1,6 +1,6 @@
 """Problems that are solved in order, each with the solutions of those before it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -167,11 +167,13 @@ class Chain(Link):
                 failures |= _named(k, link.solve_packet(packet, active, is_quick))
         return failures
 
-    def steps(self, packet: Packet, failures: Failures) -> Iterator[int]:
+    def steps(self, packet: Packet, failures: Failures) -> Generator[int, None, None]:
         for k, link in self._solved():
             if len(own := dict(failures)) < packet.width:
-                yield from (time for time in link.steps(packet, own) if link is self._timed[-1])
-                failures |= _named(k, own) | failures
+                try:
+                    yield from (time for time in link.steps(packet, own) if link is self._timed[-1])
+                finally:  # The caller may stop at any step.
+                    failures |= _named(k, own) | failures
 
     def states(self) -> Iterator[int]:
         return self._single_steps()

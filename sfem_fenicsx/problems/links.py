@@ -5,8 +5,8 @@ single solve, or a distributed mesh, uses the packet that stands for the Functio
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -83,7 +83,7 @@ class Link(TwoPaths):
     def prepare_adjoint(self) -> bool:
         """After `set_up`, compile the derivatives of its steps, and return whether it can."""
 
-    def steps(self, packet: Packet, failures: Failures) -> Iterator[int]:
+    def steps(self, packet: Packet, failures: Failures) -> Generator[int, None, None]:
         """Solve all lanes, pause at each time if it has any, and add to `failures`."""
         failures |= self.solve_packet(packet, ~lanes_of(failures, packet.width))
         yield from ()
@@ -221,8 +221,8 @@ class _PacketSolver(BatchSolver):
             own = {source: rows[first : first + packet.width] for source, rows in values.items()}
             written[:], failed = self._start, dict[int, str]()
             packet.load(own, slice(None), written)
-            for k in self._link.steps(packet, failed):
-                observe(first, k, own, written)
+            with closing(self._link.steps(packet, failed)) as steps:
+                any(observe(first, k, own, written) for k in steps)
             failures |= {
                 first + lane: why for lane, why in failed.items() if first + lane < samples
             }

@@ -1,7 +1,7 @@
 """Run any problem through time, with internal variables."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -288,7 +288,7 @@ class TimeStepping(Link):
             pass
         return {lane: reason for lane, reason in failures.items() if active[lane]}
 
-    def steps(self, packet: Packet, failures: Failures) -> Iterator[int]:
+    def steps(self, packet: Packet, failures: Failures) -> Generator[int, None, None]:
         if not self._in_study:
             self._take_first_state()
         try:

@@ -84,7 +84,7 @@ class Pace:
     def tell(self, more: int, total: int, left: int, seconds_left: float) -> None:
         """Count some more samples, after which `left` of a loop's `total` remain."""
         self._solved, now = self._solved + more, time.monotonic()
-        if now - self._last < max(_BETWEEN_LINES, (now - self._start) / 10):
+        if not left or now - self._last < max(_BETWEEN_LINES, (now - self._start) / 10):
             return
         self._last = now
         if _open or not is_watched():
@@ -92,7 +92,7 @@ class Pace:
             is_first = self._solved + left == total
             done = f"{self._solved:,} of {total:,}" if is_first else f"{self._solved:,}"
             rest = f" The rest take about {duration(seconds_left)}." if is_first else rest
-            _LOG.info("  %s samples are solved.%s", done, rest if left else "")
+            _LOG.info("  %s samples are solved.%s", done, rest)
 
 
 def _paint(stop: threading.Event) -> None:

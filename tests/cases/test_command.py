@@ -22,6 +22,7 @@ from sfem_fenicsx.cases import kinds, remedies
 from sfem_fenicsx.cases.command import main
 from sfem_fenicsx.cases.mistakes import CaseError
 from sfem_fenicsx.cases.reading import read_case
+from sfem_fenicsx.cases.runs import ranks
 from sfem_fenicsx.cases.study import Study
 
 from support import ROOT, run
@@ -472,3 +473,28 @@ def test_any_value_in_any_place_is_taken_or_is_a_mistake(tmp_path_factory, kind,
         assert key in str(error)
     else:
         assert case.kind == tomllib.loads(text)["kind"]
+
+
+def test_a_check_forecasts_the_run_and_grows_with_the_samples(tmp_path, capsys):
+    said = []
+    for samples in ("200", "10000000"):
+        assert main(["check", str(written(tmp_path, COLUMN.replace("200", samples)))]) == 0
+        said.append(capsys.readouterr().out.splitlines()[-1])
+    assert all(
+        re.fullmatch(r"A run on \d+ cores? takes roughly .* GB of memory\.", x) for x in said
+    )
+    assert re.search(r"roughly \d+ s", said[0]) and not re.search(r"roughly \d+ s", said[1])
+
+
+@pytest.mark.parametrize(
+    ("samples", "memory", "expected"), [(200, 64e9, 6), (16, 64e9, 2), (200, 7e9, 3)]
+)
+def test_each_core_with_work_and_memory_gets_a_rank(
+    samples, memory, expected, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("joblib.cpu_count", lambda **_: 6)
+    monkeypatch.setattr(ranks, "memory_per_rank", lambda: memory)
+    file = read_case(written(tmp_path, COLUMN.replace("samples = 200", f"samples = {samples}")))
+    assert ranks.usual_ranks(file) == expected
+    monkeypatch.setenv("PMI_RANK", "0")
+    assert ranks.usual_ranks(file) == 1

@@ -322,3 +322,29 @@ def test_a_peak_between_the_reported_times_is_found():
     one = sfem.LinearProblem(u * v * dx, t * (2 - t) * v * dx)
     steps = sfem.TimeStepping(one, previous=old, times=range(4), time=t, history_times=[0, 2])
     assert sfem.evaluate(steps, {"x": sfem.History(one.u * dx).peak()})["x"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_study_stops_at_the_last_time_that_its_outputs_need(is_linear):
+    """∂u/∂t = −k u, whose rate becomes infinite after the time 2."""
+    V = lagrange(interval(2))
+    v, old, t = ufl.TestFunction(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+    k = sfem.RandomVariable(V.mesh, sfem.LogNormal(mean=1.0, cv=0.2), name="k")
+    rate, steps = (
+        k / ufl.conditional(t > 2.5, 0.0, 1.0),
+        {"previous": old, "time": t, "initial": 1.0},
+    )
+    if is_linear:
+        a = (1 + rate) * ufl.TrialFunction(V) * v * dx
+        problem = sfem.TransientProblem(a, old * v * dx, times=range(5), **steps)
+    else:
+        one = sfem.NonlinearProblem(((1 + rate) * (u := fem.Function(V)) - old) * v * dx, u)
+        problem = sfem.Chain(sfem.TimeStepping(one, times=range(5), **steps))
+    early = sfem.History(old * dx).at(1.5)
+    found = sfem.monte_carlo(problem, {"u": early, "k": k}, samples=9, seed=1)
+    share = 1 / (1 + found["k"].samples)
+    assert found["u"].samples == pytest.approx((share + share**2) / 2)
+    share = 1 / (1 + k.value)
+    assert sfem.gradient(problem, early)[0] == pytest.approx((share + share**2) / 2)
+    with pytest.raises(sfem.SampleError):
+        sfem.monte_carlo(problem, {"u": early, "last": old * dx}, samples=9, seed=1)

@@ -63,3 +63,13 @@ def test_an_error_wipes_the_line_too(monkeypatch):
             raise KeyError
     text = text_of(screen)
     assert "Compiling" in text and text.rstrip("\r").endswith(" ")
+
+
+def test_a_pipe_gets_the_time_that_is_left(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "_BETWEEN_LINES", 0.0)
+    pace = progress.Pace()
+    with caplog.at_level("INFO", "sfem_fenicsx"):
+        pace.tell(256, 1000, 744, 290.0)
+        pace.tell(744, 1000, 0, 0.0)
+    (line,) = caplog.messages
+    assert "256 of 1,000 samples" in line and "5 min" in line

@@ -8,8 +8,11 @@ from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, Ints
 from sfem_fenicsx.solvers.forms.pointwise import Values
 
-Observer = Callable[[int, int, Values, Floats], None]
-"""Takes a packet's first sample index, a time index, the input values and the unknowns."""
+Observer = Callable[[int, int, Values, Floats], bool | None]
+"""Takes a packet's first sample index, a time index, the input values and the unknowns.
+
+It returns True once no later step is needed.
+"""
 
 
 class Solutions(NamedTuple):

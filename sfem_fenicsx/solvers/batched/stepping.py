@@ -192,7 +192,8 @@ class TunedSteps(TunedPath):
                 definite &= reduced.solve(fixed, state, self._slots[k])
             if writes_all or reach >= size:
                 previous[:] = state
-            observe(k, values, written)
+            if observe(k, values, written):
+                break
         return definite
 
     def _targets(self, values: Values, count: int) -> Floats:

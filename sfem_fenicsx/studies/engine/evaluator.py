@@ -24,6 +24,7 @@ from sfem_fenicsx.fields.inputs import (
 )
 from sfem_fenicsx.linalg import lanes
 from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
+from sfem_fenicsx.outputs.histories import last_time_of
 from sfem_fenicsx.outputs.requests import outputs_of, parts_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
 from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime, written_by
@@ -117,6 +118,8 @@ class SampleEvaluator:
         arrays = [array for _, array in self.inputs] + list(map(array_of, self.written))
         self._starts = [array_of(c).copy() for c in self.written]
         self._geometry.record()
+        times = [last_time_of(x, self.written) for x in self.outputs.values()] if restore else []
+        self._recorder.stop_after(self.group.allreduce(max(times, default=np.inf), MPI.MAX))
         self._guard_comm = self.group.Dup() if self.group.size > 1 else None
         try:
             with (

@@ -21,6 +21,7 @@ class Recorder:
     Attributes:
         histories: The histories in the outputs.
         dofs: The dofs that the histories read of a batch, or None for all. `prepare` sets them.
+        last_step: The step after which a solve stops, or None to take all steps.
         failures: The errors of the last batch's histories, by row.
     """
 
@@ -31,12 +32,21 @@ class Recorder:
             history.follow(problem)
         self._batched: list[Batched | None] = []
         self._rows: list[Floats] = []
+        self.last_step: int | None = None
+
+    def stop_after(self, time: float) -> None:
+        """Take no more steps than reach a time."""
+        times = self._problem.times if self.histories else []
+        last = int(np.searchsorted(times, time))
+        self.last_step = last if last < len(times) - 1 else None
 
     def solve(self) -> None:
         """Solve the present sample."""
         for k in self._problem.states():
             for history in self.histories:
-                history.values[k] = history.parts[0]()
+                history.values[k:] = history.parts[0]()
+            if k == self.last_step:
+                break
 
     def prepare(self, batched: Callable[[Output], Batched | None]) -> None:
         """Get the batched evaluator of each history's scalar, where it has one."""
@@ -45,12 +55,12 @@ class Recorder:
 
     def observer(
         self, samples: int, place: Callable[[Values, int, Floats], None]
-    ) -> Callable[[int, int, Values, Floats], None]:
+    ) -> Callable[[int, int, Values, Floats], bool]:
         """Start a batch. `place` puts one sample's inputs and unknowns into their Functions."""
         self._rows = [np.full((samples, len(history.times)), np.nan) for history in self.histories]
         self.failures: dict[int, Exception] = {}
 
-        def observe(first: int, k: int, values: Values, x: Floats) -> None:
+        def observe(first: int, k: int, values: Values, x: Floats) -> bool:
             count = min(x.shape[1], samples - first)
             for history, batched, rows in zip(
                 self.histories, self._batched, self._rows, strict=True
@@ -65,6 +75,9 @@ class Recorder:
                         if first + lane not in self.failures:
                             place(values, lane, x[:, lane])
                             own[lane] = self._value_of(history.parts[0], first + lane)
+                if k == self.last_step:
+                    rows[first : first + count, k:] = own[:, None]
+            return k == self.last_step
 
         return observe
 
