@@ -4,6 +4,7 @@ Every problem is a `Problem`. It may also follow any of three protocols: `Solves
 `StepsInTime` and `HasAdjoint`.
 """
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -27,6 +28,9 @@ give such a list for each time, by its index, while the Functions hold the state
 
 Checksum = Callable[[Any, Floats], list[float]]
 """Takes a space and its local values to a few numbers that no partition changes."""
+
+SOLUTIONS: "weakref.WeakValueDictionary[int, fem.Function]" = weakref.WeakValueDictionary()
+"""The Functions that any of this library's equations solves for, by their `id`."""
 
 
 class Problem(ABC):

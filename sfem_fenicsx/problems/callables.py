@@ -50,6 +50,7 @@ def problem_of(given: Any) -> Problem:
         return problem
     if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr):
         hint = " Pass its attribute problem." if hasattr(given, "problem") else ""
+        hint = " Join several as Chain(first, second)." if isinstance(given, list | tuple) else hint
         raise errors.TypeError(
             "problem must be a LinearProblem or another of this library's problems, one of "
             f"DOLFINx's, or a callable without arguments, but got a {type(given).__name__}.{hint}"

@@ -8,13 +8,16 @@ import numpy as np
 from dolfinx import fem
 
 from sfem_fenicsx.fields.inputs import Input, unique_inputs
-from sfem_fenicsx.meshes.spaces import global_size
-from sfem_fenicsx.problems.base import Checksum, condition_checksums, settings_fingerprint
+from sfem_fenicsx.problems.base import (
+    SOLUTIONS,
+    Checksum,
+    condition_checksums,
+    settings_fingerprint,
+)
 from sfem_fenicsx.problems.links import Link
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Bools
 from sfem_fenicsx.runtime.caches import CompilerOptions
-from sfem_fenicsx.runtime.errors import SolveError
 from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.packets import Cotangents, Failures, Packet, lanes_of
@@ -45,6 +48,7 @@ class Equation(Link):
         bounded = [item for guard in self.guards.ranges for item in guard.inputs]
         self._inputs = unique_inputs(system.inputs + bounded)
         self._point_loads = point_loads_in([*definition.values()])
+        SOLUTIONS.update({id(u): u for u in system.unknowns})
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_own = type(self).__module__.startswith("sfem_fenicsx.")  # A subclass may use the names.
@@ -148,13 +152,3 @@ class Equation(Link):
         for label, guard in self._bounded.items():
             found[label] = f"{guard.low:.10g} to {guard.high:.10g}"
         return found
-
-    def __repr__(self) -> str:
-        size = sum(map(global_size, self._system.spaces))
-        how = f"general path, because the mesh is distributed over {self._system.comm.size} ranks"
-        if self._system.comm.size == 1:  # Printing must not be collective.
-            try:
-                how = self.reason
-            except SolveError as error:
-                how = str(error)
-        return f"{type(self).__name__}({size:,} dofs: {how})"

@@ -25,6 +25,7 @@ from sfem_fenicsx.fields.inputs import (
     unique_inputs,
 )
 from sfem_fenicsx.linalg import lanes
+from sfem_fenicsx.meshes.spaces import global_size
 from sfem_fenicsx.problems.base import Adjoint, TwoPaths, written_by
 from sfem_fenicsx.runtime.arrays import Bools, Floats, Ints
 from sfem_fenicsx.runtime.errors import SolveError
@@ -191,6 +192,16 @@ class Link(TwoPaths):
 
     def description(self) -> str:
         return f"{type(self).__name__}: {self._reason}"
+
+    def __repr__(self) -> str:
+        size = sum(global_size(u.function_space) for u in self.unknowns())
+        how = f"general path, because the mesh is distributed over {self._comm.size} ranks"
+        if self._comm.size == 1:  # Printing must not be collective.
+            try:
+                how = self.reason
+            except SolveError as error:
+                how = str(error)
+        return f"{type(self).__name__}({size:,} dofs: {how})"
 
 
 class _PacketSolver(BatchSolver):

@@ -135,6 +135,9 @@ def _numerics(review: Review) -> Iterator[Entry]:
     model = review.description.model
     for label, text in model.get("errors", {}).items():
         yield Entry(label, "bounded", model.get("error sizes", {}).get(label, "see the note"), text)
+    if review.provenance.get("time steps") and not model:
+        text = "Repeat the study with shorter steps, or shorten them with each finer mesh."
+        yield Entry("Time steps", "not measured", "unknown", text)
     for label, text in model.get("caveats", {}).items():
         yield Entry(label, "not measured", "unknown", text)
     for name, facts in review.provenance.get("discretisation", {}).items():
@@ -156,8 +159,8 @@ def _statistics(review: Review) -> Iterator[Entry]:
     own = [*fitted, *(x[1] for x in review.provenance.get("knowledge", ()))]
     if stated := [name for name in review.provenance["inputs"] if name not in own]:
         size, text = "unknown", f"The statistics of {', '.join(stated)} are taken as known."
-        least = min((x.index for x in review.answers if 0 < x.index < math.inf), default=None)
-        if least is not None and not own and "updating" not in review.provenance:
+        least = min((x.index for x in review.answers), default=0.0)
+        if 0 < least < math.inf and not own and "updating" not in review.provenance:
             size = f"β − {0.2 * least:.1f} for 25 % more scatter"
             text += (
                 " If all standard deviations were 25 % larger, the smallest β would fall from "

@@ -64,7 +64,11 @@ class NonlinearSolver:
         if is_steady:
             self._guess = [array_of(u).copy() for u in system.unknowns]
             self._choose(written, must_solve=False)
-            if not self.solve(Packet(), np.ones(1, dtype=bool), False, False):
+            solve = functools.partial(self.solve, Packet(), np.ones(1, dtype=bool), False, False)
+            if (failed := solve()) and self._lanes is not None:
+                self._choose(written, must_solve=True)
+                failed = failed if self._lanes is not None else solve()  # SNES alone may succeed.
+            if not failed:
                 used = [*system.unknowns, *varying_in([system.L, system.bcs], written)]
                 self._medians = [(c, array_of(c).copy()) for c in distinct(used)]
         self._choose(written, must_solve=True)
@@ -159,6 +163,6 @@ def _explained(reason: str) -> str:
         return reason
     return (
         f"Newton's method finds no solution, even by continuation: {reason}. The sample may have "
-        "none, as under a load beyond collapse. Otherwise check the supports, and give u a first "
-        "guess at which the Jacobian is regular"
+        "none, as under a load beyond collapse or in too long a time step. Otherwise check the "
+        "supports, and give u a first guess at which the forms are finite and the Jacobian regular"
     )

@@ -15,7 +15,7 @@ import sfem_fenicsx as sfem
 from sfem_fenicsx.solvers.batched.newton import LaneNewton
 from sfem_fenicsx.solvers.petsc.snes import SnesNewton
 
-from support import SELF, WORLD, dg0, held, interval, lagrange, on_ranks, soil_field
+from support import SELF, WORLD, box, dg0, held, interval, lagrange, on_ranks, soil_field
 
 CASES = {
     "diffusion": (cases.diffusion, "LU"),
@@ -289,3 +289,24 @@ def test_samples_start_from_the_guess_if_the_jacobian_is_singular_at_the_medians
     problem = sfem.NonlinearProblem(F, u, bcs=[held(V, 0.0, 0.0)])
     result = sfem.monte_carlo(problem, {"slope": u.dx(0) * ufl.dx, "f": f}, samples=6, seed=1)
     assert result["slope"].samples == pytest.approx(np.cbrt(result["f"].samples))
+
+
+def test_rounding_never_chooses_between_two_roots():
+    """A heated plate radiates q = k T⁴. At T = 0 the Jacobian is singular. −T is a root too."""
+    V = lagrange(box((4, 4)))
+    T, v, k = fem.Function(V), ufl.TestFunction(V), soil_field(dg0(V.mesh), cv=0.2)
+    F = (50 * k * ufl.inner(ufl.grad(T), ufl.grad(v)) - 1e4 * v) * ufl.dx + 5e-8 * T**4 * v * ufl.ds
+    problem, outputs = sfem.NonlinearProblem(F, T), {"T": T / 4 * ufl.ds}
+    with pytest.raises(sfem.SampleError, match="first guess"):
+        sfem.monte_carlo(problem, outputs, samples=4, seed=1)
+    T.x.array[:] = 300.0
+    found = sfem.monte_carlo(problem, outputs, samples=10, seed=1)["T"].samples
+    assert found == pytest.approx((1e4 / 2e-7) ** 0.25, rel=1e-3)
+
+
+def test_an_output_of_a_function_that_nothing_solves_is_warned_of():
+    V = lagrange(interval(4))
+    mine, v, k = fem.Function(V, name="mine"), ufl.TestFunction(V), soil_field(dg0(V.mesh))
+    problem = sfem.LinearProblem(ufl.TrialFunction(V) * v * ufl.dx, k * v * ufl.dx)
+    with pytest.warns(UserWarning, match="'mine', which is zero"):
+        sfem.monte_carlo(problem, {"y": (k - mine) * ufl.dx}, samples=4, seed=1)

@@ -107,7 +107,7 @@ class SnesNewton:
         try:
             snes = self._snes = self._snes or self._made()
             snes.setTolerances(max_it=options["snes_max_it"])
-            self._x.array[:] = start[self._owned]
+            self._x.array[:], self._starts_singular = start[self._owned], False
             self._start = np.maximum(*self._extremes(self._x.array_r))
             if self._options is None:
                 snes.getLineSearch().setType("bt")
@@ -155,12 +155,20 @@ class SnesNewton:
                 raise SolveError(failures.NO_DESCENT)
         elif "ksp_atol" in (self._options or ()) and snes.its:
             convergence.require_accurate(snes.getKSP())
-        if self._options is None and snes.its:
-            try:
-                ksp.probe(snes.getKSP())
-            except failures.SingularError:
-                raise SolveError(failures.NOT_UNIQUE) from None
+        if snes.its and self._is_singular(snes):
+            raise SolveError(failures.NOT_UNIQUE)
+        if self._starts_singular:  # Rounding has then chosen among the solutions.
+            raise SolveError(failures.NO_JACOBIAN)
         self._take(self._x)
+
+    def _is_singular(self, snes: PETSc.SNES) -> bool:
+        """Whether the last Jacobian is. That of a user's own solver is not examined."""
+        try:
+            if self._options is None:
+                ksp.probe(snes.getKSP())
+        except failures.SingularError:
+            return True
+        return False
 
     def _test(self, snes: PETSc.SNES, step: int, norm: float) -> int:
         last, self._norm = vars(self).get("_norm", 0.0), norm
@@ -169,6 +177,7 @@ class SnesNewton:
         if not norm:
             return int(_REASONS.CONVERGED_FNORM_ABS)
         if step:
+            self._starts_singular |= step == 1 and self._is_singular(snes)
             error, rounding = self._errors(snes)
             self._small_steps = self._small_steps + 1 if rounding <= ROUNDING else 0
             if self._small_steps > 2 - (error <= TOLERANCE) * (1 + (norm <= last / 2)):

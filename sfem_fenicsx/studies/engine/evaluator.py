@@ -27,7 +27,7 @@ from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
 from sfem_fenicsx.outputs.histories import last_time_of
 from sfem_fenicsx.outputs.requests import outputs_of, parts_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
-from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime, written_by
+from sfem_fenicsx.problems.base import SOLUTIONS, SolvesBatches, StepsInTime, written_by
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.links import STUDY_INPUTS
 from sfem_fenicsx.problems.solver_watch import checked_solves, watching
@@ -43,6 +43,7 @@ from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.terms import may_switch
+from sfem_fenicsx.solvers.packets import uses
 from sfem_fenicsx.studies.engine.arguments import checked_inputs, checked_outputs
 from sfem_fenicsx.studies.engine.batch import Batch, check_outputs, without_frames
 from sfem_fenicsx.studies.engine.recorder import Recorder
@@ -226,13 +227,23 @@ class SampleEvaluator:
         self._recorder.prepare(verified)
 
     def _warn_of_dead_outputs(self) -> None:
-        """Warn of an output that uses neither the solution nor a random input."""
+        """Warn of an output that uses a Function that nothing solves, or nothing that varies."""
         if self.callables:
             return
         varying = [array_of(x) for x in self.written]
         varying += [array for _, array in self.inputs]
+        spaces, known = [u.function_space for u in self.unknowns], self.problem.definition()
         for name, output in self.outputs.items():
             used = coefficients_in(output.definition)
+            for f in (f for f in used if type(f) is fem.Function):
+                is_like = id(f) in SOLUTIONS or f.function_space in spaces
+                is_set = f.x.array.any() or has_alias(f, varying) or uses([*known.values()], [f])
+                if is_like and not self.group.allreduce(bool(is_set)):
+                    notices.warn(
+                        f"The output {name!r} uses the Function {f.name!r}, which is zero, and "
+                        "which this problem does not solve for. Give it to the problem as u=, or "
+                        "study the Chain of all the problems."
+                    )
             live = any(map(source_of, used)) or has_alias(output.definition, varying)
             if used and not self.group.allreduce(live):
                 notices.warn(

@@ -98,6 +98,7 @@ class Scheduler:
             "inputs": {source.name: source.description for source, _ in evaluator.inputs},
             "portrait": evaluator.description(),
             "problem": evaluator.problem.description(),
+            "time steps": len(getattr(evaluator.problem, "times", [0])) - 1,
             "ranks": self.layout,
             "versions": versions(),
             "seconds": round(earlier_seconds + time.monotonic() - self._start, 2),

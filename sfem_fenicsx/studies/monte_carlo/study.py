@@ -55,9 +55,9 @@ def monte_carlo(
     mesh's too.
 
     Args:
-        problem: A `LinearProblem`, a `TransientProblem`, a `LimitProblem`, a DOLFINx linear or
-            nonlinear problem, or a callable without arguments that runs once the inputs are
-            realised.
+        problem: Any of this library's problems, such as a `LinearProblem`, a `NonlinearProblem` or
+            a `Chain`; a DOLFINx linear or nonlinear problem; or a callable without arguments that
+            runs once the inputs are realised.
         outputs: By name: a scalar UFL form, a Function, a UFL expression, a `PointValue`,
             `Profile`, `History`, `Interpolated` or `Derived`, or a callable without arguments that
             returns a number. The order may differ between ranks, and the result follows the first
