@@ -85,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for command, ending in ((run, "results"), (design, "design")):
         command.add_argument("--out", metavar="FOLDER", type=Path, help=f"by default FILE-{ending}")
+    for command in (check, run, design):
         command.add_argument(
             "--ranks", metavar="N", type=int, help="processes; by default one for each core"
         )
@@ -133,7 +134,11 @@ def _check(given: argparse.Namespace) -> None:
                 save_png(draw_ground(description), temporary, dpi=130)
     _say(f"{description}\n\n{given.file} is valid. Its ground is drawn in {picture}.")
     if not file.case.is_certain():
-        _say(forecast(study, made, file.case.accuracy, usual_ranks(file), set_up))
+        _say(
+            forecast(
+                study, made, file.case.accuracy, max(given.ranks or usual_ranks(file), 1), set_up
+            )
+        )
 
 
 def _free_name(picture: Path) -> Path:
@@ -213,7 +218,7 @@ def _keywords(file: CaseFile, study: Study, path: Path, varied: str = "") -> dic
     """The arguments of `assess`."""
     accuracy, system, along = file.case.accuracy, file.case.system, None
     if system.length is not None:
-        shares = [1.0 if x.varying_share is None else x.varying_share for x in file.case.limits]
+        shares = [x.varying_share for x in file.case.limits]
         along = system.model_dump(exclude={"target_index"}) | {"varying": shares}
     return {
         "seed": accuracy.seed, "samples": accuracy.samples, "cv": accuracy.probability,

@@ -98,6 +98,13 @@ class Observation(schema.Table):
                 f"{key}: A reading is at the time {rows[0, 0]:.4g}, before the loading starts. "
                 "Check start, or leave that reading out."
             )
+        if "settlement" in self.output and (self.factor or 1.0) * rows[:, 1].mean() < -(
+            self.std or 0
+        ):
+            raise CaseError(
+                f"{key}.factor: The readings show a heave, since a settlement counts downwards. "
+                "For levels in mm, give factor = -0.001."
+            )
         # Readings that are close in time share their error, and would count it many times over.
         kept = np.unique(np.linspace(0, len(rows) - 1, _MOST_READINGS).round().astype(int))
         return self.model_copy(update={"readings": rows[kept].tolist()})

@@ -233,6 +233,7 @@ class Sounding(Table):
             ground level, or else is the surface of the ground.
         from_depth: Readings above this depth are left out. So is the first 0.3 m of each push of a
             cone, unless this is less.
+        to_depth: Readings below this depth are left out.
         location: Which sounding to take from a GEF, XML or AGS4 file that has several.
         sheet: A workbook's sheet.
         void: The number that marks a missing reading.
@@ -247,6 +248,7 @@ class Sounding(Table):
     depth: Name = "depth"
     surface: float | None = None
     from_depth: NotNegative | None = None
+    to_depth: Positive | None = None
     location: Name | None = None
     sheet: Name | None = None
     void: float | None = None
@@ -459,7 +461,7 @@ class Limit(Table):
         target_index: The smallest acceptable reliability index β.
         target_probability: The largest acceptable probability of failure, instead of an index.
         varying_share: With a `system.length`, the share of this output's variance that varies
-            along it. By default all, which is on the safe side.
+            along it. By default all but that of a river's level.
     """
 
     output: Name

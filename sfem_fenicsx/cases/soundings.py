@@ -105,12 +105,14 @@ class Soundings:
         traces = self._table(entry, key, path) if is_table else self._cones(entry, key, path)
         for trace in traces:
             kept = trace.depths >= (entry.from_depth or 0.0)
+            kept &= trace.depths <= (entry.to_depth or np.inf)
             trace.plan, trace.depths = trace.plan[kept], trace.depths[kept]
             trace.values = trace.values[kept]
             if entry.surface is not None:
                 trace.top, trace.level = entry.surface, np.nan
         if not (traces := [trace for trace in traces if len(trace.depths)]):
-            raise CaseError(f"{key}.from_depth: No reading lies below it. Check its unit.")
+            above = "" if entry.to_depth is None else " and above to_depth"
+            raise CaseError(f"{key}.from_depth: No reading lies below it{above}. Check its unit.")
         return traces
 
     def _table(self, entry: schema.Sounding, key: str, path: Path) -> list[Trace]:

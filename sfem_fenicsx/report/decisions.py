@@ -13,7 +13,7 @@ from sfem_fenicsx.report.review import Review, index_text
 from sfem_fenicsx.results.design import Design
 from sfem_fenicsx.results.limits import Answer
 from sfem_fenicsx.results.series import SeriesResult
-from sfem_fenicsx.runtime.formatting import number
+from sfem_fenicsx.runtime.formatting import number, percent
 
 _MOST_READINGS = 40  # in the table
 _READING = "#b3261e"
@@ -62,7 +62,6 @@ def design_section(design: Design) -> Section:
     ]
     values = [design.name, *(number(value, 4) for value, _ in design.trials)]
     lines = [
-        str(design),
         "The curves are first-order indices, corrected to agree with the assessments, and are "
         f"rough far from those. The rest of this report is the assessment at {values[-1]}.",
     ]
@@ -97,6 +96,10 @@ def updating_section(review: Review, account: Mapping[str, Any]) -> Section:
             [review.units.label(name) + when, text, _band(own["before"]), _band(own["after"])]
         )
     outputs = [["output", "before", "after"]]
+    for limit in (x.limit for x in review.answers) if review.prior is not None else ():
+        results = (x[limit.output] for x in (review.prior, review.result) if x is not None)
+        shares = [percent(x.probability(above=limit.above, below=limit.below)) for x in results]
+        outputs.append([f"samples with {review.criterion(limit)}", *shares])
     for name, after in review.scalars.items() if review.prior is not None else ():
         if review.prior is not None and name in review.prior:
             both = (

@@ -134,7 +134,8 @@ def _refinements(review: Review, levels: MultilevelResult) -> Iterator[Entry]:
 def _numerics(review: Review) -> Iterator[Entry]:
     model = review.description.model
     for label, text in model.get("errors", {}).items():
-        yield Entry(label, "bounded", model.get("error sizes", {}).get(label, "see the note"), text)
+        size = model.get("error sizes", {}).get(label, "see the note")
+        yield Entry(label, "bounded", review.units.filled(size), review.units.filled(text))
     if review.provenance.get("time steps") and not model:
         text = "Repeat the study with shorter steps, or shorten them with each finer mesh."
         yield Entry("Time steps", "not measured", "unknown", text)

@@ -52,7 +52,7 @@ def write(
     water = None if review.result is None else review.result.get("phreatic line")
     html.write_report(
         path, title=title, review=review, budget=error_budget(review), sections=sections,
-        leading=leading, updating=updating,
+        design=design, leading=leading, updating=updating,
         ground=figures.ground(review.description, made.get("at_means", {}).get("drawing"), water),
         fits=list(figures.fits(review.description)), provenance=provenance, source=source,
         design_point=point and figures.design_point(point, review.units), definitions=definitions,
@@ -118,7 +118,7 @@ def _monte_carlo(review: Review, result: Result, worst: int | None) -> Iterator[
         f"{result._heading()[0]}. These results are for the first mesh, and their 95 % intervals "
         "cover the sampling error alone.",
         *result.provenance.get("notes", ()),
-        f"{len(failures):,} samples failed." if failures else "No sample failed.",
+        f"{len(failures):,} samples cannot be solved." if failures else "Every sample was solved.",
     ]
     rows = [_with_units(x, result, units) for x in tables.tables(result) if x[0][0] != "output"]
     pictures = [*figures.distributions(review), *figures.bands(result, units)]

@@ -102,10 +102,10 @@ class Review:
         if self.is_deterministic:
             exceeded = [self.criterion(x) for x in self.limits if self.is_exceeded(x)]
             start = "Nothing is random, so there is no probability of failure."
-            if exceeded:
-                return f"{start} The design fails: {'; '.join(exceeded)}.", "missed"
             if not model_holds(self.provenance):
                 return f"{start} The model does not hold here. Read the section Warnings.", ""
+            if exceeded:
+                return f"{start} The design fails: {'; '.join(exceeded)}.", "missed"
             return f"{start} No limit is exceeded." if self.limits else start, ""
         verdicts, mesh = [x.verdict for x in self._judged() if x.verdict], ""
         if not self.covers_mesh:

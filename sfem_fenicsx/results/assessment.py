@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sfem_fenicsx.results.limits import ANY_LIMIT, Answer, system_answer
 from sfem_fenicsx.results.multilevel import MultilevelResult
 from sfem_fenicsx.results.reliability import FirstOrder
@@ -47,18 +49,22 @@ class Assessment:
     prior: Result | None = None
 
     def over_length(
-        self, length: float, scale_of_fluctuation: float, varying: float | Sequence[float] = 1.0
+        self, length: float, scale_of_fluctuation: float, varying: Any = None
     ) -> "Assessment":
         """The assessment whose `system` is the failure of any limit anywhere along a dike.
 
         The arguments are those of an answer's `over_length`, with one `varying` for all limits or
-        one for each. The limits are taken to overlap as much as they do in one section.
+        one for each. For None, it is the share that the output `"freeboard"` leaves unexplained,
+        since the river is the same all along the dike. The limits are taken to overlap as much as
+        they do in one section.
         """
-        shares = [varying] * len(self.answers) if isinstance(varying, int | float) else varying
+        shares = list(varying) if np.ndim(varying) else [varying] * len(self.answers)
         if self.system is None or self.system.limit.output != ANY_LIMIT:
             raise errors.ValueError("over_length needs the assessment of a section's limits.")
         if len(shares) != len(self.answers):
             raise errors.ValueError("varying needs one share, or one for each of the limits.")
+        pairs = zip(self.answers, shares, strict=True)
+        shares = [self._varying(x.limit.output) if share is None else share for x, share in pairs]
         pairs = zip(self.answers, shares, strict=True)
         each = [x.over_length(length, scale_of_fluctuation, share) for x, share in pairs]
         before, after = (sum(x.probability for x in y) for y in (self.answers, each))
@@ -77,6 +83,17 @@ class Assessment:
         return replace(
             self, system=system_answer(each, p, method, self.system.limit.target, name=name)
         )
+
+    def _varying(self, name: str) -> float:
+        """A cautious estimate of the share of an output's variance that is not due to the river."""
+        from scipy import stats  # It is slow to import.
+
+        if "freeboard" not in self.result or not self.result[name].std > 0:
+            return 1.0
+        pair = (self.result[x].samples for x in (name, "freeboard"))
+        size = min(abs(stats.spearmanr(*pair, nan_policy="omit")[0]), 1 - 1e-12)
+        least = np.tanh(np.arctanh(np.nan_to_num(size)) - 2 / np.sqrt(self.result.samples - 3))
+        return round(float(1 - max(least, 0.0) ** 2), 2)
 
     def save(self, path: FilePath) -> None:
         """Save the result and all its parts for `load_result`. Collective over the mesh's ranks."""

@@ -475,6 +475,12 @@ def test_any_value_in_any_place_is_taken_or_is_a_mistake(tmp_path_factory, kind,
         assert case.kind == tomllib.loads(text)["kind"]
 
 
+def test_soft_soil_shows_each_input_under_its_own_name(tmp_path, capsys):
+    assert main(["check", str(TEMPLATES / "soft_soil.toml"), "--out", str(tmp_path)]) == 0
+    said = capsys.readouterr().out
+    assert all(x in said for x in ("void ratio: 1.8", "anisotropy: 1.5", "unit weight: 15.5 kN"))
+
+
 def test_a_check_forecasts_the_run_and_grows_with_the_samples(tmp_path, capsys):
     said = []
     for samples in ("200", "10000000"):

@@ -60,6 +60,22 @@ def test_a_flood_is_checked_in_its_fall_and_at_its_rain(tmp_path):
     assert study._case.water.times() == pytest.approx([0, 2, 3.5, 4, 6, 9, 12, 14])
 
 
+def test_only_the_soil_varies_along_a_dike(tmp_path):
+    """The uplift follows the river alone, so a long dike is hardly likelier to fail."""
+    water = {"river": {"mean": 2.5, "std": 0.3, "distribution": "normal"}, "landside": 0.0}
+    study = dike(tmp_path, water=water)
+
+    def uplift(level):
+        problem, outputs = study(level)
+        return problem, {name: outputs[name] for name in ("heave gradient", "freeboard")}
+
+    limit = sfem.Limit("heave gradient", above=0.85)
+    found = sfem.assess(uplift, [limit], samples=200, refinements=0, seed=1, cv=0.5)
+    section = found.system.probability
+    assert found.over_length(1000, 60).system.probability == pytest.approx(section, rel=0.01)
+    assert found.over_length(1000, 60, 1.0).system.probability > 4 * section
+
+
 def test_overtopping_needs_a_target(tmp_path):
     water = {"river": {"mean": 4.0, "std": 0.5, "distribution": "normal"}, "landside": 0.0}
     limits = [{"output": "freeboard", "below": 0.0}]

@@ -150,7 +150,7 @@ def test_the_report_is_complete_and_self_contained(tmp_path, msh):
         "variance is captured",
         "mesh check",
         f"Sample {worst},",
-        "No sample failed",
+        "Every sample was solved",
         "dolfinx 0.11",
         "largest std",
     ):

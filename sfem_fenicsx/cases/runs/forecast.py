@@ -26,7 +26,8 @@ _ON_EACH_LEVEL = 48  # samples
 _SET_UPS = 3  # on each level, in multiples of the first one's
 _NEAR_A_LIMIT = 2.0  # what the refinement of collapse near a limit adds
 _SOLVES_TO_UPDATE = 20  # for each sample
-_REPORT = 3.0  # seconds
+_REPORT = 4.0  # seconds
+_OTHER_STEPS = 1.6  # what the ranking, the design point and idle ranks add
 
 
 def forecast(study: Study, made: Any, accuracy: Accuracy, ranks: int, set_up: float) -> str:
@@ -38,7 +39,7 @@ def forecast(study: Study, made: Any, accuracy: Accuracy, ranks: int, set_up: fl
     each = seconds / ranks * (_NEAR_A_LIMIT if limit_problems_in(problem) else 1.0)
     solves = accuracy.samples + _ON_EACH_LEVEL * (_TIME_GROWTH[dim] ** levels).sum()
     solves += _SOLVES_TO_UPDATE * accuracy.samples * bool(study.observations)
-    least = _REPORT + set_up * (1 + _SET_UPS * len(levels)) + each * solves
+    least = _OTHER_STEPS * (_REPORT + set_up * (1 + _SET_UPS * len(levels)) + each * solves)
     search = (800 + 20 / accuracy.probability**2) * (10 if study.observations else 1)
     most = least + each * search * len(study.limits)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1, 1024)[sys.platform != "darwin"]

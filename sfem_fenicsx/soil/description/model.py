@@ -62,6 +62,8 @@ class ModelDescription:
 
     def add_property(self, label: str, value: Any, dimension: str = "") -> None:
         """Add a property that may differ between layers. A tuple has an entry for each axis."""
+        for cached in ("layers", "_drawn"):
+            vars(self).pop(cached, None)
         if isinstance(value, tuple | list):
             axes = (*("along x", "along y")[: len(value) - 1], "vertical")
             for axis, part in zip(axes, value, strict=True):
@@ -89,6 +91,7 @@ class ModelDescription:
         kind = ("rigid" if footing.rigid else "flexible") + (", rough" if rough else ", smooth")
         kind += ", free to tilt" if turns else (", held level" if footing.rigid else "")
         parts: list[Any] = [f"{kind}; {where}"]
+        parts += [] if footing.width is None else ["; width: ", (footing.width, "length")]
         parts += ["; depth: ", (footing.depth, "length")] if footing.depth else []
         dimensions = dict.fromkeys(("load", "horizontal_load"), f"{per}force")
         dimensions |= {"eccentricity": "length", "moment": f"{per}moment"}
@@ -185,9 +188,9 @@ class ModelDescription:
             columns.append(np.full(len(cells), -1))
             for k, (indicator, _) in enumerate(parts):
                 columns[-1][slice(None) if indicator is None else indicator.x.array[cells] != 0] = k
-            options.append([part for _, part in parts] + [0.0])
+            options.append([part for _, part in parts] + [None])
         keys, which = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
-        heights = ground.space.tabulate_dof_coordinates()[cells, ground.mesh.topology.dim - 1]
+        heights = ground.midpoints()[:, -1]
         own = {tuple(key): heights[which == k].max() for k, key in enumerate(keys.tolist())}
         tops = sorted((-top, key) for part in comm.allgather(own) for key, top in part.items())
         order = list(dict.fromkeys(key for _, key in tops))[:_MOST_LAYERS]
@@ -285,6 +288,8 @@ def _is_confined(x: Any) -> bool:
 
 def _words(dimensions: dict[str, str], value: Any, dimension: str) -> str:
     """A value in words. An input that stands for it gets its dimension noted."""
+    if value is None:
+        return "none"
     if isinstance(value, _PARTS):
         dimensions.setdefault(value.name, dimension)
         return f"⟦{value.name}⟧"

@@ -214,6 +214,8 @@ class Collapse(SoilModel):
 
         description = ModelDescription(outline, _SUMMARY.format(self._ANSWER.capitalize()))
         description.solution, self.problem.model_description = problem.velocity, description
+        # Half of an upper bound is no estimate.
+        description.holds = not any(x.gap > 1 and x.at_medians > 1 for x in self._analyses)
         describe.strength(description, cohesion, friction_angle, dilation_angle, shansep, tension)
         description.add_property("unit weight", unit_weight, "unit weight")
         describe.loads(

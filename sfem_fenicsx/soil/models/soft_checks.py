@@ -11,7 +11,7 @@ from sfem_fenicsx.fields.inputs import at_medians
 from sfem_fenicsx.outputs.requests import History, PointValue
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.arrays import Bools, Floats
-from sfem_fenicsx.runtime.formatting import percent
+from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.soil.description.model import median_of
 from sfem_fenicsx.soil.loads.drains import Drains
 from sfem_fenicsx.soil.materials.properties import medians_of
@@ -82,11 +82,11 @@ def check(
         found = evaluate(model.problem, outputs)
         rough = evaluate(coarser, {"s": outputs["settlement"]})["s"]
     own = np.interp(coarser.history_times, model.times, found["settlement"])
-    error = percent(np.abs(rough - own).max() / (2 * np.abs(own).max()))  # of an order near 1.6
-    description.error_sizes["Time steps"] = f"{error} of the settlement"
+    error = np.abs(rough - own).max() / 2  # of an order near 1.6
+    description.error_sizes["Time steps"] = size = f"± {number(error, 2)} ⟨length⟩"
     description.errors["Time steps"] = (
-        f"Halving the number of steps at the medians shows an error of {error} of the largest "
-        "settlement. Each refinement of the mesh doubles them, so the answer is corrected for it."
+        f"Halving the number of steps at the medians shows an error of {size} in the settlement. "
+        "Each refinement of the mesh doubles them, so the mesh's entries include this error."
     )
     faults = [
         f"the mean strain of {name} reaches {found[chr(0) + name]:.0%}, and strains must be small"
@@ -129,6 +129,7 @@ def describe(
         sizes = [x for k in ("spacing", "diameter", "smear_diameter") for x in (
             f"; {k.replace('_', ' ')} ", (getattr(each, k), "length")
         )]  # fmt: skip
+        sizes += ["; to the base"] if each.depth is None else ["; depth ", (each.depth, "length")]
         description.add_fact("Drains", each.pattern, *sizes, "; kh / ks ", (each.smear_ratio, ""))
         start, end = np.clip(sorted(each.x or (left, right)), left, right)
         x = np.linspace(start, end, int(np.clip((end - start) / each.spacing, 2, 60)))

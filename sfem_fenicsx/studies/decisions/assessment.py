@@ -5,6 +5,7 @@ import functools
 import hashlib
 import logging
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.probability.sampling.streams import Seed, checked_seed
-from sfem_fenicsx.problems.base import StepsInTime
 from sfem_fenicsx.problems.callables import problem_of
 from sfem_fenicsx.results.assessment import Assessment
 from sfem_fenicsx.results.limits import ANY_LIMIT, Limit, side_and_level, within_range
@@ -100,6 +100,7 @@ def assess(
         Limit(ANY_LIMIT, above=0.0, target=system_target)  # This only checks the target.
         settings = checked_seed(seed), count("refinements", refinements, least=0)
     keywords = {"check_solvers": check_solvers, "progress": progress, "comm": comm}
+    start = time.monotonic()
     with notices.collecting() as log:
         run = _Run(study, *settings, checkpoints, keywords, seen)
         run.sample(count("samples", samples, least=16), limits)
@@ -116,6 +117,7 @@ def assess(
         run.result.provenance["settings"] = {
             "samples": samples, "cv": cv, "refinements": refinements, "tolerance": tolerance,
         }  # fmt: skip
+        run.result.provenance["seconds"] = round(comm.bcast(time.monotonic() - start), 2)
         run.result._prepare_report()
         for step in (prior, run.result, levels):  # Some may come from the samples in a checkpoint.
             for text in () if step is None else step.provenance["warnings"]:
@@ -286,8 +288,7 @@ class _Run:
         try:
             # The warnings are about accuracy, which a ranking does not need.
             with notices.silenced(Warning):
-                known = problem_of(problem)
-                if not isinstance(known, StepsInTime) and not known.callables():
+                if not problem_of(problem).callables():
                     return dataclasses.replace(perturbation(problem, output, **shared), maps={})
                 return sobol_indices(problem, output, samples=50, seed=self.seed, **shared)
         except (errors.SampleError, ValueError):

@@ -149,7 +149,7 @@ class _Search:
             comm = self._settings["comm"]
             found = [first_order_index(study, x, self._seed, comm, samples) for x in self._limits]
         indices = ", ".join(f"{x:.1f}" for _, x in found)
-        _LOG.info("Where %s is %s, β is roughly %s.", self._name, number(value, 4), indices)
+        _LOG.info("Where %s is %s, a first-order β is %s.", self._name, number(value, 4), indices)
         union = special.logsumexp(special.log_ndtr(-np.array(found)), axis=0).clip(max=-1e-9)
         for curve, (index, sampled) in zip(
             self._curves, [*found, -special.ndtri_exp(union)], strict=False

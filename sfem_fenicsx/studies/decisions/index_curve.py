@@ -22,6 +22,7 @@ FARTHEST = 12.0
 _STEPS, _SLACK = 6, 3000.0  # of a search that ends within about 0.03 of its index
 _DEAREST = 60  # solves of a gradient, beyond which samples replace the search
 _SAMPLES = 128
+_NEAREST = 0.1  # of the range, between two points of the first-order curve
 _SLOPE_ERROR = 0.15  # of the first-order curve, as a share
 _DRIFT = 0.04  # of the correction, for each unit of the index between two trials
 
@@ -113,7 +114,13 @@ class IndexCurve:
 
     def uncorrected(self, values: Floats) -> Floats:
         """The first-order index, which goes on linearly beyond the values that have one."""
-        given = np.array(sorted(self.first_order))
+        given, reach = list[float](), _NEAREST * np.ptp(self._scale([*self.first_order]))
+        for value in reversed(
+            self.first_order
+        ):  # Each mesh's error would bend it between close ones.
+            if np.all(np.abs(self._scale(given) - self._scale(value)) >= reach):
+                given.append(value)
+        given.sort()
         x, at = self._scale(given), self._scale(values)
         curve = interpolate.PchipInterpolator(x, [self.first_order[value] for value in given])
         inside = at.clip(x[0], x[-1])

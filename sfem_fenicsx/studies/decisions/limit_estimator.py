@@ -107,7 +107,9 @@ class LimitEstimator:
         hits = round(p * len(output.samples))
         method = f"counted among {len(output.samples):,} samples"
         bound, settles = (None, False) if hits else self._bound(limit, ends)
-        is_sought = hits * cv**2 < 1 - p and not settles
+        low, high = p.interval or (p, p)  # After updating, the samples are worth fewer.
+        is_vague = 0 < p < 0.5 and high > low * math.exp(6 * cv)
+        is_sought = (hits * cv**2 < 1 - p or is_vague) and not settles
         rare = self._rare(output, side, level, cv) if is_sought else None
         if rare is None and bound is not None:
             return Answer(limit, *bound, covers_mesh, bound[0] if covers_mesh else None)

@@ -18,7 +18,6 @@ from sfem_fenicsx.fields.inputs import (
     has_alias,
     inputs_in,
     restored,
-    source_of,
     trial_values,
     unique_inputs,
 )
@@ -27,7 +26,7 @@ from sfem_fenicsx.outputs.base import Batched, Output, OutputError, dofs_read
 from sfem_fenicsx.outputs.histories import last_time_of
 from sfem_fenicsx.outputs.requests import outputs_of, parts_of
 from sfem_fenicsx.probability.sampling.streams import Deferred
-from sfem_fenicsx.problems.base import SOLUTIONS, SolvesBatches, StepsInTime, written_by
+from sfem_fenicsx.problems.base import SolvesBatches, StepsInTime, written_by
 from sfem_fenicsx.problems.callables import named_by, problem_of, warn_of_hidden_inputs
 from sfem_fenicsx.problems.links import STUDY_INPUTS
 from sfem_fenicsx.problems.solver_watch import checked_solves, watching
@@ -43,9 +42,9 @@ from sfem_fenicsx.solvers.failures import UnknownInputError
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.forms.pointwise import Values
 from sfem_fenicsx.solvers.forms.terms import may_switch
-from sfem_fenicsx.solvers.packets import uses
 from sfem_fenicsx.studies.engine.arguments import checked_inputs, checked_outputs
 from sfem_fenicsx.studies.engine.batch import Batch, check_outputs, without_frames
+from sfem_fenicsx.studies.engine.dead_outputs import warn_if_dead
 from sfem_fenicsx.studies.engine.recorder import Recorder
 
 Normals = Mapping[str, Floats | Deferred]
@@ -164,7 +163,8 @@ class SampleEvaluator:
                 source.require_current()
         for function in self.callables:
             warn_of_hidden_inputs(function, self.inputs)
-        self._warn_of_dead_outputs()
+        for name, output in () if self.callables else self.outputs.items():
+            warn_if_dead(name, output, self.problem, self.inputs, self.group)
         drawn = frozenset(source for source, _ in self.inputs)
         token = STUDY_INPUTS.set(drawn | (STUDY_INPUTS.get() or drawn))  # Levels run side by side.
         try:
@@ -225,32 +225,6 @@ class SampleEvaluator:
         self._batched |= {name: found for name, x in candidates.items() if (found := verified(x))}
         self._dofs = dofs_read([self._batched.get(name) for name in self.outputs])
         self._recorder.prepare(verified)
-
-    def _warn_of_dead_outputs(self) -> None:
-        """Warn of an output that uses a Function that nothing solves, or nothing that varies."""
-        if self.callables:
-            return
-        varying = [array_of(x) for x in self.written]
-        varying += [array for _, array in self.inputs]
-        spaces, known = [u.function_space for u in self.unknowns], self.problem.definition()
-        for name, output in self.outputs.items():
-            used = coefficients_in(output.definition)
-            for f in (f for f in used if type(f) is fem.Function):
-                is_like = id(f) in SOLUTIONS or f.function_space in spaces
-                is_set = f.x.array.any() or has_alias(f, varying) or uses([*known.values()], [f])
-                if is_like and not self.group.allreduce(bool(is_set)):
-                    notices.warn(
-                        f"The output {name!r} uses the Function {f.name!r}, which is zero, and "
-                        "which this problem does not solve for. Give it to the problem as u=, or "
-                        "study the Chain of all the problems."
-                    )
-            live = any(map(source_of, used)) or has_alias(output.definition, varying)
-            if used and not self.group.allreduce(live):
-                notices.warn(
-                    f"The output {name!r} uses neither the problem's solution nor a random input, "
-                    "so it is the same in every sample. collapse() and interpolate() make copies: "
-                    "give the solution itself, its sub(i), or a UFL expression of it."
-                )
 
     def evaluate(self, xi: Normals, rows: Ints, *, stop: bool = True, alone: bool = False) -> Batch:
         """Solve some rows of a block of ξ, and with `stop` none after the first that fails.

@@ -16,6 +16,7 @@ from sfem_fenicsx.runtime.arrays import Bools, Floats
 
 _ASIDE = 1e-6  # the relative offset that keeps a point clear of a step in the water table
 _UPLIFT = 0.98  # the largest share of the soil's weight that confined water carries
+_LIFTING = (0.6, 0.8)  # the shares of that weight over which soil regains its tensile strength
 _LEAST_STRESS = 1e-4  # for SHANSEP, as a fraction of the soil's weight over the ground's height
 
 
@@ -41,7 +42,8 @@ class Loads:
         senses: The signs of the shaking force along x and y, with a row for each load case.
         layers: The cells of each layer that has its own piezometric line, with that line.
         confined: A mask of the cells in which the pore pressure is limited by uplift.
-        holding: The share of the overburden at each cell's vertices that resists uplift.
+        holding: The share of the overburden at each cell's vertices that resists uplift, or
+            None if no water can lift soil that cracks.
         swept: A mask of the cells with almost no cohesion if the water is random, and otherwise
             None.
         medians: The sample with every input at its median.
@@ -54,7 +56,7 @@ class Loads:
     senses: Floats
     layers: Sequence[tuple[Bools, WaterTable]]
     confined: Bools
-    holding: Floats | float = 1.0
+    holding: Floats | None = None
     swept: Bools | None = None
     medians: CellSample | None = None
     skin: Skin | None = None
@@ -144,8 +146,7 @@ class Loading:
             soil, water = map(body.at_vertices, np.hsplit(given.overburden, 2))
             ratios = given.pore_pressure_ratio[self._cells].sum(axis=1, keepdims=True)
             inside = np.where(ratios > 0, water + ratios * soil, inside)
-            holding = body.at_vertices(_UPLIFT * self.loads.holding * given.overburden[:, :3])
-            most = np.where(self.loads.confined[self._cells, None], water + holding, np.inf)
+            most = np.where(self.loads.confined[self._cells, None], water + _UPLIFT * soil, np.inf)
             inside = np.minimum(inside, most)
             # No water stands at a contact but that of the soil behind it.
             touching = body.contacts > 0
@@ -179,11 +180,25 @@ class Loading:
             strength = _shansep(given.shansep[cells], np.maximum(total - pressure, least))
             cohesion = np.maximum(cohesion, strength)
         in_cracks = (self._in_cracks - pressure.clip(min=0)).clip(min=0)
+        if self.loads.holding is not None:
+            in_cracks -= self._lifted(given, pressure, self.loads.holding) * cohesion
         return Sample(
             cohesion, given.friction_angle[cells, 0], in_cracks, force, pressure, pond, surcharge,
             drag, (given.growing[:, :3] + sense[[0, 1, 1]] * given.growing[:, 3:])[cells],
             given.tensile_strengths[cells], given.bonds[cells],
         )  # fmt: skip
+
+    def _lifted(self, given: CellSample, pressure: Floats, holding: Floats) -> Floats:
+        """The share of its cohesion that each triangle keeps as a tensile strength.
+
+        Without it, water that nearly lifts a face would peel off a skin of no thickness.
+        """
+        body, (soil, water) = self.body, np.hsplit(given.overburden, 2)
+        excess = (pressure - body.at_vertices(water)).sum(axis=1)
+        ratio = excess / (body.at_vertices(holding * soil).sum(axis=1) + 1e-300)
+        is_touched = (body.free & ~body.bare).reshape(-1, 3).any(axis=1)
+        is_chosen = self.loads.confined[self._cells] & ~is_touched
+        return (is_chosen * np.interp(ratio, _LIFTING, (0.0, 1.0)))[:, None]
 
     def pull_back(self, given: CellSample, case: int, derivatives: Sample, name: str) -> Floats:
         """Convert derivatives with respect to a load case to those for the sample's array `name`.

@@ -51,13 +51,11 @@ class Overburden:
     def holding_shares(self, body: Body) -> Floats:
         """The share of each vertex's overburden that holds a face down, with shape `(cells, 3)`.
 
-        Soil under a face at the angle θ presses on it with cos² θ of its weight. That counts above
-        the lowest point of the surface. A steep face drains sideways, and counts as one of 39°.
+        Soil under a face at the angle θ presses on it with cos² θ of its weight. A steep face
+        drains sideways, and counts as one of 39°.
         """
         tilts = self.of_water @ np.minimum(body.normals[:, 0] ** 2, _STEEPEST).repeat(2)
-        y, depths = body.x[body.triangles, 1], self.depths.clip(min=1e-300)
-        below = (body.x[body.ends[body.bare], 1].min(initial=np.inf) - y).clip(0, depths)
-        return 1 - tilts.reshape(-1, 3) * (1 - below / depths)
+        return 1 - tilts.reshape(-1, 3)
 
     def stresses(self, weight: Floats, pond: Floats) -> Floats:
         """The array `overburden` of a `CellSample`."""
