@@ -28,7 +28,7 @@ def consolidation():
     model = soil.Consolidation(
         ground, modulus=E, poisson_ratio=0.3, conductivity=k, footings=footing, time_unit=86_400
     )
-    return model.problem, model.outputs["settlement"].at(200.0), {"above": 0.054}
+    return model.problem, model.outputs["settlement"].at(200.0), {"above": 0.062}
 
 
 def footing_3d():

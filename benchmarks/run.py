@@ -1,10 +1,15 @@
 """Run the benchmarks: all of them, or those named. Each figure is a ratio within one run."""
 
+import functools
+import os
+import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from harness import fastest, measure, show
 
+KINDS = ("settlement", "seepage", "consolidation", "soft_soil", "slope", "bearing", "wall", "dike")
 CASES = [
     ("elasticity, 60 × 20", [60, 20], 4000, "16, aim 25"),
     ("elasticity, 192 × 64", [192, 64], 160, "9, aim 12"),
@@ -53,9 +58,36 @@ def runs():
         f"{1e3 * two['empty']:.0f} ms with its merge"
     )
     show("two ranks: speed", f"{two['shared']:.2f} ×", "at least 1.8", details)
-    seconds = measure("solves.gather", 1024)["seconds"]
-    details = "on each rank, from 1,024 mock ranks, with no network"
-    show("reading another rank's sample: time", f"{1e6 * seconds:.2f} µs", "", details)
+
+
+def scripts():
+    """Scripts of kinds that were not tuned for, against a reused DOLFINx problem."""
+    for name in ("two_fields", "stress_field", "fitted_field", "tetrahedra"):
+        for dofs in (2500, 25_000):
+            run = measure("scripts.paired", name, dofs)
+            details = f"{1e3 * run['own']:.3g} ms after {run['set-up']:.1f} s; DOLFINx "
+            details += f"{1e3 * run['peer']:.3g} ms"
+            show(
+                f"{name}, {run['dofs']:,} dofs",
+                f"{run['peer'] / run['own']:.1f} ×",
+                "aim 25",
+                details,
+            )
+
+
+def commands():
+    """Each template through the command on all cores, with empty caches and then with full ones."""
+    sfem = str(Path(sys.executable).with_name("sfem"))
+    for kind in KINDS:
+        with tempfile.TemporaryDirectory() as folder:
+            caches = dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), folder)
+            call = functools.partial(
+                subprocess.run, cwd=folder, env=os.environ | caches, check=True, capture_output=True
+            )
+            call([sfem, "new", kind, "case.toml"])
+            runs = (functools.partial(call, [sfem, "run", "case.toml", "--out", x]) for x in "ab")
+            cold, warm = (fastest(run, 1) for run in runs)
+        show(f"sfem run, {kind}: time", f"{warm:.0f} s", "", f"{cold:.0f} s with empty caches")
 
 
 def start():
@@ -280,6 +312,8 @@ BENCHMARKS = {
     for f in (
         solves,
         runs,
+        scripts,
+        commands,
         start,
         levels,
         averages,

@@ -1,10 +1,8 @@
 """The whole cost of a sample, and that of a reused DOLFINx `LinearProblem`."""
 
-import pickle
 import tempfile
 import time
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 from mpi4py import MPI
@@ -194,31 +192,6 @@ def two_ranks(samples):
     alone, shared, apart = np.transpose(rounds)
     empty = min(run(2, True) for _ in range(5))
     return {"shared": np.median(alone / shared), "apart": np.median(alone / apart), "empty": empty}
-
-
-def gather(ranks):
-    """Seconds that each rank spends on another's sample, in a round with this many mock ranks."""
-    from sfem_fenicsx.studies.monte_carlo import collector
-
-    _, run = study([60, 20])
-    found = []
-
-    def crowded(self, pending, end, signals, plain=collector.Collector.round):
-        scheduler, comm, size = self._scheduler, self._scheduler.comm, self._model.block
-        count = 896 // size  # The blocks of a quarter of a second.
-        finished = collector._joined(dict.fromkeys(range(count), self._run(0, end)))
-        own = np.arange(count) * ranks
-        sent = [pickle.dumps((((own + k).tolist(), 0.25, finished), None), 5) for k in range(ranks)]
-        scheduler.comm = SimpleNamespace(allgather=lambda _: [pickle.loads(x) for x in sent])
-        with mock.patch.multiple(scheduler, size=ranks, _work=lambda *_: ({}, None)):
-            seconds = fastest(lambda: plain(self, np.arange(256 * ranks), end, signals), REPEATS)
-        found.append(seconds / (ranks * count * size))
-        scheduler.comm = comm
-        return plain(self, pending, end, signals)
-
-    with mock.patch.object(collector.Collector, "round", crowded):
-        run(64)
-    return {"seconds": found[0]}
 
 
 def dgemm():

@@ -17,6 +17,7 @@ from sfem_fenicsx.runtime.memory import require_memory
 from sfem_fenicsx.runtime.parallel.sharing import Task, shared_once, shared_stages
 
 _WORTH_SHARING = 2000  # values
+_SIDE_BY_SIDE = 64  # matrices that are factorised in one loop
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -178,7 +179,7 @@ def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> li
     def plan(weights: Floats, deviations: Floats) -> Iterator[list[Task]]:
         # Neighbours share most of their pairs, so nearby values go into one batch.
         by_place = KDTree(x[order]).indices
-        parts = chunks(n, (8e6 if sites.averaged else 2e5) / m**2)
+        parts = chunks(n, 8e6 / m**2)
         yield [functools.partial(write, weights, deviations, by_place[part]) for part in parts]
 
     worth, layouts = key is not None and n > _WORTH_SHARING, [((n, m), float), ((n,), float)]
@@ -188,32 +189,73 @@ def _all_regressions(sites: FieldDofs, order: Ints, near: Ints, x: Floats) -> li
 def _regressions(sites: FieldDofs, order: Ints, near: Ints, rows: Ints) -> tuple[Floats, Floats]:
     """Regress some values on their neighbours. Return weights and residual standard deviations."""
     group = np.column_stack([near, rows])
-    which, size = order[group], group.shape[1]
-    a, b = np.triu_indices(size, 1)
-    i, j = which[:, a], which[:, b]
-    if sites.averaged and sites.lattice is None:
-        keys = np.minimum(i, j) * len(sites) + np.maximum(i, j)
-        pairs, inverse = np.unique(keys, return_inverse=True)
-        values = sites.between(*np.divmod(pairs, len(sites)))[inverse.reshape(i.shape)]
-    else:
-        values = sites.between(i, j)
-    C, variances = np.empty((len(rows), size, size)), sites.variances[which]
-    C[:, a, b] = C[:, b, a] = values * ((group[:, a] >= 0) & (group[:, b] >= 0))
+    which, variances = np.where(group < 0, -1, order[group]), sites.variances[order[group]]
+    first, second, places = _distinct_pairs(which)
+    values, jitter = np.append(sites.between(first, second), 0.0), np.full(len(rows), 1e-10)
+    weights, left = _regress(values, places, variances, jitter)
     # The errors of a quadrature, or rounding, can make a nearly singular matrix indefinite.
-    jitter, diagonal = np.full(len(rows), 1e-10), np.arange(size)
-    C[:, diagonal, diagonal] = variances * (1 + jitter[:, None])
-    if (sites.averaged and not sites.kernel.is_loose) or not _is_definite(C):
-        jitter += 3 * np.maximum(-np.linalg.eigvalsh(C)[:, 0], 0.0) / variances.min(axis=1)
-        C[:, diagonal, diagonal] = variances * (1 + jitter[:, None])
-    weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])[..., 0]
-    left = variances[:, -1] - (weights * C[:, :-1, -1]).sum(axis=1)
-    left += jitter * (variances[:, :-1] * weights**2).sum(axis=1)
+    if len(bad := np.flatnonzero(np.isnan(left))):
+        a, b = np.tril_indices(group.shape[1], -1)
+        C = variances[bad, :, None] * np.eye(group.shape[1])
+        C[:, a, b] = values[places[bad]]
+        jitter[bad] += 3 * np.abs(np.linalg.eigvalsh(C)[:, 0]) / variances[bad].min(axis=1)
+        weights[bad], left[bad] = _regress(values, places[bad], variances[bad], jitter[bad])
+    left += jitter * ((variances[:, :-1] * weights**2).sum(axis=1) - variances[:, -1])
     return weights, np.sqrt(np.maximum(left, 0.0))
 
 
-def _is_definite(matrices: Floats) -> bool:
-    try:
-        np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+@caches.kernel
+def _distinct_pairs(groups: Ints) -> tuple[Ints, Ints, Ints]:
+    """The distinct pairs within the rows, and each row's lower triangle as indices into those.
+
+    A pair with a member of −1 gets the index −1.
+    """
+    size, flat = groups.shape[1], groups.ravel()
+    places = np.full((len(groups), size * (size - 1) // 2), -1, dtype=np.int32)
+    first, second = np.empty(places.size, np.int64), np.empty(places.size, np.int64)
+    # The entries are visited by member, so each partner's last pair is at hand.
+    owner, pair = np.full(flat.max() + 1, -1), np.empty(flat.max() + 1, np.int32)
+    count = 0
+    for entry in np.argsort(flat, kind="mergesort"):
+        i, row, a = flat[entry], entry // size, entry % size
+        for b in range(size if i >= 0 else 0):
+            j = groups[row, b]
+            if j > i or (j == i and b > a):
+                if owner[j] != i:
+                    owner[j], pair[j], first[count], second[count] = i, count, i, j
+                    count += 1
+                places[row, max(a, b) * (max(a, b) - 1) // 2 + min(a, b)] = pair[j]
+    return first[:count], second[:count], places
+
+
+@caches.kernel
+def _regress(
+    values: Floats, places: Ints, variances: Floats, jitter: Floats
+) -> tuple[Floats, Floats]:
+    """Each last member's weights and residual variance, which is NaN for an indefinite matrix."""
+    count, size = variances.shape
+    weights, left = np.zeros((count, size - 1)), np.empty(count)
+    L = np.ones((size, size, _SIDE_BY_SIDE))  # It becomes L D Lᵀ, with D on its diagonal.
+    for start in range(0, count, _SIDE_BY_SIDE):
+        width = min(_SIDE_BY_SIDE, count - start)
+        for s in range(width):
+            for a in range(size):
+                L[a, a, s] = variances[start + s, a] * (1 + jitter[start + s])
+                for b in range(a):
+                    L[a, b, s] = values[places[start + s, a * (a - 1) // 2 + b]]
+        for k in range(size - 1):
+            for a in range(size - 1, k, -1):
+                share = L[a, k] / np.where(L[k, k] > 0, L[k, k], np.nan)
+                for b in range(k + 1, a + 1):
+                    target, source = L[a, b], L[b, k]
+                    for s in range(width):
+                        target[s] -= share[s] * source[s]
+                L[a, k] = share
+        for k in range(size - 2, 0, -1):
+            for b in range(k):
+                for s in range(width):
+                    L[-1, b, s] -= L[-1, k, s] * L[k, b, s]
+        for s in range(width):
+            weights[start + s] = L[-1, :-1, s]
+            left[start + s] = L[-1, -1, s] if L[-1, -1, s] > 0 else np.nan
+    return weights, left

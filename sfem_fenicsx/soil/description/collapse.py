@@ -40,8 +40,8 @@ def strength(
             "dilates less they are an estimate, and no longer bounds."
         )
     description.left_out = (
-        f"{', '.join(left_out)}, and the length of the structure. The probability is that of one "
-        "section"
+        f"{', '.join(left_out)}, and the length of the structure. A limit's probability is that of "
+        "one section"
     )
 
 
