@@ -245,7 +245,7 @@ def collapse():
 
 def transient():
     """A sample of a problem in time, against an expert's own loop."""
-    for cells, target in ((50, "3, aim 5"), (100, "1.5, aim 3")):
+    for cells, target in ((50, "4, aim 5"), (100, "1.5, aim 3")):
         run = measure("transient.heat", cells)
         details = f"{run['own']:.1f} ms; the loop {run['peer']:.1f} ms"
         show(

@@ -101,7 +101,7 @@ def consolidation(cells):
     assert model.problem.path == "tuned"
     samples = 4000 // cells**2 // 8 * 8 + 8
     found, result, history = _paired(model.problem, model.outputs, samples, _biot_loop(model), 5)
-    expected = np.interp(model.times, model.problem.times()[1:], history)
+    expected = np.interp(model.times, model.problem.times[1:], history)
     assert np.allclose(result["settlement"].samples[0], expected, rtol=1e-8, atol=0)
     return found | {"steps": len(history)}
 
