@@ -90,7 +90,7 @@ def test_they_are_one_input_in_every_study():
     assert found[0] == pytest.approx(median * spread)
     assert on_ranks(2, slope_and_samples, True)[1] == pytest.approx(found)
     form = sfem.first_order_reliability(problem, outputs["flow"], above=median * np.exp(3 * spread))
-    assert form.probability == pytest.approx(stats.norm.sf(3), rel=1e-3)
+    assert form.first_order_probability == pytest.approx(stats.norm.sf(3), rel=1e-3)
     levels = sfem.multilevel_monte_carlo(study, tolerance={"flow": 0.02}, seed=1)["flow"]
     assert levels.mean == pytest.approx(median * np.exp(spread**2 / 2), abs=0.06)
 

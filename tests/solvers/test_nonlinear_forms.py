@@ -63,7 +63,10 @@ def check(number, structure, data):
     u, v, k = case.u, case.L.arguments()[0], case.inputs[1]
     own = NONLINEARITIES[(number + number // len(NONLINEARITIES)) % len(NONLINEARITIES)]
     measure = ufl.dx(case.msh, degree=5)
-    F = ufl.replace(case.a, {case.a.arguments()[1]: u}) - case.L + k * own(u, v) * measure
+    linear = ufl.replace(case.a, {case.a.arguments()[1]: u}) - case.L
+    # FFCx miscompiles a one-point rule beside another, so all terms get one rule.
+    terms = [x.reconstruct(metadata=measure.metadata()) for x in linear.integrals()]
+    F = ufl.Form(terms) + k * own(u, v) * measure
     plain, problem = Plain(F, case), sfem.NonlinearProblem(F, u, bcs=case.bcs)
     if not plain.converges(0.0):
         return 0, 0

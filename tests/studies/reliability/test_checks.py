@@ -143,8 +143,8 @@ def column(theta, cv, cells=200):
 @pytest.mark.long
 def test_a_column_whose_limit_state_is_curved_in_every_direction(theta, cv):
     arguments, level = column(theta, cv)
-    with pytest.warns(UserWarning, match="FORM's probability .* corrected probability is 0.00"):
-        assert sfem.first_order_reliability(*arguments, above=level).probability < 2e-4
+    with pytest.warns(UserWarning, match="FORM's index .* corrected probability is 0.00"):
+        assert sfem.first_order_reliability(*arguments, above=level).first_order_probability < 2e-4
     found = sfem.failure_probability(*arguments, above=level, seed=1)
     assert abs(np.log(found.probability / 2e-3)) < 3.5 * np.hypot(found.cv, 200**-0.5)
 
@@ -202,7 +202,7 @@ def test_the_method_that_suits_reaches_the_accuracy(name, method):
 @pytest.mark.long
 def test_too_many_ways_are_named_or_left_to_subset_simulation():
     arguments, keywords = study_of(normals(60), lambda x: 4 - x.max())
-    with pytest.warns(UserWarning, match="more than the 8 ways"):
+    with pytest.warns(UserWarning, match="more than the 8 failure modes"):
         sfem.importance_sampling(*arguments, **keywords, samples=200, seed=1)
     found = sfem.failure_probability(*arguments, **keywords, cv=0.2, seed=1)
     assert found.method == "subset simulation" and found.cv <= 0.2

@@ -86,9 +86,9 @@ def test_a_closed_form_at_one_in_a_million_with_thousands_of_variables(side):
     sigma = (np.log(1.25) * sfem.variance_function(s.k.correlation, 1.0)) ** 0.5
     limit = {side: -np.log(1.25) / 2 + special.ndtri(1e-6) * sigma * (1 if side == "below" else -1)}
     arguments = s.problem, ufl.ln(s.k) * ufl.dx
-    assert sfem.first_order_reliability(*arguments, **limit).probability == pytest.approx(
-        1e-6, rel=1e-4
-    )
+    assert sfem.first_order_reliability(
+        *arguments, **limit
+    ).first_order_probability == pytest.approx(1e-6, rel=1e-4)
     for method in (sfem.importance_sampling, sfem.subset_simulation):
         found = method(*arguments, **limit, samples=2000, seed=1)
         assert abs(np.log(found.probability / 1e-6)) < 3.5 * found.cv < 1.5
