@@ -29,7 +29,7 @@ from sfem_fenicsx.solvers.failures import UnsuitedError
 from sfem_fenicsx.solvers.forms import derivatives
 from sfem_fenicsx.solvers.forms.point_loads import point_loads_in
 from sfem_fenicsx.solvers.forms.pointwise import Values
-from sfem_fenicsx.solvers.forms.quadrature import warn_if_miscompiled, with_explicit_quadrature
+from sfem_fenicsx.solvers.forms.quadrature import refuse_if_miscompiled, with_explicit_quadrature
 from sfem_fenicsx.solvers.forms.views import in_unknowns
 from sfem_fenicsx.solvers.kernels.assembler import kernels_of
 from sfem_fenicsx.solvers.packets import Packet
@@ -45,7 +45,7 @@ class FormOutput(Output):
                 "Write it with the solution, problem.u."
             )
         self._form, self.definition, self._compiler = form, [form], compiler
-        warn_if_miscompiled(form)
+        refuse_if_miscompiled(form)
         self._compiled = compile_form(form, compiler)
         self._comm = self._compiled.mesh.comm
         self.follow_mesh()

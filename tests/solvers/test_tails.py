@@ -1,7 +1,5 @@
 """What happens only in some samples: asymmetry, a load, a lost support."""
 
-import warnings
-
 import basix.ufl
 import numpy as np
 import pytest
@@ -14,7 +12,7 @@ from ufl import ds, dx, grad, inner
 import sfem_fenicsx as sfem
 from sfem_fenicsx.solvers.batched import choice
 
-from support import WORLD, box, flow, lagrange, on_ranks, plain_solve, shaken, soil_field
+from support import WORLD, box, error_of, flow, lagrange, on_ranks, plain_solve, shaken, soil_field
 
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 SAMPLES = 30
@@ -166,7 +164,7 @@ def test_reduced_integration_on_rectangles_is_sound():
 
 
 @pytest.mark.parametrize("kind", ["function", "position", "distorted cells"])
-def test_a_form_gets_a_warning_where_ffcx_miscompiles_it_and_the_remedy_works(kind):
+def test_a_form_is_refused_where_ffcx_miscompiles_it_and_the_remedy_works(kind):
     s = flow(shaken(box((6, 5))) if kind == "distorted cells" else None)
     s.h.interpolate(lambda x: 1 + x[0])
     w = {"function": s.h, "position": ufl.SpatialCoordinate(s.msh)[0]}.get(kind, s.k)
@@ -175,14 +173,12 @@ def test_a_form_gets_a_warning_where_ffcx_miscompiles_it_and_the_remedy_works(ki
     for first, second in [(w**3 * s.v, w**2 * s.v), (w**2 * s.v, w**3 * s.v)]:
         forms = first * dx, second * dx(degree=1)
         mended = forms[0] + second * tagged(degree=1)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            sfem.LinearProblem(s.a, sum(forms), bcs=s.bcs)
+        error = error_of(sfem.LinearProblem, s.a, sum(forms), bcs=s.bcs)
         whole, *parts, found = (
             fem.assemble_vector(fem.form(L)).array for L in (sum(forms), *forms, mended)
         )
         verdicts.add(wrong := not np.allclose(whole, sum(parts), rtol=1e-12, atol=0))
-        assert ["one-point quadrature rule" in str(x.message) for x in caught] == [True] * wrong
+        assert ("one-point quadrature rule" in error) == wrong
         assert found == pytest.approx(sum(parts), rel=1e-12)
         assert sfem.LinearProblem(s.a, mended, bcs=s.bcs).path == "tuned"
     assert verdicts == {True, False}

@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 
 from sfem_fenicsx.meshes.ordering import local_cells
-from sfem_fenicsx.runtime import compat, notices
+from sfem_fenicsx.runtime import compat, errors
 
 _Kernel = list[tuple[dict[str, Any], list[Any]]]
 """The rules of one subdomain, each with its integrals."""
@@ -70,16 +70,16 @@ def _is_miscompiled(kernel: _Kernel) -> bool:
     return single != sorted(single)
 
 
-def warn_if_miscompiled(forms: Any) -> None:
-    """Warn if DOLFINx itself would integrate a form, or any in nested lists, incorrectly."""
+def refuse_if_miscompiled(forms: Any) -> None:
+    """Raise if DOLFINx itself would integrate a form, or any in nested lists, incorrectly."""
     if isinstance(forms, Sequence):
         for form in forms:
-            warn_if_miscompiled(form)
+            refuse_if_miscompiled(form)
     elif any(map(_is_miscompiled, _kernels_of_several_rules(forms))):
-        notices.warn(
+        raise errors.ValueError(
             "A form has a one-point quadrature rule beside another, and both use something that "
             "varies within a cell. FFCx then takes its value at the one point for both, so DOLFINx "
-            "and this study give a wrong integral. Give that measure degree=2, or put it under a "
+            "would give a wrong integral. Give that measure degree=2, or put it under a "
             "tag of its own that covers the same cells."
         )
 

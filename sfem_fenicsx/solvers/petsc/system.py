@@ -24,7 +24,7 @@ from sfem_fenicsx.runtime.caches import CompilerOptions, compile_form
 from sfem_fenicsx.runtime.functions import function_on
 from sfem_fenicsx.runtime.parallel.communicators import setting_up
 from sfem_fenicsx.solvers.forms.blocks import as_blocks
-from sfem_fenicsx.solvers.forms.quadrature import warn_if_miscompiled
+from sfem_fenicsx.solvers.forms.quadrature import refuse_if_miscompiled
 from sfem_fenicsx.solvers.forms.terms import may_switch
 from sfem_fenicsx.solvers.forms.ties import Tie, Ties
 from sfem_fenicsx.solvers.packets import Packet
@@ -78,7 +78,7 @@ class System:
             tied, owned = self.comm.allreduce(len(ties)), owned_size(self.spaces[0])
             self.ties = Ties(ties, self.fixed, owned, self.comm) if tied else None
             self.nullspace = None if nullspace is None else NullSpace(nullspace, self.spaces)
-            warn_if_miscompiled([self.a, self.L])
+            refuse_if_miscompiled([self.a, self.L])
 
     @functools.cached_property
     def compiled(self) -> list[Any]:
