@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from scipy import special, stats
 
 import sfem_fenicsx as sfem
@@ -172,3 +174,27 @@ def test_a_margin_has_the_interval_of_its_factor_of_safety():
     limits = [Limit("factor of safety", below=1.2), Limit("g", below=0.0)]
     first, second = sfem.assess(study, limits, seed=1, samples=64, refinements=0, cv=0.5).answers
     assert np.ptp(second.index.interval) == pytest.approx(np.ptp(first.index.interval), rel=0.05)
+
+
+def test_a_limit_on_a_history_beside_a_limit_analysis():
+    """The peak is the rate k itself, as a flood's uplift is beside its stability."""
+
+    def study(level):
+        ground = soil.Slope(height=5, run=5, behind=8, front=5, below=2, cell_size=4.0).refined(
+            level
+        )
+        k = sfem.RandomVariable(ground.mesh, sfem.Normal(mean=1.0, std=0.1), name="k")
+        u, v, old = (
+            ufl.TrialFunction(ground.space),
+            ufl.TestFunction(ground.space),
+            fem.Function(ground.space),
+        )
+        rise = sfem.TransientProblem(
+            u * v * ufl.dx, (old + k) * v * ufl.dx, previous=old, times=[0, 1]
+        )
+        slope = soil.Stability(ground, cohesion=25.0, unit_weight=20.0, gap=None)
+        peak = sfem.History(sfem.PointValue(rise.u, (1.0, -1.0))).peak()
+        return sfem.Chain(rise, slope.problem), {"peak": peak}
+
+    found = sfem.assess(study, [Limit("peak", above=1.0)], seed=1, samples=64, refinements=1)
+    assert covers(found.answers[0].probability, 0.5)

@@ -28,6 +28,7 @@ from sfem_fenicsx.runtime.files.archives import FilePath
 from sfem_fenicsx.runtime.formatting import counted
 from sfem_fenicsx.runtime.parallel.mpi import checked_comm, raise_on_all_ranks
 from sfem_fenicsx.studies.decisions.bounds import (
+    analyses_behind,
     limit_problems_in,
     refining_near,
     value_at_no_strength,
@@ -250,9 +251,11 @@ class _Run:
         for k, x in enumerate(self._observations, start=1):
             own = self.result[x.output]
             found[f"{OBSERVED}{k}"] = (own if x.at is None else own.at(x.at)).samples.copy()
-        for limit in limits if (analyses := limit_problems_in(self._problem)) else ():
-            level = side_and_level(limit)[1]
-            reach = 0.25 * abs(level - value_at_no_strength(analyses, self._outputs[limit.output]))
+        for limit in limits if limit_problems_in(self._problem) else ():
+            level, own = side_and_level(limit)[1], self._outputs[limit.output]
+            reach = 0.25 * abs(
+                level - value_at_no_strength(analyses_behind(self._problem, own), own)
+            )
             is_near = np.abs(found[limit.output] - level) < reach
             for samples in found.values():
                 samples[is_near] = np.nan

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sfem_fenicsx.fields.inputs import restored
-from sfem_fenicsx.outputs.requests import PointValue
+from sfem_fenicsx.outputs.requests import PointValue, parts_of
 from sfem_fenicsx.problems.chain import Chain
 from sfem_fenicsx.problems.limit.problem import LimitProblem
 from sfem_fenicsx.problems.limit.thresholds import Threshold
@@ -19,6 +19,7 @@ from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats
 from sfem_fenicsx.runtime.parallel.mpi import raise_on_all_ranks
+from sfem_fenicsx.solvers.packets import uses
 from sfem_fenicsx.studies.evaluation import evaluate
 from sfem_fenicsx.studies.reliability.limit_state import quietly
 
@@ -47,11 +48,18 @@ def refining_near(
         yield [key for k, key in enumerate(given) if any(x[k] for x in used)]
 
 
+def analyses_behind(problem: Any, output: Any) -> list[LimitProblem]:
+    """The limit analyses whose results an output reads."""
+    return [x for x in limit_problems_in(problem) if uses(parts_of(output), x.unknowns())]
+
+
 def value_at_no_strength(analyses: Sequence[LimitProblem], output: Any) -> float:
     """An output where the bounds are zero, from which it grows in proportion to them. Collective.
 
-    It is zero for a factor of safety, and −1 for the margin F − 1.
+    It is zero for a factor of safety, and −1 for the margin F − 1. Without analyses it is zero.
     """
+    if not analyses:
+        return 0.0
     answers = [u.x.array for x in analyses for u in (x.lower, x.upper, x.estimate)]
     with restored(answers), quietly(), suppress(ArithmeticError, errors.RuntimeError):
         for array in answers:

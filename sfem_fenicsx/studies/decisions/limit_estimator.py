@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
-from sfem_fenicsx.outputs.requests import parts_of
 from sfem_fenicsx.probability.estimators.estimates import Estimate
 from sfem_fenicsx.results.limits import (
     BOUNDS,
@@ -29,10 +28,9 @@ from sfem_fenicsx.results.statistics import ScalarResult
 from sfem_fenicsx.runtime import errors, notices
 from sfem_fenicsx.runtime.formatting import number
 from sfem_fenicsx.runtime.progress import activity
-from sfem_fenicsx.solvers.packets import uses
 from sfem_fenicsx.studies.decisions.bounds import (
+    analyses_behind,
     closer_factors,
-    limit_problems_in,
     value_at_no_strength,
 )
 from sfem_fenicsx.studies.engine.arguments import Definition
@@ -163,13 +161,11 @@ class LimitEstimator:
                 middle = (lower + upper) / 2
                 moved = Estimate(middle, tuple(np.add(moved.interval or moved, middle - moved)))
         # The mean of two bounds may hardly move with the mesh, yet be off by half their gap.
-        analyses = limit_problems_in(self._definition.problem)
-        parts = parts_of(self._definition.outputs[output.name])
-        analyses = [x for x in analyses if uses(parts, x.unknowns())]
+        own = self._definition.outputs[output.name]
+        analyses = analyses_behind(self._definition.problem, own)
         half = self._gap(levels, analyses) / 2 if analyses else 0.0
         factors = np.array([1 - half, 1 + half])
-        own = self._definition.outputs[output.name]
-        origin = value_at_no_strength(analyses, own) if analyses else 0.0
+        origin = value_at_no_strength(analyses, own)
         is_dominant = 2 * half * abs(moved - origin) > np.ptp(moved.interval or 0)
         if levels is not None and is_dominant and not is_certain:
             closer = closer_factors(analyses, self._result, output, moved, self._comm)
