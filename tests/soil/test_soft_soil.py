@@ -174,3 +174,8 @@ def test_nothing_is_said_to_remain_beyond_the_lifetime_of_creep():
     )
     with pytest.raises(ValueError, match="longer lifetime"):
         model.remaining_settlement(10_950.0)
+
+
+def test_creep_does_not_guess_the_length_of_a_day():
+    with pytest.raises(ValueError, match="Give day="):
+        soil.SoftSoil(column(1.0), **UNIFORM, creep_ratio=0.01, conductivity=2e-6, fill=50.0)

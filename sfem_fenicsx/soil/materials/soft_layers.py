@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from sfem_fenicsx.runtime import errors, notices
+from sfem_fenicsx.runtime import errors
 from sfem_fenicsx.runtime.arrays import Floats, is_zero
 from sfem_fenicsx.soil.grounds.ground import Ground
 from sfem_fenicsx.soil.materials.conductivity import conductivity_of, vertical
@@ -106,9 +106,10 @@ class SoftLayers:
         if self._time_unit >= 3600 or least < 1e-6:
             return 86_400 / self._time_unit
         if self.creeps:
-            notices.warn(
-                "Creep needs the length of a day, and the conductivity is taken to be for each "
-                "day. Give day=, in the unit of all times: 86,400 for seconds, 1 / 365 for years."
+            raise errors.ValueError(
+                "Creep needs the length of a day, and the conductivity does not show its unit. "
+                "Give day=, in the unit of all times: 86,400 for seconds, 1 for days, or 1 / 365 "
+                "for years."
             )
         return 1 / self._time_unit
 

@@ -80,8 +80,7 @@ class SoftSoil(SoilModel):
         water_weight: γw. The default is in kN/m³.
         time_unit: The unit of all times, in the conductivity's: 86,400 for days with m/s.
         day: One day, in the unit of all times. By default the conductivity is taken to be for each
-            second if k is below 1e-6 or `time_unit` is at least 3,600. Otherwise it is taken to be
-            for each day, with a warning.
+            second if k is below 1e-6 or `time_unit` is at least 3,600. Otherwise creep needs it.
         lifetime: When the final settlement is read if the soil creeps, by default at 10,000 days.
         strength_ratio: The undrained strength over the preconsolidation pressure, for the rough
             check that the ground carries the load.
