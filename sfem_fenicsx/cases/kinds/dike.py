@@ -218,8 +218,7 @@ class Dike(Collapse):
             normal = landside if water.normal_river is None else water.normal_river
             river = [(t, normal + share * (river - normal)) for t, share in water.flood]
             keywords["times"] = water.times()
-        is_cut_off = ground.bounds()[1, 0] <= ground.extent[1, 0] + ground.tolerance
-        if is_cut_off and "outlet" not in ground.boundaries:
+        if not ground.goes_on()[1, 0] and "outlet" not in ground.boundaries:
             keywords["sealed"] = "right"  # It is a wall or a plane of symmetry.
         if self.layers[0].retention is not None:
             curves: Any = [(ground.layer_names[x.name], x.retention) for x in self.layers]

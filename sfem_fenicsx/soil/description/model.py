@@ -48,7 +48,7 @@ class ModelDescription:
     def __init__(self, outline: BoundaryFacets, summary: str) -> None:
         self._ground, self._summary = outline.ground, summary
         self.drawing = SectionDrawing(outline)
-        goes_on = np.abs(self._ground.bounds() - self._ground.extent) > self._ground.tolerance
+        goes_on = self._ground.goes_on()
         self._endless = list(itertools.compress(SIDES, goes_on[:, :-1].T.ravel()))
         self.dimensions: dict[str, str] = {}
         self.errors: dict[str, str] = {}

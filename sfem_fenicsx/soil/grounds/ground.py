@@ -162,6 +162,10 @@ class Ground:
         """The local cells with a tag or a Gmsh name, or with any of some. Collective."""
         return self._regions.find(tags)
 
+    def goes_on(self) -> Any:
+        """Whether the mesh reaches beyond each entry of `extent`, as at an endless side."""
+        return np.abs(self.bounds() - self.extent) > self.tolerance
+
     def midpoints(self) -> Floats:
         """The midpoint of each local cell, with shape `(cells, dimension)`."""
         return self.space.tabulate_dof_coordinates()[self.space.dofmap.list[:, 0], : self._dim]

@@ -356,7 +356,7 @@ class Stability(Collapse):
 def _require_an_end(ground: Ground, span: tuple[float, float] | None) -> None:
     """Refuse a slide that runs through most of an endless ground's margin."""
     stated, meshed = ground.extent[:, 0], ground.bounds()[:, 0]
-    goes_on = np.abs(meshed - stated) > ground.tolerance
+    goes_on = ground.goes_on()[:, 0]
     if span is not None and ((span - stated)[goes_on] / (meshed - stated)[goes_on] > 0.7).any():
         raise errors.ValueError(
             "The slide has no end, so the answer depends on how wide the ground is. An earthquake "

@@ -195,10 +195,9 @@ class Groundwater(SoilModel):
     def is_drained_downstream(self) -> bool:
         """Whether the ground ends downstream at an open side, which holds that side's level."""
         ground, boundaries = self.ground, self._boundaries
-        side = boundaries.outline.mask(ground.plane(0, end := ground.bounds()[1, 0]))
-        is_cut_off = end <= ground.extent[1, 0] + ground.tolerance
+        side = boundaries.outline.mask(ground.plane(0, ground.bounds()[1, 0]))
         is_open = (side & ~boundaries.sealed).any() and "outlet" not in ground.boundaries
-        return bool(is_cut_off and is_open)
+        return bool(is_open and not ground.goes_on()[1, 0])
 
     def surface_at(self, x: float) -> float:
         """The height of a section's surface."""

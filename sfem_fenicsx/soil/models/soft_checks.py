@@ -25,7 +25,8 @@ _DIMENSIONS |= {"conductivity": "conductivity"}
 
 def pressures_on(skeleton: Skeleton, fill: Any) -> Floats:
     """The median pressure of the loads on the top above each cell of all ranks. Collective."""
-    ground, x = skeleton.outline.ground, skeleton.outline.ground.midpoints()[:, :-1]
+    ground = skeleton.outline.ground
+    x = ground.midpoints()[:, :-1]
     found = (
         np.zeros(len(x)) if fill is None else medians_of(ground, ground.coefficient("fill", fill))
     )

@@ -88,7 +88,7 @@ class WaterBoundaries:
         largest = conductivity.max(axis=0)[:, None]
         around = nodes.summed(largest) / nodes.summed(np.ones_like(largest))
         self._conductance = nodes.function(_STIFF * is_outlet * around / nodes.drop.x.array**2)
-        for end in np.flatnonzero(np.abs(ground.bounds() - ground.extent)[:, 0] > ground.tolerance):
+        for end in np.flatnonzero(ground.goes_on()[:, 0]):
             side = is_open & outline.mask(ground.plane(0, ground.bounds()[end, 0]))
             is_far = (self._at_nodes(side) > 0) & ~(self._at_nodes(is_open & ~side) > 0)
             beyond = self._at_nodes(_leakage_beyond(outline, side, conductivity)) / nodes.volumes

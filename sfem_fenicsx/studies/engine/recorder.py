@@ -44,8 +44,10 @@ class Recorder:
         """Solve the present sample."""
         for k in self._problem.states():
             for history in self.histories:
-                history.values[k:] = history.parts[0]()
+                history.values[k] = history.parts[0]()
             if k == self.last_step:
+                for history in self.histories:
+                    history.values[k:] = history.values[k]
                 break
 
     def prepare(self, batched: Callable[[Output], Batched | None]) -> None:
